@@ -1,0 +1,159 @@
+"""Interpret raw cells as labels and numbers, refusing to guess where the text is ambiguous."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from lsm.data.files import name_key, tidy
+from lsm.errors import InputError
+
+Label: TypeAlias = str | int | float
+
+# "None" is left out: it is a common name for a treatment.
+_MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
+_TRUTH = {"true": 1.0, "false": 0.0}
+_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{thousands} ']\d{{3}})+)"
+    return re.compile(rf"[+-]?({whole}([{decimal}]\d*)?|[{decimal}]\d+)(e[+-]?\d+)?", re.ASCII)
+
+
+_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+
+
+def cell_error(column: pd.Series, bad: np.ndarray, problem: str) -> InputError:
+    """An error about the first bad cell of a column that is indexed by row number."""
+    where = np.flatnonzero(bad)
+    first = where[np.argmin(column.index[where])]
+    cell = column.iloc[first]
+    shown = "a blank" if pd.isna(cell) else repr(_plain(cell))
+    others = f" ({len(where):,} rows have this problem.)" if len(where) > 1 else ""
+    return InputError(
+        f"Row {column.index[first]}, column {column.name!r}: {shown} {problem}{others}"
+    )
+
+
+def map_cells(column: pd.Series, function: Callable[[Any], Any], blank: Any = None) -> np.ndarray:
+    """Apply `function` once to each distinct cell."""
+    codes, distinct = pd.factorize(column)
+    results = np.empty(len(distinct) + 1, dtype=object)
+    results[:] = [*map(function, distinct), blank]
+    return results[codes]
+
+
+def clean(column: pd.Series) -> pd.Series:
+    """Tidy the text, and turn every spelling of a missing value into a blank."""
+    if pd.api.types.is_numeric_dtype(column) or pd.api.types.is_datetime64_any_dtype(column):
+        return column
+
+    def clean_cell(cell: Any) -> Any:
+        if not isinstance(cell, str):
+            return cell
+        text = tidy(cell)
+        return None if text.casefold() in _MISSING else text
+
+    cells = map_cells(column, clean_cell)
+    return pd.Series(cells, index=column.index, name=column.name, dtype=object)
+
+
+def _plain(cell: Any) -> Label:
+    if isinstance(cell, np.generic):
+        cell = cell.item()
+    if isinstance(cell, float) and cell.is_integer():
+        return int(cell)
+    return cell if isinstance(cell, str | int | float) else str(cell)
+
+
+def label_key(label: Any) -> str:
+    """What two spellings of one label share: 1, 1.0 and "1"; "High" and "high"."""
+    key = name_key(_plain(label))
+    if re.fullmatch(r"-?\d+[.,]\d+", key):
+        return key.replace(",", ".").rstrip("0").rstrip(".")
+    return key
+
+
+def label_order(label: Label) -> tuple[int, float, str]:
+    key = label_key(label)
+    return (0, float(key), key) if re.fullmatch(r"-?\d+(\.\d+)?", key) else (1, 0.0, key)
+
+
+def labels(column: pd.Series, *, from_file: bool) -> pd.Series:
+    """Labels as the user wrote them. A file's whole numbers become ints, but `007` stays text."""
+    whole = re.compile(r"(0|-?[1-9]\d{0,17})([.,]0{1,2})?")
+    distinct = column.dropna().unique()
+    as_int = from_file and all(whole.fullmatch(cell) for cell in distinct)
+    cells = map_cells(column, (lambda c: int(re.split("[.,]", c)[0])) if as_int else _plain)
+    return pd.Series(cells, index=column.index, name=column.name, dtype=object)
+
+
+def distinct_labels(column: pd.Series) -> tuple[Label, ...]:
+    """The labels in sorted order, each in its commonest spelling."""
+    counts = column.dropna().value_counts()
+    chosen: dict[str, Label] = {}
+    for label, _ in sorted(counts.items(), key=lambda item: (-item[1], str(item[0]))):
+        chosen.setdefault(label_key(label), _plain(label))
+    return tuple(sorted(chosen.values(), key=label_order))
+
+
+def label_codes(column: pd.Series, known: Sequence[Label]) -> np.ndarray:
+    """Each cell's position in `known`: -1 for a blank and -2 for any other label."""
+    position = {label_key(label): index for index, label in enumerate(known)}
+    return map_cells(column, lambda cell: position.get(label_key(cell), -2), -1).astype(int)
+
+
+def _number_text(cell: str) -> str:
+    return cell.casefold().replace("\u2212", "-").replace("\u2019", "'")
+
+
+def decimal_marks(columns: Iterable[pd.Series]) -> set[str]:
+    """The decimal marks that some cell proves: `1,5` proves the comma, `1,500` neither."""
+    proved = set()
+    for column in columns:
+        for cell in column.dropna().unique() if column.dtype == object else ():
+            if isinstance(cell, str) and ("," in cell or "." in cell):
+                fits = [mark for mark in _NUMBER if _NUMBER[mark].fullmatch(_number_text(cell))]
+                if len(fits) == 1:
+                    proved.add(fits[0])
+    return proved
+
+
+def to_numbers(column: pd.Series, decimal: str | None, elsewhere: set[str]) -> np.ndarray:
+    """Numbers, with NaN for blanks and for text. `elsewhere` holds the whole table's marks."""
+    if pd.api.types.is_numeric_dtype(column):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    if column.dtype != object:
+        return np.full(len(column), np.nan)
+    marks = {decimal} if decimal else decimal_marks([column]) or elsewhere
+    mark = "," if marks == {","} else "."
+
+    def parse(cell: Any) -> float:
+        if not isinstance(cell, str):
+            try:
+                return float(cell)
+            except (TypeError, ValueError):
+                return math.nan
+        text = _number_text(cell)
+        unsure = len(marks) > 1 or (not marks and "," in text)
+        if (unsure and _AMBIGUOUS.fullmatch(text)) or not _NUMBER[mark].fullmatch(text):
+            return _TRUTH.get(text, math.nan)
+        return float(re.sub(rf"[^\de+\-{mark}]", "", text).replace(",", "."))
+
+    return map_cells(column, parse, math.nan).astype(float)
+
+
+def require_numbers(column: pd.Series, values: np.ndarray) -> np.ndarray:
+    """Return `values`, or name the first cell that is neither blank nor a finite number."""
+    bad = column.notna().to_numpy() & ~np.isfinite(values)
+    if not bad.any():
+        return values
+    if all(isinstance(cell, str) and _AMBIGUOUS.fullmatch(cell) for cell in column[bad]):
+        problem = "could hold a decimal mark or a thousands mark. Set --decimal to '.' or ','."
+    else:
+        problem = "is not a finite number. Correct it, or leave the cell blank."
+    raise cell_error(column, bad, problem)

@@ -1,0 +1,264 @@
+"""Give the columns of a table their roles, and check it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from lsm import limits
+from lsm.data import cells, dates, files
+from lsm.data.schema import Schema, Variable, parse_measure
+from lsm.data.visits import Visits, last_visits, previous_treatments, treatment_codes, values
+from lsm.errors import InputError, check_choice, listing
+
+
+def read_visits(
+    source: files.Source,
+    *,
+    patient: str = "patient",
+    time: str = "time",
+    treatment: str = "treatment",
+    measures: Sequence[str] | None = None,
+    covariates: Sequence[str] = (),
+    exclude: Sequence[str] = (),
+    ties: str = "error",
+    dates: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Visits:
+    """Read a table with one row for each visit, from a text file or a DataFrame.
+
+    Args:
+        measures: What the hidden state explains, each as `COLUMN` or `COLUMN:FAMILY`. By default
+            every numeric column with no other role is a Gaussian measure.
+        covariates: Columns that regimes may use, but that the hidden state does not explain.
+        exclude: Columns to keep out of the default measures, such as a known propensity.
+        ties: For different rows with one patient and time: `error`, or keep the `first` or `last`.
+        dates: `dmy`, `mdy` or `ymd`, where the dates themselves do not settle it.
+        decimal: `.` or `,`, where the numbers themselves do not settle it.
+        encoding: The file's encoding, if it is not UTF-8, UTF-16 or cp1252.
+    """
+    reader = _Reader(source, (patient, time, treatment), ties, dates, decimal, encoding)
+    held = [reader.claim(name, "covariate") for name in _names(covariates)]
+    if measures is None:
+        chosen = reader.default_measures([*held, *map(reader.find, _names(exclude))])
+    else:
+        parsed = [parse_measure(text, list(reader.table)) for text in _names(measures)]
+        chosen = [replace(each, name=reader.claim(each.name, "measure")) for each in parsed]
+    if not chosen:
+        raise InputError("There is no measure. Name a column of the table with --measure.")
+    limits.check(len(chosen), limits.MEASURES, "measures", "Choose some with --measure.")
+    families = ["gaussian" if reader.is_numeric(name) else "categorical" for name in held]
+    variables = reader.settle([*chosen, *map(Variable, held, families)])
+    treatments = cells.distinct_labels(reader.table[treatment])
+    if not treatments:
+        raise InputError(f"Column {treatment!r} is blank throughout. Name the treatment column.")
+    limits.check(len(treatments), limits.TREATMENTS, "treatments", "Group doses into bands.")
+    schema = Schema(
+        *(patient, time, treatment, treatments),
+        measures=tuple(variables[: len(chosen)]),
+        covariates=tuple(variables[len(chosen) :]),
+        dated=reader.dated,
+        measures_inferred=measures is None,
+    )
+    return reader.finish(schema)
+
+
+def conform(
+    source: files.Source | Visits,
+    schema: Schema,
+    *,
+    ties: str = "error",
+    dates: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Visits:
+    """Read visits with the columns, treatments and levels that a model was fitted on."""
+    if isinstance(source, Visits) and source.schema == schema:
+        return source
+    keys = schema.patient, schema.time, schema.treatment
+    reader = _Reader(source, keys, ties, dates, decimal, encoding)
+    if reader.dated != schema.dated:
+        had, has = ("dates", "numbers") if schema.dated else ("numbers", "dates")
+        raise InputError(
+            f"Column {schema.time!r} holds {has}, but the model was fitted on {had}. "
+            "Give the times in the same form."
+        )
+    for variable in schema.variables:
+        reader.claim(variable.name, "measure or covariate")
+    reader.settle(schema.variables)
+    return reader.finish(schema)
+
+
+def _names(names: Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else [str(name) for name in names]
+
+
+class _Reader:
+    """A table on its way from raw cells to typed, sorted columns."""
+
+    def __init__(
+        self,
+        source: files.Source | Visits,
+        keys: tuple[str, str, str],
+        ties: str,
+        order: str | None,
+        decimal: str | None,
+        encoding: str | None,
+    ) -> None:
+        check_choice("ties", ties, ("error", "first", "last"))
+        check_choice("dates", order, (None, "dmy", "mdy", "ymd"))
+        check_choice("decimal", decimal, (None, ".", ","))
+        self.notes: list[str] = []
+        self.warnings: list[str] = []
+        self.roles: dict[str, str] = {}
+        self.keys, self.ties, self.decimal = keys, ties, decimal
+        self.from_file = not isinstance(source, Visits | pd.DataFrame)
+        if isinstance(source, Visits):
+            raw = source.table
+        else:
+            raw = files.read_cells(source, keys, encoding, self.notes)
+        self.table = pd.DataFrame({name: cells.clean(raw[name]) for name in raw}).dropna(how="all")
+        for name, role in zip(keys, ("patient", "time", "treatment"), strict=True):
+            self.claim(name, role)
+        if self.table.empty:
+            raise InputError("The table has a header but no visits.")
+        self.marks = cells.decimal_marks(self.table[name] for name in self.table)
+        self._read_keys(order)
+
+    def find(self, name: str) -> str:
+        return files.find_column(name, self.table)
+
+    def claim(self, name: str, role: str) -> str:
+        """Give a column its role, under the spelling that the user asked for."""
+        found = files.find_column(name, self.table, f" to use as the {role}")
+        if found in self.roles:
+            raise InputError(
+                f"Column {name!r} is named as the {self.roles[found]} and again as a {role}. "
+                "Give it one role."
+            )
+        self.table = self.table.rename(columns={found: name})
+        self.roles[name] = role
+        return name
+
+    def numbers(self, name: str) -> np.ndarray:
+        return cells.to_numbers(self.table[name], self.decimal, self.marks)
+
+    def is_numeric(self, name: str) -> bool:
+        """Mostly numbers. One typo must raise an error, not turn the column into labels."""
+        column = self.table[name]
+        # With the mark fixed, cells such as 1,500 count here and are questioned later.
+        found = cells.to_numbers(column, self.decimal, self.marks or {"."})
+        return bool(np.count_nonzero(~np.isnan(found)) > column.count() / 2)
+
+    def default_measures(self, skipped: list[str]) -> list[Variable]:
+        free = [name for name in self.table if name not in (*self.roles, *skipped)]
+        names = [name for name in free if self.is_numeric(name)]
+        unused = [name for name in self.table if name not in (*self.roles, *names)]
+        self.notes.append(
+            f"No measures were named, so these are Gaussian measures: {listing(names, 50)}."
+            + (f" Not measures: {listing(unused)}." if unused else "")
+        )
+        return [Variable(name) for name in names]
+
+    def settle(self, variables: Sequence[Variable]) -> list[Variable]:
+        """Type every column and sort the rows. Returns the variables with their levels."""
+        categorical = [v.name for v in variables if v.family == "categorical"]
+        for name in self.table.columns.difference(list(self.keys)):
+            column = self.table[name]
+            if name in categorical:
+                self.table[name] = cells.labels(column, from_file=self.from_file)
+                continue
+            found = self.numbers(name)
+            if name in (variable.name for variable in variables):
+                self.table[name] = cells.require_numbers(column, found)
+            elif np.isfinite(found).sum() == column.count():
+                self.table[name] = found
+        self._sort()
+        return [self._with_levels(v) if v.name in categorical else v for v in variables]
+
+    def finish(self, schema: Schema) -> Visits:
+        visits = Visits(self.table, schema)
+        for variable in schema.variables:
+            if blanks := int(np.isnan(values(visits, variable)).sum()):
+                self.notes.append(f"{variable.name!r} is blank at {blanks:,} visits.")
+        blank = treatment_codes(visits) < 0
+        if count := int((blank & ~last_visits(visits)).sum()):
+            unknown = int((blank & ~last_visits(visits) & (previous_treatments(visits) < 0)).sum())
+            self.warnings.append(
+                f"The treatment is blank at {int(blank.sum()):,} visits, {count:,} of them before "
+                "a patient's last. They are not used as decisions, and the last known treatment "
+                "continues in the latent model."
+                + (f" For {unknown:,} with none known, average rates apply." if unknown else "")
+            )
+        return Visits(self.table, schema, tuple(self.notes), tuple(self.warnings))
+
+    def _with_levels(self, variable: Variable) -> Variable:
+        levels = variable.levels or cells.distinct_labels(self.table[variable.name])
+        if not levels:
+            raise InputError(f"Column {variable.name!r} is blank throughout. Leave it out.")
+        limits.check(len(levels), limits.LEVELS, f"levels of {variable.name!r}", "Merge some.")
+        return replace(variable, levels=levels)
+
+    def _read_keys(self, order: str | None) -> None:
+        patient, time, treatment = self.keys
+        for name in (patient, time):
+            if (blank := self.table[name].isna().to_numpy()).any():
+                problem = "cannot stand here: every visit needs a patient and a time."
+                raise cells.cell_error(self.table[name], blank, problem)
+        column = self.table[time]
+        if pd.api.types.is_timedelta64_dtype(column.infer_objects()):
+            self.table[time] = column = pd.to_timedelta(column) / pd.Timedelta(days=1)
+            self.notes.append(f"{time!r} holds durations, so time is measured in days.")
+        self.dated = not self.is_numeric(time) and dates.looks_like_dates(column)
+        if self.dated:
+            self.table[time] = dates.to_timestamps(column, order)
+            self.notes.append(f"{time!r} holds dates, so time is measured in days.")
+        else:
+            self.table[time] = cells.require_numbers(column, self.numbers(time))
+            if (self.table[time] % 1 == 0).all() and _packed_dates(self.table[time]):
+                raise InputError(
+                    f"Column {time!r} looks like dates written as 20240131, whose differences are "
+                    "not days. Write them as 2024-01-31, or give the time since a first visit."
+                )
+        for name in (patient, treatment):
+            self.table[name] = cells.labels(self.table[name], from_file=self.from_file)
+        spellings = pd.Series(self.table[patient].unique())
+        if (alike := spellings.map(cells.label_key).duplicated(keep=False)).any():
+            raise InputError(
+                f"The patients {listing(sorted(spellings[alike], key=cells.label_order), 6)} differ "
+                "only in how they are spelled. Spell one patient one way, or tell them apart."
+            )
+
+    def _sort(self) -> None:
+        patient, time, treatment = self.keys
+        codes = cells.label_codes(self.table[patient], cells.distinct_labels(self.table[patient]))
+        table = self.table.iloc[np.lexsort((self.table[time].to_numpy(), codes))]
+        if table.duplicated([patient, time]).any():
+            keyed = table.assign(**{treatment: cells.map_cells(table[treatment], cells.label_key)})
+            copies = keyed.duplicated(keep="last" if self.ties == "last" else "first")
+            table = self._drop(table, copies, "repeat another row exactly")
+        tied = table[table.duplicated([patient, time], keep=False)]
+        if len(tied) and self.ties == "error":
+            who, when = tied.iloc[0][[patient, time]]
+            rows = tied.index[(tied[patient] == who) & (tied[time] == when)].tolist()
+            raise InputError(
+                f"Rows {listing(rows)} differ but are all for patient {who!r} at time {when} "
+                f"({len(tied):,} rows are tied). Correct them, or set --ties to first or last."
+            )
+        if len(tied):
+            extra = table.duplicated([patient, time], keep=self.ties)
+            table = self._drop(table, extra, f"share a patient and time with the {self.ties} row")
+        self.table = table
+
+    def _drop(self, table: pd.DataFrame, rows: pd.Series, reason: str) -> pd.DataFrame:
+        if rows.any():
+            numbers = listing(sorted(table.index[rows].tolist()))
+            self.warnings.append(f"Rows left out because they {reason}: {numbers}.")
+        return table[~rows]
+
+
+def _packed_dates(times: pd.Series) -> bool:
+    plausible = times.between(19000101, 21001231) & (times // 100 % 100).between(1, 12)
+    return bool((plausible & (times % 100).between(1, 31)).all())

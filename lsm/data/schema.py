@@ -1,0 +1,70 @@
+"""What each column means. A fitted model reads new visits through the schema it was fitted on."""
+
+import re
+from dataclasses import dataclass
+
+from lsm.data.cells import Label, label_key
+from lsm.errors import InputError, listing, suggestion
+
+FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "categorical")
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A measure or a covariate. One with `levels` holds labels, and any other holds numbers."""
+
+    name: str
+    family: str = "gaussian"
+    trials: int = 1
+    levels: tuple[Label, ...] = ()
+
+    @property
+    def regressors(self) -> list[str]:
+        """Its own name, or an indicator's name for each level after the first."""
+        return [f"{self.name}={level}" for level in self.levels[1:]] if self.levels else [self.name]
+
+
+@dataclass(frozen=True)
+class Schema:
+    patient: str
+    time: str
+    treatment: str
+    treatments: tuple[Label, ...]
+    measures: tuple[Variable, ...]
+    covariates: tuple[Variable, ...]
+    dated: bool
+    measures_inferred: bool
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        return self.measures + self.covariates
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.patient, self.time, self.treatment, *(v.name for v in self.variables)]
+
+    def treatment_index(self, label: object) -> int:
+        keys = [label_key(known) for known in self.treatments]
+        if label_key(label) not in keys:
+            raise InputError(
+                f"There is no treatment {label!r}. The treatments are {listing(self.treatments)}."
+            )
+        return keys.index(label_key(label))
+
+
+def parse_measure(text: str, columns: list[str]) -> Variable:
+    """Read `COLUMN` or `COLUMN:FAMILY`."""
+    name, colon, family = text.rpartition(":")
+    if not colon or text in columns:
+        return Variable(text.strip())
+    family = family.strip().casefold()
+    if binomial := re.fullmatch(r"binomial\s*\(\s*([1-9]\d{0,8})\s*\)", family):
+        return Variable(name.strip(), "binomial", int(binomial[1]))
+    if family.startswith("binomial"):
+        raise InputError(f"{text!r} needs its number of trials, as in '{name}:binomial(7)'.")
+    if family not in FAMILIES:
+        raise InputError(
+            f"{text!r} names no known family.{suggestion(family, FAMILIES)} "
+            "The families are gaussian, bernoulli, binomial(N), poisson and categorical."
+        )
+    return Variable(name.strip(), family)

@@ -1,0 +1,158 @@
+"""A checked table of visits, sorted by patient and time."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from lsm.data import cells
+from lsm.data.files import find_column
+from lsm.data.schema import Schema, Variable
+from lsm.errors import InputError, listing
+
+_LARGEST_VALUE = 1e100  # Squares and their sums must stay finite.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Visits:
+    """Visits from `read_visits`.
+
+    `table` has a row for each visit, indexed by its row number in the source. `notes` say how the
+    source was understood, and `warnings` what was missing from it or left out.
+    """
+
+    table: pd.DataFrame
+    schema: Schema
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{len(self):,} visits of {len(self.patients):,} patients",
+            f"Treatments: {listing(self.schema.treatments)}",
+            "Measures: " + ", ".join(f"{m.name} ({m.family})" for m in self.schema.measures),
+        ]
+        return "\n".join([*lines, *self.notes, *(f"Warning: {w}" for w in self.warnings)])
+
+    @cached_property
+    def patients(self) -> list[cells.Label]:
+        return self.table[self.schema.patient][first_visits(self)].tolist()
+
+
+def require_visits(visits: object) -> None:
+    if not isinstance(visits, Visits):
+        raise InputError(f"Pass the result of lsm.read_visits, not a {type(visits).__name__}.")
+
+
+def restricted(visits: Visits, also: Iterable[str] = ()) -> Visits:
+    """Without the columns that nothing reads, which may identify patients."""
+    kept = {*visits.schema.columns, *also}
+    return replace(visits, table=visits.table[[name for name in visits.table if name in kept]])
+
+
+def patient_codes(visits: Visits) -> np.ndarray:
+    return pd.factorize(visits.table[visits.schema.patient])[0]
+
+
+def first_visits(visits: Visits) -> np.ndarray:
+    return np.diff(patient_codes(visits), prepend=-1) != 0
+
+
+def last_visits(visits: Visits) -> np.ndarray:
+    return np.roll(first_visits(visits), -1)
+
+
+def gaps(visits: Visits) -> np.ndarray:
+    """Time since the previous visit (in days, for dates), and zero at a first visit."""
+    elapsed = visits.table[visits.schema.time].diff()
+    if visits.schema.dated:
+        elapsed = elapsed / pd.Timedelta(days=1)
+    return np.where(first_visits(visits), 0.0, elapsed.to_numpy(dtype=float))
+
+
+def treatment_codes(visits: Visits) -> np.ndarray:
+    """The position of each visit's treatment in the schema, and -1 for a blank."""
+    column, known = visits.table[visits.schema.treatment], visits.schema.treatments
+    return _codes(column, known, "treatments")
+
+
+def previous_treatments(visits: Visits) -> np.ndarray:
+    """The last treatment known before each visit, and -1 while there is none."""
+    given = treatment_codes(visits)
+    known = carry_forward(visits, np.where(given < 0, np.nan, given))
+    return np.nan_to_num(previous_rows(visits, known), nan=-1).astype(int)
+
+
+def carry_forward(visits: Visits, values: np.ndarray) -> np.ndarray:
+    """Fill each blank with the patient's latest earlier value, where there is one."""
+    filled = pd.DataFrame(values).groupby(patient_codes(visits)).ffill()
+    return filled.to_numpy(dtype=float).reshape(values.shape)
+
+
+def previous_rows(visits: Visits, values: np.ndarray) -> np.ndarray:
+    shifted = np.roll(values, 1, axis=0)
+    shifted[first_visits(visits)] = np.nan
+    return shifted
+
+
+def numbers(visits: Visits, name: str) -> np.ndarray:
+    """Any column as floats. Dates count days from 1970."""
+    column = visits.table[find_column(name, visits.table)]
+    if column.name == visits.schema.time and visits.schema.dated:
+        return ((column - pd.Timestamp(0)) / pd.Timedelta(days=1)).to_numpy(dtype=float)
+    return cells.require_numbers(column, cells.to_numbers(column, None, set()))
+
+
+def values(visits: Visits, variable: Variable) -> np.ndarray:
+    """A variable's numbers, or its level codes, checked against its family. Blanks are NaN."""
+    column = visits.table[variable.name]
+    if variable.levels:
+        codes = _codes(column, variable.levels, "levels")
+        return np.where(codes < 0, np.nan, codes)
+    found = numbers(visits, variable.name)
+    if variable.family == "gaussian":
+        bad, allowed = np.abs(found) > _LARGEST_VALUE, f"a number below {_LARGEST_VALUE:g}"
+    else:
+        most = 2**53 if variable.family == "poisson" else variable.trials
+        bad = (found < 0) | (found > most) | (found % 1 > 0)
+        allowed = "a whole number from 0" + ("" if variable.family == "poisson" else f" to {most}")
+    if bad.any():
+        problem = f"is not {allowed}, as a {variable.family} measure must be."
+        raise cells.cell_error(column, bad, f"{problem} Correct it, or choose another family.")
+    return found
+
+
+def numeric_columns(visits: Visits, variable: Variable) -> dict[str, np.ndarray]:
+    """A variable as regressors: itself, or an indicator for each level after the first."""
+    found = values(visits, variable)
+    if not variable.levels:
+        return {variable.name: found}
+    return {
+        name: np.where(np.isnan(found), np.nan, found == code)
+        for code, name in enumerate(variable.regressors, 1)
+    }
+
+
+def with_keys(visits: Visits, columns: pd.DataFrame) -> pd.DataFrame:
+    """Put the patient and time of each visit in front of `columns`."""
+    keys = visits.table[[visits.schema.patient, visits.schema.time]].reset_index(drop=True)
+    time = keys[visits.schema.time]
+    if not visits.schema.dated and ((time % 1 == 0) & (time.abs() < 2**53)).all():
+        keys[visits.schema.time] = time.astype(int)
+    return pd.concat([keys.infer_objects(), columns], axis=1)
+
+
+def _codes(column: pd.Series, known: tuple[cells.Label, ...], what: str) -> np.ndarray:
+    codes = cells.label_codes(column, known)
+    if (codes == -2).any():
+        problem = (
+            f"is not among the {what} that the model was fitted on ({listing(known)}). "
+            "Correct it, or fit again on data that include it."
+        )
+        raise cells.cell_error(column, codes == -2, problem)
+    return codes

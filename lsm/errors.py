@@ -1,0 +1,41 @@
+"""What the library raises and warns, and the checks on options that every layer shares."""
+
+import difflib
+import numbers
+import warnings
+from collections.abc import Iterable, Sequence
+
+
+class InputError(ValueError):
+    """The data or the options cannot be used. The message names the cause and the fix."""
+
+
+class ResultWarning(UserWarning):
+    """A reason to distrust a result. The result keeps the same text in its `warnings`."""
+
+
+def emit(messages: Iterable[str]) -> None:
+    for message in messages:
+        # Past this function, the entry point and its float64 wrapper, to the user's line.
+        warnings.warn(message, ResultWarning, stacklevel=4)
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    shown = [repr(item) for item in items]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest
+
+
+def suggestion(name: str, known: Sequence[str]) -> str:
+    close = difflib.get_close_matches(name, known, n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def check_choice(option: str, value: object, choices: Sequence[object]) -> None:
+    if not isinstance(value, str | numbers.Real | None) or value not in choices:
+        raise InputError(f"{option} must be one of {listing(choices)}, not {value!r}.")
+
+
+def check_whole(option: str, value: object, least: int, most: int) -> None:
+    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise InputError(f"{option} must be a whole number from {least} to {most}, not {value!r}.")

@@ -1,0 +1,88 @@
+"""A jittable L-BFGS minimiser, for the likelihood and for the search over regimes.
+
+Optax supplies the search direction. Its own line searches trace the objective three times, and
+compiling is most of the cost of a small fit, so this loop calls the objective in one place.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike
+
+_MEMORY = 30
+_LINE_SEARCH_TRIES = 25
+_CALM_STEPS = 3
+
+
+class Minimum(NamedTuple):
+    point: Array
+    value: Array
+    gradient: Array
+    evaluations: Array
+    settled: Array  # The predicted gain fell below the tolerance.
+
+
+class _Line(NamedTuple):
+    """A bracket on the step along one direction."""
+
+    direction: Array
+    step: Array
+    low: Array
+    high: Array
+    tries: Array
+
+
+class _Search(NamedTuple):
+    best: Minimum
+    line: _Line
+    memory: Any
+    calm: Array
+
+
+def minimise(
+    objective: Callable[[Array], Array], start: Array, evaluations: ArrayLike, tolerance: ArrayLike
+) -> Minimum:
+    """Minimise from `start`, in at most `evaluations` calls of the value and its gradient."""
+    lbfgs = optax.scale_by_lbfgs(memory_size=_MEMORY)
+    zero, count = jnp.zeros((), start.dtype), jnp.zeros((), int)
+
+    def line_along(direction: Array) -> _Line:
+        return _Line(direction, zero + 1, zero, zero + jnp.inf, count)
+
+    def advance(search: _Search) -> _Search:
+        best, line = search.best, search.line
+        best = best._replace(evaluations=best.evaluations + 1)
+        point = best.point + line.step * line.direction
+        value, gradient = jax.value_and_grad(objective)(point)
+        slope = best.gradient @ line.direction
+        # Wolfe's two conditions. The second keeps the curvature estimate positive definite.
+        lower = (value <= best.value + 1e-4 * line.step * slope) & jnp.isfinite(gradient).all()
+        flatter = gradient @ line.direction >= 0.9 * slope
+
+        uphill, memory = lbfgs.update(gradient, search.memory, point)
+        gain = gradient @ uphill / 2
+        calm = jnp.where(gain < tolerance, search.calm + 1, 0)
+        settled = (calm >= _CALM_STEPS) | (jnp.abs(gain) < 1e-4 * tolerance)
+        moved = Minimum(point, value, gradient, best.evaluations, settled)
+        accepted = _Search(moved, line_along(-uphill), memory, calm)
+
+        low = jnp.where(lower, line.step, line.low)
+        high = jnp.where(lower, line.high, line.step)
+        step = jnp.where(jnp.isinf(high), 3 * line.step, low + (high - low) / 3)
+        retry = search._replace(
+            best=best, line=_Line(line.direction, step, low, high, line.tries + 1)
+        )
+        return jax.tree.map(lambda a, b: jnp.where(lower & flatter, a, b), accepted, retry)
+
+    def unfinished(search: _Search) -> Array:
+        stalled = search.line.tries >= _LINE_SEARCH_TRIES
+        return ~search.best.settled & ~stalled & (search.best.evaluations < evaluations)
+
+    # With no direction and an infinite value, the first pass evaluates and accepts the start.
+    still = jnp.zeros_like(start)
+    unknown = Minimum(start, zero + jnp.inf, still, count, jnp.zeros((), bool))
+    first = _Search(unknown, line_along(still), lbfgs.init(start), count)
+    return jax.lax.while_loop(unfinished, advance, first).best

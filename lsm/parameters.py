@@ -1,0 +1,68 @@
+"""The free parameters of a module, as one vector."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+T = TypeVar("T")
+
+
+class Fixed(eqx.Module):
+    """An array inside a model that fitting leaves alone, such as a unit of measurement."""
+
+    value: Any
+
+
+def _is_fixed(leaf: Any) -> bool:
+    return isinstance(leaf, Fixed)
+
+
+def map_free(function: Callable[[Any], Any], module: T) -> T:
+    def apply(leaf: Any) -> Any:
+        return function(leaf) if eqx.is_inexact_array(leaf) else leaf
+
+    return jax.tree.map(apply, module, is_leaf=_is_fixed)
+
+
+def to_vector(module: Any) -> Any:
+    """Every floating-point array outside a `Fixed`, end to end."""
+    free = list(filter(eqx.is_inexact_array, jax.tree.leaves(module, is_leaf=_is_fixed)))
+    xp = np if all(isinstance(leaf, np.ndarray) for leaf in free) else jnp
+    return xp.concatenate([np.zeros(0, np.float32), *(leaf.ravel() for leaf in free)])
+
+
+def from_vector(template: T, vector: Array | np.ndarray) -> T:
+    """`template` with its free parameters replaced; the inverse of `to_vector`."""
+    end = 0
+
+    def take(leaf: Any) -> Any:
+        nonlocal end
+        end += leaf.size
+        return vector[end - leaf.size : end].reshape(leaf.shape)
+
+    return map_free(take, template)
+
+
+def contrasts(size: int) -> np.ndarray:
+    """Orthonormal rows that each sum to zero.
+
+    Logits in this basis have no spare degree of freedom, and a penalty on them favours no level.
+    """
+    rows = np.arange(1, size)[:, None]
+    helmert = np.tri(size - 1, size) - rows * np.eye(size - 1, size, 1)
+    return helmert / np.sqrt(rows * (rows + 1))
+
+
+def to_contrasts(probabilities: Any) -> np.ndarray:
+    logs = np.log(np.maximum(np.asarray(probabilities, float), 1e-300))
+    return logs @ contrasts(logs.shape[-1]).T
+
+
+def log_probabilities(coordinates: Array) -> Array:
+    basis = jnp.asarray(contrasts(coordinates.shape[-1] + 1))
+    return jax.nn.log_softmax(coordinates @ basis)
