@@ -1,0 +1,1 @@
+"""The continuous-time hidden Markov model, and its fit by maximum likelihood."""

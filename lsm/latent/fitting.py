@@ -1,0 +1,130 @@
+"""Fit the latent model to a table of visits."""
+
+from collections.abc import Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lsm import limits
+from lsm.data.panel import Panel
+from lsm.data.visits import Visits, require_visits, restricted, values
+from lsm.errors import InputError, check_whole, emit
+from lsm.latent.checks import fit_warnings
+from lsm.latent.emissions import AbstractEmission
+from lsm.latent.estimates import estimates_table
+from lsm.latent.filtering import run_filter
+from lsm.latent.fitted import Fit
+from lsm.latent.maximise import maximise, steps_needed
+from lsm.latent.model import LatentModel
+from lsm.latent.ordering import sorted_order
+from lsm.latent.starts import starting_models
+from lsm.latent.structure import Structure, make_structure
+from lsm.parameters import to_vector
+from lsm.precision import in_float64, to_host
+from lsm.progress import progress_bar
+
+
+@in_float64
+def fit(
+    visits: Visits,
+    states: int,
+    *,
+    lags: int = 1,
+    covariance: str = "full",
+    centre: bool = False,
+    transitions: Any = "all",
+    rate_covariates: Sequence[str] = (),
+    treatment_design: pd.DataFrame | None = None,
+    emissions: Mapping[str, type[AbstractEmission]] | None = None,
+    restarts: int = 8,
+    max_iterations: int = 2000,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a continuous-time hidden Markov model by maximum likelihood.
+
+    Args:
+        states: The number of hidden states (K).
+        lags: 1 to regress the Gaussian measures on their previous values, or 0.
+        covariance: `full` or `diagonal`, for the Gaussian measures in each state.
+        centre: Measure lagged values from their mean, not from zero.
+        transitions: The allowed moves: `all`, `adjacent`, `forward`, a list such as `"1>2, 2>1"`,
+            or a matrix that is zero where a move cannot happen.
+        rate_covariates: Baseline covariates that multiply the rates.
+        treatment_design: A row for each treatment, and a column for each additive effect on the
+            log rates. By default every treatment has rates of its own.
+        emissions: Your own family for any measure, by column name.
+        restarts: The number of starting points.
+        max_iterations: The most evaluations of the likelihood from one start.
+        progress: Show a progress bar. By default, only in a terminal or a notebook.
+    """
+    require_visits(visits)
+    check_whole("restarts", restarts, 1, 1000)
+    check_whole("max_iterations", max_iterations, 1, 10**6)
+    check_whole("seed", seed, 0, limits.SEED)
+    structure = make_structure(
+        *(visits, states, lags, covariance, centre),
+        *(transitions, rate_covariates, treatment_design, emissions or {}),
+    )
+    settings = {"restarts": int(restarts), "max_iterations": int(max_iterations), "seed": int(seed)}
+    result = fit_structure(visits, structure, settings, progress)
+    emit(result.warnings)
+    return result
+
+
+def fit_structure(
+    visits: Visits,
+    structure: Structure,
+    settings: dict[str, Any],
+    progress: bool | None,
+    start: LatentModel | None = None,
+) -> Fit:
+    """Fit from data-driven starts, or from `start` alone, keeping its order of states."""
+    panel = structure.panel(visits)
+    if len(visits) <= structure.states:
+        raise InputError(f"{len(visits)} visits are too few for {structure.states} states.")
+    supply = starting_models(visits, panel, structure, settings["seed"])
+    starts = [start or next(supply)]
+    _check_size(starts[0], panel)
+    if start is None and structure.states > 1:
+        starts += islice(supply, settings["restarts"] - 1)
+
+    def filtered(model: LatentModel) -> tuple[np.ndarray, float]:
+        beliefs, terms = to_host(run_filter(model, panel))
+        return np.asarray(beliefs[: len(visits)]), float(terms.sum())
+
+    def relabel(model: LatentModel) -> LatentModel:
+        if start is not None:
+            return model
+        measure = values(visits, visits.schema.measures[0])
+        weights = filtered(model)[0][~np.isnan(measure)]
+        levels = measure[~np.isnan(measure)] @ weights / weights.sum(axis=0)
+        return model.reorder(sorted_order(levels, structure.allowed))
+
+    with progress_bar("Fitting the latent model", steps_needed(len(starts)), progress) as advance:
+        limit, seed = settings["max_iterations"], settings["seed"]
+        maximum = maximise(starts, panel, limit, seed, advance, relabel)
+    if maximum is None:
+        raise InputError(
+            "The likelihood is not finite at any start. Look for extreme values in the measures, "
+            "or for a value that a custom emission gives no density."
+        )
+    model, information = maximum.model, maximum.information
+    beliefs, total = filtered(model)
+    estimates = estimates_table(model, information, structure, visits.schema, robust=False)
+    warnings = (*visits.warnings, *fit_warnings(maximum, beliefs, estimates, visits, structure))
+    converged = maximum.problem is None
+    return Fit(
+        restricted(visits), structure, model, information, total, converged, warnings, settings
+    )
+
+
+def _check_size(model: LatentModel, panel: Panel) -> None:
+    count = len(to_vector(model))
+    fix = "Use fewer states or measures, --lags 0, --covariance diagonal, or a treatment design."
+    limits.check(count, limits.PARAMETERS, "parameters", fix)
+    cells = sum(int(data.observed.sum()) for data in panel.observations)
+    if count >= cells:
+        raise InputError(f"{cells:,} measured values cannot fix {count:,} parameters. {fix}")

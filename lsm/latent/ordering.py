@@ -1,0 +1,45 @@
+"""State labels are arbitrary. These functions fix an order, and match one fit to another."""
+
+from itertools import combinations
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+
+def sorted_order(levels: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """The order nearest to increasing `levels` that keeps the same moves allowed."""
+    ranked = np.argsort(levels, kind="stable").tolist()
+
+    def extend(order: list[int]) -> list[int] | None:
+        size = len(order)
+        if not np.array_equal(allowed[np.ix_(order, order)], allowed[:size, :size]):
+            return None
+        if size == len(levels):
+            return order
+        fitting = (s for s in ranked if s not in order and degrees[s] == degrees[size])
+        return next(filter(None, (extend([*order, state]) for state in fitting)), None)
+
+    degrees = list(zip(allowed.sum(axis=0), allowed.sum(axis=1), strict=True))
+    return np.array(extend([]))
+
+
+def order_for_moves(counts: np.ndarray, allowed: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """Improve `order` by swaps, until the most of the counted moves are allowed ones."""
+
+    def score(candidate: np.ndarray) -> float:
+        return float(counts[np.ix_(candidate, candidate)][allowed].sum())
+
+    while True:
+        neighbours = [order, order[::-1]]
+        for pair in map(list, combinations(range(len(order)), 2)):
+            neighbours.append(order.copy())
+            neighbours[-1][pair] = order[pair[::-1]]
+        best = max(neighbours, key=score)
+        if score(best) <= score(order) * (1 + 1e-9):
+            return order
+        order = best
+
+
+def matching_order(beliefs: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The order of the columns of `beliefs` that agrees best with `target` at the same visits."""
+    return linear_sum_assignment(target.T @ beliefs, maximize=True)[1]
