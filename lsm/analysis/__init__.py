@@ -1,0 +1,1 @@
+"""The whole pipeline, from visits to a regime and its value."""

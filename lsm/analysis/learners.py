@@ -1,0 +1,89 @@
+"""The two ways to choose a regime: search a parametric class, or pick from a list."""
+
+from typing import Any
+
+import numpy as np
+
+from lsm.analysis.problem import Problem
+from lsm.errors import InputError
+from lsm.inference.intervals import Estimate, simultaneous
+from lsm.inference.projection import Region, confidence_region, projection_interval
+from lsm.parameters import from_vector, to_vector
+from lsm.regimes.basis import Basis
+from lsm.regimes.decisions import Equations
+from lsm.regimes.policies import AbstractPolicy, LinearPolicy
+from lsm.regimes.rules import Regime
+from lsm.regimes.search import Landscape, appraise_all, search, search_with_floor
+
+
+class ClassLearner:
+    """Learns on all patients when it is made. `relearn` starts afresh on a training set."""
+
+    def __init__(self, problem: Problem, basis: Basis, rng: np.random.Generator) -> None:
+        decisions, settings = problem.decisions, problem.settings
+        self.problem, self.rng, self.name = problem, rng, None
+        policy = settings.policy_class or LinearPolicy.indifferent(basis, decisions.states)
+        problem.probabilities(policy)
+        if not len(to_vector(policy)):
+            raise InputError("The policy class has no floating-point array to search over.")
+        stochastic: Any = np.asarray(settings.stochastic)
+        self.landscape = Landscape(
+            policy, decisions.states, decisions.treatment, problem.equations, stochastic
+        )
+        if settings.stochastic:
+            most = int(np.sum(decisions.states.feasible, axis=1).max())
+            if settings.floor * most >= 1:
+                raise InputError(
+                    f"With {most} feasible treatments the floor must be below {1 / most:.3g}."
+                )
+            self.optimum = search_with_floor(self.landscape, rng, settings.floor)
+        else:
+            self.optimum = search(self.landscape, rng)
+        self.regime = from_vector(policy, self.optimum.vector)
+        self.settled = self.optimum.settled
+
+    def relearn(self, training: Equations) -> AbstractPolicy:
+        penalty = self.optimum.penalty if self.problem.settings.stochastic else None
+        found = search(self.landscape._replace(equations=training), self.rng, penalty)
+        return from_vector(self.landscape.policy, found.vector)
+
+    def best_value(self) -> tuple[Estimate, Region | None]:
+        """The region and the intervals within it each get half of the chance of error."""
+        problem, level = self.problem, (1 + self.problem.settings.level) / 2
+        region = confidence_region(
+            self.landscape, problem.decisions, problem.source, self.optimum, level
+        )
+        slope = problem.slope(self.regime)
+        found = projection_interval(
+            self.landscape, region, lambda a: problem.value(a, slope), self.rng
+        )
+        return found, region
+
+
+class ListLearner:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.regimes, self.settled = (
+            problem,
+            dict(problem.settings.regimes or {}),
+            True,
+        )
+        found = map(problem.probabilities, self.regimes.values())
+        self.agreements = np.array([problem.agreement(each) for each in found])
+        self.name = self._choose(problem.equations)
+        self.regime = self.regimes[self.name]
+
+    def _choose(self, equations: Equations) -> str:
+        return list(self.regimes)[appraise_all(equations, self.agreements).merit.argmax()]
+
+    def relearn(self, training: Equations) -> Regime:
+        return self.regimes[self._choose(training)]
+
+    def best_value(self) -> tuple[Estimate, Region | None]:
+        """If every regime's interval holds, the best value lies between their largest ends."""
+        problem, settings = self.problem, self.problem.settings
+        appraised = appraise_all(problem.equations, self.agreements)
+        chosen = np.array([name == self.name for name in self.regimes])
+        values = list(map(problem.value, self.agreements[(appraised.barrier == 0) | chosen]))
+        intervals = simultaneous(values, settings.level, settings.seed)
+        ends = np.max([(each.estimate, each.lower, each.upper) for each in intervals], axis=0)
+        return Estimate(*ends.tolist()), None

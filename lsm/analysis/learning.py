@@ -1,0 +1,84 @@
+"""Learn a regime, and value the learning by cross-fitting."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsm.analysis.learners import ClassLearner, ListLearner
+from lsm.analysis.problem import FEWEST_PATIENTS, Problem, make_states
+from lsm.analysis.settings import Settings
+from lsm.data.visits import Visits
+from lsm.errors import InputError
+from lsm.inference.crossfit import assign_folds, cross_fit
+from lsm.inference.intervals import Linearised
+from lsm.latent.fitted import Fit
+from lsm.regimes.basis import Basis, make_basis
+from lsm.regimes.decisions import Equations
+from lsm.regimes.state import Encoder
+
+
+class Learned(NamedTuple):
+    problem: Problem
+    encoder: Encoder
+    basis: Basis
+    learner: ClassLearner | ListLearner
+    held_out: np.ndarray  # Each visit's probabilities under the regime that never saw its patient.
+    slope: np.ndarray
+    instability: float
+
+    def value(self, problem: Problem) -> Linearised:
+        found = problem.value(problem.agreement(self.held_out), self.slope)
+        return replace(found, instability=self.instability)
+
+
+def learn(
+    visits: Visits,
+    fit: Fit | None,
+    settings: Settings,
+    advance: Callable[[], None] = lambda: None,
+    groups: np.ndarray | None = None,
+) -> Learned:
+    """`groups` keeps copies of one patient in one fold."""
+    warnings: list[str] = []
+    encoder = Encoder.learn(visits)
+    states = make_states(visits, fit, encoder, settings, warnings)
+    basis = make_basis(settings.basis, states, len(visits), settings.seed)
+    problem = Problem.build(visits, fit, settings, encoder, basis, states, warnings)
+    decisions = problem.decisions
+    _check_enough(problem)
+    advance()
+    rng = np.random.default_rng(settings.seed)
+    groups = np.arange(decisions.patients) if groups is None else groups
+    fold = assign_folds(decisions, settings.folds, groups, rng)
+    learner = (
+        ClassLearner(problem, basis, rng) if settings.regimes is None else ListLearner(problem)
+    )
+    advance()
+    by_fold: list[Any] = []
+
+    def relearn(training: Equations) -> np.ndarray:
+        regime = learner.relearn(training)
+        by_fold.append((problem.probabilities(regime), problem.slope(regime)))
+        advance()
+        return problem.agreement(by_fold[-1][0])
+
+    crossed = cross_fit(decisions, problem.equations, fold, relearn)
+    held_out, slope = map(crossed.held_out, zip(*by_fold, strict=True))
+    return Learned(problem, encoder, basis, learner, held_out, slope, crossed.instability)
+
+
+def _check_enough(problem: Problem) -> None:
+    decisions = problem.decisions
+    patients = np.count_nonzero(np.bincount(decisions.patient, decisions.weight))
+    if patients < FEWEST_PATIENTS:
+        raise InputError(
+            f"Only {patients} patients have a usable transition. At least {FEWEST_PATIENTS} are needed."
+        )
+    if not np.ptp(problem.utilities) > 1e-12 * np.abs(problem.utilities).max():
+        raise InputError(
+            "The utility is the same at every visit, so no regime is better than another."
+        )
+    if patients < 30:
+        problem.warnings.append(f"With only {patients} patients, the intervals may be too narrow.")

@@ -1,0 +1,125 @@
+"""From visits and a fitted model to a regime and its value."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lsm.analysis.learning import Learned, learn
+from lsm.analysis.result import Analysis
+from lsm.analysis.settings import Settings
+from lsm.data.reading import conform
+from lsm.data.visits import Visits, require_visits, restricted
+from lsm.errors import InputError, emit
+from lsm.latent.fitted import Fit
+from lsm.precision import in_float64, to_host
+from lsm.progress import progress_bar
+from lsm.regimes.basis import Basis
+from lsm.regimes.bellman import AbstractValueModel
+from lsm.regimes.criteria import Criterion
+from lsm.regimes.policies import AbstractPolicy
+from lsm.regimes.rules import Regime
+from lsm.regimes.utility import UtilityFunction
+
+
+@in_float64
+def analyze(
+    visits: Visits,
+    fit: Fit | None,
+    *,
+    utility: str | UtilityFunction,
+    criterion: Criterion,
+    policy: str = "deterministic",
+    basis: str | Basis = "linear",
+    policy_class: AbstractPolicy | None = None,
+    regimes: Mapping[str, Regime] | None = None,
+    value_model: AbstractValueModel | None = None,
+    propensity: str | None = None,
+    feasible: Mapping[Any, str] | None = None,
+    reference: str | Visits = "first",
+    floor: float = 0.05,
+    weighting: str = "gap",
+    variance: str = "sandwich",
+    folds: int = 5,
+    level: float = 0.95,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Analysis:
+    """Learn the best treatment regime by V-learning, and estimate how good it is.
+
+    Args:
+        fit: The latent model, or None for the same estimators without latent states.
+        utility: An expression, or a JAX function of (state, treatment position, next state).
+            Higher is better.
+        criterion: `Discounted(discount)` or `Average()`.
+        policy: `deterministic` or `stochastic`.
+        basis: `linear`, `quadratic`, `radial`, or a JAX function of a state. It serves the value
+            model and the default policy class.
+        policy_class: Your own class to search, as the instance to start from.
+        regimes: Named regimes to choose among, in place of a search.
+        value_model: A non-linear value model, as the instance to start from.
+        propensity: The column with the known probability of the treatment received. By default
+            propensities are estimated.
+        feasible: For any treatment, an expression that is true where it may be given.
+        reference: Where patients start, for the discounted value: at `first` visits, at `all`
+            visits, at visits weighted by an expression, or at every row of other `Visits`.
+        floor: The least probability of a feasible treatment under a stochastic regime.
+        weighting: `gap` offsets the extra transitions of frequent visitors; `equal` does not.
+        variance: `sandwich`, or the paper's `printed` variance.
+        folds: The number of folds that cross-fit the value.
+        level: The confidence level.
+        progress: Show a progress bar. By default, only in a terminal or a notebook.
+    """
+    settings = Settings(
+        *(utility, criterion, policy, basis, policy_class, regimes, value_model, propensity),
+        *(feasible or {}, reference, floor, weighting, variance, folds, level, seed),
+    )
+    result = run(visits, fit, settings, progress)
+    emit(warning for warning in result.warnings if fit is None or warning not in fit.warnings)
+    return result
+
+
+@in_float64
+def run(visits: Visits, fit: Fit | None, settings: Settings, progress: bool | None) -> Analysis:
+    require_visits(visits)
+    if not isinstance(fit, Fit | None):
+        raise InputError(f"fit must be the result of lsm.fit, or None, not {fit!r}.")
+    if fit is not None:
+        visits = conform(visits, fit.visits.schema)
+    settings.check_against(visits, 1 if fit is None else fit.states)
+    visits = restricted(visits, settings.columns(visits))
+    with progress_bar("Learning the regime", settings.folds + 4, progress) as advance:
+        learned = learn(visits, fit, settings, advance)
+        return summarise(learned, advance)
+
+
+def summarise(learned: Learned, advance: Any = lambda: None) -> Analysis:
+    problem, learner = learned.problem, learned.learner
+    value, observed = learned.value(problem), problem.value(None)
+    advance()
+    optimal_value, region = learner.best_value()
+    # The search favours regimes that look well supported, so held-out weights are the fair test.
+    overlap = problem.overlap(learned.held_out)
+    warnings = [*problem.visits.warnings, *(problem.fit.warnings if problem.fit else ())]
+    warnings += problem.warnings + overlap.warnings("the learned regime")
+    if not overlap.poor:
+        warnings += problem.overlap(problem.probabilities(learner.regime)).warnings(
+            "the learned regime"
+        )
+    if not learner.settled:
+        warnings.append("The search for the regime did not converge. A better regime may exist.")
+    estimates = {"value": value.value, "observed_value": observed.value}
+    for name, estimate in {**estimates, "optimal_value": optimal_value.estimate}.items():
+        warnings += problem.range_warnings(name, estimate)
+    result = Analysis(
+        *(problem.visits, problem.fit, to_host(problem.settings), learned.encoder, learned.basis),
+        regime=to_host(learner.regime),
+        regime_name=learner.name,
+        _learned=value,
+        _current_care=observed,
+        optimal_value=optimal_value,
+        region=region,
+        overlap=overlap,
+        converged=learner.settled and (problem.fit is None or problem.fit.converged),
+        warnings=tuple(dict.fromkeys(warnings)),
+    )
+    result.__dict__["_problem"] = problem
+    return result

@@ -1,0 +1,1 @@
+"""How sure the values are: influence functions, intervals and overlap."""

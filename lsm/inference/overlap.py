@@ -1,0 +1,94 @@
+"""Whether the data can support a regime."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from lsm.precision import to_host
+from lsm.regimes.decisions import Decisions, Equations
+from lsm.regimes.propensity import Propensity
+from lsm.regimes.search import least_effective_size
+from lsm.regimes.values import ValueFeatures
+
+RARE = 0.01
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """How well current care covers a regime.
+
+    A transition's weight is the regime's probability of the treatment given, over its propensity.
+    """
+
+    transitions: int
+    effective_sample_size: float  # Of the weights.
+    effective_patients: float
+    value_sample_size: float  # Of each utility's share in the value.
+    mean_weight: float  # One, under overlap and correct propensities.
+    largest_weights: tuple[float, ...]
+    rare_share: float | None  # How often the regime wants a treatment of propensity below 0.01.
+    condition_number: float  # Of the Bellman system, in an orthonormal basis.
+
+    def problems(self) -> Iterator[str]:
+        effective, total = self.effective_sample_size, self.transitions
+        if effective < max(0.1 * total, 50):
+            yield f"its {total:,} transitions are worth only {effective:,.0f}"
+        if self.largest_weights[0] > max(0.02 * total, 10):
+            yield f"one transition has a weight of {self.largest_weights[0]:,.0f}"
+        if self.effective_patients < 10:
+            yield f"the weight rests on about {self.effective_patients:.0f} patients"
+        if not 0.85 < self.mean_weight < 1.2:
+            yield f"the weights average {self.mean_weight:.2f} where they should average 1"
+        if self.rare_share is not None and self.rare_share > 0.02:
+            yield f"{self.rare_share:.0%} of its choices are almost never made for such patients"
+        if self.condition_number > 1e4 or self.value_sample_size < least_effective_size(total):
+            yield (
+                f"the value is worth {self.value_sample_size:,.0f} transitions, and its equations "
+                f"have condition number {self.condition_number:,.0f}"
+            )
+
+    @property
+    def poor(self) -> bool:
+        return any(self.problems())
+
+    def warnings(self, regime: str) -> list[str]:
+        if not self.poor:
+            return []
+        return [
+            f"Poor overlap: the data cannot support {regime} well, because "
+            f"{'; '.join(self.problems())}. Its value and interval may be far off."
+        ]
+
+
+@eqx.filter_jit
+def _measure(decisions: Decisions, equations: Equations, agreement: Any) -> Any:
+    solution = equations.solve(agreement)
+    rare = None
+    if isinstance(decisions.propensity, Propensity):
+        rare = jnp.exp(decisions.propensity.log_probabilities(decisions.states)) < RARE
+    return solution.system, solution.effective_size, rare
+
+
+def overlap(decisions: Decisions, equations: Equations, probabilities: np.ndarray) -> Overlap:
+    agreement = probabilities[np.arange(len(probabilities)), decisions.treatment]
+    system, value_size, rare = to_host(_measure(decisions, equations, agreement))
+    if isinstance(decisions.value_model, ValueFeatures):
+        kept = np.append(True, decisions.value_model.kept)
+        system = system[np.ix_(kept, kept)]
+    used = np.asarray(decisions.weight) > 0
+    weights = (agreement / np.asarray(equations.propensity))[used]
+    by_patient = np.bincount(np.asarray(decisions.patient)[used], weights)
+    return Overlap(
+        transitions=int(used.sum()),
+        effective_sample_size=float(weights.sum() ** 2 / (weights @ weights)),
+        effective_patients=float(weights.sum() ** 2 / (by_patient @ by_patient)),
+        value_sample_size=float(value_size),
+        mean_weight=float(weights.mean()),
+        largest_weights=tuple(np.sort(weights)[::-1][:5].tolist()),
+        rare_share=None if rare is None else float((probabilities * rare)[used].sum(axis=1).mean()),
+        condition_number=float(min(np.linalg.cond(system), 1e300)),
+    )

@@ -1,0 +1,94 @@
+"""The variance as the paper prints it: C1, C2 and C3, or D1, D2 and D3, with W from autodiff.
+
+It differentiates the utility term alone, treats the propensities and the reference distribution
+as known, and takes visits to be uncorrelated. It is here for comparison with the paper.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lsm.data.panel import Panel
+from lsm.inference.intervals import Linearised
+from lsm.inference.sandwich import BeliefSource
+from lsm.latent.filtering import filter_beliefs
+from lsm.latent.model import LatentModel
+from lsm.parameters import from_vector, to_vector
+from lsm.precision import to_host
+from lsm.regimes.bellman import solve_bellman, with_constant
+from lsm.regimes.decisions import Decisions
+
+# From every visit's belief to the probability that a regime gives each recorded treatment.
+Agreement = Callable[[Array], Array]
+
+
+def utility_terms(
+    decisions: Decisions, belief: Float[Array, "visits states"], agreement: Agreement | None
+) -> Float[Array, "visits equations"]:
+    """G at each visit: the weight, times the utility, times a constant and the basis.
+
+    The same function serves both criteria, because the discounted basis holds a constant too.
+    With no `agreement` the regime is current care.
+    """
+    equations = decisions.equations(belief)
+    transitions = equations.transitions
+    ratio = 1 if agreement is None else agreement(belief) / equations.propensity
+    return (transitions.weight * ratio * transitions.utility)[:, None] * with_constant(
+        transitions.current
+    )
+
+
+@eqx.filter_jit
+def w_operator(
+    model: LatentModel, panel: Panel, decisions: Decisions, agreement: Agreement | None
+) -> Float[Array, "visits equations parameters"]:
+    """W at each visit: the Jacobian of G in the latent model's free parameters.
+
+    Its sum over visits, divided by the number of patients, is C3 or D3.
+    """
+
+    def terms(vector: Array) -> Array:
+        return utility_terms(
+            decisions, filter_beliefs(from_vector(model, vector), panel), agreement
+        )
+
+    return jax.jacfwd(terms)(to_vector(model))
+
+
+@eqx.filter_jit
+def _parts(decisions: Decisions, agreement: Array, slope: Array, observed: Array) -> Any:
+    equations, fitted = decisions.equations(), decisions.states.belief
+    ratio = jnp.where(observed, 1, agreement / equations.propensity)
+    solution = solve_bellman(equations.transitions, ratio)
+    direction = solution.adjoint / (equations.transitions.weight @ ratio)
+
+    def projected(belief: Array) -> Array:
+        moved = agreement + ((belief - fitted) * slope).sum(axis=1)
+        terms = [utility_terms(decisions, belief, each) for each in (None, lambda _: moved)]
+        return jnp.where(observed, *terms).sum(axis=0) @ direction
+
+    return solution.value, solution.shares * solution.errors, jax.grad(projected)(fitted)
+
+
+def printed(
+    decisions: Decisions,
+    source: BeliefSource | None,
+    agreement: np.ndarray | None,
+    slope: np.ndarray | None,
+) -> Linearised:
+    """`slope` is the derivative of each visit's `agreement` in its belief, if it has one."""
+    arguments: Any = (
+        decisions.weight if agreement is None else agreement,
+        np.zeros_like(decisions.states.belief) if slope is None else slope,
+        np.asarray(agreement is None),
+    )
+    value, parts, by_belief = to_host(_parts(decisions, *arguments))
+    if source is not None:
+        latent = source.gradient(by_belief) @ source.information.covariance_root(robust=False)
+        parts = np.concatenate([parts, latent])
+    return Linearised(float(value), parts, clustered=False)

@@ -1,0 +1,92 @@
+"""The stacked sandwich, clustered by patient.
+
+The latent model's score, the propensity model's score, the Bellman equations and the reference
+mean form one system of estimating equations. A patient's row of its sandwich is the derivative of
+the estimate with respect to how many times that patient is counted. Reverse-mode autodiff gives
+every row in one pass, and never forms the stacked Jacobian.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from lsm.data.panel import Panel
+from lsm.inference.intervals import Linearised
+from lsm.latent.filtering import filter_beliefs
+from lsm.latent.information import Information
+from lsm.latent.model import LatentModel
+from lsm.parameters import from_vector, to_vector
+from lsm.precision import to_host
+from lsm.regimes.bellman import solve_bellman
+from lsm.regimes.decisions import Decisions
+
+
+@eqx.filter_jit
+def _pull_back(model: LatentModel, panel: Panel, by_belief: Array) -> Array:
+    def weighted(vector: Array) -> Array:
+        return jnp.vdot(by_belief, filter_beliefs(from_vector(model, vector), panel))
+
+    return jax.grad(weighted)(to_vector(model))
+
+
+@dataclass(frozen=True, eq=False)
+class BeliefSource:
+    """The fitted model behind the beliefs. It may have been fitted on other patients."""
+
+    model: LatentModel
+    panel: Panel
+    information: Information
+    rows: np.ndarray  # Each fitted patient's place among the analysed patients, or after them.
+
+    def gradient(self, by_belief: Any) -> np.ndarray:
+        """From a derivative in the beliefs to one in the model's free parameters."""
+        return np.asarray(_pull_back(self.model, self.panel, by_belief))
+
+
+def patient_parts(by_count: Any, by_belief: Any, source: BeliefSource | None) -> np.ndarray:
+    """Each patient's influence: direct, and through the latent model."""
+    parts = np.asarray(by_count)
+    if source is not None:
+        through_model = source.information.influence @ source.gradient(by_belief)
+        size = max(len(parts), source.rows.max() + 1)
+        parts = np.pad(parts, (0, size - len(parts))) + np.bincount(
+            source.rows, through_model, size
+        )
+    return (parts - parts.mean()) * np.sqrt(len(parts) / (len(parts) - 1))
+
+
+def value_at(
+    decisions: Decisions, belief: Array, counts: Array, agreement: Array, observed: Array
+) -> Array:
+    """The value of a regime, or with `observed` of current care.
+
+    The regime is the rule as it will be used, with the fitted filter, so `agreement` is fixed.
+    """
+    equations = decisions.equations(belief, counts)
+    ratio = jnp.where(observed, 1, agreement / equations.propensity)
+    return solve_bellman(equations.transitions, ratio).value
+
+
+@eqx.filter_jit
+def _value_and_sensitivity(decisions: Decisions, agreement: Array, observed: Array) -> Any:
+    def value(counts: Array, belief: Array) -> Array:
+        return value_at(decisions, belief, counts, agreement, observed)
+
+    return jax.value_and_grad(value, (0, 1))(jnp.ones(decisions.patients), decisions.states.belief)
+
+
+def sandwich(
+    decisions: Decisions, source: BeliefSource | None, agreement: np.ndarray | None
+) -> Linearised:
+    """The value of the regime with this `agreement`, or of current care for None."""
+    arguments: Any = (
+        decisions.weight if agreement is None else agreement,
+        np.asarray(agreement is None),
+    )
+    value, sensitivity = to_host(_value_and_sensitivity(decisions, *arguments))
+    return Linearised(float(value), patient_parts(*sensitivity, source), clustered=True)  # type: ignore[call-arg]

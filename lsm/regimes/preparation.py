@@ -1,0 +1,135 @@
+"""Check a table's decisions, and assemble them for the Bellman equations."""
+
+from typing import Any
+
+import numpy as np
+
+from lsm.data import visits as table
+from lsm.data.cells import cell_error
+from lsm.data.files import find_column
+from lsm.data.panel import pad
+from lsm.data.visits import Visits
+from lsm.errors import InputError
+from lsm.precision import to_host
+from lsm.regimes.basis import Basis
+from lsm.regimes.bellman import AbstractValueModel
+from lsm.regimes.decisions import Decisions
+from lsm.regimes.propensity import Propensity
+from lsm.regimes.rules import at_decision
+from lsm.regimes.state import State
+from lsm.regimes.utility import UtilityFunction, make_utility
+from lsm.regimes.values import ValueFeatures
+
+_PRIOR_GAPS = 3  # A patient's mean gap starts as this many gaps of the overall mean.
+_LARGEST_GAP = 5  # In mean gaps. One long absence must not dominate a patient's weights.
+
+
+def prepare_decisions(
+    visits: Visits,
+    states: State,
+    *,
+    utility: str | UtilityFunction,
+    discount: float,
+    basis: Basis,
+    own_basis: bool,
+    value_model: AbstractValueModel | None,
+    propensity: str | None,
+    reference: str | tuple[State, int],
+    weighting: str,
+    warnings: list[str],
+) -> Decisions:
+    """`reference` is `first`, `all`, an expression for weights, or states and how many are real."""
+    size = len(states.belief)
+    given = pad(table.treatment_codes(visits), size, -1)
+    first = pad(table.first_visits(visits), size)
+    decided = (given >= 0) & pad(~table.last_visits(visits), size)
+    scored, usable = make_utility(utility, visits, states, decided)
+    if blank := int((decided & ~usable).sum()):
+        warnings.append(
+            f"The utility is blank for {blank:,} of {int(decided.sum()):,} transitions, which are "
+            "left out. The values are biased if those outcomes are not missing at random."
+        )
+    treatment = np.maximum(given, 0)
+    weight = usable * pad(gap_weights(visits) if weighting == "gap" else np.ones(len(visits)), size)
+    opening = (
+        np.bincount(treatment[first & (given >= 0)], minlength=states.feasible.shape[1]) + 1e-9
+    )
+    features = value_model or ValueFeatures.learn(
+        basis, states, usable | np.roll(usable, 1), opening / opening.sum(), own_basis
+    )
+    possible = _possible_treatments(visits, states, given, warnings)
+    if propensity is None:
+        known: Any = (given >= 0).astype(float)
+        assignment = to_host(Propensity.fit(states, treatment, known, possible))  # type: ignore[arg-type]
+    else:
+        assignment = _known_propensity(visits, propensity, usable, possible)
+    arrays: dict[str, Any] = {
+        "treatment": treatment,
+        "patient": pad(table.patient_codes(visits), size),
+        "weight": weight,
+        "discount": np.asarray(float(discount)),
+        **_reference(reference, visits, states),
+    }
+    return Decisions(
+        states,
+        utility=scored,
+        propensity=assignment,
+        value_model=features,
+        patients=len(visits.patients),
+        **arrays,
+    )
+
+
+def gap_weights(visits: Visits) -> np.ndarray:
+    """Each patient's mean gap so far, shrunk to the overall mean and relative to it.
+
+    Patients who visit often supply more transitions. This evens them out from the past alone.
+    """
+    first, patient = table.first_visits(visits), table.patient_codes(visits)
+    gaps = table.gaps(visits)
+    gaps = np.minimum(gaps, _LARGEST_GAP * gaps[~first].mean())
+    total = np.cumsum(gaps / gaps[~first].mean())
+    index = np.arange(len(gaps))
+    return (total - total[first][patient] + _PRIOR_GAPS) / (
+        index - index[first][patient] + _PRIOR_GAPS
+    )
+
+
+def _possible_treatments(
+    visits: Visits, states: State, given: np.ndarray, warnings: list[str]
+) -> np.ndarray:
+    """What current care can give: the feasible treatments, and any that it gave regardless."""
+    possible = np.array(states.feasible)
+    for code, label in enumerate(visits.schema.treatments):
+        if count := int(((given == code) & ~possible[:, code]).sum()):
+            possible[:, code] = True
+            warnings.append(
+                f"Treatment {label!r} was given at {count:,} visits where it is not feasible. "
+                "They count towards current care, but no regime follows them."
+            )
+    return possible
+
+
+def _known_propensity(visits: Visits, name: str, usable: np.ndarray, possible: np.ndarray) -> Any:
+    column = visits.table[find_column(name, visits.table, " to use as the propensity")]
+    values, usable = table.numbers(visits, name), usable[: len(visits)]
+    if (bad := usable & ~((values > 0) & (values <= 1))).any():
+        problem = "is not a probability above 0. Give the probability of the treatment received."
+        raise cell_error(column, bad, problem)
+    return pad(np.where(usable, values, 1), len(possible), 1)
+
+
+def _reference(choice: str | tuple[State, int], visits: Visits, states: State) -> dict[str, Any]:
+    if not isinstance(choice, str):
+        outside, real = choice
+        return {"reference": outside, "reference_weight": pad(np.ones(real), len(outside.belief))}
+    if choice in ("first", "all"):
+        weights = (table.first_visits(visits) | (choice == "all")).astype(float)
+    else:
+        weights = at_decision(choice, visits, np.asarray(states.belief))
+        if not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
+            raise InputError(
+                f"The reference {choice!r} must give every visit a weight of 0 or more, with none "
+                "blank and at least one above 0."
+            )
+    return {"reference": None, "reference_weight": pad(weights, len(states.belief))}

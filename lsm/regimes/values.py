@@ -1,0 +1,67 @@
+"""The linear value model's regressors, freed of their exact dependencies."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from lsm import limits
+from lsm.errors import InputError
+from lsm.regimes.basis import Basis, expand
+from lsm.regimes.state import State
+
+
+class _Regressors(eqx.Module):
+    """The basis, and whatever else drives the choice of treatment."""
+
+    basis: Basis
+    first_treatments: Array
+
+    def __call__(self, state: State) -> Array:
+        # With no previous treatment, the usual first ones stand in. An indicator would rest the
+        # whole discounted value on each patient's first transition.
+        previous = state.previous + (1 - state.previous.sum()) * self.first_treatments
+        return jnp.concatenate([jnp.ravel(self.basis(state)), previous, state.feasible])
+
+
+class ValueFeatures(eqx.Module):
+    """Centred, uncorrelated combinations of the regressors, none of them constant.
+
+    A dropped combination stays as a column of zeros, so that shapes do not depend on the data.
+    """
+
+    regressors: _Regressors
+    mean: Array
+    whitening: Array
+
+    @classmethod
+    def learn(
+        cls, basis: Basis, states: State, used: np.ndarray, first_treatments: Any, rescale: bool
+    ) -> Self:
+        """`rescale` is for a basis whose units are unknown."""
+        regressors = _Regressors(basis, first_treatments)
+        one = eqx.filter_eval_shape(expand, regressors, states).shape[1]
+        limits.check(one, limits.BASIS_FUNCTIONS, "basis functions", "Use the linear basis.")
+        rows = np.asarray(expand(regressors, states))
+        if not np.isfinite(rows).all():
+            raise InputError("The basis is not finite at every visit.")
+        rows = rows[used]
+        spread = np.ptp(rows, axis=0)
+        scale = np.where(rescale & (spread > 1e-12 * np.abs(rows).max(axis=0)), spread, 1)
+        _, sizes, directions = np.linalg.svd(
+            (rows - rows.mean(axis=0)) / scale, full_matrices=False
+        )
+        # A combination with less than a tenth of one visit's spread cannot be estimated.
+        kept = np.flatnonzero(sizes**2 > 0.1)
+        whitening: Any = np.zeros((one, one))
+        whitening[:, kept] = (directions[kept] / scale).T * np.sqrt(len(rows)) / sizes[kept]
+        return cls(regressors, rows.mean(axis=0), whitening)
+
+    def __call__(self, state: State) -> Array:
+        return (self.regressors(state) - self.mean) @ self.whitening
+
+    @property
+    def kept(self) -> np.ndarray:
+        return np.asarray(self.whitening).any(axis=0)
