@@ -1,3 +1,67 @@
-"""Treatment regimes from irregular visits and a hidden health state."""
+"""Treatment regimes from irregular visits and a hidden health state.
+
+These names work on tables. `lsm.core` has the pure JAX functions beneath them.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lsm.errors import InputError, ResultWarning
+
+if TYPE_CHECKING:
+    from lsm import core
+    from lsm.analysis.pipeline import analyze
+    from lsm.analysis.result import Analysis
+    from lsm.archive import load
+    from lsm.data.reading import read_visits
+    from lsm.data.visits import Visits
+    from lsm.inference.intervals import Estimate
+    from lsm.latent.fitted import Fit
+    from lsm.latent.fitting import fit
+    from lsm.regimes.criteria import Average, Discounted
+    from lsm.studies.simulator import simulate
 
 __version__ = "0.1.0"
+__all__ = [
+    "Analysis",
+    "Average",
+    "Discounted",
+    "Estimate",
+    "Fit",
+    "InputError",
+    "ResultWarning",
+    "Visits",
+    "analyze",
+    "core",
+    "fit",
+    "load",
+    "read_visits",
+    "simulate",
+]
+
+# Imported on first use, so that `lsm --help` does not wait for JAX.
+_HOMES = {
+    "Analysis": "analysis.result",
+    "Average": "regimes.criteria",
+    "Discounted": "regimes.criteria",
+    "Estimate": "inference.intervals",
+    "Fit": "latent.fitted",
+    "Visits": "data.visits",
+    "analyze": "analysis.pipeline",
+    "fit": "latent.fitting",
+    "load": "archive",
+    "read_visits": "data.reading",
+    "simulate": "studies.simulator",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "core":
+        return import_module("lsm.core")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'lsm' has no attribute {name!r}")
+    return getattr(import_module(f"lsm.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

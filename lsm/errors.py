@@ -20,6 +20,10 @@ def emit(messages: Iterable[str]) -> None:
         warnings.warn(message, ResultWarning, stacklevel=4)
 
 
+def with_warnings(text: str, messages: Iterable[str]) -> str:
+    return "\n".join([text, *(f"Warning: {message}" for message in messages)])
+
+
 def listing(items: Iterable[object], most: int = 12) -> str:
     shown = [repr(item) for item in items]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""

@@ -7,7 +7,7 @@ from operator import add
 
 import pandas as pd
 
-from lsm.errors import InputError, listing
+from lsm.errors import InputError, listing, with_warnings
 from lsm.inference.intervals import Estimate, Linearised, joint_covariance, simultaneous
 from lsm.inference.overlap import Overlap
 
@@ -22,8 +22,9 @@ class Evaluation:
     warnings: tuple[str, ...]
 
     def __repr__(self) -> str:
-        lines = [f"Value {self.value}", f"Gain over current care {self.gain}"]
-        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+        return with_warnings(
+            f"Value {self.value}\nGain over current care {self.gain}", self.warnings
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ class Comparison:
     warnings: tuple[str, ...]
 
     def __repr__(self) -> str:
-        return "\n".join([self.values().to_string(), *(f"Warning: {w}" for w in self.warnings)])
+        return with_warnings(self.values().to_string(), self.warnings)
 
     def values(self) -> pd.DataFrame:
         """Each value, with its own interval and with intervals that hold for all at once."""

@@ -1,6 +1,8 @@
 """From visits and a fitted model to a regime and its value."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import fields
 from typing import Any
 
 from lsm.analysis.learning import Learned, learn
@@ -8,7 +10,7 @@ from lsm.analysis.result import Analysis
 from lsm.analysis.settings import Settings
 from lsm.data.reading import conform
 from lsm.data.visits import Visits, require_visits, restricted
-from lsm.errors import InputError, emit
+from lsm.errors import InputError, emit, listing
 from lsm.latent.fitted import Fit
 from lsm.precision import in_float64, to_host
 from lsm.progress import progress_bar
@@ -37,6 +39,7 @@ def analyze(
     reference: str | Visits = "first",
     floor: float = 0.05,
     weighting: str = "gap",
+    sticky: bool | None = None,
     variance: str = "sandwich",
     folds: int = 5,
     level: float = 0.95,
@@ -63,6 +66,8 @@ def analyze(
             visits, at visits weighted by an expression, or at every row of other `Visits`.
         floor: The least probability of a feasible treatment under a stochastic regime.
         weighting: `gap` offsets the extra transitions of frequent visitors; `equal` does not.
+        sticky: Whether the value model sees the previous treatment. By default it does if that
+            predicts the next treatment.
         variance: `sandwich`, or the paper's `printed` variance.
         folds: The number of folds that cross-fit the value.
         level: The confidence level.
@@ -70,11 +75,20 @@ def analyze(
     """
     settings = Settings(
         *(utility, criterion, policy, basis, policy_class, regimes, value_model, propensity),
-        *(feasible or {}, reference, floor, weighting, variance, folds, level, seed),
+        *(feasible or {}, reference, floor, weighting, sticky, variance, folds, level, seed),
     )
     result = run(visits, fit, settings, progress)
     emit(warning for warning in result.warnings if fit is None or warning not in fit.warnings)
     return result
+
+
+def make_settings(**chosen: Any) -> Settings:
+    """The settings that `analyze` would use, for checking before a model is fitted."""
+    parameters = inspect.signature(analyze).parameters
+    defaults: dict[str, Any] = {
+        field.name: parameters[field.name].default for field in fields(Settings)
+    }
+    return Settings(**{**defaults, "feasible": {}, **chosen})
 
 
 @in_float64
@@ -83,6 +97,12 @@ def run(visits: Visits, fit: Fit | None, settings: Settings, progress: bool | No
     if not isinstance(fit, Fit | None):
         raise InputError(f"fit must be the result of lsm.fit, or None, not {fit!r}.")
     if fit is not None:
+        ours, theirs = ([v.name for v in each.schema.variables] for each in (visits, fit.visits))
+        if ours != theirs:
+            raise InputError(
+                f"The visits have the measures and covariates {listing(ours)}, but the model was "
+                f"fitted with {listing(theirs)}. Read both the same way."
+            )
         visits = conform(visits, fit.visits.schema)
     settings.check_against(visits, 1 if fit is None else fit.states)
     visits = restricted(visits, settings.columns(visits))
@@ -91,7 +111,7 @@ def run(visits: Visits, fit: Fit | None, settings: Settings, progress: bool | No
         return summarise(learned, advance)
 
 
-def summarise(learned: Learned, advance: Any = lambda: None) -> Analysis:
+def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> Analysis:
     problem, learner = learned.problem, learned.learner
     value, observed = learned.value(problem), problem.value(None)
     advance()
@@ -104,13 +124,14 @@ def summarise(learned: Learned, advance: Any = lambda: None) -> Analysis:
         warnings += problem.overlap(problem.probabilities(learner.regime)).warnings(
             "the learned regime"
         )
+    warnings += problem.blind_spots(learner.regime, "the learned regime")
     if not learner.settled:
         warnings.append("The search for the regime did not converge. A better regime may exist.")
     estimates = {"value": value.value, "observed_value": observed.value}
     for name, estimate in {**estimates, "optimal_value": optimal_value.estimate}.items():
         warnings += problem.range_warnings(name, estimate)
     result = Analysis(
-        *(problem.visits, problem.fit, to_host(problem.settings), learned.encoder, learned.basis),
+        *(problem.visits, problem.fit, problem.settings, learned.encoder, learned.basis),
         regime=to_host(learner.regime),
         regime_name=learner.name,
         _learned=value,

@@ -27,6 +27,7 @@ from lsm.regimes.preparation import prepare_decisions
 from lsm.regimes.propensity import taken
 from lsm.regimes.rules import Regime, feasible_sets, regime_probabilities
 from lsm.regimes.state import Encoder, State
+from lsm.regimes.values import ValueFeatures
 
 FEWEST_PATIENTS = 5
 
@@ -92,6 +93,7 @@ class Problem:
             propensity=settings.propensity,
             reference=reference,
             weighting=settings.weighting,
+            sticky=settings.sticky,
             warnings=warnings,
         )
         return cls(visits, fit, settings, decisions, warnings)
@@ -124,9 +126,9 @@ class Problem:
     def slope(self, regime: Regime | AbstractPolicy) -> np.ndarray:
         """How the agreement moves with each visit's belief. Only the printed variance asks."""
         states = self.decisions.states
-        if self.settings.variance == "printed":
-            if isinstance(regime, AbstractPolicy) and self.settings.stochastic:
-                return np.asarray(_slope(regime, states, self.decisions.treatment))
+        smooth = isinstance(regime, AbstractPolicy) and self.settings.stochastic
+        if smooth and self.settings.variance == "printed":
+            return np.asarray(_slope(regime, states, self.decisions.treatment))  # type: ignore[arg-type]
         return np.zeros(states.belief.shape)
 
     def value(self, agreement: np.ndarray | None, slope: np.ndarray | None = None) -> Linearised:
@@ -144,6 +146,20 @@ class Problem:
 
     def overlap(self, probabilities: np.ndarray) -> Overlap:
         return overlap(self.decisions, self.equations, probabilities)
+
+    def blind_spots(self, regime: Regime | AbstractPolicy, name: str) -> list[str]:
+        """Warn if the regime reads the previous treatment and the value model does not."""
+        states, features = self.decisions.states, self.decisions.value_model
+        if not isinstance(features, ValueFeatures) or features.sees_previous:
+            return []
+        shifted = states.replace(previous=np.roll(states.previous, 1, axis=1))
+        changed = probabilities_of(regime, self.visits, shifted, self.settings)
+        if np.array_equal(changed, self.probabilities(regime)):
+            return []
+        return [
+            f"The value of {name} may be biased: it depends on the previous treatment, which the "
+            "value model leaves out. Analyse with sticky=True."
+        ]
 
     def range_warnings(self, name: str, value: float) -> list[str]:
         horizon = float(np.divide(1, (1 - self.settings.criterion.discount) or 1))

@@ -15,10 +15,9 @@ from lsm.analysis.settings import Settings
 from lsm.data.files import Source
 from lsm.data.reading import conform
 from lsm.data.visits import Visits, with_keys
-from lsm.errors import InputError, check_whole, emit
+from lsm.errors import InputError, check_whole, emit, with_warnings
 from lsm.inference.intervals import Estimate, Linearised
 from lsm.inference.overlap import Overlap
-
 from lsm.inference.projection import Region
 from lsm.latent.fitted import Fit, state_columns
 from lsm.precision import in_float64
@@ -74,6 +73,9 @@ class Analysis:
         return self._problem.decisions
 
     def __repr__(self) -> str:
+        return with_warnings(self._headline(), self.warnings)
+
+    def _headline(self) -> str:
         chosen = "" if self.regime_name is None else f" ({self.regime_name})"
         lines = [
             f"Values are {self.settings.criterion}, with {100 * self.settings.level:g}% intervals.",
@@ -82,7 +84,7 @@ class Analysis:
             f"  Gain:            {self.gain}",
             f"  Best in class:   {self.optimal_value}",
         ]
-        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+        return "\n".join(lines)
 
     @in_float64
     def recommend(self, visits: Source | Visits | None = None) -> pd.DataFrame:
@@ -91,18 +93,25 @@ class Analysis:
         A patient's latest treatment may be blank. For a stochastic regime `recommended` is the most
         probable treatment; to follow the regime, draw from the probabilities.
         """
-        schema = self.visits.schema
-        new = visits is not None
-        visits = self.visits if visits is None else conform(visits, schema)
-        warnings = list(visits.warnings)
+        if visits is None:
+            return self._recommend(self.visits)[0]
+        table, warnings = self._recommend(conform(visits, self.visits.schema))
+        emit(warnings)
+        return table
+
+    @in_float64
+    def _recommend(self, visits: Visits) -> tuple[pd.DataFrame, list[str]]:
+        schema, warnings = visits.schema, list(visits.warnings)
+        if not self.converged or self.overlap.poor:
+            flaw = "has poor overlap" if self.converged else "did not converge"
+            warnings.append(f"The analysis behind these recommendations {flaw}. See its warnings.")
         states = make_states(visits, self.fit, self._encoder, self.settings, warnings)
         chances = probabilities_of(self.regime, visits, states, self.settings)[: len(visits)]
         table = pd.DataFrame(chances, columns=[f"probability_{t}" for t in schema.treatments])
         table.insert(0, "recommended", [schema.treatments[best] for best in chances.argmax(axis=1)])
         if self.fit is not None:
             table = table.join(state_columns("belief", states.belief))
-        emit(warnings if new else ())
-        return with_keys(visits, table)
+        return with_keys(visits, table), warnings
 
     @in_float64
     def evaluate(self, regime: Regime | AbstractPolicy) -> Evaluation:
@@ -161,6 +170,7 @@ class Analysis:
         value = problem.value(problem.agreement(probabilities), problem.slope(regime))
         overlap = problem.overlap(probabilities)
         warnings = overlap.warnings(name) + problem.range_warnings(name, value.value)
+        warnings += problem.blind_spots(regime, name)
         if regime is self.regime:
             warnings.append(
                 "This regime was learned from these visits, so this estimate is optimistic. Use `value`."

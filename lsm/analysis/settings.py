@@ -34,6 +34,7 @@ class Settings:
     reference: str | Visits
     floor: float
     weighting: str
+    sticky: bool | None
     variance: str
     folds: int
     level: float
@@ -43,6 +44,7 @@ class Settings:
         check_choice("policy", self.policy, ("deterministic", "stochastic"))
         check_choice("weighting", self.weighting, ("gap", "equal"))
         check_choice("variance", self.variance, ("sandwich", "printed"))
+        check_choice("sticky", self.sticky, (None, True, False))
         check_whole("folds", self.folds, 2, 100)
         check_whole("seed", self.seed, 0, limits.SEED)
         if not callable(self.basis):

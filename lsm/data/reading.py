@@ -61,6 +61,7 @@ def read_visits(
         covariates=tuple(variables[len(chosen) :]),
         dated=reader.dated,
         measures_inferred=measures is None,
+        ties=ties,
     )
     return reader.finish(schema)
 
@@ -69,7 +70,7 @@ def conform(
     source: files.Source | Visits,
     schema: Schema,
     *,
-    ties: str = "error",
+    ties: str | None = None,
     dates: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -78,7 +79,7 @@ def conform(
     if isinstance(source, Visits) and source.schema == schema:
         return source
     keys = schema.patient, schema.time, schema.treatment
-    reader = _Reader(source, keys, ties, dates, decimal, encoding)
+    reader = _Reader(source, keys, ties or schema.ties, dates, decimal, encoding)
     if reader.dated != schema.dated:
         had, has = ("dates", "numbers") if schema.dated else ("numbers", "dates")
         raise InputError(
@@ -116,7 +117,7 @@ class _Reader:
         self.keys, self.ties, self.decimal = keys, ties, decimal
         self.from_file = not isinstance(source, Visits | pd.DataFrame)
         if isinstance(source, Visits):
-            raw = source.table
+            raw, self.warnings = source.table, list(source.warnings)
         else:
             raw = files.read_cells(source, keys, encoding, self.notes)
         self.table = pd.DataFrame({name: cells.clean(raw[name]) for name in raw}).dropna(how="all")
@@ -192,7 +193,7 @@ class _Reader:
                 "continues in the latent model."
                 + (f" For {unknown:,} with none known, average rates apply." if unknown else "")
             )
-        return Visits(self.table, schema, tuple(self.notes), tuple(self.warnings))
+        return Visits(self.table, schema, tuple(self.notes), tuple(dict.fromkeys(self.warnings)))
 
     def _with_levels(self, variable: Variable) -> Variable:
         levels = variable.levels or cells.distinct_labels(self.table[variable.name])

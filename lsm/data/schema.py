@@ -34,6 +34,7 @@ class Schema:
     covariates: tuple[Variable, ...]
     dated: bool
     measures_inferred: bool
+    ties: str
 
     @property
     def variables(self) -> tuple[Variable, ...]:

@@ -10,7 +10,7 @@ import pandas as pd
 from lsm.data import cells
 from lsm.data.files import find_column
 from lsm.data.schema import Schema, Variable
-from lsm.errors import InputError, listing
+from lsm.errors import InputError, listing, with_warnings
 
 _LARGEST_VALUE = 1e100  # Squares and their sums must stay finite.
 
@@ -37,7 +37,7 @@ class Visits:
             f"Treatments: {listing(self.schema.treatments)}",
             "Measures: " + ", ".join(f"{m.name} ({m.family})" for m in self.schema.measures),
         ]
-        return "\n".join([*lines, *self.notes, *(f"Warning: {w}" for w in self.warnings)])
+        return with_warnings("\n".join([*lines, *self.notes]), self.warnings)
 
     @cached_property
     def patients(self) -> list[cells.Label]:

@@ -30,7 +30,7 @@ class Overlap:
     value_sample_size: float  # Of each utility's share in the value.
     mean_weight: float  # One, under overlap and correct propensities.
     largest_weights: tuple[float, ...]
-    rare_share: float | None  # How often the regime wants a treatment of propensity below 0.01.
+    rare_share: float  # How often the regime wants a treatment of propensity below 0.01.
     condition_number: float  # Of the Bellman system, in an orthonormal basis.
 
     def problems(self) -> Iterator[str]:
@@ -41,9 +41,9 @@ class Overlap:
             yield f"one transition has a weight of {self.largest_weights[0]:,.0f}"
         if self.effective_patients < 10:
             yield f"the weight rests on about {self.effective_patients:.0f} patients"
-        if not 0.85 < self.mean_weight < 1.2:
+        if not 0.88 < self.mean_weight < 1.2:
             yield f"the weights average {self.mean_weight:.2f} where they should average 1"
-        if self.rare_share is not None and self.rare_share > 0.02:
+        if self.rare_share > 0.02:
             yield f"{self.rare_share:.0%} of its choices are almost never made for such patients"
         if self.condition_number > 1e4 or self.value_sample_size < least_effective_size(total):
             yield (
@@ -67,7 +67,9 @@ class Overlap:
 @eqx.filter_jit
 def _measure(decisions: Decisions, equations: Equations, agreement: Any) -> Any:
     solution = equations.solve(agreement)
-    rare = None
+    # A known propensity bounds the others: together they have what is left of it.
+    others = jnp.arange(decisions.states.feasible.shape[1])[None] != decisions.treatment[:, None]
+    rare = others & (1 - equations.propensity < RARE)[:, None]
     if isinstance(decisions.propensity, Propensity):
         rare = jnp.exp(decisions.propensity.log_probabilities(decisions.states)) < RARE
     return solution.system, solution.effective_size, rare
@@ -89,6 +91,6 @@ def overlap(decisions: Decisions, equations: Equations, probabilities: np.ndarra
         value_sample_size=float(value_size),
         mean_weight=float(weights.mean()),
         largest_weights=tuple(np.sort(weights)[::-1][:5].tolist()),
-        rare_share=None if rare is None else float((probabilities * rare)[used].sum(axis=1).mean()),
+        rare_share=float((probabilities * rare)[used].sum(axis=1).mean()),
         condition_number=float(min(np.linalg.cond(system), 1e300)),
     )

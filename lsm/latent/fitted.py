@@ -11,6 +11,7 @@ from lsm import archive
 from lsm.data.files import Source
 from lsm.data.reading import conform
 from lsm.data.visits import Visits, with_keys
+from lsm.errors import with_warnings
 from lsm.latent.estimates import estimates_table
 from lsm.latent.filtering import filter_beliefs, log_likelihood
 from lsm.latent.information import Information, belief_variances
@@ -48,13 +49,15 @@ class Fit:
         return self.model.states
 
     def __repr__(self) -> str:
-        status = "converged" if self.converged else "NOT CONVERGED"
-        lines = [
+        return with_warnings(self._headline(), self.warnings)
+
+    def _headline(self) -> str:
+        return (
             f"Latent model with {self.states} states and {len(self.information.observed)} "
-            f"parameters, on {len(self.visits):,} visits of {len(self.visits.patients):,} patients",
-            f"Log-likelihood {self.log_likelihood:,.3f} ({status})",
-        ]
-        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+            f"parameters, on {len(self.visits):,} visits of {len(self.visits.patients):,} patients\n"
+            f"Log-likelihood {self.log_likelihood:,.3f} "
+            f"({'converged' if self.converged else 'NOT CONVERGED'})"
+        )
 
     @in_float64
     def summary(self, *, robust: bool = False) -> pd.DataFrame:

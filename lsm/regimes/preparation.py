@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from lsm.data import visits as table
 from lsm.data.cells import cell_error
@@ -20,7 +21,8 @@ from lsm.regimes.state import State
 from lsm.regimes.utility import UtilityFunction, make_utility
 from lsm.regimes.values import ValueFeatures
 
-_PRIOR_GAPS = 3  # A patient's mean gap starts as this many gaps of the overall mean.
+_PRIOR_GAPS = 5  # A patient's mean gap starts as this many gaps of the overall mean.
+_STICKY_P_VALUE = 1e-4
 _LARGEST_GAP = 5  # In mean gaps. One long absence must not dominate a patient's weights.
 
 
@@ -36,6 +38,7 @@ def prepare_decisions(
     propensity: str | None,
     reference: str | tuple[State, int],
     weighting: str,
+    sticky: bool | None,
     warnings: list[str],
 ) -> Decisions:
     """`reference` is `first`, `all`, an expression for weights, or states and how many are real."""
@@ -51,17 +54,16 @@ def prepare_decisions(
         )
     treatment = np.maximum(given, 0)
     weight = usable * pad(gap_weights(visits) if weighting == "gap" else np.ones(len(visits)), size)
-    opening = (
-        np.bincount(treatment[first & (given >= 0)], minlength=states.feasible.shape[1]) + 1e-9
-    )
-    features = value_model or ValueFeatures.learn(
-        basis, states, usable | np.roll(usable, 1), opening / opening.sum(), own_basis
-    )
     possible = _possible_treatments(visits, states, given, warnings)
-    if propensity is None:
-        known: Any = (given >= 0).astype(float)
-        assignment = to_host(Propensity.fit(states, treatment, known, possible))  # type: ignore[arg-type]
-    else:
+    recorded: Any = treatment, (given >= 0).astype(float), possible
+    assignment, loss = to_host(Propensity.fit(states, *recorded))
+    if sticky is None:
+        sticky = _is_sticky(states, recorded, float(loss))
+    opening = np.bincount(treatment[first & (given >= 0)], minlength=possible.shape[1]) + 1e-9
+    first_treatments = opening / opening.sum() if sticky else None
+    used = usable | np.roll(usable, 1)
+    features = value_model or ValueFeatures.learn(basis, states, used, first_treatments, own_basis)
+    if propensity is not None:
         assignment = _known_propensity(visits, propensity, usable, possible)
     arrays: dict[str, Any] = {
         "treatment": treatment,
@@ -78,6 +80,20 @@ def prepare_decisions(
         patients=len(visits.patients),
         **arrays,
     )
+
+
+def _is_sticky(states: State, recorded: Any, loss: float) -> bool:
+    """A likelihood-ratio test of whether the previous treatment drives the next.
+
+    If it does, the value model must see it. If not, seeing it doubles the value's variance, and
+    the search chases the noise.
+    """
+    forgotten = np.broadcast_to(
+        np.mean(states.previous, axis=1, keepdims=True), states.previous.shape
+    )
+    _, reduced = Propensity.fit(states.replace(previous=forgotten), *recorded)
+    freedom = (states.previous.shape[1] - 1) ** 2
+    return bool(2 * (float(reduced) - loss) > special.chdtri(freedom, _STICKY_P_VALUE))
 
 
 def gap_weights(visits: Visits) -> np.ndarray:

@@ -58,8 +58,10 @@ class Propensity(eqx.Module):
 
     @classmethod
     @eqx.filter_jit
-    def fit(cls, state: State, treatment: Array, decided: Array, possible: Array) -> Self:
-        """By Newton's method, halving any step that does not help."""
+    def fit(
+        cls, state: State, treatment: Array, decided: Array, possible: Array
+    ) -> tuple[Self, Array]:
+        """The model and its loss, by Newton's method with step halving."""
         size = _inputs(state).shape[1] * (possible.shape[1] - 1)
         blank = cls(treatment, decided, possible, jnp.zeros(size), jnp.eye(size))
 
@@ -79,7 +81,7 @@ class Propensity(eqx.Module):
 
         first = blank.coefficients, blank.curvature, jnp.full((), jnp.inf), jnp.array(0)
         coefficients, curvature, _, _ = jax.lax.while_loop(unfinished, step, first)
-        return cls(treatment, decided, possible, coefficients, curvature)
+        return cls(treatment, decided, possible, coefficients, curvature), loss(coefficients)
 
 
 def _inputs(state: State) -> Array:

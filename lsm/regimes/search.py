@@ -24,7 +24,7 @@ _EVALUATIONS = 300
 # A deterministic regime's value is a step function, so the search climbs ever sharper softmaxes.
 _SHARPNESS = (1.0, 3.0)
 _PENALTY = 4.0  # Over the number of transitions.
-_LEAST_MEAN_RATIO = 0.8
+_LEAST_MEAN_RATIO = 0.9
 
 
 class Landscape(NamedTuple):

@@ -47,8 +47,10 @@ def utility_columns(rule: str | UtilityFunction, visits: Visits) -> set[str]:
 
 
 def same_visit_columns(source: str) -> list[str]:
-    leaves = parse(source).leaves()
-    return [leaf.value for leaf in leaves if leaf.kind == "column" and not leaf.at_next_visit]
+    """Columns read only at the visit of the decision, which may be recorded after it."""
+    leaves = [leaf for leaf in parse(source).leaves() if leaf.kind == "column"]
+    later = {leaf.value for leaf in leaves if leaf.at_next_visit}
+    return [leaf.value for leaf in leaves if leaf.value not in later]
 
 
 def make_utility(

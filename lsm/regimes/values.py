@@ -17,13 +17,15 @@ class _Regressors(eqx.Module):
     """The basis, and whatever else drives the choice of treatment."""
 
     basis: Basis
-    first_treatments: Array
+    first_treatments: Array | None  # None leaves the previous treatment out.
 
     def __call__(self, state: State) -> Array:
-        # With no previous treatment, the usual first ones stand in. An indicator would rest the
-        # whole discounted value on each patient's first transition.
-        previous = state.previous + (1 - state.previous.sum()) * self.first_treatments
-        return jnp.concatenate([jnp.ravel(self.basis(state)), previous, state.feasible])
+        parts = [jnp.ravel(self.basis(state)).astype(float), state.feasible]
+        if self.first_treatments is not None:
+            # With no previous treatment, the usual first ones stand in. An indicator would rest
+            # the whole discounted value on each patient's first transition.
+            parts.append(state.previous + (1 - state.previous.sum()) * self.first_treatments)
+        return jnp.concatenate(parts)
 
 
 class ValueFeatures(eqx.Module):
@@ -61,6 +63,10 @@ class ValueFeatures(eqx.Module):
 
     def __call__(self, state: State) -> Array:
         return (self.regressors(state) - self.mean) @ self.whitening
+
+    @property
+    def sees_previous(self) -> bool:
+        return self.regressors.first_treatments is not None
 
     @property
     def kept(self) -> np.ndarray:

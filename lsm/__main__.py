@@ -1,0 +1,3 @@
+from lsm.cli import main
+
+main()

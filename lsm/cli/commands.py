@@ -1,0 +1,137 @@
+"""The commands and their signatures. The work is imported late, to keep `--help` quick."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from lsm import __version__
+from lsm.cli import options as o
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"lsm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Learn a treatment regime from irregular visits and a hidden health state."""
+
+
+@app.command()
+def demo(out: o.Out = Path("lsm-demo")) -> None:
+    """Run a whole analysis on simulated patients."""
+    from lsm.cli import jobs
+
+    jobs.demo(out)
+
+
+@app.command()
+def fit(
+    visits: o.VisitsFile,
+    states: o.States,
+    out: o.Out,
+    patient: o.Patient = "patient",
+    time: o.Time = "time",
+    treatment: o.Treatment = "treatment",
+    measure: o.Measures = None,
+    covariate: o.Covariates = None,
+    ties: o.Ties = "error",
+    dates: o.Dates = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    lags: o.Lags = 1,
+    covariance: o.Covariance = "full",
+    centre: o.Centre = False,
+    transitions: o.Transitions = "all",
+    rate_covariate: o.RateCovariates = None,
+    treatment_design: o.Design = None,
+    restarts: o.Restarts = 8,
+    max_iterations: o.MaxIterations = 2000,
+    seed: o.Seed = 0,
+) -> None:
+    """Fit the latent model, and give each visit a belief over its states."""
+    given = dict(locals())
+    from lsm.cli import jobs
+
+    jobs.fit(given)
+
+
+@app.command()
+def analyze(
+    visits: o.VisitsFile,
+    states: o.States,
+    utility: o.Utility,
+    out: o.Out,
+    discount: o.Discount = None,
+    average: o.Average = False,
+    patient: o.Patient = "patient",
+    time: o.Time = "time",
+    treatment: o.Treatment = "treatment",
+    measure: o.Measures = None,
+    covariate: o.Covariates = None,
+    ties: o.Ties = "error",
+    dates: o.Dates = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    lags: o.Lags = 1,
+    covariance: o.Covariance = "full",
+    centre: o.Centre = False,
+    transitions: o.Transitions = "all",
+    rate_covariate: o.RateCovariates = None,
+    treatment_design: o.Design = None,
+    restarts: o.Restarts = 8,
+    max_iterations: o.MaxIterations = 2000,
+    policy: o.Policy = "deterministic",
+    basis: o.Basis = "linear",
+    method: o.Method = "vlearning",
+    propensity: o.Propensity = None,
+    feasible: o.Feasible = None,
+    floor: o.Floor = 0.05,
+    reference: o.Reference = "first",
+    variance: o.Variance = "sandwich",
+    seed: o.Seed = 0,
+) -> None:
+    """Fit the latent model, learn the best regime, and estimate how good it is."""
+    given = dict(locals())
+    from lsm.cli import jobs
+
+    jobs.analyze(given)
+
+
+@app.command()
+def recommend(
+    result: Annotated[Path, typer.Argument(metavar="DIR", help="The folder from lsm analyze.")],
+    visits: o.VisitsFile,
+    ties: o.Ties = None,
+    dates: o.Dates = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+) -> None:
+    """Print a recommendation for each visit, as CSV. A latest treatment may be blank."""
+    from lsm.cli import jobs
+
+    jobs.recommend(result, visits, ties=ties, dates=dates, decimal=decimal, encoding=encoding)
+
+
+@app.command()
+def simulate(
+    scenario: Annotated[Literal["markov", "dirichlet", "noisy", "null"], typer.Argument()],
+    patients: Annotated[int, typer.Option(metavar="N", help="The number of patients.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")],
+    seed: o.Seed = 0,
+    force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
+) -> None:
+    """Write a table of simulated visits under current care."""
+    from lsm.cli import jobs
+
+    jobs.simulate(scenario, patients, seed, out, force)

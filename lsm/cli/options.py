@@ -1,0 +1,88 @@
+"""The options that the commands share."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+
+def option(panel: str, text: str, metavar: str | None = None, *names: str) -> Any:
+    return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel)
+
+
+def data(text: str, metavar: str | None = None) -> Any:
+    return option("Data", text, metavar)
+
+
+def model(text: str, metavar: str | None = None) -> Any:
+    return option("Model", text, metavar)
+
+
+def regime(text: str, metavar: str | None = None, *names: str) -> Any:
+    return option("Regime", text, metavar, *names)
+
+
+VisitsFile = Annotated[Path, typer.Argument(metavar="VISITS", help="A table, one row per visit.")]
+Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
+Seed = Annotated[int, typer.Option(metavar="S", help="The seed of every random choice.")]
+
+Patient = Annotated[str, data("The column of patient ids.", "COL")]
+Time = Annotated[str, data("The column of visit times or dates.", "COL")]
+Treatment = Annotated[str, data("The column of the treatment chosen at each visit.", "COL")]
+Measures = Annotated[
+    list[str] | None,
+    data(
+        "A column that the hidden state explains, as COL or COL:FAMILY; repeat for more. The "
+        "families are gaussian (default), bernoulli, binomial(N), poisson and categorical. By "
+        "default, every numeric column with no other role.",
+        "COL",
+    ),
+]
+Covariates = Annotated[
+    list[str] | None, data("A column that regimes may use; repeat for more.", "COL")
+]
+Ties = Annotated[
+    Literal["error", "first", "last"] | None,
+    data("What to do with different rows for one patient and time."),
+]
+Dates = Annotated[Literal["dmy", "mdy", "ymd"] | None, data("The order within dates, if unclear.")]
+Decimal = Annotated[str | None, data("The decimal mark, '.' or ',', if unclear.", "MARK")]
+Encoding = Annotated[str | None, data("The encoding, if not UTF-8, UTF-16 or cp1252.", "NAME")]
+
+States = Annotated[int, model("The number of hidden states; 1 for none.", "K")]
+Lags = Annotated[int, model("Regress Gaussian measures on their previous values.", "1|0")]
+Covariance = Annotated[Literal["full", "diagonal"], model("Of the Gaussian measures in a state.")]
+Centre = Annotated[
+    bool, option("Model", "Measure lagged values from their mean.", None, "--centre")
+]
+Transitions = Annotated[
+    str, model("The allowed moves: all, adjacent, forward, or a list such as '1>2,2>1'.", "MOVES")
+]
+RateCovariates = Annotated[
+    list[str] | None, model("A baseline covariate that multiplies the rates; repeatable.", "COL")
+]
+Design = Annotated[
+    Path | None,
+    model(
+        "A table of the treatments, then a column for each additive effect on log rates.", "FILE"
+    ),
+]
+Restarts = Annotated[int, model("The number of starting points.", "N")]
+MaxIterations = Annotated[int, model("The most likelihood evaluations from one start.", "N")]
+
+Utility = Annotated[str, regime("What a transition is worth, such as '2 - abs(next.x1)'.", "EXPR")]
+Discount = Annotated[float | None, regime("Maximise utility discounted by G per visit.", "G")]
+Average = Annotated[bool, regime("Maximise long-run average utility.", None, "--average")]
+Policy = Annotated[Literal["deterministic", "stochastic"], regime("The kind of regime.")]
+Basis = Annotated[Literal["linear", "quadratic", "radial"], regime("Of the value and the regime.")]
+Method = Annotated[Literal["vlearning"], regime("How the regime is learned.")]
+Propensity = Annotated[
+    str | None, regime("The known probability of the treatment received.", "COL")
+]
+Feasible = Annotated[
+    list[str] | None,
+    regime("Where a treatment may be given, such as '1: available == 1'; repeatable.", "'T: EXPR'"),
+]
+Floor = Annotated[float, regime("A stochastic regime's least probability.", "P")]
+Reference = Annotated[str, regime("Where patients start: first, all, or an expression.", "VISITS")]
+Variance = Annotated[Literal["sandwich", "printed"], regime("The full sandwich, or the paper's.")]

@@ -1,0 +1,51 @@
+"""Write files whole or not at all, and keep users' text as text."""
+
+import os
+import re
+import uuid
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from lsm.errors import InputError
+
+
+def write_files(contents: dict[Path, bytes]) -> None:
+    """Nothing is replaced until every file has been written in full beside its place."""
+    staged = {path: path.with_name(f".{uuid.uuid4().hex}.tmp") for path in contents}
+    try:
+        for path, temporary in staged.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with temporary.open("xb") as file:
+                file.write(contents[path])
+                file.flush()
+                os.fsync(file.fileno())
+        for path, temporary in staged.items():
+            temporary.replace(path)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}.") from None
+    finally:
+        for temporary in staged.values():
+            if os.path.exists(temporary):
+                temporary.unlink()
+
+
+def _as_text(cell: Any) -> Any:
+    if (
+        isinstance(cell, str)
+        and re.match(r"[=+\-@\t\r]", cell)
+        and not re.fullmatch(r"[+-][\d.]+", cell)
+    ):
+        return f"'{cell}"
+    return cell
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    """A label that a spreadsheet would run as a formula gets a leading apostrophe."""
+    columns = [
+        column if column.dtype.kind in "biufM" else column.map(_as_text)
+        for _, column in table.items()
+    ]
+    safe = pd.concat(columns, axis=1).rename(columns=_as_text)
+    return safe.to_csv(index=False, lineterminator="\n")

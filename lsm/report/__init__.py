@@ -1,0 +1,1 @@
+"""What a run leaves behind: the summary, the tables and the page."""
