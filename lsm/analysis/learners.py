@@ -4,16 +4,18 @@ from typing import Any
 
 import numpy as np
 
+from lsm import limits
 from lsm.analysis.problem import Problem
 from lsm.errors import InputError
 from lsm.inference.intervals import Estimate, simultaneous
 from lsm.inference.projection import Region, confidence_region, projection_interval
 from lsm.parameters import from_vector, to_vector
+from lsm.regimes.appraisal import appraise_listed, supported
 from lsm.regimes.basis import Basis
 from lsm.regimes.decisions import Equations
 from lsm.regimes.policies import AbstractPolicy, LinearPolicy
 from lsm.regimes.rules import Regime
-from lsm.regimes.search import Landscape, appraise_all, search, search_with_floor
+from lsm.regimes.search import Landscape, search, search_with_floor
 
 
 class ClassLearner:
@@ -22,14 +24,14 @@ class ClassLearner:
     def __init__(self, problem: Problem, basis: Basis, rng: np.random.Generator) -> None:
         decisions, settings = problem.decisions, problem.settings
         self.problem, self.rng, self.name = problem, rng, None
-        policy = settings.policy_class or LinearPolicy.indifferent(basis, decisions.states)
+        policy = settings.policy_class or LinearPolicy.indifferent(
+            basis, decisions.states, decisions.sticky
+        )
         problem.probabilities(policy)
         if not len(to_vector(policy)):
             raise InputError("The policy class has no floating-point array to search over.")
         stochastic: Any = np.asarray(settings.stochastic)
-        self.landscape = Landscape(
-            policy, decisions.states, decisions.treatment, problem.equations, stochastic
-        )
+        self.landscape = Landscape(policy, decisions.states, problem.equations, stochastic)
         if settings.stochastic:
             most = int(np.sum(decisions.states.feasible, axis=1).max())
             if settings.floor * most >= 1:
@@ -67,13 +69,14 @@ class ListLearner:
             dict(problem.settings.regimes or {}),
             True,
         )
-        found = map(problem.probabilities, self.regimes.values())
-        self.agreements = np.array([problem.agreement(each) for each in found])
+        cells = len(self.regimes) * problem.decisions.rare.size
+        limits.check(cells, limits.REGIME_CELLS, "regimes x visits x treatments", "List fewer.")
+        self.listed = np.array([problem.probabilities(each) for each in self.regimes.values()])
         self.name = self._choose(problem.equations)
         self.regime = self.regimes[self.name]
 
     def _choose(self, equations: Equations) -> str:
-        return list(self.regimes)[appraise_all(equations, self.agreements).merit.argmax()]
+        return list(self.regimes)[appraise_listed(equations, self.listed).merit.argmax()]
 
     def relearn(self, training: Equations) -> Regime:
         return self.regimes[self._choose(training)]
@@ -81,9 +84,9 @@ class ListLearner:
     def best_value(self) -> tuple[Estimate, Region | None]:
         """If every regime's interval holds, the best value lies between their largest ends."""
         problem, settings = self.problem, self.problem.settings
-        appraised = appraise_all(problem.equations, self.agreements)
-        chosen = np.array([name == self.name for name in self.regimes])
-        values = list(map(problem.value, self.agreements[(appraised.barrier == 0) | chosen]))
+        barriers = appraise_listed(problem.equations, self.listed).barrier
+        kept = supported(np.asarray(barriers), list(self.regimes).index(self.name))
+        values = [problem.value(self.listed[index]) for index in np.flatnonzero(kept)]
         intervals = simultaneous(values, settings.level, settings.seed)
         ends = np.max([(each.estimate, each.lower, each.upper) for each in intervals], axis=0)
         return Estimate(*ends.tolist()), None

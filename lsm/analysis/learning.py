@@ -29,7 +29,7 @@ class Learned(NamedTuple):
     instability: float
 
     def value(self, problem: Problem) -> Linearised:
-        found = problem.value(problem.agreement(self.held_out), self.slope)
+        found = problem.value(self.held_out, self.slope)
         return replace(found, instability=self.instability)
 
 
@@ -62,7 +62,7 @@ def learn(
         regime = learner.relearn(training)
         by_fold.append((problem.probabilities(regime), problem.slope(regime)))
         advance()
-        return problem.agreement(by_fold[-1][0])
+        return by_fold[-1][0]
 
     crossed = cross_fit(decisions, problem.equations, fold, relearn)
     held_out, slope = map(crossed.held_out, zip(*by_fold, strict=True))

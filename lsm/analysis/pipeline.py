@@ -66,8 +66,8 @@ def analyze(
             visits, at visits weighted by an expression, or at every row of other `Visits`.
         floor: The least probability of a feasible treatment under a stochastic regime.
         weighting: `gap` offsets the extra transitions of frequent visitors; `equal` does not.
-        sticky: Whether the value model sees the previous treatment. By default it does if that
-            predicts the next treatment.
+        sticky: Whether the value model and the default policy class see the previous treatment.
+            By default they do if it predicts the next one.
         variance: `sandwich`, or the paper's `printed` variance.
         folds: The number of folds that cross-fit the value.
         level: The confidence level.

@@ -27,7 +27,6 @@ from lsm.regimes.preparation import prepare_decisions
 from lsm.regimes.propensity import taken
 from lsm.regimes.rules import Regime, feasible_sets, regime_probabilities
 from lsm.regimes.state import Encoder, State
-from lsm.regimes.values import ValueFeatures
 
 FEWEST_PATIENTS = 5
 
@@ -120,23 +119,22 @@ class Problem:
     def probabilities(self, regime: Regime | AbstractPolicy) -> np.ndarray:
         return probabilities_of(regime, self.visits, self.decisions.states, self.settings)
 
-    def agreement(self, probabilities: np.ndarray) -> np.ndarray:
-        return probabilities[np.arange(len(probabilities)), self.decisions.treatment]
-
     def slope(self, regime: Regime | AbstractPolicy) -> np.ndarray:
-        """How the agreement moves with each visit's belief. Only the printed variance asks."""
+        """How each recorded treatment's probability moves with the belief, for `printed`."""
         states = self.decisions.states
         smooth = isinstance(regime, AbstractPolicy) and self.settings.stochastic
         if smooth and self.settings.variance == "printed":
             return np.asarray(_slope(regime, states, self.decisions.treatment))  # type: ignore[arg-type]
         return np.zeros(states.belief.shape)
 
-    def value(self, agreement: np.ndarray | None, slope: np.ndarray | None = None) -> Linearised:
+    def value(
+        self, probabilities: np.ndarray | None, slope: np.ndarray | None = None
+    ) -> Linearised:
         """The value of a regime, or of current care for None."""
         if self.settings.variance == "printed":
-            found = printed(self.decisions, self.source, agreement, slope)
+            found = printed(self.decisions, self.source, probabilities, slope)
         else:
-            found = sandwich(self.decisions, self.source, agreement)
+            found = sandwich(self.decisions, self.source, probabilities)
         if not np.isfinite([found.value, *found.parts]).all():
             raise InputError(
                 "The value cannot be estimated: no recorded treatment agrees with the regime, or "
@@ -149,8 +147,8 @@ class Problem:
 
     def blind_spots(self, regime: Regime | AbstractPolicy, name: str) -> list[str]:
         """Warn if the regime reads the previous treatment and the value model does not."""
-        states, features = self.decisions.states, self.decisions.value_model
-        if not isinstance(features, ValueFeatures) or features.sees_previous:
+        states = self.decisions.states
+        if self.decisions.sticky or self.settings.value_model is not None:
             return []
         shifted = states.replace(previous=np.roll(states.previous, 1, axis=1))
         changed = probabilities_of(regime, self.visits, shifted, self.settings)

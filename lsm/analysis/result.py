@@ -167,7 +167,7 @@ class Analysis:
     ) -> tuple[Linearised, Overlap, list[str]]:
         problem = self._problem
         probabilities = problem.probabilities(regime)
-        value = problem.value(problem.agreement(probabilities), problem.slope(regime))
+        value = problem.value(probabilities, problem.slope(regime))
         overlap = problem.overlap(probabilities)
         warnings = overlap.warnings(name) + problem.range_warnings(name, value.value)
         warnings += problem.blind_spots(regime, name)

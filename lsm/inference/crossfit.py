@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from lsm.regimes.appraisal import appraise_listed
 from lsm.regimes.decisions import Decisions, Equations
-from lsm.regimes.search import appraise_all
 
 
 class CrossFit(NamedTuple):
-    agreements: np.ndarray  # Of the regime learned without each fold (folds x visits).
     fold: np.ndarray  # Each visit's fold.
     instability: float
 
@@ -36,13 +35,13 @@ def cross_fit(
     fold: np.ndarray,
     learn: Callable[[Equations], np.ndarray],
 ) -> CrossFit:
-    """`learn` maps training equations to the learned regime's agreement at every visit."""
+    """`learn` maps training equations to the learned regime's probabilities at every visit."""
     reweight = eqx.filter_jit(Decisions.reweight)
     training = (reweight(decisions, equations, 1.0 * (fold != k)) for k in range(fold.max() + 1))
-    agreements = np.array([learn(each) for each in training])
+    by_fold = np.array([learn(each) for each in training])
     # Each fold helps to choose the regimes that the others judge, so the folds' errors are
     # correlated. Cauchy-Schwarz bounds the covariances by the jackknife variance of the influence.
-    by_visit = np.nan_to_num(appraise_all(equations, agreements).influence)
+    by_visit = np.nan_to_num(appraise_listed(equations, by_fold).influence)
     by_patient = np.array([np.bincount(decisions.patient, row) for row in by_visit])
     spread = np.square(by_patient - by_patient.mean(axis=0)).sum()
-    return CrossFit(agreements, fold, float(spread * (1 - 1 / len(agreements))))
+    return CrossFit(fold, float(spread * (1 - 1 / len(by_fold))))

@@ -5,16 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 
 from lsm.precision import to_host
+from lsm.regimes.appraisal import MOST_RARE_SHARE, least_effective_size
 from lsm.regimes.decisions import Decisions, Equations
-from lsm.regimes.propensity import Propensity
-from lsm.regimes.search import least_effective_size
 from lsm.regimes.values import ValueFeatures
-
-RARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -43,13 +39,12 @@ class Overlap:
             yield f"the weight rests on about {self.effective_patients:.0f} patients"
         if not 0.88 < self.mean_weight < 1.2:
             yield f"the weights average {self.mean_weight:.2f} where they should average 1"
-        if self.rare_share > 0.02:
+        if self.rare_share > MOST_RARE_SHARE:
             yield f"{self.rare_share:.0%} of its choices are almost never made for such patients"
-        if self.condition_number > 1e4 or self.value_sample_size < least_effective_size(total):
-            yield (
-                f"the value is worth {self.value_sample_size:,.0f} transitions, and its equations "
-                f"have condition number {self.condition_number:,.0f}"
-            )
+        if self.value_sample_size < 0.9 * least_effective_size(total):
+            yield f"the value rests in effect on {self.value_sample_size:,.0f} transitions"
+        if self.condition_number > 1e4:
+            yield f"its equations are near singular (condition number {self.condition_number:.0e})"
 
     @property
     def poor(self) -> bool:
@@ -65,24 +60,23 @@ class Overlap:
 
 
 @eqx.filter_jit
-def _measure(decisions: Decisions, equations: Equations, agreement: Any) -> Any:
-    solution = equations.solve(agreement)
-    # A known propensity bounds the others: together they have what is left of it.
-    others = jnp.arange(decisions.states.feasible.shape[1])[None] != decisions.treatment[:, None]
-    rare = others & (1 - equations.propensity < RARE)[:, None]
-    if isinstance(decisions.propensity, Propensity):
-        rare = jnp.exp(decisions.propensity.log_probabilities(decisions.states)) < RARE
-    return solution.system, solution.effective_size, rare
+def _measure(equations: Equations, probabilities: Any) -> Any:
+    solution = equations.solve(probabilities)
+    return (
+        solution.system,
+        solution.effective_size,
+        equations.ratio(probabilities),
+        equations.rare_share(probabilities),
+    )
 
 
 def overlap(decisions: Decisions, equations: Equations, probabilities: np.ndarray) -> Overlap:
-    agreement = probabilities[np.arange(len(probabilities)), decisions.treatment]
-    system, value_size, rare = to_host(_measure(decisions, equations, agreement))
+    system, value_size, ratio, rare_share = to_host(_measure(equations, probabilities))
     if isinstance(decisions.value_model, ValueFeatures):
         kept = np.append(True, decisions.value_model.kept)
         system = system[np.ix_(kept, kept)]
     used = np.asarray(decisions.weight) > 0
-    weights = (agreement / np.asarray(equations.propensity))[used]
+    weights = ratio[used]
     by_patient = np.bincount(np.asarray(decisions.patient)[used], weights)
     return Overlap(
         transitions=int(used.sum()),
@@ -91,6 +85,6 @@ def overlap(decisions: Decisions, equations: Equations, probabilities: np.ndarra
         value_sample_size=float(value_size),
         mean_weight=float(weights.mean()),
         largest_weights=tuple(np.sort(weights)[::-1][:5].tolist()),
-        rare_share=float((probabilities * rare)[used].sum(axis=1).mean()),
+        rare_share=float(rare_share),
         condition_number=float(min(np.linalg.cond(system), 1e300)),
     )

@@ -23,21 +23,21 @@ from lsm.precision import to_host
 from lsm.regimes.bellman import solve_bellman, with_constant
 from lsm.regimes.decisions import Decisions
 
-# From every visit's belief to the probability that a regime gives each recorded treatment.
-Agreement = Callable[[Array], Array]
+# From every visit's belief to a regime's probability of each treatment there.
+Choices = Callable[[Array], Array]
 
 
 def utility_terms(
-    decisions: Decisions, belief: Float[Array, "visits states"], agreement: Agreement | None
+    decisions: Decisions, belief: Float[Array, "visits states"], regime: Choices | None
 ) -> Float[Array, "visits equations"]:
     """G at each visit: the weight, times the utility, times a constant and the basis.
 
     The same function serves both criteria, because the discounted basis holds a constant too.
-    With no `agreement` the regime is current care.
+    With no `regime` it is for current care.
     """
     equations = decisions.equations(belief)
     transitions = equations.transitions
-    ratio = 1 if agreement is None else agreement(belief) / equations.propensity
+    ratio = 1 if regime is None else equations.ratio(regime(belief))
     return (transitions.weight * ratio * transitions.utility)[:, None] * with_constant(
         transitions.current
     )
@@ -45,7 +45,7 @@ def utility_terms(
 
 @eqx.filter_jit
 def w_operator(
-    model: LatentModel, panel: Panel, decisions: Decisions, agreement: Agreement | None
+    model: LatentModel, panel: Panel, decisions: Decisions, regime: Choices | None
 ) -> Float[Array, "visits equations parameters"]:
     """W at each visit: the Jacobian of G in the latent model's free parameters.
 
@@ -53,22 +53,20 @@ def w_operator(
     """
 
     def terms(vector: Array) -> Array:
-        return utility_terms(
-            decisions, filter_beliefs(from_vector(model, vector), panel), agreement
-        )
+        return utility_terms(decisions, filter_beliefs(from_vector(model, vector), panel), regime)
 
     return jax.jacfwd(terms)(to_vector(model))
 
 
 @eqx.filter_jit
-def _parts(decisions: Decisions, agreement: Array, slope: Array, observed: Array) -> Any:
+def _parts(decisions: Decisions, probabilities: Array, slope: Array, observed: Array) -> Any:
     equations, fitted = decisions.equations(), decisions.states.belief
-    ratio = jnp.where(observed, 1, agreement / equations.propensity)
+    ratio = jnp.where(observed, 1, equations.ratio(probabilities))
     solution = solve_bellman(equations.transitions, ratio)
     direction = solution.adjoint / (equations.transitions.weight @ ratio)
 
     def projected(belief: Array) -> Array:
-        moved = agreement + ((belief - fitted) * slope).sum(axis=1)
+        moved = probabilities + ((belief - fitted) * slope).sum(axis=1, keepdims=True)
         terms = [utility_terms(decisions, belief, each) for each in (None, lambda _: moved)]
         return jnp.where(observed, *terms).sum(axis=0) @ direction
 
@@ -78,14 +76,14 @@ def _parts(decisions: Decisions, agreement: Array, slope: Array, observed: Array
 def printed(
     decisions: Decisions,
     source: BeliefSource | None,
-    agreement: np.ndarray | None,
+    probabilities: np.ndarray | None,
     slope: np.ndarray | None,
 ) -> Linearised:
-    """`slope` is the derivative of each visit's `agreement` in its belief, if it has one."""
+    """`slope` is the derivative, in its belief, of each recorded treatment's probability."""
     arguments: Any = (
-        decisions.weight if agreement is None else agreement,
+        1.0 * decisions.rare if probabilities is None else probabilities,
         np.zeros_like(decisions.states.belief) if slope is None else slope,
-        np.asarray(agreement is None),
+        np.asarray(probabilities is None),
     )
     value, parts, by_belief = to_host(_parts(decisions, *arguments))
     if source is not None:

@@ -15,10 +15,11 @@ from scipy import special
 from lsm.inference.intervals import Estimate, Linearised
 from lsm.inference.sandwich import BeliefSource, patient_parts
 from lsm.precision import to_host
+from lsm.regimes.appraisal import supported
 from lsm.regimes.decisions import Decisions
-from lsm.regimes.search import BATCH, Landscape, Optimum, agreements, appraise_all
+from lsm.regimes.search import Landscape, Optimum, appraise_vectors
 
-_ROUNDS = 6
+_ROUNDS, _TRIALS = 6, 31
 _FINALISTS = 3
 
 
@@ -98,10 +99,11 @@ def projection_interval(
     quantile = special.ndtri((1 + region.level) / 2)
 
     def rough_ends(points: np.ndarray) -> np.ndarray:
-        found = appraise_all(landscape.equations, agreements(landscape, to_vectors(points)))
+        # The centre goes first, as the standard of support.
+        found = appraise_vectors(landscape, np.vstack([region.centre, to_vectors(points)]))
         errors = np.array([np.linalg.norm(np.bincount(patient, row)) for row in found.influence])
         ends = np.column_stack([-found.value, found.value]) + quantile * errors[:, None]
-        return np.where((found.barrier == 0)[:, None] & np.isfinite(ends), ends, -np.inf)
+        return np.where(supported(found.barrier, 0)[:, None] & np.isfinite(ends), ends, -np.inf)[1:]
 
     def to_vectors(points: np.ndarray) -> np.ndarray:
         return region.centre + points @ region.axes.T
@@ -111,15 +113,14 @@ def projection_interval(
     for spread in np.geomspace(2, 0.3, _ROUNDS):
         parents = points[np.argsort(-ends, axis=0)[:2].ravel()]
         trials = (
-            np.resize(parents, (BATCH, size))
-            + rng.normal(size=(BATCH, size)) * spread / max(size, 1) ** 0.5
+            np.resize(parents, (_TRIALS, size))
+            + rng.normal(size=(_TRIALS, size)) * spread / max(size, 1) ** 0.5
         )
         trials /= np.maximum(np.linalg.norm(trials, axis=1, keepdims=True), 1)
         points, ends = np.vstack([points, trials]), np.vstack([ends, rough_ends(trials)])
     extreme = np.unique(np.argsort(-ends, axis=0)[:_FINALISTS])
     chosen = points[[0, *extreme[np.isfinite(ends[extreme, 0])]]]
-    intervals = [
-        evaluate(each).interval(region.level) for each in agreements(landscape, to_vectors(chosen))
-    ]
+    regimes = (np.asarray(landscape.probabilities(vector)) for vector in to_vectors(chosen))
+    intervals = [evaluate(each).interval(region.level) for each in regimes]
     lower, upper = min(each.lower for each in intervals), max(each.upper for each in intervals)
     return Estimate(intervals[0].estimate, lower, upper)

@@ -61,32 +61,32 @@ def patient_parts(by_count: Any, by_belief: Any, source: BeliefSource | None) ->
 
 
 def value_at(
-    decisions: Decisions, belief: Array, counts: Array, agreement: Array, observed: Array
+    decisions: Decisions, belief: Array, counts: Array, probabilities: Array, observed: Array
 ) -> Array:
     """The value of a regime, or with `observed` of current care.
 
-    The regime is the rule as it will be used, with the fitted filter, so `agreement` is fixed.
+    The regime is the rule as it will be used, with the fitted filter, so its choices are fixed.
     """
     equations = decisions.equations(belief, counts)
-    ratio = jnp.where(observed, 1, agreement / equations.propensity)
+    ratio = jnp.where(observed, 1, equations.ratio(probabilities))
     return solve_bellman(equations.transitions, ratio).value
 
 
 @eqx.filter_jit
-def _value_and_sensitivity(decisions: Decisions, agreement: Array, observed: Array) -> Any:
+def _value_and_sensitivity(decisions: Decisions, probabilities: Array, observed: Array) -> Any:
     def value(counts: Array, belief: Array) -> Array:
-        return value_at(decisions, belief, counts, agreement, observed)
+        return value_at(decisions, belief, counts, probabilities, observed)
 
     return jax.value_and_grad(value, (0, 1))(jnp.ones(decisions.patients), decisions.states.belief)
 
 
 def sandwich(
-    decisions: Decisions, source: BeliefSource | None, agreement: np.ndarray | None
+    decisions: Decisions, source: BeliefSource | None, probabilities: np.ndarray | None
 ) -> Linearised:
-    """The value of the regime with this `agreement`, or of current care for None."""
+    """The value of the regime with these probabilities, or of current care for None."""
     arguments: Any = (
-        decisions.weight if agreement is None else agreement,
-        np.asarray(agreement is None),
+        1.0 * decisions.rare if probabilities is None else probabilities,
+        np.asarray(probabilities is None),
     )
     value, sensitivity = to_host(_value_and_sensitivity(decisions, *arguments))
     return Linearised(float(value), patient_parts(*sensitivity, source), clustered=True)  # type: ignore[call-arg]

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from lsm.regimes.bellman import AbstractValueModel, Solution, Transitions, solve_bellman
-from lsm.regimes.propensity import Propensity
+from lsm.regimes.propensity import Propensity, taken
 from lsm.regimes.state import State
 from lsm.regimes.utility import Utility
 from lsm.regimes.values import ValueFeatures
@@ -19,11 +19,21 @@ class Equations(NamedTuple):
 
     transitions: Transitions
     propensity: Float[Array, " visits"]
+    treatment: Int[Array, " visits"]
     patient: Int[Array, " visits"]
+    rare: Bool[Array, "visits treatments"]
 
-    def solve(self, agreement: Array) -> Solution:
-        """For the regime that gives each recorded treatment with probability `agreement`."""
-        return solve_bellman(self.transitions, agreement / self.propensity)
+    def ratio(self, probabilities: Float[Array, "visits treatments"]) -> Float[Array, " visits"]:
+        """The importance ratios of the regime with these probabilities."""
+        return taken(probabilities, self.treatment) / self.propensity
+
+    def solve(self, probabilities: Float[Array, "visits treatments"]) -> Solution:
+        return solve_bellman(self.transitions, self.ratio(probabilities))
+
+    def rare_share(self, probabilities: Float[Array, "visits treatments"]) -> Array:
+        """How often the regime makes a choice that current care almost never makes."""
+        weight = self.transitions.weight
+        return weight @ (probabilities * self.rare).sum(axis=1) / weight.sum()
 
 
 class Decisions(eqx.Module):
@@ -35,6 +45,8 @@ class Decisions(eqx.Module):
     weight: Float[Array, " visits"]  # Zero where a visit starts no transition.
     utility: Utility
     propensity: Propensity | Float[Array, " visits"]
+    rare: Bool[Array, "visits treatments"]
+    sticky: bool = eqx.field(static=True)  # Whether the previous treatment drives the next.
     value_model: ValueFeatures | AbstractValueModel
     reference: State | None  # None for the visits themselves.
     reference_weight: Float[Array, " references"]
@@ -64,7 +76,7 @@ class Decisions(eqx.Module):
             discount=self.discount,
             model=model,
         )
-        equations = Equations(transitions, propensity, self.patient)
+        equations = Equations(transitions, propensity, self.treatment, self.patient, self.rare)
         return equations if times is None else self.reweight(equations, times)
 
     def reweight(self, equations: Equations, times: Array) -> Equations:

@@ -28,20 +28,24 @@ class AbstractPolicy(eqx.Module):
 
 
 class LinearPolicy(AbstractPolicy):
-    """Scores that are linear in a basis."""
+    """Scores that are linear in a basis, and in the previous treatment if `sticky`."""
 
     coefficients: Float[Array, "terms contrasts"]
     basis: Basis
+    sticky: bool = eqx.field(static=True)
 
     @classmethod
-    def indifferent(cls, basis: Basis, states: State) -> Self:
-        terms = 1 + np.prod(eqx.filter_eval_shape(expand, basis, states).shape[1:], dtype=int)
-        coefficients: Any = np.zeros((terms, states.feasible.shape[1] - 1))
-        return cls(coefficients, basis)
+    def indifferent(cls, basis: Basis, states: State, sticky: bool) -> Self:
+        treatments = states.feasible.shape[1]
+        terms = np.prod(eqx.filter_eval_shape(expand, basis, states).shape[1:], dtype=int)
+        coefficients: Any = np.zeros((1 + terms + sticky * treatments, treatments - 1))
+        return cls(coefficients, basis, sticky)
 
     def scores(self, state: State) -> Array:
-        slopes = self.coefficients @ contrasts(self.coefficients.shape[1] + 1)
-        return jnp.append(1.0, self.basis(state)) @ slopes
+        terms = jnp.append(1.0, self.basis(state))
+        if self.sticky:
+            terms = jnp.append(terms, state.previous)
+        return terms @ (self.coefficients @ contrasts(self.coefficients.shape[1] + 1))
 
 
 def soft_probabilities(policy: AbstractPolicy, states: State, sharpness: ArrayLike = 1.0) -> Array:

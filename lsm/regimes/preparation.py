@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from scipy import special
 
@@ -22,6 +23,7 @@ from lsm.regimes.utility import UtilityFunction, make_utility
 from lsm.regimes.values import ValueFeatures
 
 _PRIOR_GAPS = 5  # A patient's mean gap starts as this many gaps of the overall mean.
+_RARE = 0.01
 _STICKY_P_VALUE = 1e-4
 _LARGEST_GAP = 5  # In mean gaps. One long absence must not dominate a patient's weights.
 
@@ -63,12 +65,21 @@ def prepare_decisions(
     first_treatments = opening / opening.sum() if sticky else None
     used = usable | np.roll(usable, 1)
     features = value_model or ValueFeatures.learn(basis, states, used, first_treatments, own_basis)
-    if propensity is not None:
+    if propensity is None:
+        rare = np.asarray(
+            eqx.filter_jit(Propensity.log_probabilities)(assignment, states)
+        ) < np.log(_RARE)
+    else:
         assignment = _known_propensity(visits, propensity, usable, possible)
+        # The other treatments share what the known propensity leaves.
+        rare = (treatment[:, None] != np.arange(possible.shape[1])) & (1 - assignment < _RARE)[
+            :, None
+        ]
     arrays: dict[str, Any] = {
         "treatment": treatment,
         "patient": pad(table.patient_codes(visits), size),
         "weight": weight,
+        "rare": rare,
         "discount": np.asarray(float(discount)),
         **_reference(reference, visits, states),
     }
@@ -76,6 +87,7 @@ def prepare_decisions(
         states,
         utility=scored,
         propensity=assignment,
+        sticky=bool(sticky),
         value_model=features,
         patients=len(visits.patients),
         **arrays,

@@ -65,9 +65,5 @@ class ValueFeatures(eqx.Module):
         return (self.regressors(state) - self.mean) @ self.whitening
 
     @property
-    def sees_previous(self) -> bool:
-        return self.regressors.first_treatments is not None
-
-    @property
     def kept(self) -> np.ndarray:
         return np.asarray(self.whitening).any(axis=0)
