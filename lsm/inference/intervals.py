@@ -1,6 +1,6 @@
 """Estimates that carry their sampling error, and the intervals that follow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -26,23 +26,33 @@ class Estimate:
 class Linearised:
     """An estimate whose error is about the sum of independent `parts`.
 
-    `instability` bounds the variance that cross-fitting hides from the parts.
+    `instability` bounds the variance that cross-fitting hides from the parts. `grain` is how far
+    one transition with an extreme utility would move the estimate.
     """
 
     value: float
     parts: np.ndarray
     clustered: bool  # The parts are patients, so their number limits what the variance is worth.
     instability: float = 0.0
+    grain: float = 0.0
 
     def __add__(self, other: Self) -> Self:
-        hidden = (self.instability**0.5 + other.instability**0.5) ** 2
-        return type(self)(
-            self.value + other.value, self.parts + other.parts, self.clustered, hidden
+        return replace(
+            self,
+            value=self.value + other.value,
+            parts=self.parts + other.parts,
+            instability=(self.instability**0.5 + other.instability**0.5) ** 2,
+            grain=float(np.hypot(self.grain, other.grain)),
         )
 
     def __mul__(self, factor: float) -> Self:
-        hidden = self.instability * factor**2
-        return type(self)(self.value * factor, self.parts * factor, self.clustered, hidden)
+        return replace(
+            self,
+            value=self.value * factor,
+            parts=self.parts * factor,
+            instability=self.instability * factor**2,
+            grain=self.grain * abs(factor),
+        )
 
     def __sub__(self, other: Self) -> Self:
         return self + other * -1
@@ -62,10 +72,24 @@ class Linearised:
             np.clip(2 * squares.sum() ** 2 / (len(squares) * squares.var()), 1, len(squares) - 1)
         )
 
+    @property
+    def skewness(self) -> float:
+        if not self.clustered or not self.variance > 0:
+            return 0.0
+        return float(((self.parts / self.variance**0.5) ** 3).sum())
+
     def interval(self, level: float) -> Estimate:
         error = self.variance**0.5
-        half_width = float(special.stdtrit(self.degrees_of_freedom, (1 + level) / 2)) * error
-        return Estimate(self.value, self.value - half_width, self.value + half_width, error)
+        quantile = special.stdtrit(self.degrees_of_freedom, (1 + level) / 2)
+        # As in Wilson's interval: outcomes too rare to have been seen leave no trace in `error`.
+        normal = special.ndtri((1 + level) / 2)
+        half_width = float(np.hypot(quantile * error, normal**2 * self.grain / 2))
+        # The first Edgeworth term: with skewed parts, the estimate and its error move together.
+        shift = np.clip(
+            self.skewness * (2 * normal**2 + 1) / 6 * error, -half_width / 2, half_width / 2
+        )
+        centre = self.value + float(shift)
+        return Estimate(self.value, centre - half_width, centre + half_width, error)
 
 
 def joint_covariance(estimates: list[Linearised]) -> np.ndarray:

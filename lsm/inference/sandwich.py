@@ -60,33 +60,31 @@ def patient_parts(by_count: Any, by_belief: Any, source: BeliefSource | None) ->
     return (parts - parts.mean()) * np.sqrt(len(parts) / (len(parts) - 1))
 
 
-def value_at(
-    decisions: Decisions, belief: Array, counts: Array, probabilities: Array, observed: Array
-) -> Array:
-    """The value of a regime, or with `observed` of current care.
-
-    The regime is the rule as it will be used, with the fitted filter, so its choices are fixed.
-    """
-    equations = decisions.equations(belief, counts)
-    ratio = jnp.where(observed, 1, equations.ratio(probabilities))
-    return solve_bellman(equations.transitions, ratio).value
-
-
 @eqx.filter_jit
 def _value_and_sensitivity(decisions: Decisions, probabilities: Array, observed: Array) -> Any:
-    def value(counts: Array, belief: Array) -> Array:
-        return value_at(decisions, belief, counts, probabilities, observed)
+    """The regime is the rule as it will be used, with the fitted filter, so its choices are fixed."""
 
-    return jax.value_and_grad(value, (0, 1))(jnp.ones(decisions.patients), decisions.states.belief)
+    def value(counts: Array, belief: Array) -> tuple[Array, Array]:
+        equations = decisions.equations(belief, counts)
+        transitions = equations.transitions
+        solution = solve_bellman(
+            transitions, jnp.where(observed, 1, equations.ratio(probabilities))
+        )
+        grain = jnp.ptp(transitions.utility) * transitions.horizon / solution.effective_size
+        return solution.value, grain
+
+    at = jnp.ones(decisions.patients), decisions.states.belief
+    return jax.value_and_grad(value, (0, 1), has_aux=True)(*at)
 
 
 def sandwich(
     decisions: Decisions, source: BeliefSource | None, probabilities: np.ndarray | None
 ) -> Linearised:
     """The value of the regime with these probabilities, or of current care for None."""
-    arguments: Any = (
-        1.0 * decisions.rare if probabilities is None else probabilities,
-        np.asarray(probabilities is None),
+    regime: Any = 1.0 * decisions.rare if probabilities is None else probabilities
+    observed: Any = np.asarray(probabilities is None)
+    (value, grain), (by_count, by_belief) = to_host(
+        _value_and_sensitivity(decisions, regime, observed)
     )
-    value, sensitivity = to_host(_value_and_sensitivity(decisions, *arguments))
-    return Linearised(float(value), patient_parts(*sensitivity, source), clustered=True)  # type: ignore[call-arg]
+    parts = patient_parts(by_count, by_belief, source)
+    return Linearised(float(value), parts, clustered=True, grain=float(grain))

@@ -15,7 +15,7 @@ from lsm.latent.structure import Structure
 
 _FEWEST_VISITS = 10
 _FEWEST_MOVES = 0.1
-_SAME_PEAK = 0.5
+_SAME_PEAK = 2.0  # In log-likelihood.
 
 
 def fit_warnings(

@@ -21,7 +21,7 @@ from lsm.precision import to_host
 TOLERANCE = 1e-3
 _TRIAL_EVALUATIONS = 40
 _FINALISTS = 3
-_NEWTON_ROUNDS = 6
+_NEWTON_ROUNDS = 12
 _PROBES = 8
 
 
@@ -88,7 +88,7 @@ class _Climber:
         return self.step(Climb(vector), self.diagonal_scaling(vector, 1), _TRIAL_EVALUATIONS, 1e-3)
 
     def finish(self, climb: Climb) -> Climb:
-        for limit in (60, 150, 300):
+        for limit in (60, 150):
             climb = self.step(climb, self.diagonal_scaling(climb.vector, 0.1), limit, 1e-4)
             if climb.settled:
                 break

@@ -21,11 +21,10 @@ from lsm.regimes.rules import at_decision
 from lsm.regimes.state import State
 from lsm.regimes.utility import UtilityFunction, make_utility
 from lsm.regimes.values import ValueFeatures
+from lsm.regimes.weighting import gap_weights
 
-_PRIOR_GAPS = 5  # A patient's mean gap starts as this many gaps of the overall mean.
 _RARE = 0.01
 _STICKY_P_VALUE = 1e-4
-_LARGEST_GAP = 5  # In mean gaps. One long absence must not dominate a patient's weights.
 
 
 def prepare_decisions(
@@ -106,21 +105,6 @@ def _is_sticky(states: State, recorded: Any, loss: float) -> bool:
     _, reduced = Propensity.fit(states.replace(previous=forgotten), *recorded)
     freedom = (states.previous.shape[1] - 1) ** 2
     return bool(2 * (float(reduced) - loss) > special.chdtri(freedom, _STICKY_P_VALUE))
-
-
-def gap_weights(visits: Visits) -> np.ndarray:
-    """Each patient's mean gap so far, shrunk to the overall mean and relative to it.
-
-    Patients who visit often supply more transitions. This evens them out from the past alone.
-    """
-    first, patient = table.first_visits(visits), table.patient_codes(visits)
-    gaps = table.gaps(visits)
-    gaps = np.minimum(gaps, _LARGEST_GAP * gaps[~first].mean())
-    total = np.cumsum(gaps / gaps[~first].mean())
-    index = np.arange(len(gaps))
-    return (total - total[first][patient] + _PRIOR_GAPS) / (
-        index - index[first][patient] + _PRIOR_GAPS
-    )
 
 
 def _possible_treatments(
