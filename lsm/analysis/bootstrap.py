@@ -65,7 +65,7 @@ def _replicate(
         # Starting at the fit keeps the states' labels, on which expressions may rely.
         fit = fit_structure(visits, fit.structure, fit.settings, progress=False, start=fit.model)
     learned = learn(visits, fit, settings, groups=drawn)
-    value, observed = learned.value(learned.problem).value, learned.problem.value(None).value
+    value, observed = (each.value for each in learned.values(learned.problem))
     converged = learned.learner.settled and (fit is None or fit.converged)
     return {
         "value": value,

@@ -85,7 +85,7 @@ class ListLearner:
         """If every regime's interval holds, the best value lies between their largest ends."""
         problem, settings = self.problem, self.problem.settings
         barriers = appraise_listed(problem.equations, self.listed).barrier
-        kept = supported(np.asarray(barriers), list(self.regimes).index(self.name))
+        kept = supported(barriers, list(self.regimes).index(self.name))
         values = [problem.value(self.listed[index]) for index in np.flatnonzero(kept)]
         intervals = simultaneous(values, settings.level, settings.seed)
         ends = np.max([(each.estimate, each.lower, each.upper) for each in intervals], axis=0)

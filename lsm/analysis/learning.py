@@ -11,7 +11,7 @@ from lsm.analysis.problem import FEWEST_PATIENTS, Problem, make_states
 from lsm.analysis.settings import Settings
 from lsm.data.visits import Visits
 from lsm.errors import InputError
-from lsm.inference.crossfit import assign_folds, cross_fit
+from lsm.inference.crossfit import assign_folds, chance_variance, cross_fit
 from lsm.inference.intervals import Linearised
 from lsm.latent.fitted import Fit
 from lsm.regimes.basis import Basis, make_basis
@@ -28,9 +28,14 @@ class Learned(NamedTuple):
     slope: np.ndarray
     instability: float
 
-    def value(self, problem: Problem) -> Linearised:
-        found = problem.value(self.held_out, self.slope)
-        return replace(found, instability=self.instability)
+    def values(self, problem: Problem) -> tuple[Linearised, Linearised]:
+        """The value of the learned regime, and that of current care."""
+        value, observed = problem.value(self.held_out, self.slope), problem.value(None)
+        listed = problem.settings.regimes
+        if listed is not None and len(listed) == 1:
+            return value, observed
+        hidden = max(self.instability, chance_variance(value - observed))
+        return replace(value, instability=hidden), observed
 
 
 def learn(
@@ -74,7 +79,8 @@ def _check_enough(problem: Problem) -> None:
     patients = np.count_nonzero(np.bincount(decisions.patient, decisions.weight))
     if patients < FEWEST_PATIENTS:
         raise InputError(
-            f"Only {patients} patients have a usable transition. At least {FEWEST_PATIENTS} are needed."
+            f"Only {patients} patients have a usable transition. "
+            f"At least {FEWEST_PATIENTS} are needed."
         )
     if not np.ptp(problem.utilities) > 1e-12 * np.abs(problem.utilities).max():
         raise InputError(

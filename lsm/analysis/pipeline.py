@@ -74,8 +74,23 @@ def analyze(
         progress: Show a progress bar. By default, only in a terminal or a notebook.
     """
     settings = Settings(
-        *(utility, criterion, policy, basis, policy_class, regimes, value_model, propensity),
-        *(feasible or {}, reference, floor, weighting, sticky, variance, folds, level, seed),
+        utility=utility,
+        criterion=criterion,
+        policy=policy,
+        basis=basis,
+        policy_class=policy_class,
+        regimes=regimes,
+        value_model=value_model,
+        propensity=propensity,
+        feasible=feasible or {},
+        reference=reference,
+        floor=floor,
+        weighting=weighting,
+        sticky=sticky,
+        variance=variance,
+        folds=folds,
+        level=level,
+        seed=seed,
     )
     result = run(visits, fit, settings, progress)
     emit(warning for warning in result.warnings if fit is None or warning not in fit.warnings)
@@ -113,7 +128,7 @@ def run(visits: Visits, fit: Fit | None, settings: Settings, progress: bool | No
 
 def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> Analysis:
     problem, learner = learned.problem, learned.learner
-    value, observed = learned.value(problem), problem.value(None)
+    value, observed = learned.values(problem)
     advance()
     optimal_value, region = learner.best_value()
     # The search favours regimes that look well supported, so held-out weights are the fair test.
@@ -131,7 +146,11 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
     for name, estimate in {**estimates, "optimal_value": optimal_value.estimate}.items():
         warnings += problem.range_warnings(name, estimate)
     result = Analysis(
-        *(problem.visits, problem.fit, problem.settings, learned.encoder, learned.basis),
+        visits=problem.visits,
+        fit=problem.fit,
+        settings=problem.settings,
+        _encoder=learned.encoder,
+        _basis=learned.basis,
         regime=to_host(learner.regime),
         regime_name=learner.name,
         _learned=value,

@@ -173,6 +173,7 @@ class Analysis:
         warnings += problem.blind_spots(regime, name)
         if regime is self.regime:
             warnings.append(
-                "This regime was learned from these visits, so this estimate is optimistic. Use `value`."
+                "This regime was learned from these visits, so this estimate is optimistic. "
+                "Use `value`."
             )
         return value, overlap, warnings

@@ -27,10 +27,10 @@ def _parse(cell: Any, order: str) -> pd.Timestamp | None:
             year = int(parts["y"])
             if len(parts["y"]) <= 2:
                 year += 2000 if year < 69 else 1900
-            day = dt.date(year, int(parts["m"]), int(parts["d"]))
-            cell = day.isoformat() + cell[numeric.end() :].lstrip(".")
+            date = dt.date(year, int(parts["m"]), int(parts["d"]))
+            cell = date.isoformat() + cell[numeric.end() :].lstrip(".")
         # Parsing under two defaults shows whether the cell lacks its year, month or day.
-        first, second = (parser.parse(cell, default, tzinfos=_zone) for default in _DEFAULTS)
+        first, second = (parser.parse(cell, default=day, tzinfos=_zone) for day in _DEFAULTS)
     except (ValueError, OverflowError):
         return None
     return pd.Timestamp(first) if first == second else None

@@ -56,7 +56,10 @@ def read_visits(
         raise InputError(f"Column {treatment!r} is blank throughout. Name the treatment column.")
     limits.check(len(treatments), limits.TREATMENTS, "treatments", "Group doses into bands.")
     schema = Schema(
-        *(patient, time, treatment, treatments),
+        patient,
+        time,
+        treatment,
+        treatments,
         measures=tuple(variables[: len(chosen)]),
         covariates=tuple(variables[len(chosen) :]),
         dated=reader.dated,
@@ -227,9 +230,10 @@ class _Reader:
             self.table[name] = cells.labels(self.table[name], from_file=self.from_file)
         spellings = pd.Series(self.table[patient].unique())
         if (alike := spellings.map(cells.label_key).duplicated(keep=False)).any():
+            similar = listing(sorted(spellings[alike], key=cells.label_order), 6)
             raise InputError(
-                f"The patients {listing(sorted(spellings[alike], key=cells.label_order), 6)} differ "
-                "only in how they are spelled. Spell one patient one way, or tell them apart."
+                f"The patients {similar} differ only in how they are spelled. "
+                "Spell one patient one way, or tell them apart."
             )
 
     def _sort(self) -> None:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 
+from lsm.inference.intervals import Linearised
 from lsm.regimes.appraisal import appraise_listed
 from lsm.regimes.decisions import Decisions, Equations
 
@@ -45,3 +46,13 @@ def cross_fit(
     by_patient = np.array([np.bincount(decisions.patient, row) for row in by_visit])
     spread = np.square(by_patient - by_patient.mean(axis=0)).sum()
     return CrossFit(fold, float(spread * (1 - 1 / len(by_fold))))
+
+
+def chance_variance(gain: Linearised) -> float:
+    """The variance to add while the gain could be a chance pattern.
+
+    Every fold learns a strong enough accident, so the folds agree just when the estimate is most
+    optimistic. Up to three standard errors the gain's variance is doubled, and by six not at all.
+    """
+    errors = gain.value / max(gain.variance**0.5, 1e-300)
+    return gain.variance * float(np.clip(2 - errors / 3, 0, 1))

@@ -67,8 +67,8 @@ def _parts(decisions: Decisions, probabilities: Array, slope: Array, observed: A
 
     def projected(belief: Array) -> Array:
         moved = probabilities + ((belief - fitted) * slope).sum(axis=1, keepdims=True)
-        terms = [utility_terms(decisions, belief, each) for each in (None, lambda _: moved)]
-        return jnp.where(observed, *terms).sum(axis=0) @ direction
+        care, regime = (utility_terms(decisions, belief, each) for each in (None, lambda _: moved))
+        return jnp.where(observed, care, regime).sum(axis=0) @ direction
 
     return solution.value, solution.shares * solution.errors, jax.grad(projected)(fitted)
 

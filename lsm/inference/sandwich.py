@@ -62,7 +62,7 @@ def patient_parts(by_count: Any, by_belief: Any, source: BeliefSource | None) ->
 
 @eqx.filter_jit
 def _value_and_sensitivity(decisions: Decisions, probabilities: Array, observed: Array) -> Any:
-    """The regime is the rule as it will be used, with the fitted filter, so its choices are fixed."""
+    """A regime is used with the filter as fitted, so its choices are held fixed."""
 
     def value(counts: Array, belief: Array) -> tuple[Array, Array]:
         equations = decisions.equations(belief, counts)

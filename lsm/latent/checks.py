@@ -33,8 +33,9 @@ def fit_warnings(
     best, *others = maximum.finalists
     if others and best - max(others) > _SAME_PEAK:
         yield (
-            f"Only one start reached the best log-likelihood; the next fell {best - max(others):,.1f} "
-            "short. A higher peak may exist. Raise --restarts to check."
+            f"Only one start reached the best log-likelihood; the next fell "
+            f"{best - max(others):,.1f} short. A higher peak may exist. "
+            "Raise --restarts to check."
         )
     for state, total in enumerate(beliefs.sum(axis=0), 1):
         if total < _FEWEST_VISITS:
@@ -73,14 +74,14 @@ def _gaussian_warnings(emission: Gaussian, names: tuple[str, ...], centre: bool)
     for state in np.flatnonzero(variances[:, 0] < 10 * emission.floor):
         name = names[np.abs(directions[state, :, 0]).argmax()]
         yield (
-            f"In state {state + 1} the variance of {name!r} fell to its floor: the state has closed "
-            "in on repeated or perfectly predicted values. The log-likelihood depends on that "
-            "floor. Another family, or fewer states, may suit the measure better."
+            f"In state {state + 1} the variance of {name!r} fell to its floor: the state has "
+            "closed in on repeated or perfectly predicted values. The log-likelihood depends on "
+            "that floor. Another family, or fewer states, may suit the measure better."
         )
     far = np.abs(emission.location.value) > 2 * emission.scale.value
     if emission.lag is not None and not centre and far.any():
         yield (
-            f"The values of {listing(np.array(names)[far].tolist())} lie far from zero, yet a first "
-            "visit is modelled as if the previous value were zero. That can distort the lag and "
-            "the states. Use --centre."
+            f"The values of {listing(np.array(names)[far].tolist())} lie far from zero, yet a "
+            "first visit is modelled as if the previous value were zero. That can distort the lag "
+            "and the states. Use --centre."
         )

@@ -61,7 +61,7 @@ def _chain_labels(
         for m, move in enumerate(moves):
             yield "rate", (a, m), (treatment, None, *move)
     for a, treatment in enumerate(schema.treatments):
-        for state in np.flatnonzero(structure.allowed.any(axis=1)):
+        for state in np.flatnonzero(structure.allowed.any(axis=1)).tolist():
             yield "sojourn", (a, state), (treatment, None, state + 1, None)
     for r, name in enumerate(ratios):
         for m, move in enumerate(moves if name else []):

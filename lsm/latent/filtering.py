@@ -1,5 +1,7 @@
 """The forward filter: beliefs and the likelihood."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -39,7 +41,10 @@ def forward(chain: Chain) -> tuple[Float[Array, "steps lanes states"], Float[Arr
 
     densities, log_scale = scaled_densities(chain.log_densities)
     uniform = jnp.full_like(densities[0], 1 / densities.shape[-1])
-    _, (beliefs, totals) = jax.lax.scan(step, uniform, (chain.matrices, densities))
+    steps: Any = chain.matrices, densities
+    beliefs: Array
+    totals: Array
+    _, (beliefs, totals) = jax.lax.scan(step, uniform, steps)
     return beliefs, jnp.log(totals) + log_scale
 
 

@@ -54,7 +54,8 @@ class Fit:
     def _headline(self) -> str:
         return (
             f"Latent model with {self.states} states and {len(self.information.observed)} "
-            f"parameters, on {len(self.visits):,} visits of {len(self.visits.patients):,} patients\n"
+            f"parameters, on {len(self.visits):,} visits of "
+            f"{len(self.visits.patients):,} patients\n"
             f"Log-likelihood {self.log_likelihood:,.3f} "
             f"({'converged' if self.converged else 'NOT CONVERGED'})"
         )

@@ -65,8 +65,15 @@ def fit(
     check_whole("max_iterations", max_iterations, 1, 10**6)
     check_whole("seed", seed, 0, limits.SEED)
     structure = make_structure(
-        *(visits, states, lags, covariance, centre),
-        *(transitions, rate_covariates, treatment_design, emissions or {}),
+        visits,
+        states,
+        lags,
+        covariance,
+        centre,
+        transitions,
+        rate_covariates,
+        treatment_design,
+        emissions or {},
     )
     settings = {"restarts": int(restarts), "max_iterations": int(max_iterations), "seed": int(seed)}
     result = fit_structure(visits, structure, settings, progress)

@@ -76,7 +76,7 @@ class Gaussian(eqx.Module):
     ) -> Self:
         factor = np.linalg.cholesky(covariance)
         diagonal = np.diagonal(factor, axis1=1, axis2=2)
-        off_diagonal = factor[:, *np.tril_indices(level.shape[1], -1)] if full else None
+        off_diagonal: Any = factor[:, *np.tril_indices(level.shape[1], -1)] if full else None
         location, scale, origin = map(Fixed, units)
         return cls(level, lag, np.log(diagonal), off_diagonal, location, scale, origin, floor)
 

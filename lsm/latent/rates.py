@@ -47,13 +47,20 @@ class Rates(eqx.Module):
     ) -> Self:
         """With no effect of `covariates`, whose rows set their centre and scale."""
         slopes: Any = np.zeros((covariates.shape[1], effects.shape[1]))
-        fixed = design, covariates.mean(axis=0), covariates.std(axis=0), np.asarray(time_unit)
-        return cls(effects, slopes, *map(Fixed, fixed), tuple(map(tuple, allowed.tolist())))  # type: ignore[call-arg,arg-type]
+        return cls(
+            effects=effects,
+            slopes=slopes,
+            design=Fixed(design),
+            covariate_mean=Fixed(covariates.mean(axis=0)),
+            covariate_scale=Fixed(covariates.std(axis=0)),
+            time_unit=Fixed(np.asarray(time_unit)),
+            allowed=tuple(map(tuple, allowed.tolist())),
+        )
 
     @property
     def moves(self) -> tuple[np.ndarray, ...]:
         """The states that each allowed move is from, and those that it is to."""
-        return np.nonzero(self.allowed)
+        return np.array(self.allowed).nonzero()
 
     def generator(
         self, treatment: ArrayLike, covariates: Array | None = None

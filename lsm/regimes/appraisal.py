@@ -50,7 +50,7 @@ def _barrier(equations: Equations, probabilities: Array, solution: Solution) -> 
     return jnp.square(jax.nn.relu(jnp.stack([thin, 10 * hidden, 10 * rare]))).sum()
 
 
-def supported(barriers: np.ndarray, chosen: int) -> np.ndarray:
+def supported(barriers: Any, chosen: int) -> np.ndarray:
     """The regimes that the data support about as well as the one chosen, or better."""
     return barriers <= barriers[chosen] + 0.01
 

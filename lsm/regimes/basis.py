@@ -57,7 +57,7 @@ def make_basis(choice: str | Basis, states: State, visits: int, seed: int) -> Ba
     if not isinstance(choice, str):
         return choice
     if choice != "radial":
-        return {"linear": Linear, "quadratic": Quadratic}[choice]()
+        return Linear() if choice == "linear" else Quadratic()
     from sklearn.cluster import KMeans
 
     points: Any = np.unique(np.round(np.asarray(expand(Linear(), states))[:visits], 8), axis=0)

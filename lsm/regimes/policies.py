@@ -50,7 +50,7 @@ class LinearPolicy(AbstractPolicy):
 
 def soft_probabilities(policy: AbstractPolicy, states: State, sharpness: ArrayLike = 1.0) -> Array:
     scores = jax.vmap(policy.scores)(states)
-    return jnp.exp(log_softmax_within(sharpness * scores, states.feasible))
+    return jnp.exp(log_softmax_within(scores * sharpness, states.feasible))
 
 
 @eqx.filter_jit

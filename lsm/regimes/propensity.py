@@ -79,7 +79,12 @@ class Propensity(eqx.Module):
         def unfinished(carry: tuple[Array, ...]) -> Array:
             return (carry[2] > 1e-9) & (carry[3] < 100)
 
-        first = blank.coefficients, blank.curvature, jnp.full((), jnp.inf), jnp.array(0)
+        first: tuple[Array, ...] = (
+            blank.coefficients,
+            blank.curvature,
+            jnp.full((), jnp.inf),
+            jnp.array(0),
+        )
         coefficients, curvature, _, _ = jax.lax.while_loop(unfinished, step, first)
         return cls(treatment, decided, possible, coefficients, curvature), loss(coefficients)
 

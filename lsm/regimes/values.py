@@ -66,4 +66,4 @@ class ValueFeatures(eqx.Module):
 
     @property
     def kept(self) -> np.ndarray:
-        return np.asarray(self.whitening).any(axis=0)
+        return np.count_nonzero(self.whitening, axis=0) > 0

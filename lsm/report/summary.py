@@ -12,7 +12,7 @@ ESTIMATES = ("value", "observed_value", "gain", "optimal_value")
 
 def summary(fit: Fit, analysis: Analysis | None, options: dict[str, Any]) -> dict[str, Any]:
     result = analysis or fit
-    found = {
+    found: dict[str, Any] = {
         "patients": len(result.visits.patients),
         "visits": len(result.visits),
         "states": fit.states,
@@ -22,6 +22,6 @@ def summary(fit: Fit, analysis: Analysis | None, options: dict[str, Any]) -> dic
     }
     if analysis is not None:
         found |= {name: asdict(getattr(analysis, name)) for name in ESTIMATES}
-        found["overlap"] = {**asdict(analysis.overlap), "poor": analysis.overlap.poor}  # type: ignore[assignment]
+        found["overlap"] = {**asdict(analysis.overlap), "poor": analysis.overlap.poor}
     notes = {"warnings": list(result.warnings), "notes": list(result.visits.notes)}
     return {**found, **notes, "options": options, "version": __version__}
