@@ -1,0 +1,173 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import lsm
+from lsm.analysis.learning import learn
+from lsm.analysis.pipeline import make_settings
+from tests import cohorts
+
+OPTIONS = {"utility": "-next.x", "criterion": lsm.Discounted(0.8)}
+
+
+def changed(visits, **columns):
+    return lsm.read_visits(visits.table.assign(**columns), measures=["x"])
+
+
+def test_gives_the_drug_to_the_ill_and_beats_current_care(analysis):
+    table = analysis.recommend(cohorts.two_states(seed=1))
+    assert table.columns.tolist() == [
+        *("patient", "time", "recommended", "probability_drug", "probability_rest"),
+        *("belief_1", "belief_2"),
+    ]
+    assert (table.recommended[table.belief_2 > 0.9] == "drug").all()
+    assert (table.recommended[table.belief_1 > 0.9] == "rest").all()
+    assert analysis.converged and analysis.gain.lower > 0
+    assert analysis.region.contains(lsm.core.to_vector(analysis.regime))
+    assert not analysis.region.contains(-lsm.core.to_vector(analysis.regime))
+
+
+def test_the_callers_precision_is_untouched(analysis):
+    assert not jax.config.jax_enable_x64
+    assert analysis.recommend().belief_1.dtype == np.float64
+
+
+def test_a_recommendation_needs_only_that_patients_past(analysis, visits):
+    history = visits.table.iloc[15:19].copy()
+    history.iloc[-1, history.columns.get_loc("treatment")] = None
+    expected = analysis.recommend().iloc[15:19].reset_index(drop=True)
+    pd.testing.assert_frame_equal(analysis.recommend(history), expected, atol=1e-12)
+
+
+def test_units_do_not_change_the_regime(analysis, visits):
+    rescaled = changed(visits, x=visits.table.x * 1000, time=visits.table.time * 24)
+    again = lsm.analyze(rescaled, lsm.fit(rescaled, 2), **OPTIONS)
+    assert again.recommend().recommended.equals(analysis.recommend().recommended)
+    assert again.value.estimate == pytest.approx(1000 * analysis.value.estimate, rel=1e-4)
+
+
+@pytest.mark.parametrize("floor", [0.05, 0.2])
+def test_a_stochastic_regime_just_keeps_its_floor(visits, fitted, floor):
+    analysis = lsm.analyze(visits, fitted, policy="stochastic", floor=floor, **OPTIONS)
+    assert floor <= analysis.recommend().filter(like="probability").min(axis=None) < 1.05 * floor
+    assert analysis.gain.lower > 0
+
+
+@pytest.mark.parametrize("policy", ["deterministic", "stochastic"])
+def test_feasible_sets_hold(visits, fitted, policy, unwarned):
+    analysis = lsm.analyze(visits, fitted, policy=policy, feasible={"drug": "open == 1"}, **OPTIONS)
+    assert any("where it is not feasible" in warning for warning in analysis.warnings)
+    new = cohorts.two_states(seed=1)
+    new.loc[::7, "open"] = np.nan
+    table = analysis.recommend(new)
+    assert (table.probability_drug[new.open != 1] == 0).all()
+    assert (table.recommended[(new.open == 1) & (table.belief_2 > 0.9)] == "drug").all()
+    assert (
+        analysis.evaluate("drug").value
+        == analysis.evaluate({"drug": "open == 1", "rest": True}).value
+    )
+    with pytest.raises(lsm.InputError, match="no column 'open'"):
+        analysis.recommend(new.drop(columns="open"))
+
+
+def test_a_held_out_choice_ignores_the_patients_own_outcomes(visits, float64):
+    noise = np.random.default_rng(0).normal(size=len(visits))
+    settings, own = (
+        make_settings(utility="y", criterion=lsm.Average()),
+        visits.table.patient.to_numpy() == 3,
+    )
+    first, second = (
+        learn(changed(visits, y=noise + shift * own * visits.table.x), None, settings)
+        for shift in (0, 50)
+    )
+    same = (first.held_out == second.held_out).all(axis=1)[: len(visits)]
+    assert same[own].all() and not same.all()
+    # Nothing can be learned from noise, and only the search's own estimate pretends otherwise.
+    in_sample = first.problem.value(first.problem.probabilities(first.learner.regime))
+    assert in_sample.value > first.values(first.problem)[0].value
+    assert first.instability > 0
+
+
+def test_sticky_treatments_reach_the_value_model_and_warn_of_poor_overlap(
+    analysis, fitted, unwarned
+):
+    sticky = lsm.read_visits(cohorts.two_states(stay=0.95), measures=["x"])
+    found = lsm.analyze(sticky, fitted, regimes={"rest": "rest"}, **OPTIONS)
+    assert found.decisions.sticky and not analysis.decisions.sticky
+    alternating = found.evaluate(lambda state: state.previous[0] > 0)
+    assert alternating.overlap.poor and "Poor overlap" in alternating.warnings[0]
+    assert "sticky=True" in analysis.evaluate(lambda state: state.previous[0] > 0).warnings[0]
+
+
+def test_overlap_figures_are_those_of_the_weights(visits, fitted):
+    half = changed(visits, chance=0.5)
+    overlap = lsm.analyze(
+        half, fitted, regimes={"d": "drug"}, propensity="chance", **OPTIONS
+    ).overlap
+    agreeing = (visits.table.groupby("patient").head(14).treatment == "drug").sum()
+    assert (overlap.transitions, overlap.largest_weights[0]) == (1400, 2)
+    assert overlap.effective_sample_size == pytest.approx(agreeing)
+    assert overlap.mean_weight == pytest.approx(2 * agreeing / 1400)
+
+
+def test_an_estimate_outside_the_utilitys_range_is_flagged(analysis):
+    most = 5 * analysis._problem.utilities.max()
+    assert analysis._problem.range_warnings("value", most - 0.01) == []
+    assert "outside the range" in analysis._problem.range_warnings("value", most + 0.01)[0]
+
+
+def test_comparisons_are_joint(analysis):
+    comparison = analysis.compare({"drug": "drug", "rest": "rest", "again": "rest"})
+    values, covariance = comparison.values(), comparison.covariance()
+    np.testing.assert_allclose(np.diag(covariance), values.se**2)
+    assert (values.simultaneous_upper > values.upper).all()
+    assert comparison.contrast({"learned": 1, "observed": -1}) == analysis.gain
+    assert comparison.gains().loc["drug"].estimate == analysis.evaluate("drug").gain.estimate
+    assert comparison.contrast({"rest": 1, "again": -1}).se == 0
+    variance = covariance.drug.drug + covariance.rest.rest - 2 * covariance.drug.rest
+    assert comparison.contrast({"drug": 1, "rest": -1}).se ** 2 == pytest.approx(variance)
+
+
+def test_blank_utilities_are_counted_and_keep_gradients_finite(visits, fitted, unwarned):
+    gappy = changed(visits, y=visits.table.x.mask(visits.table.time == 0))
+    analysis = lsm.analyze(
+        gappy, fitted, utility="-y * belief[2]", criterion=lsm.Average(), regimes={"d": "drug"}
+    )
+    assert "blank for 100 of 1,400 transitions" in analysis.warnings[0]
+    assert analysis.overlap.transitions == 1300 and analysis.value.se > 0
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"utility": "log(next.x)"}, "infinite or undefined at rows"),
+        ({"utility": "1"}, "same at every visit"),
+        ({"utility": "belief[3]"}, "from 1 to 2"),
+        ({"criterion": 0.9}, "lsm.Discounted"),
+        ({"policy": "greedy"}, "policy must be"),
+        ({"policy": "stochastic", "floor": 0.5}, "floor must be below 0.5"),
+        ({"propensity": "z"}, "column 'z'.*not a probability"),
+        ({"propensity": "x"}, "reveals the treatment"),
+        ({"feasible": {"surgery": "x > 0"}}, "no treatment 'surgery'"),
+        ({"feasible": {"drug": "next.x > 0"}}, "before a treatment is chosen"),
+        ({"feasible": {"drug": "x > 0", "rest": "x > 1"}}, "No treatment is feasible"),
+        ({"feasible": {"drug": "open == 'yes'"}}, "no visit has the label 'yes'"),
+        ({"reference": "x"}, "weight of 0 or more"),
+        ({"regimes": {}}, "at least one regime"),
+    ],
+)
+def test_refusals(visits, fitted, options, message):
+    with pytest.raises(lsm.InputError, match=message):
+        lsm.analyze(visits, fitted, **{**OPTIONS, **options})
+
+
+def test_an_outcome_cannot_slip_into_the_state_by_default(visits):
+    with pytest.raises(lsm.InputError, match="recorded after the decision"):
+        lsm.analyze(lsm.read_visits(visits.table), None, utility="open", criterion=lsm.Average())
+
+
+@pytest.mark.parametrize("discount", [1, -0.1, float("nan"), "0.9"])
+def test_a_discount_must_be_below_one(discount):
+    with pytest.raises(lsm.InputError, match="discount must be"):
+        lsm.Discounted(discount)

@@ -1,0 +1,109 @@
+import json
+import zipfile
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import lsm
+from lsm import archive
+from lsm.outputs import to_csv, write_files
+
+SAVED = Path(__file__).parents[1] / "saved"
+
+
+def test_a_round_trip_keeps_everything(analysis, tmp_path):
+    analysis.save(tmp_path / "deep" / "result.lsm")
+    loaded = lsm.load(tmp_path / "deep")
+    assert repr(loaded) == repr(analysis)
+    assert (loaded.value, loaded.gain, loaded.overlap) == (
+        analysis.value,
+        analysis.gain,
+        analysis.overlap,
+    )
+    pd.testing.assert_frame_equal(loaded.recommend(), analysis.recommend())
+    pd.testing.assert_frame_equal(
+        loaded.fit.summary(robust=True), analysis.fit.summary(robust=True)
+    )
+    assert loaded.evaluate("drug").gain == analysis.evaluate("drug").gain
+    assert "z" not in loaded.visits.table and "z" not in loaded.fit.visits.table
+
+
+@pytest.mark.parametrize("version", range(1, archive.VERSION + 1))
+def test_every_format_version_still_opens_whole(version, unwarned):
+    expected = json.loads((SAVED / f"version-{version}.json").read_text())
+    for name, known in expected.items():
+        loaded = lsm.load(SAVED / f"version-{version}-{name}.lsm")
+        for key in ("value", "observed_value", "gain", "optimal_value"):
+            assert asdict(getattr(loaded, key)) == pytest.approx(known[key])
+        table = loaded.recommend(loaded.visits.table).filter(regex="probability|belief")
+        np.testing.assert_allclose(table.mean(), known["mean_recommendation"], rtol=1e-9)
+        assert loaded.evaluate("drug").value.estimate == pytest.approx(known["drug"], rel=1e-6)
+        if loaded.fit is not None:
+            assert loaded.fit.score(loaded.visits) == pytest.approx(known["log_likelihood"])
+            assert loaded.fit.rates().se.tolist() == pytest.approx(known["rate_errors"])
+
+
+def test_the_fixtures_hold_every_saved_class():
+    files = SAVED.glob(f"version-{archive.VERSION}-*.lsm")
+    manifests = "".join(zipfile.Path(path, "manifest.json").read_text() for path in files)
+    assert [name for name in archive._TYPES if f'"type": "{name}"' not in manifests] == []
+
+
+def test_saving_never_replaces_an_unrelated_file(fitted, tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    with pytest.raises(lsm.InputError, match="not a saved result"):
+        fitted.save(tmp_path / "notes.txt")
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+    fitted.save(tmp_path / "fit.lsm")
+    fitted.save(tmp_path / "fit.lsm")
+    assert lsm.load(tmp_path / "fit.lsm").log_likelihood == fitted.log_likelihood
+
+
+def test_a_failed_write_changes_nothing(tmp_path):
+    (tmp_path / "old").write_text("old")
+    with pytest.raises(lsm.InputError, match="Cannot write"):
+        write_files({tmp_path / "old": b"new", tmp_path / "old" / "impossible": b""})
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"version": 99}, "Upgrade lsm"),
+        ({"format": "other"}, "not a saved result"),
+        (
+            {"content": {"type": "Fit", "fields": {"visits": {"type": "system", "fields": {}}}}},
+            "damaged",
+        ),
+    ],
+)
+def test_foreign_manifests_are_refused(tmp_path, change, message):
+    with zipfile.ZipFile(tmp_path / "x.lsm", "w") as file:
+        file.writestr(
+            "manifest.json", json.dumps({"format": "lsm", "version": 1, "content": {}, **change})
+        )
+    with pytest.raises(lsm.InputError, match=message):
+        lsm.load(tmp_path / "x.lsm")
+
+
+@given(st.floats(0, 1), st.binary(max_size=4), st.booleans())
+def test_a_damaged_file_opens_unchanged_or_says_so(tmp_path_factory, where, junk, truncate):
+    original = SAVED / "version-1-latent.lsm"
+    content, path = original.read_bytes(), tmp_path_factory.getbasetemp() / "damaged.lsm"
+    at = int(where * len(content))
+    path.write_bytes(content[:at] + junk + (b"" if truncate else content[at + len(junk) :]))
+    try:
+        loaded = lsm.load(path)
+    except lsm.InputError:
+        return
+    assert loaded.value == lsm.load(original).value
+
+
+def test_labels_stay_text_in_a_spreadsheet():
+    table = pd.DataFrame({"=id": ["=1+1", "-2", "@x", "007"], "x": [-1.5, 0, 1, 2]})
+    assert to_csv(table).splitlines() == ["'=id,x", "'=1+1,-1.5", "-2,0.0", "'@x,1.0", "007,2.0"]

@@ -1,0 +1,203 @@
+import io
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lsm
+from lsm.cli import main
+from tests import cohorts
+
+DATA = Path(__file__).parents[3] / "shared" / "data"
+needs_real_data = pytest.mark.skipif(not DATA.is_dir(), reason="the real data are not here")
+ANALYZE = ["--states", "2", "--measure", "x", "--utility", "-next.x", "--discount", "0.8"]
+
+
+@pytest.fixture
+def command(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    cohorts.two_states().to_csv("visits.csv", index=False)
+
+    def run(*arguments, code=0):
+        monkeypatch.setattr(sys, "argv", ["lsm", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        printed = capsys.readouterr()
+        assert stopped.value.code == code, printed.err
+        return printed
+
+    return run
+
+
+def summary(folder="out"):
+    return json.loads(Path(folder, "summary.json").read_text())
+
+
+def test_help_and_import_do_not_load_jax():
+    program = "import sys, lsm.cli\ntry: lsm.cli.main()\nfinally: assert 'jax' not in sys.modules"
+    done = subprocess.run(
+        [sys.executable, "-c", program, "analyze", "--help"], capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    assert "feasible" in done.stdout
+
+
+def test_every_public_name_exists():
+    for module in (lsm, lsm.core):
+        assert all(hasattr(module, name) for name in module.__all__)
+
+
+def test_analyze_then_recommend(command, analysis):
+    printed = command("analyze", "visits.csv", *ANALYZE, "--out", "out")
+    found = summary()
+    assert (found["patients"], found["visits"], found["converged"], found["warnings"]) == (
+        100,
+        1500,
+        True,
+        [],
+    )
+    assert found["log_likelihood"] == pytest.approx(analysis.fit.log_likelihood)
+    for name in ("value", "observed_value", "gain", "optimal_value"):
+        for key in ("estimate", "lower", "upper"):
+            assert found[name][key] == pytest.approx(
+                getattr(getattr(analysis, name), key), abs=1e-4
+            )
+    assert str(analysis.gain) in printed.out
+    assert str(analysis.gain) in Path("out/report.html").read_text()
+    pd.testing.assert_frame_equal(pd.read_csv("out/beliefs.csv"), analysis.fit.beliefs(), atol=1e-6)
+    table = pd.read_csv(io.StringIO(command("recommend", "out", "visits.csv").out))
+    pd.testing.assert_frame_equal(table, analysis.recommend(), atol=1e-6)
+
+    Path("new.csv").write_text("patient,time,treatment,x\n007,0,,2.5\n")
+    assert (
+        command("recommend", "out", "new.csv").out.splitlines()[1].startswith("007,0,drug,1.0,0.0,")
+    )
+
+
+def test_default_measures_leave_out_columns_with_other_roles(command):
+    frame = pd.read_csv("visits.csv")
+    frame.assign(chance=0.5, outcome=frame.z, z=None).to_csv("roles.csv", index=False)
+    roles = ["--utility", "outcome", "--propensity", "chance", "--feasible", "drug: open >= 0"]
+    printed = command("analyze", "roles.csv", "--states", "2", "--average", *roles, "--out", "out")
+    assert "Gaussian measures: 'x'." in printed.err
+
+
+def test_fit_with_a_design_and_labels_that_look_like_code(command):
+    labels = {"drug": "<script>alert(1)</script>", "rest": "=1+1"}
+    pd.read_csv("visits.csv").replace(labels).to_csv("odd.csv", index=False)
+    Path("design.csv").write_text(f"treatment,dose\n{labels['drug']},10\n{labels['rest']},0\n")
+    command(
+        "fit",
+        "odd.csv",
+        "--states",
+        "2",
+        "--measure",
+        "x",
+        "--treatment-design",
+        "design.csv",
+        "--out",
+        "out",
+    )
+    assert "value" not in summary() and summary()["converged"]
+    page, table = Path("out/report.html").read_text(), pd.read_csv("out/parameters.csv")
+    assert "<script>" not in page and "&lt;script&gt;" in page
+    assert "'=1+1" in table.of.tolist()
+    rates = table[table.parameter == "rate"].estimate.to_numpy()
+    np.testing.assert_allclose(table[table.of == "dose"].estimate ** 10, rates[:2] / rates[2:])
+    assert "Run lsm analyze" in command("recommend", "out", "odd.csv", code=2).err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["analyze", "absent.csv", *ANALYZE], "Cannot read absent.csv"),
+        (["analyze", "visits.csv", *ANALYZE, "--average"], "one criterion"),
+        (["analyze", "visits.csv", *ANALYZE[:-2]], "one criterion"),
+        (["analyze", "visits.csv", *ANALYZE, "--utility", "next.y"], "no column 'y'"),
+        (["analyze", "visits.csv", *ANALYZE, "--feasible", "x > 0"], "TREATMENT: EXPRESSION"),
+        (["analyze", "visits.csv", *ANALYZE, "--discount", "1"], "below 1"),
+        (["fit", "visits.csv", "--states", "0"], "states must be"),
+        (["fit", "visits.csv", "--states", "2", "--patient", "id"], "no column 'id'"),
+        (["simulate", "markov", "--patients", "0"], "patients must be"),
+    ],
+)
+def test_mistakes_exit_with_2_and_write_nothing(command, arguments, message):
+    printed = command(*arguments, "--out", "out", code=2)
+    assert message in printed.err and not printed.out and not Path("out").exists()
+
+
+def test_unrelated_files_are_never_replaced(command):
+    Path("out").mkdir()
+    Path("out/report.html").write_text("my thesis")
+    assert (
+        "not from an earlier run"
+        in command("fit", "visits.csv", "--states", "2", "--out", "out", code=2).err
+    )
+    assert "not a writable folder" in command("demo", "--out", "visits.csv/inside", code=2).err
+    assert "no saved result" in command("recommend", "out", "visits.csv", code=2).err
+    assert Path("out/report.html").read_text() == "my thesis"
+
+    simulate = ["simulate", "markov", "--patients", "200", "--seed", "1", "--out", "visits.csv"]
+    assert "--force" in command(*simulate, code=2).err
+    command(*simulate, "--force")
+    command(*simulate)
+    pd.testing.assert_frame_equal(
+        pd.read_csv("visits.csv"), lsm.simulate("markov", patients=200, seed=1)
+    )
+
+
+@pytest.mark.slow
+def test_demo(command):
+    command("demo")
+    assert summary("lsm-demo")["converged"] and summary("lsm-demo")["gain"]["lower"] > 5
+    assert "simulated data" in Path("lsm-demo/report.html").read_text()
+
+
+@needs_real_data
+def test_methadone(command):
+    command(
+        *("analyze", DATA / "ctn0027_methadone.csv", "--patient", "id", "--time", "day"),
+        *("--measure", "opioid_days_7:binomial(7)", "--measure", "urine_opioid:bernoulli"),
+        *(
+            "--states",
+            "3",
+            "--utility",
+            "1 - next.urine_opioid",
+            "--discount",
+            "0.9",
+            "--out",
+            "out",
+        ),
+    )
+    found = summary()
+    assert (found["patients"], found["visits"], found["converged"]) == (503, 9666, True)
+    assert 0 < found["value"]["estimate"] < 10
+    assert any("blank at 72 visits" in warning for warning in found["warnings"])
+    assert any("Poor overlap" in warning for warning in found["warnings"])
+
+
+@needs_real_data
+def test_heartsteps(command):
+    source = DATA / "heartsteps.csv"
+    command(
+        *("analyze", source, "--patient", "id", "--time", "hours", "--ties", "last"),
+        *("--measure", "steps_prev30", "--states", "3", "--utility", "log(steps_next30 + 0.5)"),
+        *(
+            "--propensity",
+            "propensity",
+            "--feasible",
+            "1: available == 1",
+            "--average",
+            "--out",
+            "out",
+        ),
+    )
+    assert summary()["converged"] and np.isfinite(summary()["value"]["estimate"])
+    table = pd.read_csv(io.StringIO(command("recommend", "out", source).out))
+    table = table.merge(pd.read_csv(source).drop_duplicates(["id", "hours"], keep="last"))
+    assert len(table) == 7539 and table.recommended.any()
+    assert (table.loc[table.available == 0, ["recommended", "probability_1"]] == 0).all(axis=None)

@@ -1,0 +1,51 @@
+import warnings
+
+import jax
+import pytest
+from hypothesis import settings
+
+import lsm
+from tests import cohorts
+
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory, worker_id):
+    """Compiling is most of the time, so the workers of one run share their results."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base if worker_id == "master" else base.parent) / "compiled"
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+
+
+@pytest.fixture
+def float64():
+    """For tests of the core. The table layer is tested under JAX's default, float32."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def visits():
+    return lsm.read_visits(cohorts.two_states(), measures=["x"])
+
+
+@pytest.fixture(scope="session")
+def fitted(visits):
+    return lsm.fit(visits, 2)
+
+
+@pytest.fixture(scope="session")
+def analysis(visits, fitted):
+    return lsm.analyze(visits, fitted, utility="-next.x", criterion=lsm.Discounted(0.8))
+
+
+@pytest.fixture
+def unwarned():
+    """For tests whose subject is not the warnings. They stay on the results."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lsm.ResultWarning)
+        yield

@@ -1,0 +1,23 @@
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.slow
+def test_the_python_examples_run(tmp_path, monkeypatch, unwarned):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": __name__}
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S):
+        exec(example, names)
+    assert names["again"].value == names["analysis"].value
+    assert names["chosen"].regime_name == "rule"
+    assert names["simple"].gain.lower > 0
+
+
+def test_links_lead_to_files():
+    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
