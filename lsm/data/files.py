@@ -107,9 +107,22 @@ def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
         if "\0" in text:
             break
         if encoding is None and candidate == "cp1252":
+            _refuse_damaged_utf8(content)
             notes.append(f"The file is not UTF-8 and was read as cp1252. If that is wrong: {fix}")
         return text.removeprefix("\ufeff").removesuffix("\x1a")
     raise InputError(f"The file is not {encoding or 'UTF-8 or cp1252'} text. {fix}")
+
+
+def _refuse_damaged_utf8(content: bytes) -> None:
+    """One stray byte must not turn every accent of a UTF-8 file into other letters."""
+    text = content.decode("utf-8", "replace")
+    damaged = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) >= 2 * damaged:
+        row = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise InputError(
+            f"Row {row} has a byte that is not UTF-8, though the rest of the file seems to be. "
+            "Retype that row, or name the file's encoding with --encoding."
+        )
 
 
 def _records(text: str, delimiter: str) -> Iterable[tuple[int, list[str]]]:

@@ -187,6 +187,10 @@ class _Reader:
         for variable in schema.variables:
             if blanks := int(np.isnan(values(visits, variable)).sum()):
                 self.notes.append(f"{variable.name!r} is blank at {blanks:,} visits.")
+        for labels in (schema.treatments, *(variable.levels for variable in schema.variables)):
+            stems = [cells.label_key(label).strip(".,;:!?'\" ") for label in labels]
+            if alike := [a for a, stem in zip(labels, stems, strict=True) if stems.count(stem) > 1]:
+                self.warnings.append(f"{listing(alike)} count as different labels. Is that a typo?")
         blank = treatment_codes(visits) < 0
         if count := int((blank & ~last_visits(visits)).sum()):
             unknown = int((blank & ~last_visits(visits) & (previous_treatments(visits) < 0)).sum())

@@ -93,6 +93,7 @@ def test_every_ordinary_form_reads_as_the_clean_file(tmp_path, content):
         (CLEAN.replace("none,3", '"none,3'), {}, "Row 6"),
         (CLEAN.replace(",n\n", ",x\n"), {}, "More than one column"),
         (LINES[0], {}, "no visits"),
+        (CLEAN.encode().replace(b"12,7,none", b"12,7,no\xebe"), {}, "Row 6 has a byte"),
         ("", {}, "empty"),
         (b"PK\x03\x04", {}, "not a text table"),
         (CLEAN, {"encoding": "klingon"}, "no encoding"),
@@ -116,6 +117,11 @@ def test_ties_keep_the_chosen_row_and_say_so(tmp_path, ties, kept, dropped):
     visits = read(tmp_path, CLEAN.replace("12,7", "12,0"), ties=ties)
     assert visits.table.x[visits.table.patient == "12"].tolist() == [kept]
     assert visits.warnings[0].endswith(f": {dropped}.")
+
+
+def test_labels_that_differ_by_a_stray_mark_are_questioned(tmp_path):
+    visits = read(tmp_path, CLEAN.replace("12,7,none", "12,7,none."))
+    assert visits.warnings[0].startswith("'none', 'none.' count as different")
 
 
 def test_an_exact_copy_is_dropped_aloud(tmp_path):
