@@ -6,7 +6,7 @@ import numpy as np
 
 from lsm import limits
 from lsm.analysis.problem import Problem
-from lsm.errors import InputError
+from lsm.errors import InputError, listing
 from lsm.inference.intervals import Estimate, simultaneous
 from lsm.inference.projection import Region, confidence_region, projection_interval
 from lsm.parameters import from_vector, to_vector
@@ -27,7 +27,7 @@ class ClassLearner:
         policy = settings.policy_class or LinearPolicy.indifferent(
             basis, decisions.states, decisions.sticky
         )
-        problem.probabilities(policy)
+        problem.probabilities(policy)  # Refuses scores of the wrong shape.
         if not len(to_vector(policy)):
             raise InputError("The policy class has no floating-point array to search over.")
         stochastic: Any = np.asarray(settings.stochastic)
@@ -64,16 +64,20 @@ class ClassLearner:
 
 class ListLearner:
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.regimes, self.settled = (
-            problem,
-            dict(problem.settings.regimes or {}),
-            True,
-        )
+        self.problem, self.settled = problem, True
+        self.regimes = dict(problem.settings.regimes or {})
         cells = len(self.regimes) * problem.decisions.rare.size
         limits.check(cells, limits.REGIME_CELLS, "regimes x visits x treatments", "List fewer.")
         self.listed = np.array([problem.probabilities(each) for each in self.regimes.values()])
         self.name = self._choose(problem.equations)
         self.regime = self.regimes[self.name]
+        barriers = appraise_listed(problem.equations, self.listed).barrier
+        self.kept = supported(barriers, list(self.regimes).index(self.name))
+        if passed := [name for name, kept in zip(self.regimes, self.kept, strict=True) if not kept]:
+            problem.warnings.append(
+                f"The data support {listing(passed)} too poorly for a fair comparison. The choice "
+                "of regime counts that against them, and optimal_value leaves them out."
+            )
 
     def _choose(self, equations: Equations) -> str:
         return list(self.regimes)[appraise_listed(equations, self.listed).merit.argmax()]
@@ -84,9 +88,7 @@ class ListLearner:
     def best_value(self) -> tuple[Estimate, Region | None]:
         """If every regime's interval holds, the best value lies between their largest ends."""
         problem, settings = self.problem, self.problem.settings
-        barriers = appraise_listed(problem.equations, self.listed).barrier
-        kept = supported(barriers, list(self.regimes).index(self.name))
-        values = [problem.value(self.listed[index]) for index in np.flatnonzero(kept)]
+        values = [problem.value(self.listed[index]) for index in np.flatnonzero(self.kept)]
         intervals = simultaneous(values, settings.level, settings.seed)
         ends = np.max([(each.estimate, each.lower, each.upper) for each in intervals], axis=0)
         return Estimate(*ends.tolist()), None

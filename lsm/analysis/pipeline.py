@@ -2,8 +2,10 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
+
+import numpy as np
 
 from lsm.analysis.learning import Learned, learn
 from lsm.analysis.result import Analysis
@@ -12,6 +14,7 @@ from lsm.data.reading import conform
 from lsm.data.visits import Visits, require_visits, restricted
 from lsm.errors import InputError, emit, listing
 from lsm.latent.fitted import Fit
+from lsm.parameters import map_free
 from lsm.precision import in_float64, to_host
 from lsm.progress import progress_bar
 from lsm.regimes.basis import Basis
@@ -78,9 +81,9 @@ def analyze(
         criterion=criterion,
         policy=policy,
         basis=basis,
-        policy_class=policy_class,
+        policy_class=_in_doubles(policy_class),
         regimes=regimes,
-        value_model=value_model,
+        value_model=_in_doubles(value_model),
         propensity=propensity,
         feasible=feasible or {},
         reference=reference,
@@ -95,6 +98,11 @@ def analyze(
     result = run(visits, fit, settings, progress)
     emit(warning for warning in result.warnings if fit is None or warning not in fit.warnings)
     return result
+
+
+def _in_doubles(module: Any) -> Any:
+    """A user's starting values were likely made under JAX's default of float32."""
+    return map_free(lambda leaf: np.asarray(leaf, float), module)
 
 
 def make_settings(**chosen: Any) -> Settings:
@@ -121,6 +129,11 @@ def run(visits: Visits, fit: Fit | None, settings: Settings, progress: bool | No
         visits = conform(visits, fit.visits.schema)
     settings.check_against(visits, 1 if fit is None else fit.states)
     visits = restricted(visits, settings.columns(visits))
+    if isinstance(settings.reference, Visits):
+        outside = conform(settings.reference, visits.schema)
+        settings = replace(
+            settings, reference=restricted(outside, settings.decision_columns(outside))
+        )
     with progress_bar("Learning the regime", settings.folds + 4, progress) as advance:
         learned = learn(visits, fit, settings, advance)
         return summarise(learned, advance)

@@ -11,7 +11,6 @@ import numpy as np
 from lsm.analysis.settings import Settings
 from lsm.data.cells import label_key
 from lsm.data.panel import pad
-from lsm.data.reading import conform
 from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.inference.intervals import Linearised
@@ -79,8 +78,7 @@ class Problem:
     ) -> "Problem":
         reference: Any = settings.reference
         if isinstance(reference, Visits):
-            outside = conform(reference, visits.schema)
-            reference = make_states(outside, fit, encoder, settings, warnings), len(outside)
+            reference = make_states(reference, fit, encoder, settings, warnings), len(reference)
         decisions = prepare_decisions(
             visits,
             states,

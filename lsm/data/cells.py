@@ -129,7 +129,8 @@ def to_numbers(column: pd.Series, decimal: str | None, elsewhere: set[str]) -> n
         return column.to_numpy(dtype=float, na_value=np.nan)
     if column.dtype != object:
         return np.full(len(column), np.nan)
-    marks = {decimal} if decimal else decimal_marks([column]) or elsewhere
+    own = {decimal} if decimal else decimal_marks([column])
+    marks = own or elsewhere
     mark = "," if marks == {","} else "."
 
     def parse(cell: Any) -> float:
@@ -139,7 +140,12 @@ def to_numbers(column: pd.Series, decimal: str | None, elsewhere: set[str]) -> n
             except (TypeError, ValueError):
                 return math.nan
         text = _number_text(cell)
-        unsure = len(marks) > 1 or (not marks and "," in text)
+        # Another column's `1,5` may be a list of codes: too little to make 1.234 a thousand.
+        unsure = (
+            len(marks) > 1
+            or (not marks and "," in text)
+            or (not own and mark == "," and "." in text)
+        )
         if (unsure and _AMBIGUOUS.fullmatch(text)) or not _NUMBER[mark].fullmatch(text):
             return _TRUTH.get(text, math.nan)
         return float(re.sub(rf"[^\de+\-{mark}]", "", text).replace(",", "."))

@@ -46,6 +46,7 @@ class Panel(eqx.Module):
     lane_gap: Int[Array, "steps lanes"]
     position: Int[Array, " visits"]  # Where each visit is in the flattened lanes.
     patients: int = eqx.field(static=True)
+    treatments: int = eqx.field(static=True)
 
 
 def bucket(size: int) -> int:
@@ -96,7 +97,8 @@ def make_panel(
     }
     blocks = blocks or default_blocks(visits.schema)
     observations = tuple(_observations(visits, names, size) for names in blocks)
-    return Panel(observations, **arrays, patients=int(first.sum()))
+    treatments = len(visits.schema.treatments)
+    return Panel(observations, **arrays, patients=int(first.sum()), treatments=treatments)
 
 
 def baseline_covariates(visits: Visits, names: Sequence[str]) -> dict[str, np.ndarray]:

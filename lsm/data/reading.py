@@ -152,9 +152,9 @@ class _Reader:
     def is_numeric(self, name: str) -> bool:
         """Mostly numbers. One typo must raise an error, not turn the column into labels."""
         column = self.table[name]
-        # With the mark fixed, cells such as 1,500 count here and are questioned later.
-        found = cells.to_numbers(column, self.decimal, self.marks or {"."})
-        return bool(np.count_nonzero(~np.isnan(found)) > column.count() / 2)
+        # Either decimal mark will do here. Cells such as 1,500 are questioned later.
+        found = np.isfinite([cells.to_numbers(column, mark, set()) for mark in ".,"]).any(axis=0)
+        return bool(np.count_nonzero(found) > column.count() / 2)
 
     def default_measures(self, skipped: list[str]) -> list[Variable]:
         free = [name for name in self.table if name not in (*self.roles, *skipped)]

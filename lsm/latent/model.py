@@ -70,6 +70,13 @@ class Chain(NamedTuple):
 
 
 def make_chain(model: LatentModel, panel: Panel) -> Chain:
+    # JAX would clamp an index out of range, and give a plausible wrong answer.
+    ours = len(model.rates.design.value), len(model.rates.slopes), len(model.emissions)
+    theirs = panel.treatments, panel.covariates.shape[1], len(panel.observations)
+    if ours != theirs:
+        raise InputError(
+            f"The model has {ours} treatments, rate covariates and emissions; the panel has {theirs}."
+        )
     square = model.states, model.states
     generators = jax.vmap(model.rates.generator)(panel.treatment, panel.covariates)
     matrices = jax.vmap(transition_matrices)(generators, panel.gaps).reshape(-1, *square)

@@ -44,9 +44,8 @@ class Landscape(NamedTuple):
 
 @eqx.filter_jit
 def _appraise_vectors(landscape: Landscape, vectors: Array) -> Appraisal:
-    return jax.vmap(lambda vector: appraise(landscape.equations, landscape.probabilities(vector)))(
-        vectors
-    )
+    probabilities = jax.vmap(landscape.probabilities)(vectors)
+    return jax.vmap(appraise, (None, 0))(landscape.equations, probabilities)
 
 
 def appraise_vectors(landscape: Landscape, vectors: np.ndarray) -> Appraisal:

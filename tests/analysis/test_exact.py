@@ -134,7 +134,7 @@ def test_your_own_policy_class_value_model_and_utility(table, tmp_path):
         return SmallMDP.utility(treatment, following["s"])
 
     criterion = lsm.Discounted(0.9)
-    own = {"policy_class": Threshold(np.array(0.0)), "value_model": Curved(np.zeros(2))}
+    own = {"policy_class": Threshold(jnp.array(0.0)), "value_model": Curved(jnp.zeros(2))}
     analysis = analyze(table, criterion, utility=utility, **own)
     assert choices(analysis) == SmallMDP.best(0.9) == (1, 1, 0)
     assert analysis.value.estimate == exact((1, 1, 0), criterion)

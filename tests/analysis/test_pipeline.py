@@ -100,6 +100,17 @@ def test_sticky_treatments_reach_the_value_model_and_warn_of_poor_overlap(
     assert "sticky=True" in analysis.evaluate(lambda state: state.previous[0] > 0).warnings[0]
 
 
+def test_a_listed_regime_without_support_is_named(visits, fitted, unwarned):
+    given = visits.table.treatment.where(visits.table.x < 0.5, "drug")
+    regimes = {"never": "rest", "always": "drug"}
+    chance = np.where(visits.table.x < 0.5, 0.5, 1)
+    lopsided = changed(visits, treatment=given, chance=chance)
+    found = lsm.analyze(lopsided, fitted, regimes=regimes, propensity="chance", **OPTIONS)
+    assert found.regime_name == "always"
+    assert "The data support 'never' too poorly" in found.warnings[0]
+    assert found.evaluate("rest").overlap.rare_share > 0.2
+
+
 def test_overlap_figures_are_those_of_the_weights(visits, fitted):
     half = changed(visits, chance=0.5)
     overlap = lsm.analyze(

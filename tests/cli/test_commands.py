@@ -78,6 +78,12 @@ def test_analyze_then_recommend(command, analysis):
     )
 
 
+def test_one_state_is_the_baseline_without_latent_states(command, visits):
+    command("analyze", "visits.csv", *ANALYZE, "--states", "1", "--out", "out")
+    baseline = lsm.analyze(visits, None, utility="-next.x", criterion=lsm.Discounted(0.8))
+    assert summary()["value"]["estimate"] == pytest.approx(baseline.value.estimate)
+
+
 def test_default_measures_leave_out_columns_with_other_roles(command):
     frame = pd.read_csv("visits.csv")
     frame.assign(chance=0.5, outcome=frame.z, z=None).to_csv("roles.csv", index=False)

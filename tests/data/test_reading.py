@@ -104,6 +104,12 @@ def test_bad_input_is_named(tmp_path, content, options, message):
         read(tmp_path, content, **options)
 
 
+def test_one_columns_comma_does_not_turn_anothers_point_into_thousands(tmp_path):
+    content = 'patient,time,treatment,x,codes\n1,0,a,1.234,"1,5"\n1,1,a,2,3\n'
+    with pytest.raises(lsm.InputError, match=r"column 'x'.*--decimal"):
+        read(tmp_path, content, measures=None)
+
+
 def test_a_comma_that_could_be_either_mark_needs_the_option(tmp_path):
     content = "patient;time;treatment;x\n1;0;a;1,500\n1;1;a;2\n"
     with pytest.raises(lsm.InputError, match="--decimal"):

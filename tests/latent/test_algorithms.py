@@ -176,3 +176,9 @@ def test_an_absurd_measure_leaves_everything_finite():
     assert np.isfinite(core.log_likelihood(model, panel))
     for function in (core.filter_beliefs, core.smooth):
         np.testing.assert_allclose(function(model, panel).sum(axis=1), 1)
+
+
+def test_a_model_for_other_treatments_is_refused():
+    frame, _, model = example(0)
+    with pytest.raises(lsm.InputError, match="the panel has"):
+        core.log_likelihood(model, make(frame.assign(treatment=frame.index % 3)))

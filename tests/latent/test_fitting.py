@@ -69,6 +69,12 @@ def test_history_is_in_the_tables_terms(fitted):
     assert ((history.viterbi == 2) == (history.smoothed_2 > 0.5)).mean() > 0.97
 
 
+def test_progress_goes_to_standard_error(visits, capsys):
+    lsm.fit(visits, 2, progress=True)
+    printed = capsys.readouterr()
+    assert "100%" in printed.err and not printed.out
+
+
 def test_an_iteration_cap_is_never_called_converged(visits, unwarned):
     fit = lsm.fit(visits, 2, max_iterations=2)
     assert not fit.converged
