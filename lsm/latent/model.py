@@ -75,7 +75,8 @@ def make_chain(model: LatentModel, panel: Panel) -> Chain:
     theirs = panel.treatments, panel.covariates.shape[1], len(panel.observations)
     if ours != theirs:
         raise InputError(
-            f"The model has {ours} treatments, rate covariates and emissions; the panel has {theirs}."
+            f"The model has {ours} treatments, rate covariates and emissions; "
+            f"the panel has {theirs}."
         )
     square = model.states, model.states
     generators = jax.vmap(model.rates.generator)(panel.treatment, panel.covariates)
