@@ -54,7 +54,7 @@ def _unidentified(estimates: pd.DataFrame, beliefs: np.ndarray, visits: Visits) 
         if row.parameter == "rate":
             at_risk = exposure[treatment == visits.schema.treatment_index(row.of), row.state - 1]
             if row.estimate * at_risk.sum() < _FEWEST_MOVES and np.count_nonzero(at_risk) > 0:
-                zero.append(f"{row.state}>{row.to} under {row.of}")
+                zero.append(f"{row.state}>{row.to} under treatment {row.of}")
                 continue
         loose.append(describe(row))
     if zero:

@@ -137,6 +137,6 @@ def describe(row: Any) -> str:
         return f"initial probability of state {row.state}"
     where = f"in state {row.state}" if pd.isna(row.to) else f"{row.state}>{row.to}"
     if row.parameter in ("rate", "sojourn"):
-        return f"{row.parameter} {where} under {row.of}"
+        return f"{row.parameter} {where} under treatment {row.of}"
     by = "" if pd.isna(row.by) else f" by {row.by}"
     return f"{row.parameter} of {row.of}{by} {where}"

@@ -74,9 +74,7 @@ def _rate_table(fit: Fit) -> pd.DataFrame:
     cells: dict[str, dict[str, str]] = {}
     for row in fit.rates().to_dict("records"):
         interval = (
-            f"{_number(row['lower'])} to {_number(row['upper'])}"
-            if row["identified"]
-            else "no interval"
+            f"{row['lower']:.2g} to {row['upper']:.2g}" if row["identified"] else "no interval"
         )
         column = cells.setdefault(f"Treatment {row['treatment']}", {})
         column[f"{row['from']} \u2192 {row['to']}"] = f"{_number(row['estimate'])} ({interval})"

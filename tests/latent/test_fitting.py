@@ -105,8 +105,8 @@ def test_rates_without_data_or_at_zero_are_named(unwarned):
     assert fit.rates().identified.tolist() == [False, True, True, True, False, False]
     assert fit.rates().se.isna().tolist() == [True, False, False, False, True, True]
     zero, loose = fit.warnings
-    assert "at zero" in zero and "1>2 under drug" in zero and "untried" not in zero
-    assert "rate 2>1 under untried" in loose
+    assert "at zero" in zero and "1>2 under treatment drug" in zero and "untried" not in zero
+    assert "rate 2>1 under treatment untried" in loose
 
 
 def test_structural_zeros_a_design_and_a_covariate():
