@@ -48,7 +48,7 @@ def test_treatment_does_nothing_in_the_null_scenario():
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 20))]
 )
-def test_the_learned_regime_agrees_with_the_matched_one(seed, unwarned, record_property):
+def test_the_learned_regime_agrees_with_the_matched_one(seed, unwarned):
     visits = lsm.read_visits(lsm.simulate("markov", patients=200, seed=seed))
     fit = lsm.fit(visits, states=5)
     new = run("markov", CurrentCare(), 200, 10_000 + seed, scenarios.MOST_VISITS)
@@ -58,7 +58,7 @@ def test_the_learned_regime_agrees_with_the_matched_one(seed, unwarned, record_p
             visits, fit, utility="2 - abs(next.x1) - abs(next.x3)", criterion=criterion
         )
         agreement = (analysis.recommend(to_table(new)).recommended == matched).mean()
-        record_property(type(criterion).__name__, agreement)
+        print(f"{criterion}: {agreement:.2%}")
         assert analysis.converged
         assert agreement >= 0.97
     # A rollout makes, visit by visit, the choices that `recommend` makes on the finished table.
