@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from lsm import limits
@@ -31,7 +32,8 @@ class ClassLearner:
         if not len(to_vector(policy)):
             raise InputError("The policy class has no floating-point array to search over.")
         stochastic: Any = np.asarray(settings.stochastic)
-        self.landscape = Landscape(policy, decisions.states, problem.equations, stochastic)
+        states = jax.device_put(decisions.states)
+        self.landscape = Landscape(policy, states, problem.equations, stochastic)
         if settings.stochastic:
             most = int(np.sum(decisions.states.feasible, axis=1).max())
             if settings.floor * most >= 1:

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from lsm.analysis.settings import Settings
+from lsm.compiling import compiled
 from lsm.data.cells import label_key
 from lsm.data.panel import pad
 from lsm.data.visits import Visits
@@ -97,7 +97,7 @@ class Problem:
 
     @cached_property
     def equations(self) -> Equations:
-        return eqx.filter_jit(Decisions.equations)(self.decisions)
+        return compiled(Decisions.equations)(self.decisions)
 
     @cached_property
     def source(self) -> BeliefSource | None:
@@ -168,7 +168,7 @@ class Problem:
         ]
 
 
-@eqx.filter_jit
+@compiled
 def _slope(policy: AbstractPolicy, states: State, treatment: Any) -> Any:
     def total(belief: Any) -> Any:
         return taken(soft_probabilities(policy, states.replace(belief=belief)), treatment).sum()

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import numpy as np
 
+from lsm.compiling import compiled
 from lsm.inference.intervals import Linearised
 from lsm.regimes.appraisal import appraise_listed
 from lsm.regimes.decisions import Decisions, Equations
@@ -37,7 +37,7 @@ def cross_fit(
     learn: Callable[[Equations], np.ndarray],
 ) -> CrossFit:
     """`learn` maps training equations to the learned regime's probabilities at every visit."""
-    reweight = eqx.filter_jit(Decisions.reweight)
+    reweight = compiled(Decisions.reweight)
     training = (reweight(decisions, equations, 1.0 * (fold != k)) for k in range(fold.max() + 1))
     by_fold = np.array([learn(each) for each in training])
     # Each fold helps to choose the regimes that the others judge, so the folds' errors are

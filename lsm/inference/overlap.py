@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 
+from lsm.compiling import compiled
 from lsm.precision import to_host
 from lsm.regimes.appraisal import MOST_RARE_SHARE, least_effective_size
 from lsm.regimes.decisions import Decisions, Equations
@@ -59,7 +59,7 @@ class Overlap:
         ]
 
 
-@eqx.filter_jit
+@compiled
 def _measure(equations: Equations, probabilities: Any) -> Any:
     solution = equations.solve(probabilities)
     return (

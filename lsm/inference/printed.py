@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lsm.compiling import compiled
 from lsm.data.panel import Panel
 from lsm.inference.intervals import Linearised
 from lsm.inference.sandwich import BeliefSource
@@ -58,7 +59,7 @@ def w_operator(
     return jax.jacfwd(terms)(to_vector(model))
 
 
-@eqx.filter_jit
+@compiled
 def _parts(decisions: Decisions, probabilities: Array, slope: Array, observed: Array) -> Any:
     equations, fitted = decisions.equations(), decisions.states.belief
     ratio = jnp.where(observed, 1, equations.ratio(probabilities))

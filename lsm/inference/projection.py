@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from scipy import special
 
+from lsm.compiling import compiled
 from lsm.inference.intervals import Estimate, Linearised
 from lsm.inference.sandwich import BeliefSource, patient_parts
 from lsm.precision import to_host
@@ -45,7 +45,7 @@ class Region:
         return bool(np.linalg.norm((parameters - self.centre) @ self.axes / lengths) <= 1)
 
 
-@eqx.filter_jit
+@compiled
 def _slope_sensitivity(
     landscape: Landscape,
     decisions: Decisions,

@@ -9,12 +9,12 @@ every row in one pass, and never forms the stacked Jacobian.
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lsm.compiling import compiled
 from lsm.data.panel import Panel
 from lsm.inference.intervals import Linearised
 from lsm.latent.filtering import filter_beliefs
@@ -26,7 +26,7 @@ from lsm.regimes.bellman import solve_bellman
 from lsm.regimes.decisions import Decisions
 
 
-@eqx.filter_jit
+@compiled
 def _pull_back(model: LatentModel, panel: Panel, by_belief: Array) -> Array:
     def weighted(vector: Array) -> Array:
         return jnp.vdot(by_belief, filter_beliefs(from_vector(model, vector), panel))
@@ -60,7 +60,7 @@ def patient_parts(by_count: Any, by_belief: Any, source: BeliefSource | None) ->
     return (parts - parts.mean()) * np.sqrt(len(parts) / (len(parts) - 1))
 
 
-@eqx.filter_jit
+@compiled
 def _value_and_sensitivity(decisions: Decisions, probabilities: Array, observed: Array) -> Any:
     """A regime is used with the filter as fitted, so its choices are held fixed."""
 

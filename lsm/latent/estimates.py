@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array
 from scipy import special
 
+from lsm.compiling import compiled
 from lsm.data.schema import Schema
 from lsm.latent.information import Information
 from lsm.latent.model import LatentModel
@@ -29,7 +29,7 @@ _SCALES: dict[str, tuple[Any, Any, Any]] = {
 }
 
 
-@eqx.filter_jit
+@compiled
 def _values_and_gradients(model: LatentModel, to_effects: Array) -> tuple[Any, Any]:
     def natural(vector: Array) -> tuple[Any, Any]:
         changed = from_vector(model, vector)

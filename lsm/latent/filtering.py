@@ -11,41 +11,61 @@ from lsm.data.panel import Panel
 from lsm.latent.model import Chain, LatentModel, by_visit, make_chain
 
 
+def _through(vector: Array, matrix: Array) -> Array:
+    return (vector[..., :, None] * matrix).sum(axis=-2)
+
+
 def predict(belief: Array, matrix: Array) -> Array:
     """The belief after a gap, before the visit's measures."""
     # The floor keeps two derivatives finite when the measures point to an unreachable state.
     floor = float(jnp.finfo(matrix.dtype).tiny) ** 0.45
-    return (belief[..., :, None] * matrix).sum(axis=-2) + floor
+    return _through(belief, matrix) + floor
 
 
-def scaled_densities(log_densities: Array) -> tuple[Array, Array]:
-    """Densities whose largest is one, and the log of the factor taken out."""
-    largest = jax.lax.stop_gradient(log_densities.max(axis=-1))
-    return jnp.exp(log_densities - largest[..., None]), largest
+def condition(predicted: Array, log_densities: Array) -> Array:
+    """Bayes' rule, for one visit."""
+    joint = predicted * jnp.exp(log_densities - log_densities.max())
+    return joint / joint.sum()
 
 
-def condition(predicted: Array, densities: Array) -> tuple[Array, Array]:
-    """Bayes' rule: the new belief, and the density of the measures."""
-    joint = predicted * densities
-    total = joint.sum(axis=-1)
-    return joint / total[..., None], total
+@jax.custom_jvp
+def _joints(matrices: Array, log_densities: Array) -> Float[Array, "steps lanes states"]:
+    """At each step, the predicted belief times the densities."""
+
+    def step(belief: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        joint = predict(belief, inputs[0]) * inputs[1]
+        return joint / joint.sum(axis=-1, keepdims=True), joint
+
+    densities = jnp.exp(log_densities)
+    uniform = jnp.full_like(densities[0], 1 / densities.shape[-1])
+    return jax.lax.scan(step, uniform, (matrices, densities))[1]
+
+
+@_joints.defjvp
+def _joints_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Only the recursion stays in the loop, where autodiff would store every intermediate."""
+    (matrices, log_densities), (by_matrices, by_log_densities) = primals, tangents
+    joints, densities = _joints(matrices, log_densities), jnp.exp(log_densities)
+    scales = 1 / joints.sum(axis=-1, keepdims=True)
+    beliefs = joints * scales
+    earlier = jnp.roll(beliefs, 1, axis=0).at[0].set(1 / densities.shape[-1])
+    direct = _through(earlier, by_matrices) * densities + joints * by_log_densities
+
+    def step(change: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+        matrix, density, belief, scale, own = inputs
+        joint = _through(change, matrix) * density + own
+        return (joint - belief * joint.sum(axis=-1, keepdims=True)) * scale, joint
+
+    steps = matrices, densities, beliefs, scales, direct
+    return joints, jax.lax.scan(step, jnp.zeros_like(direct[0]), steps)[1]
 
 
 def forward(chain: Chain) -> tuple[Float[Array, "steps lanes states"], Float[Array, "steps lanes"]]:
     """Each step's belief, and its log density given the earlier steps."""
-
-    def step(belief: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        matrix, densities = inputs
-        belief, total = condition(predict(belief, matrix), densities)
-        return belief, (belief, total)
-
-    densities, log_scale = scaled_densities(chain.log_densities)
-    uniform = jnp.full_like(densities[0], 1 / densities.shape[-1])
-    steps: Any = chain.matrices, densities
-    beliefs: Array
-    totals: Array
-    _, (beliefs, totals) = jax.lax.scan(step, uniform, steps)
-    return beliefs, jnp.log(totals) + log_scale
+    log_scale = jax.lax.stop_gradient(chain.log_densities.max(axis=-1))
+    joints = _joints(chain.matrices, chain.log_densities - log_scale[..., None])
+    totals = joints.sum(axis=-1)
+    return joints / totals[..., None], jnp.log(totals) + log_scale
 
 
 @eqx.filter_jit

@@ -90,19 +90,25 @@ class Gaussian(eqx.Module):
     def _standardise(self, values: Array) -> Array:
         return (values - self.location.value[None]) / self.scale.value[None]
 
-    def _standard_means(
-        self, previous: Array, has_previous: Array
-    ) -> Float[Array, "states measures visits"]:
+    def _regression(self, previous: Array, has_previous: Array) -> tuple[Array, Array]:
+        """Each visit's regressors, and the coefficients that give each state's standard means."""
+        ones, level = jnp.ones((len(previous), 1)), jnp.asarray(self.level)[:, :, None]
         if self.lag is None:
-            return jnp.asarray(self.level)[:, :, None]
+            return ones, level
         lagged = self._standardise(jnp.where(has_previous, previous, self.origin.value[None]))
-        return self.level[:, :, None] + self.lag @ lagged.T
+        return jnp.hstack([ones, lagged]), jnp.dstack([level, self.lag])
+
+    def _standard_means(self, previous: Array, has_previous: Array) -> Array:
+        inputs, coefficients = self._regression(previous[None], has_previous[None])
+        return coefficients @ inputs[0]
 
     def log_densities(self, data: Observations) -> Float[Array, "visits states"]:
         """The density of the observed cells, with the missing ones integrated out."""
         identity = jnp.eye(self.level.shape[1])
-        means = self._standard_means(data.previous, data.has_previous)
-        residual = (self._standardise(data.values).T[None] - means) * data.observed.T[None]
+        inputs, coefficients = self._regression(data.previous, data.has_previous)
+        # Each state's residuals are one linear map of the measures and their regressors.
+        inputs = jnp.hstack([self._standardise(data.values), inputs])
+        to_residual = jnp.dstack([jnp.tile(identity, (len(self.level), 1, 1)), -coefficients])
         # A missing cell gets unit variance and no correlation, and its residual is zero.
         kept = (data.patterns[:, :, None] & data.patterns[:, None, :])[:, None]
         covariance = jnp.where(kept, self.standard_covariance()[None], identity[None, None])
@@ -111,18 +117,17 @@ class Gaussian(eqx.Module):
         constant = data.patterns @ jnp.log(self.scale.value * np.sqrt(2 * np.pi))
         constant = constant[:, None] + jnp.log(jnp.diagonal(factor, axis1=2, axis2=3)).sum(axis=2)
         if len(data.patterns) == 1:
-            distance = jnp.square(whitening[0] @ residual).sum(axis=1).T
+            white = _apply((whitening[0] * data.patterns[None]) @ to_residual, inputs)
         else:
+            residual = _apply(to_residual, inputs) * data.observed.T[None]
             by_visit = whitening[data.pattern] * residual.transpose(2, 0, 1)[:, :, None]
-            distance, constant = (
-                jnp.square(by_visit.sum(axis=3)).sum(axis=2),
-                constant[data.pattern],
-            )
+            white, constant = by_visit.sum(axis=3).transpose(1, 2, 0), constant[data.pattern]
+        distance = jnp.square(white).sum(axis=1).T
         return jnp.where(data.observed.any(axis=1, keepdims=True), -distance / 2 - constant, 0)
 
     def parameters(self) -> dict[str, Array]:
-        scale, origin = self.scale.value[None], self.origin.value[None]
-        first = self._standard_means(origin, jnp.zeros(origin.shape, bool))[:, :, 0]
+        scale, origin = self.scale.value[None], self.origin.value
+        first = self._standard_means(origin, jnp.zeros(origin.shape, bool))
         covariance = self.standard_covariance()
         sd = jnp.sqrt(jnp.diagonal(covariance, axis1=1, axis2=2))
         found = {"intercept": self.location.value[None] + scale * first, "sd": scale * sd}
@@ -133,7 +138,11 @@ class Gaussian(eqx.Module):
         return found
 
     def draw(self, key: PRNGKeyArray, state: Array, previous: Array, has_previous: Array) -> Array:
-        mean = self._standard_means(previous[None], has_previous[None])[state, :, 0]
+        mean = self._standard_means(previous, has_previous)[state]
         factor = jnp.linalg.cholesky(self.standard_covariance())[state]
         standard = mean + factor @ jax.random.normal(key, mean.shape)
         return self.location.value + self.scale.value * standard
+
+
+def _apply(maps: Array, inputs: Array) -> Float[Array, "states measures visits"]:
+    return (maps.reshape(-1, maps.shape[-1]) @ inputs.T).reshape(*maps.shape[:2], -1)

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lsm.compiling import compiled
 from lsm.data.panel import Panel
 from lsm.latent.filtering import filter_beliefs, visit_log_likelihoods
 from lsm.latent.model import LatentModel
@@ -21,7 +21,7 @@ RIDGE = 1e-4
 WEAK = 1 / 5**2
 
 
-@eqx.filter_jit
+@compiled
 def scores_and_information(
     model: LatentModel, panel: Panel
 ) -> tuple[Float[Array, "patients parameters"], Float[Array, "parameters parameters"]]:
@@ -75,7 +75,7 @@ class Information:
         return variance * WEAK <= np.square(gradients).sum(axis=1)
 
 
-@eqx.filter_jit
+@compiled
 def belief_variances(
     model: LatentModel, panel: Panel, covariance_root: Float[Array, "parameters columns"]
 ) -> Float[Array, "visits states"]:

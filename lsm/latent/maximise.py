@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lsm.compiling import compiled
 from lsm.data.panel import Panel
 from lsm.latent.filtering import visit_log_likelihoods
 from lsm.latent.information import RIDGE, WEAK, Information, scores_and_information
@@ -41,7 +41,7 @@ class Maximum(NamedTuple):
     finalists: tuple[float, ...]  # The log-likelihood that each full climb reached, best first.
 
 
-@eqx.filter_jit
+@compiled
 def _descend(
     model: LatentModel, panel: Panel, weights: Array, scaling: Array, limit: Array, tolerance: Array
 ) -> Minimum:

@@ -10,12 +10,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from equinox.internal import unvmap_max
 from jaxtyping import Array, Float
+
+from lsm.latent.squaring import square
 
 _DOUBLINGS = 6  # 64 terms,
 _REACH = 18.0  # which leave out less than 1e-16 of a Poisson(18) distribution.
-_STAGES, _SQUARINGS_PER_STAGE = 16, 4
+_MOST_SQUARINGS = 64  # By then any chain that float64 can describe has reached its limit.
 
 
 @eqx.filter_jit
@@ -32,15 +33,16 @@ def transition_matrices(
 
     series = _series_terms(step).reshape(-1, states * states).T @ _powers(gaps / longest)
     # Gaps run along the last axis until the end, where the processor can vectorise over them.
-    matrices = _normalise(series.reshape(states, states, -1))
-    return _square(matrices, squarings.astype(jnp.int32)).transpose(2, 0, 1)
+    series = series.reshape(states, states, -1)
+    times = jnp.fmin(squarings, _MOST_SQUARINGS).astype(jnp.int32)
+    return square(series / series.sum(axis=1, keepdims=True), times).transpose(2, 0, 1)
 
 
 def _series_terms(step: Array) -> Array:
     """(_REACH * step)**m / m! for every m. The factor stays outside, where it cannot overflow."""
-    powers, square = jnp.eye(len(step), dtype=step.dtype), step
+    powers, factor = jnp.eye(len(step), dtype=step.dtype), step
     for _ in range(_DOUBLINGS):
-        powers, square = jnp.concatenate([powers, powers @ square]), square @ square
+        powers, factor = jnp.concatenate([powers, powers @ factor]), factor @ factor
     factors = np.cumprod([1, *(_REACH / np.arange(1, 2**_DOUBLINGS))])
     return powers.reshape(-1, *step.shape) * factors[:, None, None].astype(step.dtype)
 
@@ -48,39 +50,7 @@ def _series_terms(step: Array) -> Array:
 def _powers(fractions: Array) -> Array:
     """fractions**m for every m, by products alone so that zero has exact derivatives."""
     orders = jnp.arange(2**_DOUBLINGS)[:, None]
-    powers, square = jnp.ones_like(fractions)[None], fractions[None]
+    powers, factor = jnp.ones_like(fractions)[None], fractions[None]
     for bit in range(_DOUBLINGS):
-        powers, square = powers * jnp.where(orders >> bit & 1, square, 1), square * square
+        powers, factor = powers * jnp.where(orders >> bit & 1, factor, 1), factor * factor
     return powers
-
-
-def _normalise(matrices: Array) -> Array:
-    return matrices / matrices.sum(axis=1, keepdims=True)
-
-
-def _square(matrices: Array, times: Array) -> Array:
-    """Square `times` times, paying only for the stages needed, and differentiably.
-
-    A while loop has no reverse derivative. The count is capped at 64, by when any chain that
-    float64 can describe has reached its limit.
-    """
-    # Under vmap a batched predicate would run both branches.
-    most = unvmap_max(times)
-
-    def once(current: Array, index: Array) -> tuple[Array, None]:
-        squared = _normalise((current[:, :, None] * current[None]).sum(axis=1))
-        return jnp.where(index < times, squared, current), None
-
-    @jax.checkpoint
-    def stage(current: Array, indices: Array) -> tuple[Array, None]:
-        def run(start: Array) -> Array:
-            return jax.lax.scan(once, start, indices)[0]
-
-        return jax.lax.cond(indices[0] < most, run, lambda same: same, current), None
-
-    @jax.checkpoint
-    def all_stages(start: Array) -> Array:
-        indices = jnp.arange(_STAGES * _SQUARINGS_PER_STAGE).reshape(_STAGES, -1)
-        return jax.lax.scan(stage, start, indices)[0]
-
-    return jax.lax.cond(most > 0, all_stages, lambda same: same, matrices)

@@ -3,12 +3,12 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lsm.compiling import compiled
 from lsm.regimes.bellman import Solution
 from lsm.regimes.decisions import Equations
 
@@ -55,7 +55,7 @@ def supported(barriers: Any, chosen: int) -> np.ndarray:
     return barriers <= barriers[chosen] + 0.01
 
 
-@eqx.filter_jit
+@compiled
 def _appraise_listed(equations: Equations, probabilities: Array) -> Appraisal:
     return jax.vmap(appraise, (None, 0))(equations, probabilities)
 

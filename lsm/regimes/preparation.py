@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from scipy import special
 
+from lsm.compiling import compiled
 from lsm.data import visits as table
 from lsm.data.cells import cell_error
 from lsm.data.files import find_column
@@ -65,9 +65,9 @@ def prepare_decisions(
     used = usable | np.roll(usable, 1)
     features = value_model or ValueFeatures.learn(basis, states, used, first_treatments, own_basis)
     if propensity is None:
-        rare = np.asarray(
-            eqx.filter_jit(Propensity.log_probabilities)(assignment, states)
-        ) < np.log(_RARE)
+        rare = np.asarray(compiled(Propensity.log_probabilities)(assignment, states)) < np.log(
+            _RARE
+        )
     else:
         assignment = _known_propensity(visits, propensity, usable, possible)
         # The other treatments share what the known propensity leaves.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from lsm.compiling import compiled
 from lsm.parameters import contrasts
 from lsm.regimes.state import State
 
@@ -57,7 +58,7 @@ class Propensity(eqx.Module):
         return jnp.exp(jnp.where(self.decided > 0, log_received, 0))
 
     @classmethod
-    @eqx.filter_jit
+    @compiled
     def fit(
         cls, state: State, treatment: Array, decided: Array, possible: Array
     ) -> tuple[Self, Array]:

@@ -3,11 +3,11 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from lsm.compiling import compiled
 from lsm.errors import InputError
 from lsm.optimise import minimise
 from lsm.parameters import from_vector, to_vector
@@ -42,7 +42,7 @@ class Landscape(NamedTuple):
         return penalty * shift @ shift - appraise(self.equations, smoothed).merit
 
 
-@eqx.filter_jit
+@compiled
 def _appraise_vectors(landscape: Landscape, vectors: Array) -> Appraisal:
     probabilities = jax.vmap(landscape.probabilities)(vectors)
     return jax.vmap(appraise, (None, 0))(landscape.equations, probabilities)
@@ -60,7 +60,7 @@ class Optimum(NamedTuple):
     settled: bool
 
 
-@eqx.filter_jit
+@compiled
 def _climb(landscape: Landscape, start: Array, penalty: Array, sharpness: Array) -> Any:
     # Dividing by the penalty gives the loss about unit curvature, so one tolerance suits all.
     def loss(vector: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from lsm.compiling import compiled
 from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.data.expressions import parse
@@ -69,7 +70,9 @@ def make_utility(
         columns = {name: pad(values, size) for name, values in columns.items()}
     treatment: Any = pad(np.maximum(table.treatment_codes(visits), 0), size)
     rows: Any = np.arange(size)
-    values = np.asarray(eqx.filter_jit(Utility(bound, columns, treatment, rows))(states))
+    values = np.asarray(
+        compiled(Utility.__call__)(Utility(bound, columns, treatment, rows), states)
+    )
     if values.shape != (size,):
         raise InputError("A utility function must return one number.")
     usable = decided & np.isfinite(values)

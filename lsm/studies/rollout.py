@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from lsm.analysis.result import Analysis
-from lsm.latent.filtering import condition, predict, scaled_densities
+from lsm.latent.filtering import condition, predict
 from lsm.latent.model import LatentModel
 from lsm.latent.transitions import transition_matrices
 from lsm.precision import in_float64
@@ -50,7 +50,7 @@ class LearnedRegime(AbstractClinician):
         # The first visit's gap is zero, whose matrix is the identity.
         predicted = predict(belief, self.matrices[previous, now.gap])
         log_densities = self.model.log_densities([observation(now.measures, earlier, now.gap > 0)])
-        belief, _ = condition(predicted, scaled_densities(log_densities[0])[0])
+        belief = condition(predicted, log_densities[0])
         state = State(
             belief=belief,
             features=(now.measures - self.mean) / self.scale,

@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from lsm.data.panel import Observations
 from lsm.errors import check_choice
-from lsm.latent.filtering import condition, scaled_densities
+from lsm.latent.filtering import condition
 from lsm.latent.gaussian import Gaussian
 from lsm.latent.transitions import transition_matrices
 
@@ -88,7 +88,7 @@ class Scenario(eqx.Module):
         state = jax.random.categorical(state_key, jnp.log(laws[0]))
         measures = self.emission.draw(measure_key, state, previous, gap > 0)
         log_densities = self.emission.log_densities(observation(measures, previous, gap > 0))[0]
-        belief, _ = condition(laws[1], scaled_densities(log_densities)[0])
+        belief = condition(laws[1], log_densities)
         return Moment(state, measures, belief, gap)
 
     def care(self, now: Moment) -> Array:
