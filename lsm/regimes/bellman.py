@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from lsm.parameters import from_vector, to_vector
@@ -78,15 +79,16 @@ def solve_bellman(transitions: Transitions, ratio: Float[Array, " visits"]) -> S
     weight = weight / weight.sum()
     if transitions.model is None:
         rows = transitions.current, transitions.following, transitions.reference
-        system, instruments, differences, target = _linear_system(transitions, weight, *rows)
-        moments = (weight * transitions.utility) @ instruments
-        coefficients = jnp.linalg.solve(system, moments)
-        value, errors = target @ coefficients, transitions.utility - differences @ coefficients
+        system = _linearise(transitions, weight, *rows)
+        coefficients = system.solve(system.instruments @ (weight * transitions.utility))
+        value = system.target @ coefficients
+        errors = transitions.utility - coefficients @ system.differences
     else:
         coefficients, value, errors, rows = _root(transitions, weight)
-        system, instruments, _, target = _linear_system(transitions, weight, *rows)
-    adjoint = jnp.linalg.solve(system.T, target)
-    return Solution(value, coefficients, system, adjoint, weight * (instruments @ adjoint), errors)
+        system = _linearise(transitions, weight, *rows)
+    adjoint = system.adjoint()
+    shares = weight * (adjoint @ system.instruments)
+    return Solution(value, coefficients, system.matrix, adjoint, shares, errors)
 
 
 def with_constant(rows: Array) -> Array:
@@ -99,15 +101,43 @@ def _reference_mean(transitions: Transitions, values: Array) -> Array:
     return (transitions.discount < 1) * (weight @ values) / weight.sum()
 
 
-def _linear_system(
+class _System(NamedTuple):
+    """Linear equations. Derivatives go through `product`, at far less cost than through `matrix`."""
+
+    instruments: Float[Array, "equations visits"]
+    differences: Float[Array, "equations visits"]
+    weight: Array
+    ridge: Array
+    target: Array
+    matrix: Array
+    factors: tuple[Array, Array]
+
+    def product(self, vector: Array) -> Array:
+        return self.instruments @ (self.weight * (vector @ self.differences)) + self.ridge * vector
+
+    def solve(self, right: Array, transposed: int = 0) -> Array:
+        def inverse(flip: int) -> Any:
+            return lambda _, vector: lu_solve(self.factors, vector, flip)
+
+        solvers = inverse(transposed), inverse(1 - transposed)
+        return jax.lax.custom_linear_solve(self.product, right, *solvers)
+
+    def adjoint(self) -> Array:
+        swapped = self._replace(instruments=self.differences, differences=self.instruments)
+        return swapped.solve(self.target, 1)
+
+
+def _linearise(
     transitions: Transitions, weight: Array, current: Array, following: Array, reference: Array
-) -> tuple[Array, Array, Array, Array]:
-    instruments = with_constant(current)
-    differences = with_constant(current - transitions.discount * following)
-    ridge = jnp.diag(jnp.full(instruments.shape[1], _RIDGE).at[0].set(0))
-    system = (instruments * weight[:, None]).T @ differences + ridge
+) -> _System:
+    rows = with_constant(current).T, with_constant(current - transitions.discount * following).T
+    # The barrier keeps the visits on the last axis, where products vectorise.
+    instruments, differences = jax.lax.optimization_barrier(rows)
+    ridge = jnp.full(len(instruments), _RIDGE).at[0].set(0)
+    matrix = (instruments * weight[None]) @ differences.T + jnp.diag(ridge)
     target = jnp.append(transitions.horizon, _reference_mean(transitions, reference))
-    return system, instruments, differences, target
+    factors = lu_factor(jax.lax.stop_gradient(matrix))
+    return _System(instruments, differences, weight, ridge, target, matrix, factors)
 
 
 def _root(transitions: Transitions, weight: Array) -> tuple[Array, Array, Array, tuple[Any, ...]]:
@@ -135,7 +165,7 @@ def _root(transitions: Transitions, weight: Array) -> tuple[Array, Array, Array,
     def iterate(function: Any, guess: Array) -> tuple[Array, Array]:
         def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             coefficients, _, count = carry
-            system = _linear_system(transitions, weight, *evaluate(coefficients)[2])[0]
+            system = _linearise(transitions, weight, *evaluate(coefficients)[2]).matrix
             move = jnp.linalg.solve(system, function(coefficients))
             size = jnp.linalg.norm(move) / (1 + jnp.linalg.norm(coefficients))
             return coefficients + move / jnp.maximum(1, 2 * size), size, count + 1
