@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from lsm.latent.fitted import Fit
     from lsm.latent.fitting import fit
     from lsm.regimes.criteria import Average, Discounted
-    from lsm.studies.simulator import simulate
+    from lsm.studies.cohorts import simulate
+    from lsm.studies.results import Study
+    from lsm.studies.runner import study
 
 __version__ = "0.1.0"
 __all__ = [
@@ -30,6 +32,7 @@ __all__ = [
     "Fit",
     "InputError",
     "ResultWarning",
+    "Study",
     "Visits",
     "analyze",
     "core",
@@ -37,6 +40,7 @@ __all__ = [
     "load",
     "read_visits",
     "simulate",
+    "study",
 ]
 
 # Imported on first use, so that `lsm --help` does not wait for JAX.
@@ -46,12 +50,14 @@ _HOMES = {
     "Discounted": "regimes.criteria",
     "Estimate": "inference.intervals",
     "Fit": "latent.fitted",
+    "Study": "studies.results",
     "Visits": "data.visits",
     "analyze": "analysis.pipeline",
     "fit": "latent.fitting",
     "load": "archive",
     "read_visits": "data.reading",
-    "simulate": "studies.simulator",
+    "simulate": "studies.cohorts",
+    "study": "studies.runner",
 }
 
 

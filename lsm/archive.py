@@ -25,7 +25,7 @@ from lsm.errors import InputError
 from lsm.outputs import write_files
 
 FORMAT, VERSION = "lsm", 1
-RESULT_FILE = "result.lsm"
+RESULT_FILE, STUDY_FILE = "result.lsm", "study.json"
 # From each old version, the step that rewrites its manifest's `content` as the next version's.
 _MIGRATIONS: dict[int, Callable[[Any], Any]] = {}
 _TYPES = {
@@ -192,10 +192,14 @@ def write(result: Any, path: str | os.PathLike[str]) -> None:
 def load(path: str | os.PathLike[str], *, custom: Mapping[str, Any] | None = None) -> Any:
     """Open a saved `Fit` or `Analysis`: a file from `save`, or the command line's folder.
 
+    The folder of a study, finished or not, gives its `Study`.
+
     Your own functions and classes are saved by name alone. Pass them back in `custom`.
     """
     source = _file_at(path)
     if not source.is_file():
+        if (Path(path) / STUDY_FILE).is_file():
+            return import_module("lsm.studies.results").read_study(Path(path))
         raise InputError(f"There is no saved result at {source}.")
     try:
         with zipfile.ZipFile(source) as archive:

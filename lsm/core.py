@@ -17,17 +17,21 @@ from lsm.parameters import from_vector, to_vector
 from lsm.regimes.bellman import AbstractValueModel, Transitions, solve_bellman
 from lsm.regimes.policies import AbstractPolicy, policy_probabilities
 from lsm.regimes.state import State
+from lsm.studies.scenario import AbstractScenario, Moment, Protocol
 
 __all__ = [
     "AbstractEmission",
     "AbstractPolicy",
+    "AbstractScenario",
     "AbstractValueModel",
     "Binomial",
     "Categorical",
     "Gaussian",
     "LatentModel",
+    "Moment",
     "Panel",
     "Poisson",
+    "Protocol",
     "Rates",
     "State",
     "Transitions",

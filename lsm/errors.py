@@ -1,9 +1,11 @@
 """What the library raises and warns, and the checks on options that every layer shares."""
 
 import difflib
+import inspect
 import numbers
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 
 class InputError(ValueError):
@@ -43,3 +45,15 @@ def check_choice(option: str, value: object, choices: Sequence[object]) -> None:
 def check_whole(option: str, value: object, least: int, most: int) -> None:
     if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise InputError(f"{option} must be a whole number from {least} to {most}, not {value!r}.")
+
+
+def with_defaults(
+    function: Callable[..., Any], chosen: Mapping[str, Any], *others: str
+) -> dict[str, Any]:
+    """A value for each of the function's arguments but `others`."""
+    parameters = inspect.signature(function).parameters
+    options = {name: each.default for name, each in parameters.items() if name not in others}
+    for name in chosen.keys() - options.keys():
+        hint = suggestion(str(name), list(options))
+        raise InputError(f"{name!r} is not an option of lsm.{function.__name__} here.{hint}")
+    return {**options, **chosen}

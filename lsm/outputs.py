@@ -11,6 +11,12 @@ import pandas as pd
 from lsm.errors import InputError
 
 
+def check_writable(folder: Path) -> None:
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"Cannot write to {folder}: {nearest} is not a writable folder.")
+
+
 def write_files(contents: dict[Path, bytes]) -> None:
     """Nothing is replaced until every file has been written in full beside its place."""
     staged = {path: path.with_name(f".{uuid.uuid4().hex}.tmp") for path in contents}

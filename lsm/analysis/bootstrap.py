@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from lsm.analysis.learning import learn
+from lsm.analysis.learning import learn, prepare
 from lsm.analysis.settings import Settings
 from lsm.data.reading import conform
 from lsm.data.visits import Visits, patient_codes
@@ -64,7 +64,7 @@ def _replicate(
     if fit is not None:
         # Starting at the fit keeps the states' labels, on which expressions may rely.
         fit = fit_structure(visits, fit.structure, fit.settings, progress=False, start=fit.model)
-    learned = learn(visits, fit, settings, groups=drawn)
+    learned = learn(prepare(visits, fit, settings), groups=drawn)
     value, observed = (each.value for each in learned.values(learned.problem))
     converged = learned.learner.settled and (fit is None or fit.converged)
     return {

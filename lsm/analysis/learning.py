@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import numpy as np
 
 from lsm.analysis.learners import ClassLearner, ListLearner
@@ -17,6 +18,18 @@ from lsm.latent.fitted import Fit
 from lsm.regimes.basis import Basis, make_basis
 from lsm.regimes.decisions import Equations
 from lsm.regimes.state import Encoder
+
+
+class Prepared(NamedTuple):
+    problem: Problem
+    encoder: Encoder
+    basis: Basis
+
+    def under(self, settings: Settings) -> "Prepared":
+        """For settings that differ only in the criterion, the kind of policy or the variance."""
+        discount = np.asarray(float(settings.criterion.discount))
+        decisions = eqx.tree_at(lambda each: each.discount, self.problem.decisions, discount)
+        return self._replace(problem=replace(self.problem, settings=settings, decisions=decisions))
 
 
 class Learned(NamedTuple):
@@ -38,28 +51,38 @@ class Learned(NamedTuple):
         return replace(value, instability=hidden), observed
 
 
-def learn(
-    visits: Visits,
-    fit: Fit | None,
-    settings: Settings,
-    advance: Callable[[], None] = lambda: None,
-    groups: np.ndarray | None = None,
-) -> Learned:
-    """`groups` keeps copies of one patient in one fold."""
+def prepare(visits: Visits, fit: Fit | None, settings: Settings) -> Prepared:
     warnings: list[str] = []
     encoder = Encoder.learn(visits)
     states = make_states(visits, fit, encoder, settings, warnings)
     basis = make_basis(settings.basis, states, len(visits), settings.seed)
     problem = Problem.build(visits, fit, settings, encoder, basis, states, warnings)
-    decisions = problem.decisions
     _check_enough(problem)
-    advance()
+    return Prepared(problem, encoder, basis)
+
+
+def choose(
+    prepared: Prepared, groups: np.ndarray | None = None
+) -> tuple[ClassLearner | ListLearner, np.ndarray]:
+    """The regime learned from all patients, and the folds. `groups` keeps copies in one fold."""
+    problem, _, basis = prepared
+    decisions, settings = problem.decisions, problem.settings
     rng = np.random.default_rng(settings.seed)
     groups = np.arange(decisions.patients) if groups is None else groups
     fold = assign_folds(decisions, settings.folds, groups, rng)
-    learner = (
-        ClassLearner(problem, basis, rng) if settings.regimes is None else ListLearner(problem)
-    )
+    if settings.regimes is None:
+        return ClassLearner(problem, basis, rng), fold
+    return ListLearner(problem), fold
+
+
+def learn(
+    prepared: Prepared,
+    advance: Callable[[], None] = lambda: None,
+    groups: np.ndarray | None = None,
+) -> Learned:
+    problem, encoder, basis = prepared
+    advance()
+    learner, fold = choose(prepared, groups)
     advance()
     by_fold: list[Any] = []
 
@@ -69,7 +92,7 @@ def learn(
         advance()
         return by_fold[-1][0]
 
-    crossed = cross_fit(decisions, problem.equations, fold, relearn)
+    crossed = cross_fit(problem.decisions, problem.equations, fold, relearn)
     held_out, slope = map(crossed.held_out, zip(*by_fold, strict=True))
     return Learned(problem, encoder, basis, learner, held_out, slope, crossed.instability)
 

@@ -1,18 +1,17 @@
 """From visits and a fitted model to a regime and its value."""
 
-import inspect
 from collections.abc import Callable, Mapping
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from lsm.analysis.learning import Learned, learn
+from lsm.analysis.learning import Learned, learn, prepare
 from lsm.analysis.result import Analysis
 from lsm.analysis.settings import Settings
 from lsm.data.reading import conform
 from lsm.data.visits import Visits, require_visits, restricted
-from lsm.errors import InputError, emit, listing
+from lsm.errors import InputError, emit, listing, with_defaults
 from lsm.latent.fitted import Fit
 from lsm.parameters import map_free
 from lsm.precision import in_float64, to_host
@@ -76,16 +75,16 @@ def analyze(
         level: The confidence level.
         progress: Show a progress bar. By default, only in a terminal or a notebook.
     """
-    settings = Settings(
+    settings = make_settings(
         utility=utility,
         criterion=criterion,
         policy=policy,
         basis=basis,
-        policy_class=_in_doubles(policy_class),
+        policy_class=policy_class,
         regimes=regimes,
-        value_model=_in_doubles(value_model),
+        value_model=value_model,
         propensity=propensity,
-        feasible=feasible or {},
+        feasible=feasible,
         reference=reference,
         floor=floor,
         weighting=weighting,
@@ -107,11 +106,11 @@ def _in_doubles(module: Any) -> Any:
 
 def make_settings(**chosen: Any) -> Settings:
     """The settings that `analyze` would use, for checking before a model is fitted."""
-    parameters = inspect.signature(analyze).parameters
-    defaults: dict[str, Any] = {
-        field.name: parameters[field.name].default for field in fields(Settings)
-    }
-    return Settings(**{**defaults, "feasible": {}, **chosen})
+    options = with_defaults(analyze, chosen, "visits", "fit", "progress")
+    options["feasible"] = options["feasible"] or {}
+    for name in ("policy_class", "value_model"):
+        options[name] = _in_doubles(options[name])
+    return Settings(**options)
 
 
 @in_float64
@@ -135,7 +134,7 @@ def run(visits: Visits, fit: Fit | None, settings: Settings, progress: bool | No
             settings, reference=restricted(outside, settings.decision_columns(outside))
         )
     with progress_bar("Learning the regime", settings.folds + 4, progress) as advance:
-        learned = learn(visits, fit, settings, advance)
+        learned = learn(prepare(visits, fit, settings), advance)
         return summarise(learned, advance)
 
 

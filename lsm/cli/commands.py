@@ -1,7 +1,7 @@
 """The commands and their signatures. The work is imported late, to keep `--help` quick."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 import typer
 
@@ -9,6 +9,7 @@ from lsm import __version__
 from lsm.cli import options as o
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+_SCENARIO = "markov, dirichlet, noisy, null, or the folder of a fitted model."
 
 
 def _show_version(asked: bool) -> None:
@@ -125,13 +126,37 @@ def recommend(
 
 @app.command()
 def simulate(
-    scenario: Annotated[Literal["markov", "dirichlet", "noisy", "null"], typer.Argument()],
+    scenario: Annotated[str, typer.Argument(help=_SCENARIO)],
     patients: Annotated[int, typer.Option(metavar="N", help="The number of patients.")],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")],
     seed: o.Seed = 0,
     force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
 ) -> None:
     """Write a table of simulated visits under current care."""
-    from lsm.cli import jobs
+    from lsm.cli import simulations
 
-    jobs.simulate(scenario, patients, seed, out, force)
+    simulations.simulate(scenario, patients, seed, out, force)
+
+
+@app.command()
+def study(
+    scenarios: Annotated[list[str], typer.Argument(metavar="SCENARIO...", help=_SCENARIO)],
+    patients: Annotated[list[int], typer.Option(metavar="N", help="A sample size; repeatable.")],
+    replicates: Annotated[int, typer.Option(metavar="R", help="The cohorts of each size.")],
+    out: o.Out,
+    method: o.StudyMethods = None,
+    discount: o.Discount = None,
+    average: o.Average = False,
+    utility: o.StudyUtility = None,
+    states: o.StudyStates = None,
+    rollout_patients: o.RolloutPatients = 300,
+    truth_patients: o.TruthPatients = 50_000,
+    workers: o.Workers = 1,
+    scheduler: o.Scheduler = None,
+    seed: o.Seed = 0,
+) -> None:
+    """Run a simulation study, by default under both criteria. Repeat the command to resume it."""
+    given = dict(locals())
+    from lsm.cli import simulations
+
+    simulations.study(given)

@@ -1,4 +1,4 @@
-"""What each command does."""
+"""What the commands that analyse visits do."""
 
 import sys
 from collections.abc import Iterable
@@ -14,19 +14,19 @@ from lsm.data.expressions import parse
 from lsm.data.reading import conform
 from lsm.data.visits import Visits
 from lsm.errors import InputError
-from lsm.outputs import to_csv, write_files
+from lsm.outputs import to_csv
 from lsm.regimes.utility import same_visit_columns
 from lsm.report.folder import SIMULATED_VISITS, check_folder, write_folder
 
 Options = dict[str, Any]
 
 
-def _say(label: str, messages: Iterable[str]) -> None:
+def say(label: str, messages: Iterable[str]) -> None:
     for message in messages:
         print(f"{label}{message}", file=sys.stderr)
 
 
-def _pick(given: Options, names: str) -> Options:
+def pick(given: Options, names: str) -> Options:
     return {name: given[name] for name in names.split()}
 
 
@@ -44,9 +44,9 @@ def _read(given: Options, other_roles: Iterable[str] = ()) -> Visits:
             dict.fromkeys([*(given["covariate"] or ()), *(given["rate_covariate"] or ())])
         ),
         exclude=[name for name in other_roles if name != "treatment"],
-        **_pick(given, "patient time treatment ties dates decimal encoding"),
+        **pick(given, "patient time treatment ties dates decimal encoding"),
     )
-    _say("", [f"Read {len(visits):,} visits of {len(visits.patients):,} patients.", *visits.notes])
+    say("", [f"Read {len(visits):,} visits of {len(visits.patients):,} patients.", *visits.notes])
     return visits
 
 
@@ -68,7 +68,7 @@ def _fit(visits: Visits, given: Options) -> lsm.Fit:
         visits,
         rate_covariates=given["rate_covariate"] or (),
         treatment_design=_design(given),
-        **_pick(given, "states lags covariance centre transitions restarts max_iterations seed"),
+        **pick(given, "states lags covariance centre transitions restarts max_iterations seed"),
     )
 
 
@@ -80,7 +80,7 @@ def _finish(
     simulated: pd.DataFrame | None = None,
 ) -> None:
     write_folder(out, fitted, analysis, options, simulated)
-    _say("Warning: ", (analysis or fitted).warnings)
+    say("Warning: ", (analysis or fitted).warnings)
     print(fitted._headline(), *([analysis._headline()] if analysis else []), sep="\n")
     print(f"The report is {out / 'report.html'}")
 
@@ -109,7 +109,7 @@ def analyze(given: Options) -> None:
     settings = make_settings(
         criterion=lsm.Average() if given["average"] else lsm.Discounted(given["discount"]),
         feasible=_feasible(given["feasible"] or ()),
-        **_pick(given, "utility policy basis propensity floor reference variance seed"),
+        **pick(given, "utility policy basis propensity floor reference variance seed"),
     )
     leaves = [leaf for source in settings.feasible.values() for leaf in parse(source).leaves()]
     other_roles = [leaf.value for leaf in leaves if leaf.kind == "column"]
@@ -122,7 +122,7 @@ def analyze(given: Options) -> None:
 
 def demo(out: Path) -> None:
     check_folder(out, (SIMULATED_VISITS,))
-    _say("", ["Simulating 200 patients with 5 hidden states and 3 treatments, and analysing them."])
+    say("", ["Simulating 200 patients with 5 hidden states and 3 treatments, and analysing them."])
     table, utility = lsm.simulate("markov", patients=200), "2 - abs(next.x1) - abs(next.x3)"
     visits = lsm.read_visits(table, measures=["x1", "x2", "x3"])
     fitted = lsm.fit(visits, states=5)
@@ -137,16 +137,7 @@ def recommend(result: Path, source: Path, **reading: Any) -> None:
         raise InputError(f"{result} holds a fitted model but no regime. Run lsm analyze first.")
     visits = conform(source, analysis.visits.schema, **reading)
     table, warnings = analysis._recommend(visits)
-    _say("", visits.notes)
-    _say("Warning: ", warnings)
+    say("", visits.notes)
+    say("Warning: ", warnings)
     sys.stdout.buffer.write(to_csv(table).encode())
     sys.stdout.flush()
-
-
-def simulate(scenario: str, patients: int, seed: int, out: Path, force: bool) -> None:
-    table = lsm.simulate(scenario, patients=patients, seed=seed)
-    content = to_csv(table).encode()
-    if out.exists() and not (out.is_file() and (force or out.read_bytes() == content)):
-        raise InputError(f"{out} exists. Choose another name, or replace a file with --force.")
-    write_files({out: content})
-    _say("", [f"Wrote {len(table):,} simulated visits of {patients:,} patients to {out}."])

@@ -86,3 +86,18 @@ Feasible = Annotated[
 Floor = Annotated[float, regime("A stochastic regime's least probability.", "P")]
 Reference = Annotated[str, regime("Where patients start: first, all, or an expression.", "VISITS")]
 Variance = Annotated[Literal["sandwich", "printed"], regime("The full sandwich, or the paper's.")]
+
+StudyMethods = Annotated[
+    list[str] | None,
+    regime(
+        "An estimator, as latent|plain - linear|quadratic - deterministic|stochastic with no "
+        "spaces; repeatable. By default, all eight.",
+        "NAME",
+    ),
+]
+StudyUtility = Annotated[str | None, regime("The utility, for a fitted model.", "EXPR")]
+StudyStates = Annotated[int | None, model("The states to fit, if not the scenario's.", "K")]
+RolloutPatients = Annotated[int, option("Truth", "New patients for each learned regime.", "N")]
+TruthPatients = Annotated[int, option("Truth", "Patients for current and best care.", "N")]
+Workers = Annotated[int, option("Machines", "The number of local processes.", "N")]
+Scheduler = Annotated[str | None, option("Machines", "A Dask scheduler to use instead.", "ADDRESS")]

@@ -1,9 +1,9 @@
 """Evaluate a parsed expression at every visit. Blanks stay blank through every operation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -76,36 +76,60 @@ def columns_read(source: str, visits: Visits) -> set[str]:
     return {column_of(leaf.value, visits) for leaf in leaves if leaf.kind == "column"}
 
 
-def bind(source: str, visits: Visits, states: int) -> Formula:
-    """Resolve an expression's names. What it reads after a patient's last visit is arbitrary."""
-    inputs: list[np.ndarray] = []
+class Read(NamedTuple):
+    """One input of an expression: a column's numbers, or whether it holds `label`."""
 
-    def keep(values: np.ndarray, leaf: Node) -> Node:
-        inputs.append(np.roll(values, -1) if leaf.at_next_visit else values)
+    column: str
+    label: cells.Label | None
+    at_next_visit: bool
+
+
+def resolve(source: str, visits: Visits, states: int, read: Callable[[Read], Any]) -> Formula:
+    """Resolve an expression's names. `read` gives each of its inputs."""
+    inputs: list[Any] = []
+
+    def keep(leaf: Node, label: cells.Label | None = None) -> Node:
+        inputs.append(read(Read(column_of(leaf.value, visits), label, leaf.at_next_visit)))
         return Node("input", value=len(inputs) - 1)
 
-    def resolve(node: Node) -> Node:
+    def convert(node: Node) -> Node:
         if node.kind in ("==", "!="):
             column, label = sorted(node.arguments, key=lambda side: side.kind != "column")
             if column.kind == "column" and label.kind in ("text", "number"):
                 name = column_of(column.value, visits)
                 if label.kind == "text" or name == visits.schema.treatment:
-                    matches = keep(_matches(visits, name, label.value), column)
+                    matches = keep(column, label.value)
                     return matches if node.kind == "==" else Node("not", (matches,))
         if node.kind == "column":
-            return keep(numbers(visits, column_of(node.value, visits)), node)
+            return keep(node)
         if node.kind == "text":
             raise InputError(f"the label {node.value!r} can only follow COLUMN == or COLUMN !=.")
         if node.kind == "belief" and not 1 <= node.value <= states:
             raise InputError(f"belief[{node.value}] does not exist; they run from 1 to {states}.")
-        return node._replace(arguments=tuple(map(resolve, node.arguments)))
+        return node._replace(arguments=tuple(map(convert, node.arguments)))
 
     tree = parse(source)
     try:
-        program = resolve(tree)
+        program = convert(tree)
     except InputError as error:
         raise InputError(f"In the expression {source!r}: {error}") from None
     return Formula(program, tuple(inputs))
+
+
+def bind(source: str, visits: Visits, states: int) -> Formula:
+    """The expression at every visit. What it reads after a patient's last visit is arbitrary."""
+
+    def read(wanted: Read) -> np.ndarray:
+        values = read_column(visits, wanted)
+        return np.roll(values, -1) if wanted.at_next_visit else values
+
+    return resolve(source, visits, states, read)
+
+
+def read_column(visits: Visits, wanted: Read) -> np.ndarray:
+    if wanted.label is None:
+        return numbers(visits, wanted.column)
+    return _matches(visits, wanted.column, wanted.label)
 
 
 def _matches(visits: Visits, name: str, label: cells.Label) -> np.ndarray:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 from lsm.data import visits as table
 from lsm.data.cells import cell_error
 from lsm.data.schema import Schema
+from lsm.data.sizes import bucket, room, settled
 from lsm.data.visits import Visits
 
 Blocks = tuple[tuple[str, ...], ...]
@@ -49,14 +50,8 @@ class Panel(eqx.Module):
     treatments: int = eqx.field(static=True)
 
 
-def bucket(size: int) -> int:
-    """Round up by at most a quarter, so that similar data sets share compiled code."""
-    unit = 1 << max(int(size).bit_length() - 3, 0)
-    return -(-int(size) // unit) * unit
-
-
 def padded_size(visits: Visits) -> int:
-    return bucket(len(visits) + 1)
+    return room("visits", len(visits) + 1)
 
 
 def pad(values: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
@@ -154,10 +149,11 @@ def _group_gaps(drivers: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, ...]
     counts = np.bincount(matrix)
     # A row's matrix powers cost about as much as 32 of its gaps.
     width = min(2 ** np.arange(1, 10, 2), key=lambda w: np.ceil(counts / w).sum() * (w + 32))
+    width = settled("width", width)
     rows = -(-counts // width)
     rank = np.arange(len(distinct)) - (np.cumsum(counts) - counts)[matrix]
     slot = (np.cumsum(rows) - rows)[matrix] * width + rank
-    grouped = np.zeros((bucket(rows.sum()), width))
+    grouped = np.zeros((room("groups", rows.sum()), width))
     grouped.flat[slot] = distinct[:, -1]
     group_drivers = np.tile(distinct[0, :-1], (len(grouped), 1))
     group_drivers[slot // width] = distinct[:, :-1]
@@ -167,7 +163,7 @@ def _group_gaps(drivers: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, ...]
 def _lanes(starts: np.ndarray, visits: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Place the longest history first, each in the lane with most room."""
     lengths = np.diff(starts, append=visits)
-    steps = bucket(lengths.max())
+    steps = room("steps", lengths.max())
     lanes = [(0, lane) for lane in range(bucket(-(-size // steps)))]
     places = np.empty((len(starts), 2), int)
     for patient in np.argsort(-lengths, kind="stable").tolist():
@@ -175,7 +171,7 @@ def _lanes(starts: np.ndarray, visits: int, size: int) -> tuple[np.ndarray, np.n
             heapq.heappush(lanes, (0, len(lanes)))
         places[patient] = used, lane = lanes[0]
         heapq.heapreplace(lanes, (used + int(lengths[patient]), lane))
-    width = bucket(len(lanes))
+    width = room("lanes", len(lanes))
     step = np.arange(visits) + np.repeat(places[:, 0] - starts, lengths)
     position = (step * width + np.repeat(places[:, 1], lengths)).astype(np.int32)
     lane_visit = np.full((steps, width), size - 1, np.int32)

@@ -10,7 +10,7 @@ import pandas as pd
 from lsm import limits
 from lsm.data.panel import Panel
 from lsm.data.visits import Visits, require_visits, restricted, values
-from lsm.errors import InputError, check_whole, emit
+from lsm.errors import InputError, check_whole, emit, with_defaults
 from lsm.latent.checks import fit_warnings
 from lsm.latent.emissions import AbstractEmission
 from lsm.latent.estimates import estimates_table
@@ -24,6 +24,8 @@ from lsm.latent.structure import Structure, make_structure
 from lsm.parameters import to_vector
 from lsm.precision import in_float64, to_host
 from lsm.progress import progress_bar
+
+_SEARCH = {"restarts": (1, 1000), "max_iterations": (1, 10**6), "seed": (0, limits.SEED)}
 
 
 @in_float64
@@ -60,25 +62,35 @@ def fit(
         max_iterations: The most evaluations of the likelihood from one start.
         progress: Show a progress bar. By default, only in a terminal or a notebook.
     """
-    require_visits(visits)
-    check_whole("restarts", restarts, 1, 1000)
-    check_whole("max_iterations", max_iterations, 1, 10**6)
-    check_whole("seed", seed, 0, limits.SEED)
-    structure = make_structure(
+    structure, settings = plan_fit(
         visits,
-        states,
-        lags,
-        covariance,
-        centre,
-        transitions,
-        rate_covariates,
-        treatment_design,
-        emissions or {},
+        states=states,
+        lags=lags,
+        covariance=covariance,
+        centre=centre,
+        transitions=transitions,
+        rate_covariates=rate_covariates,
+        treatment_design=treatment_design,
+        emissions=emissions,
+        restarts=restarts,
+        max_iterations=max_iterations,
+        seed=seed,
     )
-    settings = {"restarts": int(restarts), "max_iterations": int(max_iterations), "seed": int(seed)}
     result = fit_structure(visits, structure, settings, progress)
     emit(result.warnings)
     return result
+
+
+def plan_fit(visits: Visits, **chosen: Any) -> tuple[Structure, dict[str, Any]]:
+    """Check the options of `fit`, and split them into the model's structure and the search's."""
+    require_visits(visits)
+    options = with_defaults(fit, chosen, "visits", "progress")
+    settings = {}
+    for name, (least, most) in _SEARCH.items():
+        check_whole(name, options[name], least, most)
+        settings[name] = int(options.pop(name))
+    options["emissions"] = options["emissions"] or {}
+    return make_structure(visits, **options), settings
 
 
 def fit_structure(

@@ -75,7 +75,7 @@ def make_structure(
         tuple(dict.fromkeys(find_column(name, known, " among the covariates") for name in names)),
         *_design(treatment_design, schema),
     )
-    _check_variation(visits, structure)
+    check_variation(visits, structure)
     return structure
 
 
@@ -130,7 +130,7 @@ def _design(design: pd.DataFrame | None, schema: Schema) -> tuple[np.ndarray, tu
     return matrix, names
 
 
-def _check_variation(visits: Visits, structure: Structure) -> None:
+def check_variation(visits: Visits, structure: Structure) -> None:
     """Refuse columns that leave the likelihood without a maximum, or a parameter without data."""
     if table.first_visits(visits).all():
         raise InputError(

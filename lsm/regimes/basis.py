@@ -15,7 +15,7 @@ from lsm.regimes.state import State
 Basis = Callable[[State], Array]
 
 # A penalty on a policy's coefficients then prefers the beliefs, which summarise the whole history,
-# to the measures of one visit.
+# to the measures of one visit. With one state there is nothing to prefer.
 _FEATURE_SCALE = 0.25
 _CENTRES = 12
 
@@ -24,7 +24,8 @@ class Linear(eqx.Module):
     """The beliefs, measures and covariates."""
 
     def __call__(self, state: State) -> Array:
-        return jnp.concatenate([state.belief, _FEATURE_SCALE * state.features])
+        scale = _FEATURE_SCALE if len(state.belief) > 1 else 1.0
+        return jnp.concatenate([state.belief, scale * state.features])
 
 
 class Quadratic(eqx.Module):

@@ -102,7 +102,7 @@ def _reference_mean(transitions: Transitions, values: Array) -> Array:
 
 
 class _System(NamedTuple):
-    """Linear equations. Derivatives go through `product`, at far less cost than through `matrix`."""
+    """Linear equations. Derivatives go through `product`, which costs far less than `matrix`."""
 
     instruments: Float[Array, "equations visits"]
     differences: Float[Array, "equations visits"]

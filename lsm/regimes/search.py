@@ -78,9 +78,10 @@ def _best_climb(
             end = to_host(_climb(landscape, start, np.asarray(penalty), np.asarray(sharpness)))  # type: ignore[arg-type]
             start = end.point
         ends.append(end)
-    # The smoothed regime may be supported where the regime itself is not.
-    exact = appraise_vectors(landscape, np.array([end.point for end in ends]))
-    losses = np.array([end.value for end in ends]) * penalty + exact.barrier
+    losses = np.array([end.value for end in ends]) * penalty
+    if len(ends) > 1:
+        # The smoothed regime may be supported where the regime itself is not.
+        losses += appraise_vectors(landscape, np.array([end.point for end in ends])).barrier
     if not np.isfinite(losses).any():
         raise InputError(
             "The Bellman equations have no solution for any regime tried. Use a smaller basis or "

@@ -1,7 +1,6 @@
 """The folder that the command line writes."""
 
 import json
-import os
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from lsm import archive
 from lsm.analysis.result import Analysis
 from lsm.errors import InputError
 from lsm.latent.fitted import Fit
-from lsm.outputs import to_csv, write_files
+from lsm.outputs import check_writable, to_csv, write_files
 from lsm.report.page import render
 from lsm.report.summary import summary
 
@@ -21,9 +20,7 @@ _FILES = ("summary.json", "beliefs.csv", "parameters.csv", "report.html")
 
 def check_folder(folder: Path, extra: tuple[str, ...] = ()) -> None:
     """Refuse, before the work is done, a folder that cannot be written or holds others' files."""
-    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"Cannot write to {folder}: {nearest} is not a writable folder.")
+    check_writable(folder)
     ours = archive.is_result(folder / archive.RESULT_FILE)
     for path in (folder / name for name in (archive.RESULT_FILE, *_FILES, *extra)):
         if path.is_dir() or (path.exists() and not ours):

@@ -1,1 +1,1 @@
-"""Simulated cohorts with a known truth."""
+"""Simulated cohorts with a known truth, and studies of the estimators on them."""

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import lsm
-from lsm.analysis.learning import learn
+from lsm.analysis.learning import learn, prepare
 from lsm.analysis.pipeline import make_settings
 from tests import cohorts
 
@@ -78,7 +78,7 @@ def test_a_held_out_choice_ignores_the_patients_own_outcomes(visits, float64):
         visits.table.patient.to_numpy() == 3,
     )
     first, second = (
-        learn(changed(visits, y=noise + shift * own * visits.table.x), None, settings)
+        learn(prepare(changed(visits, y=noise + shift * own * visits.table.x), None, settings))
         for shift in (0, 50)
     )
     same = (first.held_out == second.held_out).all(axis=1)[: len(visits)]

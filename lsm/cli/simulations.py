@@ -1,0 +1,47 @@
+"""What the commands that simulate do."""
+
+from pathlib import Path
+
+import lsm
+from lsm.cli.jobs import Options, pick, say
+from lsm.errors import InputError, listing
+from lsm.outputs import to_csv, write_files
+from lsm.regimes.criteria import Criterion
+from lsm.studies.published import SCENARIOS
+
+
+def _source(text: str) -> "str | lsm.Fit":
+    if text in SCENARIOS:
+        return text
+    if not Path(text).exists():
+        raise InputError(f"{text!r} is neither a saved fit nor one of {listing(SCENARIOS)}.")
+    saved = lsm.load(text)
+    fit = saved.fit if isinstance(saved, lsm.Analysis) else saved
+    if not isinstance(fit, lsm.Fit):
+        raise InputError(f"{text} holds no fitted model.")
+    return fit
+
+
+def simulate(scenario: str, patients: int, seed: int, out: Path, force: bool) -> None:
+    table = lsm.simulate(_source(scenario), patients=patients, seed=seed)
+    content = to_csv(table).encode()
+    if out.exists() and not (out.is_file() and (force or out.read_bytes() == content)):
+        raise InputError(f"{out} exists. Choose another name, or replace a file with --force.")
+    write_files({out: content})
+    say("", [f"Wrote {len(table):,} simulated visits of {patients:,} patients to {out}."])
+
+
+def study(given: Options) -> None:
+    sources = {Path(text).absolute().stem: _source(text) for text in given["scenarios"]}
+    if len(sources) < len(given["scenarios"]):
+        raise InputError("Two scenarios have the same name.")
+    criteria: list[Criterion] = [lsm.Average()] if given["average"] else []
+    if given["discount"] is not None:
+        criteria.insert(0, lsm.Discounted(given["discount"]))
+    options = pick(given, "patients replicates out utility seed workers scheduler")
+    options |= pick(given, "rollout_patients truth_patients")
+    options |= {"criteria": criteria} if criteria else {}
+    options |= {} if given["states"] is None else {"fit": {"states": given["states"]}}
+    result = lsm.study(sources, methods=given["method"] or None, **options)
+    say("Warning: ", result.warnings)
+    print(result._headline(), f"The tables are in {given['out']}", sep="\n\n")

@@ -1,0 +1,189 @@
+"""What a study compares, checked before any replicate runs."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from lsm import limits
+from lsm.analysis.pipeline import make_settings
+from lsm.analysis.settings import Settings
+from lsm.data.reading import conform
+from lsm.data.visits import Visits
+from lsm.errors import InputError, check_choice, check_whole, listing
+from lsm.latent.fitted import Fit
+from lsm.latent.fitting import plan_fit
+from lsm.latent.structure import Structure
+from lsm.regimes.criteria import Criterion
+from lsm.regimes.utility import UtilityFunction
+from lsm.studies import rollout
+from lsm.studies.cohorts import Source, as_scenario, check_patients, to_table
+from lsm.studies.scenario import AbstractScenario
+from lsm.studies.simulator import Given, Stream, patient_keys, run
+
+# The paper's eight estimators. It gives intervals for the linear ones with latent states.
+METHODS: dict[str, dict[str, Any]] = {
+    f"{model}-{basis}-{policy}": {
+        "latent": model == "latent",
+        "basis": basis,
+        "policy": policy,
+        "intervals": (model, basis) == ("latent", "linear"),
+    }
+    for policy, model, basis in product(
+        ("stochastic", "deterministic"), ("plain", "latent"), ("linear", "quadratic")
+    )
+}
+OWN_REGIMES = ("care", "best")
+_PILOT_PATIENTS = 200
+_LONGEST_ROLLOUT = 20_000
+# The study supplies the first two. The others would need columns or rules that rollouts lack.
+_NOT_OPTIONS = ("utility", "criterion", "regimes", "feasible", "propensity", "reference")
+
+
+class Method(NamedTuple):
+    latent: bool
+    intervals: bool
+    options: dict[str, Any]  # For `lsm.analyze`.
+
+    @classmethod
+    def of(cls, name: str, chosen: Mapping[str, Any]) -> Self:
+        if not isinstance(name, str) or name in OWN_REGIMES or not isinstance(chosen, Mapping):
+            raise InputError("A method is a dict of options, under a name other than care or best.")
+        options = dict(chosen)
+        latent, intervals = options.pop("latent", True), options.pop("intervals", True)
+        check_choice("latent", latent, (True, False))
+        check_choice("intervals", intervals, (True, False))
+        if refused := [option for option in _NOT_OPTIONS if option in options]:
+            raise InputError(f"The method {name!r} cannot set {listing(refused)} in a study.")
+        return cls(bool(latent), bool(intervals), options)
+
+    def settings(self, utility: UtilityFunction, criterion: Criterion) -> Settings:
+        return make_settings(utility=utility, criterion=criterion, **self.options)
+
+
+class Setting(NamedTuple):
+    """A scenario, and the latent model that is fitted to its cohorts."""
+
+    scenario: AbstractScenario
+    structure: Structure
+    search: dict[str, Any]
+    regimes: tuple[str, ...]  # Those of `OWN_REGIMES` that the scenario has.
+    probe: list[float]  # Changes when the scenario's code or parameters do.
+
+    @classmethod
+    def of(cls, source: Source, utility: Any, options: Mapping[str, Any] | None) -> Self:
+        scenario = as_scenario(source, utility)
+        protocol, keys = scenario.protocol, patient_keys(0, _PILOT_PATIENTS, Stream.PILOT)
+        courses = [run(scenario, Given("care"), keys)]
+        first = courses[0].moments._make(np.asarray(part)[0, 0] for part in courses[0].moments)
+        if scenario.best(protocol.state(first, np.array(-1))) is not None:  # type: ignore[arg-type]
+            courses.append(run(scenario, Given("best"), keys))
+        own = _options_of(source) if isinstance(source, Fit) else {"states": protocol.states}
+        if (options or {}).get("states", protocol.states) != protocol.states:
+            own.pop("transitions", None)
+        pilot = conform(to_table(protocol, courses[0]), protocol.schema)
+        plan = plan_fit(pilot, **{**own, **(options or {})})
+        parts = (
+            part
+            for course in courses
+            for part in (*course.moments, course.treatment, course.utility, course.followed)
+        )
+        # Uneven weights, so that no rearrangement leaves the sum as it was.
+        probe = [float(np.ravel(part) @ np.sqrt(np.arange(1, part.size + 1))) for part in parts]
+        return cls(scenario, *plan, OWN_REGIMES[: len(courses)], probe)
+
+    def cohort(self, keys: Any) -> tuple[Visits, np.ndarray]:
+        """Visits under current care, and the true belief at each."""
+        protocol, course = self.scenario.protocol, run(self.scenario, Given("care"), keys)
+        visits = conform(to_table(protocol, course), protocol.schema)
+        return visits, np.asarray(course.moments.belief)[np.asarray(course.followed)]
+
+
+def _options_of(fit: Fit) -> dict[str, Any]:
+    structure = fit.structure
+    same = "states", "lags", "covariance", "centre", "rate_covariates"
+    options = {name: getattr(structure, name) for name in same} | fit.settings
+    if structure.effects:
+        labels = fit.visits.schema.treatments
+        options["treatment_design"] = pd.DataFrame(structure.design, labels, structure.effects)
+    return options | {"transitions": structure.allowed, "emissions": structure.custom}
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Everything that a replicate's result depends on, beside its number."""
+
+    settings: dict[str, Setting]
+    patients: tuple[int, ...]
+    methods: dict[str, Method]
+    criteria: dict[str, Criterion]
+    seed: int
+    rollout_patients: int
+    truth_patients: int
+
+    def __post_init__(self) -> None:
+        check_whole("seed", self.seed, 0, limits.SEED)
+        check_whole("rollout_patients", self.rollout_patients, 2, limits.ROWS)
+        check_whole("truth_patients", self.truth_patients, 2, limits.ROWS)
+        criteria = list(self.criteria.values())
+        for setting in self.settings.values():
+            protocol = setting.scenario.protocol
+            for patients in self.patients:
+                check_patients(patients, protocol)
+            visits = rollout.length(protocol, criteria)
+            limits.check(visits, _LONGEST_ROLLOUT, "visits in a rollout", "Lower the discount.")
+            for method in self.methods.values():
+                method.settings(setting.scenario.utility, criteria[0])
+
+
+def as_tuple(what: str, given: Any) -> tuple[Any, ...]:
+    """One or more, none repeated."""
+    several = isinstance(given, Sequence | np.ndarray) and not isinstance(given, str)
+    items = tuple(given) if several else (given,)
+    if not items or any(item in items[:index] for index, item in enumerate(items)):
+        raise InputError(f"Give one or more {what}, none of them twice.")
+    return items
+
+
+def name_settings(
+    scenarios: Any, utility: str | UtilityFunction | None, options: Mapping[str, Any] | None
+) -> dict[str, Setting]:
+    if not isinstance(options, Mapping | None):
+        raise InputError("fit must be a dict of options for lsm.fit.")
+    if isinstance(scenarios, Mapping):
+        named = list(scenarios.items())
+    else:
+        several = scenarios if isinstance(scenarios, list | tuple) else [scenarios]
+        named = [(e if isinstance(e, str) else type(e).__name__.lower(), e) for e in several]
+    as_tuple("scenarios", [str(name).casefold() for name, _ in named])
+    if any(isinstance(source, Fit) for _, source in named) != (utility is not None):
+        raise InputError("A fitted model needs a utility, and no other scenario takes one.")
+    if not (utility is None or isinstance(utility, str) or callable(utility)):
+        raise InputError("The utility must be an expression or a function.")
+    settings = {}
+    for name, source in named:
+        settings[name] = Setting.of(source, utility, options)
+        if not (isinstance(name, str) and re.fullmatch(r"\w[\w-]{0,59}", name)):
+            raise InputError(f"Name each scenario with letters, digits, _ and -, not {name!r}.")
+    return settings
+
+
+def name_methods(methods: Any) -> dict[str, Method]:
+    if not isinstance(methods, Mapping):
+        names = tuple(METHODS) if methods is None else as_tuple("methods", methods)
+        for name in names:
+            check_choice("A method", name, tuple(METHODS))
+        methods = {name: METHODS[name] for name in names}
+    as_tuple("methods", list(methods))
+    return {name: Method.of(name, options) for name, options in methods.items()}
+
+
+def name_criteria(criteria: Any) -> dict[str, Criterion]:
+    chosen = as_tuple("criteria", criteria)
+    if not all(isinstance(each, Criterion) for each in chosen):
+        raise InputError("Each criterion must be lsm.Discounted(discount) or lsm.Average().")
+    return {f"discounted {e.discount}" if e.discount < 1 else "average": e for e in chosen}

@@ -1,0 +1,163 @@
+"""A fitted model as a scenario.
+
+Each simulated patient borrows the baseline covariates and the number of visits of a random real
+one. Gaps are drawn from all the recorded gaps, and care follows a fitted propensity model.
+"""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from lsm.data import formulas
+from lsm.data import visits as table
+from lsm.data.panel import pad
+from lsm.data.schema import Variable
+from lsm.data.visits import Visits
+from lsm.errors import InputError
+from lsm.latent.filtering import filter_beliefs
+from lsm.latent.fitted import Fit
+from lsm.latent.online import Tracker, regressors
+from lsm.precision import in_float64, to_host
+from lsm.regimes.propensity import Propensity
+from lsm.regimes.state import Encoder, State
+from lsm.regimes.utility import UtilityFunction
+from lsm.studies.scenario import AbstractScenario, Moment, Protocol
+
+
+class FittedScenario(AbstractScenario):
+    tracker: Tracker
+    baselines: Array  # Each real patient's first values.
+    lengths: Array
+    gaps: Array
+    propensity: Propensity
+    mean: Array
+    scale: Array
+    rule: UtilityFunction
+    protocol: Protocol = eqx.field(static=True)
+
+    @classmethod
+    @in_float64
+    def of(cls, fit: Fit, utility: str | UtilityFunction) -> Self:
+        visits, first = fit.visits, table.first_visits(fit.visits)
+        gaps, lengths = table.gaps(visits)[~first], np.bincount(table.patient_codes(visits))
+        if not len(gaps):
+            raise InputError("No patient of this fit has a second visit, so no gap is known.")
+        protocol = _protocol(fit, gaps, int(lengths.max()))
+        encoder = Encoder.learn(visits)
+        belief = np.asarray(filter_beliefs(fit.model, fit.structure.panel(visits)))
+        feasible = np.ones((len(visits), len(visits.schema.treatments)), bool)
+        states = encoder.states(visits, belief, feasible)
+        given: Any = pad(table.treatment_codes(visits), len(belief), -1)
+        recorded: Any = np.maximum(given, 0), (given >= 0).astype(float), states.feasible
+        care = to_host(Propensity.fit(states, *recorded)[0])
+        columns = [states[v.name][: len(visits)][first] for v in visits.schema.variables]
+        arrays: Any = (
+            to_host(Tracker.of(fit, protocol.longest_gap)),
+            *(np.column_stack(columns), lengths, gaps),
+            eqx.tree_at(lambda model: model.possible, care, feasible[:1]),
+            *(encoder.mean, encoder.scale),
+            _Expression.of(utility, visits, fit.states) if isinstance(utility, str) else utility,
+        )
+        return cls(*arrays, protocol)  # type: ignore[call-arg]
+
+    def enrol(self, key: PRNGKeyArray) -> tuple[Array, Moment]:
+        patient_key, visit_key = jax.random.split(key)
+        patient = jax.random.randint(patient_key, (), 0, len(self.lengths))
+        before = Moment(
+            jnp.array(0), self.baselines[patient], self.tracker.model.initial, jnp.zeros(())
+        )
+        return self.lengths[patient], self._visit(visit_key, before, jnp.array(-1), before.gap)
+
+    def advance(self, key: PRNGKeyArray, traits: Array, now: Moment, treatment: Array) -> Moment:
+        gap_key, visit_key = jax.random.split(key)
+        return self._visit(visit_key, now, treatment, jax.random.choice(gap_key, self.gaps))
+
+    def _visit(self, key: PRNGKeyArray, now: Moment, treatment: Array, gap: Array) -> Moment:
+        state_key, measure_key = jax.random.split(key)
+        matrix = self.tracker.matrix(treatment, gap, now.values)
+        state = jax.random.categorical(state_key, jnp.log(matrix[now.state]))
+        values = self.tracker.draw(measure_key, state, now.values, treatment >= 0)
+        belief = self.tracker.update(now.belief, matrix, values, now.values, treatment >= 0)
+        return Moment(state, values, belief, gap)
+
+    def care(self, state: State) -> Array:
+        one_visit = jax.tree.map(lambda leaf: leaf[None], self._with_features(state))
+        return jnp.exp(self.propensity.log_probabilities(one_visit)[0])
+
+    def dropout(self, traits: Array, now: Moment, visit: Array) -> Array:
+        return (visit + 1 >= traits).astype(float)
+
+    def utility(self, state: State, treatment: Array, following: State) -> Array:
+        return self.rule(self._with_features(state), treatment, self._with_features(following))
+
+    def _with_features(self, state: State) -> State:
+        variables = self.tracker.variables
+        values = jnp.stack([state[variable.name] for variable in variables])
+        return state.replace(features=(regressors(variables, values) - self.mean) / self.scale)
+
+
+def _protocol(fit: Fit, gaps: np.ndarray, most_visits: int) -> Protocol:
+    def written(measure: Variable) -> str:
+        trials = f"({measure.trials})" if measure.family == "binomial" else ""
+        return f"{measure.name}:{measure.family}{trials}"
+
+    schema = fit.visits.schema
+    whole = (gaps % 1 == 0).all() and gaps.max() <= 1000
+    return Protocol(
+        treatments=schema.treatments,
+        measures=[written(measure) for measure in schema.measures],
+        covariates=[covariate.name for covariate in schema.covariates],
+        levels={v.name: v.levels for v in schema.variables if v.levels},
+        states=fit.states,
+        most_visits=most_visits,
+        longest_gap=int(gaps.max()) if whole else None,
+    )
+
+
+class _Input(eqx.Module):
+    column: str | None = eqx.field(static=True)  # None for the treatment.
+    at_next_visit: bool = eqx.field(static=True)
+    by_level: Array | None
+
+    def __call__(self, state: State, treatment: Array, following: State) -> Array:
+        source = following if self.at_next_visit else state
+        value = treatment if self.column is None else source[self.column]
+        return value if self.by_level is None else jnp.asarray(self.by_level)[value.astype(int)]
+
+
+class _Expression(eqx.Module):
+    """A utility's expression as a function of states."""
+
+    formula: formulas.Formula
+
+    @classmethod
+    def of(cls, source: str, visits: Visits, states: int) -> Self:
+        schema = visits.schema
+        variables = {variable.name: variable for variable in schema.variables}
+
+        def read(wanted: formulas.Read) -> _Input:
+            name, found = wanted.column, formulas.read_column(visits, wanted)
+            if name == schema.treatment and not wanted.at_next_visit:
+                codes, count = table.treatment_codes(visits), len(schema.treatments)
+            elif name in variables and variables[name].levels:
+                codes, count = table.values(visits, variables[name]), len(variables[name].levels)
+            elif name in variables and wanted.label is None:
+                return _Input(name, wanted.at_next_visit, None)
+            else:
+                raise InputError(
+                    f"{name!r} cannot be read that way in a simulation, which has the measures, "
+                    "the covariates and the treatment just given."
+                )
+            by_level: Any = found[[np.argmax(codes == code) for code in range(count)]]
+            return _Input(name if name in variables else None, wanted.at_next_visit, by_level)
+
+        return cls(formulas.resolve(source, visits, states, read))
+
+    def __call__(self, state: State, treatment: Array, following: State) -> Array:
+        inputs = tuple(read(state, treatment, following) for read in self.formula.inputs)
+        formula = formulas.Formula(self.formula.program, inputs)
+        return formula(state.belief[None], following.belief[None], jnp)[0]

@@ -1,0 +1,198 @@
+"""A study's two kinds of work: one replicate, and the true values of a scenario's own regimes."""
+
+import math
+from dataclasses import asdict, replace
+from functools import lru_cache
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from lsm.analysis.learning import Prepared, choose, learn, prepare
+from lsm.analysis.pipeline import summarise
+from lsm.data.sizes import reserve
+from lsm.data.visits import Visits
+from lsm.errors import InputError
+from lsm.latent.filtering import filter_beliefs
+from lsm.latent.fitted import Fit
+from lsm.latent.fitting import fit_structure
+from lsm.latent.online import Tracker
+from lsm.latent.ordering import matching_order
+from lsm.latent.structure import check_variation
+from lsm.precision import in_float64, to_host
+from lsm.regimes.state import State
+from lsm.report.summary import ESTIMATES
+from lsm.studies.design import Design, Method
+from lsm.studies.rollout import HORIZONS, LearnedRegime, returns
+from lsm.studies.scenario import AbstractScenario
+from lsm.studies.simulator import Given, Stream, patient_keys
+
+Row = dict[str, Any]
+_PILOTS = 16
+
+
+class _Analysed(eqx.Module):
+    """The scenario's utility as an analysis sees it, with fitted beliefs for the true ones."""
+
+    scenario: AbstractScenario
+    alignment: Any  # Fitted x true states. None reads the beliefs from columns.
+
+    def __call__(self, state: State, treatment: Array, following: State) -> Array:
+        return self.scenario.utility(self._aligned(state), treatment, self._aligned(following))
+
+    def _aligned(self, state: State) -> State:
+        if self.alignment is None:
+            belief = jnp.stack([state[_column(k)] for k in range(self.scenario.protocol.states)])
+        else:
+            belief = state.belief @ self.alignment
+        return state.replace(belief=belief, features=jnp.zeros(0))
+
+
+def _column(state: int) -> str:
+    return f"aligned belief {state}"
+
+
+def _alignment(fitted: np.ndarray, true: np.ndarray) -> np.ndarray:
+    """A permutation if the states are as many, or else each fitted state's mean true belief."""
+    if fitted.shape == true.shape:
+        return np.eye(true.shape[1])[:, matching_order(fitted, true)]
+    overlap = fitted.T @ true + 1e-12
+    return overlap / overlap.sum(axis=1, keepdims=True)
+
+
+@lru_cache(maxsize=64)
+def _sizes(design: Design, name: str, patients: int) -> dict[str, int]:
+    """Array sizes that almost every cohort fits, so that replicates share compiled code."""
+    setting = design.settings[name]
+    keys = (patient_keys(0, patients, Stream.PILOT, index) for index in range(_PILOTS))
+    pilots = [setting.cohort(each)[0] for each in keys]
+    sizes: dict[str, int] = {}
+    # The later sizes depend on the earlier ones.
+    for names in (("visits", "steps", "width"), ("groups", "lanes")):
+        with reserve(sizes) as needs:
+            for visits in pilots:
+                setting.structure.panel(visits)
+        for size in filter(needs.get, names):
+            asked = needs[size]
+            ample = math.ceil(np.mean(asked) + 4.5 * np.std(asked)) + (size == "groups")
+            sizes[size] = max(asked, key=asked.count) if size == "width" else ample
+        sizes["steps"] = min(sizes["steps"], setting.scenario.protocol.most_visits)
+    return sizes
+
+
+def _describe(error: Exception) -> str:
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+
+
+@in_float64
+def run_replicate(design: Design, name: str, patients: int, index: int) -> list[Row]:
+    """A row for each method and criterion. One that fails has its `error`, and no figures."""
+    blank = [{"method": m, "criterion": c} for m in design.methods for c in design.criteria]
+    try:
+        with reserve(_sizes(design, name, patients)):
+            analyst = _Analyst(design, name, patients, index)
+            rows = [row | analyst.attempt(**row) for row in blank]
+        _roll_out(design, name, index, [row for row in rows if "error" not in row])
+    except Exception as error:
+        return [row | {"error": _describe(error)} for row in blank]
+    return rows
+
+
+class _Analyst:
+    """One cohort and its fit, under each method in turn."""
+
+    def __init__(self, design: Design, name: str, patients: int, index: int) -> None:
+        setting = design.settings[name]
+        self.design, self.scenario = design, setting.scenario
+        visits, true = setting.cohort(patient_keys(design.seed, patients, Stream.COHORT, index))
+        check_variation(visits, setting.structure)
+        self.fit: Fit = fit_structure(visits, setting.structure, setting.search, False)
+        self.tracker = to_host(Tracker.of(self.fit, self.scenario.protocol.longest_gap))
+        beliefs = np.asarray(filter_beliefs(self.fit.model, setting.structure.panel(visits)))
+        self.alignment = _alignment(beliefs[: len(visits)], true)
+        # Methods without latent states still get the same utilities as the others.
+        aligned = (beliefs[: len(visits)] @ self.alignment).T
+        table = visits.table.assign(**{_column(k): each for k, each in enumerate(aligned)})
+        self.visits: Visits = replace(visits, table=table)
+        self.prepared: list[tuple[Any, Prepared]] = []
+
+    def attempt(self, method: str, criterion: str) -> Row:
+        try:
+            return self._analyse(self.design.methods[method], criterion)
+        except Exception as error:
+            return {"error": _describe(error)}
+
+    def _prepare(self, method: Method, criterion: str) -> Prepared:
+        utility = _Analysed(self.scenario, self.alignment if method.latent else None)
+        settings = method.settings(utility, self.design.criteria[criterion])
+        shared = {k: v if isinstance(v, str) else id(v) for k, v in method.options.items()}
+        key = method.latent, shared | {"policy": None}
+        found = next((prepared for known, prepared in self.prepared if known == key), None)
+        if found is None:
+            found = prepare(self.visits, self.fit if method.latent else None, settings)
+            self.prepared.append((key, found))
+        return found.under(settings)
+
+    def _analyse(self, method: Method, criterion: str) -> Row:
+        prepared, row = self._prepare(method, criterion), {}
+        settings = prepared.problem.settings
+        if method.intervals:
+            learned = learn(prepared)
+            analysis, learner = summarise(learned), learned.learner
+            found = {name: getattr(analysis, name) for name in ESTIMATES}
+            if settings.value_model is None and settings.variance != "printed":
+                printed = prepared.under(replace(settings, variance="printed")).problem
+                found["printed"] = learned.values(printed)[0].interval(settings.level)
+            row["intervals"] = {name: asdict(each) for name, each in found.items()}
+            row["poor_overlap"] = bool(analysis.overlap.poor)
+        else:
+            learner = choose(prepared)[0]
+        policy: Any = to_host(learner.regime)
+        tracker = self.tracker if method.latent else None
+        return row | {
+            "converged": bool(learner.settled and (self.fit.converged or not method.latent)),
+            "stochastic": settings.stochastic,
+            "regime": LearnedRegime.of(tracker, prepared.encoder, policy, settings.stochastic),
+        }
+
+
+def _roll_out(design: Design, name: str, index: int, rows: list[Row]) -> None:
+    """Each regime's lead over one of the scenario's own, on the same simulated patients.
+
+    That regime's value is known more precisely, and the difference is less noisy than the value.
+    """
+    setting, criteria = design.settings[name], list(design.criteria)
+    keys = patient_keys(design.seed, design.rollout_patients, Stream.ROLLOUT, index)
+    clinicians = [Given(setting.regimes[-1]), *(row.pop("regime") for row in rows)]
+    anchor, *found = returns(setting.scenario, clinicians, list(design.criteria.values()), keys)
+    for row, own in zip(rows, found, strict=True):
+        at = criteria.index(row["criterion"])
+        row["lead"] = _means(own[at]) | {"se": _se(own[at, 0] - anchor[at, 0])}
+        for horizon, mean in _means(anchor[at]).items():
+            row["lead"][horizon] -= mean
+
+
+@in_float64
+def run_truth(design: Design, name: str) -> list[Row]:
+    setting = design.settings[name]
+    keys = patient_keys(design.seed, design.truth_patients, Stream.TRUTH)
+    clinicians = [Given(regime) for regime in setting.regimes]
+    found = returns(setting.scenario, clinicians, list(design.criteria.values()), keys)
+    return [
+        {"method": regime, "criterion": criterion, **_means(own[at]), "se": _se(own[at, 0])}
+        for regime, own in zip(setting.regimes, found, strict=True)
+        for at, criterion in enumerate(design.criteria)
+    ]
+
+
+def _means(returned: np.ndarray) -> dict[str, float]:
+    known = ~np.isnan(returned)
+    if not known.any(axis=1).all():
+        raise InputError("No simulated patient has a second recorded visit.")
+    return dict(zip(HORIZONS, returned.mean(axis=1, where=known).tolist(), strict=True))
+
+
+def _se(values: np.ndarray) -> float:
+    return float(values.std(ddof=1) / np.sqrt(len(values)))

@@ -1,0 +1,89 @@
+"""Run a simulation study, or resume one."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from lsm import limits
+from lsm.errors import InputError, check_whole, emit
+from lsm.outputs import to_csv, write_files
+from lsm.precision import in_float64
+from lsm.progress import progress_bar
+from lsm.regimes.criteria import Average, Criterion, Discounted
+from lsm.regimes.utility import UtilityFunction
+from lsm.studies import design as designs
+from lsm.studies import store
+from lsm.studies.cohorts import Source
+from lsm.studies.results import Study, read_study
+from lsm.studies.workers import here, in_processes, on_dask
+
+_CRITERIA = Discounted(0.9), Average()
+
+
+@in_float64
+def study(
+    scenarios: Source | Sequence[Source] | Mapping[str, Source],
+    *,
+    patients: int | Sequence[int],
+    replicates: int,
+    out: str | os.PathLike[str],
+    methods: Sequence[str] | Mapping[str, Mapping[str, Any]] | None = None,
+    criteria: Criterion | Sequence[Criterion] = _CRITERIA,
+    fit: Mapping[str, Any] | None = None,
+    utility: str | UtilityFunction | None = None,
+    seed: int = 0,
+    rollout_patients: int = 300,
+    truth_patients: int = 50_000,
+    workers: int = 1,
+    scheduler: Any = None,
+    progress: bool | None = None,
+) -> Study:
+    """Simulate many cohorts, analyse each, and score the learned regimes against the truth.
+
+    Each replicate is saved in `out` as it finishes. Repeat the call to resume or to add replicates.
+
+    Args:
+        scenarios: Names, fitted models or your own scenarios; in a dict, to name them yourself.
+        patients: One or more sample sizes.
+        methods: Names such as `latent-linear-deterministic` or `plain-quadratic-stochastic`; by
+            default all eight. Or a dict from your own names to options of `lsm.analyze`, where
+            `latent` and `intervals` may be set to False.
+        fit: Options of `lsm.fit`. By default the scenario's own number of states, or for a fitted
+            model all its options.
+        utility: For a fitted model, as in `lsm.analyze`.
+        rollout_patients: The new patients who follow each learned regime.
+        truth_patients: The patients who follow current care and the scenario's best regime.
+        workers: The number of local processes.
+        scheduler: A Dask client, cluster or scheduler address, to use in their place.
+        progress: Show a progress bar. By default, only in a terminal or a notebook.
+    """
+    check_whole("replicates", replicates, 1, limits.REPLICATES)
+    check_whole("workers", workers, 1, 1024)
+    if scheduler is not None and workers > 1:
+        raise InputError("Give workers or a scheduler, not both.")
+    design = designs.Design(
+        patients=designs.as_tuple("sample sizes", patients),
+        methods=designs.name_methods(methods),
+        criteria=designs.name_criteria(criteria),
+        settings=designs.name_settings(scenarios, utility, fit),
+        seed=seed,
+        rollout_patients=rollout_patients,
+        truth_patients=truth_patients,
+    )
+    folder = Path(out)
+    if pending := store.open_folder(folder, store.make_manifest(design, replicates)):
+        if scheduler is not None:
+            work = on_dask(design, pending, scheduler)
+        else:
+            work = in_processes(design, pending, workers) if workers > 1 else here(design, pending)
+        with progress_bar("Running the study", len(pending), progress) as advance, closing(work):
+            for task, rows in work:
+                store.write_json(task.path(folder), rows)
+                advance()
+    result = read_study(folder)
+    tables = {"values": result.values(), "intervals": result.intervals(), "rows": result.rows}
+    write_files({folder / f"{name}.csv": to_csv(each).encode() for name, each in tables.items()})
+    emit(result.warnings)
+    return result
