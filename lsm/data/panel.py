@@ -148,8 +148,8 @@ def _group_gaps(drivers: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, ...]
     matrix = np.cumsum(new[new.any(axis=1), :-1].any(axis=1)) - 1
     counts = np.bincount(matrix)
     # A row's matrix powers cost about as much as 32 of its gaps.
-    width = min(2 ** np.arange(1, 10, 2), key=lambda w: np.ceil(counts / w).sum() * (w + 32))
-    width = settled("width", width)
+    cheapest = min((2, 8, 32, 128, 512), key=lambda w: np.ceil(counts / w).sum() * (w + 32))
+    width = settled("width", cheapest)
     rows = -(-counts // width)
     rank = np.arange(len(distinct)) - (np.cumsum(counts) - counts)[matrix]
     slot = (np.cumsum(rows) - rows)[matrix] * width + rank

@@ -15,17 +15,21 @@ def bucket(size: int) -> int:
     return -(-int(size) // unit) * unit
 
 
+def _reserved(name: str, asked: int) -> int | None:
+    sizes, needs = _RESERVED.get(({}, defaultdict(list)))
+    needs[name].append(int(asked))
+    return sizes.get(name)
+
+
 def settled(name: str, wanted: int) -> int:
     """The size reserved under this name, or else the one wanted."""
-    sizes, needs = _RESERVED.get(({}, defaultdict(list)))
-    needs[name].append(int(wanted))
-    return sizes.get(name, int(wanted))
+    return _reserved(name, wanted) or wanted
 
 
 def room(name: str, needed: int) -> int:
     """The reserved size if it is enough, or else a bucket."""
-    size = settled(name, needed)
-    return size if size >= needed and name in _RESERVED.get(({}, {}))[0] else bucket(needed)
+    size = _reserved(name, needed)
+    return size if size is not None and size >= needed else bucket(needed)
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -79,7 +80,7 @@ class Setting(NamedTuple):
         scenario = as_scenario(source, utility)
         protocol, keys = scenario.protocol, patient_keys(0, _PILOT_PATIENTS, Stream.PILOT)
         courses = [run(scenario, Given("care"), keys)]
-        first = courses[0].moments._make(np.asarray(part)[0, 0] for part in courses[0].moments)
+        first = jax.tree.map(lambda part: part[0, 0], courses[0].moments)
         if scenario.best(protocol.state(first, np.array(-1))) is not None:  # type: ignore[arg-type]
             courses.append(run(scenario, Given("best"), keys))
         own = _options_of(source) if isinstance(source, Fit) else {"states": protocol.states}

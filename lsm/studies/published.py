@@ -1,6 +1,6 @@
 """The paper's simulation scenarios. Time is in whole days."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,6 +20,14 @@ SCENARIOS = ("markov", "dirichlet", "noisy", "null")
 STATES = 5
 _DIGITS = 3  # Of a gap, in base 8.
 _LONGEST_GAP = 8**_DIGITS - 1  # Reached with probability below 1e-9.
+PROTOCOL = Protocol(
+    treatments=(1, 2, 3),
+    measures=("x1", "x2", "x3"),
+    states=STATES,
+    most_visits=49,
+    last_time=364,
+    longest_gap=_LONGEST_GAP,
+)
 # The treatment that suits each state.
 MATCHED = np.eye(3)[[0, 1, 1, 0, 2]]
 
@@ -36,14 +44,7 @@ class Published(AbstractScenario):
     emission: Gaussian
     effects: Array  # On the logit of each rate (treatments x states x states).
     markov: bool = eqx.field(static=True)  # Otherwise each visit draws its state afresh.
-    protocol: ClassVar[Protocol] = Protocol(  # type: ignore[misc]
-        treatments=(1, 2, 3),
-        measures=("x1", "x2", "x3"),
-        states=STATES,
-        most_visits=49,
-        last_time=364,
-        longest_gap=_LONGEST_GAP,
-    )
+    protocol = PROTOCOL
 
     def enrol(self, key: PRNGKeyArray) -> tuple[Traits, Moment]:
         keys = jax.random.split(key, 4)
@@ -122,4 +123,4 @@ def published(name: str) -> Published:
     effects[:2, 4, :4] = 2
     if name == "null":
         effects[:] = effects.mean(axis=0)
-    return Published(emission, effects, markov=name != "dirichlet")
+    return Published(emission=emission, effects=effects, markov=name != "dirichlet")

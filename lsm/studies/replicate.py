@@ -136,7 +136,8 @@ class _Analyst:
         return found.under(settings)
 
     def _analyse(self, method: Method, criterion: str) -> Row:
-        prepared, row = self._prepare(method, criterion), {}
+        row: Row = {}
+        prepared = self._prepare(method, criterion)
         settings = prepared.problem.settings
         if method.intervals:
             learned = learn(prepared)

@@ -82,7 +82,7 @@ class Study:
                 if len(known):
                     counts = name, len(rows), len(rows) - len(known)
                     found.append((*cell, *counts, *_coverage(*(known[c] for c in known))))
-        figures = "coverage coverage_se above half_width half_width_se bias sd".split()
+        figures = ["coverage", "coverage_se", "above", "half_width", "half_width_se", "bias", "sd"]
         return pd.DataFrame(found, columns=[*CELL, "interval", "replicates", "failed", *figures])
 
     def plot(self) -> "Figure":

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -87,12 +88,8 @@ def returns(
     found = np.empty((len(clinicians), len(criteria), len(HORIZONS), len(keys)))
     for group in alike.values():
         stacked = jax.tree.map(_stack, *(clinicians[index] for index in group))
-        totals, faults = in_batches(
-            lambda each, who=stacked, size=len(group): _totals(
-                scenario, who, size, discounts, each, visits
-            ),
-            keys,
-        )
+        follow_group = partial(_totals, scenario, stacked, len(group), discounts, visits)
+        totals, faults = in_batches(follow_group, keys)
         refuse_faults(faults)
         found[group] = np.moveaxis(totals, 0, -1)
     return found
@@ -108,8 +105,8 @@ def _totals(
     clinicians: AbstractClinician,
     count: int,
     discounts: Any,
-    keys: PRNGKeyArray,
     visits: int,
+    keys: PRNGKeyArray,
 ) -> tuple[Array, Array]:
     def one(clinician: AbstractClinician) -> tuple[Array, Array]:
         course, step = follow(scenario, clinician, keys, visits), jnp.arange(visits)

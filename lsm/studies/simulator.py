@@ -145,7 +145,8 @@ def patient_keys(seed: int, patients: int, stream: Stream | None = None, index: 
 
 def in_batches(function: Any, keys: PRNGKeyArray) -> Any:
     """Batches of one size bound the memory and share compiled code. Patients come first."""
-    data, batch = np.asarray(jax.random.key_data(keys)), min(len(keys), _BATCH)
+    data: Any = np.asarray(jax.random.key_data(keys))
+    batch = min(len(keys), _BATCH)
     rows = np.arange(-(-len(keys) // batch) * batch).reshape(-1, batch) % len(keys)
     parts = [to_host(function(jax.random.wrap_key_data(data[each]))) for each in rows]
     return jax.tree.map(lambda *each: np.concatenate(each)[: len(keys)], *parts)

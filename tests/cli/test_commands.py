@@ -129,6 +129,8 @@ def test_fit_with_a_design_and_labels_that_look_like_code(command):
         (["fit", "visits.csv", "--states", "0"], "states must be"),
         (["fit", "visits.csv", "--states", "2", "--patient", "id"], "no column 'id'"),
         (["simulate", "markov", "--patients", "0"], "patients must be"),
+        (["simulate", "markof", "--patients", "9"], "neither a saved fit nor one of 'markov'"),
+        (["study", "null", "--patients", "9", "--replicates", "2", "--method", "x"], "A method"),
     ],
 )
 def test_mistakes_exit_with_2_and_write_nothing(command, arguments, message):
@@ -154,6 +156,21 @@ def test_unrelated_files_are_never_replaced(command):
     pd.testing.assert_frame_equal(
         pd.read_csv("visits.csv"), lsm.simulate("markov", patients=200, seed=1)
     )
+
+
+def test_a_saved_fit_can_be_simulated_and_studied(command, fitted):
+    fitted.save("cohort.lsm")
+    command("simulate", "cohort.lsm", "--patients", "30", "--out", "new.csv")
+    pd.testing.assert_frame_equal(pd.read_csv("new.csv"), lsm.simulate(fitted, patients=30))
+    study = ["study", "cohort.lsm", "--patients", "60", "--replicates", "2", "--out", "study"]
+    study += ["--method", "plain-linear-deterministic", "--states", "1", "--discount", "0.8"]
+    study += ["--truth-patients", "300"]
+    assert "needs a utility" in command(*study, code=2).err
+    assert "simulated" in command(*study, "--utility", "-next.x").out
+    values = pd.read_csv("study/values.csv").iloc[0]
+    assert (values.scenario, values.replicates, values.failed) == ("cohort", 2, 0)
+    assert values.long_run > lsm.load("study").truth.long_run.item() + 0.3
+    assert "definition of cohort" in command(*study, "--utility", "next.x", code=2).err
 
 
 @pytest.mark.slow

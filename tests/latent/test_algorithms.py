@@ -11,7 +11,7 @@ from scipy.linalg import expm
 
 import lsm
 from lsm import core
-from lsm.data import panel as panels
+from lsm.data.sizes import reserve
 from lsm.latent.information import scores_and_information
 from tests.cohorts import generator
 
@@ -119,7 +119,7 @@ def test_against_enumeration(seed):
     assert core.viterbi(model, panel)[:size].tolist() == path
 
 
-def test_padding_changes_nothing(monkeypatch):
+def test_padding_changes_nothing():
     frame, _, model = example(0)
 
     def results():
@@ -131,8 +131,8 @@ def test_padding_changes_nothing(monkeypatch):
         return panel, [core.log_likelihood(model, panel), slope, *by_visit]
 
     tight, expected = results()
-    monkeypatch.setattr(panels, "bucket", lambda size: 2 * int(size) + 3)
-    loose, found = results()
+    with reserve({"visits": 200, "steps": 40, "lanes": 16, "groups": 30, "width": 8}):
+        loose, found = results()
     assert loose.lane_visit.size > 4 * tight.lane_visit.size
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, theirs, 1e-12, 1e-12)

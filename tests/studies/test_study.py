@@ -1,0 +1,156 @@
+import json
+import shutil
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import lsm
+from lsm.studies import replicate, store
+from tests.studies.flares import Flares, quick
+
+SAVED = Path(__file__).parents[1] / "saved"
+OPTIONS = {"patients": 100, "methods": ["latent-linear-deterministic"], "truth_patients": 5000}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    lsm.study(Flares(), replicates=2, out=folder, **OPTIONS)
+    return folder
+
+
+def test_new_replicates_do_not_compile_and_learn_the_best_regime(folder):
+    traced = []
+
+    def listen(event, seconds, **details):
+        traced.extend([details] if event.endswith("jaxpr_to_mlir_module_duration") else [])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        study = lsm.study(Flares(), replicates=12, out=folder, **OPTIONS)
+        assert traced == []
+        jax.jit(lambda x: x + 1)(1)
+        assert traced
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+    values, intervals = study.values(), study.intervals()
+    assert values.replicates.tolist() == [12, 12] and (values.gap_closed > 0.9).all()
+    assert study.rows.value_estimate.is_unique and (intervals.coverage >= 0.75).all()
+    rows = study.rows[study.rows.criterion == "average"]
+    mine = intervals.set_index(["criterion", "interval"]).loc["average", "gain"]
+    care = study.truth.set_index(["criterion", "regime"]).long_run["average", "care"]
+    assert mine.coverage == (rows.long_run - care).between(rows.gain_lower, rows.gain_upper).mean()
+    assert mine.half_width == pytest.approx((rows.gain_upper - rows.gain_lower).mean() / 2)
+    np.testing.assert_allclose(pd.read_csv(folder / "values.csv").long_run, values.long_run)
+    assert [axes.get_title() for axes in study.plot().axes][1] == "flares, average"
+
+
+def test_a_replicate_is_what_a_user_would_get_from_the_same_cohort(folder):
+    table = lsm.simulate(Flares(), patients=100, replicates=2)
+    visits = lsm.read_visits(table[table.replicate == 1], measures=["x"])
+    own = lsm.analyze(visits, lsm.fit(visits, 2), utility="-next.x", criterion=lsm.Average())
+    row = lsm.load(folder).rows.set_index(["criterion", "replicate"]).loc["average", 1]
+    found = row.value_estimate, row.gain_lower, row.optimal_value_upper
+    assert found == pytest.approx(
+        (own.value.estimate, own.gain.lower, own.optimal_value.upper), 0.01
+    )
+
+
+@pytest.mark.parametrize("states", [3, 4])
+def test_fitted_beliefs_are_aligned_with_the_true_ones(states):
+    true = np.eye(3)[np.random.default_rng(0).integers(3, size=50)]
+    fitted = true[:, [2, 0, 1]] if states == 3 else true[:, [2, 0, 1, 0]] * [1, 0.5, 1, 0.5]
+    np.testing.assert_allclose(fitted @ replicate._alignment(fitted, true), true, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"seed": 1}, "seed"),
+        ({"patients": [100, 50]}, "patients"),
+        ({"methods": {"latent-linear-deterministic": {"folds": 3}}}, "methods"),
+        ({"criteria": [lsm.Discounted(0.8), lsm.Average()]}, "criteria"),
+        ({"fit": {"lags": 0}}, "fit"),
+        ({"rollout_patients": 9}, "rollout_patients"),
+        ({"replicates": 1}, "can only grow"),
+        ({"scenarios": Flares(0.71)}, "definition of flares"),
+    ],
+)
+def test_resuming_with_other_settings_is_refused(folder, changes, message):
+    before = {path: path.read_bytes() for path in folder.rglob("*.*")}
+    with pytest.raises(lsm.InputError, match=f"other settings.*{message}"):
+        lsm.study(**{"scenarios": Flares(), "replicates": 12, "out": folder} | OPTIONS | changes)
+    assert before == {path: path.read_bytes() for path in folder.rglob("*.*")}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"fit": {"lag": 0}}, "Did you mean 'lags'"),
+        ({"fit": {"restarts": 0}}, "restarts must"),
+        ({"methods": {"mine": {"bases": "linear"}}}, "Did you mean 'basis'"),
+        ({"methods": {"mine": {"policy": "random"}}}, "policy must"),
+        ({"methods": {"mine": {"feasible": {"drug": "x > 0"}}}}, "cannot set 'feasible'"),
+        ({"patients": [40, 40]}, "twice"),
+        ({"criteria": 0.9}, "Each criterion"),
+        ({"criteria": lsm.Discounted(0.99999)}, "Lower the discount"),
+        ({"utility": "x"}, "no other scenario takes one"),
+        ({"scenario": {"../up": Flares()}}, "Name each scenario"),
+        ({"workers": 2, "scheduler": "anywhere"}, "not both"),
+    ],
+)
+def test_mistakes_are_refused_before_anything_is_written(tmp_path, changes, message):
+    with pytest.raises(lsm.InputError, match=message):
+        quick(tmp_path / "out", **changes)
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_folder_with_other_files_is_refused(tmp_path):
+    (tmp_path / "values.csv").write_text("mine")
+    with pytest.raises(lsm.InputError, match="holds files but no study"):
+        quick(tmp_path)
+
+
+def test_failures_are_counted_and_shown(tmp_path, monkeypatch):
+    choose, calls = replicate.choose, iter(range(9))
+
+    def unreliable(prepared):
+        return choose(prepared) if next(calls) != 1 else 1 / 0
+
+    monkeypatch.setattr(replicate, "choose", unreliable)
+    with pytest.warns(lsm.ResultWarning, match="1 of 3 analyses failed.*ZeroDivisionError"):
+        study = quick(tmp_path, replicates=3)
+    assert study.values()[["replicates", "failed"]].to_numpy().tolist() == [[3, 1]]
+    assert study.rows.long_run.isna().tolist() == [False, True, False]
+    assert "1 of 3 analyses failed" in repr(lsm.load(tmp_path))
+
+
+@pytest.mark.parametrize("version", range(1, store.VERSION + 1))
+def test_every_format_version_still_opens_whole(version):
+    saved = SAVED / f"study-{version}"
+    study = lsm.load(saved)
+    tables = {"rows": study.rows, "values": study.values(), "intervals": study.intervals()}
+    for name, table in tables.items():
+        expected = pd.read_csv(saved / f"{name}.csv").select_dtypes("number").dropna(axis=1)
+        np.testing.assert_allclose(table[expected.columns].astype(float), expected, atol=1e-12)
+
+
+def test_an_unfinished_or_damaged_folder_says_so(tmp_path):
+    folder = Path(shutil.copytree(SAVED / "study-1", tmp_path / "copy"))
+    first, second = sorted((folder / "replicates").iterdir())
+    first.unlink()
+    assert "1 replicates have not been run" in repr(lsm.load(folder))
+    for damage in ("[{", "[{}]", "3"):
+        second.write_text(damage)
+        with pytest.raises(lsm.InputError, match=second.name):
+            lsm.load(folder)
+    manifest = json.loads((folder / "study.json").read_text())
+    with pytest.raises(lsm.InputError, match="begun with lsm 0"):
+        (folder / "study.json").write_text(json.dumps(manifest | {"lsm": "0"}))
+        store.open_folder(folder, manifest)
+    (folder / "study.json").write_text(json.dumps(manifest | {"version": store.VERSION + 1}))
+    with pytest.raises(lsm.InputError, match="Upgrade"):
+        lsm.load(folder)

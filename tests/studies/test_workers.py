@@ -1,0 +1,78 @@
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import pandas as pd
+import psutil
+import pytest
+from distributed import Client, LocalCluster
+
+import lsm
+from lsm.studies import store
+from tests.studies.flares import quick
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(tmp_path_factory):
+    return quick(tmp_path_factory.mktemp("whole"))
+
+
+@pytest.fixture(autouse=True)
+def workers_share_compiled_code(monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", jax.config.jax_compilation_cache_dir)
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
+
+
+def test_a_killed_study_resumes_and_gives_the_same_table(uninterrupted, tmp_path):
+    program = f"from tests.studies.flares import quick; quick({str(tmp_path)!r}, workers=2)"
+    with subprocess.Popen([sys.executable, "-c", program]) as process:
+        while len(list(tmp_path.glob("replicates/*.json"))) < 3:
+            assert process.poll() is None
+            time.sleep(0.005)
+        workers = psutil.Process(process.pid).children()
+        process.kill()
+    assert len(workers) >= 2
+    deadline = time.monotonic() + 60
+    while any(map(alive, workers)):
+        assert time.monotonic() < deadline, "The workers outlived the study."
+        time.sleep(0.05)
+    assert lsm.load(tmp_path).pending > 0
+    finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("replicates/*.json")}
+    pd.testing.assert_frame_equal(quick(tmp_path).rows, uninterrupted.rows, rtol=1e-9)
+    assert finished == {path: path.stat().st_mtime_ns for path in finished}
+
+
+def alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def test_a_dask_cluster_survives_the_loss_of_a_worker(uninterrupted, tmp_path, monkeypatch):
+    write, killed = store.write_json, []
+
+    def write_then_kill(path, content):
+        write(path, content)
+        if not killed and path.parent.name == "replicates":
+            busy = next(worker for worker, tasks in client.processing().items() if tasks)
+            killed.append(processes[busy])
+            psutil.Process(killed[0]).kill()
+
+    monkeypatch.setattr(store, "write_json", write_then_kill)
+    local = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        Client(cluster) as client,
+    ):
+        processes = client.run(os.getpid)
+        study = quick(tmp_path / "address", scheduler=cluster.scheduler_address)
+        again = quick(tmp_path / "client", scheduler=client, replicates=2)
+        assert client.status == "running"
+    assert killed and os.getpid() not in processes.values()
+    pd.testing.assert_frame_equal(study.rows, uninterrupted.rows, rtol=1e-9)
+    pd.testing.assert_frame_equal(again.rows, uninterrupted.rows[:2], rtol=1e-9)
