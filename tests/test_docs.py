@@ -6,12 +6,22 @@ import pytest
 ROOT = Path(__file__).parents[1]
 
 
+def run_examples(page):
+    names = {"__name__": __name__}
+    for example in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S):
+        exec(example, names)
+    return names
+
+
+def test_the_example_scenario_runs():
+    names = run_examples("docs/scenarios.md")
+    assert len(names["table"]) == 1500 and names["cohorts"].replicate.nunique() == 20
+
+
 @pytest.mark.slow
 def test_the_python_examples_run(tmp_path, monkeypatch, unwarned):
     monkeypatch.chdir(tmp_path)
-    names = {"__name__": __name__}
-    for example in re.findall(r"```python\n(.*?)```", (ROOT / "docs/python.md").read_text(), re.S):
-        exec(example, names)
+    names = run_examples("docs/python.md")
     assert names["again"].value == names["analysis"].value
     assert names["chosen"].regime_name == "rule"
     assert names["simple"].gain.lower > 0
