@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,6 +97,7 @@ class _Climber:
 
     def polish(self, climb: Climb) -> tuple[Climb, Information, str | None]:
         """Rescale by the exact Hessian until it confirms a maximum."""
+        stalled = False
         for rounds_left in reversed(range(_NEWTON_ROUNDS)):
             model = from_vector(self.template, climb.vector)
             information = Information(*to_host(scores_and_information(model, self.panel)))  # type: ignore[arg-type]
@@ -113,7 +115,13 @@ class _Climber:
             scaling = directions / np.sqrt(np.maximum(abs(values), 10 * RIDGE))
             if saddle and gain < TOLERANCE:
                 climb = climb._replace(vector=climb.vector + 0.1 * directions[:, 0])
-            climb = self.step(climb, scaling, 200, 1e-7)
+            slowed = to_vector(eqx.tree_at(lambda each: each.rates, model, model.rates.slowed()))
+            if stalled and not np.array_equal(slowed, to_vector(model)):
+                # A leap along a flat ridge can end where the gradient is rounding error.
+                climb, stalled = climb._replace(vector=slowed, loss=np.inf), False
+                continue
+            before, climb = climb.loss, self.step(climb, scaling, 200, 1e-7)
+            stalled = before - climb.loss < TOLERANCE
         state = "it is not at a peak" if saddle else f"the log-likelihood could rise by {gain:.2g}"
         if climb.evaluations >= self.limit:
             state = f"it reached the cap of {self.limit:,} iterations, and {state}"

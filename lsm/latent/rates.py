@@ -12,6 +12,8 @@ from lsm.parameters import Fixed
 
 # Keeps a wild trial step finite. At e**40 moves in a typical gap, a faster rate looks the same.
 _LARGEST_LOG_RATE = 40.0
+# Rounding error in a derivative grows with the fastest rate, and is harmless up to here.
+_SAFE_LOG_RATE = 12.0
 
 
 class Rates(eqx.Module):
@@ -77,6 +79,15 @@ class Rates(eqx.Module):
         rates = jnp.exp(jnp.minimum(log_rates, _LARGEST_LOG_RATE)) / self.time_unit.value
         matrix = jnp.zeros((len(self.allowed),) * 2, rates.dtype).at[self.moves].set(rates)
         return matrix - jnp.diag(matrix.sum(axis=1))
+
+    def slowed(self) -> Self:
+        """With runaway rates brought back in proportion, which leaves them as good as instant."""
+        design = np.asarray(self.design.value)
+        log_rates = design @ np.asarray(self.effects)
+        excess = (log_rates.max(axis=1, keepdims=True, initial=0) - _SAFE_LOG_RATE).clip(0)
+        cuts = np.minimum(excess, (log_rates - _SAFE_LOG_RATE / 2).clip(0))
+        effects = self.effects - np.linalg.lstsq(design, cuts)[0]
+        return eqx.tree_at(lambda rates: rates.effects, self, effects)
 
     def reorder(self, order: np.ndarray) -> Self:
         """New state k is old state `order[k]`. The order must preserve the allowed moves."""

@@ -123,4 +123,4 @@ def published(name: str) -> Published:
     effects[:2, 4, :4] = 2
     if name == "null":
         effects[:] = effects.mean(axis=0)
-    return Published(emission=emission, effects=effects, markov=name != "dirichlet")
+    return Published(emission=emission, effects=effects, markov=name != "dirichlet")  # type: ignore[call-arg]

@@ -158,10 +158,15 @@ def test_unrelated_files_are_never_replaced(command):
     )
 
 
-def test_a_saved_fit_can_be_simulated_and_studied(command, fitted):
+def test_a_saved_fit_can_be_simulated(command, fitted):
     fitted.save("cohort.lsm")
     command("simulate", "cohort.lsm", "--patients", "30", "--out", "new.csv")
     pd.testing.assert_frame_equal(pd.read_csv("new.csv"), lsm.simulate(fitted, patients=30))
+
+
+@pytest.mark.slow
+def test_a_saved_fit_can_be_studied(command, fitted):
+    fitted.save("cohort.lsm")
     study = ["study", "cohort.lsm", "--patients", "60", "--replicates", "2", "--out", "study"]
     study += ["--method", "plain-linear-deterministic", "--states", "1", "--discount", "0.8"]
     study += ["--truth-patients", "300"]
@@ -180,6 +185,7 @@ def test_demo(command):
     assert "simulated data" in Path("lsm-demo/report.html").read_text()
 
 
+@pytest.mark.slow
 @needs_real_data
 def test_methadone(command):
     command(
@@ -203,6 +209,7 @@ def test_methadone(command):
     assert any("Poor overlap" in warning for warning in found["warnings"])
 
 
+@pytest.mark.slow
 @needs_real_data
 def test_heartsteps(command):
     source = DATA / "heartsteps.csv"

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm, expm_frechet, null_space
 
-from lsm.core import transition_matrices
+from lsm.core import Rates, transition_matrices
 from tests.cohorts import generator
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -99,3 +99,17 @@ def test_float32_stays_close():
     with jax.enable_x64(False):
         found = transition_matrices(GENERATORS["plain"], GAPS)
     np.testing.assert_allclose(found, [expm(GENERATORS["plain"] * gap) for gap in GAPS], 0, 1e-5)
+
+
+def test_runaway_rates_are_slowed_with_no_visible_change():
+    fast = [[0, 0.3, 0.1], [0.2, 0, np.exp(28)], [0.4, np.exp(29), 0]]
+    rates = Rates.from_matrices([fast, np.full((3, 3), 0.5)])
+    slowed = rates.slowed()
+    assert slowed.effects.max() == pytest.approx(12)
+    np.testing.assert_array_equal(slowed.effects[1], rates.effects[1])
+    # In the limit, states 2 and 3 are one state, divided in the ratio of the fast rates.
+    split = np.array([np.e, 1]) / (1 + np.e)
+    back = split @ [0.2, 0.4]
+    lumped = expm(np.array([[-0.4, 0.4], [back, -back]]))[[0, 1, 1]]
+    limit = np.column_stack([lumped[:, 0], np.outer(lumped[:, 1], split)])
+    np.testing.assert_allclose(expm(np.asarray(slowed.generator(0))), limit, atol=1e-5)

@@ -24,7 +24,9 @@ TRUE_VALUES = {
 }
 
 
-@pytest.mark.parametrize("name", TRUE_VALUES)
+@pytest.mark.parametrize(
+    "name", ["markov", "noisy", pytest.param("dirichlet", marks=pytest.mark.slow)]
+)
 def test_values_agree_with_an_independent_simulator(name):
     found = returns(published(name), OWN, CRITERIA, patient_keys(0, 4000))
     error = np.hypot(np.array([[0.07], [0.005]]), np.nanstd(found, axis=-1) / 4000**0.5)
@@ -43,8 +45,8 @@ def test_values_agree_with_the_exact_ones_of_a_users_scenario():
     weights = 0.9 ** np.arange(len(utilities))
     # Each recorded transition needs one more visit without dropout.
     exact = weights @ utilities, 0.9 * (weights**2 * utilities)[:11].sum(), utilities[-1]
-    found = returns(Flares(), OWN[:1], CRITERIA, patient_keys(0, 20_000)).reshape(4, -1)[:3]
-    assert (np.abs(found.mean(axis=1) - exact) < 3 * found.std(axis=1) / 20_000**0.5).all()
+    found = returns(Flares(), OWN[:1], CRITERIA, patient_keys(0, 100_000)).reshape(4, -1)[:3]
+    assert (np.abs(found.mean(axis=1) - exact) < 3 * found.std(axis=1) / 100_000**0.5).all()
 
 
 def test_the_table_follows_the_protocol():
@@ -101,9 +103,8 @@ def test_a_faulty_scenario_is_named(scenario, message):
         lsm.simulate(scenario, patients=5)
 
 
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(s, marks=pytest.mark.slow) for s in range(1, 20))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(20))
 def test_the_learned_regime_agrees_with_the_matched_one(seed, unwarned):
     visits = lsm.read_visits(lsm.simulate("markov", patients=200, seed=seed))
     fit, markov = lsm.fit(visits, states=5), published("markov")

@@ -48,6 +48,7 @@ def test_new_replicates_do_not_compile_and_learn_the_best_regime(folder):
     assert [axes.get_title() for axes in study.plot().axes][1] == "flares, average"
 
 
+@pytest.mark.slow
 def test_a_replicate_is_what_a_user_would_get_from_the_same_cohort(folder):
     table = lsm.simulate(Flares(), patients=100, replicates=2)
     visits = lsm.read_visits(table[table.replicate == 1], measures=["x"])
@@ -112,20 +113,6 @@ def test_a_folder_with_other_files_is_refused(tmp_path):
     (tmp_path / "values.csv").write_text("mine")
     with pytest.raises(lsm.InputError, match="holds files but no study"):
         quick(tmp_path)
-
-
-def test_failures_are_counted_and_shown(tmp_path, monkeypatch):
-    choose, calls = replicate.choose, iter(range(9))
-
-    def unreliable(prepared):
-        return choose(prepared) if next(calls) != 1 else 1 / 0
-
-    monkeypatch.setattr(replicate, "choose", unreliable)
-    with pytest.warns(lsm.ResultWarning, match="1 of 3 analyses failed.*ZeroDivisionError"):
-        study = quick(tmp_path, replicates=3)
-    assert study.values()[["replicates", "failed"]].to_numpy().tolist() == [[3, 1]]
-    assert study.rows.long_run.isna().tolist() == [False, True, False]
-    assert "1 of 3 analyses failed" in repr(lsm.load(tmp_path))
 
 
 @pytest.mark.parametrize("version", range(1, store.VERSION + 1))

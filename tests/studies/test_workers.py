@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import lsm
-from lsm.studies import store
+from lsm.studies import replicate, store
 from tests.studies.flares import quick
 
 
@@ -76,3 +76,17 @@ def test_a_dask_cluster_survives_the_loss_of_a_worker(uninterrupted, tmp_path, m
     assert killed and os.getpid() not in processes.values()
     pd.testing.assert_frame_equal(study.rows, uninterrupted.rows, rtol=1e-9)
     pd.testing.assert_frame_equal(again.rows, uninterrupted.rows[:2], rtol=1e-9)
+
+
+def test_failures_are_counted_and_shown(tmp_path, monkeypatch):
+    choose, calls = replicate.choose, iter(range(9))
+
+    def unreliable(prepared):
+        return choose(prepared) if next(calls) != 1 else 1 / 0
+
+    monkeypatch.setattr(replicate, "choose", unreliable)
+    with pytest.warns(lsm.ResultWarning, match="1 of 3 analyses failed.*ZeroDivisionError"):
+        study = quick(tmp_path, replicates=3)
+    assert study.values()[["replicates", "failed"]].to_numpy().tolist() == [[3, 1]]
+    assert study.rows.long_run.isna().tolist() == [False, True, False]
+    assert "1 of 3 analyses failed" in repr(lsm.load(tmp_path))
