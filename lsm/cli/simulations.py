@@ -1,5 +1,6 @@
 """What the commands that simulate do."""
 
+import re
 from pathlib import Path
 
 import lsm
@@ -22,6 +23,10 @@ def _source(text: str) -> "str | lsm.Fit":
     return fit
 
 
+def _name(text: str) -> str:
+    return re.sub(r"\W", "_", Path(text).resolve().stem)[:60] if text not in SCENARIOS else text
+
+
 def simulate(scenario: str, patients: int, seed: int, out: Path, force: bool) -> None:
     table = lsm.simulate(_source(scenario), patients=patients, seed=seed)
     content = to_csv(table).encode()
@@ -32,7 +37,7 @@ def simulate(scenario: str, patients: int, seed: int, out: Path, force: bool) ->
 
 
 def study(given: Options) -> None:
-    sources = {Path(text).absolute().stem: _source(text) for text in given["scenarios"]}
+    sources = {_name(text): _source(text) for text in given["scenarios"]}
     if len(sources) < len(given["scenarios"]):
         raise InputError("Two scenarios have the same name.")
     criteria: list[Criterion] = [lsm.Average()] if given["average"] else []

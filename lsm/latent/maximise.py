@@ -116,8 +116,8 @@ class _Climber:
             if saddle and gain < TOLERANCE:
                 climb = climb._replace(vector=climb.vector + 0.1 * directions[:, 0])
             slowed = to_vector(eqx.tree_at(lambda each: each.rates, model, model.rates.slowed()))
+            # A leap along a flat ridge can end where the gradient is rounding error.
             if stalled and not np.array_equal(slowed, to_vector(model)):
-                # A leap along a flat ridge can end where the gradient is rounding error.
                 climb, stalled = climb._replace(vector=slowed, loss=np.inf), False
                 continue
             before, climb = climb.loss, self.step(climb, scaling, 200, 1e-7)

@@ -21,6 +21,7 @@ class Appraisal(NamedTuple):
     merit: Array  # The value per visit in standard deviations of the utility, less the barrier.
     barrier: Array  # Zero where the data support the regime.
     influence: Array  # Each visit's rough part in the value's error.
+    effective_size: Array
 
 
 def appraise(equations: Equations, probabilities: Array) -> Appraisal:
@@ -30,7 +31,8 @@ def appraise(equations: Equations, probabilities: Array) -> Appraisal:
     spread = jax.lax.stop_gradient(jnp.sqrt(weight @ (transitions.utility - mean) ** 2))
     barrier = _barrier(equations, probabilities, solution)
     merit = (solution.value / transitions.horizon - jax.lax.stop_gradient(mean)) / spread - barrier
-    return Appraisal(solution.value, merit, barrier, solution.shares * solution.errors)
+    influence = solution.shares * solution.errors
+    return Appraisal(solution.value, merit, barrier, influence, solution.effective_size)
 
 
 def least_effective_size(transitions: Any) -> Any:

@@ -77,18 +77,32 @@ def _best_climb(
         for sharpness in schedule:
             end = to_host(_climb(landscape, start, np.asarray(penalty), np.asarray(sharpness)))  # type: ignore[arg-type]
             start = end.point
-        ends.append(end)
+            ends.append(end)
     losses = np.array([end.value for end in ends]) * penalty
     if len(ends) > 1:
         # The smoothed regime may be supported where the regime itself is not.
-        losses += appraise_vectors(landscape, np.array([end.point for end in ends])).barrier
+        exact = appraise_vectors(landscape, np.array([end.point for end in ends]))
+        sizes = np.reshape(exact.effective_size, (len(starts), len(schedule)))
+        losses = np.where(_last_sound(sizes).ravel(), losses + exact.barrier, np.inf)
     if not np.isfinite(losses).any():
         raise InputError(
             "The Bellman equations have no solution for any regime tried. Use a smaller basis or "
             "value model, or more patients."
         )
-    best = ends[np.nanargmin(losses)]
-    return Optimum(best.point, penalty, schedule[-1], bool(best.settled))
+    best = int(np.nanargmin(losses))
+    sharpness = schedule[best % len(schedule)]
+    return Optimum(ends[best].point, penalty, sharpness, bool(ends[best].settled))
+
+
+def _last_sound(sizes: np.ndarray) -> np.ndarray:
+    """Marks each climb's last stage before one that halves the value's effective size.
+
+    Such a stage has not sharpened the regime. It has run towards a singular system, where the
+    estimated value is as large as it likes.
+    """
+    sizes = np.nan_to_num(sizes)
+    last = np.cumprod(sizes[:, 1:] >= sizes[:, :-1] / 2, axis=1).sum(axis=1)
+    return last[:, None] == np.arange(sizes.shape[1])
 
 
 def search(landscape: Landscape, rng: np.random.Generator, penalty: float | None = None) -> Optimum:

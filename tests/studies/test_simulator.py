@@ -124,3 +124,14 @@ def test_the_learned_regime_agrees_with_the_matched_one(seed, unwarned):
     regime = LearnedRegime.of(tracker, analysis._encoder, analysis.regime, False)
     table = to_table(PROTOCOL, run(markov, regime, patient_keys(seed, 200)))
     assert analysis.recommend(table).recommended.equals(table.treatment)
+
+
+@pytest.mark.slow
+def test_the_search_does_not_chase_a_singular_system(unwarned):
+    """In this cohort a sharp climb reaches an estimate of 4, though no utility exceeds 2."""
+    table = lsm.simulate("markov", patients=200, replicates=59).query("replicate == 58")
+    visits = lsm.read_visits(table, measures=["x1", "x2", "x3"])
+    goal = {"utility": "2 - abs(next.x1) - abs(next.x3)", "criterion": lsm.Average()}
+    analysis = lsm.analyze(visits, lsm.fit(visits, 5), basis="quadratic", **goal)
+    assert analysis.optimal_value.estimate == pytest.approx(0.871, abs=0.15)
+    assert not analysis.overlap.poor

@@ -134,6 +134,8 @@ def test_an_unfinished_or_damaged_folder_says_so(tmp_path):
         second.write_text(damage)
         with pytest.raises(lsm.InputError, match=second.name):
             lsm.load(folder)
+    shutil.rmtree(folder / "truth")
+    assert "2 replicates have not been run" in repr(lsm.load(folder))
     manifest = json.loads((folder / "study.json").read_text())
     with pytest.raises(lsm.InputError, match="begun with lsm 0"):
         (folder / "study.json").write_text(json.dumps(manifest | {"lsm": "0"}))
