@@ -24,9 +24,8 @@ TRUE_VALUES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", ["markov", "noisy", pytest.param("dirichlet", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TRUE_VALUES)
 def test_values_agree_with_an_independent_simulator(name):
     found = returns(published(name), OWN, CRITERIA, patient_keys(0, 4000))
     error = np.hypot(np.array([[0.07], [0.005]]), np.nanstd(found, axis=-1) / 4000**0.5)
