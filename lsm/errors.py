@@ -5,6 +5,7 @@ import inspect
 import numbers
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from importlib import import_module
 from typing import Any
 
 
@@ -45,6 +46,16 @@ def check_choice(option: str, value: object, choices: Sequence[object]) -> None:
 def check_whole(option: str, value: object, least: int, most: int) -> None:
     if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
         raise InputError(f"{option} must be a whole number from {least} to {most}, not {value!r}.")
+
+
+def require(module: str, extra: str, purpose: str) -> Any:
+    """Import a module that only some users install."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{purpose} needs an extra: pip install 'latent-state-models[{extra}]'"
+        ) from None
 
 
 def with_defaults(

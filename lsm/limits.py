@@ -4,6 +4,7 @@ from lsm.errors import InputError
 
 FILE_BYTES = 1_000_000_000
 ROWS = 2_000_000
+CELLS = 200_000_000
 STATES = 20
 TREATMENTS = 50
 LEVELS = 50

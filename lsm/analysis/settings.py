@@ -7,7 +7,7 @@ from typing import Any
 
 from lsm import limits
 from lsm.data import formulas
-from lsm.data.files import find_column
+from lsm.data.names import find_column
 from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, check_whole, listing
 from lsm.regimes.basis import Basis

@@ -50,6 +50,7 @@ def fit(
     dates: o.Dates = None,
     decimal: o.Decimal = None,
     encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
     lags: o.Lags = 1,
     covariance: o.Covariance = "full",
     centre: o.Centre = False,
@@ -84,6 +85,7 @@ def analyze(
     dates: o.Dates = None,
     decimal: o.Decimal = None,
     encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
     lags: o.Lags = 1,
     covariance: o.Covariance = "full",
     centre: o.Centre = False,
@@ -117,11 +119,14 @@ def recommend(
     dates: o.Dates = None,
     decimal: o.Decimal = None,
     encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
 ) -> None:
     """Print a recommendation for each visit, as CSV. A latest treatment may be blank."""
     from lsm.cli import jobs
 
-    jobs.recommend(result, visits, ties=ties, dates=dates, decimal=decimal, encoding=encoding)
+    jobs.recommend(
+        result, visits, ties=ties, dates=dates, decimal=decimal, encoding=encoding, sheet=sheet
+    )
 
 
 @app.command()

@@ -44,7 +44,7 @@ def _read(given: Options, other_roles: Iterable[str] = ()) -> Visits:
             dict.fromkeys([*(given["covariate"] or ()), *(given["rate_covariate"] or ())])
         ),
         exclude=[name for name in other_roles if name != "treatment"],
-        **pick(given, "patient time treatment ties dates decimal encoding"),
+        **pick(given, "patient time treatment ties dates decimal encoding sheet"),
     )
     say("", [f"Read {len(visits):,} visits of {len(visits.patients):,} patients.", *visits.notes])
     return visits
@@ -53,7 +53,7 @@ def _read(given: Options, other_roles: Iterable[str] = ()) -> Visits:
 def _design(given: Options) -> pd.DataFrame | None:
     if given["treatment_design"] is None:
         return None
-    raw = files.read_cells(given["treatment_design"], [given["treatment"]], None, [])
+    raw = files.read_cells(given["treatment_design"], [given["treatment"]], []).cells
     labels, *effects = (cells.clean(raw[name]) for name in raw)
     marks = cells.decimal_marks(effects)
     numbers = {

@@ -48,6 +48,7 @@ Ties = Annotated[
 Dates = Annotated[Literal["dmy", "mdy", "ymd"] | None, data("The order within dates, if unclear.")]
 Decimal = Annotated[str | None, data("The decimal mark, '.' or ',', if unclear.", "MARK")]
 Encoding = Annotated[str | None, data("The encoding, if not UTF-8, UTF-16 or cp1252.", "NAME")]
+Sheet = Annotated[str | None, data("The sheet of a workbook, if unclear.", "NAME")]
 
 States = Annotated[int, model("The number of hidden states; 1 for none.", "K")]
 Lags = Annotated[int, model("Regress Gaussian measures on their previous values.", "1|0")]

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from lsm.data.files import name_key, tidy
+from lsm.data.names import name_key, tidy
 from lsm.errors import InputError
 
 Label: TypeAlias = str | int | float
@@ -87,8 +87,15 @@ def labels(column: pd.Series, *, from_file: bool) -> pd.Series:
     """Labels as the user wrote them. A file's whole numbers become ints, but `007` stays text."""
     whole = re.compile(r"(0|-?[1-9]\d{0,17})([.,]0{1,2})?")
     distinct = column.dropna().unique()
-    as_int = from_file and all(whole.fullmatch(cell) for cell in distinct)
-    cells = map_cells(column, (lambda c: int(re.split("[.,]", c)[0])) if as_int else _plain)
+    as_int = from_file and all(whole.fullmatch(str(_plain(cell))) for cell in distinct)
+
+    def label(cell: Any) -> Label:
+        if not as_int:
+            # A workbook holds 7 as a number beside the text 007, where CSV holds both as text.
+            return str(_plain(cell)) if from_file else _plain(cell)
+        return int(re.split("[.,]", str(_plain(cell)))[0])
+
+    cells = map_cells(column, label)
     return pd.Series(cells, index=column.index, name=column.name, dtype=object)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from lsm.data import cells
 from lsm.data.expressions import Node, parse
-from lsm.data.files import find_column
+from lsm.data.names import find_column
 from lsm.data.visits import Visits, numbers, treatment_codes
 from lsm.errors import InputError, listing
 

@@ -1,5 +1,6 @@
 """Give the columns of a table their roles, and check it."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from lsm import limits
 from lsm.data import cells, dates, files
+from lsm.data.names import find_column, name_key, tidy
 from lsm.data.schema import Schema, Variable, parse_measure
 from lsm.data.visits import Visits, last_visits, previous_treatments, treatment_codes, values
 from lsm.errors import InputError, check_choice, listing
@@ -26,10 +28,12 @@ def read_visits(
     dates: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
 ) -> Visits:
-    """Read a table with one row for each visit, from a text file or a DataFrame.
+    """Read a table with one row for each visit, from a file or a pandas or Polars frame.
 
     Args:
+        source: A file may be delimited text, Excel, Parquet, Stata, SAS or SPSS.
         measures: What the hidden state explains, each as `COLUMN` or `COLUMN:FAMILY`. By default
             every numeric column with no other role is a Gaussian measure.
         covariates: Columns that regimes may use, but that the hidden state does not explain.
@@ -38,8 +42,9 @@ def read_visits(
         dates: `dmy`, `mdy` or `ymd`, where the dates themselves do not settle it.
         decimal: `.` or `,`, where the numbers themselves do not settle it.
         encoding: The file's encoding, if it is not UTF-8, UTF-16 or cp1252.
+        sheet: The sheet of a workbook, if several have the named columns.
     """
-    reader = _Reader(source, (patient, time, treatment), ties, dates, decimal, encoding)
+    reader = _Reader(source, (patient, time, treatment), ties, dates, decimal, encoding, sheet)
     held = [reader.claim(name, "covariate") for name in _names(covariates)]
     if measures is None:
         chosen = reader.default_measures([*held, *map(reader.find, _names(exclude))])
@@ -49,6 +54,8 @@ def read_visits(
     if not chosen:
         raise InputError("There is no measure. Name a column of the table with --measure.")
     limits.check(len(chosen), limits.MEASURES, "measures", "Choose some with --measure.")
+    for name in (treatment, *held, *(each.name for each in chosen if each.family == "categorical")):
+        reader.use_value_labels(name)
     families = ["gaussian" if reader.is_numeric(name) else "categorical" for name in held]
     variables = reader.settle([*chosen, *map(Variable, held, families)])
     treatments = cells.distinct_labels(reader.table[treatment])
@@ -77,12 +84,13 @@ def conform(
     dates: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
 ) -> Visits:
     """Read visits with the columns, treatments and levels that a model was fitted on."""
     if isinstance(source, Visits) and source.schema == schema:
         return source
     keys = schema.patient, schema.time, schema.treatment
-    reader = _Reader(source, keys, ties or schema.ties, dates, decimal, encoding)
+    reader = _Reader(source, keys, ties or schema.ties, dates, decimal, encoding, sheet)
     if reader.dated != schema.dated:
         had, has = ("dates", "numbers") if schema.dated else ("numbers", "dates")
         raise InputError(
@@ -91,6 +99,9 @@ def conform(
         )
     for variable in schema.variables:
         reader.claim(variable.name, "measure or covariate")
+        if variable.levels:
+            reader.use_value_labels(variable.name, variable.levels)
+    reader.use_value_labels(schema.treatment, schema.treatments)
     reader.settle(schema.variables)
     return reader.finish(schema)
 
@@ -110,6 +121,7 @@ class _Reader:
         order: str | None,
         decimal: str | None,
         encoding: str | None,
+        sheet: str | None,
     ) -> None:
         check_choice("ties", ties, ("error", "first", "last"))
         check_choice("dates", order, (None, "dmy", "mdy", "ymd"))
@@ -118,11 +130,13 @@ class _Reader:
         self.warnings: list[str] = []
         self.roles: dict[str, str] = {}
         self.keys, self.ties, self.decimal = keys, ties, decimal
-        self.from_file = not isinstance(source, Visits | pd.DataFrame)
+        self.from_file = isinstance(source, str | os.PathLike)
         if isinstance(source, Visits):
-            raw, self.warnings = source.table, list(source.warnings)
+            raw, labels = files.Raw(source.table, {})
+            self.warnings = list(source.warnings)
         else:
-            raw = files.read_cells(source, keys, encoding, self.notes)
+            raw, labels = files.read_cells(source, keys, self.notes, encoding, sheet)
+        self.value_labels = {name_key(name): each for name, each in labels.items()}
         self.table = pd.DataFrame({name: cells.clean(raw[name]) for name in raw}).dropna(how="all")
         for name, role in zip(keys, ("patient", "time", "treatment"), strict=True):
             self.claim(name, role)
@@ -132,11 +146,11 @@ class _Reader:
         self._read_keys(order)
 
     def find(self, name: str) -> str:
-        return files.find_column(name, self.table)
+        return find_column(name, self.table)
 
     def claim(self, name: str, role: str) -> str:
         """Give a column its role, under the spelling that the user asked for."""
-        found = files.find_column(name, self.table, f" to use as the {role}")
+        found = find_column(name, self.table, f" to use as the {role}")
         if found in self.roles:
             raise InputError(
                 f"Column {name!r} is named as the {self.roles[found]} and again as a {role}. "
@@ -145,6 +159,21 @@ class _Reader:
         self.table = self.table.rename(columns={found: name})
         self.roles[name] = role
         return name
+
+    def use_value_labels(self, name: str, known: Sequence[cells.Label] = ()) -> None:
+        """Swap a column's codes for the file's labels, if each code has one of its own."""
+        labels = self.value_labels.get(name_key(name))
+        if not labels:
+            return
+        by_code = {cells.label_key(code): tidy(label) for code, label in labels.items()}
+        column = self.table[name]
+        codes = set(map(cells.label_key, column.dropna().unique()))
+        named = {cells.label_key(by_code[code]) for code in codes if by_code.get(code)}
+        # A model that was fitted on the codes goes on reading codes.
+        if len(named) == len(codes) and (not known or named & set(map(cells.label_key, known))):
+            found = cells.map_cells(column, lambda code: by_code[cells.label_key(code)])
+            self.table[name] = pd.Series(found, column.index, dtype=object)
+            self.notes.append(f"{name!r} is read by its value labels.")
 
     def numbers(self, name: str) -> np.ndarray:
         return cells.to_numbers(self.table[name], self.decimal, self.marks)

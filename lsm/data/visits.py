@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.data import cells
-from lsm.data.files import find_column
+from lsm.data.names import find_column
 from lsm.data.schema import Schema, Variable
 from lsm.errors import InputError, listing, with_warnings
 

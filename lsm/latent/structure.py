@@ -11,7 +11,7 @@ import pandas as pd
 from lsm import limits
 from lsm.data import cells
 from lsm.data import visits as table
-from lsm.data.files import find_column
+from lsm.data.names import find_column
 from lsm.data.panel import Blocks, Panel, baseline_covariates, default_blocks, make_panel
 from lsm.data.schema import Schema
 from lsm.data.visits import Visits

@@ -8,7 +8,7 @@ from scipy import special
 from lsm.compiling import compiled
 from lsm.data import visits as table
 from lsm.data.cells import cell_error
-from lsm.data.files import find_column
+from lsm.data.names import find_column
 from lsm.data.panel import pad
 from lsm.data.visits import Visits
 from lsm.errors import InputError

@@ -95,7 +95,7 @@ def test_every_ordinary_form_reads_as_the_clean_file(tmp_path, content):
         (LINES[0], {}, "no visits"),
         (CLEAN.encode().replace(b"12,7,none", b"12,7,no\xebe"), {}, "Row 6 has a byte"),
         ("", {}, "empty"),
-        (b"PK\x03\x04", {}, "not a text table"),
+        (b"PK\x03\x04", {}, "looks like a workbook"),
         (CLEAN, {"encoding": "klingon"}, "no encoding"),
     ],
 )

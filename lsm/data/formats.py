@@ -1,0 +1,127 @@
+"""Workbooks, Parquet, and the files of Stata, SAS and SPSS. Each is known by its content."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from lsm import limits
+from lsm.data.names import HEADER_SEARCH_ROWS, header_score, name_key
+from lsm.errors import InputError, listing, require
+
+ValueLabels: TypeAlias = dict[str, dict[Any, str]]  # By column, then by code.
+
+_SIGNATURES = {
+    "spreadsheet": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "Parquet": rb"PAR1",
+    "Stata": rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00",
+    "SAS": rb"\x00{12}\xc2\xea\x81\x60",
+    "SAS transport": rb"HEADER RECORD\*{7}LIB",
+    "SPSS": rb"\$FL[23]",
+    "other": rb"%PDF|RD[AXB][23]\n|X\n\x00\x00|ARROW1|\xfd7zXZ|BZh[1-9]1AY|\x80[\x02-\x05]",
+}
+_READERS = {
+    "Stata": "read_dta",
+    "SAS": "read_sas7bdat",
+    "SAS transport": "read_xport",
+    "SPSS": "read_sav",
+}
+_KNOWN = "Save it as CSV, Excel, Parquet, Stata, SAS or SPSS."
+
+
+def kind_of(content: bytes, path: Path) -> str:
+    kind = next((k for k, start in _SIGNATURES.items() if re.match(start, content)), "text")
+    if kind == "other":
+        raise InputError(f"{path} is in a format that cannot be read. {_KNOWN}")
+    return kind
+
+
+@contextmanager
+def _explained(kind: str) -> Iterator[None]:
+    """These libraries raise all sorts on a damaged file, and a Rust panic is no Exception."""
+    try:
+        yield
+    except (InputError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:
+        fix = "Name its encoding with --encoding." if isinstance(error, UnicodeError) else _KNOWN
+        raise InputError(
+            f"The file looks like {kind} but cannot be read ({error}). It may be damaged, or "
+            f"locked with a password. {fix}"
+        ) from None
+
+
+def _check_size(rows: int, columns: int) -> None:
+    limits.check(rows, limits.ROWS, "rows", "Analyse a sample of the patients.")
+    limits.check(rows * columns, limits.CELLS, "cells", "Drop unused columns.")
+
+
+def read_typed(kind: str, content: bytes, encoding: str | None) -> tuple[pd.DataFrame, ValueLabels]:
+    if kind == "Parquet":
+        parquet = require("pyarrow.parquet", "parquet", "Reading Parquet")
+        with _explained(kind):
+            file = parquet.ParquetFile(io.BytesIO(content))
+            _check_size(file.metadata.num_rows, file.metadata.num_columns)
+            return file.read().to_pandas(integer_object_nulls=True), {}
+    import pyreadstat
+
+    read = getattr(pyreadstat, _READERS[kind])
+    with _explained(f"a {kind} file"):
+        _, about = read(io.BytesIO(content), metadataonly=True, encoding=encoding)
+        _check_size(about.number_rows or 0, about.number_columns)
+        frame, _ = read(io.BytesIO(content), encoding=encoding)
+    if len(frame) < (about.number_rows or 0):
+        raise InputError(f"The file has {len(frame):,} of its {about.number_rows:,} rows.")
+    return frame, about.variable_value_labels
+
+
+def read_spreadsheet(
+    content: bytes, expected: Sequence[str], sheet: str | None, notes: list[str]
+) -> pd.DataFrame:
+    from python_calamine import CalamineWorkbook
+
+    with _explained("a workbook"):
+        if content.startswith(b"PK"):
+            size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
+            limits.check(size, limits.FILE_BYTES, "bytes", "Save the sheet as CSV.")
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        names = [n for n in book.sheet_names if sheet is None or name_key(n) == name_key(sheet)]
+        if not names:
+            raise InputError(f"There is no sheet {sheet!r}. They are {listing(book.sheet_names)}.")
+        headers = {name: _header(book.get_sheet_by_name(name), expected) for name in names}
+        most = max(headers.values())[0]
+        best = [name for name, (found, cells, _) in headers.items() if found == most and cells]
+        if not best:
+            raise InputError("The workbook is empty." if sheet is None else "The sheet is empty.")
+        if len(best) > 1:
+            raise InputError(f"The sheets {listing(best)} could each be the table. Set --sheet.")
+        if len(book.sheet_names) > 1:
+            notes.append(f"The table is the sheet {best[0]!r}.")
+        rows = _rows(book.get_sheet_by_name(best[0]))
+    top = -headers[best[0]][2]
+    names = [str(int(c) if isinstance(c, float) and c.is_integer() else c) for c in rows[top]]
+    return pd.DataFrame(rows[top + 1 :], range(top + 2, len(rows) + 1), names, dtype=object)
+
+
+def _header(sheet: Any, expected: Sequence[str]) -> tuple[int, int, int]:
+    """The best header's score, and minus its row."""
+    last_row, last_column = sheet.end or (0, 0)
+    _check_size(last_row, last_column + 1)
+    rows = sheet.to_python(skip_empty_area=False, nrows=HEADER_SEARCH_ROWS)
+    scores = ((*header_score(row, expected), -index) for index, row in enumerate(rows))
+    return max(scores, default=(0, 0, 0))
+
+
+def _rows(sheet: Any) -> list[list[Any]]:
+    """A cell merged down a column, as a patient's id often is, belongs to each of its rows."""
+    rows = sheet.to_python(skip_empty_area=False)
+    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+        if left == right and top < len(rows) and left < len(rows[top]):
+            for row in rows[top + 1 : bottom + 1]:
+                row[left] = rows[top][left]
+    return rows

@@ -1,0 +1,38 @@
+"""Names as people type them: in any letter case, and with stray spaces."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+from lsm.errors import InputError, listing, suggestion
+
+HEADER_SEARCH_ROWS = 50
+
+
+def tidy(text: str) -> str:
+    """Drop stray and invisible spaces, and spell accents one way."""
+    return " ".join(re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFC", text)).split())
+
+
+def name_key(name: object) -> str:
+    return unicodedata.normalize("NFKC", tidy(str(name))).casefold()
+
+
+def find_column(name: str, columns: Iterable[str], role: str = "") -> str:
+    """The column called `name`, in whatever letter case the table has it."""
+    known = list(columns)
+    matches = [name] if name in known else [c for c in known if name_key(c) == name_key(name)]
+    if len(matches) > 1:
+        raise InputError(f"{name!r} could be any of the columns {listing(matches)}. Rename one.")
+    if not matches:
+        raise InputError(
+            f"There is no column {name!r}{role}.{suggestion(name, known)} "
+            f"The columns are {listing(known, 30)}."
+        )
+    return matches[0]
+
+
+def header_score(cells: Iterable[object], expected: Sequence[str]) -> tuple[int, int]:
+    """How like a header a row is: the expected names that it shows, then its distinct cells."""
+    names = {name_key(cell) for cell in cells} - {""}
+    return len(names & set(map(name_key, expected))) if len(names) > 1 else 0, len(names)
