@@ -22,6 +22,7 @@ class Appraisal(NamedTuple):
     barrier: Array  # Zero where the data support the regime.
     influence: Array  # Each visit's rough part in the value's error.
     effective_size: Array
+    error: Array  # The merit's rough standard error.
 
 
 def appraise(equations: Equations, probabilities: Array) -> Appraisal:
@@ -32,7 +33,8 @@ def appraise(equations: Equations, probabilities: Array) -> Appraisal:
     barrier = _barrier(equations, probabilities, solution)
     merit = (solution.value / transitions.horizon - jax.lax.stop_gradient(mean)) / spread - barrier
     influence = solution.shares * solution.errors
-    return Appraisal(solution.value, merit, barrier, influence, solution.effective_size)
+    error = jnp.linalg.norm(influence) / transitions.horizon / spread
+    return Appraisal(solution.value, merit, barrier, influence, solution.effective_size, error)
 
 
 def least_effective_size(transitions: Any) -> Any:

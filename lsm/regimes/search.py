@@ -23,6 +23,8 @@ _EVALUATIONS = 300
 # A deterministic regime's value is a step function, so the search climbs ever sharper softmaxes.
 _SHARPNESS = (1.0, 3.0)
 _PENALTY = 4.0  # Over the number of transitions.
+_FEW_CHOICES = 0.02
+_CAUTION, _CLEAR_GAIN = 2.0, 4.0  # In standard errors.
 
 
 class Landscape(NamedTuple):
@@ -81,9 +83,14 @@ def _best_climb(
     losses = np.array([end.value for end in ends]) * penalty
     if len(ends) > 1:
         # The smoothed regime may be supported where the regime itself is not.
-        exact = appraise_vectors(landscape, np.array([end.point for end in ends]))
-        sizes = np.reshape(exact.effective_size, (len(starts), len(schedule)))
-        losses = np.where(_last_sound(sizes).ravel(), losses + exact.barrier, np.inf)
+        points = np.array([end.point for end in ends])
+        exact = appraise_vectors(landscape, points)
+        losses = losses + exact.barrier
+        if len(schedule) > 1:
+            sharper = _worth_sharpening(landscape, points, exact)
+            kept = np.column_stack([~sharper, sharper]).ravel()
+            # An estimate inflated by a near-singular system has a standard error to match.
+            losses = np.where(kept, losses + _CAUTION * exact.error, np.inf)
     if not np.isfinite(losses).any():
         raise InputError(
             "The Bellman equations have no solution for any regime tried. Use a smaller basis or "
@@ -94,15 +101,20 @@ def _best_climb(
     return Optimum(ends[best].point, penalty, sharpness, bool(ends[best].settled))
 
 
-def _last_sound(sizes: np.ndarray) -> np.ndarray:
-    """Marks each climb's last stage before one that halves the value's effective size.
+def _worth_sharpening(landscape: Landscape, points: np.ndarray, exact: Appraisal) -> np.ndarray:
+    """For each start, whether to keep its second climb. `points` alternate first and second.
 
-    Such a stage has not sharpened the regime. It has run towards a singular system, where the
-    estimated value is as large as it likes.
+    That climb has a weaker penalty in effect. It may tidy a few choices, or make a clear gain.
+    Anything else is fitting noise. And if it halves the value's effective size, it has run towards
+    a singular system, where the estimated value is as large as it likes.
     """
-    sizes = np.nan_to_num(sizes)
-    last = np.cumprod(sizes[:, 1:] >= sizes[:, :-1] / 2, axis=1).sum(axis=1)
-    return last[:, None] == np.arange(sizes.shape[1])
+    weight = np.asarray(landscape.equations.transitions.weight)
+    choices = np.array([np.asarray(landscape.probabilities(p)).argmax(axis=1) for p in points])
+    changed = (choices[::2] != choices[1::2]) @ weight / weight.sum()
+    noise = np.linalg.norm(exact.influence[1::2] - exact.influence[::2], axis=1)
+    clear = exact.value[1::2] - exact.value[::2] > _CLEAR_GAIN * noise
+    sizes = np.nan_to_num(exact.effective_size)
+    return ((changed <= _FEW_CHOICES) | clear) & (sizes[1::2] >= sizes[::2] / 2)
 
 
 def search(landscape: Landscape, rng: np.random.Generator, penalty: float | None = None) -> Optimum:
