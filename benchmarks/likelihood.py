@@ -1,75 +1,105 @@
-"""The log-likelihood and its gradient, against `jax.scipy.linalg.expm` at every visit.
+"""The log-likelihood and its gradient: against plain JAX, and with one very long history.
 
 python -m benchmarks.likelihood
 """
 
-import time
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import expm
+from jax.scipy.stats import multivariate_normal
 
 import lsm
+from benchmarks.cohorts import cohort
+from benchmarks.timing import side_by_side
 from lsm import core
-from lsm.latent.filtering import forward
-from lsm.latent.model import Chain, by_visit
-
-REPEATS = 9
+from lsm.compiling import compiled
+from lsm.data import visits as table
 
 
-def plain_log_likelihood(model: core.LatentModel, panel: core.Panel) -> jax.Array:
-    """The same emissions and filter, so that only the transition matrices differ."""
-    gap = panel.lane_gap.ravel()[panel.position]
-    treatment = panel.treatment[gap // panel.gaps.shape[1]]
-    scaled = jax.vmap(model.rates.generator)(treatment) * panel.gaps.ravel()[gap][:, None, None]
-    matrices = jnp.where((gap < 0)[:, None, None], model.initial, jax.vmap(expm)(scaled))
-    densities = model.log_densities(panel.observations)
-    _, terms = forward(Chain(matrices[panel.lane_visit], densities[panel.lane_visit]))
-    return jnp.where(panel.present, by_visit(terms, panel), 0).sum()
+def padded(visits: lsm.Visits) -> tuple[np.ndarray, ...]:
+    """Patients x visits: the measures, the gap, the previous treatment, and which are real."""
+    patient = table.patient_codes(visits)
+    at = patient, np.arange(len(patient)) - np.searchsorted(patient, patient)
+    measures = visits.table[[each.name for each in visits.schema.measures]].to_numpy()
+    arrays = []
+    for values in (measures, table.gaps(visits), table.previous_treatments(visits), patient >= 0):
+        arrays.append(np.zeros((at[0].max() + 1, at[1].max() + 1, *values.shape[1:]), values.dtype))
+        arrays[-1][at] = values
+    return tuple(arrays)
 
 
-def compiled(function: Callable[..., jax.Array], model: core.LatentModel, panel: core.Panel) -> Any:
-    def of_vector(vector: jax.Array, data: core.Panel) -> jax.Array:
-        return function(core.from_vector(model, vector), data)
+def plain_log_likelihood(model: core.LatentModel, data: Any) -> jax.Array:
+    """`expm` at every visit and a padded scan, with the densities outside the loop."""
+    generators = jax.vmap(model.rates.generator)(jnp.arange(len(model.rates.design.value)))
+    named = model.emissions[0].parameters()
+    covariance = named["correlation"] * named["sd"][:, :, None] * named["sd"][:, None]
+    measures, gaps, treatments, real = data
+    earlier = jnp.roll(measures, 1, axis=1).at[:, 0].set(0)
+    means = named["intercept"] + jnp.einsum("kij,pvj->pvki", named["lag"], earlier)
+    by_state = jax.vmap(multivariate_normal.logpdf, (None, 2, 0), 2)
+    densities = jnp.exp(by_state(measures, means, covariance))
+    matrices = expm(generators[treatments] * gaps[:, :, None, None])
 
-    arguments = jax.device_put((core.to_vector(model), panel))
-    start = time.perf_counter()
-    run = jax.jit(jax.value_and_grad(of_vector)).lower(*arguments).compile()
-    return lambda: jax.block_until_ready(run(*arguments)), time.perf_counter() - start
+    def step(belief: jax.Array, visit: Any) -> tuple[jax.Array, jax.Array]:
+        joint = belief @ visit[0] * visit[1]
+        return joint / joint.sum(), jnp.log(joint.sum())
 
-
-def compare(label: str, model: core.LatentModel, visits: lsm.Visits) -> None:
-    panel = core.make_panel(visits)
-    runs, compiling = zip(
-        *(compiled(f, model, panel) for f in (core.log_likelihood, plain_log_likelihood)),
-        strict=True,
-    )
-    for ours, theirs in zip(runs[0](), runs[1](), strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-6)
-    seconds = np.empty((REPEATS, 2))
-    for repeat, side in np.ndindex(seconds.shape):
-        start = time.perf_counter()
-        runs[side]()
-        seconds[repeat, side] = time.perf_counter() - start
-    fast, plain = np.median(seconds, axis=0)
-    print(
-        f"{label}, {len(visits):,} visits: {plain / fast:.0f} times faster "
-        f"({1e3 * fast:.1f} against {1e3 * plain:.0f} ms; "
-        f"compiled in {compiling[0]:.1f} and {compiling[1]:.1f} s)"
-    )
+    terms = jax.vmap(lambda *own: jax.lax.scan(step, model.initial, own)[1])(matrices, densities)
+    return jnp.where(real, terms, 0).sum()
 
 
-def main() -> None:
-    jax.config.update("jax_enable_x64", True)
-    table = lsm.simulate("markov", patients=200)
-    model = lsm.fit(lsm.read_visits(table), states=5).model
-    compare("Whole days", model, lsm.read_visits(table))
-    jitter = np.random.default_rng(0).uniform(0, 0.9, len(table))
-    compare("All gaps different", model, lsm.read_visits(table.assign(time=table.time + jitter)))
+def _with_gradient(function: Any, model: core.LatentModel, data: Any) -> Any:
+    at = core.to_vector(model)
+    return jax.value_and_grad(lambda vector: function(core.from_vector(model, vector), data))(at)
+
+
+def runner(function: Any, model: core.LatentModel, data: Any) -> Callable[[], Any]:
+    """Both sides get the compiler options that a fit uses."""
+    return partial(compiled(_with_gradient), function, *jax.device_put((model, data)))
+
+
+def against_plain_jax() -> None:
+    whole = lsm.simulate("markov", patients=200)
+    model = lsm.fit(lsm.read_visits(whole), states=5, restarts=2).model
+    jitter = np.random.default_rng(0).uniform(0, 0.9, len(whole))
+    for label, times in {
+        "Whole days": whole.time,
+        "All gaps different": whole.time + jitter,
+    }.items():
+        visits = lsm.read_visits(whole.assign(time=times))
+        ours, theirs = side_by_side(
+            [
+                runner(core.log_likelihood, model, core.make_panel(visits)),
+                runner(plain_log_likelihood, model, padded(visits)),
+            ]
+        )
+        for a, b in zip(ours.result, theirs.result, strict=True):
+            np.testing.assert_allclose(a, b, rtol=1e-7, atol=1e-6)
+        print(f"{label}: {theirs.seconds / ours.seconds:.0f} times plain JAX; {ours}, {theirs}")
+
+
+def one_long_history() -> None:
+    sets = [lsm.read_visits(cohort(each)) for each in ([5000] + [20] * 1000, [25] * 1000)]
+    model = lsm.fit(sets[1], 3, restarts=1).model
+    works = {
+        "Log-likelihood and gradient": [
+            runner(core.log_likelihood, model, core.make_panel(v)) for v in sets
+        ],
+        "Default fit": [partial(lsm.fit, each, 3) for each in sets],
+    }
+    for label, runs in works.items():
+        uneven, even = side_by_side(runs, 3 if "fit" in label else 9)
+        print(
+            f"{label}, one long history: {uneven.seconds / even.seconds:.1f} times the cost; {uneven}, {even}"
+        )
 
 
 if __name__ == "__main__":
-    main()
+    jax.config.update("jax_enable_x64", True)
+    against_plain_jax()
+    one_long_history()

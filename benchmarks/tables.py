@@ -4,13 +4,13 @@ python -m benchmarks.tables FOLDER... [--plot docs/paper.png]
 """
 
 import argparse
-from collections.abc import Iterable, Sequence
 from itertools import product
 from typing import Any
 
 import pandas as pd
 
 import lsm
+from benchmarks.markdown import markdown
 
 CRITERIA = {"discounted 0.9": 2, "average": 3}  # The decimals to show.
 POLICIES = ("stochastic", "deterministic")
@@ -51,11 +51,6 @@ PAPER_INTERVALS = {
 }
 
 
-def markdown(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    lines = [f"| {' | '.join(map(str, row))} |" for row in (header, *rows)]
-    return "\n".join([f"## {title}", "", lines[0], "|---" * len(header) + "|", *lines[1:], ""])
-
-
 def heading(criterion: str, patients: int) -> str:
     return f"{criterion.split()[0].capitalize()}, {patients}"
 
@@ -79,7 +74,7 @@ def values_table(study: lsm.Study, scenario: str) -> str:
             pairs = zip(cells, PAPER_VALUES[scenario][place], strict=True)
             cells = [f"{ours} *{number(theirs)}*" for ours, theirs in pairs]
         columns[heading(criterion, patients)] = cells
-    return markdown(scenario, list(columns), zip(*columns.values(), strict=True))
+    return markdown(list(columns), zip(*columns.values(), strict=True), scenario)
 
 
 def gaps_table(study: lsm.Study) -> str:
@@ -97,7 +92,7 @@ def gaps_table(study: lsm.Study) -> str:
         best_plain = percent(plain.gap_closed, plain.gap_closed_se)
         rows.append([f"`{scenario}`", heading(criterion, patients), *own, best_plain])
     header = ["Scenario", "Criterion, patients", "Linear", "Quadratic", "Best plain method"]
-    return markdown("Gap closed", header, rows)
+    return markdown(header, rows, "Gap closed")
 
 
 def interval_cells(row: Any) -> list[str]:
@@ -124,7 +119,7 @@ def projection_table(study: lsm.Study) -> str:
     figures = [
         f"{figure}, {policy}" for figure in ("Coverage", "Half-width") for policy in POLICIES
     ]
-    return markdown("optimal_value", ["Scenario", "Criterion, patients", *figures], rows)
+    return markdown(["Scenario", "Criterion, patients", *figures], rows, "optimal_value")
 
 
 def coverage_table(study: lsm.Study, policy: str) -> str:
@@ -139,7 +134,7 @@ def coverage_table(study: lsm.Study, policy: str) -> str:
         bias = f"{named['value'].bias:.{CRITERIA[column[0]] + 1}f}"
         rows.append([f"`{scenario}`", heading(*column), both[0], bias, both[1], *others])
     header = ["`value`", "Its bias", "With the printed variance", "`gain`", "`observed_value`"]
-    return markdown(policy, ["Scenario", "Criterion, patients", *header], rows)
+    return markdown(["Scenario", "Criterion, patients", *header], rows, policy)
 
 
 def main() -> None:

@@ -12,6 +12,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -24,10 +25,8 @@ from lsm import __version__, limits
 from lsm.errors import InputError
 from lsm.outputs import write_files
 
-FORMAT, VERSION = "lsm", 1
+FORMAT, VERSION = "lsm", 2
 RESULT_FILE, STUDY_FILE = "result.lsm", "study.json"
-# From each old version, the step that rewrites its manifest's `content` as the next version's.
-_MIGRATIONS: dict[int, Callable[[Any], Any]] = {}
 _TYPES = {
     "Analysis": "lsm.analysis.result",
     "Average": "lsm.regimes.criteria",
@@ -38,14 +37,20 @@ _TYPES = {
     "Estimate": "lsm.inference.intervals",
     "Fit": "lsm.latent.fitted",
     "Fixed": "lsm.parameters",
+    "Folds": "lsm.inference.crossfit",
     "Gaussian": "lsm.latent.gaussian",
+    "Inputs": "lsm.regimes.tree",
     "Information": "lsm.latent.information",
     "LatentModel": "lsm.latent.model",
     "Linear": "lsm.regimes.basis",
     "LinearPolicy": "lsm.regimes.policies",
     "Linearised": "lsm.inference.intervals",
     "Overlap": "lsm.inference.overlap",
+    "Planned": "lsm.planning.regime",
+    "PlanningBasis": "lsm.planning.regime",
     "Poisson": "lsm.latent.emissions",
+    "Pooled": "lsm.inference.rubin",
+    "Posterior": "lsm.latent.posterior",
     "Quadratic": "lsm.regimes.basis",
     "Radial": "lsm.regimes.basis",
     "Rates": "lsm.latent.rates",
@@ -53,13 +58,35 @@ _TYPES = {
     "Schema": "lsm.data.schema",
     "Settings": "lsm.analysis.settings",
     "Structure": "lsm.latent.structure",
+    "TreeRegime": "lsm.regimes.tree",
     "Variable": "lsm.data.schema",
     "Visits": "lsm.data.visits",
 }
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError),
-    *(AttributeError, RuntimeError, MemoryError, OverflowError, OSError),
+    *(AttributeError, RuntimeError, MemoryError, ArithmeticError, OSError),
 )
+
+
+def _with_fields(added: dict[str, dict[str, Any]], node: Any) -> Any:
+    """The node, with these fields added to every object of these types."""
+    if isinstance(node, list):
+        return [_with_fields(added, each) for each in node]
+    if not isinstance(node, dict) or "table" in node:
+        return node
+    node = {key: _with_fields(added, value) for key, value in node.items()}
+    if node.keys() == {"type", "fields"}:
+        node["fields"] |= added.get(node["type"], {})
+    return node
+
+
+_ADDED_IN_2: dict[str, dict[str, Any]] = {
+    "Analysis": {"folds": None, "imputations": {"tuple": []}},
+    "Fit": {"names": {"tuple": []}, "posterior": None},
+    "Settings": {"method": "vlearning", "estimator": "weighted"},
+}
+# From each old version, the step that rewrites its manifest's `content` as the next version's.
+_MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: partial(_with_fields, _ADDED_IN_2)}
 
 
 class _MissingCode:
@@ -213,7 +240,12 @@ def load(path: str | os.PathLike[str], *, custom: Mapping[str, Any] | None = Non
                 content = _MIGRATIONS[old](content)
             if manifest["format"] != FORMAT or content["type"] not in ("Fit", "Analysis"):
                 raise ValueError("not a result")
-            return _decode(content, archive, custom or {})
+            result = _decode(content, archive, custom or {})
+            # Well-formed nonsense is better refused here than met halfway through a later call.
+            repr(
+                dataclasses.replace(result, posterior=None) if content["type"] == "Fit" else result
+            )
+            return result
     except InputError:
         raise
     except _DAMAGE as error:

@@ -9,7 +9,9 @@ from lsm.latent.emissions import AbstractEmission, Binomial, Categorical, Poisso
 from lsm.latent.filtering import filter_beliefs, log_likelihood
 from lsm.latent.gaussian import Gaussian
 from lsm.latent.model import LatentModel
+from lsm.latent.priors import numpyro_model
 from lsm.latent.rates import Rates
+from lsm.latent.sharding import shard_panel
 from lsm.latent.smoothing import smooth
 from lsm.latent.transitions import transition_matrices
 from lsm.latent.viterbi import viterbi
@@ -39,7 +41,9 @@ __all__ = [
     "from_vector",
     "log_likelihood",
     "make_panel",
+    "numpyro_model",
     "policy_probabilities",
+    "shard_panel",
     "smooth",
     "solve_bellman",
     "to_vector",

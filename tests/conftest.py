@@ -1,3 +1,4 @@
+import os
 import warnings
 
 import jax
@@ -7,6 +8,7 @@ from hypothesis import settings
 import lsm
 from tests import cohorts
 
+os.environ["LSM_CACHE_DIR"] = ""  # The tests leave the user's own cache alone.
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -18,7 +20,7 @@ def compilation_cache(tmp_path_factory, worker_id):
     base = tmp_path_factory.getbasetemp()
     folder = (base if worker_id == "master" else base.parent) / "compiled"
     jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.5)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture

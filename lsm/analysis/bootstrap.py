@@ -65,7 +65,8 @@ def _replicate(
         # Starting at the fit keeps the states' labels, on which expressions may rely.
         fit = fit_structure(visits, fit.structure, fit.settings, progress=False, start=fit.model)
     learned = learn(prepare(visits, fit, settings), groups=drawn)
-    value, observed = (each.value for each in learned.values(learned.problem))
+    valued, care = learned.values(learned.problem)
+    value, observed = valued.value.value, care.value
     converged = learned.learner.settled and (fit is None or fit.converged)
     return {
         "value": value,

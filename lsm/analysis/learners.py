@@ -1,4 +1,4 @@
-"""The two ways to choose a regime: search a parametric class, or pick from a list."""
+"""The ways to choose a regime: search a parametric class, pick from a list, or plan."""
 
 from typing import Any
 
@@ -7,12 +7,16 @@ import numpy as np
 
 from lsm import limits
 from lsm.analysis.problem import Problem
+from lsm.analysis.settings import Settings
 from lsm.errors import InputError, listing
+from lsm.inference.crossfit import without
 from lsm.inference.intervals import Estimate, simultaneous
 from lsm.inference.projection import Region, confidence_region, projection_interval
+from lsm.latent.model import LatentModel
 from lsm.parameters import from_vector, to_vector
+from lsm.planning.regime import Planned
+from lsm.planning.solver import plan
 from lsm.regimes.appraisal import appraise_listed, supported
-from lsm.regimes.basis import Basis
 from lsm.regimes.decisions import Equations
 from lsm.regimes.policies import AbstractPolicy, LinearPolicy
 from lsm.regimes.rules import Regime
@@ -20,13 +24,14 @@ from lsm.regimes.search import Landscape, search, search_with_floor
 
 
 class ClassLearner:
-    """Learns on all patients when it is made. `relearn` starts afresh on a training set."""
+    """Learns on all patients when it is made. `relearn` starts afresh without one fold."""
 
-    def __init__(self, problem: Problem, basis: Basis, rng: np.random.Generator) -> None:
+    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+        self.valued, problem = problem, problem.for_search()
         decisions, settings = problem.decisions, problem.settings
         self.problem, self.rng, self.name = problem, rng, None
         policy = settings.policy_class or LinearPolicy.indifferent(
-            basis, decisions.states, decisions.sticky
+            problem.basis, decisions.states, decisions.sticky
         )
         problem.probabilities(policy)  # Refuses scores of the wrong shape.
         if not len(to_vector(policy)):
@@ -46,7 +51,8 @@ class ClassLearner:
         self.regime = from_vector(policy, self.optimum.vector)
         self.settled = self.optimum.settled
 
-    def relearn(self, training: Equations) -> AbstractPolicy:
+    def relearn(self, fold: np.ndarray, index: int) -> AbstractPolicy:
+        training = without(self.problem.decisions, self.problem.equations, fold == index)
         penalty = self.optimum.penalty if self.problem.settings.stochastic else None
         found = search(self.landscape._replace(equations=training), self.rng, penalty)
         return from_vector(self.landscape.policy, found.vector)
@@ -59,7 +65,7 @@ class ClassLearner:
         )
         slope = problem.slope(self.regime)
         found = projection_interval(
-            self.landscape, region, lambda a: problem.value(a, slope), self.rng
+            self.landscape, region, lambda a: self.valued.value(a, slope), self.rng
         )
         return found, region
 
@@ -84,7 +90,8 @@ class ListLearner:
     def _choose(self, equations: Equations) -> str:
         return list(self.regimes)[appraise_listed(equations, self.listed).merit.argmax()]
 
-    def relearn(self, training: Equations) -> Regime:
+    def relearn(self, fold: np.ndarray, index: int) -> Regime:
+        training = without(self.problem.decisions, self.problem.equations, fold == index)
         return self.regimes[self._choose(training)]
 
     def best_value(self) -> tuple[Estimate, Region | None]:
@@ -94,3 +101,32 @@ class ListLearner:
         intervals = simultaneous(values, settings.level, settings.seed)
         ends = np.max([(each.estimate, each.lower, each.upper) for each in intervals], axis=0)
         return Estimate(*ends.tolist()), None
+
+
+def plan_under(problem: Problem, model: LatentModel, settings: Settings) -> tuple[Planned, bool]:
+    world, basis = problem.simulation.world.under(model), problem.simulation.basis
+    floor = float(settings.floor) if settings.stochastic else 0.0
+    return plan(
+        world, basis, len(problem.visits), settings.criterion.discount, floor, settings.seed
+    )
+
+
+class Planner:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.name = problem, None
+        self.regime, self.settled = plan_under(
+            problem, problem.modelled_fit.model, problem.settings
+        )
+
+    def relearn(self, fold: np.ndarray, index: int) -> Planned:
+        problem = self.problem
+        return plan_under(problem, problem.trained_models(fold)[index], problem.settings)[0]
+
+    def best_value(self) -> tuple[Estimate, Region | None]:
+        """At an optimum, to first order, the regime's own error does not move the value."""
+        problem = self.problem
+        value = problem.simulation.value([problem.chooser(self.regime)])
+        return value.interval(problem.settings.level), None
+
+
+Learner = ClassLearner | ListLearner | Planner

@@ -2,99 +2,71 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
 
-from lsm.analysis.learners import ClassLearner, ListLearner
-from lsm.analysis.problem import FEWEST_PATIENTS, Problem, make_states
+from lsm.analysis.estimators import Valued, cross_fitted_value
+from lsm.analysis.learners import ClassLearner, Learner, ListLearner, Planner
+from lsm.analysis.problem import FEWEST_PATIENTS, Problem
 from lsm.analysis.settings import Settings
 from lsm.data.visits import Visits
 from lsm.errors import InputError
-from lsm.inference.crossfit import assign_folds, chance_variance, cross_fit
+from lsm.inference.crossfit import Folds, assign_folds
 from lsm.inference.intervals import Linearised
 from lsm.latent.fitted import Fit
-from lsm.regimes.basis import Basis, make_basis
-from lsm.regimes.decisions import Equations
+from lsm.precision import to_host
 from lsm.regimes.state import Encoder
-
-
-class Prepared(NamedTuple):
-    problem: Problem
-    encoder: Encoder
-    basis: Basis
-
-    def under(self, settings: Settings) -> "Prepared":
-        """For settings that differ only in the criterion, the kind of policy or the variance."""
-        discount = np.asarray(float(settings.criterion.discount))
-        decisions = eqx.tree_at(lambda each: each.discount, self.problem.decisions, discount)
-        return self._replace(problem=replace(self.problem, settings=settings, decisions=decisions))
 
 
 class Learned(NamedTuple):
     problem: Problem
-    encoder: Encoder
-    basis: Basis
-    learner: ClassLearner | ListLearner
-    held_out: np.ndarray  # Each visit's probabilities under the regime that never saw its patient.
-    slope: np.ndarray
-    instability: float
+    learner: Learner
+    folds: Folds
 
-    def values(self, problem: Problem) -> tuple[Linearised, Linearised]:
+    def values(self, problem: Problem) -> tuple[Valued, Linearised]:
         """The value of the learned regime, and that of current care."""
-        value, observed = problem.value(self.held_out, self.slope), problem.value(None)
-        listed = problem.settings.regimes
-        if listed is not None and len(listed) == 1:
-            return value, observed
-        hidden = max(self.instability, chance_variance(value - observed))
-        return replace(value, instability=hidden), observed
+        observed = problem.value(None)
+        return cross_fitted_value(problem, self.folds, observed), observed
 
 
-def prepare(visits: Visits, fit: Fit | None, settings: Settings) -> Prepared:
-    warnings: list[str] = []
-    encoder = Encoder.learn(visits)
-    states = make_states(visits, fit, encoder, settings, warnings)
-    basis = make_basis(settings.basis, states, len(visits), settings.seed)
-    problem = Problem.build(visits, fit, settings, encoder, basis, states, warnings)
+def prepare(
+    visits: Visits, fit: Fit | None, settings: Settings, like: Problem | None = None
+) -> Problem:
+    """With `like`, a regime's parameters mean what they do in that problem."""
+    if like is None:
+        problem = Problem.build(visits, fit, settings, Encoder.learn(visits), None)
+    else:
+        problem = Problem.build(visits, fit, settings, like.encoder, like.basis)
+        if problem.decisions.sticky != like.decisions.sticky:
+            same = replace(settings, sticky=like.for_search().decisions.sticky)
+            problem = Problem.build(visits, fit, same, like.encoder, like.basis)
     _check_enough(problem)
-    return Prepared(problem, encoder, basis)
+    return problem
 
 
-def choose(
-    prepared: Prepared, groups: np.ndarray | None = None
-) -> tuple[ClassLearner | ListLearner, np.ndarray]:
+def choose(problem: Problem, groups: np.ndarray | None = None) -> tuple[Learner, np.ndarray]:
     """The regime learned from all patients, and the folds. `groups` keeps copies in one fold."""
-    problem, _, basis = prepared
     decisions, settings = problem.decisions, problem.settings
     rng = np.random.default_rng(settings.seed)
     groups = np.arange(decisions.patients) if groups is None else groups
     fold = assign_folds(decisions, settings.folds, groups, rng)
-    if settings.regimes is None:
-        return ClassLearner(problem, basis, rng), fold
-    return ListLearner(problem), fold
+    if settings.method == "planning":
+        return Planner(problem), fold
+    return ClassLearner(problem, rng) if settings.regimes is None else ListLearner(problem), fold
 
 
 def learn(
-    prepared: Prepared,
-    advance: Callable[[], None] = lambda: None,
-    groups: np.ndarray | None = None,
+    problem: Problem, advance: Callable[[], None] = lambda: None, groups: np.ndarray | None = None
 ) -> Learned:
-    problem, encoder, basis = prepared
     advance()
-    learner, fold = choose(prepared, groups)
+    learner, fold = choose(problem, groups)
     advance()
-    by_fold: list[Any] = []
-
-    def relearn(training: Equations) -> np.ndarray:
-        regime = learner.relearn(training)
-        by_fold.append((problem.probabilities(regime), problem.slope(regime)))
+    regimes = []
+    for index in range(fold.max() + 1):
+        regimes.append(to_host(learner.relearn(fold, index)))
         advance()
-        return by_fold[-1][0]
-
-    crossed = cross_fit(problem.decisions, problem.equations, fold, relearn)
-    held_out, slope = map(crossed.held_out, zip(*by_fold, strict=True))
-    return Learned(problem, encoder, basis, learner, held_out, slope, crossed.instability)
+    return Learned(problem, learner, Folds(fold, tuple(regimes)))
 
 
 def _check_enough(problem: Problem) -> None:

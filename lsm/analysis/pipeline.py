@@ -1,18 +1,21 @@
 """From visits and a fitted model to a regime and its value."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from lsm.analysis.estimators import model_doubts
 from lsm.analysis.learning import Learned, learn, prepare
+from lsm.analysis.pooling import matching_sets, pooled
 from lsm.analysis.result import Analysis
 from lsm.analysis.settings import Settings
 from lsm.data.reading import conform
 from lsm.data.visits import Visits, require_visits, restricted
 from lsm.errors import InputError, emit, listing, with_defaults
 from lsm.latent.fitted import Fit
+from lsm.latent.fitting import refit
 from lsm.parameters import map_free
 from lsm.precision import in_float64, to_host
 from lsm.progress import progress_bar
@@ -26,11 +29,13 @@ from lsm.regimes.utility import UtilityFunction
 
 @in_float64
 def analyze(
-    visits: Visits,
+    visits: Visits | Sequence[Visits],
     fit: Fit | None,
     *,
     utility: str | UtilityFunction,
     criterion: Criterion,
+    method: str = "vlearning",
+    estimator: str | None = None,
     policy: str = "deterministic",
     basis: str | Basis = "linear",
     policy_class: AbstractPolicy | None = None,
@@ -48,13 +53,18 @@ def analyze(
     seed: int = 0,
     progress: bool | None = None,
 ) -> Analysis:
-    """Learn the best treatment regime by V-learning, and estimate how good it is.
+    """Learn the best treatment regime, and estimate how good it is.
 
     Args:
+        visits: One data set, or a list of imputed ones. Then `fit` is refitted to each, the
+            regime's parameters are averaged, and the values are pooled by Rubin's rules.
         fit: The latent model, or None for the same estimators without latent states.
         utility: An expression, or a JAX function of (state, treatment position, next state).
             Higher is better.
         criterion: `Discounted(discount)` or `Average()`.
+        method: `vlearning` searches with importance weights. `planning` solves the fitted model.
+        estimator: How values are estimated: `weighted` (V-learning's default), `doubly-robust`,
+            or `model` (planning's default).
         policy: `deterministic` or `stochastic`.
         basis: `linear`, `quadratic`, `radial`, or a JAX function of a state. It serves the value
             model and the default policy class.
@@ -78,6 +88,8 @@ def analyze(
     settings = make_settings(
         utility=utility,
         criterion=criterion,
+        method=method,
+        estimator=estimator,
         policy=policy,
         basis=basis,
         policy_class=policy_class,
@@ -108,13 +120,37 @@ def make_settings(**chosen: Any) -> Settings:
     """The settings that `analyze` would use, for checking before a model is fitted."""
     options = with_defaults(analyze, chosen, "visits", "fit", "progress")
     options["feasible"] = options["feasible"] or {}
+    if options["estimator"] is None:
+        options["estimator"] = "model" if options["method"] == "planning" else "weighted"
     for name in ("policy_class", "value_model"):
         options[name] = _in_doubles(options[name])
     return Settings(**options)
 
 
 @in_float64
-def run(visits: Visits, fit: Fit | None, settings: Settings, progress: bool | None) -> Analysis:
+def run(
+    visits: Visits | Sequence[Visits], fit: Fit | None, settings: Settings, progress: bool | None
+) -> Analysis:
+    imputed = isinstance(visits, list | tuple)
+    sets: Any = matching_sets(visits) if imputed else [visits]  # type: ignore[arg-type]
+    sets = [_checked(each, fit, settings) for each in sets]
+    if imputed and fit is not None and fit.posterior is not None:
+        raise InputError("A posterior cannot be combined with imputed data sets. Choose one.")
+    if isinstance(settings.reference, Visits):
+        outside = conform(settings.reference, sets[0].schema)
+        settings = replace(
+            settings, reference=restricted(outside, settings.decision_columns(outside))
+        )
+    members: list[Analysis] = []
+    with progress_bar("Learning the regime", len(sets) * (settings.folds + 4), progress) as advance:
+        for each in sets:
+            own = refit(fit, each) if imputed and fit is not None else fit
+            problem = prepare(each, own, settings, members[0]._problem if members else None)
+            members.append(summarise(learn(problem, advance), advance))
+    return pooled(members) if imputed else members[0]
+
+
+def _checked(visits: Visits, fit: Fit | None, settings: Settings) -> Visits:
     require_visits(visits)
     if not isinstance(fit, Fit | None):
         raise InputError(f"fit must be the result of lsm.fit, or None, not {fit!r}.")
@@ -127,42 +163,34 @@ def run(visits: Visits, fit: Fit | None, settings: Settings, progress: bool | No
             )
         visits = conform(visits, fit.visits.schema)
     settings.check_against(visits, 1 if fit is None else fit.states)
-    visits = restricted(visits, settings.columns(visits))
-    if isinstance(settings.reference, Visits):
-        outside = conform(settings.reference, visits.schema)
-        settings = replace(
-            settings, reference=restricted(outside, settings.decision_columns(outside))
-        )
-    with progress_bar("Learning the regime", settings.folds + 4, progress) as advance:
-        learned = learn(prepare(visits, fit, settings), advance)
-        return summarise(learned, advance)
+    return restricted(visits, settings.columns(visits))
 
 
 def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> Analysis:
     problem, learner = learned.problem, learned.learner
-    value, observed = learned.values(problem)
+    (value, overlap), observed = learned.values(problem)
     advance()
     optimal_value, region = learner.best_value()
-    # The search favours regimes that look well supported, so held-out weights are the fair test.
-    overlap = problem.overlap(learned.held_out)
+    name, settings = "the learned regime", problem.settings
     warnings = [*problem.visits.warnings, *(problem.fit.warnings if problem.fit else ())]
-    warnings += problem.warnings + overlap.warnings("the learned regime")
-    if not overlap.poor:
-        warnings += problem.overlap(problem.probabilities(learner.regime)).warnings(
-            "the learned regime"
+    warnings += problem.warnings + problem.cautions(name, value, overlap)
+    if not overlap.poor and settings.estimator != "model":
+        warnings += problem.overlap(problem.probabilities(learner.regime)).warnings(name)
+    warnings += problem.blind_spots(learner.regime, name)
+    if settings.uses_model:
+        warnings += model_doubts(
+            problem, learned.folds, value if settings.estimator == "model" else None
         )
-    warnings += problem.blind_spots(learner.regime, "the learned regime")
     if not learner.settled:
         warnings.append("The search for the regime did not converge. A better regime may exist.")
-    estimates = {"value": value.value, "observed_value": observed.value}
-    for name, estimate in {**estimates, "optimal_value": optimal_value.estimate}.items():
-        warnings += problem.range_warnings(name, estimate)
+    warnings += problem.range_warnings("observed_value", observed.value)
+    warnings += problem.range_warnings("optimal_value", optimal_value.estimate)
     result = Analysis(
         visits=problem.visits,
         fit=problem.fit,
         settings=problem.settings,
-        _encoder=learned.encoder,
-        _basis=learned.basis,
+        _encoder=problem.encoder,
+        _basis=problem.basis,
         regime=to_host(learner.regime),
         regime_name=learner.name,
         _learned=value,
@@ -172,6 +200,7 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
         overlap=overlap,
         converged=learner.settled and (problem.fit is None or problem.fit.converged),
         warnings=tuple(dict.fromkeys(warnings)),
+        _folds=learned.folds,
     )
     result.__dict__["_problem"] = problem
     return result

@@ -1,12 +1,15 @@
 """One data set under one set of choices, ready to value any regime."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
+from lsm import limits
 from lsm.analysis.settings import Settings
 from lsm.compiling import compiled
 from lsm.data.cells import label_key
@@ -14,32 +17,56 @@ from lsm.data.panel import pad
 from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.inference.intervals import Linearised
+from lsm.inference.modelled import Simulation
 from lsm.inference.overlap import Overlap, overlap
 from lsm.inference.printed import printed
 from lsm.inference.sandwich import BeliefSource, sandwich
 from lsm.latent.filtering import filter_beliefs
 from lsm.latent.fitted import Fit
-from lsm.regimes.basis import Basis, expand
+from lsm.latent.maximise import reweighted
+from lsm.latent.model import LatentModel
+from lsm.planning.cohort import Chooser
+from lsm.planning.regime import PlanningBasis
+from lsm.planning.world import World
+from lsm.regimes.basis import Basis, expand, make_basis
 from lsm.regimes.decisions import Decisions, Equations
 from lsm.regimes.policies import AbstractPolicy, policy_probabilities, soft_probabilities
 from lsm.regimes.preparation import prepare_decisions
 from lsm.regimes.propensity import taken
 from lsm.regimes.rules import Regime, feasible_sets, regime_probabilities
 from lsm.regimes.state import Encoder, State
+from lsm.regimes.utility import Utility
+from lsm.regimes.values import ValueFeatures
+from lsm.regimes.weighting import gap_weights
 
 FEWEST_PATIENTS = 5
+_FREQUENT_CHANGE = 0.25
 
 
 def make_states(
-    visits: Visits, fit: Fit | None, encoder: Encoder, settings: Settings, warnings: list[str]
+    visits: Visits,
+    fits: Sequence[Fit | None],
+    encoder: Encoder,
+    settings: Settings,
+    warnings: list[str],
 ) -> State:
-    """Without a fit there is one state, whose belief is always one."""
+    """With the mean belief of the fits. Without a fit there is one state, of belief one."""
     belief = np.ones((len(visits), 1))
-    if fit is not None:
-        belief = np.asarray(filter_beliefs(fit.model, fit.structure.panel(visits)))
+    if models := [fit for fit in fits if fit is not None]:
+        panel = models[0].structure.panel(visits)
+        belief = np.mean([filter_beliefs(fit.model, panel) for fit in models], axis=0)
     return encoder.states(
         visits, belief, feasible_sets(settings.feasible, visits, belief, warnings)
     )
+
+
+def require_finite(found: Linearised) -> Linearised:
+    if not (np.isfinite(found.value) and np.isfinite(found.parts).all()):
+        raise InputError(
+            "The value cannot be estimated: no recorded treatment agrees with the regime, or "
+            "its Bellman equations have no solution. Try a simpler basis or value model."
+        )
+    return found
 
 
 def probabilities_of(
@@ -62,8 +89,11 @@ class Problem:
     visits: Visits
     fit: Fit | None
     settings: Settings
+    encoder: Encoder
+    basis: Basis
     decisions: Decisions
     warnings: list[str]
+    _trained: dict[bytes, list[LatentModel]] = field(default_factory=dict)
 
     @classmethod
     def build(
@@ -72,13 +102,14 @@ class Problem:
         fit: Fit | None,
         settings: Settings,
         encoder: Encoder,
-        basis: Basis,
-        states: State,
-        warnings: list[str],
+        basis: Basis | None,
     ) -> "Problem":
+        warnings: list[str] = []
+        states = make_states(visits, [fit], encoder, settings, warnings)
+        basis = basis or make_basis(settings.basis, states, len(visits), settings.seed)
         reference: Any = settings.reference
         if isinstance(reference, Visits):
-            reference = make_states(reference, fit, encoder, settings, warnings), len(reference)
+            reference = make_states(reference, [fit], encoder, settings, warnings), len(reference)
         decisions = prepare_decisions(
             visits,
             states,
@@ -93,7 +124,13 @@ class Problem:
             sticky=settings.sticky,
             warnings=warnings,
         )
-        return cls(visits, fit, settings, decisions, warnings)
+        return cls(visits, fit, settings, encoder, basis, decisions, warnings)
+
+    def under(self, settings: Settings) -> "Problem":
+        """For settings that leave the states, the utility and the weights as they are."""
+        discount = np.asarray(float(settings.criterion.discount))
+        decisions = eqx.tree_at(lambda each: each.discount, self.decisions, discount)
+        return replace(self, settings=settings, decisions=decisions)
 
     @cached_property
     def equations(self) -> Equations:
@@ -109,6 +146,84 @@ class Problem:
         ]
         panel = jax.device_put(self.fit.structure.panel(self.visits))
         return BeliefSource(self.fit.model, panel, self.fit.information, np.array(rows))
+
+    @cached_property
+    def _plain(self) -> ValueFeatures:
+        used, own = np.asarray(self.decisions.weight) > 0, not isinstance(self.settings.basis, str)
+        return ValueFeatures.learn(self.basis, self.decisions.states, used, None, own)
+
+    @cached_property
+    def modifiers(self) -> ValueFeatures:
+        """What a treatment's effect may depend on, in the action-value model."""
+        found = self._plain
+        terms = (found.kept.sum() + 1) * len(self.visits.schema.treatments)
+        limits.check(terms, limits.PARAMETERS, "action-value terms", "Use the linear basis.")
+        return eqx.tree_at(lambda each: each.whitening, found, found.whitening[:, found.kept])
+
+    @cached_property
+    def _switching_costs(self) -> bool:
+        """Whether the utility depends on the previous treatment."""
+        if isinstance(self.settings.utility, str):
+            return False
+        states, utility = (
+            self.decisions.states,
+            partial(compiled(Utility.__call__), self.decisions.utility),
+        )
+        shifted = states.replace(previous=np.roll(states.previous, 1, axis=1))
+        return not np.array_equal(utility(states), utility(shifted))
+
+    def for_search(self) -> "Problem":
+        """Without the previous treatment, where that changes too often to restrict a regime.
+
+        Seeing it multiplies the value's variance by about the number of treatments, and a search
+        chases that noise. The regime that is found is still valued with it.
+        """
+        settings, decisions = self.settings, self.decisions
+        own = settings.sticky, settings.policy_class, settings.value_model
+        if not decisions.sticky or any(each is not None for each in own) or self._switching_costs:
+            return self
+        previous, used = np.asarray(decisions.states.previous), np.asarray(decisions.weight) > 0
+        stays = previous[np.arange(len(used)), decisions.treatment][used & previous.any(axis=1)]
+        if stays.mean() > 1 - _FREQUENT_CHANGE:
+            return self
+        return replace(self, decisions=replace(decisions, sticky=False, value_model=self._plain))
+
+    @property
+    def modelled_fit(self) -> Fit:
+        self.settings.check_modelled(self.visits, 1 if self.fit is None else self.fit.states)
+        assert self.fit is not None
+        return self.fit
+
+    @cached_property
+    def simulation(self) -> Simulation:
+        visits, settings, decisions = self.visits, self.settings, self.decisions
+        weights = gap_weights(visits) if settings.weighting == "gap" else np.ones(len(visits))
+        about = decisions.states, self.encoder, weights, settings.utility, settings.feasible
+        world = World.of(visits, self.modelled_fit, *about)
+        sticky = settings.sticky or self._switching_costs
+        basis = PlanningBasis(self.basis, bool(sticky))
+        terms = eqx.filter_eval_shape(expand, basis, decisions.states).shape[1]
+        limits.check(
+            terms, limits.BASIS_FUNCTIONS, "basis functions", "Use fewer states or columns."
+        )
+        assert self.source is not None
+        return Simulation(world, basis, decisions, self.source, settings.seed)
+
+    def chooser(self, regime: Regime | AbstractPolicy) -> Chooser:
+        return Chooser.of(regime, self.visits, self.modelled_fit.states, self.settings.stochastic)
+
+    def trained_models(self, fold: np.ndarray) -> list[LatentModel]:
+        """For each fold, the latent model fitted without its patients."""
+        if fold.tobytes() not in self._trained:
+            fit, count, rows = self.modelled_fit, fold.max() + 1, self.simulation.source.rows
+            # Patients who were fitted but are not analysed are dealt out in turn.
+            own = np.append(fold, np.arange(len(rows)) % count)[rows]
+            panel = fit.structure.panel(fit.visits)
+            self._trained[fold.tobytes()] = [
+                reweighted(fit.model, fit.information, panel, 1.0 * (own[panel.patient] != k))[0]
+                for k in range(count)
+            ]
+        return self._trained[fold.tobytes()]
 
     @property
     def utilities(self) -> np.ndarray:
@@ -133,12 +248,7 @@ class Problem:
             found = printed(self.decisions, self.source, probabilities, slope)
         else:
             found = sandwich(self.decisions, self.source, probabilities)
-        if not np.isfinite([found.value, *found.parts]).all():
-            raise InputError(
-                "The value cannot be estimated: no recorded treatment agrees with the regime, or "
-                "its Bellman equations have no solution. Try a simpler basis or value model."
-            )
-        return found
+        return require_finite(found)
 
     def overlap(self, probabilities: np.ndarray) -> Overlap:
         return overlap(self.decisions, self.equations, probabilities)
@@ -146,7 +256,8 @@ class Problem:
     def blind_spots(self, regime: Regime | AbstractPolicy, name: str) -> list[str]:
         """Warn if the regime reads the previous treatment and the value model does not."""
         states = self.decisions.states
-        if self.decisions.sticky or self.settings.value_model is not None:
+        exempt = self.settings.value_model is not None or self.settings.estimator == "model"
+        if self.decisions.sticky or exempt:
             return []
         shifted = states.replace(previous=np.roll(states.previous, 1, axis=1))
         changed = probabilities_of(regime, self.visits, shifted, self.settings)
@@ -156,6 +267,12 @@ class Problem:
             f"The value of {name} may be biased: it depends on the previous treatment, which the "
             "value model leaves out. Analyse with sticky=True."
         ]
+
+    def cautions(self, name: str, value: Linearised, overlap: Overlap) -> list[str]:
+        """Reasons to distrust one regime's value."""
+        modelled = self.settings.estimator == "model"
+        support = overlap.extrapolation(name) if modelled else overlap.warnings(name)
+        return support + self.range_warnings(name, value.value)
 
     def range_warnings(self, name: str, value: float) -> list[str]:
         horizon = float(np.divide(1, (1 - self.settings.criterion.discount) or 1))

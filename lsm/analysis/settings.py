@@ -39,9 +39,13 @@ class Settings:
     folds: int
     level: float
     seed: int
+    method: str = "vlearning"
+    estimator: str = "weighted"
 
     def __post_init__(self) -> None:
         check_choice("policy", self.policy, ("deterministic", "stochastic"))
+        check_choice("method", self.method, ("vlearning", "planning"))
+        check_choice("estimator", self.estimator, ("weighted", "doubly-robust", "model"))
         check_choice("weighting", self.weighting, ("gap", "equal"))
         check_choice("variance", self.variance, ("sandwich", "printed"))
         check_choice("sticky", self.sticky, (None, True, False))
@@ -75,6 +79,41 @@ class Settings:
                 )
         if self.variance == "printed" and self.value_model is not None:
             raise InputError("The printed variance is defined for linear value models only.")
+        if self.estimator != "weighted" or self.method == "planning":
+            self._check_beyond_the_paper()
+
+    def _check_beyond_the_paper(self) -> None:
+        refused = {
+            "variance='printed'": self.variance == "printed",
+            "A value_model": self.value_model is not None,
+            "A reference of other visits": isinstance(self.reference, Visits),
+        }
+        for what in filter(refused.get, refused):
+            raise InputError(f"{what} needs method='vlearning' and estimator='weighted'.")
+        if self.method == "planning" and (self.regimes or self.policy_class is not None):
+            raise InputError("Planning finds its own regime: leave out regimes and policy_class.")
+
+    @property
+    def uses_model(self) -> bool:
+        return self.method == "planning" or self.estimator == "model"
+
+    def check_modelled(self, visits: Visits, states: int) -> None:
+        """Refuse what the latent model cannot simulate."""
+        if states < 2:
+            raise InputError(
+                "Planning and model-based values need a latent model with at least 2 states: "
+                "with one, no treatment has any effect."
+            )
+        if isinstance(self.reference, Visits):
+            raise InputError("A model-based value cannot start from a reference of other visits.")
+        modelled = {visits.schema.treatment, *(each.name for each in visits.schema.variables)}
+        if isinstance(self.utility, str) and (
+            others := utility_columns(self.utility, visits) - modelled
+        ):
+            raise InputError(
+                f"The utility reads {listing(sorted(others))}, which the latent model cannot "
+                "simulate. Write it in the next visit's measures, or use --method vlearning."
+            )
 
     @property
     def stochastic(self) -> bool:
@@ -101,6 +140,16 @@ class Settings:
         if len(schema.treatments) < 2:
             raise InputError(
                 f"Every visit has treatment {schema.treatments[0]!r}: there is no choice."
+            )
+        if self.uses_model:
+            self.check_modelled(visits, states)
+        if (
+            self.method == "planning"
+            and self.stochastic
+            and self.floor * len(schema.treatments) >= 1
+        ):
+            raise InputError(
+                f"{len(schema.treatments)} treatments cannot each have {self.floor:g}."
             )
         for label in self.feasible:
             schema.treatment_index(label)

@@ -6,10 +6,11 @@ from typing import Annotated
 import typer
 
 from lsm import __version__
+from lsm.cli import cache
 from lsm.cli import options as o
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-_SCENARIO = "markov, dirichlet, noisy, null, or the folder of a fitted model."
+_SCENARIO = "markov, dirichlet, noisy, null, sticky, stepbd, or the folder of a fitted model."
 
 
 def _show_version(asked: bool) -> None:
@@ -26,6 +27,7 @@ def root(
     ] = False,
 ) -> None:
     """Learn a treatment regime from irregular visits and a hidden health state."""
+    cache.enable()
 
 
 @app.command()
@@ -59,6 +61,12 @@ def fit(
     treatment_design: o.Design = None,
     restarts: o.Restarts = 8,
     max_iterations: o.MaxIterations = 2000,
+    state_name: o.StateNames = None,
+    status: o.Status = None,
+    aggregates_only: o.AggregatesOnly = False,
+    bayes: o.Bayes = False,
+    draws: o.Draws = None,
+    devices: o.Devices = None,
     seed: o.Seed = 0,
 ) -> None:
     """Fit the latent model, and give each visit a belief over its states."""
@@ -66,6 +74,38 @@ def fit(
     from lsm.cli import jobs
 
     jobs.fit(given)
+
+
+@app.command("compare-states")
+def compare_states(
+    visits: o.VisitsFile,
+    states: o.StateCounts,
+    patient: o.Patient = "patient",
+    time: o.Time = "time",
+    treatment: o.Treatment = "treatment",
+    measure: o.Measures = None,
+    covariate: o.Covariates = None,
+    ties: o.Ties = "error",
+    dates: o.Dates = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+    lags: o.Lags = 1,
+    covariance: o.Covariance = "full",
+    centre: o.Centre = False,
+    transitions: o.Transitions = "all",
+    rate_covariate: o.RateCovariates = None,
+    treatment_design: o.Design = None,
+    restarts: o.Restarts = 8,
+    max_iterations: o.MaxIterations = 2000,
+    folds: o.Folds = 5,
+    seed: o.Seed = 0,
+) -> None:
+    """Print AIC, BIC and the held-out log-likelihood for several numbers of states, as CSV."""
+    given = dict(locals())
+    from lsm.cli import jobs
+
+    jobs.compare_states(given)
 
 
 @app.command()
@@ -94,9 +134,20 @@ def analyze(
     treatment_design: o.Design = None,
     restarts: o.Restarts = 8,
     max_iterations: o.MaxIterations = 2000,
+    state_name: o.StateNames = None,
+    status: o.Status = None,
+    aggregates_only: o.AggregatesOnly = False,
+    bayes: o.Bayes = False,
+    draws: o.Draws = None,
+    devices: o.Devices = None,
     policy: o.Policy = "deterministic",
     basis: o.Basis = "linear",
     method: o.Method = "vlearning",
+    estimator: o.Estimator = None,
+    impute: o.Impute = None,
+    score: o.Scores = None,
+    impute_from: o.Predictors = None,
+    imputed: o.Imputed = None,
     propensity: o.Propensity = None,
     feasible: o.Feasible = None,
     floor: o.Floor = 0.05,
@@ -115,6 +166,7 @@ def analyze(
 def recommend(
     result: Annotated[Path, typer.Argument(metavar="DIR", help="The folder from lsm analyze.")],
     visits: o.VisitsFile,
+    bayes: o.ProbabilityBest = False,
     ties: o.Ties = None,
     dates: o.Dates = None,
     decimal: o.Decimal = None,
@@ -122,11 +174,10 @@ def recommend(
     sheet: o.Sheet = None,
 ) -> None:
     """Print a recommendation for each visit, as CSV. A latest treatment may be blank."""
-    from lsm.cli import jobs
+    given = dict(locals())
+    from lsm.cli import recommending
 
-    jobs.recommend(
-        result, visits, ties=ties, dates=dates, decimal=decimal, encoding=encoding, sheet=sheet
-    )
+    recommending.recommend(**given)
 
 
 @app.command()

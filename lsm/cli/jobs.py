@@ -1,39 +1,34 @@
 """What the commands that analyse visits do."""
 
-import sys
+import json
+import re
+import textwrap
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import lsm
 from lsm.analysis.pipeline import make_settings, run
+from lsm.analysis.pooling import matching_sets
+from lsm.cli.console import Options, pick, print_csv, say
 from lsm.data import cells, files
 from lsm.data.expressions import parse
 from lsm.data.reading import conform
 from lsm.data.visits import Visits
-from lsm.errors import InputError
-from lsm.outputs import to_csv
+from lsm.errors import InputError, check_whole
+from lsm.latent.meaning import beliefs_by, checked_names
 from lsm.regimes.utility import same_visit_columns
-from lsm.report.folder import SIMULATED_VISITS, check_folder, write_folder
-
-Options = dict[str, Any]
-
-
-def say(label: str, messages: Iterable[str]) -> None:
-    for message in messages:
-        print(f"{label}{message}", file=sys.stderr)
-
-
-def pick(given: Options, names: str) -> Options:
-    return {name: given[name] for name in names.split()}
+from lsm.report.figures import fit_of
+from lsm.report.folder import POSTERIOR, SIMULATED_VISITS, check_folder, write_folder
+from lsm.report.page import Extras, tree_of
 
 
 def _recorded(given: Options) -> Options:
     """The options that repeat the run, under their names on the command line."""
     used = {k: v for k, v in given.items() if v is not None and v is not False and k != "out"}
-    return {k.replace("_", "-"): str(v) if isinstance(v, Path) else v for k, v in used.items()}
+    return json.loads(json.dumps({k.replace("_", "-"): v for k, v in used.items()}, default=str))
 
 
 def _read(given: Options, other_roles: Iterable[str] = ()) -> Visits:
@@ -63,31 +58,97 @@ def _design(given: Options) -> pd.DataFrame | None:
     return pd.DataFrame(numbers, index=labels.to_numpy())
 
 
-def _fit(visits: Visits, given: Options) -> lsm.Fit:
-    return lsm.fit(
-        visits,
-        rate_covariates=given["rate_covariate"] or (),
-        treatment_design=_design(given),
-        **pick(given, "states lags covariance centre transitions restarts max_iterations seed"),
-    )
+def _model(given: Options) -> Options:
+    return {
+        "rate_covariates": given["rate_covariate"] or (),
+        "treatment_design": _design(given),
+        **pick(given, "lags covariance centre transitions restarts max_iterations seed"),
+    }
+
+
+def _fit(visits: Visits, given: Options) -> tuple[lsm.Fit, Extras]:
+    if given["state_name"]:
+        checked_names(given["state_name"], given["states"])
+    if given["status"] is not None:
+        beliefs_by(visits, np.ones((len(visits), 1)), given["status"])  # Refuses a bad column now.
+    if given["draws"] is not None:
+        check_whole("draws", given["draws"], 10, 10**5)
+    fitted = lsm.fit(visits, given["states"], devices=given["devices"], **_model(given))
+    status = None if given["status"] is None else fitted.mean_beliefs(visits, by=given["status"])
+    if given["state_name"] or status is not None:
+        fitted = fitted.named(given["state_name"] or status)
+    if given["bayes"] or given["draws"]:
+        fitted = fitted.sample(**pick(given, "seed draws" if given["draws"] else "seed"))
+    return fitted, Extras(status, not given["aggregates_only"], options=_recorded(given))
 
 
 def _finish(
-    out: Path,
-    fitted: lsm.Fit,
-    analysis: lsm.Analysis | None,
-    options: Options,
-    simulated: pd.DataFrame | None = None,
+    out: Path, result: lsm.Fit | lsm.Analysis, extras: Extras, simulated: pd.DataFrame | None = None
 ) -> None:
-    write_folder(out, fitted, analysis, options, simulated)
-    say("Warning: ", (analysis or fitted).warnings)
-    print(fitted._headline(), *([analysis._headline()] if analysis else []), sep="\n")
+    write_folder(out, result, extras, simulated)
+    say("Warning: ", result.warnings)
+    print(fit_of(result)._headline())
+    if isinstance(result, lsm.Analysis):
+        print(result._headline())
+        if not isinstance(tree := tree_of(result), str):
+            print(f"The regime as a tree, which agrees with it at {tree.agreement:.0%} of visits:")
+            print(textwrap.indent(tree.text(), "  "))
     print(f"The report is {out / 'report.html'}")
 
 
+def _check_out(given: Options) -> None:
+    check_folder(given["out"], (POSTERIOR,) if given["bayes"] or given["draws"] else ())
+
+
 def fit(given: Options) -> None:
-    check_folder(given["out"])
-    _finish(given["out"], _fit(_read(given), given), None, _recorded(given))
+    _check_out(given)
+    _finish(given["out"], *_fit(_read(given, filter(None, [given["status"]])), given))
+
+
+def compare_states(given: Options) -> None:
+    counts: list[int] = []
+    for part in given["states"].split(","):
+        if not (ends := re.fullmatch(r"\s*(\d{1,3})\s*(?:-\s*(\d{1,3})\s*)?", part)):
+            raise InputError(f"--states must be like 1-5 or 2,4,6, not {given['states']!r}.")
+        counts += range(int(ends[1]), int(ends[2] or ends[1]) + 1)
+    visits = _read(given)
+    table = lsm.compare_states(visits, counts, folds=given["folds"], **_model(given))
+    say("Warning: ", visits.warnings)
+    say(
+        "Warning: ",
+        [f"A fit with {k} states did not converge." for k in table.states[~table.converged]],
+    )
+    print_csv(table)
+
+
+def _scores(given: Options) -> dict[str, str]:
+    """Checks that the options for blanks go together."""
+    if given["impute"] is None and (given["score"] or given["impute_from"]):
+        raise InputError("--score and --impute-from need --impute M.")
+    ways = [given["impute"] is not None, given["imputed"], given["bayes"] or given["draws"]]
+    if sum(map(bool, ways)) > 1:
+        raise InputError("Choose one of --impute, --imputed and --bayes.")
+    scores = {}
+    for entry in given["score"] or ():
+        name, _, source = (part.strip() for part in entry.partition("="))
+        if not name or not source or name in scores:
+            raise InputError(f"--score {entry!r} must read 'COLUMN = EXPRESSION', once a column.")
+        scores[name] = source
+    return scores
+
+
+def _completed(visits: Visits, scores: dict[str, str], given: Options) -> list[Visits]:
+    if given["impute"] is not None:
+        options = {"predictors": given["impute_from"] or (), "imputations": given["impute"]}
+        return lsm.impute(visits, scores=scores, seed=given["seed"], **options)
+    sets = []
+    for path in given["imputed"] or ():
+        try:
+            sets.append(conform(path, visits.schema, **pick(given, "dates decimal encoding")))
+            matching_sets([visits, sets[-1]])
+        except InputError as error:
+            raise InputError(f"In {path}: {error}") from None
+    return matching_sets(sets) if sets else []
 
 
 def _feasible(entries: Iterable[str]) -> dict[str, str]:
@@ -105,19 +166,24 @@ def _feasible(entries: Iterable[str]) -> dict[str, str]:
 def analyze(given: Options) -> None:
     if (given["discount"] is None) != given["average"]:
         raise InputError("Choose one criterion: --discount G, or --average.")
-    check_folder(given["out"])
+    _check_out(given)
+    scores = _scores(given)
     settings = make_settings(
         criterion=lsm.Average() if given["average"] else lsm.Discounted(given["discount"]),
         feasible=_feasible(given["feasible"] or ()),
-        **pick(given, "utility policy basis propensity floor reference variance seed"),
+        **pick(
+            given, "utility method estimator policy basis propensity floor reference variance seed"
+        ),
     )
-    leaves = [leaf for source in settings.feasible.values() for leaf in parse(source).leaves()]
+    sources = *settings.feasible.values(), *scores.values()
+    leaves = [leaf for source in sources for leaf in parse(source).leaves()]
     other_roles = [leaf.value for leaf in leaves if leaf.kind == "column"]
-    other_roles += [*same_visit_columns(given["utility"]), *filter(None, [settings.propensity])]
-    visits = _read(given, other_roles)
+    other_roles += [*same_visit_columns(given["utility"]), *(given["impute_from"] or ())]
+    visits = _read(given, [*other_roles, *filter(None, [settings.propensity, given["status"]])])
     settings.check_against(visits, given["states"])
-    fitted = _fit(visits, given)
-    _finish(given["out"], fitted, run(visits, fitted, settings, None), _recorded(given))
+    completed = _completed(visits, scores, given)
+    fitted, extras = _fit(completed[0] if completed and given["impute"] else visits, given)
+    _finish(given["out"], run(completed or visits, fitted, settings, None), extras)
 
 
 def demo(out: Path) -> None:
@@ -128,16 +194,4 @@ def demo(out: Path) -> None:
     fitted = lsm.fit(visits, states=5)
     analysis = lsm.analyze(visits, fitted, utility=utility, criterion=lsm.Discounted(0.9))
     options = {"visits": SIMULATED_VISITS, "states": 5, "utility": utility, "discount": 0.9}
-    _finish(out, fitted, analysis, options, table)
-
-
-def recommend(result: Path, source: Path, **reading: Any) -> None:
-    analysis = lsm.load(result)
-    if not isinstance(analysis, lsm.Analysis):
-        raise InputError(f"{result} holds a fitted model but no regime. Run lsm analyze first.")
-    visits = conform(source, analysis.visits.schema, **reading)
-    table, warnings = analysis._recommend(visits)
-    say("", visits.notes)
-    say("Warning: ", warnings)
-    sys.stdout.buffer.write(to_csv(table).encode())
-    sys.stdout.flush()
+    _finish(out, analysis, Extras(simulated=True, options=options), table)

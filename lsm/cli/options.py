@@ -76,7 +76,11 @@ Discount = Annotated[float | None, regime("Maximise utility discounted by G per 
 Average = Annotated[bool, regime("Maximise long-run average utility.", None, "--average")]
 Policy = Annotated[Literal["deterministic", "stochastic"], regime("The kind of regime.")]
 Basis = Annotated[Literal["linear", "quadratic", "radial"], regime("Of the value and the regime.")]
-Method = Annotated[Literal["vlearning"], regime("How the regime is learned.")]
+Method = Annotated[Literal["vlearning", "planning"], regime("How the regime is learned.")]
+Estimator = Annotated[
+    Literal["weighted", "doubly-robust", "model"] | None,
+    regime("How it is valued. By default weighted for vlearning, and model for planning."),
+]
 Propensity = Annotated[
     str | None, regime("The known probability of the treatment received.", "COL")
 ]
@@ -88,11 +92,47 @@ Floor = Annotated[float, regime("A stochastic regime's least probability.", "P")
 Reference = Annotated[str, regime("Where patients start: first, all, or an expression.", "VISITS")]
 Variance = Annotated[Literal["sandwich", "printed"], regime("The full sandwich, or the paper's.")]
 
+StateCounts = Annotated[str, model("The numbers of states, such as 1-5 or 2,4,6.", "LIST")]
+Folds = Annotated[int, model("The folds of patients that are held out in turn.", "N")]
+Devices = Annotated[
+    int | None, model("Share the patients among this many GPUs or CPU devices.", "N")
+]
+Bayes = Annotated[bool, option("Model", "Also sample the posterior, by NUTS.", None, "--bayes")]
+Draws = Annotated[int | None, model("The draws in each of 4 chains (1000). Implies --bayes.", "N")]
+ProbabilityBest = Annotated[
+    bool, typer.Option("--bayes", help="Add the probability that each treatment is best.")
+]
+
+Impute = Annotated[int | None, option("Blanks", "Impute blanks M times, and pool.", "M")]
+Scores = Annotated[
+    list[str] | None,
+    option("Blanks", "A score to recompute from imputed items; repeatable.", "'COL = EXPR'"),
+]
+Predictors = Annotated[
+    list[str] | None, option("Blanks", "Another column to impute from; repeatable.", "COL")
+]
+Imputed = Annotated[
+    list[Path] | None,
+    option("Blanks", "Your own completed copy of VISITS; repeat for each.", "FILE"),
+]
+
+StateNames = Annotated[
+    list[str] | None, option("Report", "A state's name; repeat for each, in order.", "NAME")
+]
+Status = Annotated[
+    str | None,
+    option("Report", "A clinical status to compare the states with, and name them by.", "COL"),
+]
+AggregatesOnly = Annotated[
+    bool, option("Report", "Plot no single patient's history.", None, "--aggregates-only")
+]
+
 StudyMethods = Annotated[
     list[str] | None,
     regime(
         "An estimator, as latent|plain - linear|quadratic - deterministic|stochastic with no "
-        "spaces; repeatable. By default, all eight.",
+        "spaces; or planning, planning-doubly-robust or vlearning-doubly-robust. Repeatable. By "
+        "default, the first eight.",
         "NAME",
     ),
 ]

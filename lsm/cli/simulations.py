@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 import lsm
-from lsm.cli.jobs import Options, pick, say
+from lsm.cli.console import Options, pick, say
 from lsm.errors import InputError, listing
 from lsm.outputs import to_csv, write_files
 from lsm.regimes.criteria import Criterion

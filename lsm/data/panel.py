@@ -138,7 +138,8 @@ def _observations(visits: Visits, names: tuple[str, ...], size: int) -> Observat
 def _group_gaps(drivers: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, ...]:
     """Lay the distinct gaps of each rate matrix in rows of one width."""
     if not len(gaps):
-        return np.zeros((1, 1)), np.zeros((1, drivers.shape[1])), np.zeros(0, int)
+        shape = room("groups", 1), settled("width", 1)
+        return np.zeros(shape), np.zeros((shape[0], drivers.shape[1])), np.zeros(0, int)
     keys = np.column_stack([drivers, gaps])
     order = np.lexsort(keys.T[::-1])
     new = np.diff(keys[order], axis=0, prepend=np.nan) != 0

@@ -19,6 +19,11 @@ class Variable:
     levels: tuple[Label, ...] = ()
 
     @property
+    def written(self) -> str:
+        """As `parse_measure` reads it."""
+        return f"{self.name}:{self.family}" + f"({self.trials})" * (self.family == "binomial")
+
+    @property
     def regressors(self) -> list[str]:
         """Its own name, or an indicator's name for each level after the first."""
         return [f"{self.name}={level}" for level in self.levels[1:]] if self.levels else [self.name]

@@ -1,7 +1,7 @@
 """Judge a search on patients that it did not see."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,41 +11,42 @@ from lsm.regimes.appraisal import appraise_listed
 from lsm.regimes.decisions import Decisions, Equations
 
 
-class CrossFit(NamedTuple):
-    fold: np.ndarray  # Each visit's fold.
-    instability: float
-
-    def held_out(self, by_fold: Any) -> np.ndarray:
-        """Each visit's entry from the regime that never saw its patient."""
-        return np.asarray(by_fold)[self.fold, np.arange(len(self.fold))]
+@dataclass(frozen=True, eq=False)
+class Folds:
+    fold: np.ndarray  # Each patient's.
+    regimes: tuple[Any, ...]  # For each fold, the regime learned without it.
 
 
 def assign_folds(
     decisions: Decisions, folds: int, groups: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Each visit's fold. Patients in one group stay together, and every fold has transitions."""
-    group = groups[np.asarray(decisions.patient)]
-    active = np.bincount(group, decisions.weight) > 0
+    """Each patient's fold. Patients in one group stay together, and every fold has transitions."""
+    active = np.bincount(groups[np.asarray(decisions.patient)], decisions.weight) > 0
     order = np.lexsort((rng.permutation(len(active)), ~active))
-    return (np.argsort(order) % min(folds, active.sum()))[group]
+    return (np.argsort(order) % min(folds, active.sum()))[groups]
 
 
-def cross_fit(
-    decisions: Decisions,
-    equations: Equations,
-    fold: np.ndarray,
-    learn: Callable[[Equations], np.ndarray],
-) -> CrossFit:
-    """`learn` maps training equations to the learned regime's probabilities at every visit."""
-    reweight = compiled(Decisions.reweight)
-    training = (reweight(decisions, equations, 1.0 * (fold != k)) for k in range(fold.max() + 1))
-    by_fold = np.array([learn(each) for each in training])
-    # Each fold helps to choose the regimes that the others judge, so the folds' errors are
-    # correlated. Cauchy-Schwarz bounds the covariances by the jackknife variance of the influence.
+def without(decisions: Decisions, equations: Equations, left_out: np.ndarray) -> Equations:
+    """The equations of the other patients."""
+    times: Any = 1.0 * ~left_out[np.asarray(decisions.patient)]
+    return compiled(Decisions.reweight)(decisions, equations, times)
+
+
+def held_out(decisions: Decisions, fold: np.ndarray, by_fold: Any) -> np.ndarray:
+    """Each visit's entry from the regime that never saw its patient."""
+    patient = np.asarray(decisions.patient)
+    return np.asarray(by_fold)[fold[patient], np.arange(len(patient))]
+
+
+def instability(equations: Equations, by_fold: np.ndarray) -> float:
+    """Each fold helps to choose the regimes that the others judge, so their errors are correlated.
+
+    Cauchy-Schwarz bounds the covariances by the jackknife variance of the influence.
+    """
     by_visit = np.nan_to_num(appraise_listed(equations, by_fold).influence)
-    by_patient = np.array([np.bincount(decisions.patient, row) for row in by_visit])
+    by_patient = np.array([np.bincount(equations.patient, row) for row in by_visit])
     spread = np.square(by_patient - by_patient.mean(axis=0)).sum()
-    return CrossFit(fold, float(spread * (1 - 1 / len(by_fold))))
+    return float(spread * (1 - 1 / len(by_fold)))
 
 
 def chance_variance(gain: Linearised) -> float:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from lsm.compiling import compiled
 from lsm.precision import to_host
@@ -32,7 +33,7 @@ class Overlap:
     def problems(self) -> Iterator[str]:
         effective, total = self.effective_sample_size, self.transitions
         if effective < max(0.1 * total, 50):
-            yield f"its {total:,} transitions are worth only {effective:,.0f}"
+            yield f"few visits agree with it, and the {total:,} transitions are worth only {effective:,.0f}"
         if self.largest_weights[0] > max(0.02 * total, 10):
             yield f"one transition has a weight of {self.largest_weights[0]:,.0f}"
         if self.effective_patients < 10:
@@ -58,6 +59,15 @@ class Overlap:
             f"{'; '.join(self.problems())}. Its value and interval may be far off."
         ]
 
+    def extrapolation(self, regime: str) -> list[str]:
+        """What is left of the worry for a value that uses the model in place of weights."""
+        if self.rare_share <= MOST_RARE_SHARE:
+            return []
+        return [
+            f"{self.rare_share:.0%} of the choices of {regime} are almost never made for such "
+            "patients. Its value there rests on the model's form."
+        ]
+
 
 @compiled
 def _measure(equations: Equations, probabilities: Any) -> Any:
@@ -75,6 +85,14 @@ def overlap(decisions: Decisions, equations: Equations, probabilities: np.ndarra
     if isinstance(decisions.value_model, ValueFeatures):
         kept = np.append(True, decisions.value_model.kept)
         system = system[np.ix_(kept, kept)]
+        if decisions.discount == 1:
+            # What no patient ever changes, such as sex, drops out of the average's equations.
+            transitions = equations.transitions
+            steps = np.subtract(transitions.current, transitions.following)[:, kept[1:]]
+            steps = steps[np.asarray(decisions.weight) > 0]
+            sizes, directions = np.linalg.eigh(steps.T @ steps / len(steps))
+            moving = block_diag(1, directions[:, sizes > 1e-12])
+            system = moving.T @ system @ moving
     used = np.asarray(decisions.weight) > 0
     weights = ratio[used]
     by_patient = np.bincount(np.asarray(decisions.patient)[used], weights)

@@ -48,11 +48,13 @@ class BeliefSource:
         return np.asarray(_pull_back(self.model, self.panel, by_belief))
 
 
-def patient_parts(by_count: Any, by_belief: Any, source: BeliefSource | None) -> np.ndarray:
+def patient_parts(
+    by_count: Any, by_belief: Any, source: BeliefSource | None, by_model: Any = 0.0
+) -> np.ndarray:
     """Each patient's influence: direct, and through the latent model."""
     parts = np.asarray(by_count)
     if source is not None:
-        through_model = source.information.influence @ source.gradient(by_belief)
+        through_model = source.information.influence @ (source.gradient(by_belief) + by_model)
         size = max(len(parts), source.rows.max() + 1)
         parts = np.pad(parts, (0, size - len(parts))) + np.bincount(
             source.rows, through_model, size

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
+from scipy import special
 
 from lsm.data.panel import Observations
 from lsm.data.schema import Variable
@@ -42,6 +43,10 @@ class AbstractEmission(eqx.Module):
         """One value in one state. Needed only to simulate."""
         raise NotImplementedError(f"{type(self).__name__} needs a `draw` method to be simulated.")
 
+    def cumulative(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """P(X < value) and P(X <= value), each visits x states. Needed only for residuals."""
+        return None
+
     def log_densities(self, data: Observations) -> Float[Array, "visits states"]:
         return jnp.where(data.observed, jax.vmap(self.log_density)(data.values[:, 0]), 0)
 
@@ -49,6 +54,11 @@ class AbstractEmission(eqx.Module):
 def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Each state's mean, with one average visit added so that none starts on a boundary."""
     return (weights.T @ values + values.mean(axis=0)) / (weights.sum(axis=0) + 1)[:, None]
+
+
+def _steps(up_to: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    counts = values[:, None]
+    return up_to(np.maximum(counts - 1, 0)) * (counts > 0), up_to(counts)
 
 
 class Binomial(AbstractEmission):
@@ -79,6 +89,10 @@ class Binomial(AbstractEmission):
     def draw(self, key: PRNGKeyArray, state: Array) -> Array:
         return jax.random.binomial(key, self.trials, jax.nn.sigmoid(self.logit)[state])
 
+    def cumulative(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chance = special.expit(np.asarray(self.logit))
+        return _steps(lambda count: special.bdtr(count, self.trials, chance), values)
+
 
 class Poisson(AbstractEmission):
     """A count with no upper limit."""
@@ -102,6 +116,9 @@ class Poisson(AbstractEmission):
 
     def draw(self, key: PRNGKeyArray, state: Array) -> Array:
         return jax.random.poisson(key, jnp.exp(self.log_mean)[state])
+
+    def cumulative(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _steps(lambda count: special.pdtr(count, np.exp(self.log_mean)), values)
 
 
 class Categorical(AbstractEmission):
@@ -128,6 +145,10 @@ class Categorical(AbstractEmission):
 
     def draw(self, key: PRNGKeyArray, state: Array) -> Array:
         return jax.random.categorical(key, log_probabilities(self.logits)[state])
+
+    def cumulative(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        totals = np.cumsum(self.parameters()["probability"], axis=1).T
+        return _steps(lambda code: totals[code[:, 0].astype(int)], values)
 
 
 FAMILIES: dict[str, type[AbstractEmission]] = {

@@ -1,8 +1,10 @@
 """The model's parameters in the user's units, with delta-method intervals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,26 +31,33 @@ _SCALES: dict[str, tuple[Any, Any, Any]] = {
 }
 
 
+def _natural(model: LatentModel, to_effects: Array, vector: Array) -> list[dict[str, Array]]:
+    changed = from_vector(model, vector)
+    rates = changed.rates
+    generators = jax.vmap(rates.generator)(jnp.arange(len(rates.design.value)))
+    per_unit = rates.slopes / rates.covariate_scale.value[:, None]
+    log_ratios = jnp.vstack([to_effects @ rates.design.value @ rates.effects, per_unit])
+    chain = {
+        "initial": changed.initial,
+        "rate": generators[:, *rates.moves],
+        "sojourn": -1 / jnp.diagonal(generators, axis1=1, axis2=2),
+        "rate_ratio": jnp.exp(log_ratios),
+    }
+    return [chain, *(emission.parameters() for emission in changed.emissions)]
+
+
 @compiled
-def _values_and_gradients(model: LatentModel, to_effects: Array) -> tuple[Any, Any]:
-    def natural(vector: Array) -> tuple[Any, Any]:
-        changed = from_vector(model, vector)
-        rates = changed.rates
-        generators = jax.vmap(rates.generator)(jnp.arange(len(rates.design.value)))
-        per_unit = rates.slopes / rates.covariate_scale.value[:, None]
-        chain = {
-            "initial": changed.initial,
-            "rate": generators[:, *rates.moves],
-            "sojourn": -1 / jnp.diagonal(generators, axis1=1, axis2=2),
-            "rate_ratio": jnp.exp(
-                jnp.vstack([to_effects @ rates.design.value @ rates.effects, per_unit])
-            ),
-        }
-        found = [chain, *(emission.parameters() for emission in changed.emissions)]
+def _gradients_and_values(model: LatentModel, to_effects: Array) -> tuple[Any, Any]:
+    def twice(vector: Array) -> tuple[Any, Any]:
+        found = _natural(model, to_effects, vector)
         return found, found
 
-    gradients, values = jax.jacfwd(natural, has_aux=True)(to_vector(model))
-    return values, gradients
+    return jax.jacfwd(twice, has_aux=True)(to_vector(model))
+
+
+@compiled
+def _values_at(model: LatentModel, to_effects: Array, vectors: Array) -> Any:
+    return jax.vmap(partial(_natural, model, to_effects), out_axes=-1)(vectors)
 
 
 def _chain_labels(
@@ -92,42 +101,76 @@ def _emission_labels(
                 yield name, index, (block[rest[0]], by, state + 1, None)
 
 
+class _Layout:
+    """Where each row of the table lies among the natural parameters."""
+
+    def __init__(self, model: LatentModel, structure: Structure, schema: Schema) -> None:
+        contrasts = structure.effects[:1] == ("(baseline)",)
+        ratios: list[str | None] = [None, *structure.effects[1:]] if contrasts else []
+        self.to_effects: Any = np.linalg.pinv(structure.design)[: len(ratios)]
+        covariates = {covariate.name: covariate for covariate in schema.covariates}
+        for name in structure.rate_covariates:
+            ratios += covariates[name].regressors
+        groups = [(_chain_labels(model, structure, schema, ratios), _LINKS)]
+        for block, emission in zip(structure.blocks, model.emissions, strict=True):
+            shapes = eqx.filter_eval_shape(type(emission).parameters, emission)
+            groups.append((_emission_labels(shapes, block, structure, schema), emission.links))
+        rows = [
+            ((name, *labels), links.get(name, "plain"), (group, name, at))
+            for group, (entries, links) in enumerate(groups)
+            for name, at, labels in entries
+        ]
+        names, self.scales, self.places = zip(*rows, strict=True)
+        labels = pd.DataFrame(list(names), columns=LABELS, dtype=object)
+        self.labels = labels.astype({"state": int, "to": "Int64"})
+
+    def rows(self, found: Any) -> np.ndarray:
+        found = to_host(found)
+        return np.array([found[group][name][at] for group, name, at in self.places])
+
+
 def estimates_table(
-    model: LatentModel, information: Information, structure: Structure, schema: Schema, robust: bool
+    fits: Sequence[tuple[LatentModel, Information]],
+    structure: Structure,
+    schema: Schema,
+    robust: bool,
 ) -> pd.DataFrame:
-    """A row for each parameter. One that the data do not identify has no standard error."""
-    contrasts = structure.effects[:1] == ("(baseline)",)
-    ratios: list[str | None] = [None, *structure.effects[1:]] if contrasts else []
-    to_effects: Any = np.linalg.pinv(structure.design)[: len(ratios)]
-    for covariate in (
-        c for name in structure.rate_covariates for c in schema.covariates if c.name == name
-    ):
-        ratios += covariate.regressors
-    values, gradients = to_host(_values_and_gradients(model, to_effects))
-    groups = [(_chain_labels(model, structure, schema, ratios), _LINKS)]
-    for found, block, emission in zip(values[1:], structure.blocks, model.emissions, strict=True):
-        groups.append((_emission_labels(found, block, structure, schema), emission.links))
-    rows = [
-        ((name, *labels), links.get(name, "plain"), values[g][name][at], gradients[g][name][at])
-        for g, (entries, links) in enumerate(groups)
-        for name, at, labels in entries
-    ]
-    names, scales, estimate, gradient = zip(*rows, strict=True)
-    table = pd.DataFrame(list(names), columns=LABELS, dtype=object)
-    table = table.astype({"state": int, "to": "Int64"})
-    identified = information.identifies(np.array(gradient))
-    error = np.linalg.norm(np.array(gradient) @ information.covariance_root(robust), axis=1)
-    error = np.where(identified, error, np.nan)
-    lower, upper = np.transpose(list(map(_interval, scales, estimate, error)))
-    return table.assign(
+    """A row for each parameter. One that the data do not identify has no standard error.
+
+    Several fits, one to each imputed data set, are pooled by Rubin's rules.
+    """
+    layout, count = _Layout(fits[0][0], structure, schema), len(fits)
+    estimates, variances, identified = [], [], np.ones(len(layout.labels), bool)
+    for model, information in fits:
+        gradient, values = map(layout.rows, _gradients_and_values(model, layout.to_effects))
+        estimates.append(values)
+        variances.append(np.square(gradient @ information.covariance_root(robust)).sum(axis=1))
+        identified &= information.identifies(gradient)
+    estimate = np.mean(estimates, axis=0)
+    with np.errstate(all="ignore"):
+        between = np.var(estimates, axis=0, ddof=1) * (1 + 1 / count) if count > 1 else 0.0
+        total = np.mean(variances, axis=0) + between
+        freedom = np.where(between, (count - 1) * np.square(total / between), np.inf)
+    error = np.where(identified, np.sqrt(total), np.nan)
+    reach = special.stdtrit(freedom, 0.975) * error
+    lower, upper = np.transpose(list(map(_interval, layout.scales, estimate, reach)))
+    return layout.labels.assign(
         estimate=estimate, se=error, lower=lower, upper=upper, identified=identified
     )
 
 
-def _interval(scale: str, estimate: np.float64, error: np.float64) -> np.ndarray:
+def parameter_draws(
+    model: LatentModel, vectors: Any, structure: Structure, schema: Schema
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The labels of the same rows, and their values at each vector of free parameters."""
+    layout = _Layout(model, structure, schema)
+    return layout.labels, layout.rows(_values_at(model, layout.to_effects, vectors)).T
+
+
+def _interval(scale: str, estimate: np.float64, reach: np.float64) -> np.ndarray:
     link, slope, inverse = _SCALES[scale]
     with np.errstate(all="ignore"):
-        half_width = 0 if error == 0 else special.ndtri(0.975) * error * slope(estimate)
+        half_width = 0 if reach == 0 else reach * slope(estimate)
         return inverse(link(estimate) + np.array([-half_width, half_width]))
 
 
@@ -135,6 +178,8 @@ def describe(row: Any) -> str:
     """One row's parameter in words."""
     if row.parameter == "initial":
         return f"initial probability of state {row.state}"
+    if row.parameter == "rate_spread":
+        return "spread of the log rates over treatments"
     where = f"in state {row.state}" if pd.isna(row.to) else f"{row.state}>{row.to}"
     if row.parameter in ("rate", "sojourn"):
         return f"{row.parameter} {where} under treatment {row.of}"

@@ -9,6 +9,9 @@ from jaxtyping import Array, Float
 
 from lsm.data.panel import Panel
 from lsm.latent.model import Chain, LatentModel, by_visit, make_chain
+from lsm.latent.sharding import ShardedPanel
+
+AnyPanel = Panel | ShardedPanel
 
 
 def _through(vector: Array, matrix: Array) -> Array:
@@ -68,25 +71,32 @@ def forward(chain: Chain) -> tuple[Float[Array, "steps lanes states"], Float[Arr
     return joints / totals[..., None], jnp.log(totals) + log_scale
 
 
+def forecast(chain: Chain, beliefs: Array) -> Float[Array, "steps lanes states"]:
+    """Each step's belief before its own measures are seen."""
+    return predict(jnp.roll(beliefs, 1, axis=0), chain.matrices)
+
+
 @eqx.filter_jit
 def run_filter(
-    model: LatentModel, panel: Panel
+    model: LatentModel, panel: AnyPanel
 ) -> tuple[Float[Array, "visits states"], Float[Array, " visits"]]:
     """Each visit's belief, and the log density of its measures given the past (zero on padding)."""
+    if isinstance(panel, ShardedPanel):
+        return panel.map(run_filter, model)
     beliefs, terms = forward(make_chain(model, panel))
     return by_visit(beliefs, panel), jnp.where(panel.present, by_visit(terms, panel), 0)
 
 
-def filter_beliefs(model: LatentModel, panel: Panel) -> Float[Array, "visits states"]:
+def filter_beliefs(model: LatentModel, panel: AnyPanel) -> Float[Array, "visits states"]:
     """The belief at each visit (B), from that visit and the earlier ones alone."""
     return run_filter(model, panel)[0]
 
 
-def visit_log_likelihoods(model: LatentModel, panel: Panel) -> Float[Array, " visits"]:
+def visit_log_likelihoods(model: LatentModel, panel: AnyPanel) -> Float[Array, " visits"]:
     """The log-likelihood, visit by visit. `panel.patient` says whose each term is."""
     return run_filter(model, panel)[1]
 
 
-def log_likelihood(model: LatentModel, panel: Panel) -> Float[Array, ""]:
+def log_likelihood(model: LatentModel, panel: AnyPanel) -> Float[Array, ""]:
     """The log-likelihood of all patients' measures, given their visit times and treatments."""
     return visit_log_likelihoods(model, panel).sum()

@@ -1,25 +1,31 @@
 """A fitted latent model, as tables."""
 
 import os
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from lsm import archive
+from lsm import archive, limits
 from lsm.data.files import Source
 from lsm.data.reading import conform
 from lsm.data.visits import Visits, with_keys
-from lsm.errors import with_warnings
+from lsm.errors import InputError, check_whole, emit, listing, with_warnings
 from lsm.latent.estimates import estimates_table
 from lsm.latent.filtering import filter_beliefs, log_likelihood
 from lsm.latent.information import Information, belief_variances
+from lsm.latent.meaning import beliefs_by, checked_names, matched_names
 from lsm.latent.model import LatentModel
+from lsm.latent.posterior import Posterior
+from lsm.latent.residuals import pseudo_residuals
 from lsm.latent.smoothing import smooth
 from lsm.latent.structure import Structure
 from lsm.latent.viterbi import viterbi
 from lsm.precision import in_float64
+from lsm.progress import progress_bar
 
 
 def state_columns(prefix: str, values: Any) -> pd.DataFrame:
@@ -43,13 +49,32 @@ class Fit:
     converged: bool
     warnings: tuple[str, ...]
     settings: dict[str, Any]
+    names: tuple[str, ...] = ()
+    posterior: Posterior | None = None
 
     @property
     def states(self) -> int:
         return self.model.states
 
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self.names or tuple(f"State {state + 1}" for state in range(self.states))
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self.information.observed) - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """With the number of visits as the sample size."""
+        penalty = len(self.information.observed) * float(np.log(len(self.visits)))
+        return penalty - 2 * self.log_likelihood
+
     def __repr__(self) -> str:
         return with_warnings(self._headline(), self.warnings)
+
+    def _repr_html_(self) -> str:
+        return import_module("lsm.report.page").card(self)
 
     def _headline(self) -> str:
         return (
@@ -58,6 +83,8 @@ class Fit:
             f"{len(self.visits.patients):,} patients\n"
             f"Log-likelihood {self.log_likelihood:,.3f} "
             f"({'converged' if self.converged else 'NOT CONVERGED'})"
+            + (f"\nStates: {listing(self.names, 20)}" if self.names else "")
+            + (f"\n{self.posterior._headline()}" if self.posterior else "")
         )
 
     @in_float64
@@ -68,7 +95,7 @@ class Fit:
         clustered by patient. Rates are per unit of the time column, at the mean rate covariates.
         """
         schema = self.visits.schema
-        return estimates_table(self.model, self.information, self.structure, schema, robust)
+        return estimates_table([(self.model, self.information)], self.structure, schema, robust)
 
     def rates(self, *, robust: bool = False) -> pd.DataFrame:
         """The rate of each allowed move under each treatment."""
@@ -105,9 +132,102 @@ class Fit:
         """The log-likelihood of other visits under this model."""
         return float(log_likelihood(self.model, self.structure.panel(self._conform(visits))))
 
+    @in_float64
+    def residuals(self, visits: Source | Visits | None = None, *, seed: int = 0) -> pd.DataFrame:
+        """Each measure's one-step pseudo-residual at each visit.
+
+        If the model is right, a measure's residuals are independent and standard normal. Those of
+        a discrete measure are randomised, from `seed`.
+        """
+        visits = self._conform(visits)
+        panel = self.structure.panel(visits)
+        found = pseudo_residuals(self.model, panel, self.structure.blocks, seed)
+        return with_keys(visits, found.iloc[: len(visits)])
+
+    @in_float64
+    def mean_beliefs(self, visits: Source | Visits, *, by: str) -> pd.DataFrame:
+        """The mean belief at each level of a column, such as a clinician's own assessment.
+
+        A fit keeps no unused column, so pass the visits again. The standard errors are clustered
+        by patient, and take the model as known.
+        """
+        visits = self._conform(visits)
+        beliefs = np.asarray(filter_beliefs(self.model, self.structure.panel(visits)))
+        return beliefs_by(visits, beliefs[: len(visits)], by)
+
+    def named(self, names: Sequence[str] | pd.DataFrame) -> Self:
+        """The same fit with names for its states, which trees, plots and reports then use.
+
+        Pass a name for each state, or the result of `mean_beliefs` to match states to its levels.
+        """
+        given = matched_names(names) if isinstance(names, pd.DataFrame) else names
+        return replace(self, names=checked_names(given, self.states))
+
+    @in_float64
+    def sample(
+        self,
+        *,
+        draws: int = 1000,
+        warmup: int = 300,
+        chains: int = 4,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> Self:
+        """The same fit with a `posterior`, from NUTS. `draws` and `warmup` are for each chain."""
+        from lsm.latent import sampling  # NumPyro is slow to import.
+
+        check_whole("chains", chains, 1, 100)
+        check_whole("warmup", warmup, 20, 10**5)
+        check_whole("draws", draws, 10, 10**5)
+        check_whole("seed", seed, 0, limits.SEED)
+        cells = chains * (warmup + draws) * len(self.information.observed)
+        limits.check(cells, limits.CELLS, "drawn numbers", "Take fewer draws.")
+        panel, sizes = self.structure.panel(self.visits), (chains, warmup, draws)
+        steps = chains * -(-(warmup + draws) // sampling.STEPS_AT_ONCE)
+        with progress_bar("Sampling the posterior", steps, progress) as advance:
+            found = sampling.run_nuts(self.model, self.information, panel, sizes, seed, advance)
+        vectors, relabelled = sampling.align(self.model, panel, found.vectors)
+        about = self.model, self.structure, self.visits.schema
+        posterior = Posterior(*about, vectors, found.spread, found.diverging, relabelled)
+        emit(posterior.warnings)
+        stale = self.posterior.warnings if self.posterior else ()
+        warnings = (*(each for each in self.warnings if each not in stale), *posterior.warnings)
+        return replace(self, posterior=posterior, warnings=warnings)
+
+    @in_float64
+    def posterior_beliefs(
+        self, visits: Source | Visits | None = None, *, draws: int = 200
+    ) -> pd.DataFrame:
+        """Each belief's posterior mean and 95% interval."""
+        visits, models = self._conform(visits), self._models(draws)
+        cells = len(models) * len(visits) * self.states
+        limits.check(cells, limits.CELLS, "drawn beliefs", "Use fewer draws or visits.")
+        panel = self.structure.panel(visits)
+        found = np.array([filter_beliefs(model, panel) for model in models])[:, : len(visits)]
+        parts = found.mean(axis=0), *np.quantile(found, [0.025, 0.975], axis=0)
+        columns = map(state_columns, ("belief", "lower", "upper"), parts)
+        return with_keys(visits, pd.concat(columns, axis=1))
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        status: pd.DataFrame | None = None,
+        individuals: bool = True,
+        simulated: bool = False,
+    ) -> None:
+        """Write one self-contained HTML page. The options are those of `Analysis.report`."""
+        page = import_module("lsm.report.page")
+        page.write(self, path, page.Extras(status, individuals, simulated))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `lsm.load` opens. It holds the visits too."""
         archive.write(self, path)
+
+    def _models(self, draws: int) -> list[LatentModel]:
+        if self.posterior is None:
+            raise InputError("This fit has no posterior. Use fit.sample(), or --bayes.")
+        return self.posterior.models(draws)
 
     def _conform(self, visits: Source | Visits | None) -> Visits:
         return self.visits if visits is None else conform(visits, self.visits.schema)

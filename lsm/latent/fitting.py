@@ -1,6 +1,7 @@
 """Fit the latent model to a table of visits."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -16,9 +17,10 @@ from lsm.latent.emissions import AbstractEmission
 from lsm.latent.estimates import estimates_table
 from lsm.latent.filtering import run_filter
 from lsm.latent.fitted import Fit
-from lsm.latent.maximise import maximise, steps_needed
+from lsm.latent.maximise import maximise, reweighted, steps_needed
 from lsm.latent.model import LatentModel
-from lsm.latent.ordering import sorted_order
+from lsm.latent.ordering import matching_order, sorted_order
+from lsm.latent.sharding import shard_panel
 from lsm.latent.starts import starting_models
 from lsm.latent.structure import Structure, make_structure
 from lsm.parameters import to_vector
@@ -43,6 +45,7 @@ def fit(
     restarts: int = 8,
     max_iterations: int = 2000,
     seed: int = 0,
+    devices: int | Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit a continuous-time hidden Markov model by maximum likelihood.
@@ -60,6 +63,7 @@ def fit(
         emissions: Your own family for any measure, by column name.
         restarts: The number of starting points.
         max_iterations: The most evaluations of the likelihood from one start.
+        devices: Share the patients among these JAX devices, or among this many.
         progress: Show a progress bar. By default, only in a terminal or a notebook.
     """
     structure, settings = plan_fit(
@@ -76,7 +80,7 @@ def fit(
         max_iterations=max_iterations,
         seed=seed,
     )
-    result = fit_structure(visits, structure, settings, progress)
+    result = fit_structure(visits, structure, settings, progress, devices=devices)
     emit(result.warnings)
     return result
 
@@ -84,7 +88,7 @@ def fit(
 def plan_fit(visits: Visits, **chosen: Any) -> tuple[Structure, dict[str, Any]]:
     """Check the options of `fit`, and split them into the model's structure and the search's."""
     require_visits(visits)
-    options = with_defaults(fit, chosen, "visits", "progress")
+    options = with_defaults(fit, chosen, "visits", "progress", "devices")
     settings = {}
     for name, (least, most) in _SEARCH.items():
         check_whole(name, options[name], least, most)
@@ -99,9 +103,10 @@ def fit_structure(
     settings: dict[str, Any],
     progress: bool | None,
     start: LatentModel | None = None,
+    devices: int | Sequence[Any] | None = None,
 ) -> Fit:
     """Fit from data-driven starts, or from `start` alone, keeping its order of states."""
-    panel = structure.panel(visits)
+    panel: Any = structure.panel(visits)
     if len(visits) <= structure.states:
         raise InputError(f"{len(visits)} visits are too few for {structure.states} states.")
     supply = starting_models(visits, panel, structure, settings["seed"])
@@ -109,6 +114,9 @@ def fit_structure(
     _check_size(starts[0], panel)
     if start is None and structure.states > 1:
         starts += islice(supply, settings["restarts"] - 1)
+    if devices is not None:
+        layout = {"blocks": structure.blocks, "rate_covariates": structure.rate_covariates}
+        panel = shard_panel(visits, devices, **layout)
 
     def filtered(model: LatentModel) -> tuple[np.ndarray, float]:
         beliefs, terms = to_host(run_filter(model, panel))
@@ -132,12 +140,33 @@ def fit_structure(
         )
     model, information = maximum.model, maximum.information
     beliefs, total = filtered(model)
-    estimates = estimates_table(model, information, structure, visits.schema, robust=False)
+    estimates = estimates_table([(model, information)], structure, visits.schema, robust=False)
     warnings = (*visits.warnings, *fit_warnings(maximum, beliefs, estimates, visits, structure))
     converged = maximum.problem is None
     return Fit(
         restricted(visits), structure, model, information, total, converged, warnings, settings
     )
+
+
+def refit(fit: Fit, visits: Visits) -> Fit:
+    """The same model on like data, such as an imputed copy, with its states in the same order."""
+    panel, allowed = fit.structure.panel(visits), fit.structure.allowed
+    start = reweighted(fit.model, fit.information, panel, np.ones(len(panel.present)))[0]
+    found = fit_structure(visits, fit.structure, fit.settings, False, start)
+    ours, theirs = (np.asarray(run_filter(f.model, panel)[0])[: len(visits)] for f in (found, fit))
+    order = matching_order(ours, theirs)
+    if (np.diff(order) < 0).any() and np.array_equal(allowed[np.ix_(order, order)], allowed):
+        ours = ours[:, order]
+        found = fit_structure(
+            visits, fit.structure, fit.settings, False, found.model.reorder(order)
+        )
+    shared = np.minimum(ours, theirs).sum(axis=0) / np.maximum(ours, theirs).sum(axis=0)
+    warnings = [
+        f"State {state + 1} differs between the imputed data sets, so pooling them is unsafe. "
+        "Try fewer states."
+        for state in np.flatnonzero(shared < 0.5)
+    ]
+    return replace(found, names=fit.names, warnings=(*found.warnings, *warnings))
 
 
 def _check_size(model: LatentModel, panel: Panel) -> None:

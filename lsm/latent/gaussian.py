@@ -125,6 +125,14 @@ class Gaussian(eqx.Module):
         distance = jnp.square(white).sum(axis=1).T
         return jnp.where(data.observed.any(axis=1, keepdims=True), -distance / 2 - constant, 0)
 
+    def standard_scores(
+        self, values: Array, previous: Array, has_previous: Array
+    ) -> Float[Array, "states measures"]:
+        """How many standard deviations one visit's measures lie above each state's means."""
+        variances = jnp.diagonal(self.standard_covariance(), axis1=1, axis2=2)
+        residuals = self._standardise(values[None]) - self._standard_means(previous, has_previous)
+        return residuals / jnp.sqrt(variances)
+
     def parameters(self) -> dict[str, Array]:
         scale, origin = self.scale.value[None], self.origin.value
         first = self._standard_means(origin, jnp.zeros(origin.shape, bool))

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lsm.compiling import compiled
-from lsm.data.panel import Panel
-from lsm.latent.filtering import filter_beliefs, visit_log_likelihoods
+from lsm.latent.filtering import AnyPanel, filter_beliefs, visit_log_likelihoods
 from lsm.latent.model import LatentModel
 from lsm.parameters import from_vector, to_vector
 
@@ -23,7 +22,7 @@ WEAK = 1 / 5**2
 
 @compiled
 def scores_and_information(
-    model: LatentModel, panel: Panel
+    model: LatentModel, panel: AnyPanel
 ) -> tuple[Float[Array, "patients parameters"], Float[Array, "parameters parameters"]]:
     """Each patient's score, and minus the Hessian of the log-likelihood, in the free parameters."""
 
@@ -77,7 +76,7 @@ class Information:
 
 @compiled
 def belief_variances(
-    model: LatentModel, panel: Panel, covariance_root: Float[Array, "parameters columns"]
+    model: LatentModel, panel: AnyPanel, covariance_root: Float[Array, "parameters columns"]
 ) -> Float[Array, "visits states"]:
     """The delta-method variance of every belief (the paper's Lemma 5.1)."""
     beliefs, along = jax.linearize(

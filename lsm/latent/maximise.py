@@ -10,8 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from lsm.compiling import compiled
-from lsm.data.panel import Panel
-from lsm.latent.filtering import visit_log_likelihoods
+from lsm.latent.filtering import AnyPanel, visit_log_likelihoods
 from lsm.latent.information import RIDGE, WEAK, Information, scores_and_information
 from lsm.latent.model import LatentModel
 from lsm.optimise import Minimum, minimise
@@ -44,7 +43,12 @@ class Maximum(NamedTuple):
 
 @compiled
 def _descend(
-    model: LatentModel, panel: Panel, weights: Array, scaling: Array, limit: Array, tolerance: Array
+    model: LatentModel,
+    panel: AnyPanel,
+    weights: Array,
+    scaling: Array,
+    limit: Array,
+    tolerance: Array,
 ) -> Minimum:
     """L-BFGS over steps from `model`, in coordinates that `scaling` makes roughly round."""
     start = to_vector(model)
@@ -58,9 +62,9 @@ def _descend(
 
 
 class _Climber:
-    def __init__(self, template: LatentModel, panel: Panel, limit: int, seed: int) -> None:
+    def __init__(self, template: LatentModel, panel: AnyPanel, limit: int, seed: int) -> None:
         self.template, self.panel, self.limit = template, jax.device_put(panel), limit
-        self.ones = np.ones(len(panel.present))
+        self.weights = np.ones(len(panel.present))
         self.rng = np.random.default_rng(seed)
 
     def _run(
@@ -71,7 +75,7 @@ class _Climber:
 
     def step(self, climb: Climb, scaling: np.ndarray, limit: int, tolerance: float) -> Climb:
         limit = max(min(limit, self.limit - climb.evaluations), 1)
-        found = self._run(climb.vector, self.ones, scaling, limit, tolerance)
+        found = self._run(climb.vector, self.weights, scaling, limit, tolerance)
         used = climb.evaluations + int(found.evaluations)
         return Climb(
             climb.vector + scaling @ found.point, float(found.value), used, bool(found.settled)
@@ -80,7 +84,7 @@ class _Climber:
     def diagonal_scaling(self, vector: np.ndarray, floor: float) -> np.ndarray:
         """Visits' scores are uncorrelated, so sums with random signs estimate the information."""
         identity = np.eye(len(vector))
-        signs = self.rng.choice([-1.0, 1.0], (_PROBES, len(self.ones)))
+        signs = self.rng.choice([-1.0, 1.0], (_PROBES, len(self.weights)))
         probes = [self._run(vector, weights, identity, 1, 0.0).gradient for weights in signs]
         return identity / np.sqrt(np.square(probes).mean(axis=0) + floor)
 
@@ -128,13 +132,27 @@ class _Climber:
         return climb, information, state
 
 
+def reweighted(
+    model: LatentModel, information: Information, panel: AnyPanel, weights: np.ndarray
+) -> tuple[LatentModel, bool]:
+    """The peak next to a fit, for other weights of the visits or like data, and if it was found."""
+    climber, climb = _Climber(model, panel, 1000, 0), Climb(to_vector(model))
+    climber.weights = weights
+    values, directions = information.spectrum
+    for _ in range(2):
+        climb = climber.step(climb, directions / np.sqrt(np.maximum(values, 0.1)), 500, TOLERANCE)
+        if climb.settled:
+            break
+    return from_vector(model, climb.vector), climb.settled
+
+
 def steps_needed(restarts: int) -> int:
     return restarts + min(restarts, _FINALISTS) + 1
 
 
 def maximise(
     starts: Sequence[LatentModel],
-    panel: Panel,
+    panel: AnyPanel,
     max_iterations: int,
     seed: int,
     advance: Callable[[], None],

@@ -3,7 +3,6 @@
 from itertools import combinations
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 
 def sorted_order(levels: np.ndarray, allowed: np.ndarray) -> np.ndarray:
@@ -42,4 +41,11 @@ def order_for_moves(counts: np.ndarray, allowed: np.ndarray, order: np.ndarray) 
 
 def matching_order(beliefs: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The order of the columns of `beliefs` that agrees best with `target` at the same visits."""
-    return linear_sum_assignment(target.T @ beliefs, maximize=True)[1]
+    return assignment(target.T @ beliefs)[1]
+
+
+def assignment(agreement: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and columns, paired one to one for the most agreement."""
+    from scipy.optimize import linear_sum_assignment  # Slow to import, and seldom needed.
+
+    return linear_sum_assignment(agreement, maximize=True)

@@ -70,16 +70,19 @@ class Solution(NamedTuple):
         return self.shares.sum() ** 2 / jnp.square(self.shares).sum()
 
 
-def solve_bellman(transitions: Transitions, ratio: Float[Array, " visits"]) -> Solution:
+def solve_bellman(
+    transitions: Transitions, ratio: Float[Array, " visits"], *, ridge: Any = _RIDGE
+) -> Solution:
     """The value of the regime whose importance ratios are `ratio`.
 
     The value is NaN if no transition has weight, or if a non-linear model's root is not found.
+    `ridge` shrinks a linear model's coefficients.
     """
     weight = transitions.weight * ratio
     weight = weight / weight.sum()
     if transitions.model is None:
         rows = transitions.current, transitions.following, transitions.reference
-        system = _linearise(transitions, weight, *rows)
+        system = _linearise(transitions, weight, *rows, ridge)
         coefficients = system.solve(system.instruments @ (weight * transitions.utility))
         value = system.target @ coefficients
         errors = transitions.utility - coefficients @ system.differences
@@ -128,12 +131,17 @@ class _System(NamedTuple):
 
 
 def _linearise(
-    transitions: Transitions, weight: Array, current: Array, following: Array, reference: Array
+    transitions: Transitions,
+    weight: Array,
+    current: Array,
+    following: Array,
+    reference: Array,
+    shrinkage: Any = _RIDGE,
 ) -> _System:
     rows = with_constant(current).T, with_constant(current - transitions.discount * following).T
     # The barrier keeps the visits on the last axis, where products vectorise.
     instruments, differences = jax.lax.optimization_barrier(rows)
-    ridge = jnp.full(len(instruments), _RIDGE).at[0].set(0)
+    ridge = jnp.full(len(instruments), shrinkage).at[0].set(0)
     matrix = (instruments * weight[None]) @ differences.T + jnp.diag(ridge)
     target = jnp.append(transitions.horizon, _reference_mean(transitions, reference))
     factors = lu_factor(jax.lax.stop_gradient(matrix))

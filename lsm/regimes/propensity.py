@@ -1,18 +1,20 @@
 """The probability that current care gives each treatment, by multinomial logistic regression."""
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+from scipy import special
 
-from lsm.compiling import compiled
 from lsm.parameters import contrasts
 from lsm.regimes.state import State
 
 # A normal prior with sd 5, which keeps coefficients finite when a switch never happens.
 _RIDGE = 1 / 5**2
+_CHUNK = 8192
 
 
 def log_softmax_within(scores: Array, allowed: Array) -> Array:
@@ -58,39 +60,55 @@ class Propensity(eqx.Module):
         return jnp.exp(jnp.where(self.decided > 0, log_received, 0))
 
     @classmethod
-    @compiled
-    def fit(
-        cls, state: State, treatment: Array, decided: Array, possible: Array
-    ) -> tuple[Self, Array]:
-        """The model and its loss, by Newton's method with step halving."""
-        size = _inputs(state).shape[1] * (possible.shape[1] - 1)
-        blank = cls(treatment, decided, possible, jnp.zeros(size), jnp.eye(size))
+    def fit(cls, state: State, treatment: Any, decided: Any, possible: Any) -> tuple[Self, float]:
+        """The model and its loss, by Newton's method with step halving.
 
-        def loss(coefficients: Array) -> Array:
-            return blank.loss(coefficients, state, jnp.ones_like(decided))
+        It is in NumPy, with the Hessian in closed form, which many treatments need.
+        """
+        rows = np.asarray(decided) > 0
+        inputs, allowed = _inputs(state, np)[rows], np.asarray(possible)[rows]
+        given, coding = np.asarray(treatment)[rows], contrasts(allowed.shape[1])
+        live = np.repeat(inputs.any(axis=0), len(coding))
+        inputs = inputs[:, inputs.any(axis=0)]
 
-        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            coefficients, _, _, count = carry
-            slope, along = jax.linearize(jax.grad(loss), coefficients)
-            curvature = jax.lax.map(along, jnp.eye(size))
-            move = jnp.linalg.solve(curvature, slope)
-            trials = coefficients[None] - 0.5 ** jnp.arange(8)[:, None] * move[None]
-            return trials[jax.lax.map(loss, trials).argmin()], curvature, slope @ move, count + 1
+        def evaluate(at: np.ndarray) -> tuple[float, np.ndarray]:
+            scores = inputs @ (at.reshape(-1, len(coding)) @ coding)
+            logs = special.log_softmax(np.where(allowed, scores, -1e30), axis=1)
+            return _RIDGE * at @ at / 2 - logs[np.arange(len(given)), given].sum(), np.exp(logs)
 
-        def unfinished(carry: tuple[Array, ...]) -> Array:
-            return (carry[2] > 1e-9) & (carry[3] < 100)
+        at = np.zeros(live.sum())
+        loss, chances = evaluate(at)
+        for _ in range(100):
+            errors = chances @ coding.T - coding.T[given]
+            slope = _RIDGE * at + (inputs.T @ errors).ravel()
+            hessian = _hessian(inputs, chances, coding) + _RIDGE * np.eye(len(at))
+            move = np.linalg.solve(hessian, slope)
+            for step in 0.5 ** np.arange(20):
+                if (trial := evaluate(at - step * move))[0] <= loss + 1e-9:
+                    break
+            at, (loss, chances) = at - step * move, trial
+            if slope @ move <= 1e-9:
+                break
+        coefficients: Any = np.zeros(len(live))
+        curvature: Any = _RIDGE * np.eye(len(live))
+        coefficients[live], curvature[np.ix_(live, live)] = at, hessian
+        return cls(treatment, decided, possible, coefficients, curvature), float(loss)
 
-        first: tuple[Array, ...] = (
-            blank.coefficients,
-            blank.curvature,
-            jnp.full((), jnp.inf),
-            jnp.array(0),
-        )
-        coefficients, curvature, _, _ = jax.lax.while_loop(unfinished, step, first)
-        return cls(treatment, decided, possible, coefficients, curvature), loss(coefficients)
+
+def _hessian(inputs: np.ndarray, chances: np.ndarray, coding: np.ndarray) -> np.ndarray:
+    total = sum(
+        np.kron((inputs.T * chance) @ inputs, np.outer(code, code))
+        for chance, code in zip(chances.T, coding.T, strict=True)
+    )
+    for start in range(0, len(inputs), _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        means = inputs[rows, :, None] * (chances[rows] @ coding.T)[:, None]
+        means = means.reshape(len(means), -1)
+        total = total - means.T @ means
+    return np.asarray(total)
 
 
-def _inputs(state: State) -> Array:
-    constant = jnp.ones((len(state.belief), 1))
+def _inputs(state: State, xp: Any = jnp) -> Any:
+    constant = xp.ones((len(state.belief), 1))
     parts = constant, state.belief, state.features, state.previous, ~state.feasible
-    return jnp.concatenate(parts, axis=1)
+    return xp.concatenate(parts, axis=1)

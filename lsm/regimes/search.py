@@ -117,11 +117,17 @@ def _worth_sharpening(landscape: Landscape, points: np.ndarray, exact: Appraisal
     return ((changed <= _FEW_CHOICES) | clear) & (sizes[1::2] >= sizes[::2] / 2)
 
 
+def _default_penalty(landscape: Landscape) -> float:
+    """The more treatments there are, the fewer transitions agree with any one regime."""
+    crowding = max(landscape.states.feasible.shape[1] / 3, 1)
+    return _PENALTY * crowding / np.count_nonzero(landscape.equations.transitions.weight)
+
+
 def search(landscape: Landscape, rng: np.random.Generator, penalty: float | None = None) -> Optimum:
     """Climb from the class's own start, and from the best of many random regimes."""
     centre = to_vector(landscape.policy)
     if penalty is None:
-        penalty = _PENALTY / np.count_nonzero(landscape.equations.transitions.weight)
+        penalty = _default_penalty(landscape)
     random = centre + rng.normal(size=(_RANDOM_REGIMES, len(centre)))
     merits = appraise_vectors(landscape, random).merit
     starts = [centre, *random[np.argsort(-merits)[:_CLIMBS]]]
@@ -148,7 +154,7 @@ def search_with_floor(landscape: Landscape, rng: np.random.Generator, floor: flo
             f"No penalty keeps every feasible treatment's probability above {floor:g}. Lower the "
             "floor, or start your policy class at a regime that meets it."
         )
-    weakest = _PENALTY / np.count_nonzero(landscape.equations.transitions.weight) / 10
+    weakest = _default_penalty(landscape) / 10
     best = bisect(best, weakest)
     # Warm starts follow one peak, so look for a higher one at the penalty found.
     rival = search(landscape, rng, best.penalty)

@@ -1,8 +1,8 @@
 """The folder that the command line writes."""
 
 import json
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -11,10 +11,11 @@ from lsm.analysis.result import Analysis
 from lsm.errors import InputError
 from lsm.latent.fitted import Fit
 from lsm.outputs import check_writable, to_csv, write_files
-from lsm.report.page import render
+from lsm.report.figures import fit_of
+from lsm.report.page import Extras, parameters, render
 from lsm.report.summary import summary
 
-SIMULATED_VISITS = "simulated_visits.csv"
+SIMULATED_VISITS, POSTERIOR = "simulated_visits.csv", "posterior.csv"
 _FILES = ("summary.json", "beliefs.csv", "parameters.csv", "report.html")
 
 
@@ -28,24 +29,43 @@ def check_folder(folder: Path, extra: tuple[str, ...] = ()) -> None:
 
 
 def write_folder(
-    folder: Path,
-    fit: Fit,
-    analysis: Analysis | None,
-    options: dict[str, Any],
-    simulated: pd.DataFrame | None = None,
+    folder: Path, result: Fit | Analysis, extras: Extras, simulated: pd.DataFrame | None = None
 ) -> None:
-    beliefs = fit.beliefs()
+    fit = fit_of(result)
+    if isinstance(result, Analysis):
+        table = result.recommend()
+        beliefs = pd.concat([table.iloc[:, :2], table.iloc[:, -fit.states :]], axis=1)
+        if fit.posterior is not None:
+            with suppress(InputError):  # The report says why there is none.
+                extras = extras._replace(posterior_value=result.posterior_value())
+    else:
+        beliefs = fit.beliefs()
     texts = [
-        json.dumps(summary(fit, analysis, options), indent=2, allow_nan=False) + "\n",
+        json.dumps(summary(result, extras), indent=2, allow_nan=False) + "\n",
         to_csv(beliefs),
-        to_csv(fit.summary()),
-        render(fit, analysis, beliefs.iloc[:, 2:].to_numpy(), options, simulated is not None),
+        to_csv(parameters(result)),
+        render(result, extras),
     ]
     files = dict(zip(_FILES, texts, strict=True))
     if simulated is not None:
         files[SIMULATED_VISITS] = to_csv(simulated)
+    if fit.posterior is not None:
+        files[POSTERIOR] = to_csv(fit.posterior.summary())
+    # An earlier run's posterior must not pass for this run's.
+    stale = fit.posterior is None and _has_posterior(folder / archive.RESULT_FILE)
     check_folder(folder, tuple(files))
     contents = {
         folder / name: text.encode(errors="backslashreplace") for name, text in files.items()
     }
-    write_files({folder / archive.RESULT_FILE: archive.to_bytes(analysis or fit), **contents})
+    write_files({folder / archive.RESULT_FILE: archive.to_bytes(result), **contents})
+    if stale:
+        (folder / POSTERIOR).unlink()
+
+
+def _has_posterior(saved: Path) -> bool:
+    if not saved.with_name(POSTERIOR).is_file():
+        return False
+    try:
+        return fit_of(archive.load(saved)).posterior is not None
+    except InputError:
+        return False

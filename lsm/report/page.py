@@ -1,85 +1,144 @@
-"""`report.html`: one self-contained page."""
+"""`report.html`, one self-contained page, and the short form that a notebook shows."""
 
-from typing import Any
+import os
+import warnings
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jinja2
-import numpy as np
 import pandas as pd
 
 from lsm import __version__
 from lsm.analysis.result import Analysis
-from lsm.data import visits as table
+from lsm.analysis.tree import Tree
+from lsm.errors import InputError, ResultWarning
+from lsm.inference.intervals import Estimate
 from lsm.latent.fitted import Fit
+from lsm.outputs import write_files
+from lsm.report import figures, plots, tables
+
+_MARK = b'<meta name="generator" content="lsm">'
 
 
-def render(
-    fit: Fit,
-    analysis: Analysis | None,
-    beliefs: np.ndarray,
-    options: dict[str, Any],
-    simulated: bool,
-) -> str:
+class Extras(NamedTuple):
+    status: pd.DataFrame | None = None
+    individuals: bool = True
+    simulated: bool = False
+    options: dict[str, Any] | None = None  # The command line's.
+    posterior_value: Estimate | None = None
+
+
+@cache
+def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("lsm.report", "."),
+        loader=jinja2.PackageLoader("lsm.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    return environment.get_template("report.html.jinja").render(
-        fit=fit,
-        analysis=analysis,
-        result=analysis or fit,
-        states=_state_table(fit, beliefs),
-        rates=_rate_table(fit),
-        choices=None if analysis is None else _choice_table(analysis, beliefs),
-        options=options,
-        simulated=simulated,
-        version=__version__,
-    )
+    environment.filters |= {"address": figures.data_address, "commas": "{:,.0f}".format}
+    environment.filters |= {"percent": "{:.0%}".format, "number": tables.number}
+    environment.globals |= {"plots": plots, "version": __version__}
+    return environment
 
 
-def _by_state(values: np.ndarray, beliefs: np.ndarray) -> np.ndarray:
-    """The mean of the recorded values in each state, weighting each visit by its belief."""
-    seen = ~np.isnan(values)
-    return values[seen] @ beliefs[seen] / np.maximum(beliefs[seen].sum(axis=0), 1e-300)
-
-
-def _state_names(count: int) -> list[str]:
-    return [f"State {state + 1}" for state in range(count)]
-
-
-def _state_table(fit: Fit, beliefs: np.ndarray) -> pd.DataFrame:
-    rows = {"Share of visits": [f"{share:.0%}" for share in beliefs.mean(axis=0)]}
-    for measure in fit.visits.schema.measures:
-        for name, values in table.numeric_columns(fit.visits, measure).items():
-            rows[f"Mean {name}"] = [_number(mean) for mean in _by_state(values, beliefs)]
-    return pd.DataFrame(rows, _state_names(fit.states)).T
-
-
-def _choice_table(analysis: Analysis, beliefs: np.ndarray) -> pd.DataFrame:
-    treatments, given = analysis.visits.schema.treatments, table.treatment_codes(analysis.visits)
-    chances = analysis.recommend().iloc[:, 3 : 3 + len(treatments)].to_numpy()
-    rows = {}
-    for code, label in enumerate(treatments):
-        regime = _by_state(chances[:, code], beliefs)
-        care = _by_state(np.where(given < 0, np.nan, given == code), beliefs)
-        rows[f"Treatment {label}"] = [
-            f"{a:.0%} ({b:.0%})" for a, b in zip(regime, care, strict=True)
-        ]
-    return pd.DataFrame(rows, _state_names(beliefs.shape[1])).T
-
-
-def _rate_table(fit: Fit) -> pd.DataFrame:
-    cells: dict[str, dict[str, str]] = {}
-    for row in fit.rates().to_dict("records"):
-        interval = (
-            f"{row['lower']:.2g} to {row['upper']:.2g}" if row["identified"] else "no interval"
+def verdict(analysis: Analysis) -> str:
+    if not analysis.converged:
+        return "The computation did not converge, so these figures are not reliable."
+    if analysis._unsupported:
+        return (
+            "These data cannot say reliably how good the learned regime is: too few patients were "
+            "treated as it would treat them."
         )
-        column = cells.setdefault(f"Treatment {row['treatment']}", {})
-        column[f"{row['from']} \u2192 {row['to']}"] = f"{_number(row['estimate'])} ({interval})"
-    return pd.DataFrame(cells)
+    start = "If the fitted model is right, the" if analysis.settings.estimator == "model" else "The"
+    if analysis.gain.lower > 0:
+        return f"{start} learned regime is estimated to do better than current care."
+    if analysis.gain.upper < 0:
+        return f"{start} learned regime is estimated to do worse than current care."
+    return "These data do not show that the learned regime does better than current care."
 
 
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+def tree_of(analysis: Analysis) -> Tree | str:
+    """The tree, or why there is none. The rest of a report is still worth having."""
+    try:
+        return analysis._tree(3)
+    except InputError as error:
+        return str(error)
+
+
+def render(result: Fit | Analysis, extras: Extras) -> str:
+    analysis = result if isinstance(result, Analysis) else None
+    fit = result.fit if isinstance(result, Analysis) else result
+    known = fit.warnings if fit is not None and analysis is not None else ()
+    technical = [each for each in known if each not in result.visits.warnings and result.converged]
+    parts: dict[str, Any] = {
+        "cautions": sorted(
+            (each for each in result.warnings if each not in technical),
+            key=lambda each: each in result.visits.warnings,
+        ),
+        "technical": technical,
+        "settings": extras.options or tables.settings(result, fit),
+        "unit": figures.time_unit(result.visits),
+    }
+    if analysis is not None:
+        parts |= {"verdict": verdict(analysis), "tree": tree_of(analysis)}
+        parts["utility"] = tables.describe(analysis.settings.utility)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ResultWarning)  # The page shows them.
+        if fit is not None:
+            parts |= _model_parts(result, fit, extras)
+        page = _environment().get_template("report.html.jinja")
+        return page.render(result=result, fit=fit, analysis=analysis, extras=extras, **parts)
+
+
+def _model_parts(result: Fit | Analysis, fit: Fit, extras: Extras) -> dict[str, Any]:
+    beliefs, status = figures.beliefs_of(result), extras.status
+    if status is not None and (
+        not isinstance(status, pd.DataFrame) or status.shape[1] != 2 * fit.states + 1
+    ):
+        raise InputError("status must be the result of this fit's mean_beliefs.")
+    parts: dict[str, Any] = {
+        "states": tables.states(result, fit, beliefs),
+        "status": None if status is None else tables.status(status, fit),
+        "diagnostics": tables.diagnostics(result, fit),
+        "rates": tables.rates(parameters(result), fit),
+    }
+    if fit.posterior is not None:
+        parts["posterior_rates"] = tables.rates(fit.posterior.summary(), fit)
+    if isinstance(result, Analysis):
+        parts["choices"] = tables.choices(result, fit, beliefs)
+        if fit.posterior is not None:
+            try:
+                parts["posterior_value"] = extras.posterior_value or result.posterior_value()
+                parts["best"] = tables.best(result, fit, beliefs)
+            except InputError as error:
+                parts["no_posterior_value"] = str(error)
+    return parts
+
+
+def parameters(result: Fit | Analysis) -> pd.DataFrame:
+    return result.parameters() if isinstance(result, Analysis) else result.summary()
+
+
+def write(result: Fit | Analysis, path: str | os.PathLike[str], extras: Extras) -> None:
+    target = Path(path)
+    if target.exists() and not (target.is_file() and _is_report(target)):
+        raise InputError(f"{target} exists and is not a report. Choose another name.")
+    write_files({target: render(result, extras).encode(errors="backslashreplace")})
+
+
+def _is_report(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return _MARK in file.read(500)
+    except OSError:
+        return False
+
+
+def card(result: Fit | Analysis | Tree) -> str:
+    parts: dict[str, Any] = {"result": result, "kind": type(result).__name__}
+    if isinstance(result, Analysis):
+        parts["verdict"] = verdict(result)
+    return _environment().get_template("card.html.jinja").render(parts)

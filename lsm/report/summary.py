@@ -4,24 +4,41 @@ from dataclasses import asdict
 from typing import Any
 
 from lsm import __version__
-from lsm.analysis.result import Analysis
+from lsm.analysis.result import ESTIMATES, Analysis
 from lsm.latent.fitted import Fit
+from lsm.report.figures import fit_of
+from lsm.report.page import Extras, tree_of
 
-ESTIMATES = ("value", "observed_value", "gain", "optimal_value")
 
-
-def summary(fit: Fit, analysis: Analysis | None, options: dict[str, Any]) -> dict[str, Any]:
-    result = analysis or fit
+def summary(result: Fit | Analysis, extras: Extras) -> dict[str, Any]:
+    fit = fit_of(result)
     found: dict[str, Any] = {
         "patients": len(result.visits.patients),
         "visits": len(result.visits),
         "states": fit.states,
         "parameters": len(fit.information.observed),
         "log_likelihood": fit.log_likelihood,
+        "aic": fit.aic,
+        "bic": fit.bic,
+        "state_names": list(fit.state_names),
         "converged": result.converged,
     }
-    if analysis is not None:
-        found |= {name: asdict(getattr(analysis, name)) for name in ESTIMATES}
-        found["overlap"] = {**asdict(analysis.overlap), "poor": analysis.overlap.poor}
+    if isinstance(result, Analysis):
+        found |= {name: asdict(getattr(result, name)) for name in ESTIMATES}
+        found |= {"method": result.settings.method, "estimator": result.settings.estimator}
+        found["imputations"] = len(result.imputations)
+        found["overlap"] = {**asdict(result.overlap), "poor": result.overlap.poor}
+        if not isinstance(tree := tree_of(result), str):
+            found["tree"] = {"text": tree.text(), "agreement": tree.agreement}
+            found["tree"] |= {"value": asdict(tree.value), "gain": asdict(tree.gain)}
+            found["tree"]["warnings"] = list(tree.warnings)
+    if fit.posterior is not None:
+        table = fit.posterior.summary()
+        found["posterior"] = {
+            "largest_r_hat": float(table.r_hat.max()),
+            "least_effective_size": float(table.ess.min()),
+            "divergences": fit.posterior.divergences,
+            "value": extras.posterior_value and asdict(extras.posterior_value),
+        }
     notes = {"warnings": list(result.warnings), "notes": list(result.visits.notes)}
-    return {**found, **notes, "options": options, "version": __version__}
+    return {**found, **notes, "options": extras.options, "version": __version__}

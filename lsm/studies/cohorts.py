@@ -1,5 +1,6 @@
 """Simulated patients as tables of visits."""
 
+from importlib import import_module
 from typing import Any
 
 import jax.numpy as jnp
@@ -7,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from lsm import limits
-from lsm.errors import InputError, check_whole
+from lsm.errors import InputError, check_choice, check_whole
 from lsm.latent.fitted import Fit
 from lsm.precision import in_float64
 from lsm.regimes.utility import UtilityFunction
 from lsm.studies.fitted import FittedScenario
-from lsm.studies.published import published
+from lsm.studies.published import SCENARIOS, published
 from lsm.studies.scenario import AbstractScenario, Protocol
 from lsm.studies.simulator import Course, Given, Stream, patient_keys, run
 
@@ -28,6 +29,9 @@ def as_scenario(source: Source, utility: str | UtilityFunction = "0") -> Abstrac
             raise InputError("A scenario's protocol must be an lsm.core.Protocol.")
         return source
     if isinstance(source, str):
+        check_choice("The scenario", source, SCENARIOS)
+        if source == "stepbd":
+            return import_module("lsm.stepbd.scenario").Bipolar.create()
         return published(source)
     raise InputError(
         "A scenario is a name, the result of lsm.fit, or an instance of a subclass of "
@@ -68,10 +72,13 @@ def simulate(
     """A table of simulated visits under current care.
 
     Args:
-        scenario: `markov`, `dirichlet`, `noisy` or `null`; a fitted model; or your own scenario.
+        scenario: `markov`, `dirichlet`, `noisy`, `null`, `sticky` or `stepbd`; a fitted model; or
+            your own scenario.
         replicates: Simulate this many cohorts at once, numbered from 0 in a `replicate` column.
             They are the cohorts that `lsm.study` analyses with the same seed.
     """
+    if isinstance(scenario, str) and scenario == "stepbd" and replicates is None:
+        return import_module("lsm.stepbd.cohort").recorded(patients, seed)
     chosen = as_scenario(scenario)
     check_whole("seed", seed, 0, limits.SEED)
     if replicates is not None:

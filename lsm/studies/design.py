@@ -7,6 +7,7 @@ from itertools import product
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -37,6 +38,12 @@ METHODS: dict[str, dict[str, Any]] = {
     for policy, model, basis in product(
         ("stochastic", "deterministic"), ("plain", "latent"), ("linear", "quadratic")
     )
+}
+# Those beyond the paper, which a study runs only by name.
+OTHER_METHODS: dict[str, dict[str, Any]] = {
+    "planning": {"method": "planning"},
+    "planning-doubly-robust": {"method": "planning", "estimator": "doubly-robust"},
+    "vlearning-doubly-robust": {"estimator": "doubly-robust"},
 }
 OWN_REGIMES = ("care", "best")
 _PILOT_PATIENTS = 200
@@ -79,11 +86,12 @@ class Setting(NamedTuple):
     def of(cls, source: Source, utility: Any, options: Mapping[str, Any] | None) -> Self:
         scenario = as_scenario(source, utility)
         protocol, keys = scenario.protocol, patient_keys(0, _PILOT_PATIENTS, Stream.PILOT)
-        courses = [run(scenario, Given("care"), keys)]
-        first = jax.tree.map(lambda part: part[0, 0], courses[0].moments)
-        if scenario.best(protocol.state(first, np.array(-1))) is not None:  # type: ignore[arg-type]
-            courses.append(run(scenario, Given("best"), keys))
-        own = _options_of(source) if isinstance(source, Fit) else {"states": protocol.states}
+        courses = [run(scenario, Given(name), keys) for name in own_regimes(scenario)]
+        own = (
+            _options_of(source)
+            if isinstance(source, Fit)
+            else {"states": protocol.states, **scenario.fit_options()}
+        )
         if (options or {}).get("states", protocol.states) != protocol.states:
             own.pop("transitions", None)
         pilot = conform(to_table(protocol, courses[0]), protocol.schema)
@@ -102,6 +110,13 @@ class Setting(NamedTuple):
         protocol, course = self.scenario.protocol, run(self.scenario, Given("care"), keys)
         visits = conform(to_table(protocol, course), protocol.schema)
         return visits, np.asarray(course.moments.belief)[np.asarray(course.followed)]
+
+
+def own_regimes(scenario: AbstractScenario) -> tuple[str, ...]:
+    def best(key: Any) -> Any:
+        return scenario.best(scenario.protocol.state(scenario.enrol(key)[1], jnp.array(-1)))
+
+    return OWN_REGIMES[: 1 if jax.eval_shape(best, jax.random.key(0)) is None else 2]
 
 
 def _options_of(fit: Fit) -> dict[str, Any]:
@@ -177,8 +192,8 @@ def name_methods(methods: Any) -> dict[str, Method]:
     if not isinstance(methods, Mapping):
         names = tuple(METHODS) if methods is None else as_tuple("methods", methods)
         for name in names:
-            check_choice("A method", name, tuple(METHODS))
-        methods = {name: METHODS[name] for name in names}
+            check_choice("A method", name, (*METHODS, *OTHER_METHODS))
+        methods = {name: (METHODS | OTHER_METHODS)[name] for name in names}
     as_tuple("methods", list(methods))
     return {name: Method.of(name, options) for name, options in methods.items()}
 

@@ -12,11 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.data.panel import pad
-from lsm.data.schema import Variable
-from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.latent.filtering import filter_beliefs
 from lsm.latent.fitted import Fit
@@ -24,6 +21,7 @@ from lsm.latent.online import Tracker, regressors
 from lsm.precision import in_float64, to_host
 from lsm.regimes.propensity import Propensity
 from lsm.regimes.state import Encoder, State
+from lsm.regimes.translation import Expression
 from lsm.regimes.utility import UtilityFunction
 from lsm.studies.scenario import AbstractScenario, Moment, Protocol
 
@@ -60,7 +58,7 @@ class FittedScenario(AbstractScenario):
             *(np.column_stack(columns), lengths, gaps),
             eqx.tree_at(lambda model: model.possible, care, feasible[:1]),
             *(encoder.mean, encoder.scale),
-            _Expression.of(utility, visits, fit.states) if isinstance(utility, str) else utility,
+            Expression.of(utility, visits, fit.states) if isinstance(utility, str) else utility,
         )
         return cls(*arrays, protocol)  # type: ignore[call-arg]
 
@@ -101,63 +99,14 @@ class FittedScenario(AbstractScenario):
 
 
 def _protocol(fit: Fit, gaps: np.ndarray, most_visits: int) -> Protocol:
-    def written(measure: Variable) -> str:
-        trials = f"({measure.trials})" if measure.family == "binomial" else ""
-        return f"{measure.name}:{measure.family}{trials}"
-
     schema = fit.visits.schema
     whole = (gaps % 1 == 0).all() and gaps.max() <= 1000
     return Protocol(
         treatments=schema.treatments,
-        measures=[written(measure) for measure in schema.measures],
+        measures=[measure.written for measure in schema.measures],
         covariates=[covariate.name for covariate in schema.covariates],
         levels={v.name: v.levels for v in schema.variables if v.levels},
         states=fit.states,
         most_visits=most_visits,
         longest_gap=int(gaps.max()) if whole else None,
     )
-
-
-class _Input(eqx.Module):
-    column: str | None = eqx.field(static=True)  # None for the treatment.
-    at_next_visit: bool = eqx.field(static=True)
-    by_level: Array | None
-
-    def __call__(self, state: State, treatment: Array, following: State) -> Array:
-        source = following if self.at_next_visit else state
-        value = treatment if self.column is None else source[self.column]
-        return value if self.by_level is None else jnp.asarray(self.by_level)[value.astype(int)]
-
-
-class _Expression(eqx.Module):
-    """A utility's expression as a function of states."""
-
-    formula: formulas.Formula
-
-    @classmethod
-    def of(cls, source: str, visits: Visits, states: int) -> Self:
-        schema = visits.schema
-        variables = {variable.name: variable for variable in schema.variables}
-
-        def read(wanted: formulas.Read) -> _Input:
-            name, found = wanted.column, formulas.read_column(visits, wanted)
-            if name == schema.treatment and not wanted.at_next_visit:
-                codes, count = table.treatment_codes(visits), len(schema.treatments)
-            elif name in variables and variables[name].levels:
-                codes, count = table.values(visits, variables[name]), len(variables[name].levels)
-            elif name in variables and wanted.label is None:
-                return _Input(name, wanted.at_next_visit, None)
-            else:
-                raise InputError(
-                    f"{name!r} cannot be read that way in a simulation, which has the measures, "
-                    "the covariates and the treatment just given."
-                )
-            by_level: Any = found[[np.argmax(codes == code) for code in range(count)]]
-            return _Input(name if name in variables else None, wanted.at_next_visit, by_level)
-
-        return cls(formulas.resolve(source, visits, states, read))
-
-    def __call__(self, state: State, treatment: Array, following: State) -> Array:
-        inputs = tuple(read(state, treatment, following) for read in self.formula.inputs)
-        formula = formulas.Formula(self.formula.program, inputs)
-        return formula(state.belief[None], following.belief[None], jnp)[0]

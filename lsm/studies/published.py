@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from lsm.errors import check_choice
 from lsm.latent.filtering import condition
 from lsm.latent.gaussian import Gaussian
 from lsm.latent.online import observation
@@ -16,7 +15,8 @@ from lsm.latent.transitions import transition_matrices
 from lsm.regimes.state import State
 from lsm.studies.scenario import AbstractScenario, Moment, Protocol
 
-SCENARIOS = ("markov", "dirichlet", "noisy", "null")
+SCENARIOS = ("markov", "dirichlet", "noisy", "null", "sticky", "stepbd")
+_CHANGES = 0.07  # How often the treatment changes in `sticky`.
 STATES = 5
 _DIGITS = 3  # Of a gap, in base 8.
 _LONGEST_GAP = 8**_DIGITS - 1  # Reached with probability below 1e-9.
@@ -44,6 +44,7 @@ class Published(AbstractScenario):
     emission: Gaussian
     effects: Array  # On the logit of each rate (treatments x states x states).
     markov: bool = eqx.field(static=True)  # Otherwise each visit draws its state afresh.
+    sticky: bool = eqx.field(static=True)
     protocol = PROTOCOL
 
     def enrol(self, key: PRNGKeyArray) -> tuple[Traits, Moment]:
@@ -83,7 +84,12 @@ class Published(AbstractScenario):
 
     def care(self, state: State) -> Array:
         lean = 0.1 * (state["x1"] - state["x2"] + state["x3"])
-        return jax.nn.softmax(jnp.stack([lean - 0.2, -lean - 0.2, jnp.zeros(())]))
+        fresh = jax.nn.softmax(jnp.stack([lean - 0.2, -lean - 0.2, jnp.zeros(())]))
+        if not self.sticky:
+            return fresh
+        others = fresh * (1 - state.previous)
+        moved = (1 - _CHANGES) * state.previous + _CHANGES * others / others.sum()
+        return jnp.where(state.previous.any(), moved, fresh)
 
     def best(self, state: State) -> Array:
         """The treatment that most probably suits the state."""
@@ -106,7 +112,6 @@ def _urgency(now: Moment) -> Array:
 
 
 def published(name: str) -> Published:
-    check_choice("The scenario", name, SCENARIOS)
     identity, ones = np.eye(3), np.ones((3, 3))
     # The paper prints 0.3 where 0.31 stands, which is singular, and 1 where its code has 0.2.
     covariance = np.array(
@@ -114,7 +119,7 @@ def published(name: str) -> Published:
     )
     emission = Gaussian.from_parameters(
         [[2, 2, 2], [2, 1, -2], [-2, 1, 2], [-2, -2, -2], [0, 0, 0]],
-        covariance + 3 * identity * (name == "noisy"),
+        covariance + 3 * identity * (name in ("noisy", "sticky")),
         lag=np.multiply.outer([0.1, 0.1, -0.1, -0.1, 0], identity),
     )
     effects: Any = np.zeros((3, STATES, STATES))
@@ -123,4 +128,4 @@ def published(name: str) -> Published:
     effects[:2, 4, :4] = 2
     if name == "null":
         effects[:] = effects.mean(axis=0)
-    return Published(emission=emission, effects=effects, markov=name != "dirichlet")  # type: ignore[call-arg]
+    return Published(emission, effects, name != "dirichlet", name == "sticky")  # type: ignore[call-arg]

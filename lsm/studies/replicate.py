@@ -10,20 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lsm.analysis.learning import Prepared, choose, learn, prepare
+from lsm.analysis.learning import choose, learn, prepare
 from lsm.analysis.pipeline import summarise
+from lsm.analysis.problem import Problem
+from lsm.analysis.result import ESTIMATES
 from lsm.data.sizes import reserve
 from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.latent.filtering import filter_beliefs
 from lsm.latent.fitted import Fit
 from lsm.latent.fitting import fit_structure
-from lsm.latent.online import Tracker
 from lsm.latent.ordering import matching_order
 from lsm.latent.structure import check_variation
 from lsm.precision import in_float64, to_host
 from lsm.regimes.state import State
-from lsm.report.summary import ESTIMATES
 from lsm.studies.design import Design, Method
 from lsm.studies.rollout import HORIZONS, LearnedRegime, returns
 from lsm.studies.scenario import AbstractScenario
@@ -109,14 +109,13 @@ class _Analyst:
         visits, true = setting.cohort(patient_keys(design.seed, patients, Stream.COHORT, index))
         check_variation(visits, setting.structure)
         self.fit: Fit = fit_structure(visits, setting.structure, setting.search, False)
-        self.tracker = to_host(Tracker.of(self.fit, self.scenario.protocol.longest_gap))
         beliefs = np.asarray(filter_beliefs(self.fit.model, setting.structure.panel(visits)))
         self.alignment = _alignment(beliefs[: len(visits)], true)
         # Methods without latent states still get the same utilities as the others.
         aligned = (beliefs[: len(visits)] @ self.alignment).T
         table = visits.table.assign(**{_column(k): each for k, each in enumerate(aligned)})
         self.visits: Visits = replace(visits, table=table)
-        self.prepared: list[tuple[Any, Prepared]] = []
+        self.prepared: list[tuple[Any, Problem]] = []
 
     def attempt(self, method: str, criterion: str) -> Row:
         try:
@@ -124,11 +123,11 @@ class _Analyst:
         except Exception as error:
             return {"error": _describe(error)}
 
-    def _prepare(self, method: Method, criterion: str) -> Prepared:
+    def _prepare(self, method: Method, criterion: str) -> Problem:
         utility = _Analysed(self.scenario, self.alignment if method.latent else None)
         settings = method.settings(utility, self.design.criteria[criterion])
         shared = {k: v if isinstance(v, str) else id(v) for k, v in method.options.items()}
-        key = method.latent, shared | {"policy": None}
+        key = method.latent, shared | dict.fromkeys(("policy", "method", "estimator"))
         found = next((prepared for known, prepared in self.prepared if known == key), None)
         if found is None:
             found = prepare(self.visits, self.fit if method.latent else None, settings)
@@ -138,24 +137,26 @@ class _Analyst:
     def _analyse(self, method: Method, criterion: str) -> Row:
         row: Row = {}
         prepared = self._prepare(method, criterion)
-        settings = prepared.problem.settings
+        settings = prepared.settings
         if method.intervals:
             learned = learn(prepared)
             analysis, learner = summarise(learned), learned.learner
             found = {name: getattr(analysis, name) for name in ESTIMATES}
-            if settings.value_model is None and settings.variance != "printed":
-                printed = prepared.under(replace(settings, variance="printed")).problem
-                found["printed"] = learned.values(printed)[0].interval(settings.level)
+            in_paper = (settings.method, settings.estimator) == ("vlearning", "weighted")
+            if in_paper and settings.value_model is None and settings.variance != "printed":
+                printed = prepared.under(replace(settings, variance="printed"))
+                found["printed"] = learned.values(printed)[0].value.interval(settings.level)
             row["intervals"] = {name: asdict(each) for name, each in found.items()}
             row["poor_overlap"] = bool(analysis.overlap.poor)
         else:
             learner = choose(prepared)[0]
-        policy: Any = to_host(learner.regime)
-        tracker = self.tracker if method.latent else None
+        about = [self.fit] if method.latent else [], self.visits, prepared.encoder
         return row | {
             "converged": bool(learner.settled and (self.fit.converged or not method.latent)),
             "stochastic": settings.stochastic,
-            "regime": LearnedRegime.of(tracker, prepared.encoder, policy, settings.stochastic),
+            "regime": LearnedRegime.of(
+                self.scenario, *about, to_host(learner.regime), settings.stochastic
+            ),
         }
 
 

@@ -13,11 +13,17 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from lsm.compiling import compiled
+from lsm.data.cells import Label, label_key
+from lsm.data.names import find_column
+from lsm.data.schema import Schema, Variable
+from lsm.data.visits import Visits
+from lsm.errors import InputError, listing
+from lsm.latent.fitted import Fit
 from lsm.latent.online import Tracker, regressors
-from lsm.precision import in_float64
+from lsm.planning.cohort import Chooser
+from lsm.precision import in_float64, to_host
 from lsm.regimes.criteria import Criterion
-from lsm.regimes.policies import AbstractPolicy, policy_probabilities
-from lsm.regimes.state import Encoder
+from lsm.regimes.state import Encoder, State
 from lsm.studies.scenario import AbstractScenario, Moment, Protocol
 from lsm.studies.simulator import AbstractClinician, follow, in_batches, refuse_faults
 
@@ -27,36 +33,68 @@ _LEFT_OUT = 1e-5  # Of the discount's total weight.
 
 
 class LearnedRegime(AbstractClinician):
-    """A learned policy with its own fitted filter. It sees the values and gaps, no truth."""
+    """A learned regime with its own fitted filters. It sees the values and gaps, no truth."""
 
-    tracker: Tracker | None
+    trackers: tuple[Tracker, ...]
     mean: Array
     scale: Array
-    policy: AbstractPolicy
-    stochastic: Array
+    chooser: Chooser
+    schema: Schema = eqx.field(static=True)  # The analysis's, whose orders may differ.
 
     @classmethod
     def of(
-        cls, tracker: Tracker | None, encoder: Encoder, policy: AbstractPolicy, stochastic: bool
+        cls,
+        scenario: AbstractScenario,
+        fits: Sequence[Fit],
+        visits: Visits,
+        encoder: Encoder,
+        regime: Any,
+        stochastic: bool,
     ) -> Self:
-        parts: Any = encoder.mean, encoder.scale, policy, np.asarray(stochastic)
-        return cls(tracker, *parts)
+        trackers = tuple(to_host(Tracker.of(fit, scenario.protocol.longest_gap)) for fit in fits)
+        chooser = Chooser.of(regime, visits, fits[0].states if fits else 1, stochastic)
+        parts: Any = trackers, encoder.mean, encoder.scale, chooser, visits.schema
+        return cls(*parts)
 
     def blank_memory(self, first: Moment) -> Any:
-        return jnp.ones(1) if self.tracker is None else self.tracker.model.initial, first.values
+        return [each.model.initial for each in self.trackers], jnp.zeros(len(self.schema.variables))
 
     def decide(
         self, scenario: AbstractScenario, memory: Any, now: Moment, previous: Array
     ) -> tuple[Array, Any]:
-        (belief, earlier), protocol = memory, scenario.protocol
-        if self.tracker is not None:
-            matrix = self.tracker.matrix(previous, now.gap, now.values)
-            belief = self.tracker.update(belief, matrix, now.values, earlier, previous >= 0)
-        features = (regressors(protocol.schema.variables, now.values) - self.mean) / self.scale
-        state = protocol.state(now, previous).replace(belief=belief, features=features)
-        one_visit = jax.tree.map(lambda leaf: leaf[None], state)
-        chances = policy_probabilities(self.policy, one_visit, self.stochastic)[0]
-        return chances, (belief, now.values)
+        (beliefs, earlier), theirs = memory, scenario.protocol.schema
+        places = _places("treatments", theirs.treatments, self.schema.treatments)
+        last = jnp.append(places, -1)[previous]
+        values = jnp.stack([_read(each, theirs, now.values) for each in self.schema.variables])
+        beliefs = [
+            each.update(belief, each.matrix(last, now.gap, values), values, earlier, last >= 0)
+            for each, belief in zip(self.trackers, beliefs, strict=True)
+        ]
+        state = State(
+            belief=jnp.stack(beliefs).mean(axis=0) if beliefs else jnp.ones(1),
+            features=(regressors(self.schema.variables, values) - self.mean) / self.scale,
+            previous=jax.nn.one_hot(last, len(places)),
+            feasible=jnp.ones(len(places), bool),
+            columns={each.name: v for each, v in zip(self.schema.variables, values, strict=True)},
+        )
+        return self.chooser(state)[places], (beliefs, values)
+
+
+def _places(what: str, theirs: Sequence[Label], ours: Sequence[Label]) -> np.ndarray:
+    """Where each of the scenario's labels is among the analysis's."""
+    keys = list(map(label_key, ours))
+    if sorted(keys) != sorted(map(label_key, theirs)):
+        raise InputError(f"The scenario's {what} are {listing(theirs)}, not {listing(ours)}.")
+    return np.array([keys.index(label_key(label)) for label in theirs], int)
+
+
+def _read(variable: Variable, theirs: Schema, values: Array) -> Array:
+    names = [each.name for each in theirs.variables]
+    index = names.index(find_column(variable.name, names, " in the scenario"))
+    places = _places(
+        f"levels of {variable.name!r}", theirs.variables[index].levels, variable.levels
+    )
+    return jnp.asarray(places, float)[values[index].astype(int)] if len(places) else values[index]
 
 
 def length(protocol: Protocol, criteria: Sequence[Criterion]) -> int:

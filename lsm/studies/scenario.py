@@ -144,3 +144,7 @@ class AbstractScenario(eqx.Module):
     def score(self, state: State, chances: Array, treatment: Array, following: State) -> Array:
         """What a rollout adds up. Anything with the utility's mean and less noise will do."""
         return self.utility(state, treatment, following)
+
+    def fit_options(self) -> dict[str, Any]:
+        """The options of `lsm.fit` that a study uses unless it is given others."""
+        return {}

@@ -14,7 +14,7 @@ import cloudpickle
 import jax
 from threadpoolctl import threadpool_limits
 
-from lsm.errors import InputError
+from lsm.errors import InputError, require
 from lsm.studies.design import Design
 from lsm.studies.replicate import Row, run_replicate, run_truth
 from lsm.studies.store import Task
@@ -83,10 +83,7 @@ def in_processes(design: Design, tasks: Sequence[Task], workers: int) -> Finishe
 
 def on_dask(design: Design, tasks: Sequence[Task], scheduler: Any) -> Finished:
     """Results come back to the caller, so workers need no shared disk."""
-    try:
-        import distributed
-    except ImportError:
-        raise InputError("A scheduler needs Dask: pip install 'dask[distributed]'.") from None
+    distributed = require("distributed", "dask", "A scheduler")
     with ExitStack() as stack:
         client = scheduler
         if not isinstance(scheduler, distributed.Client):

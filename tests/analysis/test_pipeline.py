@@ -6,6 +6,7 @@ import pytest
 import lsm
 from lsm.analysis.learning import learn, prepare
 from lsm.analysis.pipeline import make_settings
+from lsm.inference.crossfit import held_out
 from tests import cohorts
 
 OPTIONS = {"utility": "-next.x", "criterion": lsm.Discounted(0.8)}
@@ -81,12 +82,20 @@ def test_a_held_out_choice_ignores_the_patients_own_outcomes(visits, float64):
         learn(prepare(changed(visits, y=noise + shift * own * visits.table.x), None, settings))
         for shift in (0, 50)
     )
-    same = (first.held_out == second.held_out).all(axis=1)[: len(visits)]
+    choices = [
+        held_out(
+            each.problem.decisions,
+            each.folds.fold,
+            list(map(each.problem.probabilities, each.folds.regimes)),
+        )
+        for each in (first, second)
+    ]
+    same = np.equal(*choices).all(axis=1)[: len(visits)]
     assert same[own].all() and not same.all()
     # Nothing can be learned from noise, and only the search's own estimate pretends otherwise.
     in_sample = first.problem.value(first.problem.probabilities(first.learner.regime))
-    assert in_sample.value > first.values(first.problem)[0].value
-    assert first.instability > 0
+    crossed = first.values(first.problem)[0].value
+    assert in_sample.value > crossed.value and crossed.instability > 0
 
 
 def test_sticky_treatments_reach_the_value_model_and_warn_of_poor_overlap(

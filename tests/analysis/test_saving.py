@@ -42,14 +42,15 @@ def test_every_format_version_still_opens_whole(version, unwarned):
             assert asdict(getattr(loaded, key)) == pytest.approx(known[key])
         table = loaded.recommend(loaded.visits.table).filter(regex="probability|belief")
         np.testing.assert_allclose(table.mean(), known["mean_recommendation"], rtol=1e-9)
-        assert loaded.evaluate("drug").value.estimate == pytest.approx(known["drug"], rel=1e-6)
+        if "drug" in known:
+            assert loaded.evaluate("drug").value.estimate == pytest.approx(known["drug"], rel=1e-6)
         if loaded.fit is not None:
             assert loaded.fit.score(loaded.visits) == pytest.approx(known["log_likelihood"])
             assert loaded.fit.rates().se.tolist() == pytest.approx(known["rate_errors"])
 
 
 def test_the_fixtures_hold_every_saved_class():
-    files = SAVED.glob(f"version-{archive.VERSION}-*.lsm")
+    files = SAVED.glob("version-*.lsm")
     manifests = "".join(zipfile.Path(path, "manifest.json").read_text() for path in files)
     assert [name for name in archive._TYPES if f'"type": "{name}"' not in manifests] == []
 
@@ -102,6 +103,61 @@ def test_a_damaged_file_opens_unchanged_or_says_so(tmp_path_factory, where, junk
     except lsm.InputError:
         return
     assert loaded.value == lsm.load(original).value
+
+
+JSON = st.recursive(
+    st.none() | st.integers() | st.floats() | st.sampled_from(["x", *archive._TYPES]),
+    lambda inner: (
+        st.lists(inner, max_size=2)
+        | st.dictionaries(
+            st.sampled_from(["array", "tuple", "dict", "type", "fields", "code", "class"]),
+            inner,
+            max_size=2,
+        )
+    ),
+    max_leaves=4,
+)
+
+
+@given(st.lists(st.integers(0, 99), max_size=9), JSON, st.sampled_from(["1-latent", "2-pooled"]))
+def test_any_manifest_gives_a_result_or_a_clear_error(tmp_path_factory, steps, entry, name):
+    path = tmp_path_factory.getbasetemp() / "edited.lsm"
+    with zipfile.ZipFile(SAVED / f"version-{name}.lsm") as old, zipfile.ZipFile(path, "w") as new:
+        manifest = json.loads(old.read("manifest.json"))
+        parent, key = manifest, "content"
+        for step in steps:
+            if parent[key] and isinstance(node := parent[key], dict | list):
+                keys = list(node) if isinstance(node, dict) else range(len(node))
+                parent, key = (
+                    node,
+                    "fields" if "fields" in keys and step else keys[step % len(keys)],
+                )
+        parent[key] = entry
+        for member in old.namelist():
+            new.writestr(
+                member, json.dumps(manifest) if member == "manifest.json" else old.read(member)
+            )
+    try:
+        loaded = lsm.load(path)
+    except lsm.InputError:
+        return
+    assert "Gain" in repr(loaded)
+
+
+def test_what_version_2_added_is_kept():
+    pooled, planned = (lsm.load(SAVED / f"version-2-{name}.lsm") for name in ("pooled", "planned"))
+    assert len(pooled.imputations) == 2 and pooled.fit.names == ("well", "ill")
+    assert planned.settings.method == "planning" and planned.fit.posterior.vectors.shape == (
+        2,
+        20,
+        11,
+    )
+
+
+@pytest.mark.slow
+def test_a_result_saved_without_its_folds_still_gets_a_tree():
+    old = lsm.load(SAVED / "version-1-latent.lsm")
+    assert old.tree().value.estimate == pytest.approx(old.value.estimate, abs=old.value.se)
 
 
 def test_labels_stay_text_in_a_spreadsheet():

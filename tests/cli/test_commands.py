@@ -47,7 +47,7 @@ def test_help_and_import_do_not_load_jax():
 
 
 def test_every_public_name_exists():
-    for module in (lsm, lsm.core):
+    for module in (lsm, lsm.core, lsm.plots, lsm.stepbd):
         assert all(hasattr(module, name) for name in module.__all__)
 
 

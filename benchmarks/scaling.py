@@ -1,0 +1,50 @@
+"""The time and memory of a whole `lsm analyze`, from a CSV file to the report, as cohorts grow.
+
+python -m benchmarks.scaling [docs/scaling.png]
+"""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import lsm
+from benchmarks.cohorts import cohort
+from benchmarks.timing import Process, command_line, process
+
+SIZES = (10_000, 100_000, 1_000_000)
+
+
+def analyse(size: int, folder: Path) -> Process:
+    cohort([25] * (size // 25)).to_csv(folder / "visits.csv", index=False)
+    goal = "--utility", "-abs(next.x)", "--discount", 0.9
+    run = process(
+        command_line("analyze", folder / "visits.csv", "--states", 3, *goal, "--out", folder)
+    )
+    result = lsm.load(folder)
+    assert result.converged
+    print(
+        f"{size:,} visits: {run.seconds:.0f} s, {run.gigabytes:.2f} GB, gain {result.gain}",
+        flush=True,
+    )
+    return run
+
+
+def plot(runs: list[Process], path: str) -> None:
+    figure = Figure(figsize=(7.5, 2.8), layout="constrained")
+    panels = {"Seconds": [r.seconds for r in runs], "Peak memory (GB)": [r.gigabytes for r in runs]}
+    for axes, (label, values) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        axes.plot(np.array(SIZES) / 1000, values, "o-", color="#0072b2")
+        axes.set(xlabel="Thousands of simulated visits", ylabel=label, ylim=(0, None))
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=110)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        found = [analyse(size, Path(scratch)) for size in SIZES]
+    print(f"The last tenfold costs {found[-1].seconds / found[-2].seconds:.1f} times the time.")
+    for target in sys.argv[1:]:
+        plot(found, target)

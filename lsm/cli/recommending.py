@@ -1,0 +1,25 @@
+"""`lsm recommend`. It is apart from the other jobs so as not to wait for their imports."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import lsm
+from lsm.cli.console import print_csv, say
+from lsm.data.reading import conform
+from lsm.errors import InputError
+
+
+def recommend(result: Path, visits: Path, bayes: bool, **reading: Any) -> None:
+    analysis = lsm.load(result)
+    if not isinstance(analysis, lsm.Analysis):
+        raise InputError(f"{result} holds a fitted model but no regime. Run lsm analyze first.")
+    checked = conform(visits, analysis.visits.schema, **reading)
+    table, warnings = analysis._recommend(checked)
+    if bayes:
+        table = pd.concat([table, analysis.probability_best(checked).iloc[:, 2:]], axis=1)
+        warnings += analysis.fit.posterior.warnings  # type: ignore[union-attr]
+    say("", checked.notes)
+    say("Warning: ", warnings)
+    print_csv(table)

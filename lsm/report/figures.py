@@ -1,0 +1,139 @@
+"""What the plots share: their look, and the data behind them."""
+
+import base64
+import io
+import textwrap
+import warnings
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+from lsm.analysis.result import Analysis
+from lsm.data import visits as table
+from lsm.data.visits import Visits
+from lsm.errors import InputError
+from lsm.latent.fitted import Fit
+
+P = ParamSpec("P")
+WIDTH = 8.6
+BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#8a93a0"
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_FEW = BLUE, "#e69f00", "#009e73", ORANGE, "#cc79a7", "#56b4e9", "#f0e442", "#333333"
+_STYLE: Any = {
+    "text.parse_math": False,  # A label with dollar signs is still a label.
+    "text.usetex": False,
+    "font.size": 9.5,
+    "axes.titlesize": 9.5,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "lsm",
+}
+
+
+class _Figure(Figure):
+    """Shows itself in a notebook, without pyplot's global state."""
+
+    def _repr_svg_(self) -> str:
+        return to_svg(self)
+
+
+def styled(function: Callable[P, Figure]) -> Callable[P, Figure]:
+    @wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> Figure:
+        with matplotlib.rc_context(_STYLE):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def grid(count: int, across: int, height: float, **shared: Any) -> tuple[Figure, list[Axes]]:
+    """`count` panels of this height, in rows of equal length as far as can be."""
+    rows = -(-count // across)
+    figure = _Figure(figsize=(WIDTH, 0.5 + rows * height), layout="constrained")
+    panels = figure.subplots(rows, -(-count // rows), squeeze=False, **shared).ravel().tolist()
+    for spare in panels[count:]:
+        spare.set_visible(False)
+    return figure, panels[:count]
+
+
+def colours(count: int) -> list[Any]:
+    if count <= len(_FEW):
+        return list(_FEW[:count])
+    if count <= 20:
+        return [matplotlib.colormaps["tab20"](index) for index in range(count)]
+    return list(matplotlib.colormaps["turbo"](np.linspace(0, 1, count)))
+
+
+def short(label: object, width: int = 24, lines: int = 1) -> str:
+    text = "".join(char if char.isprintable() else " " for char in str(label))
+    parts = textwrap.wrap(text, width) or [""]
+    return "\n".join(parts[:lines]) + "\u2026" * (len(parts) > lines)
+
+
+def legend(figure: Figure, labels: list[Any], fills: list[Any], title: str) -> None:
+    from matplotlib.patches import Patch
+
+    names = [short(label) for label in labels]
+    across = max(1, min(len(names), 100 // (7 + max(map(len, names)))))
+    patches = [Patch(color=fill) for fill in fills]
+    figure.legend(patches, names, loc="outside lower center", ncols=across, title=title)
+    figure.set_figheight(figure.get_figheight() + 0.25 + 0.2 * -(-len(names) // across))
+
+
+def as_percent(axis: Any) -> None:
+    axis.set_major_formatter(PercentFormatter(1, decimals=0))
+
+
+def to_svg(figure: Figure) -> str:
+    buffer = io.StringIO()
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        # The text stays text, so the browser's fonts supply any letter that matplotlib's lack.
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return buffer.getvalue()
+
+
+def data_address(figure: Figure) -> str:
+    content = to_svg(figure).encode(errors="backslashreplace")
+    return "data:image/svg+xml;base64," + base64.b64encode(content).decode()
+
+
+def fit_of(result: Fit | Analysis) -> Fit:
+    fit = result.fit if isinstance(result, Analysis) else result
+    if not isinstance(fit, Fit):
+        raise InputError("This needs a latent model: pass a fit, or an analysis that has one.")
+    return fit
+
+
+def beliefs_of(result: Fit | Analysis) -> np.ndarray:
+    return fit_of(result).beliefs(result.visits).iloc[:, 2:].to_numpy()
+
+
+def time_unit(visits: Visits) -> str:
+    name = "day" if visits.schema.dated else visits.schema.time.casefold().removesuffix("s")
+    if name in ("minute", "hour", "day", "week", "month", "year"):
+        return f"{name}s"
+    return f"units of \u201c{short(visits.schema.time)}\u201d"
+
+
+def elapsed(visits: Visits) -> np.ndarray:
+    """The time since each patient's first visit."""
+    times = table.numbers(visits, visits.schema.time)
+    return times - times[table.first_visits(visits)][table.patient_codes(visits)]
+
+
+def sample_rows(visits: Visits, count: int) -> list[np.ndarray]:
+    """The rows of patients who span the lengths of history, the longest first."""
+    codes = table.patient_codes(visits)
+    lengths = np.bincount(codes)
+    ranked = np.argsort(-lengths, kind="stable")[: max((lengths > 2).sum(), 1)]
+    picks = np.unique(((np.arange(count) + 0.5) * len(ranked) / count).astype(int))
+    return [np.flatnonzero(codes == patient) for patient in ranked[picks]]

@@ -1,0 +1,86 @@
+"""Plots of patients over time."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from lsm.analysis.result import Analysis
+from lsm.data import visits as table
+from lsm.data.visits import Visits
+from lsm.errors import check_whole
+from lsm.latent.fitted import Fit
+from lsm.report import figures
+from lsm.report.figures import grid, styled
+
+_FEWEST_PATIENTS = 10  # Behind any point of an aggregate plot.
+_MOST_POINTS = 200
+
+
+@styled
+def histories(result: Visits | Fit | Analysis, *, patients: int = 20) -> Figure:
+    """The treatments of some patients over time. With `patients=0`, their shares in everyone."""
+    check_whole("patients", patients, 0, 200)
+    visits = result if isinstance(result, Visits) else result.visits
+    labels, given = list(visits.schema.treatments), table.treatment_codes(visits)
+    fills = figures.colours(len(labels))
+    if (given[~table.last_visits(visits)] < 0).any():
+        labels, fills = [*labels, "not recorded"], [*fills, "#dddddd"]
+    chosen = figures.sample_rows(visits, patients) if patients else []
+    figure, (axes,) = grid(1, 1, 0.5 + 0.17 * len(chosen) if patients else 2.2)
+    if patients:
+        times = figures.elapsed(visits)
+        for height, rows in enumerate(chosen):
+            spans = list(zip(times[rows[:-1]], np.diff(times[rows]), strict=True))
+            axes.broken_barh(
+                spans, (height - 0.35, 0.7), color=[fills[c] for c in given[rows[:-1]]]
+            )
+            axes.vlines(times[rows], height - 0.35, height + 0.35, color="0.15", linewidth=0.5)
+        axes.set(yticks=[], ylim=(len(chosen) - 0.4, -0.6), ylabel="Patients")
+        axes.set_xlabel(f"Time since the first visit, in {figures.time_unit(visits)}")
+    else:
+        shares = pd.DataFrame(np.eye(len(labels))[given])
+        known = (given >= 0) | ~table.last_visits(visits)
+        _stack_by_visit(axes, visits, shares[known], fills)
+    figures.legend(figure, labels, fills, "Treatment")
+    return figure
+
+
+@styled
+def beliefs(result: Fit | Analysis, *, patients: int = 6) -> Figure:
+    """The probability of each state at some patients' visits. With `patients=0`, its mean."""
+    check_whole("patients", patients, 0, 60)
+    fit, visits, found = figures.fit_of(result), result.visits, figures.beliefs_of(result)
+    fills = figures.colours(fit.states)
+    chosen = figures.sample_rows(visits, patients) if patients else []
+    figure, panels = grid(len(chosen) or 1, 3, 1.3 if patients else 2.2, sharey=True)
+    if patients:
+        times = figures.elapsed(visits)
+        for axes, rows in zip(panels, chosen, strict=True):
+            axes.stackplot(times[rows], found[rows].T, colors=fills, linewidth=0)
+            axes.vlines(times[rows], 0, 0.07, color="0.1", linewidth=0.7)
+            axes.margins(0)
+        figures.as_percent(panels[0].yaxis)
+        middle = panels[-2] if len(panels) % 3 == 0 else panels[-1]
+        middle.set_xlabel(f"Time since the first visit, in {figures.time_unit(visits)}")
+    else:
+        _stack_by_visit(panels[0], visits, pd.DataFrame(found), fills)
+    figures.legend(figure, list(fit.state_names), fills, "Hidden state")
+    return figure
+
+
+def _stack_by_visit(axes: Axes, visits: Visits, shares: pd.DataFrame, fills: list[Any]) -> None:
+    codes = table.patient_codes(visits)
+    number = (np.arange(len(codes)) - np.searchsorted(codes, codes) + 1)[shares.index]
+    groups = shares.groupby(number)
+    means = groups.mean()[groups.size() >= _FEWEST_PATIENTS]
+    if len(means):
+        means = means.iloc[:: -(-len(means) // _MOST_POINTS)]
+        axes.stackplot(means.index, means.to_numpy().T, colors=fills, linewidth=0)
+    axes.margins(0)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlabel="Visit number", ylabel="Share of patients", ylim=(0, 1))
+    figures.as_percent(axes.yaxis)

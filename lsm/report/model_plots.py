@@ -1,0 +1,96 @@
+"""Plots of the latent model."""
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import special
+from scipy.linalg import expm
+
+from lsm.analysis.result import Analysis
+from lsm.data import visits as table
+from lsm.latent.fitted import Fit
+from lsm.report import figures
+from lsm.report.figures import BLUE, GREY, fit_of, grid, short, styled
+
+_MOST_PANELS = 24
+
+
+@styled
+def states(result: Fit | Analysis) -> Figure:
+    """Each measure in each state: its mean, and the range of the middle 80% of visits."""
+    fit, beliefs, columns = fit_of(result), figures.beliefs_of(result), {}
+    for measure in result.visits.schema.measures:
+        yes_or_no = measure.family in ("bernoulli", "categorical")
+        for name, values in table.numeric_columns(result.visits, measure).items():
+            columns[name] = values, yes_or_no
+    shown = list(columns.items())[:_MOST_PANELS]
+    figure, panels = grid(len(shown), 5, 0.7 + 0.26 * fit.states, sharey=True)
+    for axes, (name, (values, yes_or_no)) in zip(panels, shown, strict=True):
+        seen = ~np.isnan(values)
+        for state, colour in enumerate(figures.colours(fit.states)):
+            weights = beliefs[seen, state] + 1e-300
+            axes.plot(np.average(values[seen], weights=weights), state, "o", color=colour)
+            if not yes_or_no:
+                ends = np.quantile(values[seen], [0.1, 0.9], weights=weights, method="inverted_cdf")
+                axes.hlines(state, *ends, color=colour, linewidth=2)
+        if yes_or_no:
+            axes.set_xlim(-0.05, 1.05)
+            figures.as_percent(axes.xaxis)
+        axes.set_title(short(name, 20, 2))
+    panels[0].set_yticks(range(fit.states), [short(name) for name in fit.state_names])
+    panels[0].set_ylim(fit.states - 0.5, -0.5)
+    return figure
+
+
+def typical_moves(result: Fit | Analysis) -> tuple[float, np.ndarray]:
+    """The median gap, and each treatment's transition matrix over it."""
+    fit, gaps = fit_of(result), table.gaps(result.visits)
+    gap, known = float(np.median(gaps[gaps > 0])), result.visits.schema
+    rows = result.parameters() if isinstance(result, Analysis) else fit.summary()
+    rates = np.zeros((len(known.treatments), fit.states, fit.states))
+    for row in rows[rows.parameter == "rate"].itertuples():
+        rates[known.treatment_index(row.of), row.state - 1, row.to - 1] = row.estimate
+    return gap, expm(gap * (rates - np.eye(fit.states) * rates.sum(axis=2, keepdims=True)))
+
+
+@styled
+def transitions(result: Fit | Analysis) -> Figure:
+    """Under each treatment, the chance in percent of each state after a typical gap."""
+    fit, (gap, moves) = fit_of(result), typical_moves(result)
+    count, names = fit.states, [short(name, 14) for name in fit.state_names]
+    across = 5 if count <= 5 else 3 if count <= 9 else 2
+    figure, panels = grid(len(moves), across, 0.45 + 0.24 * count, sharex=True, sharey=True)
+    figure.set_figheight(figure.get_figheight() + 0.7)
+    for axes, label, matrix in zip(panels, result.visits.schema.treatments, moves, strict=True):
+        edges = np.arange(count + 1) - 0.5
+        axes.pcolormesh(edges, edges, np.sqrt(matrix.clip(0)), cmap="Blues", vmin=0, vmax=1.1)
+        for (start, end), chance in np.ndenumerate(matrix if count <= 12 else []):
+            colour = "white" if chance > 0.45 else "black"
+            text = axes.text(end, start, f"{100 * abs(chance):.0f}", color=colour, size=8.5)
+            text.set(ha="center", va="center", in_layout=False)
+        axes.set_title(short(label, 21, 2))
+        axes.set_xticks(range(count), names, rotation=90 * (count * min(len(moves), across) > 10))
+        axes.tick_params(length=0)
+        axes.spines[:].set_visible(False)
+    panels[0].set_yticks(range(count), names)
+    panels[0].set_ylim(count - 0.5, -0.5)
+    figure.supylabel("State now", size=10)
+    figure.supxlabel(f"State after {gap:.3g} {figures.time_unit(result.visits)} (%)", size=10)
+    return figure
+
+
+@styled
+def residuals(result: Fit | Analysis) -> Figure:
+    """Each measure's pseudo-residuals against the normal quantiles that they should follow."""
+    found = fit_of(result).residuals(result.visits).iloc[:, 2 : 2 + _MOST_PANELS]
+    figure, panels = grid(found.shape[1], 5, 2.0, sharex=True, sharey=True)
+    for axes, (name, column) in zip(panels, found.items(), strict=True):
+        values = column.dropna()
+        reach = min(-special.ndtri(2 / max(len(values), 5)), 3)
+        normal = np.linspace(-reach, reach, 61)
+        axes.plot([-3, 3], [-3, 3], color=GREY, linewidth=1, linestyle="--")
+        axes.plot(normal, values.quantile(special.ndtr(normal)), color=BLUE, linewidth=2)
+        axes.set_title(short(name, 20, 2))
+        axes.set_box_aspect(1)
+    figure.supxlabel("Expected if the model is right", size=10)
+    panels[0].set_ylabel("Found")
+    return figure

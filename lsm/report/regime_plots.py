@@ -1,0 +1,105 @@
+"""Plots of a regime and its value."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullFormatter
+
+from lsm.analysis.result import Analysis
+from lsm.analysis.tree import Tree
+from lsm.data.visits import treatment_codes
+from lsm.errors import InputError
+from lsm.inference.crossfit import held_out
+from lsm.precision import in_float64
+from lsm.report import figures
+from lsm.report.figures import BLUE, GREY, grid, short, styled
+
+
+def _require(analysis: object) -> None:
+    if not isinstance(analysis, Analysis):
+        raise InputError(f"Pass the result of lsm.analyze, not a {type(analysis).__name__}.")
+
+
+@styled
+def values(analysis: Analysis, *, tree: Tree | None = None) -> Figure:
+    """The values of current care, the learned regime and any tree, with their intervals."""
+    _require(analysis)
+    rows = {"Current care": analysis.observed_value, "Learned regime": analysis.value}
+    rows |= {"Its tree": tree.value} if tree else {}
+    figure, (axes,) = grid(1, 1, 0.15 + 0.3 * len(rows))
+    axes.axvline(analysis.observed_value.estimate, color=GREY, linewidth=1, linestyle=":")
+    for height, each in enumerate(rows.values()):
+        axes.hlines(height, each.lower, each.upper, color=BLUE if height else GREY, linewidth=2.5)
+        axes.plot(each.estimate, height, "o", color=BLUE if height else GREY)
+    axes.set_yticks(range(len(rows)), list(rows))
+    axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel="Value (higher is better)")
+    return figure
+
+
+@styled
+def tree(result: Tree | Analysis) -> Figure:
+    """The tree, read from left to right. A leaf gives its treatment and its share of visits."""
+    if not isinstance(result, Tree):
+        _require(result)
+        result = result.tree()
+    nodes = {node.number: node for node in result.nodes}
+    leaves = [number for number, node in nodes.items() if node.question is None]
+    heights = {number: float(place) for place, number in enumerate(leaves)}
+    for number in sorted(nodes.keys() - heights.keys(), reverse=True):
+        heights[number] = (heights[2 * number + 1] + heights[2 * number + 2]) / 2
+    depths = {number: (number + 1).bit_length() - 1 for number in nodes}
+    columns = max(depths.values()) + 1
+    figure, (axes,) = grid(1, 1, 0.68 * len(leaves))
+    figure.set_figwidth(max(figures.WIDTH, 2.15 * columns))
+    for number, node in nodes.items():
+        x, y = depths[number], heights[number]
+        if number:
+            parent = heights[(number - 1) // 2]
+            axes.plot([x - 1, x - 1, x], [parent, y, y], color=GREY, linewidth=1, zorder=1)
+            answer = "no" if number % 2 else "yes"
+            axes.text(x - 0.5, y - 0.03, answer, va="bottom", ha="center", size=8.5, color="0.3")
+        if node.question is None:
+            text = f"Give {short(node.treatment, 22, 2)}\n{node.share:.0%} of visits, "
+            text += f"{node.agreement:.0%} agree"
+        else:
+            text = short(node.question, 22, 4)
+        fill = "white" if node.question else "#dcecf7"
+        box = {"boxstyle": "round,pad=0.35", "facecolor": fill, "edgecolor": GREY}
+        axes.text(x, y, text, ha="center", va="center", size=8.5, bbox=box, in_layout=False)
+    axes.set(xlim=(-0.45, columns - 0.5), ylim=(len(leaves) - 0.5, -0.5))
+    axes.set_axis_off()
+    return figure
+
+
+@styled
+@in_float64
+def overlap(analysis: Analysis) -> Figure:
+    """How often care and the regime give each treatment, and the weights of those that agree."""
+    _require(analysis)
+    problem, labels = analysis._problem, analysis.visits.schema.treatments
+    chances, given = problem.probabilities(analysis.regime), treatment_codes(analysis.visits)
+    figure, (left, right) = grid(2, 2, max(2.0, 0.5 + 0.24 * len(labels)))
+    care = np.bincount(given[given >= 0], minlength=len(labels)) / (given >= 0).sum()
+    places = np.arange(len(labels))
+    left.barh(places - 0.2, care, 0.4, color=GREY)
+    left.barh(places + 0.2, chances[: len(given)].mean(axis=0), 0.4, color=BLUE)
+    left.set_yticks(places, [short(label) for label in labels])
+    left.set(ylim=(len(labels) - 0.5, -0.5), xlabel="Share of visits")
+    figures.as_percent(left.xaxis)
+    # The weights behind the value: each patient's, under the regime that never saw them.
+    folds = analysis._members[0]._crossed
+    judged: Any = held_out(
+        problem.decisions, folds.fold, list(map(problem.probabilities, folds.regimes))
+    )
+    weights = np.asarray(problem.equations.ratio(judged))[np.asarray(problem.decisions.weight) > 0]
+    if len(weights := weights[weights > 1e-6]):
+        edges = np.geomspace(weights.min() / 1.5, max(weights.max() * 1.5, 10), 31)
+        right.hist(weights, edges.tolist(), color=BLUE)
+        right.set(xscale="log", yscale="log", ylim=(0.7, None))
+        for axis in (right.xaxis, right.yaxis):
+            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
+            axis.set_minor_formatter(NullFormatter())
+    right.set(xlabel="Weight", ylabel="Visits that agree with the regime")
+    figures.legend(figure, ["Current care", "Learned regime"], [GREY, BLUE], "")
+    return figure

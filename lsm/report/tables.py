@@ -1,0 +1,106 @@
+"""The report's tables, as text."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lsm.analysis.result import Analysis
+from lsm.data import visits as table
+from lsm.latent.fitted import Fit
+from lsm.latent.residuals import residual_checks
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
+
+
+def _by_state(values: np.ndarray, beliefs: np.ndarray) -> np.ndarray:
+    """The mean of the recorded values in each state, weighting each visit by its belief."""
+    seen = ~np.isnan(values)
+    return values[seen] @ beliefs[seen] / np.maximum(beliefs[seen].sum(axis=0), 1e-300)
+
+
+def states(result: Fit | Analysis, fit: Fit, beliefs: np.ndarray) -> pd.DataFrame:
+    rows = {"Share of visits": [f"{share:.0%}" for share in beliefs.mean(axis=0)]}
+    for measure in result.visits.schema.measures:
+        for name, values in table.numeric_columns(result.visits, measure).items():
+            means = _by_state(values, beliefs)
+            if measure.family in ("bernoulli", "categorical"):
+                rows[f"Visits with {name}"] = [f"{mean:.0%}" for mean in means]
+            else:
+                rows[f"Mean {name}"] = [number(mean) for mean in means]
+    return pd.DataFrame(rows, fit.state_names).T
+
+
+def choices(analysis: Analysis, fit: Fit, beliefs: np.ndarray) -> pd.DataFrame:
+    treatments, given = analysis.visits.schema.treatments, table.treatment_codes(analysis.visits)
+    chances = analysis.recommend().iloc[:, 3 : 3 + len(treatments)].to_numpy()
+    rows = {}
+    for code, label in enumerate(treatments):
+        regime = _by_state(chances[:, code], beliefs)
+        care = _by_state(np.where(given < 0, np.nan, given == code), beliefs)
+        rows[label] = [f"{a:.0%} ({b:.0%})" for a, b in zip(regime, care, strict=True)]
+    return pd.DataFrame(rows, fit.state_names).T.rename_axis("Treatment")
+
+
+def best(analysis: Analysis, fit: Fit, beliefs: np.ndarray) -> pd.DataFrame:
+    shares = analysis.probability_best().iloc[:, 2:].to_numpy()
+    rows = [[f"{mean:.0%}" for mean in _by_state(each, beliefs)] for each in shares.T]
+    return pd.DataFrame(rows, analysis.visits.schema.treatments, fit.state_names).rename_axis(
+        "Treatment"
+    )
+
+
+def status(means: pd.DataFrame, fit: Fit) -> pd.DataFrame:
+    shares = means.filter(regex="^belief_").set_axis(fit.state_names, axis=1).map("{:.0%}".format)
+    return pd.concat([means.visits.map("{:,}".format).rename("Visits"), shares], axis=1)
+
+
+def rates(parameters: pd.DataFrame, fit: Fit) -> pd.DataFrame:
+    """From the estimates, or from a posterior's summary."""
+    cells: dict[Any, dict[str, str]] = {}
+    for row in parameters[parameters.parameter == "rate"].to_dict("records"):
+        known = np.isfinite(row["lower"])
+        interval = f"{row['lower']:.2g} to {row['upper']:.2g}" if known else "no interval"
+        move = f"{fit.state_names[row['state'] - 1]} \u2192 {fit.state_names[row['to'] - 1]}"
+        middle = row["estimate" if "estimate" in row else "median"]
+        cells.setdefault(row["of"], {})[move] = f"{number(middle)} ({interval})"
+    return pd.DataFrame(cells)
+
+
+def diagnostics(result: Fit | Analysis, fit: Fit) -> pd.DataFrame:
+    found = residual_checks(fit.residuals(result.visits))
+    figures = found[["mean", "sd", "autocorrelation"]].map("{:.2f}".format)
+    figures.columns = ["Mean (ideally 0)", "Spread (1)", "Link to the last visit's (0)"]
+    return figures.assign(Verdict=np.where(found.poor, "poor fit", "fits")).rename_axis("Measure")
+
+
+def settings(result: Fit | Analysis, fit: Fit | None) -> dict[str, Any]:
+    """The arguments that repeat a run made in Python."""
+    schema = result.visits.schema
+    found: dict[str, Any] = {
+        **{role: getattr(schema, role) for role in ("patient", "time", "treatment", "ties")},
+        "measures": [each.written for each in schema.measures],
+        "covariates": [each.name for each in schema.covariates],
+    }
+    if fit is not None:
+        structure, moves = fit.structure, np.argwhere(fit.structure.allowed) + 1
+        same = "states", "lags", "covariance", "centre", "rate_covariates"
+        found |= {name: getattr(structure, name) for name in same}
+        every = len(moves) == fit.states * (fit.states - 1)
+        found["transitions"] = "all" if every else ", ".join(f"{a}>{b}" for a, b in moves)
+        found |= {"treatment_design": structure.effects, "emissions": list(structure.custom)}
+        found |= {f"{name} of the fit": value for name, value in fit.settings.items()}
+    if isinstance(result, Analysis):
+        found |= {name: describe(value) for name, value in vars(result.settings).items()}
+        found["imputations"] = len(result.imputations) or None
+    return {name: value for name, value in found.items() if value not in (None, [], (), "")}
+
+
+def describe(setting: Any) -> Any:
+    if isinstance(setting, dict):
+        return [f"{key}: {describe(value)}" for key, value in setting.items()]
+    if isinstance(setting, str | int | float | None) or hasattr(setting, "discount"):
+        return setting
+    return f"your own {getattr(setting, '__name__', type(setting).__name__)}"

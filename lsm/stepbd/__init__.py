@@ -1,0 +1,20 @@
+"""The paper's case study: its recipe for STEP-BD's records, and a simulated cohort of that shape.
+
+STEP-BD itself is restricted. Nothing here comes from its patients.
+"""
+
+from lsm.stepbd.cohort import simulate
+from lsm.stepbd.doses import TREATMENTS, treatment_design
+from lsm.stepbd.recipe import read, utility
+from lsm.stepbd.scenario import COVARIATES, MEASURES, SCORES
+
+__all__ = [
+    "COVARIATES",
+    "MEASURES",
+    "SCORES",
+    "TREATMENTS",
+    "read",
+    "simulate",
+    "treatment_design",
+    "utility",
+]

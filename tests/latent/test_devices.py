@@ -1,0 +1,96 @@
+"""What can be checked without a GPU: several devices, lowering for CUDA, and float32."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lsm
+from lsm import core
+from tests import references
+
+SHARDED = """
+import jax, numpy as np, lsm
+from lsm import core
+from tests import references
+jax.config.update("jax_enable_x64", True)
+visits, model = references.visits("mixed"), references.model("mixed")
+whole, shared = core.make_panel(visits), core.shard_panel(visits, 3)
+assert len({shard.device for shard in shared.parts.lane_visit.addressable_shards}) == 3
+
+def run(vector, panel):
+    moved = core.from_vector(model, vector)
+    return core.log_likelihood(moved, panel), core.filter_beliefs(moved, panel)[: len(visits)]
+
+run = jax.jit(jax.value_and_grad(run, has_aux=True))
+for a, b in zip(*(jax.tree.leaves(run(core.to_vector(model), p)) for p in (whole, shared))):
+    np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-9)
+"""
+FITTED = """
+import numpy as np, lsm
+from tests import references
+one, three = (lsm.fit(references.visits("ar1"), 3, devices=n).summary(robust=True) for n in (None, 3))
+np.testing.assert_allclose(one[["estimate", "se"]], three[["estimate", "se"]], rtol=1e-4)
+"""
+
+
+@pytest.mark.parametrize(
+    "program", [SHARDED, pytest.param(FITTED, marks=pytest.mark.slow)], ids=["core", "fit"]
+)
+def test_three_devices_give_the_results_of_one(program):
+    settings = {"env": os.environ | {"JAX_NUM_CPU_DEVICES": "3"}, "cwd": Path(__file__).parents[2]}
+    done = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, **settings
+    )
+    assert done.returncode == 0, done.stderr
+
+
+def test_devices_that_are_not_there_are_refused(visits):
+    with pytest.raises(lsm.InputError, match="JAX_NUM_CPU_DEVICES"):
+        lsm.fit(visits, 2, devices=99)
+
+
+def whole_core(model, panel):
+    """The likelihood and a regime's value, through the beliefs."""
+
+    def figures(vector):
+        moved = core.from_vector(model, vector)
+        belief = core.filter_beliefs(moved, panel)
+        later, weight = jnp.roll(belief, -1, axis=0), 1.0 * panel.present
+        rows = belief[:, 1:], later[:, 1:], later[:, 0], weight, belief[:, 1:], weight
+        value = core.solve_bellman(
+            core.Transitions(*rows, jnp.asarray(0.9)), 0.5 + belief[:, 0]
+        ).value
+        return jnp.stack([core.log_likelihood(moved, panel), value])
+
+    return jax.jit(lambda vector: (figures(vector), jax.jacrev(figures)(vector)))
+
+
+def test_the_core_and_its_derivatives_lower_for_cuda(float64):
+    model, panel = references.model("mixed"), core.make_panel(references.visits("mixed"))
+
+    def others(vector):
+        moved = core.from_vector(model, vector)
+        curvature = jax.hessian(lambda at: core.log_likelihood(core.from_vector(model, at), panel))
+        return curvature(vector), core.smooth(moved, panel), core.viterbi(moved, panel)
+
+    for function in (whole_core(model, panel), jax.jit(others)):
+        exported = jax.export.export(function, platforms=["cuda"])(core.to_vector(model))
+        assert exported.platforms == ("cuda",)
+        assert "callback" not in exported.mlir_module() and "lapack" not in exported.mlir_module()
+
+
+def test_float32_stays_finite_and_close():
+    model, panel = references.model("mixed"), core.make_panel(references.visits("mixed"))
+    single = whole_core(model, panel)(core.to_vector(model))
+    with jax.enable_x64(True):
+        double = jax.tree.map(np.array, whole_core(model, panel)(core.to_vector(model)))
+    assert single[0].dtype == np.float32
+    np.testing.assert_allclose(single[0], double[0], rtol=1e-4)
+    for ours, theirs in zip(single[1], double[1], strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=1e-3 * np.abs(theirs).max())
