@@ -80,7 +80,8 @@ def main() -> None:
     np.testing.assert_allclose(reached, timed[0].result.log_likelihood, atol=1.1 * SAME, rtol=0)
     for name, theirs, count in zip(("hmmlearn", "dynamax"), timed[1:], steps, strict=True):
         print(
-            f"{theirs.seconds / timed[0].seconds:.1f} times {name} ({count} steps); {timed[0]}, {theirs}"
+            f"{theirs.seconds / timed[0].seconds:.1f} times {name} ({count} steps); "
+            f"{timed[0]}, {theirs}"
         )
 
 

@@ -95,7 +95,8 @@ def one_long_history() -> None:
     for label, runs in works.items():
         uneven, even = side_by_side(runs, 3 if "fit" in label else 9)
         print(
-            f"{label}, one long history: {uneven.seconds / even.seconds:.1f} times the cost; {uneven}, {even}"
+            f"{label}, one long history: {uneven.seconds / even.seconds:.1f} times the cost; "
+            f"{uneven}, {even}"
         )
 
 

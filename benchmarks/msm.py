@@ -1,6 +1,8 @@
 """Fits with standard errors against R's msm, on the two simulated reference sets.
 
 python -m benchmarks.msm    (needs Rscript and msm; on Debian, r-cran-msm)
+
+msm starts its initial probabilities at their estimates, and runs with them fixed and then free.
 """
 
 import json
@@ -29,6 +31,19 @@ def _as_r(name: str, initial: Any) -> str:
     return "\n".join([*lines, *(f"{k} <- matrix({k}, 3, byrow = TRUE)" for k in "AB")])
 
 
+def _msm(name: str, folder: Path, initial: str, best: float) -> tuple[float, float]:
+    """Seconds for its fit and its process, at the loosest tolerance that reaches the maximum."""
+    files = references.FOLDER / name / "visits.csv", folder / "start.R"
+    for tolerance in (1e-7, 1e-8, 1e-10, 1e-12):
+        run = process(
+            ["Rscript", Path(__file__).with_suffix(".R"), name, *files, tolerance, initial]
+        )
+        reached, seconds = map(float, run.output.split())
+        if abs(reached - best) < SAME:
+            return seconds, run.seconds
+    raise SystemExit(f"msm reached {reached}, and lsm {best}.")
+
+
 @in_float64
 def compare(name: str, folder: Path) -> None:
     visits, lags, file = (
@@ -40,29 +55,20 @@ def compare(name: str, folder: Path) -> None:
     (ours,) = side_by_side([lambda: fit_structure(visits, *plan, False, start)])
     best = ours.result.log_likelihood
     (folder / "start.R").write_text(_as_r(name, np.asarray(ours.result.model.initial)))
-    # msm gets the loosest tolerance at which it reaches the maximum.
-    for tolerance in (1e-7, 1e-8, 1e-10, 1e-12):
-        script = Path(__file__).with_suffix(".R")
-        theirs = process(["Rscript", script, name, file, folder / "start.R", tolerance])
-        reached, seconds = map(float, theirs.output.split())
-        if abs(reached - best) < SAME:
-            break
-    else:
-        raise SystemExit(f"msm reached {reached}, and lsm {best}.")
-    print(
-        f"{name}, same start: {seconds / ours.seconds:.0f} times msm; {ours}, {seconds:.1f} s at {tolerance}"
-    )
+    theirs = {kind: _msm(name, folder, kind, best) for kind in ("fixed", "free")}
+    print(f"{name}, same start: {ours}")
+    for kind, (seconds, _) in theirs.items():
+        print(f"  {seconds / ours.seconds:.0f} times msm with {kind} initial states ({seconds} s)")
     measures = [part for each in references.MEASURES[name] for part in ("--measure", each)]
     fit = command_line(
         "fit", file, "--states", 3, "--lags", lags, *measures, "--out", folder / name
     )
     for label in ("empty", "warm"):
         whole = process(fit, {"LSM_CACHE_DIR": str(folder / f"cache-{name}")})
-        assert abs(lsm.load(folder / name).log_likelihood - reached) < SAME
-        print(
-            f"{name}, whole process, {label} cache: {theirs.seconds / whole.seconds:.1f} times msm; "
-            f"{whole.seconds:.1f} s, {theirs.seconds:.1f} s"
-        )
+        assert abs(lsm.load(folder / name).log_likelihood - best) < SAME
+        print(f"{name}, whole process, {label} cache: {whole.seconds:.1f} s")
+        for kind, (_, seconds) in theirs.items():
+            print(f"  {seconds / whole.seconds:.1f} times msm with {kind} ({seconds:.1f} s)")
 
 
 if __name__ == "__main__":

@@ -45,7 +45,8 @@ def compare(patients: int) -> None:
     )
     np.testing.assert_allclose(batched.result, looped.result, rtol=1e-8)
     print(
-        f"{len(visits):,} visits: {looped.seconds / batched.seconds:.1f} times the loop; {batched}, {looped}"
+        f"{len(visits):,} visits: {looped.seconds / batched.seconds:.1f} times the loop; "
+        f"{batched}, {looped}"
     )
 
 

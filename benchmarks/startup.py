@@ -25,7 +25,8 @@ def main(folder: Path) -> None:
             slowest = sorted(steps, key=lambda step: -float(step[1]))[:12]
             print(
                 f"{name}, {label} cache: {run.seconds:.1f} s, of which "
-                f"{sum(float(seconds) for _, seconds in steps):.1f} s in {len(steps)} compilations: "
+                f"{sum(float(seconds) for _, seconds in steps):.1f} s "
+                f"in {len(steps)} compilations: "
                 + ", ".join(f"{function} {float(seconds):.1f}" for function, seconds in slowest)
             )
 

@@ -1,12 +1,16 @@
 """Compile the table layer's own steps with options that suit many small arrays."""
 
-from collections.abc import Callable
-from functools import cache, wraps
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache, partial, wraps
+from threading import Thread
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
+
+from lsm.precision import in_float64
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -17,6 +21,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     # The older code generator takes half as long.
     "xla_cpu_use_fusion_emitters": False,
 }
+_BRIEF = {"xla_backend_optimization_level": 0}
 
 
 @cache
@@ -35,15 +40,41 @@ def _options() -> dict[str, Any]:
 
 
 @cache
-def _jit(function: Callable[..., Any]) -> Callable[..., Any]:
-    return eqx.filter_jit(function, compiler_options=_options())  # type: ignore[call-overload]
+def _jit(function: Callable[..., Any], brief: bool) -> Any:
+    options = _options() | (_BRIEF if brief and jax.default_backend() == "cpu" else {})
+    return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
 
-def compiled(function: F) -> F:
-    """Like `filter_jit`, for a function that is never called inside another compiled one."""
+def compiled(function: F, *, brief: bool = False) -> F:
+    """Like `filter_jit`, for a function that is never called inside another compiled one.
+
+    `brief` is for work that takes less time than optimising it would.
+    """
 
     @wraps(function)
     def call(*args: Any) -> Any:
-        return _jit(function)(*args)
+        return _jit(function, brief)(*args)
 
+    call.lower = lambda *args: _jit(function, brief).lower(*args)  # type: ignore[attr-defined]
     return call  # type: ignore[return-value]
+
+
+briefly = partial(compiled, brief=True)
+
+
+@contextmanager
+def meanwhile(*calls: tuple[Any, ...]) -> Iterator[None]:
+    """Compile these functions for these arguments on a spare core, while the block runs."""
+
+    @in_float64
+    def work() -> None:
+        with suppress(Exception):  # The real call will raise it, in its proper place.
+            for function, *arguments in calls:
+                function.lower(*arguments).compile()
+
+    thread = Thread(target=work)
+    thread.start()
+    try:
+        yield
+    finally:
+        thread.join()

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, ArrayLike
 
 _MEMORY = 30
@@ -46,6 +45,8 @@ def minimise(
     objective: Callable[[Array], Array], start: Array, evaluations: ArrayLike, tolerance: ArrayLike
 ) -> Minimum:
     """Minimise from `start`, in at most `evaluations` calls of the value and its gradient."""
+    import optax  # Slow to import, and a saved result needs none of it.
+
     lbfgs = optax.scale_by_lbfgs(memory_size=_MEMORY)
     zero, count = jnp.zeros((), start.dtype), jnp.zeros((), int)
 

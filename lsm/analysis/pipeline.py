@@ -11,9 +11,11 @@ from lsm.analysis.learning import Learned, learn, prepare
 from lsm.analysis.pooling import matching_sets, pooled
 from lsm.analysis.result import Analysis
 from lsm.analysis.settings import Settings
+from lsm.compiling import meanwhile
 from lsm.data.reading import conform
 from lsm.data.visits import Visits, require_visits, restricted
 from lsm.errors import InputError, emit, listing, with_defaults
+from lsm.inference.sandwich import coming_calls
 from lsm.latent.fitted import Fit
 from lsm.latent.fitting import refit
 from lsm.parameters import map_free
@@ -146,7 +148,9 @@ def run(
         for each in sets:
             own = refit(fit, each) if imputed and fit is not None else fit
             problem = prepare(each, own, settings, members[0]._problem if members else None)
-            members.append(summarise(learn(problem, advance), advance))
+            with meanwhile(*coming_calls(problem.decisions, problem.source)):
+                learned = learn(problem, advance)
+            members.append(summarise(learned, advance))
     return pooled(members) if imputed else members[0]
 
 

@@ -1,5 +1,7 @@
 """The command line."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -9,6 +11,9 @@ from lsm.errors import InputError, ResultWarning
 
 
 def main() -> None:
+    # Importing and tracing make millions of lasting objects, which are not worth inspecting.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             # The commands print these themselves, without a line of source code.

@@ -17,6 +17,8 @@ Label: TypeAlias = str | int | float
 _MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
 _TRUTH = {"true": 1.0, "false": 0.0}
 _AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# A number with a point that is no thousands mark.
+_PROVES_POINT = re.compile(r"^(?![+-]?[1-9]\d{0,2}\.\d{3}([eE].*)?$).*\.", re.MULTILINE)
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -118,11 +120,30 @@ def _number_text(cell: str) -> str:
     return cell.casefold().replace("\u2212", "-").replace("\u2019", "'")
 
 
+def _plain_numbers(column: pd.Series) -> tuple[np.ndarray, str] | None:
+    """A fast path for text with only digits, signs and points. It gives the text too."""
+    cells = column.to_numpy()
+    try:
+        text = "\n".join(cells[known := ~pd.isna(cells)])
+        if re.search(r"[^0-9.eE+\-\n]", text):
+            return None
+        values = np.full(len(cells), np.nan)
+        values[known] = cells[known].astype(float)
+    except (TypeError, ValueError):
+        return None
+    return values, text
+
+
 def decimal_marks(columns: Iterable[pd.Series]) -> set[str]:
     """The decimal marks that some cell proves: `1,5` proves the comma, `1,500` neither."""
     proved = set()
     for column in columns:
-        for cell in column.dropna().unique() if column.dtype == object else ():
+        if column.dtype != object:
+            continue
+        if plain := _plain_numbers(column):
+            proved |= {"."} if _PROVES_POINT.search(plain[1]) else set()
+            continue
+        for cell in column.dropna().unique():
             if isinstance(cell, str) and ("," in cell or "." in cell):
                 fits = [mark for mark in _NUMBER if _NUMBER[mark].fullmatch(_number_text(cell))]
                 if len(fits) == 1:
@@ -139,6 +160,8 @@ def to_numbers(column: pd.Series, decimal: str | None, elsewhere: set[str]) -> n
     own = {decimal} if decimal else decimal_marks([column])
     marks = own or elsewhere
     mark = "," if marks == {","} else "."
+    if (plain := _plain_numbers(column)) and (marks <= {"."} or "." not in plain[1]):
+        return plain[0]
 
     def parse(cell: Any) -> float:
         if not isinstance(cell, str):

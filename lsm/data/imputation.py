@@ -69,7 +69,7 @@ def impute(
         with threadpool_limits(1, "blas"):
             drawn = chain.run(rounds)
         filled = {
-            column.name: visits.table[column.name].to_numpy()[donors]
+            column.name: visits.table[column.name].iloc[donors].set_axis(visits.table.index)
             for column, donors in zip(columns, drawn, strict=True)
             if column.name in wanted
         }

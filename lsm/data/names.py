@@ -11,6 +11,8 @@ HEADER_SEARCH_ROWS = 50
 
 def tidy(text: str) -> str:
     """Drop stray and invisible spaces, and spell accents one way."""
+    if text.isascii():
+        return " ".join(text.split())
     return " ".join(re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFC", text)).split())
 
 

@@ -181,9 +181,13 @@ class _Reader:
     def is_numeric(self, name: str) -> bool:
         """Mostly numbers. One typo must raise an error, not turn the column into labels."""
         column = self.table[name]
+        found = np.zeros(len(column), bool)
         # Either decimal mark will do here. Cells such as 1,500 are questioned later.
-        found = np.isfinite([cells.to_numbers(column, mark, set()) for mark in ".,"]).any(axis=0)
-        return bool(np.count_nonzero(found) > column.count() / 2)
+        for mark in ".,":
+            found |= np.isfinite(cells.to_numbers(column, mark, set()))
+            if np.count_nonzero(found) > column.count() / 2:
+                return True
+        return False
 
     def default_measures(self, skipped: list[str]) -> list[Variable]:
         free = [name for name in self.table if name not in (*self.roles, *skipped)]

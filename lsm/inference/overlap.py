@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from lsm.compiling import compiled
 from lsm.precision import to_host
@@ -33,7 +32,7 @@ class Overlap:
     def problems(self) -> Iterator[str]:
         effective, total = self.effective_sample_size, self.transitions
         if effective < max(0.1 * total, 50):
-            yield f"few visits agree with it, and the {total:,} transitions are worth only {effective:,.0f}"
+            yield f"few visits agree with it: {total:,} transitions are worth only {effective:,.0f}"
         if self.largest_weights[0] > max(0.02 * total, 10):
             yield f"one transition has a weight of {self.largest_weights[0]:,.0f}"
         if self.effective_patients < 10:
@@ -91,7 +90,8 @@ def overlap(decisions: Decisions, equations: Equations, probabilities: np.ndarra
             steps = np.subtract(transitions.current, transitions.following)[:, kept[1:]]
             steps = steps[np.asarray(decisions.weight) > 0]
             sizes, directions = np.linalg.eigh(steps.T @ steps / len(steps))
-            moving = block_diag(1, directions[:, sizes > 1e-12])
+            moving = np.pad(directions[:, sizes > 1e-12], (1, 0))
+            moving[0, 0] = 1
             system = moving.T @ system @ moving
     used = np.asarray(decisions.weight) > 0
     weights = ratio[used]

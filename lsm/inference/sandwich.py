@@ -90,3 +90,11 @@ def sandwich(
     )
     parts = patient_parts(by_count, by_belief, source)
     return Linearised(float(value), parts, clustered=True, grain=float(grain))
+
+
+def coming_calls(decisions: Decisions, source: BeliefSource | None) -> list[tuple[Any, ...]]:
+    """What `sandwich` will compile, for `meanwhile`."""
+    calls: list[Any] = [(_value_and_sensitivity, decisions, 1.0 * decisions.rare, np.asarray(True))]
+    if source is not None:
+        calls.append((_pull_back, source.model, source.panel, decisions.states.belief))
+    return calls

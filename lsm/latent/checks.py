@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from lsm.compiling import compiled
 from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import listing
@@ -70,7 +71,7 @@ def _unidentified(estimates: pd.DataFrame, beliefs: np.ndarray, visits: Visits) 
 
 
 def _gaussian_warnings(emission: Gaussian, names: tuple[str, ...], centre: bool) -> Iterator[str]:
-    variances, directions = np.linalg.eigh(emission.standard_covariance())
+    variances, directions = np.linalg.eigh(compiled(Gaussian.standard_covariance)(emission))
     for state in np.flatnonzero(variances[:, 0] < 10 * emission.floor):
         name = names[np.abs(directions[state, :, 0]).argmax()]
         yield (

@@ -1,7 +1,7 @@
 """The model's parameters in the user's units, with delta-method intervals."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import equinox as eqx
@@ -12,10 +12,10 @@ import pandas as pd
 from jaxtyping import Array
 from scipy import special
 
-from lsm.compiling import compiled
+from lsm.compiling import briefly, compiled
 from lsm.data.schema import Schema
 from lsm.latent.information import Information
-from lsm.latent.model import LatentModel
+from lsm.latent.model import Emission, LatentModel
 from lsm.latent.structure import Structure
 from lsm.parameters import from_vector, to_vector
 from lsm.precision import to_host
@@ -46,7 +46,7 @@ def _natural(model: LatentModel, to_effects: Array, vector: Array) -> list[dict[
     return [chain, *(emission.parameters() for emission in changed.emissions)]
 
 
-@compiled
+@briefly
 def _gradients_and_values(model: LatentModel, to_effects: Array) -> tuple[Any, Any]:
     def twice(vector: Array) -> tuple[Any, Any]:
         found = _natural(model, to_effects, vector)
@@ -101,6 +101,17 @@ def _emission_labels(
                 yield name, index, (block[rest[0]], by, state + 1, None)
 
 
+def _outline(emission: Emission) -> tuple[Any, ...]:
+    leaves, tree = jax.tree.flatten(emission)
+    return tree, *(jax.ShapeDtypeStruct(e.shape, e.dtype) if eqx.is_array(e) else e for e in leaves)
+
+
+@lru_cache(maxsize=64)
+def _shapes(tree: Any, *leaves: Any) -> dict[str, Any]:
+    """Of an emission's parameters. Tracing them takes as long as a small fit."""
+    return eqx.filter_eval_shape(lambda each: each.parameters(), tree.unflatten(leaves))
+
+
 class _Layout:
     """Where each row of the table lies among the natural parameters."""
 
@@ -113,7 +124,7 @@ class _Layout:
             ratios += covariates[name].regressors
         groups = [(_chain_labels(model, structure, schema, ratios), _LINKS)]
         for block, emission in zip(structure.blocks, model.emissions, strict=True):
-            shapes = eqx.filter_eval_shape(type(emission).parameters, emission)
+            shapes = _shapes(*_outline(emission))
             groups.append((_emission_labels(shapes, block, structure, schema), emission.links))
         rows = [
             ((name, *labels), links.get(name, "plain"), (group, name, at))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from lsm import limits
 from lsm.data.panel import Panel
-from lsm.data.visits import Visits, require_visits, restricted, values
+from lsm.data.visits import Visits, patient_codes, require_visits, restricted, values
 from lsm.errors import InputError, check_whole, emit, with_defaults
 from lsm.latent.checks import fit_warnings
 from lsm.latent.emissions import AbstractEmission
@@ -27,6 +27,7 @@ from lsm.parameters import to_vector
 from lsm.precision import in_float64, to_host
 from lsm.progress import progress_bar
 
+_PILOT_VISITS, _PILOT_PATIENTS = 50_000, 100
 _SEARCH = {"restarts": (1, 1000), "max_iterations": (1, 10**6), "seed": (0, limits.SEED)}
 
 
@@ -114,6 +115,7 @@ def fit_structure(
     _check_size(starts[0], panel)
     if start is None and structure.states > 1:
         starts += islice(supply, settings["restarts"] - 1)
+    pilot = _pilot(visits, structure, settings["seed"]) if len(starts) > 1 else None
     if devices is not None:
         layout = {"blocks": structure.blocks, "rate_covariates": structure.rate_covariates}
         panel = shard_panel(visits, devices, **layout)
@@ -132,7 +134,7 @@ def fit_structure(
 
     with progress_bar("Fitting the latent model", steps_needed(len(starts)), progress) as advance:
         limit, seed = settings["max_iterations"], settings["seed"]
-        maximum = maximise(starts, panel, limit, seed, advance, relabel)
+        maximum = maximise(starts, panel, limit, seed, advance, relabel, pilot)
     if maximum is None:
         raise InputError(
             "The likelihood is not finite at any start. Look for extreme values in the measures, "
@@ -146,6 +148,17 @@ def fit_structure(
     return Fit(
         restricted(visits), structure, model, information, total, converged, warnings, settings
     )
+
+
+def _pilot(visits: Visits, structure: Structure, seed: int) -> Panel | None:
+    """A sample of the patients of a large cohort, which is enough to tell the starts apart."""
+    codes = patient_codes(visits)
+    if len(visits) < 4 * _PILOT_VISITS:
+        return None
+    chosen = np.random.default_rng(seed).random(codes[-1] + 1) < _PILOT_VISITS / len(visits)
+    if chosen.sum() < _PILOT_PATIENTS:
+        return None
+    return structure.panel(replace(visits, table=visits.table[chosen[codes]]))
 
 
 def refit(fit: Fit, visits: Visits) -> Fit:

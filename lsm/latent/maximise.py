@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lsm.compiling import compiled
-from lsm.latent.filtering import AnyPanel, visit_log_likelihoods
+from lsm.compiling import compiled, meanwhile
+from lsm.latent.filtering import AnyPanel, run_filter, visit_log_likelihoods
 from lsm.latent.information import RIDGE, WEAK, Information, scores_and_information
 from lsm.latent.model import LatentModel
 from lsm.optimise import Minimum, minimise
@@ -90,13 +90,12 @@ class _Climber:
 
     def trial(self, start: LatentModel) -> Climb:
         vector = to_vector(start)
-        return self.step(Climb(vector), self.diagonal_scaling(vector, 1), _TRIAL_EVALUATIONS, 1e-3)
+        return self.step(Climb(vector), self.diagonal_scaling(vector, 1), _TRIAL_EVALUATIONS, 1e-4)
 
     def finish(self, climb: Climb) -> Climb:
         for limit in (60, 150):
-            climb = self.step(climb, self.diagonal_scaling(climb.vector, 0.1), limit, 1e-4)
-            if climb.settled:
-                break
+            if not climb.settled:
+                climb = self.step(climb, self.diagonal_scaling(climb.vector, 0.1), limit, 1e-4)
         return climb
 
     def polish(self, climb: Climb) -> tuple[Climb, Information, str | None]:
@@ -157,9 +156,13 @@ def maximise(
     seed: int,
     advance: Callable[[], None],
     relabel: Callable[[LatentModel], LatentModel],
+    pilot: AnyPanel | None = None,
 ) -> Maximum | None:
-    """Try every start briefly and climb the best few. None if no start has a finite likelihood."""
-    climber = _Climber(starts[0], panel, max_iterations, seed)
+    """Try every start briefly and climb the best few. None if no start has a finite likelihood.
+
+    With `pilot`, a sample of the patients, only its best peak is climbed on them all.
+    """
+    climber = _Climber(starts[0], pilot or panel, max_iterations, seed)
 
     def ranked(climbs: Sequence, action: Callable[..., Climb]) -> list[Climb]:
         done = []
@@ -168,14 +171,18 @@ def maximise(
             advance()
         return sorted((climb for climb in done if np.isfinite(climb.loss)), key=lambda c: c.loss)
 
-    finalists = ranked(ranked(starts, climber.trial)[:_FINALISTS], climber.finish)
+    later = [(step, starts[0], panel) for step in (run_filter, scores_and_information)]
+    with meanwhile(*later * (len(starts) > 1)):
+        finalists = ranked(ranked(starts, climber.trial)[:_FINALISTS], climber.finish)
     if not finalists:
         return None
-    best = finalists[0]
+    best, reached = finalists[0], [RIDGE * c.vector @ c.vector / 2 - c.loss for c in finalists]
+    if pilot is not None:
+        climber = _Climber(starts[0], panel, max_iterations, seed)
+        best = climber.finish(Climb(best.vector))
     best = best._replace(vector=to_vector(relabel(from_vector(starts[0], best.vector))))
     best, information, problem = climber.polish(best)
     advance()
-    reached = tuple(RIDGE * c.vector @ c.vector / 2 - c.loss for c in finalists)
     return Maximum(
         from_vector(starts[0], best.vector), information, problem, tuple(map(float, reached))
     )

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 from scipy import special
 
-from lsm.compiling import compiled
+from lsm.compiling import briefly
 from lsm.data.panel import Blocks, Panel
 from lsm.errors import ResultWarning
 from lsm.latent.filtering import forecast, forward
@@ -18,7 +18,7 @@ from lsm.latent.model import LatentModel, by_visit, make_chain
 from lsm.precision import to_host
 
 
-@compiled
+@briefly
 def _forecasts(model: LatentModel, panel: Panel) -> tuple[Float[Array, "visits states"], Any]:
     chain, first, data = make_chain(model, panel), model.emissions[0], panel.observations[0]
     predicted = by_visit(forecast(chain, forward(chain)[0]), panel)

@@ -20,6 +20,7 @@ from lsm.regimes.state import State
 _RANDOM_REGIMES = 32
 _CLIMBS = 3
 _EVALUATIONS = 300
+_EXTRA_CLIMBS = 3  # For the best start alone, if it has not settled.
 # A deterministic regime's value is a step function, so the search climbs ever sharper softmaxes.
 _SHARPNESS = (1.0, 3.0)
 _PENALTY = 4.0  # Over the number of transitions.
@@ -71,13 +72,18 @@ def _climb(landscape: Landscape, start: Array, penalty: Array, sharpness: Array)
     return minimise(loss, start, _EVALUATIONS, 1e-5)
 
 
+def _climb_from(landscape: Landscape, start: Any, penalty: float, sharpness: float) -> Any:
+    numbers: Any = np.asarray(penalty), np.asarray(sharpness)
+    return to_host(_climb(landscape, start, *numbers))
+
+
 def _best_climb(
     landscape: Landscape, starts: list[np.ndarray], penalty: float, schedule: tuple[float, ...]
 ) -> Optimum:
     ends = []
     for start in starts:
         for sharpness in schedule:
-            end = to_host(_climb(landscape, start, np.asarray(penalty), np.asarray(sharpness)))  # type: ignore[arg-type]
+            end = _climb_from(landscape, start, penalty, sharpness)
             start = end.point
             ends.append(end)
     losses = np.array([end.value for end in ends]) * penalty
@@ -98,7 +104,11 @@ def _best_climb(
         )
     best = int(np.nanargmin(losses))
     sharpness = schedule[best % len(schedule)]
-    return Optimum(ends[best].point, penalty, sharpness, bool(ends[best].settled))
+    end = ends[best]
+    for _ in range(_EXTRA_CLIMBS):
+        if not end.settled:
+            end = _climb_from(landscape, end.point, penalty, sharpness)
+    return Optimum(end.point, penalty, sharpness, bool(end.settled))
 
 
 def _worth_sharpening(landscape: Landscape, points: np.ndarray, exact: Appraisal) -> np.ndarray:

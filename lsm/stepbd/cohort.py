@@ -31,7 +31,7 @@ def simulate(*, patients: int = 1000, seed: int = 0) -> Records:
 def recorded(patients: int, seed: int) -> pd.DataFrame:
     check_patients(patients, PROTOCOL)
     check_whole("seed", seed, 0, limits.SEED)
-    course: Any = run(Bipolar.create(), Given("care"), patient_keys(seed, patients))
+    course: Any = run(Bipolar.create(), Given("care"), patient_keys(seed, patients), True)
     table, rng = to_table(PROTOCOL, course), np.random.default_rng([seed, 1])
     table["patient"] = [f"SIMULATED-{number:05}" for number in table.patient]
     mood = course.moments.state[course.followed]

@@ -61,7 +61,7 @@ def read(
     given = np.array(
         [None if np.isnan(row).any() else doses.label(map(int, row)) for row in levels]
     )
-    warnings = list(found.warnings)
+    given, warnings = given.astype(object), list(found.warnings)
     if unsure := int(pd.isna(given).sum()):
         warnings.append(f"A dose is blank at {unsure:,} visits, so their treatment is blank.")
     if count := int((given == doses.NO_DRUG).sum()):

@@ -89,7 +89,7 @@ def simulate(
     else:
         each = [patient_keys(seed, patients, Stream.COHORT, index) for index in range(replicates)]
         keys = jnp.concatenate(each)
-    table = to_table(chosen.protocol, run(chosen, Given("care"), keys))
+    table = to_table(chosen.protocol, run(chosen, Given("care"), keys, replicates is None))
     if replicates is not None:
         if "replicate" in table:
             raise InputError("The scenario has a column called replicate. Rename it.")

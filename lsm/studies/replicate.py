@@ -63,7 +63,7 @@ def _alignment(fitted: np.ndarray, true: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
-def _sizes(design: Design, name: str, patients: int) -> dict[str, int]:
+def array_sizes(design: Design, name: str, patients: int) -> dict[str, int]:
     """Array sizes that almost every cohort fits, so that replicates share compiled code."""
     setting = design.settings[name]
     keys = (patient_keys(0, patients, Stream.PILOT, index) for index in range(_PILOTS))
@@ -91,16 +91,16 @@ def run_replicate(design: Design, name: str, patients: int, index: int) -> list[
     """A row for each method and criterion. One that fails has its `error`, and no figures."""
     blank = [{"method": m, "criterion": c} for m in design.methods for c in design.criteria]
     try:
-        with reserve(_sizes(design, name, patients)):
-            analyst = _Analyst(design, name, patients, index)
+        with reserve(array_sizes(design, name, patients)):
+            analyst = Analyst(design, name, patients, index)
             rows = [row | analyst.attempt(**row) for row in blank]
-        _roll_out(design, name, index, [row for row in rows if "error" not in row])
+        roll_out(design, name, index, [row for row in rows if "error" not in row])
     except Exception as error:
         return [row | {"error": _describe(error)} for row in blank]
     return rows
 
 
-class _Analyst:
+class Analyst:
     """One cohort and its fit, under each method in turn."""
 
     def __init__(self, design: Design, name: str, patients: int, index: int) -> None:
@@ -123,7 +123,7 @@ class _Analyst:
         except Exception as error:
             return {"error": _describe(error)}
 
-    def _prepare(self, method: Method, criterion: str) -> Problem:
+    def prepare(self, method: Method, criterion: str) -> Problem:
         utility = _Analysed(self.scenario, self.alignment if method.latent else None)
         settings = method.settings(utility, self.design.criteria[criterion])
         shared = {k: v if isinstance(v, str) else id(v) for k, v in method.options.items()}
@@ -136,7 +136,7 @@ class _Analyst:
 
     def _analyse(self, method: Method, criterion: str) -> Row:
         row: Row = {}
-        prepared = self._prepare(method, criterion)
+        prepared = self.prepare(method, criterion)
         settings = prepared.settings
         if method.intervals:
             learned = learn(prepared)
@@ -160,7 +160,7 @@ class _Analyst:
         }
 
 
-def _roll_out(design: Design, name: str, index: int, rows: list[Row]) -> None:
+def roll_out(design: Design, name: str, index: int, rows: list[Row]) -> None:
     """Each regime's lead over one of the scenario's own, on the same simulated patients.
 
     That regime's value is known more precisely, and the difference is less noisy than the value.

@@ -153,9 +153,12 @@ def in_batches(function: Any, keys: PRNGKeyArray) -> Any:
 
 
 @in_float64
-def run(scenario: AbstractScenario, clinician: AbstractClinician, keys: PRNGKeyArray) -> Course:
-    """Every visit that the protocol could record."""
+def run(
+    scenario: AbstractScenario, clinician: AbstractClinician, keys: PRNGKeyArray, once: bool = False
+) -> Course:
+    """Every visit that the protocol could record. `once` says that no like call will follow."""
     visits = scenario.protocol.most_visits
-    course = in_batches(lambda each: compiled(follow)(scenario, clinician, each, visits), keys)
+    batch = compiled(follow, brief=once and len(keys) <= _BATCH)
+    course = in_batches(lambda each: batch(scenario, clinician, each, visits), keys)
     refuse_faults(course.faults)
     return course

@@ -40,11 +40,7 @@ def case():
 def test_blanks_take_recorded_values_and_nothing_else_changes(case):
     _, visits, completed = case
     for each in completed:
-        pd.testing.assert_frame_equal(
-            each.table.where(visits.table.notna()).fillna(0),
-            visits.table.fillna(0),
-            check_dtype=False,
-        )
+        assert each.table.where(visits.table.notna()).to_csv() == visits.table.to_csv()
         assert each.table.notna().all().all() and set(each.table.x) <= set(visits.table.x)
         assert (each.table.total == each.table.q1 + each.table.q2 + each.table.q3).all()
         assert (each.table.groupby("patient").site.nunique() == 1).all()

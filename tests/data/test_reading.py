@@ -1,4 +1,5 @@
 import io
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ from hypothesis import strategies as st
 
 import lsm
 from lsm import limits
+from lsm.data import cells
 from lsm.data import visits as table
 from lsm.data.reading import conform
 
@@ -214,3 +216,18 @@ def test_any_damage_gives_visits_or_a_clear_error(tmp_path_factory, at, cut, tex
     except lsm.InputError:
         return
     assert (table.gaps(visits)[~table.first_visits(visits)] > 0).all()
+
+
+@given(
+    st.lists(
+        st.text("0159.-e+", min_size=1, max_size=6) | st.sampled_from(["1.234", None]), max_size=4
+    ),
+    st.sampled_from([None, ".", ","]),
+    st.sets(st.sampled_from(".,")),
+)
+def test_the_fast_path_for_plain_numbers_changes_nothing(texts, decimal, elsewhere):
+    column = pd.Series(texts, dtype=object)
+    fast = cells.to_numbers(column, decimal, elsewhere), cells.decimal_marks([column])
+    with mock.patch.object(cells, "_plain_numbers", return_value=None):
+        np.testing.assert_array_equal(fast[0], cells.to_numbers(column, decimal, elsewhere))
+        assert fast[1] == cells.decimal_marks([column])

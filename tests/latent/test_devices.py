@@ -34,7 +34,8 @@ for a, b in zip(*(jax.tree.leaves(run(core.to_vector(model), p)) for p in (whole
 FITTED = """
 import numpy as np, lsm
 from tests import references
-one, three = (lsm.fit(references.visits("ar1"), 3, devices=n).summary(robust=True) for n in (None, 3))
+visits = references.visits("ar1")
+one, three = (lsm.fit(visits, 3, devices=n).summary(robust=True) for n in (None, 3))
 np.testing.assert_allclose(one[["estimate", "se"]], three[["estimate", "se"]], rtol=1e-4)
 """
 
