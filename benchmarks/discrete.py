@@ -20,6 +20,7 @@ from benchmarks.cohorts import cohort
 from benchmarks.timing import side_by_side
 from lsm import core
 from lsm.latent.fitting import fit_structure, plan_fit
+from lsm.latent.maximise import Climber
 
 PATIENTS, VISITS, SAME = 200, 25, 0.01
 INITIAL, RATES = np.full(3, 1 / 3), np.full((3, 3), 0.02)
@@ -71,17 +72,23 @@ def main() -> None:
     def ours() -> lsm.Fit:
         return fit_structure(visits, *plan, False, start)
 
+    climber = Climber(start, plan[0].panel(visits), 2000, 0)
+
+    def climb() -> float:
+        return -climber.finish(climber.trial(start)).loss
+
     paths = [list(with_hmmlearn(values, 300).monitor_.history), with_dynamax(values, 300)()]
-    steps = [1 + int(np.argmax(np.array(path) > paths[0][-1] - SAME)) for path in paths]
+    steps = [1 + int(np.argmax(np.array(path) > path[-1] - SAME)) for path in paths]
     timed = side_by_side(
-        [ours, lambda: with_hmmlearn(values, steps[0]), with_dynamax(values, steps[1])]
+        [ours, lambda: with_hmmlearn(values, steps[0]), with_dynamax(values, steps[1]), climb]
     )
-    reached = timed[1].result.monitor_.history[-1], timed[2].result[-1]
-    np.testing.assert_allclose(reached, timed[0].result.log_likelihood, atol=1.1 * SAME, rtol=0)
-    for name, theirs, count in zip(("hmmlearn", "dynamax"), timed[1:], steps, strict=True):
+    reached = timed[1].result.monitor_.history[-1], timed[2].result[-1], timed[3].result
+    # The weakest prior that dynamax allows keeps it a little short of the maximum.
+    np.testing.assert_allclose(reached, timed[0].result.log_likelihood, atol=5 * SAME, rtol=0)
+    for name, theirs, count in zip(("hmmlearn", "dynamax"), timed[1:3], steps, strict=True):
         print(
             f"{theirs.seconds / timed[0].seconds:.1f} times {name} ({count} steps); "
-            f"{timed[0]}, {theirs}"
+            f"{timed[0]}, {theirs}; the climb alone {theirs.seconds / timed[3].seconds:.1f} times"
         )
 
 

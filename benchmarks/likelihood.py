@@ -86,7 +86,7 @@ def against_plain_jax() -> None:
 def one_long_history() -> None:
     sets = [lsm.read_visits(cohort(each)) for each in ([5000] + [20] * 1000, [25] * 1000)]
     model = lsm.fit(sets[1], 3, restarts=1).model
-    works = {
+    works: dict[str, Any] = {
         "Log-likelihood and gradient": [
             runner(core.log_likelihood, model, core.make_panel(v)) for v in sets
         ],

@@ -36,7 +36,9 @@ def compare(patients: int) -> None:
     settings = make_settings(utility="-next.x", criterion=lsm.Discounted(0.9))
     problem = prepare(visits, lsm.fit(visits, 3, restarts=1), settings)
     policy = LinearPolicy.indifferent(problem.basis, problem.decisions.states, False)
-    fixed = jax.device_put((policy, problem.decisions.states, problem.equations))
+    fixed: tuple[Any, Any, Any] = jax.device_put(
+        (policy, problem.decisions.states, problem.equations)
+    )
     vectors = np.random.default_rng(0).normal(size=(REGIMES, len(core.to_vector(policy))))
     # The loop gets plain `jit`, whose calls cost least.
     call = jax.jit(lambda vector: one(*fixed, vector))

@@ -54,7 +54,7 @@ def estimates(visits: lsm.Visits) -> dict[str, lsm.Estimate]:
 def main() -> None:
     rows = []
     for bent in product((False, True), repeat=2):
-        found = [estimates(cohort(*bent, PATIENTS, seed)) for seed in range(REPLICATES)]
+        found = [estimates(cohort(bent[0], bent[1], PATIENTS, seed)) for seed in range(REPLICATES)]
         truth, row = true_value(bent[0]), ["wrong" if each else "right" for each in bent]
         for name in found[0]:
             ends = pd.DataFrame([each[name] for each in found])

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+_TURN = 0.3  # Seconds. A quick run is repeated, as an optimiser would repeat it.
+
 
 class Timed(NamedTuple):
     result: Any
@@ -27,9 +29,10 @@ def side_by_side(runs: Sequence[Callable[[], Any]], repeats: int = 9) -> list[Ti
     jax.config.update("jax_enable_compilation_cache", False)
     seconds, results = np.empty((1 + repeats, len(runs))), {}
     for repeat, side in np.ndindex(seconds.shape):
-        start = time.perf_counter()
-        results[side] = jax.block_until_ready(runs[side]())
-        seconds[repeat, side] = time.perf_counter() - start
+        start, calls = time.perf_counter(), 0
+        while not calls or (repeat and time.perf_counter() - start < _TURN):
+            results[side], calls = jax.block_until_ready(runs[side]()), calls + 1
+        seconds[repeat, side] = (time.perf_counter() - start) / calls
     medians = np.median(seconds[1:], axis=0)
     return list(map(Timed, results.values(), medians, np.maximum(seconds[0] - medians, 0)))
 

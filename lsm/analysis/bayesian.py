@@ -35,12 +35,13 @@ def posterior_value(
 
 def probability_best(problem: Problem, visits: Visits, models: list[LatentModel]) -> np.ndarray:
     """Visits x treatments: the share of draws whose own filter and plan choose each treatment."""
-    settings, votes = replace(problem.settings, policy="deterministic", regimes=None), []
+    settings = replace(problem.settings, policy="deterministic", regimes=None)
+    votes = np.zeros((len(visits), len(visits.schema.treatments)))
     for index, model in enumerate(models):
         # Each plan has its own random numbers, so that their noise cannot pass for certainty.
         regime, _ = plan_under(problem, model, replace(settings, seed=index))
         fit = replace(problem.modelled_fit, model=model)
         states = make_states(visits, [fit], problem.encoder, settings, [])
         chosen = np.asarray(policy_probabilities(regime, states, np.asarray(False)))
-        votes = [sum(votes, chosen[: len(visits)])]
-    return votes[0] / len(models)
+        votes += chosen[: len(visits)]
+    return votes / len(models)

@@ -40,6 +40,10 @@ class Visits:
         return with_warnings("\n".join([*lines, *self.notes]), self.warnings)
 
     @cached_property
+    def _patient_codes(self) -> np.ndarray:
+        return pd.factorize(self.table[self.schema.patient])[0]
+
+    @cached_property
     def patients(self) -> list[cells.Label]:
         return self.table[self.schema.patient][first_visits(self)].tolist()
 
@@ -56,7 +60,7 @@ def restricted(visits: Visits, also: Iterable[str] = ()) -> Visits:
 
 
 def patient_codes(visits: Visits) -> np.ndarray:
-    return pd.factorize(visits.table[visits.schema.patient])[0]
+    return visits._patient_codes
 
 
 def first_visits(visits: Visits) -> np.ndarray:
@@ -90,8 +94,10 @@ def previous_treatments(visits: Visits) -> np.ndarray:
 
 def carry_forward(visits: Visits, values: np.ndarray) -> np.ndarray:
     """Fill each blank with the patient's latest earlier value, where there is one."""
-    filled = pd.DataFrame(values).groupby(patient_codes(visits)).ffill()
-    return filled.to_numpy(dtype=float).reshape(values.shape)
+    columns = values[:, None] if values.ndim == 1 else values
+    usable = ~np.isnan(columns) | first_visits(visits)[:, None]
+    latest = np.maximum.accumulate(usable * np.arange(len(values))[:, None])
+    return np.take_along_axis(columns, latest, axis=0).reshape(values.shape)
 
 
 def previous_rows(visits: Visits, values: np.ndarray) -> np.ndarray:

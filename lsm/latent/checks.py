@@ -48,6 +48,8 @@ def fit_warnings(
 
 
 def _unidentified(estimates: pd.DataFrame, beliefs: np.ndarray, visits: Visits) -> Iterator[str]:
+    if estimates.identified.all():
+        return
     treatment, exposure = table.previous_treatments(visits), np.roll(beliefs, 1, axis=0)
     exposure = exposure * table.gaps(visits)[:, None]
     zero, loose = [], []

@@ -132,8 +132,12 @@ class _Layout:
             for name, at, labels in entries
         ]
         names, self.scales, self.places = zip(*rows, strict=True)
-        labels = pd.DataFrame(list(names), columns=LABELS, dtype=object)
-        self.labels = labels.astype({"state": int, "to": "Int64"})
+        columns = zip(
+            LABELS, zip(*names, strict=True), (object, object, object, int, "Int64"), strict=True
+        )
+        self.labels = pd.DataFrame(
+            {name: pd.Series(cells, dtype=kind) for name, cells, kind in columns}
+        )
 
     def rows(self, found: Any) -> np.ndarray:
         found = to_host(found)

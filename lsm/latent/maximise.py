@@ -61,7 +61,7 @@ def _descend(
     return minimise(loss, jnp.zeros_like(start), limit, tolerance)
 
 
-class _Climber:
+class Climber:
     def __init__(self, template: LatentModel, panel: AnyPanel, limit: int, seed: int) -> None:
         self.template, self.panel, self.limit = template, jax.device_put(panel), limit
         self.weights = np.ones(len(panel.present))
@@ -135,7 +135,7 @@ def reweighted(
     model: LatentModel, information: Information, panel: AnyPanel, weights: np.ndarray
 ) -> tuple[LatentModel, bool]:
     """The peak next to a fit, for other weights of the visits or like data, and if it was found."""
-    climber, climb = _Climber(model, panel, 1000, 0), Climb(to_vector(model))
+    climber, climb = Climber(model, panel, 1000, 0), Climb(to_vector(model))
     climber.weights = weights
     values, directions = information.spectrum
     for _ in range(2):
@@ -162,7 +162,7 @@ def maximise(
 
     With `pilot`, a sample of the patients, only its best peak is climbed on them all.
     """
-    climber = _Climber(starts[0], pilot or panel, max_iterations, seed)
+    climber = Climber(starts[0], pilot or panel, max_iterations, seed)
 
     def ranked(climbs: Sequence, action: Callable[..., Climb]) -> list[Climb]:
         done = []
@@ -178,7 +178,7 @@ def maximise(
         return None
     best, reached = finalists[0], [RIDGE * c.vector @ c.vector / 2 - c.loss for c in finalists]
     if pilot is not None:
-        climber = _Climber(starts[0], panel, max_iterations, seed)
+        climber = Climber(starts[0], panel, max_iterations, seed)
         best = climber.finish(Climb(best.vector))
     best = best._replace(vector=to_vector(relabel(from_vector(starts[0], best.vector))))
     best, information, problem = climber.polish(best)

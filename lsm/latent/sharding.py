@@ -82,8 +82,10 @@ def shard_panel(visits: Visits, devices: int | Sequence[Any], **options: Any) ->
         pad(device * sizes["visits"] + within, size, sizes["visits"] - 1),
         np.arange(size) < len(codes),
         pad(codes.astype(np.int32), size),
+        len(visits.patients),
+        mesh,
     )
-    return ShardedPanel(*arrays, patients=len(visits.patients), mesh=mesh)
+    return ShardedPanel(*arrays)
 
 
 def _equal_patterns(panels: list[Panel]) -> list[Panel]:

@@ -1,5 +1,6 @@
 import io
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +10,7 @@ import pandas as pd
 import pytest
 
 import lsm
-from lsm.cli import main
+from lsm.cli import cache, main
 from tests import cohorts
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
@@ -176,6 +177,80 @@ def test_a_saved_fit_can_be_studied(command, fitted):
     assert (values.scenario, values.replicates, values.failed) == ("cohort", 2, 0)
     assert values.long_run > lsm.load("study").truth.long_run.item() + 0.3
     assert "definition of cohort" in command(*study, "--utility", "next.x", code=2).err
+
+
+def test_imputed_scores_names_and_the_pooled_outputs(command):
+    table, rng = cohorts.two_states(), np.random.default_rng(0)
+    table["a"] = rng.normal(size=len(table))
+    table["b"], table["status"] = table.x - table.a, np.where(table.x > 0, "ill", "well")
+    table.loc[rng.random(len(table)) < 0.1, ["a", "x"]] = np.nan
+    table.to_excel("visits.xlsx", index=False)
+    blanks = "--impute", 2, "--score", "x = a + b", "--status", "status"
+    printed = command("analyze", "visits.xlsx", *ANALYZE, *blanks, "--out", "out")
+    found, saved = summary(), lsm.load("out")
+    assert found["imputations"] == 2 and found["state_names"] == ["well", "ill"]
+    assert (
+        found["gain"]["se"] == saved.gain.se
+        and found["tree"]["text"].splitlines()[0] in printed.out
+    )
+    np.testing.assert_allclose(pd.read_csv("out/parameters.csv").se, saved.parameters().se)
+    assert (saved.parameters().se != saved.fit.summary().se).all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--score", "x = z"], "need --impute"),
+        (["--impute", 2, "--score", "x"], "COLUMN = EXPRESSION"),
+        (["--impute", 2, "--bayes"], "Choose one of"),
+        (["--imputed", "visits.csv"], "at least 2"),
+        (["--imputed", "visits.csv", "--imputed", "short.csv"], "In short.csv"),
+        (["--state-name", "well"], "2 different names"),
+        (["--status", "mood"], "no column 'mood'"),
+        (["--draws", 0], "draws must be"),
+    ],
+)
+def test_clashing_options_are_refused_before_the_fit(command, options, message):
+    cohorts.two_states().iloc[1:].to_csv("short.csv", index=False)
+    assert (
+        message in command("analyze", "visits.csv", *ANALYZE, *options, "--out", "out", code=2).err
+    )
+
+
+def test_compare_states(command):
+    printed = command("compare-states", "visits.csv", "--measure", "x", "--states", "1-2")
+    assert pd.read_csv(io.StringIO(printed.out)).set_index("states").bic.idxmin() == 2
+
+
+def test_the_cache_is_trimmed_of_its_own_oldest_entries(tmp_path, monkeypatch):
+    for age, name in enumerate(["jit_new-cache", "jit_old-cache", "notes.txt"]):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (0, 1000 - age))
+    monkeypatch.setattr(cache, "_MOST_BYTES", 150)
+    monkeypatch.setattr(os, "environ", {"LSM_CACHE_DIR": str(tmp_path)})
+    cache.enable()
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["jit_new-cache", "notes.txt"]
+    assert os.environ["JAX_COMPILATION_CACHE_DIR"] == str(tmp_path)
+
+
+@pytest.mark.slow
+def test_planning_with_a_posterior_then_without(command):
+    command(
+        "analyze", "visits.csv", *ANALYZE, "--method", "planning", "--draws", 100, "--out", "out"
+    )
+    found = summary()
+    assert (
+        found["value"]["lower"] < found["posterior"]["value"]["estimate"] < found["value"]["upper"]
+    )
+    assert (
+        "The Bayesian fit" in Path("out/report.html").read_text()
+        and Path("out/posterior.csv").exists()
+    )
+    table = pd.read_csv(io.StringIO(command("recommend", "out", "visits.csv", "--bayes").out))
+    assert ((table.best_drug > 0.5) == (table.recommended == "drug")).mean() > 0.95
+    command("analyze", "visits.csv", *ANALYZE, "--estimator", "doubly-robust", "--out", "out")
+    assert summary()["estimator"] == "doubly-robust" and not Path("out/posterior.csv").exists()
+    assert "no posterior" in command("recommend", "out", "visits.csv", "--bayes", code=2).err
 
 
 @pytest.mark.slow

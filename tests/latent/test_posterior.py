@@ -61,8 +61,10 @@ def test_draws_with_swapped_states_are_aligned(fitted, float64):
 def assert_agrees_with_the_maximum(fit, shift, spread):
     estimates = fit.summary()
     found = fit.posterior.summary().iloc[: len(estimates)]
-    assert ((found["median"] - estimates.estimate) / estimates.se).abs().max() < shift
-    assert (found.sd / estimates.se - 1).abs().max() < spread
+    shifts = ((found["median"] - estimates.estimate) / estimates.se).abs()
+    spreads = (found.sd / estimates.se - 1).abs()
+    print(f"Largest shift {shifts.max():.2f}, and change of spread {spreads.max():.0%}")
+    assert shifts.max() < shift and spreads.max() < spread
 
 
 def test_a_short_run_agrees_with_the_maximum_and_exports(fitted, unwarned):
@@ -84,5 +86,6 @@ def test_a_short_run_agrees_with_the_maximum_and_exports(fitted, unwarned):
 @pytest.mark.slow
 def test_the_reference_set_mixes_and_agrees_with_the_maximum():
     fit = lsm.fit(references.visits("ar1"), 3).sample()
+    print(fit)
     assert fit.posterior.summary().r_hat.max() < 1.01 and fit.posterior.divergences == 0
     assert_agrees_with_the_maximum(fit, 1.0, 0.35)
