@@ -16,7 +16,7 @@ import pandas as pd
 
 import lsm
 from benchmarks.markdown import markdown
-from lsm.analysis.estimators import model_doubts
+from lsm.analysis.cautions import cautions, model_doubts
 from lsm.analysis.learning import learn
 from lsm.data.sizes import reserve
 from lsm.precision import in_float64
@@ -25,9 +25,9 @@ from lsm.studies.rollout import LearnedRegime
 
 # The scenario, any options for the fit, the patients and the replicates.
 CASES: dict[str, Any] = {
-    "sticky": ("sticky", None, 200, 100),
-    "wrong": ("sticky", {"states": 3}, 200, 100),
-    "stepbd": ("stepbd", None, 300, 40),
+    "sticky": ("sticky", None, 200, 60),
+    "wrong": ("sticky", {"states": 3}, 200, 60),
+    "stepbd": ("stepbd", None, 300, 30),
 }
 METHODS = {"V-learning": {}, "Planning": {"method": "planning"}}
 CRITERION = lsm.Discounted(0.9)
@@ -43,7 +43,7 @@ def run(plan: design.Design, name: str, patients: int, index: int) -> list[dict[
             for estimator in (problem.settings.estimator, "doubly-robust"):
                 own = problem.under(replace(problem.settings, estimator=estimator))
                 value, overlap = learned.values(own)[0]
-                warnings = own.cautions("it", value, overlap)
+                warnings = cautions(own, "it", value, overlap)
                 warnings += model_doubts(own, learned.folds, value) if estimator == "model" else []
                 estimates[estimator] = asdict(value.interval(0.95)) | {"warned": bool(warnings)}
             about = [analyst.fit], analyst.visits, problem.encoder, learned.learner.regime

@@ -12,7 +12,6 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
-from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -85,8 +84,20 @@ _ADDED_IN_2: dict[str, dict[str, Any]] = {
     "Fit": {"names": {"tuple": []}, "posterior": None},
     "Settings": {"method": "vlearning", "estimator": "weighted"},
 }
+
+
+def _from_version_1(content: Any) -> Any:
+    fields = content["fields"]
+    if content["type"] == "Analysis" and fields["regime_name"] is not None:
+        # Version 1 sorted the rules of the chosen regime. The settings have them in order.
+        fields["regime"] = dict(fields["settings"]["fields"]["regimes"]["dict"])[
+            fields["regime_name"]
+        ]
+    return _with_fields(_ADDED_IN_2, content)
+
+
 # From each old version, the step that rewrites its manifest's `content` as the next version's.
-_MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: partial(_with_fields, _ADDED_IN_2)}
+_MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _from_version_1}
 
 
 class _MissingCode:

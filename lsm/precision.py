@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -22,4 +22,11 @@ def in_float64(function: Callable[P, T]) -> Callable[P, T]:
 
 def to_host(tree: T) -> T:
     """Results hold NumPy arrays, which stay float64 once the caller's settings are back."""
-    return jax.tree.map(lambda leaf: np.array(leaf) if isinstance(leaf, jax.Array) else leaf, tree)
+
+    def convert(leaf: Any) -> Any:
+        # JAX would sort a dict's keys, and the order of a regime's rules is its meaning.
+        if type(leaf) is dict:
+            return {key: to_host(value) for key, value in leaf.items()}
+        return np.array(leaf) if isinstance(leaf, jax.Array) else leaf
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: type(node) is dict)

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from lsm.analysis.learners import plan_under
-from lsm.analysis.problem import Problem, make_states
+from lsm.analysis.problem import Problem
+from lsm.analysis.states import make_states
 from lsm.data.visits import Visits
 from lsm.inference.intervals import Estimate
 from lsm.inference.modelled import COHORTS

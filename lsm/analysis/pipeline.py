@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lsm.analysis.estimators import model_doubts
+from lsm.analysis.cautions import blind_spots, cautions, model_doubts, range_warnings
 from lsm.analysis.learning import Learned, learn, prepare
 from lsm.analysis.pooling import matching_sets, pooled
 from lsm.analysis.result import Analysis
@@ -177,18 +177,18 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
     optimal_value, region = learner.best_value()
     name, settings = "the learned regime", problem.settings
     warnings = [*problem.visits.warnings, *(problem.fit.warnings if problem.fit else ())]
-    warnings += problem.warnings + problem.cautions(name, value, overlap)
+    warnings += problem.warnings + cautions(problem, name, value, overlap)
     if not overlap.poor and settings.estimator != "model":
         warnings += problem.overlap(problem.probabilities(learner.regime)).warnings(name)
-    warnings += problem.blind_spots(learner.regime, name)
+    warnings += blind_spots(problem, learner.regime, name)
     if settings.uses_model:
         warnings += model_doubts(
             problem, learned.folds, value if settings.estimator == "model" else None
         )
     if not learner.settled:
         warnings.append("The search for the regime did not converge. A better regime may exist.")
-    warnings += problem.range_warnings("observed_value", observed.value)
-    warnings += problem.range_warnings("optimal_value", optimal_value.estimate)
+    warnings += range_warnings(problem, "observed_value", observed.value)
+    warnings += range_warnings(problem, "optimal_value", optimal_value.estimate)
     result = Analysis(
         visits=problem.visits,
         fit=problem.fit,

@@ -1,6 +1,5 @@
 """One data set under one set of choices, ready to value any regime."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -11,9 +10,9 @@ import numpy as np
 
 from lsm import limits
 from lsm.analysis.settings import Settings
+from lsm.analysis.states import make_states, probabilities_of
 from lsm.compiling import compiled
 from lsm.data.cells import label_key
-from lsm.data.panel import pad
 from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.inference.intervals import Linearised
@@ -21,7 +20,6 @@ from lsm.inference.modelled import Simulation
 from lsm.inference.overlap import Overlap, overlap
 from lsm.inference.printed import printed
 from lsm.inference.sandwich import BeliefSource, sandwich
-from lsm.latent.filtering import filter_beliefs
 from lsm.latent.fitted import Fit
 from lsm.latent.maximise import reweighted
 from lsm.latent.model import LatentModel
@@ -30,10 +28,10 @@ from lsm.planning.regime import PlanningBasis
 from lsm.planning.world import World
 from lsm.regimes.basis import Basis, expand, make_basis
 from lsm.regimes.decisions import Decisions, Equations
-from lsm.regimes.policies import AbstractPolicy, policy_probabilities, soft_probabilities
+from lsm.regimes.policies import AbstractPolicy, soft_probabilities
 from lsm.regimes.preparation import prepare_decisions
 from lsm.regimes.propensity import taken
-from lsm.regimes.rules import Regime, feasible_sets, regime_probabilities
+from lsm.regimes.rules import Regime
 from lsm.regimes.state import Encoder, State
 from lsm.regimes.utility import Utility
 from lsm.regimes.values import ValueFeatures
@@ -43,23 +41,6 @@ FEWEST_PATIENTS = 5
 _FREQUENT_CHANGE = 0.25
 
 
-def make_states(
-    visits: Visits,
-    fits: Sequence[Fit | None],
-    encoder: Encoder,
-    settings: Settings,
-    warnings: list[str],
-) -> State:
-    """With the mean belief of the fits. Without a fit there is one state, of belief one."""
-    belief = np.ones((len(visits), 1))
-    if models := [fit for fit in fits if fit is not None]:
-        panel = models[0].structure.panel(visits)
-        belief = np.mean([filter_beliefs(fit.model, panel) for fit in models], axis=0)
-    return encoder.states(
-        visits, belief, feasible_sets(settings.feasible, visits, belief, warnings)
-    )
-
-
 def require_finite(found: Linearised) -> Linearised:
     if not (np.isfinite(found.value) and np.isfinite(found.parts).all()):
         raise InputError(
@@ -67,21 +48,6 @@ def require_finite(found: Linearised) -> Linearised:
             "its Bellman equations have no solution. Try a simpler basis or value model."
         )
     return found
-
-
-def probabilities_of(
-    regime: Regime | AbstractPolicy, visits: Visits, states: State, settings: Settings
-) -> np.ndarray:
-    """Any regime's probabilities at every visit, padded like the states."""
-    if isinstance(regime, AbstractPolicy):
-        scores = np.asarray(expand(regime.scores, states))
-        if scores.shape != states.feasible.shape or not np.isfinite(scores).all():
-            raise InputError(
-                "A policy must give one finite score to each treatment at every visit."
-            )
-        return np.asarray(policy_probabilities(regime, states, np.asarray(settings.stochastic)))
-    found = regime_probabilities(regime, visits, states, settings.decision_columns(visits))
-    return pad(found, len(states.belief))
 
 
 @dataclass(frozen=True, eq=False)
@@ -252,37 +218,6 @@ class Problem:
 
     def overlap(self, probabilities: np.ndarray) -> Overlap:
         return overlap(self.decisions, self.equations, probabilities)
-
-    def blind_spots(self, regime: Regime | AbstractPolicy, name: str) -> list[str]:
-        """Warn if the regime reads the previous treatment and the value model does not."""
-        states = self.decisions.states
-        exempt = self.settings.value_model is not None or self.settings.estimator == "model"
-        if self.decisions.sticky or exempt:
-            return []
-        shifted = states.replace(previous=np.roll(states.previous, 1, axis=1))
-        changed = probabilities_of(regime, self.visits, shifted, self.settings)
-        if np.array_equal(changed, self.probabilities(regime)):
-            return []
-        return [
-            f"The value of {name} may be biased: it depends on the previous treatment, which the "
-            "value model leaves out. Analyse with sticky=True."
-        ]
-
-    def cautions(self, name: str, value: Linearised, overlap: Overlap) -> list[str]:
-        """Reasons to distrust one regime's value."""
-        modelled = self.settings.estimator == "model"
-        support = overlap.extrapolation(name) if modelled else overlap.warnings(name)
-        return support + self.range_warnings(name, value.value)
-
-    def range_warnings(self, name: str, value: float) -> list[str]:
-        horizon = float(np.divide(1, (1 - self.settings.criterion.discount) or 1))
-        least, most = horizon * self.utilities.min(), horizon * self.utilities.max()
-        if least - 1e-9 * (most - least) <= value <= most + 1e-9 * (most - least):
-            return []
-        return [
-            f"The estimate of {name}, {value:.6g}, is outside the range that the recorded "
-            f"utilities allow ({least:.6g} to {most:.6g}). The value model is extrapolating."
-        ]
 
 
 @compiled

@@ -11,12 +11,14 @@ import pandas as pd
 from lsm import archive, limits
 from lsm.analysis import bayesian
 from lsm.analysis.bootstrap import bootstrap
+from lsm.analysis.cautions import blind_spots, cautions
 from lsm.analysis.comparison import Comparison, Evaluation
 from lsm.analysis.estimators import Valued, cross_fitted_value, fixed_value
 from lsm.analysis.learning import learn
 from lsm.analysis.pooling import worst
-from lsm.analysis.problem import Problem, make_states, probabilities_of
+from lsm.analysis.problem import Problem
 from lsm.analysis.settings import Settings
+from lsm.analysis.states import make_states, probabilities_of
 from lsm.analysis.tree import Projection, Tree
 from lsm.data.files import Source
 from lsm.data.reading import conform
@@ -297,7 +299,7 @@ class Analysis:
         problems = [each._problem_for(estimator) for each in self._members]
         values, overlaps = zip(*map(value, self._members, problems), strict=True)
         found, overlap = pool(values) if self.imputations else values[0], worst(overlaps)
-        return found, overlap, problems[0].cautions(name, found, overlap)
+        return found, overlap, cautions(problems[0], name, found, overlap)
 
     def _cross_fitted(
         self, name: str, estimator: str | None, folds: Callable[["Analysis"], Folds]
@@ -318,7 +320,7 @@ class Analysis:
         value, overlap, warnings = self._combined(
             name, estimator, lambda _, problem: fixed_value(problem, regime)
         )
-        warnings += self._problem_for(estimator).blind_spots(regime, name)
+        warnings += blind_spots(self._problem_for(estimator), regime, name)
         trees = self.__dict__.get("_trees", {}).values()
         if any(regime is learned for learned in (self.regime, *(tree.regime for tree in trees))):
             warnings.append(

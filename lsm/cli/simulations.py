@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import lsm
+from lsm.archive import RESULT_FILE, is_result
 from lsm.cli.console import Options, pick, say
 from lsm.errors import InputError, listing
 from lsm.outputs import to_csv, write_files
@@ -12,7 +13,9 @@ from lsm.studies.published import SCENARIOS
 
 
 def _source(text: str) -> "str | lsm.Fit":
-    if text in SCENARIOS:
+    # A saved fit keeps a name that only later became a scenario's.
+    shadowed = text in ("sticky", "stepbd") and is_result(Path(text, RESULT_FILE))
+    if text in SCENARIOS and not shadowed:
         return text
     if not Path(text).exists():
         raise InputError(f"{text!r} is neither a saved fit nor one of {listing(SCENARIOS)}.")

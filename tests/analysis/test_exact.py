@@ -89,7 +89,7 @@ def test_a_finite_list(table, criterion):
         for c in np.ndindex(2, 2, 2)
     }
     analysis, best = analyze(table, criterion, regimes=regimes), SmallMDP.best(criterion.discount)
-    assert analysis.regime_name == str(best)
+    assert analysis.regime_name == str(best) and choices(analysis) == best
     assert analysis.value.estimate == exact(best, criterion)
     assert analysis.optimal_value.upper > analysis.value.upper
 

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import lsm
+from lsm.analysis.cautions import range_warnings
 from lsm.analysis.learning import learn, prepare
 from lsm.analysis.pipeline import make_settings
 from lsm.inference.crossfit import held_out
@@ -133,8 +134,8 @@ def test_overlap_figures_are_those_of_the_weights(visits, fitted):
 
 def test_an_estimate_outside_the_utilitys_range_is_flagged(analysis):
     most = 5 * analysis._problem.utilities.max()
-    assert analysis._problem.range_warnings("value", most - 0.01) == []
-    assert "outside the range" in analysis._problem.range_warnings("value", most + 0.01)[0]
+    assert range_warnings(analysis._problem, "value", most - 0.01) == []
+    assert "outside the range" in range_warnings(analysis._problem, "value", most + 0.01)[0]
 
 
 def test_comparisons_are_joint(analysis):

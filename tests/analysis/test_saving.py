@@ -144,6 +144,15 @@ def test_any_manifest_gives_a_result_or_a_clear_error(tmp_path_factory, steps, e
     assert "Gain" in repr(loaded)
 
 
+def test_rules_that_version_1_sorted_are_put_back_in_order():
+    rules = {"dict": [["rest", "x < 0"], ["drug", True]]}
+    settings = {"type": "Settings", "fields": {"regimes": {"dict": [["mine", rules]]}}}
+    fields = {"regime": {"dict": rules["dict"][::-1]}, "regime_name": "mine", "settings": settings}
+    assert (
+        archive._MIGRATIONS[1]({"type": "Analysis", "fields": fields})["fields"]["regime"] == rules
+    )
+
+
 def test_what_version_2_added_is_kept():
     pooled, planned = (lsm.load(SAVED / f"version-2-{name}.lsm") for name in ("pooled", "planned"))
     assert len(pooled.imputations) == 2 and pooled.fit.names == ("well", "ill")

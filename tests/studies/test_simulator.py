@@ -32,6 +32,7 @@ def test_values_agree_with_an_independent_simulator(name):
     assert (np.abs(np.nanmean(found, axis=-1) - TRUE_VALUES[name]) < 3 * error).all()
 
 
+@pytest.mark.slow
 def test_treatment_does_nothing_in_the_null_scenario():
     care, best = (run(published("null"), each, patient_keys(0, 200)) for each in OWN)
     assert (care.treatment != best.treatment).mean() > 0.5
