@@ -34,9 +34,11 @@ class Utility(eqx.Module):
         later = jnp.minimum(self.rows + 1, len(self.rows) - 1)
         if isinstance(self.rule, formulas.Formula):
             formula = jax.tree.map(lambda values: values[self.rows], self.rule)
-            return formula(states.belief[self.rows], states.belief[later], jnp)
+            return formula(states.belief[self.rows], jnp.asarray(states.belief)[later], jnp)
         states = states.replace(columns=self.columns)
-        now, following = (jax.tree.map(lambda v, at=at: v[at], states) for at in (self.rows, later))
+        now, following = (
+            jax.tree.map(lambda v, at=at: jnp.asarray(v)[at], states) for at in (self.rows, later)
+        )
         return jax.vmap(self.rule)(now, self.treatment[self.rows], following).astype(float)
 
 
