@@ -115,8 +115,8 @@ class Problem:
 
     @cached_property
     def _plain(self) -> ValueFeatures:
-        used, own = np.asarray(self.decisions.weight) > 0, not isinstance(self.settings.basis, str)
-        return ValueFeatures.learn(self.basis, self.decisions.states, used, None, own)
+        starts, own = np.asarray(self.decisions.weight) > 0, callable(self.settings.basis)
+        return ValueFeatures.learn(self.basis, self.decisions.states, starts, None, own)
 
     @cached_property
     def modifiers(self) -> ValueFeatures:

@@ -82,17 +82,9 @@ def _measure(equations: Equations, probabilities: Any) -> Any:
 def overlap(decisions: Decisions, equations: Equations, probabilities: np.ndarray) -> Overlap:
     system, value_size, ratio, rare_share = to_host(_measure(equations, probabilities))
     if isinstance(decisions.value_model, ValueFeatures):
-        kept = np.append(True, decisions.value_model.kept)
+        features = decisions.value_model
+        kept = np.append(True, features.kept & features.relevant(decisions.discount))
         system = system[np.ix_(kept, kept)]
-        if decisions.discount == 1:
-            # What no patient ever changes, such as sex, drops out of the average's equations.
-            transitions = equations.transitions
-            steps = np.subtract(transitions.current, transitions.following)[:, kept[1:]]
-            steps = steps[np.asarray(decisions.weight) > 0]
-            sizes, directions = np.linalg.eigh(steps.T @ steps / len(steps))
-            moving = np.pad(directions[:, sizes > 1e-12], (1, 0))
-            moving[0, 0] = 1
-            system = moving.T @ system @ moving
     used = np.asarray(decisions.weight) > 0
     weights = ratio[used]
     by_patient = np.bincount(np.asarray(decisions.patient)[used], weights)

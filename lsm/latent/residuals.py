@@ -47,7 +47,7 @@ def pseudo_residuals(model: LatentModel, panel: Panel, blocks: Blocks, seed: int
 
 
 def residual_checks(residuals: pd.DataFrame) -> pd.DataFrame:
-    """A row for each measure of `Fit.residuals`. `poor` marks a large and clear flaw."""
+    """A row for each measure of `Fit.residuals`. Only large and clear flaws are marked."""
     patient, values = residuals.iloc[:, 0], residuals.iloc[:, 2:]
     centred = (values - values.mean()) / values.std()
     products = centred * centred.groupby(patient.to_numpy()).shift()
@@ -59,4 +59,5 @@ def residual_checks(residuals: pd.DataFrame) -> pd.DataFrame:
         [abs((values < special.ndtri(q)).sum() / values.count() - q) for q in deciles], 0
     )
     linked = found.autocorrelation.abs() > np.maximum(0.1, 4 / np.sqrt(products.count()))
-    return found.assign(poor=linked | (distance > np.maximum(0.05, 2 / np.sqrt(values.count()))))
+    misshapen = distance > np.maximum(0.05, 2 / np.sqrt(values.count()))
+    return found.assign(linked=linked, misshapen=misshapen, poor=linked | misshapen)

@@ -66,6 +66,8 @@ class Decisions(eqx.Module):
         model = self.value_model if isinstance(self.value_model, AbstractValueModel) else None
         prepare = jax.vmap(self.value_model) if model is None else lambda same: same
         current = prepare(states)
+        if isinstance(self.value_model, ValueFeatures):
+            current = current * self.value_model.relevant(self.discount)[None]
         transitions = Transitions(
             current=current,
             following=jax.tree.map(lambda rows: jnp.roll(rows, -1, axis=0), current),

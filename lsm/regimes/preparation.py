@@ -62,8 +62,9 @@ def prepare_decisions(
         sticky = _is_sticky(states, recorded, float(loss))
     opening = np.bincount(treatment[first & (given >= 0)], minlength=possible.shape[1]) + 1e-9
     first_treatments = opening / opening.sum() if sticky else None
-    used = usable | np.roll(usable, 1)
-    features = value_model or ValueFeatures.learn(basis, states, used, first_treatments, own_basis)
+    features = value_model or ValueFeatures.learn(
+        basis, states, usable, first_treatments, own_basis
+    )
     if propensity is None:
         rare = np.asarray(compiled(Propensity.log_probabilities)(assignment, states)) < np.log(
             _RARE

@@ -37,19 +37,21 @@ class ValueFeatures(eqx.Module):
     regressors: _Regressors
     mean: Array
     whitening: Array
+    changing: Array  # False for a column that no transition changes, such as a patient's sex.
 
     @classmethod
     def learn(
-        cls, basis: Basis, states: State, used: np.ndarray, first_treatments: Any, rescale: bool
+        cls, basis: Basis, states: State, starts: np.ndarray, first_treatments: Any, rescale: bool
     ) -> Self:
-        """`rescale` is for a basis whose units are unknown."""
+        """`starts` marks the visits that start a transition. `rescale` is for unknown units."""
         regressors = _Regressors(basis, first_treatments)
         one = eqx.filter_eval_shape(expand, regressors, states).shape[1]
         limits.check(one, limits.BASIS_FUNCTIONS, "basis functions", "Use the linear basis.")
         rows = np.asarray(expand(regressors, states))
         if not np.isfinite(rows).all():
             raise InputError("The basis is not finite at every visit.")
-        rows = rows[used]
+        steps = (np.roll(rows, -1, axis=0) - rows)[starts]
+        rows = rows[starts | np.roll(starts, 1)]
         spread = np.ptp(rows, axis=0)
         scale = np.where(rescale & (spread > 1e-12 * np.abs(rows).max(axis=0)), spread, 1)
         _, sizes, directions = np.linalg.svd(
@@ -59,10 +61,20 @@ class ValueFeatures(eqx.Module):
         kept = np.flatnonzero(sizes**2 > 0.1)
         whitening: Any = np.zeros((one, one))
         whitening[:, kept] = (directions[kept] / scale).T * np.sqrt(len(rows)) / sizes[kept]
-        return cls(regressors, rows.mean(axis=0), whitening)
+        steps = steps @ whitening[:, kept]
+        moves, turn = np.linalg.eigh(steps.T @ steps / len(steps))
+        changing: Any = np.zeros(one, bool)
+        changing[kept] = moves > 1e-12
+        if not changing[kept].all():
+            whitening[:, kept] = whitening[:, kept] @ turn
+        return cls(regressors, rows.mean(axis=0), whitening, changing)
 
     def __call__(self, state: State) -> Array:
         return (self.regressors(state) - self.mean) @ self.whitening
+
+    def relevant(self, discount: Array) -> Array:
+        """What never changes drops out of the average's equations, leaving them singular."""
+        return self.changing | (discount < 1)
 
     @property
     def kept(self) -> np.ndarray:

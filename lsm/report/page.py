@@ -68,11 +68,17 @@ def tree_of(analysis: Analysis) -> Tree | str:
         return str(error)
 
 
+def _technical(analysis: Analysis) -> list[str]:
+    """The warnings of converged fits, which belong with the diagnostics."""
+    fits = [each.fit for each in analysis._members if each.fit and each.fit.converged]
+    known = {text for fit in fits for text in fit.warnings if text not in fit.visits.warnings}
+    return [text for text in analysis.warnings if text in known]
+
+
 def render(result: Fit | Analysis, extras: Extras) -> str:
     analysis = result if isinstance(result, Analysis) else None
     fit = result.fit if isinstance(result, Analysis) else result
-    known = fit.warnings if fit is not None and analysis is not None else ()
-    technical = [each for each in known if each not in result.visits.warnings and result.converged]
+    technical = _technical(analysis) if analysis is not None else []
     parts: dict[str, Any] = {
         "cautions": sorted(
             (each for each in result.warnings if each not in technical),

@@ -10,6 +10,12 @@ from lsm.data import visits as table
 from lsm.latent.fitted import Fit
 from lsm.latent.residuals import residual_checks
 
+_FLAWS = (
+    "poor fit: wrong shape, and errors persist",
+    "poor fit: wrong shape",
+    "poor fit: errors persist between visits",
+)
+
 
 def number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
@@ -73,7 +79,10 @@ def diagnostics(result: Fit | Analysis, fit: Fit) -> pd.DataFrame:
     found = residual_checks(fit.residuals(result.visits))
     figures = found[["mean", "sd", "autocorrelation"]].map("{:.2f}".format)
     figures.columns = ["Mean (ideally 0)", "Spread (1)", "Link to the last visit's (0)"]
-    return figures.assign(Verdict=np.where(found.poor, "poor fit", "fits")).rename_axis("Measure")
+    verdict = np.select(
+        [found.misshapen & found.linked, found.misshapen, found.linked], _FLAWS, "fits"
+    )
+    return figures.assign(Verdict=verdict).rename_axis("Measure")
 
 
 def settings(result: Fit | Analysis, fit: Fit | None) -> dict[str, Any]:
