@@ -307,7 +307,13 @@ class Analysis:
         def value(each: Analysis, problem: Problem) -> Valued:
             return cross_fitted_value(problem, folds(each), each._current_care)
 
-        return self._evaluation(*self._combined(name, estimator, value))
+        found, overlap, warnings = self._combined(name, estimator, value)
+        if self._members[0]._folds is None:
+            warnings.append(
+                "This result was saved without its folds' regimes, so they were learned again and "
+                "may differ. To compare with `value`, repeat the analysis."
+            )
+        return self._evaluation(found, overlap, warnings)
 
     def _evaluation(self, value: Linearised, overlap: Overlap, warnings: list[str]) -> Evaluation:
         level = self.settings.level

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import product
 from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -113,10 +114,11 @@ class Setting(NamedTuple):
 
 
 def own_regimes(scenario: AbstractScenario) -> tuple[str, ...]:
-    def best(key: Any) -> Any:
-        return scenario.best(scenario.protocol.state(scenario.enrol(key)[1], jnp.array(-1)))
+    def best(traced: AbstractScenario, key: Any) -> Any:
+        return traced.best(traced.protocol.state(traced.enrol(key)[1], jnp.array(-1)))
 
-    return OWN_REGIMES[: 1 if jax.eval_shape(best, jax.random.key(0)) is None else 2]
+    found = eqx.filter_eval_shape(best, scenario, jax.random.key(0))
+    return OWN_REGIMES[: 1 if found is None else 2]
 
 
 def _options_of(fit: Fit) -> dict[str, Any]:

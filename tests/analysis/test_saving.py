@@ -164,9 +164,15 @@ def test_what_version_2_added_is_kept():
 
 
 @pytest.mark.slow
-def test_a_result_saved_without_its_folds_still_gets_a_tree():
+def test_a_result_saved_without_its_folds_still_gets_a_tree(unwarned):
     old = lsm.load(SAVED / "version-1-latent.lsm")
-    assert old.tree().value.estimate == pytest.approx(old.value.estimate, abs=old.value.se)
+    with pytest.warns(lsm.ResultWarning) as caught:
+        tree = old.tree()
+    assert any("learned again" in str(each.message) for each in caught)
+    chosen = "utility", "criterion", "policy", "basis", "feasible"
+    goal = {name: getattr(old.settings, name) for name in chosen}
+    again = lsm.analyze(old.visits, old.fit, **goal).tree()
+    assert tree.value.estimate == pytest.approx(again.value.estimate)
 
 
 def test_labels_stay_text_in_a_spreadsheet():

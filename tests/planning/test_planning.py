@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -58,7 +59,7 @@ class Exact:
         choice = np.zeros(len(GRID), int)
         for _ in range(10):
             value, choice = self.solve(choice)
-        return value
+        return value, choice
 
 
 def choices(regime, test):
@@ -90,7 +91,7 @@ def planned(request, fit):
 
 def test_the_plan_and_its_value_are_within_one_percent(planned, fit, float64):
     exact = Exact(fit.model, fit.visits, planned.settings.criterion.discount)
-    best = exact.best()
+    best, _ = exact.best()
     assert max(exact.solve(np.full(len(GRID), a))[0] for a in (0, 1)) < 0.95 * best
     # The regime also sees the latest test, which must not matter.
     for standardised in (-0.7, 1.4):
@@ -186,7 +187,11 @@ def test_the_posterior_reaches_the_value_and_todays_choice(planned, fit, unwarne
         planned.optimal_value.estimate, abs=planned.optimal_value.se
     )
     assert value.se == pytest.approx(planned.optimal_value.se, rel=0.3)
-    best, ill = found.probability_best(draws=30).best_drug, fit.beliefs().belief_2
-    assert (
-        best[ill > 0.8].min() == 1 and best[ill < 0.05].max() == 0 and best.between(0.2, 0.8).any()
-    )
+    votes = []
+    for model in found.fit.posterior.models(30):
+        with jax.enable_x64(True):
+            exact = Exact(model, fit.visits, planned.settings.criterion.discount)
+        ill = replace(fit, model=model).beliefs().belief_2
+        votes.append(np.interp(ill, GRID, exact.best()[1] == 0))
+    best, expected = found.probability_best(draws=30).best_drug, np.mean(votes, axis=0)
+    assert np.abs(best - expected).mean() < 0.02 and best.between(0.2, 0.8).any()
