@@ -4,51 +4,21 @@ python -m benchmarks.tables FOLDER... [--plot docs/paper.png]
 """
 
 import argparse
-from itertools import product
 from typing import Any
 
 import pandas as pd
 
 import lsm
 from benchmarks.markdown import markdown
-
-CRITERIA = {"discounted 0.9": 2, "average": 3}  # The decimals to show.
-POLICIES = ("stochastic", "deterministic")
-METHODS = [
-    f"{model}-{basis}-{policy}"
-    for policy, model, basis in product(POLICIES, ("plain", "latent"), ("linear", "quadratic"))
-]
-COLUMNS = list(product(CRITERIA, (100, 200)))
-# Xu, Laber, Staicu and Severus (2020), tables 1 and 2: care, `METHODS` and the optimal regime.
-PAPER_VALUES = {
-    "markov": [
-        [-4.602, -5.978, -5.888, 1.015, 1.037, -5.878, -5.886, 1.213, 1.158, 1.144],
-        [-4.622, -5.321, -5.355, 1.106, 1.062, -5.390, -5.422, 1.265, 1.248, 1.285],
-        [-0.481, -0.951, -0.954, 0.032, 0.014, -0.892, -0.893, -0.079, -0.085, -0.063],
-        [-0.483, -0.881, -0.882, 0.053, 0.051, -0.808, -0.807, -0.066, -0.066, -0.017],
-    ],
-    "dirichlet": [
-        [-2.921, 0.412, 0.399, 3.007, 3.009, 0.478, 0.466, 3.660, 3.657, 3.804],
-        [-2.909, 0.420, 0.420, 3.026, 3.024, 0.482, 0.491, 3.671, 3.672, 3.807],
-        [-0.343, 0.021, 0.021, 0.262, 0.263, 0.033, 0.031, 0.368, 0.370, 0.418],
-        [-0.342, 0.024, 0.024, 0.270, 0.271, 0.033, 0.034, 0.384, 0.384, 0.418],
-    ],
-}
-# Tables 3 and 4: the coverage for `POLICIES`, then their half-widths.
-PAPER_INTERVALS = {
-    "markov": [
-        [0.986, 0.986, 1.378, 1.451],
-        [0.988, 0.984, 0.966, 1.010],
-        [0.982, 0.980, 0.238, 0.225],
-        [0.978, 0.990, 0.175, 0.185],
-    ],
-    "dirichlet": [
-        [0.978, 0.972, 0.315, 0.289],
-        [0.974, 0.970, 0.192, 0.181],
-        [0.992, 0.986, 0.088, 0.092],
-        [0.978, 0.982, 0.071, 0.062],
-    ],
-}
+from benchmarks.paper import (
+    COLUMNS,
+    CRITERIA,
+    METHODS,
+    PAPER_INTERVALS,
+    PAPER_VALUES,
+    POLICIES,
+    plot,
+)
 
 
 def heading(criterion: str, patients: int) -> str:
@@ -155,7 +125,8 @@ def main() -> None:
     counts = study.values().groupby(["scenario", "patients"], sort=False)
     print(counts.agg({"replicates": "min", "failed": "sum", "unconverged": "sum"}))
     if given.plot:
-        lsm.Study({}, rows[rows.scenario != "null"], truth, 0).plot().savefig(given.plot, dpi=110)
+        shown = (each.query("scenario != 'null'") for each in (study.values(), truth))
+        plot(*shown).savefig(given.plot, dpi=110)
 
 
 if __name__ == "__main__":

@@ -68,17 +68,28 @@ def model_doubts(problem: Problem, folds: Folds, modelled: Linearised | None) ->
             f"The latent model forecasts {listing(checks.index[checks.poor])} poorly, and this "
             "analysis relies on it. Try more states, or another family."
         )
-    if modelled is not None:
-        decisions, by_fold = problem.decisions, list(map(problem.probabilities, folds.regimes))
-        choices = held_out(decisions, folds.fold, by_fold)
-        weighted = sandwich(decisions, problem.source, choices)
-        gap = weighted - modelled
-        if np.isfinite(gap.parts).all() and not problem.overlap(choices).poor:
-            ends = gap.interval(_DOUBT_LEVEL)
-            if ends.lower > 0 or ends.upper < 0:
-                found.append(
-                    f"The model values the learned regime at {modelled.value:.4g}, but the "
-                    f"patients who were treated that way point to {weighted.value:.4g}. The latent "
-                    "model may be wrong: check its residuals, and try more states."
-                )
-    return found
+    return found + ([] if modelled is None else _cross_check(problem, folds, modelled))
+
+
+def _cross_check(problem: Problem, folds: Folds, modelled: Linearised) -> list[str]:
+    """Residuals can look right under a model that plans badly, so set it against the weights."""
+    decisions, by_fold = problem.decisions, list(map(problem.probabilities, folds.regimes))
+    choices = held_out(decisions, folds.fold, by_fold)
+    if problem.overlap(choices).poor:
+        return [
+            "Too few visits agree with the learned regime to check the model's value against them. "
+            "If the model has too few states, the regime and its interval can be far off. Compare "
+            "numbers of states (lsm compare-states), and see whether more change the answer."
+        ]
+    weighted = sandwich(decisions, problem.source, choices)
+    gap = weighted - modelled
+    if not np.isfinite(gap.parts).all():
+        return []
+    ends = gap.interval(_DOUBT_LEVEL)
+    if ends.lower <= 0 <= ends.upper:
+        return []
+    return [
+        f"The model values the learned regime at {modelled.value:.4g}, but the patients who were "
+        f"treated that way point to {weighted.value:.4g}. The latent model may be wrong: check its "
+        "residuals, and try more states."
+    ]

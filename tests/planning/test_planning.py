@@ -10,6 +10,7 @@ from scipy.special import expit
 
 import lsm
 from lsm import core
+from lsm.analysis.cautions import model_doubts
 from tests import cohorts
 
 # A test is positive in 20% of the well and 75% of the ill. The drug cures, at a cost.
@@ -112,6 +113,17 @@ def test_the_standard_error_is_the_exact_values_delta_method(planned, fit, float
     slope = np.array([value(at + h) - value(at - h) for h in 0.02 * np.eye(len(at))]) / 0.04
     expected = np.linalg.norm(fit.information.influence @ slope)
     assert planned.optimal_value.se == pytest.approx(expected, rel=0.25)
+
+
+def test_a_value_that_the_data_contradict_or_cannot_check_is_doubted(planned, float64):
+    problem, folds, value = planned._problem, planned._folds, planned._learned
+    assert not model_doubts(problem, folds, value)
+    (doubt,) = model_doubts(problem, folds, replace(value, value=1.5 * value.value))
+    assert "may be wrong" in doubt
+    # These propensities leave the weights far from averaging one.
+    known = replace(problem.decisions, propensity=np.full(len(problem.decisions.weight), 0.1))
+    (doubt,) = model_doubts(replace(problem, decisions=known), folds, value)
+    assert "Too few visits agree" in doubt
 
 
 def test_what_the_model_cannot_simulate_is_refused(visits, fitted):
