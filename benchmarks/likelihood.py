@@ -3,6 +3,7 @@
 python -m benchmarks.likelihood
 """
 
+import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -101,6 +102,8 @@ def one_long_history() -> None:
 
 
 if __name__ == "__main__":
+    # With two threads, plain JAX's batched `expm` can hang.
+    os.environ["PJRT_NPROC"] = "1"
     jax.config.update("jax_enable_x64", True)
     against_plain_jax()
     one_long_history()
