@@ -6,7 +6,6 @@ import pytest
 
 import lsm
 from lsm.core import Protocol
-from lsm.latent.online import Tracker
 from lsm.studies.cohorts import to_table
 from lsm.studies.published import MATCHED, PROTOCOL, published
 from lsm.studies.rollout import LearnedRegime, returns
@@ -120,8 +119,7 @@ def test_the_learned_regime_agrees_with_the_matched_one(seed, unwarned):
         assert agreement >= 0.97
     # A rollout makes, visit by visit, the choices that `recommend` makes on the finished table.
     with jax.enable_x64(True):
-        tracker = Tracker.of(fit, PROTOCOL.longest_gap)
-    regime = LearnedRegime.of(tracker, analysis._encoder, analysis.regime, False)
+        regime = LearnedRegime.of(markov, [fit], visits, analysis._encoder, analysis.regime, False)
     table = to_table(PROTOCOL, run(markov, regime, patient_keys(seed, 200)))
     assert analysis.recommend(table).recommended.equals(table.treatment)
 
