@@ -125,7 +125,7 @@ class Gaussian(eqx.Module):
         distance = jnp.square(white).sum(axis=1).T
         return jnp.where(data.observed.any(axis=1, keepdims=True), -distance / 2 - constant, 0)
 
-    def standard_scores(
+    def _standard_scores(
         self, values: Array, previous: Array, has_previous: Array
     ) -> Float[Array, "states measures"]:
         """How many standard deviations one visit's measures lie above each state's means."""

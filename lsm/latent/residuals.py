@@ -24,7 +24,9 @@ def _forecasts(model: LatentModel, panel: Panel) -> tuple[Float[Array, "visits s
     predicted = by_visit(forecast(chain, forward(chain)[0]), panel)
     if not isinstance(first, Gaussian):
         return predicted, None
-    return predicted, jax.vmap(first.standard_scores)(data.values, data.previous, data.has_previous)
+    return predicted, jax.vmap(first._standard_scores)(
+        data.values, data.previous, data.has_previous
+    )
 
 
 def pseudo_residuals(model: LatentModel, panel: Panel, blocks: Blocks, seed: int) -> pd.DataFrame:
