@@ -38,7 +38,8 @@ class Fit:
     """The result of `lsm.fit`.
 
     States are numbered from 1, by increasing mean of the first measure. Methods that take visits
-    accept a path, a DataFrame or `Visits`, and default to the visits that were fitted.
+    accept a path, a DataFrame or `Visits`, and default to the visits that were fitted. `warnings`
+    are reasons to distrust the fit, the most serious first, and `notes` are harmless.
     """
 
     visits: Visits
@@ -51,6 +52,7 @@ class Fit:
     settings: dict[str, Any]
     names: tuple[str, ...] = ()
     posterior: Posterior | None = None
+    notes: tuple[str, ...] = ()
 
     @property
     def states(self) -> int:
@@ -71,7 +73,8 @@ class Fit:
         return penalty - 2 * self.log_likelihood
 
     def __repr__(self) -> str:
-        return with_warnings(self._headline(), self.warnings)
+        lines = [self._headline(), *(f"Note: {note}" for note in self.notes)]
+        return with_warnings("\n".join(lines), self.warnings)
 
     def _repr_html_(self) -> str:
         return import_module("lsm.report.page").card(self)

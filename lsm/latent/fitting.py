@@ -12,7 +12,7 @@ from lsm import limits
 from lsm.data.panel import Panel
 from lsm.data.visits import Visits, patient_codes, require_visits, restricted, values
 from lsm.errors import InputError, check_whole, emit, with_defaults
-from lsm.latent.checks import fit_warnings
+from lsm.latent.checks import check_fit
 from lsm.latent.emissions import AbstractEmission
 from lsm.latent.estimates import estimates_table
 from lsm.latent.filtering import run_filter
@@ -143,11 +143,9 @@ def fit_structure(
     model, information = maximum.model, maximum.information
     beliefs, total = filtered(model)
     estimates = estimates_table([(model, information)], structure, visits.schema, robust=False)
-    warnings = (*visits.warnings, *fit_warnings(maximum, beliefs, estimates, visits, structure))
-    converged = maximum.problem is None
-    return Fit(
-        restricted(visits), structure, model, information, total, converged, warnings, settings
-    )
+    warnings, notes = check_fit(maximum, beliefs, estimates, visits, structure)
+    found = restricted(visits), structure, model, information, total, maximum.problem is None
+    return Fit(*found, (*warnings, *visits.warnings), settings, notes=tuple(notes))
 
 
 def _pilot(visits: Visits, structure: Structure, seed: int) -> Panel | None:
@@ -179,7 +177,7 @@ def refit(fit: Fit, visits: Visits) -> Fit:
         "Try fewer states."
         for state in np.flatnonzero(shared < 0.5)
     ]
-    return replace(found, names=fit.names, warnings=(*found.warnings, *warnings))
+    return replace(found, names=fit.names, warnings=(*warnings, *found.warnings))
 
 
 def _check_size(model: LatentModel, panel: Panel) -> None:

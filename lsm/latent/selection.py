@@ -52,8 +52,10 @@ def compare_states(
             rows.append((fit.states, size, *figures, fit.converged and settled))
             if not rows[-1][-1]:
                 warnings.append(f"A fit with {fit.states} states did not converge.")
+            # Outliers make spare states look worth having.
+            warnings += [each for each in fit.warnings if each.startswith("Values of")]
             advance()
-    emit(warnings)
+    emit(dict.fromkeys(warnings))
     names = ["states", "parameters", "log_likelihood", "aic", "bic", "held_out", "converged"]
     table = pd.DataFrame(rows, columns=names)
     behind = held_out[table.held_out.argmax()] - np.array(held_out)

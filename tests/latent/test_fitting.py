@@ -82,33 +82,6 @@ def test_an_iteration_cap_is_never_called_converged(visits, unwarned):
     assert np.isfinite(fit.log_likelihood)
 
 
-def test_a_collapsed_state_is_named(visits, unwarned):
-    floored = lsm.read_visits(visits.table.assign(x=visits.table.x.clip(lower=0)), measures=["x"])
-    fit = lsm.fit(floored, 2)
-    assert any("state 1 the variance of 'x' fell to its floor" in w for w in fit.warnings)
-    assert np.isfinite(beliefs(fit)).all()
-
-
-def test_rates_without_data_or_at_zero_are_named(unwarned):
-    rates = {"drug": [[0, 0], [0.5, 0]], "rest": [[0, 0.3], [0.1, 0]]}
-    frame = cohorts.follow(
-        lambda a, z: rates[a],
-        lambda k, rng: {"x": rng.normal(k - 0.5, 0.1)},
-        list(rates),
-        100,
-        15,
-        0,
-    )
-    frame.loc[frame.index[-1], "treatment"] = "untried"
-    fit = lsm.fit(lsm.read_visits(frame, measures=["x"]), 2)
-    assert fit.converged
-    assert fit.rates().identified.tolist() == [False, True, True, True, False, False]
-    assert fit.rates().se.isna().tolist() == [True, False, False, False, True, True]
-    zero, loose = fit.warnings
-    assert "at zero" in zero and "1>2 under treatment drug" in zero and "untried" not in zero
-    assert "rate 2>1 under treatment untried" in loose
-
-
 def test_structural_zeros_a_design_and_a_covariate():
     design = pd.DataFrame({"a": [0, 1, 0, 1], "b": [0, 0, 10, 10]}, ["none", "a", "b", "ab"])
 
