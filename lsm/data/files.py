@@ -70,6 +70,8 @@ def _from_polars(source: Any) -> pd.DataFrame:
         {
             column.name: column.to_numpy()
             if column.dtype.is_float() or (column.dtype.is_integer() and not column.has_nulls())
+            else pd.Categorical(column.to_list(), list(column.dtype.categories), ordered=True)
+            if isinstance(column.dtype, polars.Enum)
             else pd.Series(column.to_list(), dtype=object)
             for column in source.lazy().collect()
         }

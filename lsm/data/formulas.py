@@ -66,7 +66,7 @@ def _apply(kind: str, arguments: Sequence[Any], xp: ModuleType) -> Any:
 
 def column_of(name: str, visits: Visits) -> str:
     """The column that a name in an expression means. `treatment` always works."""
-    if name == "treatment" and name not in visits.table:
+    if name == "treatment" and name not in visits.table and visits.schema.treatment:
         return visits.schema.treatment
     return find_column(name, visits.table)
 

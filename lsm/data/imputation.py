@@ -85,7 +85,7 @@ def _items(visits: Visits, name: str, rules: Mapping[str, str]) -> set[str]:
     ):
         raise InputError(f"The score {name!r} must be an expression of one visit's columns.")
     items = formulas.columns_read(rule, visits)
-    if others := items & {*rules, *visits.schema.columns[:3]}:
+    if others := items & {*rules, *visits.schema.keys}:
         raise InputError(f"The score {name!r} reads {listing(sorted(others))}, which is no item.")
     recorded, computed = table.numbers(visits, name), _score(visits, rule)
     if (wrong := np.abs(recorded - computed) > 0.02 * pd.Series(recorded).std() + 1e-9).any():

@@ -20,7 +20,7 @@ def name_key(name: object) -> str:
     return unicodedata.normalize("NFKC", tidy(str(name))).casefold()
 
 
-def find_column(name: str, columns: Iterable[str], role: str = "") -> str:
+def find_column(name: str, columns: Iterable[str], role: str = "", fix: str = "") -> str:
     """The column called `name`, in whatever letter case the table has it."""
     known = list(columns)
     matches = [name] if name in known else [c for c in known if name_key(c) == name_key(name)]
@@ -29,7 +29,7 @@ def find_column(name: str, columns: Iterable[str], role: str = "") -> str:
     if not matches:
         raise InputError(
             f"There is no column {name!r}{role}.{suggestion(name, known)} "
-            f"The columns are {listing(known, 30)}."
+            f"The columns are {listing(known, 30)}.{fix}"
         )
     return matches[0]
 

@@ -9,7 +9,9 @@ import pandas as pd
 
 from lsm import limits
 from lsm.data import cells, dates, files
+from lsm.data.missing import Codes, Missing, blank_codes, parse_codes
 from lsm.data.names import find_column, name_key, tidy
+from lsm.data.ordering import declared_order
 from lsm.data.schema import Schema, Variable, parse_measure
 from lsm.data.visits import Visits, last_visits, previous_treatments, treatment_codes, values
 from lsm.errors import InputError, check_choice, listing
@@ -20,7 +22,7 @@ def read_visits(
     *,
     patient: str = "patient",
     time: str = "time",
-    treatment: str = "treatment",
+    treatment: str | None = "treatment",
     measures: Sequence[str] | None = None,
     covariates: Sequence[str] = (),
     exclude: Sequence[str] = (),
@@ -29,6 +31,7 @@ def read_visits(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    missing: Missing = None,
 ) -> Visits:
     """Read a table with one row for each visit, from a file or a pandas or Polars frame.
 
@@ -44,7 +47,8 @@ def read_visits(
         encoding: The file's encoding, if it is not UTF-8, UTF-16 or cp1252.
         sheet: The sheet of a workbook, if several have the named columns.
     """
-    reader = _Reader(source, (patient, time, treatment), ties, dates, decimal, encoding, sheet)
+    keys = patient, time, treatment
+    reader = _Reader(source, keys, ties, dates, decimal, encoding, sheet, missing)
     held = [reader.claim(name, "covariate") for name in _names(covariates)]
     if measures is None:
         chosen = reader.default_measures([*held, *map(reader.find, _names(exclude))])
@@ -55,10 +59,10 @@ def read_visits(
         raise InputError("There is no measure. Name a column of the table with --measure.")
     limits.check(len(chosen), limits.MEASURES, "measures", "Choose some with --measure.")
     for name in (treatment, *held, *(each.name for each in chosen if each.family == "categorical")):
-        reader.use_value_labels(name)
+        reader.use_value_labels(name or "")
     families = ["gaussian" if reader.is_numeric(name) else "categorical" for name in held]
     variables = reader.settle([*chosen, *map(Variable, held, families)])
-    treatments = cells.distinct_labels(reader.table[treatment])
+    treatments = cells.distinct_labels(reader.table[treatment]) if treatment else ("none",)
     if not treatments:
         raise InputError(f"Column {treatment!r} is blank throughout. Name the treatment column.")
     limits.check(len(treatments), limits.TREATMENTS, "treatments", "Group doses into bands.")
@@ -72,6 +76,8 @@ def read_visits(
         dated=reader.dated,
         measures_inferred=measures is None,
         ties=ties,
+        missing=reader.codes,
+        declared_order=declared_order(treatments, reader.levels.get(name_key(treatment), ())),
     )
     return reader.finish(schema)
 
@@ -85,12 +91,15 @@ def conform(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    missing: Missing = None,
 ) -> Visits:
     """Read visits with the columns, treatments and levels that a model was fitted on."""
-    if isinstance(source, Visits) and source.schema == schema:
+    if isinstance(source, Visits) and source.schema == schema and missing is None:
         return source
     keys = schema.patient, schema.time, schema.treatment
-    reader = _Reader(source, keys, ties or schema.ties, dates, decimal, encoding, sheet)
+    reader = _Reader(
+        source, keys, ties or schema.ties, dates, decimal, encoding, sheet, missing, schema.missing
+    )
     if reader.dated != schema.dated:
         had, has = ("dates", "numbers") if schema.dated else ("numbers", "dates")
         raise InputError(
@@ -101,7 +110,7 @@ def conform(
         reader.claim(variable.name, "measure or covariate")
         if variable.levels:
             reader.use_value_labels(variable.name, variable.levels)
-    reader.use_value_labels(schema.treatment, schema.treatments)
+    reader.use_value_labels(schema.treatment or "", schema.treatments)
     reader.settle(schema.variables)
     return reader.finish(schema)
 
@@ -116,12 +125,14 @@ class _Reader:
     def __init__(
         self,
         source: files.Source | Visits,
-        keys: tuple[str, str, str],
+        keys: tuple[str, str, str | None],
         ties: str,
         order: str | None,
         decimal: str | None,
         encoding: str | None,
         sheet: str | None,
+        missing: Missing,
+        codes: Codes = (),
     ) -> None:
         check_choice("ties", ties, ("error", "first", "last"))
         check_choice("dates", order, (None, "dmy", "mdy", "ymd"))
@@ -135,11 +146,19 @@ class _Reader:
             raw, labels = files.Raw(source.table, {})
             self.warnings = list(source.warnings)
         else:
-            raw, labels = files.read_cells(source, keys, self.notes, encoding, sheet)
+            raw, labels = files.read_cells(
+                source, [*filter(None, keys)], self.notes, encoding, sheet
+            )
         self.value_labels = {name_key(name): each for name, each in labels.items()}
         self.table = pd.DataFrame({name: cells.clean(raw[name]) for name in raw}).dropna(how="all")
         for name, role in zip(keys, ("patient", "time", "treatment"), strict=True):
-            self.claim(name, role)
+            if name is not None:
+                self.claim(name, role)
+        self.levels = {name_key(n): _factor_levels(raw[n]) for n in raw}
+        self.codes = codes + parse_codes(missing, self.table)
+        notes, warnings = blank_codes(self.table, self.codes, keys[:2], decimal, self.value_labels)
+        self.notes += notes
+        self.warnings += warnings
         if self.table.empty:
             raise InputError("The table has a header but no visits.")
         self.marks = cells.decimal_marks(self.table[name] for name in self.table)
@@ -150,7 +169,8 @@ class _Reader:
 
     def claim(self, name: str, role: str) -> str:
         """Give a column its role, under the spelling that the user asked for."""
-        found = find_column(name, self.table, f" to use as the {role}")
+        fix = " If there is no treatment, set --no-treatment (treatment=None)."
+        found = find_column(name, self.table, f" to use as the {role}", fix * (role == "treatment"))
         if found in self.roles:
             raise InputError(
                 f"Column {name!r} is named as the {self.roles[found]} and again as a {role}. "
@@ -173,6 +193,9 @@ class _Reader:
         if len(named) == len(codes) and (not known or named & set(map(cells.label_key, known))):
             found = cells.map_cells(column, lambda code: by_code[cells.label_key(code)])
             self.table[name] = pd.Series(found, column.index, dtype=object)
+            self.levels[name_key(name)] = [
+                labels[code] for code in sorted(labels, key=cells.label_order)
+            ]
             self.notes.append(f"{name!r} is read by its value labels.")
 
     def numbers(self, name: str) -> np.ndarray:
@@ -202,7 +225,7 @@ class _Reader:
     def settle(self, variables: Sequence[Variable]) -> list[Variable]:
         """Type every column and sort the rows. Returns the variables with their levels."""
         categorical = [v.name for v in variables if v.family == "categorical"]
-        for name in self.table.columns.difference(list(self.keys)):
+        for name in self.table.columns.difference([*filter(None, self.keys)]):
             column = self.table[name]
             if name in categorical:
                 self.table[name] = cells.labels(column, from_file=self.from_file)
@@ -240,7 +263,11 @@ class _Reader:
         if not levels:
             raise InputError(f"Column {variable.name!r} is blank throughout. Leave it out.")
         limits.check(len(levels), limits.LEVELS, f"levels of {variable.name!r}", "Merge some.")
-        return replace(variable, levels=levels)
+        return replace(
+            variable,
+            levels=levels,
+            declared_order=declared_order(levels, self.levels.get(name_key(variable.name), ())),
+        )
 
     def _read_keys(self, order: str | None) -> None:
         patient, time, treatment = self.keys
@@ -263,7 +290,7 @@ class _Reader:
                     f"Column {time!r} looks like dates written as 20240131, whose differences are "
                     "not days. Write them as 2024-01-31, or give the time since a first visit."
                 )
-        for name in (patient, treatment):
+        for name in filter(None, (patient, treatment)):
             self.table[name] = cells.labels(self.table[name], from_file=self.from_file)
         spellings = pd.Series(self.table[patient].unique())
         if (alike := spellings.map(cells.label_key).duplicated(keep=False)).any():
@@ -278,7 +305,11 @@ class _Reader:
         codes = cells.label_codes(self.table[patient], cells.distinct_labels(self.table[patient]))
         table = self.table.iloc[np.lexsort((self.table[time].to_numpy(), codes))]
         if table.duplicated([patient, time]).any():
-            keyed = table.assign(**{treatment: cells.map_cells(table[treatment], cells.label_key)})
+            keyed = table.assign(
+                **{treatment: cells.map_cells(table[treatment], cells.label_key)}
+                if treatment
+                else {}
+            )
             copies = keyed.duplicated(keep="last" if self.ties == "last" else "first")
             table = self._drop(table, copies, "repeat another row exactly")
         tied = table[table.duplicated([patient, time], keep=False)]
@@ -299,6 +330,15 @@ class _Reader:
             numbers = listing(sorted(table.index[rows].tolist()))
             self.warnings.append(f"Rows left out because they {reason}: {numbers}.")
         return table[~rows]
+
+
+def _factor_levels(column: pd.Series) -> list[object]:
+    """Levels in alphabetical order were not chosen by anyone, unless the factor is ordered."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return []
+    levels = list(column.cat.categories)
+    by_default = levels in (sorted(levels, key=str), sorted(levels, key=name_key))
+    return [] if by_default and not column.cat.ordered else levels
 
 
 def _packed_dates(times: pd.Series) -> bool:

@@ -4,6 +4,8 @@ import re
 from dataclasses import dataclass
 
 from lsm.data.cells import Label, label_key
+from lsm.data.missing import Codes
+from lsm.data.ordering import display_order
 from lsm.errors import InputError, listing, suggestion
 
 FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "categorical")
@@ -17,6 +19,12 @@ class Variable:
     family: str = "gaussian"
     trials: int = 1
     levels: tuple[Label, ...] = ()
+    declared_order: tuple[int, ...] = ()  # From a factor, or from value labels.
+
+    @property
+    def level_order(self) -> tuple[int, ...]:
+        """The positions of the levels, in the order to show them."""
+        return self.declared_order or display_order(self.levels)
 
     @property
     def written(self) -> str:
@@ -33,13 +41,29 @@ class Variable:
 class Schema:
     patient: str
     time: str
-    treatment: str
+    treatment: str | None
     treatments: tuple[Label, ...]
     measures: tuple[Variable, ...]
     covariates: tuple[Variable, ...]
     dated: bool
     measures_inferred: bool
     ties: str
+    missing: Codes = ()
+    declared_order: tuple[int, ...] = ()  # Of the treatments.
+
+    @property
+    def treated(self) -> bool:
+        """Whether the table has a treatment. Without one, every visit's is `none`."""
+        return self.treatment is not None
+
+    @property
+    def treatment_order(self) -> tuple[int, ...]:
+        """The positions of the treatments, in the order to show them."""
+        return self.declared_order or display_order(self.treatments)
+
+    @property
+    def keys(self) -> list[str]:
+        return [name for name in (self.patient, self.time, self.treatment) if name is not None]
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -47,7 +71,7 @@ class Schema:
 
     @property
     def columns(self) -> list[str]:
-        return [self.patient, self.time, self.treatment, *(v.name for v in self.variables)]
+        return [*self.keys, *(v.name for v in self.variables)]
 
     def treatment_index(self, label: object) -> int:
         keys = [label_key(known) for known in self.treatments]

@@ -81,6 +81,8 @@ def gaps(visits: Visits) -> np.ndarray:
 
 def treatment_codes(visits: Visits) -> np.ndarray:
     """The position of each visit's treatment in the schema, and -1 for a blank."""
+    if not visits.schema.treated:
+        return np.zeros(len(visits), int)
     column, known = visits.table[visits.schema.treatment], visits.schema.treatments
     return _codes(column, known, "treatments")
 

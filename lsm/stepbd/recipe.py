@@ -71,7 +71,7 @@ def read(
     present = tuple(each for each in (*doses.TREATMENTS, doses.NO_DRUG) if each in given)
     if not present:
         raise InputError("No visit has a known treatment. Check the medication records.")
-    column = {found.schema.treatment: pd.Series(given, found.table.index, object)}
+    column = {str(found.schema.treatment): pd.Series(given, found.table.index, object)}
     schema = replace(found.schema, treatments=present)
     return Visits(found.table.assign(**column), schema, found.notes, tuple(warnings))
 

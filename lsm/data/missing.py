@@ -1,0 +1,94 @@
+"""Codes, such as -999, that stand for a missing value."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from lsm.data import cells
+from lsm.data.names import find_column, name_key
+from lsm.errors import InputError, listing
+
+Missing: TypeAlias = cells.Label | Iterable[cells.Label] | Mapping[str, Any] | None
+Codes: TypeAlias = tuple[tuple[str, str], ...]  # Each column, or "" for all, with one code.
+
+
+def parse_codes(missing: Missing, columns: Iterable[str]) -> Codes:
+    """From values, `COL=VALUE` texts, or a dict from columns to values."""
+    pairs = []
+    if isinstance(missing, Mapping):
+        pairs = [(str(name), code) for name, codes in missing.items() for code in _each(codes)]
+    for entry in () if isinstance(missing, Mapping) else _each(missing):
+        name, _, code = str(entry).partition("=")
+        pairs.append((name, code) if code and name.strip("<> ") else ("", entry))
+    role = " to give a missing-value code to"
+    found = {(name and find_column(name, columns, role), cells.label_key(c)) for name, c in pairs}
+    return tuple(sorted(found))
+
+
+def _each(codes: Any) -> list[Any]:
+    single = isinstance(codes, str) or not isinstance(codes, Iterable)
+    found = [] if codes is None else [codes] if single else list(codes)
+    if wrong := [code for code in found if not np.isscalar(code)]:
+        raise InputError(f"A missing-value code is a number or text, not {wrong[0]!r}.")
+    return found
+
+
+def blank_codes(
+    table: pd.DataFrame,
+    codes: Codes,
+    keys: tuple[str, str],
+    decimal: str | None,
+    value_labels: Mapping[str, Mapping[Any, str]],
+) -> tuple[list[str], list[str]]:
+    """Blank the codes in place, and return notes and warnings.
+
+    A code for all columns spares the `keys`, since there may be a patient 99 and a day 99.
+    """
+    counts, notes, warnings = [], [], []
+    for name in table if codes else ():
+        own = {code for where, code in codes if name_key(where) == name_key(name)}
+        shared = {code for where, code in codes if not where} - own
+        if not (wanted := own | shared):
+            continue
+        labels = value_labels.get(name_key(name), {})
+        wanted |= {cells.label_key(k) for k in labels if cells.label_key(labels[k]) in wanted}
+        column = table[name]
+        found = cells.to_numbers(column, decimal, set())
+        hit = _holds(column, found, wanted)
+        blanked = _holds(column, found, own) if name in keys else hit
+        others = pd.Series(found[~hit])
+        inside = (found > others.min()) & (found < others.max())
+        if (kept := hit & ~blanked).any():
+            (notes if name == keys[0] or inside[kept].all() else warnings).append(
+                f"A missing-value code is kept as a real {name!r} in rows "
+                f"{listing(column.index[kept].tolist())}. If it is unknown there, delete them."
+            )
+        elif (doubtful := inside & _holds(column, found, shared)).any():
+            warnings.append(
+                f"{name!r} has values on both sides of the missing-value code "
+                f"{found[doubtful][0]:g}, which was blanked in rows "
+                f"{listing(column.index[doubtful].tolist())}. If it is a real value there, give "
+                "the code for other columns only, with --missing COL=VALUE."
+            )
+        if blanked.any():
+            # A float could not hold a long integer.
+            table[name] = (column.astype(object) if column.dtype.kind in "iub" else column).mask(
+                blanked
+            )
+            counts.append(f"{blanked.sum():,} in {name!r}")
+    if codes:
+        notes.append(f"Cells read as missing by their code: {', '.join(counts) or 'none'}.")
+    return notes, warnings
+
+
+def _holds(column: pd.Series, found: np.ndarray, codes: set[str]) -> np.ndarray:
+    numbers = pd.to_numeric(pd.Series([*codes], dtype=object), errors="coerce").dropna()
+    # Stata keeps -99.9 in 32 bits.
+    hit = np.isin(found, [*numbers, *numbers[numbers % 1 != 0].astype("float32")])
+    text = np.isnan(found)
+    # A code such as 9999 may be written 9,999.
+    keys = cells.map_cells(column[text], lambda cell: cells.label_key(cell).replace(",", ""))
+    hit[text] = pd.Series(keys).isin({code.replace(",", "") for code in codes})
+    return hit
