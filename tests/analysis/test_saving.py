@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import lsm
 from lsm import archive
 from lsm.outputs import to_csv, write_files
+from tests.saved.custom import CUSTOM
 
 SAVED = Path(__file__).parents[1] / "saved"
 
@@ -37,16 +38,18 @@ def test_a_round_trip_keeps_everything(analysis, tmp_path):
 def test_every_format_version_still_opens_whole(version, unwarned):
     expected = json.loads((SAVED / f"version-{version}.json").read_text())
     for name, known in expected.items():
-        loaded = lsm.load(SAVED / f"version-{version}-{name}.lsm")
-        for key in ("value", "observed_value", "gain", "optimal_value"):
-            assert asdict(getattr(loaded, key)) == pytest.approx(known[key])
-        table = loaded.recommend(loaded.visits.table).filter(regex="probability|belief")
-        np.testing.assert_allclose(table.mean(), known["mean_recommendation"], rtol=1e-9)
+        loaded = fit = lsm.load(SAVED / f"version-{version}-{name}.lsm", custom=CUSTOM)
+        if "value" in known:
+            for key in ("value", "observed_value", "gain", "optimal_value"):
+                assert asdict(getattr(loaded, key)) == pytest.approx(known[key])
+            table = loaded.recommend(loaded.visits.table).filter(regex="probability|belief")
+            np.testing.assert_allclose(table.mean(), known["mean_recommendation"], rtol=1e-9)
+            fit = loaded.fit
         if "drug" in known:
             assert loaded.evaluate("drug").value.estimate == pytest.approx(known["drug"], rel=1e-6)
-        if loaded.fit is not None:
-            assert loaded.fit.score(loaded.visits) == pytest.approx(known["log_likelihood"])
-            assert loaded.fit.rates().se.tolist() == pytest.approx(known["rate_errors"])
+        if fit is not None:
+            assert fit.score(loaded.visits) == pytest.approx(known["log_likelihood"])
+            assert fit.rates().se.tolist() == pytest.approx(known["rate_errors"], nan_ok=True)
 
 
 def test_the_fixtures_hold_every_saved_class():
