@@ -19,8 +19,8 @@ import lsm
 from benchmarks.cohorts import cohort
 from benchmarks.timing import side_by_side
 from lsm import core
-from lsm.latent.fitting import fit_structure, plan_fit
-from lsm.latent.maximise import Climber
+from lsm.procedures.latent.fitting import fit_structure, plan_fit
+from lsm.procedures.latent.maximise import Climber
 
 PATIENTS, VISITS, SAME = 200, 25, 0.01
 INITIAL, RATES = np.full(3, 1 / 3), np.full((3, 3), 0.02)

@@ -16,11 +16,12 @@ import pandas as pd
 
 import lsm
 from benchmarks.markdown import markdown
-from lsm.analysis.cautions import cautions, model_doubts
-from lsm.analysis.learning import learn
 from lsm.data.sizes import reserve
 from lsm.precision import in_float64
-from lsm.studies import design, replicate, store
+from lsm.procedures.analysis.cautions import cautions, model_doubts
+from lsm.procedures.analysis.learning import learn
+from lsm.storage import study_folder as store
+from lsm.studies import design, replicate
 from lsm.studies.rollout import LearnedRegime
 
 # The scenario, any options for the fit, the patients and the replicates.

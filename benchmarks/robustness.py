@@ -12,10 +12,10 @@ from scipy.special import expit
 
 import lsm
 from benchmarks.markdown import markdown
-from lsm.analysis.estimators import fixed_value
-from lsm.analysis.learning import prepare
-from lsm.analysis.pipeline import make_settings
 from lsm.precision import in_float64
+from lsm.procedures.analysis.estimators import fixed_value
+from lsm.procedures.analysis.learning import prepare
+from lsm.procedures.analysis.pipeline import make_settings
 
 REPLICATES, PATIENTS, VISITS, DISCOUNT = 400, 200, 10, 0.8
 RULE: dict[int, str | bool] = {1: "x > 0", 0: True}

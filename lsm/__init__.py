@@ -10,22 +10,22 @@ from lsm.errors import InputError, ResultWarning
 
 if TYPE_CHECKING:
     from lsm import core, stepbd
-    from lsm.analysis.pipeline import analyze
-    from lsm.analysis.result import Analysis
-    from lsm.analysis.tree import Tree
-    from lsm.archive import load
+    from lsm.api.analysis import Analysis
+    from lsm.api.fit import Fit
+    from lsm.api.loading import load
+    from lsm.api.study import Study
+    from lsm.core.bellman.criteria import Average, Discounted
     from lsm.data.imputation import impute
     from lsm.data.reading import read_visits
     from lsm.data.visits import Visits
-    from lsm.inference.intervals import Estimate
-    from lsm.latent.fitted import Fit
-    from lsm.latent.fitting import fit
-    from lsm.latent.posterior import Posterior
-    from lsm.latent.selection import compare_states
-    from lsm.regimes.criteria import Average, Discounted
+    from lsm.procedures.analysis.pipeline import analyze
+    from lsm.procedures.analysis.tree import Tree
+    from lsm.procedures.inference.intervals import Estimate
+    from lsm.procedures.latent.fitting import fit
+    from lsm.procedures.latent.posterior import Posterior
+    from lsm.procedures.latent.selection import compare_states
     from lsm.report import plots
     from lsm.studies.cohorts import simulate
-    from lsm.studies.results import Study
     from lsm.studies.runner import study
     from lsm.studies.truth import true_values
 
@@ -60,19 +60,19 @@ __all__ = [
 _MODULES = {"core": "core", "plots": "report.plots", "stepbd": "stepbd"}
 _HOMES = {
     "impute": "data.imputation",
-    "compare_states": "latent.selection",
-    "Tree": "analysis.tree",
-    "Posterior": "latent.posterior",
-    "Analysis": "analysis.result",
-    "Average": "regimes.criteria",
-    "Discounted": "regimes.criteria",
-    "Estimate": "inference.intervals",
-    "Fit": "latent.fitted",
-    "Study": "studies.results",
+    "compare_states": "procedures.latent.selection",
+    "Tree": "procedures.analysis.tree",
+    "Posterior": "procedures.latent.posterior",
+    "Analysis": "api.analysis",
+    "Average": "core.bellman.criteria",
+    "Discounted": "core.bellman.criteria",
+    "Estimate": "procedures.inference.intervals",
+    "Fit": "api.fit",
+    "Study": "api.study",
     "Visits": "data.visits",
-    "analyze": "analysis.pipeline",
-    "fit": "latent.fitting",
-    "load": "archive",
+    "analyze": "procedures.analysis.pipeline",
+    "fit": "procedures.latent.fitting",
+    "load": "api.loading",
     "read_visits": "data.reading",
     "simulate": "studies.cohorts",
     "study": "studies.runner",

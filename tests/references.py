@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from lsm.core.model.emissions import Binomial, Poisson
+from lsm.core.model.gaussian import Gaussian
+from lsm.core.model.latent import LatentModel
+from lsm.core.model.rates import Rates
 from lsm.data.reading import read_visits
-from lsm.latent.emissions import Binomial, Poisson
-from lsm.latent.gaussian import Gaussian
-from lsm.latent.model import LatentModel
-from lsm.latent.rates import Rates
 
 FOLDER = Path(__file__).parent / "reference"
 MEASURES = {"ar1": ["x"], "mixed": ["score", "test:bernoulli", "count:poisson"]}

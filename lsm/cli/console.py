@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from lsm.outputs import to_csv
+from lsm.storage.files import to_csv
 
 Options = dict[str, Any]
 

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 import lsm
-from lsm.analysis.pipeline import make_settings, run
-from lsm.analysis.pooling import matching_sets
 from lsm.cli.console import Options, pick, print_csv, say
+from lsm.core.regime.utility import same_visit_columns
 from lsm.data import cells, files
 from lsm.data.expressions import parse
 from lsm.data.reading import conform
 from lsm.data.visits import Visits
 from lsm.errors import InputError, check_whole
-from lsm.latent.meaning import beliefs_by, checked_names
-from lsm.regimes.utility import same_visit_columns
+from lsm.procedures.analysis.pipeline import make_settings, run
+from lsm.procedures.analysis.pooling import matching_sets
+from lsm.procedures.latent.meaning import beliefs_by, checked_names
 from lsm.report.figures import fit_of
 from lsm.report.folder import POSTERIOR, SIMULATED_VISITS, check_folder, write_folder
 from lsm.report.page import Extras, tree_of

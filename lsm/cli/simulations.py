@@ -4,11 +4,11 @@ import re
 from pathlib import Path
 
 import lsm
-from lsm.archive import RESULT_FILE, is_result
 from lsm.cli.console import Options, pick, say
+from lsm.core.bellman.criteria import Criterion
 from lsm.errors import InputError, listing
-from lsm.outputs import to_csv, write_files
-from lsm.regimes.criteria import Criterion
+from lsm.storage.archive import RESULT_FILE, is_result
+from lsm.storage.files import to_csv, write_files
 from lsm.studies.published import SCENARIOS
 
 

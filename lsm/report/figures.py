@@ -14,11 +14,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from lsm.analysis.result import Analysis
+from lsm.api.analysis import Analysis
+from lsm.api.fit import Fit
 from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import InputError
-from lsm.latent.fitted import Fit
 
 P = ParamSpec("P")
 WIDTH = 8.6

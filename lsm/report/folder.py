@@ -6,14 +6,15 @@ from pathlib import Path
 
 import pandas as pd
 
-from lsm import archive
-from lsm.analysis.result import Analysis
+from lsm.api.analysis import Analysis
+from lsm.api.fit import Fit
+from lsm.api.loading import load
 from lsm.errors import InputError
-from lsm.latent.fitted import Fit
-from lsm.outputs import check_writable, to_csv, write_files
 from lsm.report.figures import fit_of
 from lsm.report.page import Extras, parameters, render
 from lsm.report.summary import summary
+from lsm.storage import archive
+from lsm.storage.files import check_writable, to_csv, write_files
 
 SIMULATED_VISITS, POSTERIOR = "simulated_visits.csv", "posterior.csv"
 _FILES = ("summary.json", "beliefs.csv", "parameters.csv", "report.html")
@@ -66,6 +67,6 @@ def _has_posterior(saved: Path) -> bool:
     if not saved.with_name(POSTERIOR).is_file():
         return False
     try:
-        return fit_of(archive.load(saved)).posterior is not None
+        return fit_of(load(saved)).posterior is not None
     except InputError:
         return False

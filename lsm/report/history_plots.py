@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from lsm.analysis.result import Analysis
+from lsm.api.analysis import Analysis
+from lsm.api.fit import Fit
 from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import check_whole
-from lsm.latent.fitted import Fit
 from lsm.report import figures
 from lsm.report.figures import grid, styled
 

@@ -5,9 +5,9 @@ from matplotlib.figure import Figure
 from scipy import special
 from scipy.linalg import expm
 
-from lsm.analysis.result import Analysis
+from lsm.api.analysis import Analysis
+from lsm.api.fit import Fit
 from lsm.data import visits as table
-from lsm.latent.fitted import Fit
 from lsm.report import figures
 from lsm.report.figures import BLUE, GREY, fit_of, grid, short, styled
 

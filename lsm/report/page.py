@@ -10,13 +10,13 @@ import jinja2
 import pandas as pd
 
 from lsm import __version__
-from lsm.analysis.result import Analysis
-from lsm.analysis.tree import Tree
+from lsm.api.analysis import Analysis
+from lsm.api.fit import Fit
 from lsm.errors import InputError, ResultWarning
-from lsm.inference.intervals import Estimate
-from lsm.latent.fitted import Fit
-from lsm.outputs import write_files
+from lsm.procedures.analysis.tree import Tree
+from lsm.procedures.inference.intervals import Estimate
 from lsm.report import figures, plots, tables
+from lsm.storage.files import write_files
 
 _MARK = b'<meta name="generator" content="lsm">'
 

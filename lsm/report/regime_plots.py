@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from lsm.analysis.result import Analysis
-from lsm.analysis.tree import Tree
+from lsm.api.analysis import Analysis
 from lsm.data.visits import treatment_codes
 from lsm.errors import InputError
-from lsm.inference.crossfit import held_out
 from lsm.precision import in_float64
+from lsm.procedures.analysis.tree import Tree
+from lsm.procedures.inference.crossfit import held_out
 from lsm.report import figures
 from lsm.report.figures import BLUE, GREY, grid, short, styled
 

@@ -4,8 +4,8 @@ from dataclasses import asdict
 from typing import Any
 
 from lsm import __version__
-from lsm.analysis.result import ESTIMATES, Analysis
-from lsm.latent.fitted import Fit
+from lsm.api.analysis import ESTIMATES, Analysis
+from lsm.api.fit import Fit
 from lsm.report.figures import fit_of
 from lsm.report.page import Extras, tree_of
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lsm.analysis.result import Analysis
+from lsm.api.analysis import Analysis
+from lsm.api.fit import Fit
 from lsm.data import visits as table
-from lsm.latent.fitted import Fit
-from lsm.latent.residuals import residual_checks
+from lsm.procedures.latent.residuals import residual_checks
 
 _FLAWS = (
     "poor fit: wrong shape, and errors persist",

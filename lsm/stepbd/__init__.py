@@ -3,10 +3,10 @@
 STEP-BD itself is restricted. Nothing here comes from its patients.
 """
 
-from lsm.stepbd.cohort import simulate
-from lsm.stepbd.doses import TREATMENTS, treatment_design
 from lsm.stepbd.recipe import read, utility
-from lsm.stepbd.scenario import COVARIATES, MEASURES, SCORES
+from lsm.studies.bipolar.cohort import simulate
+from lsm.studies.bipolar.doses import TREATMENTS, treatment_design
+from lsm.studies.bipolar.scenario import COVARIATES, MEASURES, SCORES
 
 __all__ = [
     "COVARIATES",

@@ -13,7 +13,7 @@ from lsm.data.names import find_column
 from lsm.data.reading import read_visits
 from lsm.data.visits import Visits, require_visits
 from lsm.errors import InputError, check_choice, listing, suggestion
-from lsm.stepbd import doses
+from lsm.studies.bipolar import doses
 
 
 def read(

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from lsm import limits
+from lsm.api.fit import Fit
+from lsm.core.regime.utility import UtilityFunction
+from lsm.core.simulate.scenario import AbstractScenario, Protocol
+from lsm.core.simulate.simulator import Course, Given, Stream, patient_keys, run
 from lsm.errors import InputError, check_choice, check_whole
-from lsm.latent.fitted import Fit
 from lsm.precision import in_float64
-from lsm.regimes.utility import UtilityFunction
 from lsm.studies.fitted import FittedScenario
 from lsm.studies.published import SCENARIOS, published
-from lsm.studies.scenario import AbstractScenario, Protocol
-from lsm.studies.simulator import Course, Given, Stream, patient_keys, run
 
 Source = str | AbstractScenario | Fit
 
@@ -31,7 +31,7 @@ def as_scenario(source: Source, utility: str | UtilityFunction = "0") -> Abstrac
     if isinstance(source, str):
         check_choice("The scenario", source, SCENARIOS)
         if source == "stepbd":
-            return import_module("lsm.stepbd.scenario").Bipolar.create()
+            return import_module("lsm.studies.bipolar.scenario").Bipolar.create()
         return published(source)
     raise InputError(
         "A scenario is a name, the result of lsm.fit, or an instance of a subclass of "
@@ -78,7 +78,7 @@ def simulate(
             They are the cohorts that `lsm.study` analyses with the same seed.
     """
     if isinstance(scenario, str) and scenario == "stepbd" and replicates is None:
-        return import_module("lsm.stepbd.cohort").recorded(patients, seed)
+        return import_module("lsm.studies.bipolar.cohort").recorded(patients, seed)
     chosen = as_scenario(scenario)
     check_whole("seed", seed, 0, limits.SEED)
     if replicates is not None:

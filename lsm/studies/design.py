@@ -13,20 +13,20 @@ import numpy as np
 import pandas as pd
 
 from lsm import limits
-from lsm.analysis.pipeline import make_settings
-from lsm.analysis.settings import Settings
+from lsm.api.fit import Fit
+from lsm.core.bellman.criteria import Criterion
+from lsm.core.regime.utility import UtilityFunction
+from lsm.core.simulate.scenario import AbstractScenario
+from lsm.core.simulate.simulator import Given, Stream, patient_keys, run
 from lsm.data.reading import conform
 from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, check_whole, listing
-from lsm.latent.fitted import Fit
-from lsm.latent.fitting import plan_fit
-from lsm.latent.structure import Structure
-from lsm.regimes.criteria import Criterion
-from lsm.regimes.utility import UtilityFunction
+from lsm.procedures.analysis.pipeline import make_settings
+from lsm.procedures.analysis.settings import Settings
+from lsm.procedures.latent.fitting import plan_fit
+from lsm.procedures.latent.structure import Structure
 from lsm.studies import rollout
 from lsm.studies.cohorts import Source, as_scenario, check_patients, to_table
-from lsm.studies.scenario import AbstractScenario
-from lsm.studies.simulator import Given, Stream, patient_keys, run
 
 # The paper's eight estimators. It gives intervals for the linear ones with latent states.
 METHODS: dict[str, dict[str, Any]] = {

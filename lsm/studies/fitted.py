@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from lsm.api.fit import Fit
+from lsm.core.chain.filtering import filter_beliefs
+from lsm.core.chain.online import Tracker, regressors
+from lsm.core.regime.propensity import Propensity
+from lsm.core.regime.state import Encoder, State
+from lsm.core.regime.utility import UtilityFunction
+from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
 from lsm.data import visits as table
 from lsm.data.panel import pad
 from lsm.errors import InputError
-from lsm.latent.filtering import filter_beliefs
-from lsm.latent.fitted import Fit
-from lsm.latent.online import Tracker, regressors
 from lsm.precision import in_float64, to_host
-from lsm.regimes.propensity import Propensity
-from lsm.regimes.state import Encoder, State
-from lsm.regimes.translation import Expression
-from lsm.regimes.utility import UtilityFunction
-from lsm.studies.scenario import AbstractScenario, Moment, Protocol
+from lsm.procedures.regimes.translation import Expression
 
 
 class FittedScenario(AbstractScenario):

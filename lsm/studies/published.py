@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from lsm.latent.filtering import condition
-from lsm.latent.gaussian import Gaussian
-from lsm.latent.online import observation
-from lsm.latent.transitions import transition_matrices
-from lsm.regimes.state import State
-from lsm.studies.scenario import AbstractScenario, Moment, Protocol
+from lsm.core.chain.filtering import condition
+from lsm.core.chain.kernel import transition_matrices
+from lsm.core.chain.online import observation
+from lsm.core.model.gaussian import Gaussian
+from lsm.core.regime.state import State
+from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
 
 SCENARIOS = ("markov", "dirichlet", "noisy", "null", "sticky", "stepbd")
 _CHANGES = 0.07  # How often the treatment changes in `sticky`.

@@ -10,24 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lsm.analysis.learning import choose, learn, prepare
-from lsm.analysis.pipeline import summarise
-from lsm.analysis.problem import Problem
-from lsm.analysis.result import ESTIMATES
+from lsm.api.analysis import ESTIMATES
+from lsm.api.fit import Fit
+from lsm.core.chain.filtering import filter_beliefs
+from lsm.core.regime.state import State
+from lsm.core.simulate.scenario import AbstractScenario
+from lsm.core.simulate.simulator import Given, Stream, patient_keys
 from lsm.data.sizes import reserve
 from lsm.data.visits import Visits
 from lsm.errors import InputError
-from lsm.latent.filtering import filter_beliefs
-from lsm.latent.fitted import Fit
-from lsm.latent.fitting import fit_structure
-from lsm.latent.ordering import matching_order
-from lsm.latent.structure import check_variation
 from lsm.precision import in_float64, to_host
-from lsm.regimes.state import State
+from lsm.procedures.analysis.learning import choose, learn, prepare
+from lsm.procedures.analysis.pipeline import summarise
+from lsm.procedures.analysis.problem import Problem
+from lsm.procedures.latent.fitting import fit_structure
+from lsm.procedures.latent.ordering import matching_order
+from lsm.procedures.latent.structure import check_variation
 from lsm.studies.design import Design, Method
 from lsm.studies.rollout import HORIZONS, LearnedRegime, returns
-from lsm.studies.scenario import AbstractScenario
-from lsm.studies.simulator import Given, Stream, patient_keys
 
 Row = dict[str, Any]
 _PILOTS = 16

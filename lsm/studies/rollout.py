@@ -12,20 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from lsm.api.fit import Fit
 from lsm.compiling import compiled
+from lsm.core.bellman.criteria import Criterion
+from lsm.core.chain.online import Tracker, regressors
+from lsm.core.regime.state import Encoder, State
+from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
+from lsm.core.simulate.simulator import AbstractClinician, follow, in_batches, refuse_faults
 from lsm.data.cells import Label, label_key
 from lsm.data.names import find_column
 from lsm.data.schema import Schema, Variable
 from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
-from lsm.latent.fitted import Fit
-from lsm.latent.online import Tracker, regressors
-from lsm.planning.cohort import Chooser
 from lsm.precision import in_float64, to_host
-from lsm.regimes.criteria import Criterion
-from lsm.regimes.state import Encoder, State
-from lsm.studies.scenario import AbstractScenario, Moment, Protocol
-from lsm.studies.simulator import AbstractClinician, follow, in_batches, refuse_faults
+from lsm.procedures.planning.cohort import Chooser
 
 HORIZONS = ("long_run", "follow_up")
 _LEAST_VISITS = 120

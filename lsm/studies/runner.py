@@ -7,16 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from lsm import limits
+from lsm.api.study import Study, read_study
+from lsm.core.bellman.criteria import Average, Criterion, Discounted
+from lsm.core.regime.utility import UtilityFunction
 from lsm.errors import InputError, check_whole, emit
-from lsm.outputs import to_csv, write_files
 from lsm.precision import in_float64
 from lsm.progress import progress_bar
-from lsm.regimes.criteria import Average, Criterion, Discounted
-from lsm.regimes.utility import UtilityFunction
+from lsm.storage import study_folder as store
+from lsm.storage.files import to_csv, write_files
 from lsm.studies import design as designs
-from lsm.studies import store
 from lsm.studies.cohorts import Source
-from lsm.studies.results import Study, read_study
 from lsm.studies.workers import here, in_processes, on_dask
 
 _CRITERIA = Discounted(0.9), Average()

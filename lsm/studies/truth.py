@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from lsm import limits
-from lsm.analysis.result import Analysis
+from lsm.api.analysis import Analysis
+from lsm.core.simulate.simulator import Given, Stream, patient_keys
 from lsm.errors import InputError, check_whole
 from lsm.precision import in_float64
 from lsm.studies.cohorts import Source, as_scenario
 from lsm.studies.design import OWN_REGIMES, own_regimes
 from lsm.studies.rollout import LearnedRegime, returns
-from lsm.studies.simulator import Given, Stream, patient_keys
 
 
 @in_float64

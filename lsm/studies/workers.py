@@ -15,9 +15,9 @@ import jax
 from threadpoolctl import threadpool_limits
 
 from lsm.errors import InputError, require
+from lsm.storage.study_folder import Task
 from lsm.studies.design import Design
 from lsm.studies.replicate import Row, run_replicate, run_truth
-from lsm.studies.store import Task
 
 Finished = Generator[tuple[Task, list[Row]], None, None]
 _SAVED = "The finished replicates are saved, and the same study resumes from them."

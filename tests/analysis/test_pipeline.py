@@ -4,10 +4,10 @@ import pandas as pd
 import pytest
 
 import lsm
-from lsm.analysis.cautions import range_warnings
-from lsm.analysis.learning import learn, prepare
-from lsm.analysis.pipeline import make_settings
-from lsm.inference.crossfit import held_out
+from lsm.procedures.analysis.cautions import range_warnings
+from lsm.procedures.analysis.learning import learn, prepare
+from lsm.procedures.analysis.pipeline import make_settings
+from lsm.procedures.inference.crossfit import held_out
 from tests import cohorts
 
 OPTIONS = {"utility": "-next.x", "criterion": lsm.Discounted(0.8)}

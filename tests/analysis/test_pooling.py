@@ -6,9 +6,9 @@ from scipy import stats
 
 import lsm
 from lsm import core
-from lsm.inference.intervals import Linearised
-from lsm.inference.rubin import pool
-from lsm.latent import fitting
+from lsm.procedures.inference.intervals import Linearised
+from lsm.procedures.inference.rubin import pool
+from lsm.procedures.latent import fitting
 from tests import cohorts
 
 GOAL = {"utility": "-next.x", "criterion": lsm.Discounted(0.8)}

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lsm
-from lsm import archive
-from lsm.outputs import to_csv, write_files
+from lsm.storage import migrations, names
+from lsm.storage.files import to_csv, write_files
 from tests.saved.custom import CUSTOM
 
 SAVED = Path(__file__).parents[1] / "saved"
@@ -34,7 +34,7 @@ def test_a_round_trip_keeps_everything(analysis, tmp_path):
     assert "z" not in loaded.visits.table and "z" not in loaded.fit.visits.table
 
 
-@pytest.mark.parametrize("version", range(1, archive.VERSION + 1))
+@pytest.mark.parametrize("version", [1, 2])
 def test_every_format_version_still_opens_whole(version, unwarned):
     expected = json.loads((SAVED / f"version-{version}.json").read_text())
     for name, known in expected.items():
@@ -55,7 +55,7 @@ def test_every_format_version_still_opens_whole(version, unwarned):
 def test_the_fixtures_hold_every_saved_class():
     files = SAVED.glob("version-*.lsm")
     manifests = "".join(zipfile.Path(path, "manifest.json").read_text() for path in files)
-    assert [name for name in archive._TYPES if f'"type": "{name}"' not in manifests] == []
+    assert [name for name in names.CLASSES if f'"type": "{name}"' not in manifests] == []
 
 
 def test_saving_never_replaces_an_unrelated_file(fitted, tmp_path):
@@ -66,6 +66,18 @@ def test_saving_never_replaces_an_unrelated_file(fitted, tmp_path):
     fitted.save(tmp_path / "fit.lsm")
     fitted.save(tmp_path / "fit.lsm")
     assert lsm.load(tmp_path / "fit.lsm").log_likelihood == fitted.log_likelihood
+
+
+def test_saving_replaces_a_damaged_result(fitted, tmp_path):
+    whole, path = (SAVED / "version-2-fit.lsm").read_bytes(), tmp_path / "fit.lsm"
+    for damaged in (whole[: len(whole) // 2], whole[:-30] + bytes(30)):
+        path.write_bytes(damaged)
+        fitted.save(path)
+        assert lsm.load(path).log_likelihood == fitted.log_likelihood
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as other:
+        other.writestr("manifest.json", '{"format": "another program"}')
+    with pytest.raises(lsm.InputError, match="not a saved result"):
+        fitted.save(path)
 
 
 def test_a_failed_write_changes_nothing(tmp_path):
@@ -109,7 +121,7 @@ def test_a_damaged_file_opens_unchanged_or_says_so(tmp_path_factory, where, junk
 
 
 JSON = st.recursive(
-    st.none() | st.integers() | st.floats() | st.sampled_from(["x", *archive._TYPES]),
+    st.none() | st.integers() | st.floats() | st.sampled_from(["x", *names.CLASSES]),
     lambda inner: (
         st.lists(inner, max_size=2)
         | st.dictionaries(
@@ -151,9 +163,8 @@ def test_rules_that_version_1_sorted_are_put_back_in_order():
     rules = {"dict": [["rest", "x < 0"], ["drug", True]]}
     settings = {"type": "Settings", "fields": {"regimes": {"dict": [["mine", rules]]}}}
     fields = {"regime": {"dict": rules["dict"][::-1]}, "regime_name": "mine", "settings": settings}
-    assert (
-        archive._MIGRATIONS[1]({"type": "Analysis", "fields": fields})["fields"]["regime"] == rules
-    )
+    migrations.migrate({"type": "Analysis", "fields": fields}, 1)
+    assert fields["regime"] == rules
 
 
 def test_what_version_2_added_is_kept():

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lsm
-from lsm.regimes.tree import Inputs, grow
+from lsm.procedures.regimes.tree import Inputs, grow
 
 
 def test_the_printed_tree_is_the_regime(analysis):

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lsm.inference.crossfit import assign_folds, chance_variance
-from lsm.inference.intervals import Linearised, simultaneous
-from lsm.inference.projection import Region
+from lsm.procedures.inference.crossfit import assign_folds, chance_variance
+from lsm.procedures.inference.intervals import Linearised, simultaneous
+from lsm.procedures.inference.projection import Region
 
 
 def test_a_sample_mean_gets_nearly_the_t_interval():

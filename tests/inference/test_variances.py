@@ -8,8 +8,8 @@ from scipy.special import expit
 
 import lsm
 from lsm import core
+from lsm.core.regime.weights import gap_weights
 from lsm.data.visits import first_visits, last_visits, treatment_codes
-from lsm.regimes.weighting import gap_weights
 
 pytestmark = pytest.mark.usefixtures("float64")
 

@@ -11,8 +11,8 @@ from scipy.linalg import expm
 
 import lsm
 from lsm import core
+from lsm.core.estimation.information import scores_and_information
 from lsm.data.sizes import reserve
-from lsm.latent.information import scores_and_information
 from tests.cohorts import generator
 
 pytestmark = pytest.mark.usefixtures("float64")

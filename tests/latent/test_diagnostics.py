@@ -8,8 +8,8 @@ from scipy.linalg import expm
 
 import lsm
 from lsm import core
-from lsm.latent import selection
-from lsm.latent.residuals import pseudo_residuals, residual_checks
+from lsm.procedures.latent import selection
+from lsm.procedures.latent.residuals import pseudo_residuals, residual_checks
 from tests import cohorts, references
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 
 import lsm
 from lsm import core
-from lsm.latent.ordering import matching_order, sorted_order
+from lsm.procedures.latent.ordering import matching_order, sorted_order
 from tests import cohorts
 
 

@@ -3,9 +3,9 @@ import pytest
 
 import lsm
 from lsm import core
+from lsm.core.chain.viterbi import most_probable_path
+from lsm.core.model.latent import by_visit, make_chain
 from lsm.data.visits import first_visits
-from lsm.latent.model import by_visit, make_chain
-from lsm.latent.viterbi import most_probable_path
 from tests import references
 
 pytestmark = pytest.mark.parametrize("name", references.MEASURES)

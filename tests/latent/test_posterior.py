@@ -8,8 +8,9 @@ from scipy import stats
 
 import lsm
 from lsm import core
-from lsm.latent import priors, sampling
-from lsm.latent.posterior import mixing
+from lsm.core.estimation import priors
+from lsm.procedures.latent import sampling
+from lsm.procedures.latent.posterior import mixing
 from tests import references
 
 

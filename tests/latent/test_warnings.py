@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import lsm
-from lsm.latent import checks
-from lsm.latent.outliers import outlier_warnings
+from lsm.procedures.latent import checks
+from lsm.procedures.latent.outliers import outlier_warnings
 from tests import cohorts
 
 pytestmark = pytest.mark.usefixtures("unwarned")

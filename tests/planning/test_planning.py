@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import lsm
 from lsm import core
-from lsm.analysis.cautions import model_doubts
+from lsm.procedures.analysis.cautions import model_doubts
 from tests import cohorts
 
 # A test is positive in 20% of the well and 75% of the ill. The drug cures, at a cost.

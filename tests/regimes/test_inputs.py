@@ -4,11 +4,11 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 
 import lsm
-from lsm.regimes.basis import Quadratic, expand
-from lsm.regimes.propensity import Propensity
-from lsm.regimes.state import Encoder, State
-from lsm.regimes.values import ValueFeatures
-from lsm.regimes.weighting import closing_weights, pace_weights
+from lsm.core.regime.basis import Quadratic, expand
+from lsm.core.regime.propensity import Propensity
+from lsm.core.regime.state import Encoder, State
+from lsm.core.regime.values import ValueFeatures
+from lsm.core.regime.weights import closing_weights, pace_weights
 
 pytestmark = pytest.mark.usefixtures("float64")
 

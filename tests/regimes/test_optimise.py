@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from lsm.optimise import minimise
+from lsm.core.optimise import minimise
 
 
 def rosenbrock(x):

@@ -3,9 +3,9 @@ import pytest
 
 import lsm
 from lsm import stepbd
-from lsm.stepbd import scenario
+from lsm.core.simulate.simulator import Given, patient_keys
+from lsm.studies.bipolar import scenario
 from lsm.studies.rollout import returns
-from lsm.studies.simulator import Given, patient_keys
 
 ROLES = {"measures": stepbd.MEASURES, "covariates": stepbd.COVARIATES}
 

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import lsm
+from lsm.core.simulate.simulator import Given, patient_keys, run
 from lsm.studies.cohorts import as_scenario, to_table
 from lsm.studies.design import Setting
-from lsm.studies.simulator import Given, patient_keys, run
 from tests import cohorts
 
 

@@ -6,10 +6,10 @@ import pytest
 
 import lsm
 from lsm.core import Protocol
+from lsm.core.simulate.simulator import Given, patient_keys, run
 from lsm.studies.cohorts import to_table
 from lsm.studies.published import MATCHED, PROTOCOL, published
 from lsm.studies.rollout import LearnedRegime, returns
-from lsm.studies.simulator import Given, patient_keys, run
 from tests.studies.flares import MEANS, MOVES, Flares
 
 CRITERIA = [lsm.Discounted(0.9), lsm.Average()]

@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import lsm
-from lsm.studies import replicate, store
+from lsm.storage import study_folder as store
+from lsm.studies import replicate
 from tests.studies.flares import Flares, quick
 
 SAVED = Path(__file__).parents[1] / "saved"

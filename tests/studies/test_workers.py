@@ -11,7 +11,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 import lsm
-from lsm.studies import replicate, store
+from lsm.storage import study_folder as store
+from lsm.studies import replicate
 from tests.studies.flares import quick
 
 

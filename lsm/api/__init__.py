@@ -1,0 +1,1 @@
+"""`Fit`, `Analysis` and `Study`, and the functions that make them."""

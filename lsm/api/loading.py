@@ -1,0 +1,27 @@
+"""Open what was saved."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from lsm.api.analysis import Analysis
+from lsm.api.fit import Fit
+from lsm.api.study import read_study
+from lsm.errors import InputError
+from lsm.storage import archive
+
+
+def load(path: str | os.PathLike[str], *, custom: Mapping[str, Any] | None = None) -> Any:
+    """Open a saved `Fit` or `Analysis`: a file from `save`, or the command line's folder.
+
+    The folder of a study, finished or not, gives its `Study`.
+
+    Your own functions and classes are saved by name alone. Pass them back in `custom`.
+    """
+    source = archive.file_at(path)
+    if source.is_file():
+        return archive.read(source, {"Fit": Fit, "Analysis": Analysis}, custom or {})
+    if (Path(path) / archive.STUDY_FILE).is_file():
+        return read_study(Path(path))
+    raise InputError(f"There is no saved result at {source}.")

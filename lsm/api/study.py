@@ -1,0 +1,170 @@
+"""A study's replicates, and the tables that summarise them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lsm.errors import InputError, with_warnings
+from lsm.storage import study_folder as store
+from lsm.studies.rollout import HORIZONS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CELL = ["scenario", "patients", "criterion", "method"]
+_INTERVALS = ("value", "printed", "observed_value", "gain", "optimal_value")
+_PARTS = ("estimate", "lower", "upper", "truth")
+_FIGURES = [*HORIZONS, "rollout_se", "gap_closed"]
+_FIGURES += [f"{name}_{part}" for name in _INTERVALS for part in _PARTS]
+_FLAGS = ["converged", "poor_overlap"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """The result of `lsm.study`.
+
+    `rows` has one row for each replicate, criterion and method; a failed one has its `error`.
+    `truth` has the values of current care and of each scenario's best regime.
+    """
+
+    settings: dict[str, Any]
+    rows: pd.DataFrame
+    truth: pd.DataFrame
+    pending: int  # Replicates that have not been run.
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        rows, found = self.rows, []
+        if self.pending:
+            found.append(f"{self.pending:,} replicates have not been run.")
+        if len(errors := rows.error.dropna()):
+            found.append(
+                f"{len(errors):,} of {len(rows):,} analyses failed, and are in no mean. "
+                f"The commonest cause: {errors.mode()[0]}"
+            )
+        if count := int((~rows.converged).sum()):
+            found.append(f"{count:,} of {len(rows):,} analyses did not converge. They are kept.")
+        return tuple(found)
+
+    def values(self) -> pd.DataFrame:
+        """The true values of each method's regimes: their mean and spread over the replicates.
+
+        `gap_closed` is the share of the way from current care to the best regime.
+        """
+        table = self.rows.assign(unconverged=~self.rows.converged).groupby(CELL, sort=False)
+        return table.agg(
+            replicates=("replicate", "size"),
+            failed=("error", "count"),
+            unconverged=("unconverged", "sum"),
+            long_run=("long_run", "mean"),
+            long_run_sd=("long_run", "std"),
+            follow_up=("follow_up", "mean"),
+            follow_up_sd=("follow_up", "std"),
+            gap_closed=("gap_closed", "mean"),
+            gap_closed_se=("gap_closed", "sem"),
+            gap_closed_least=("gap_closed", "min"),
+        ).reset_index()
+
+    def intervals(self) -> pd.DataFrame:
+        """Each interval's coverage and half-width, with their Monte Carlo standard errors.
+
+        `above` is the share that lie wholly above the truth. `printed` is `value` with the paper's
+        variance. The truth for `optimal_value` is the better of the learned and the best regime,
+        or for a stochastic policy the learned one.
+        """
+        found = []
+        for cell, rows in self.rows.groupby(CELL, sort=False):
+            for name in _INTERVALS:
+                known = rows[[f"{name}_{part}" for part in _PARTS]].dropna()
+                if len(known):
+                    counts = name, len(rows), len(rows) - len(known)
+                    found.append((*cell, *counts, *_coverage(*(known[c] for c in known))))
+        figures = ["coverage", "coverage_se", "above", "half_width", "half_width_se", "bias", "sd"]
+        return pd.DataFrame(found, columns=[*CELL, "interval", "replicates", "failed", *figures])
+
+    def plot(self) -> "Figure":
+        """Each method's true long-run values, between current care's and the best regime's."""
+        from lsm.studies.plots import plot_values
+
+        return plot_values(self.rows, self.truth)
+
+    def __repr__(self) -> str:
+        return with_warnings(self._headline(), self.warnings)
+
+    def _headline(self) -> str:
+        counts = ["replicates", "failed"]
+        values = self.values()[[*CELL, *counts, "long_run", "long_run_sd", "gap_closed"]]
+        intervals = self.intervals()[[*CELL, "interval", "coverage", "half_width"]]
+        tables = {
+            "True values of the scenarios' own regimes": self.truth,
+            "True values of the learned regimes": values,
+            "Intervals": intervals[intervals.interval != "printed"],
+        }
+        shown = (
+            f"{title}\n{table.to_string(index=False, float_format='{:.3f}'.format, na_rep='')}"
+            for title, table in tables.items()
+            if len(table)
+        )
+        return "\n\n".join(["A study of simulated patients.", *shown])
+
+
+def _coverage(estimate: Any, lower: Any, upper: Any, truth: Any) -> tuple[float, ...]:
+    covered = ((lower <= truth) & (truth <= upper)).mean()
+    half, error = (upper - lower) / 2, estimate - truth
+    se = np.sqrt(covered * (1 - covered) / len(truth))
+    return covered, se, (lower > truth).mean(), half.mean(), half.sem(), error.mean(), error.std()
+
+
+def _with_truth(row: dict[str, Any], own: dict[str, dict[str, float]]) -> dict[str, Any]:
+    """One saved row, with what it needs from the scenario's own regimes."""
+    if "error" in row:
+        return row
+    care, best = own["care"], own.get("best")
+    found = {horizon: (best or care)[horizon] + row["lead"][horizon] for horizon in HORIZONS}
+    value, observed = found["long_run"], care["long_run"]
+    found["rollout_se"] = row["lead"]["se"]
+    if best and best["long_run"] - observed > 3 * np.hypot(best["se"], care["se"]):
+        found["gap_closed"] = (value - observed) / (best["long_run"] - observed)
+    optimal = max(value, best["long_run"]) if best and not row["stochastic"] else value
+    truths = dict(zip(_INTERVALS, (value, value, observed, value - observed, optimal), strict=True))
+    for name, interval in row.get("intervals", {}).items():
+        found |= {f"{name}_{part}": x for part, x in {**interval, "truth": truths[name]}.items()}
+    return row | found
+
+
+def read_study(folder: Path) -> Study:
+    manifest = store.read_manifest(folder)
+    truth: list[dict[str, Any]] = []
+    rows: list[dict[str, Any]] = []
+    own: dict[tuple[str, str], dict[str, Any]] = {}
+    path, pending = folder / store.STUDY_FILE, 0
+    try:
+        for task in store.tasks(manifest):
+            path = task.path(folder)
+            if not (path.exists() and store.Task(task.scenario).path(folder).exists()):
+                pending += bool(task.patients)
+                continue
+            for row in store.read_json(path):
+                known = own.setdefault((task.scenario, row["criterion"]), {})
+                if task.patients:
+                    rows.append(task._asdict() | _with_truth(row, known))
+                else:
+                    known[row["method"]] = row
+                    truth.append({"scenario": task.scenario, **row})
+        table = pd.DataFrame(rows, columns=[*CELL, "replicate", "error", *_FLAGS, *_FIGURES])
+        table = table.astype(dict.fromkeys(_FLAGS, "boolean") | dict.fromkeys(_FIGURES, float))
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"{path} is damaged ({error!r}).") from None
+    order = np.lexsort([pd.factorize(table[key])[0] for key in reversed(CELL)])
+    columns = ["scenario", "criterion", "method", "long_run", "se", "follow_up"]
+    return Study(
+        manifest["settings"] | {"replicates": manifest["replicates"]},
+        table.iloc[order].reset_index(drop=True),
+        pd.DataFrame(truth, columns=columns).rename(columns={"method": "regime"}),
+        pending,
+    )

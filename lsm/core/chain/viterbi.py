@@ -1,0 +1,28 @@
+"""The most probable sequence of states."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from lsm.core.model.latent import Chain, LatentModel, by_visit, make_chain
+from lsm.data.panel import Panel
+
+
+@eqx.filter_jit
+def viterbi(model: LatentModel, panel: Panel) -> Int[Array, " visits"]:
+    """Each visit's state on the patient's most probable path, counted from zero."""
+    return by_visit(most_probable_path(make_chain(model, panel)), panel)
+
+
+def most_probable_path(chain: Chain) -> Int[Array, "steps lanes"]:
+    def extend(score: Array, step: Chain) -> tuple[Array, Array]:
+        paths = score[:, :, None] + jnp.log(step.matrices)
+        score = paths.max(axis=1) + step.log_densities
+        return score - score.max(axis=1, keepdims=True), paths.argmax(axis=1)
+
+    def trace_back(state: Array, origins: Array) -> tuple[Array, Array]:
+        return jnp.take_along_axis(origins, state[:, None], axis=1)[:, 0], state
+
+    score, origins = jax.lax.scan(extend, jnp.zeros_like(chain.log_densities[0]), chain)
+    return jax.lax.scan(trace_back, score.argmax(axis=1), origins, reverse=True)[1]

@@ -1,0 +1,93 @@
+"""The latent model as a NumPyro model, over the same marginal likelihood as the fit."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from lsm.core.chain.filtering import log_likelihood
+from lsm.core.model.emissions import Binomial, Categorical
+from lsm.core.model.gaussian import Gaussian
+from lsm.core.model.latent import Emission, LatentModel
+from lsm.core.model.rates import Rates
+from lsm.core.parameters import from_vector, map_free, to_vector
+from lsm.data.panel import Panel
+
+# A move in a typical gap has a prior median of 0.08, and 95% of the mass from 0.002 to 4.
+LOG_RATE_MEAN, LOG_RATE_SD = -2.5, 2.0
+SPREAD_MEDIAN, SPREAD_LOG_SD = 0.7, 0.7
+
+
+def numpyro_model(template: LatentModel, panel: Panel | None = None) -> LatentModel:
+    """Draw a model shaped like `template` from the priors, and add the panel's log-likelihood.
+
+    Call it inside your own NumPyro model. Without a panel it is the prior alone. The priors suit
+    the standardised parameters of a fitted model, such as `fit.model`.
+    """
+    import numpyro
+    from numpyro import distributions
+
+    def normal(name: str, shape: tuple[int, ...], mean: Any, sd: Any) -> Array:
+        if not np.prod(shape):
+            return jnp.zeros(shape)
+        return numpyro.sample(name, distributions.Normal(mean, sd).expand(shape).to_event())
+
+    rates, basis = template.rates, deviation_basis(template.rates)
+    moves = rates.effects.shape[1]
+    pooled = normal("log_rates", (moves,), LOG_RATE_MEAN, LOG_RATE_SD)
+    spread = distributions.LogNormal(np.log(SPREAD_MEDIAN), SPREAD_LOG_SD)
+    shape = basis.shape[1], moves
+    deviations = normal("rate_deviations", shape, 0.0, numpyro.sample("rate_spread", spread))
+    effects = np.linalg.pinv(rates.design.value) @ (pooled[None] + basis @ deviations)
+    slopes = normal("rate_slopes", rates.slopes.shape, 0.0, 0.5)
+    emissions = []
+    for index, emission in enumerate(template.emissions):
+        sd = to_vector(_emission_sds(emission))
+        emissions.append(from_vector(emission, normal(f"emission_{index}", sd.shape, 0.0, sd)))
+    model = LatentModel(
+        normal("initial_logits", template.initial_logits.shape, 0.0, 1.5),
+        eqx.tree_at(lambda each: (each.effects, each.slopes), rates, (effects, slopes)),
+        tuple(emissions),
+    )
+    if panel is not None:
+        numpyro.factor("log_likelihood", log_likelihood(model, panel))
+    return model
+
+
+def deviation_basis(rates: Rates) -> np.ndarray:
+    """Treatments x directions: all that the design lets a treatment differ from their mean by.
+
+    The columns are orthogonal, and independent unit weights give a mean square of one.
+    """
+    design = np.asarray(rates.design.value)
+    count = design.shape[1] - 1
+    left = np.linalg.svd(design - design.mean(axis=0), full_matrices=False)[0]
+    return left[:, :count] * np.sqrt(len(design) / max(count, 1))
+
+
+def _emission_sds(emission: Emission) -> Emission:
+    def filled(part: Any, sd: float) -> Any:
+        return map_free(lambda leaf: np.full(leaf.shape, sd), part)
+
+    if isinstance(emission, Gaussian):
+        sds = filled(emission.level, 3.0), filled(emission.log_diagonal, 1.5)
+        return eqx.tree_at(lambda e: (e.level, e.log_diagonal), filled(emission, 1.0), sds)
+    return filled(emission, 2.5 if isinstance(emission, Binomial | Categorical) else 5.0)
+
+
+def site_values(model: LatentModel) -> dict[str, np.ndarray]:
+    """The sites' values that give this model, with rates of zero or infinity brought in."""
+    basis = deviation_basis(model.rates)
+    log_rates = np.asarray(model.rates.design.value) @ np.asarray(model.rates.effects)
+    log_rates = np.clip(log_rates, LOG_RATE_MEAN - 2 * LOG_RATE_SD, LOG_RATE_MEAN + 3 * LOG_RATE_SD)
+    values = {
+        "log_rates": log_rates.mean(axis=0),
+        "rate_spread": np.asarray(SPREAD_MEDIAN),
+        "rate_deviations": np.linalg.pinv(basis) @ log_rates,
+        "rate_slopes": np.asarray(model.rates.slopes),
+        "initial_logits": np.clip(model.initial_logits, -5, 5),
+        **{f"emission_{i}": to_vector(emission) for i, emission in enumerate(model.emissions)},
+    }
+    return {name: value for name, value in values.items() if value.size}

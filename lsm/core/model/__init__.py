@@ -1,0 +1,1 @@
+"""The latent model: its initial distribution, its rates and its emissions."""

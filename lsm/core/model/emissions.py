@@ -1,0 +1,159 @@
+"""How one measure depends on the hidden state: the interface, and the discrete families."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import gammaln
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy import special
+
+from lsm.core.parameters import log_probabilities, to_contrasts
+from lsm.data.panel import Observations
+from lsm.data.schema import Variable
+
+
+class AbstractEmission(eqx.Module):
+    """The distribution of one measure in each state. Subclass it to add a family.
+
+    Every floating-point array field is a free parameter. Each must have the states on its first
+    axis, take any real value, and be of roughly unit scale.
+    """
+
+    # The scale of each parameter's interval: "log" or "logit". Any other has a plain interval.
+    links: ClassVar[dict[str, str]] = {}
+
+    @classmethod
+    @abstractmethod
+    def start(cls, values: np.ndarray, weights: np.ndarray, measure: Variable) -> Self:
+        """Starting values, from the observed `values` and their weight (visits x states)."""
+
+    @abstractmethod
+    def log_density(self, value: Float[Array, ""]) -> Float[Array, " states"]:
+        """The log density of one observed value in each state."""
+
+    @abstractmethod
+    def parameters(self) -> dict[str, Array]:
+        """The parameters to report, in the measure's units, with the states on the first axis."""
+
+    def draw(self, key: PRNGKeyArray, state: Array) -> Array:
+        """One value in one state. Needed only to simulate."""
+        raise NotImplementedError(f"{type(self).__name__} needs a `draw` method to be simulated.")
+
+    def cumulative(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """P(X < value) and P(X <= value), each visits x states. Needed only for residuals."""
+        return None
+
+    def log_densities(self, data: Observations) -> Float[Array, "visits states"]:
+        return jnp.where(data.observed, jax.vmap(self.log_density)(data.values[:, 0]), 0)
+
+
+def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Each state's mean, with one average visit added so that none starts on a boundary."""
+    return (weights.T @ values + values.mean(axis=0)) / (weights.sum(axis=0) + 1)[:, None]
+
+
+def _steps(up_to: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    counts = values[:, None]
+    return up_to(np.maximum(counts - 1, 0)) * (counts > 0), up_to(counts)
+
+
+class Binomial(AbstractEmission):
+    """Successes in a fixed number of trials. One trial is the Bernoulli family."""
+
+    logit: Float[Array, " states"]
+    trials: int = eqx.field(static=True)
+    links: ClassVar[dict[str, str]] = {"probability": "logit"}
+
+    @classmethod
+    def from_parameters(cls, probability: Any, *, trials: int = 1) -> Self:
+        probability = np.clip(probability, 1e-300, 1 - 1e-16)
+        return cls(np.log(probability) - np.log1p(-probability), trials)
+
+    @classmethod
+    def start(cls, values: np.ndarray, weights: np.ndarray, measure: Variable) -> Self:
+        mean = _mean(values[:, None], weights)[:, 0]
+        return cls.from_parameters(mean / measure.trials, trials=measure.trials)
+
+    def log_density(self, value: Array) -> Array:
+        failures = self.trials - value
+        ways = gammaln(self.trials + 1.0) - gammaln(value + 1) - gammaln(failures + 1)
+        return ways - value * jax.nn.softplus(-self.logit) - failures * jax.nn.softplus(self.logit)
+
+    def parameters(self) -> dict[str, Array]:
+        return {"probability": jax.nn.sigmoid(self.logit)}
+
+    def draw(self, key: PRNGKeyArray, state: Array) -> Array:
+        return jax.random.binomial(key, self.trials, jax.nn.sigmoid(self.logit)[state])
+
+    def cumulative(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        chance = special.expit(np.asarray(self.logit))
+        return _steps(lambda count: special.bdtr(count, self.trials, chance), values)
+
+
+class Poisson(AbstractEmission):
+    """A count with no upper limit."""
+
+    log_mean: Float[Array, " states"]
+    links: ClassVar[dict[str, str]] = {"mean": "log"}
+
+    @classmethod
+    def from_parameters(cls, mean: Any) -> Self:
+        return cls(np.log(np.maximum(mean, 1e-300)))
+
+    @classmethod
+    def start(cls, values: np.ndarray, weights: np.ndarray, measure: Variable) -> Self:
+        return cls.from_parameters(_mean(values[:, None], weights)[:, 0])
+
+    def log_density(self, value: Array) -> Array:
+        return value * self.log_mean - jnp.exp(self.log_mean) - gammaln(value + 1)
+
+    def parameters(self) -> dict[str, Array]:
+        return {"mean": jnp.exp(self.log_mean)}
+
+    def draw(self, key: PRNGKeyArray, state: Array) -> Array:
+        return jax.random.poisson(key, jnp.exp(self.log_mean)[state])
+
+    def cumulative(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _steps(lambda count: special.pdtr(count, np.exp(self.log_mean)), values)
+
+
+class Categorical(AbstractEmission):
+    """One of several labels, coded by position."""
+
+    logits: Float[Array, "states contrasts"]
+    links: ClassVar[dict[str, str]] = {"probability": "logit"}
+
+    @classmethod
+    def from_parameters(cls, probabilities: Any) -> Self:
+        logits: Any = to_contrasts(probabilities)
+        return cls(logits)
+
+    @classmethod
+    def start(cls, values: np.ndarray, weights: np.ndarray, measure: Variable) -> Self:
+        indicators = np.eye(len(measure.levels))[values.astype(int)]
+        return cls.from_parameters(_mean(indicators, weights) + 1e-6)
+
+    def log_density(self, value: Array) -> Array:
+        return log_probabilities(self.logits)[:, value.astype(int)]
+
+    def parameters(self) -> dict[str, Array]:
+        return {"probability": jnp.exp(log_probabilities(self.logits))}
+
+    def draw(self, key: PRNGKeyArray, state: Array) -> Array:
+        return jax.random.categorical(key, log_probabilities(self.logits)[state])
+
+    def cumulative(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        totals = np.cumsum(self.parameters()["probability"], axis=1).T
+        return _steps(lambda code: totals[code[:, 0].astype(int)], values)
+
+
+FAMILIES: dict[str, type[AbstractEmission]] = {
+    "bernoulli": Binomial,
+    "binomial": Binomial,
+    "poisson": Poisson,
+    "categorical": Categorical,
+}

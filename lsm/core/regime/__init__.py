@@ -1,0 +1,1 @@
+"""What a decision sees, and the policies and propensities that act on it."""

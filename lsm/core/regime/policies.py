@@ -1,0 +1,63 @@
+"""Parametric classes of regimes."""
+
+from abc import abstractmethod
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from lsm.core.parameters import contrasts
+from lsm.core.regime.basis import Basis, expand
+from lsm.core.regime.propensity import log_softmax_within
+from lsm.core.regime.state import State
+
+
+class AbstractPolicy(eqx.Module):
+    """A class of regimes, indexed by its floating-point arrays (xi). Subclass it to add one.
+
+    A deterministic regime gives the feasible treatment with the highest score, and a stochastic
+    one draws from the softmax of the scores. The search starts at the instance that you pass and
+    shrinks towards it, so its parameters and scores should vary on roughly the unit scale.
+    """
+
+    @abstractmethod
+    def scores(self, state: State) -> Float[Array, " treatments"]: ...
+
+
+class LinearPolicy(AbstractPolicy):
+    """Scores that are linear in a basis, and in the previous treatment if `sticky`."""
+
+    coefficients: Float[Array, "terms contrasts"]
+    basis: Basis
+    sticky: bool = eqx.field(static=True)
+
+    @classmethod
+    def indifferent(cls, basis: Basis, states: State, sticky: bool) -> Self:
+        treatments = states.feasible.shape[1]
+        terms = np.prod(eqx.filter_eval_shape(expand, basis, states).shape[1:], dtype=int)
+        coefficients: Any = np.zeros((1 + terms + sticky * treatments, treatments - 1))
+        return cls(coefficients, basis, sticky)
+
+    def scores(self, state: State) -> Array:
+        terms = jnp.append(1.0, self.basis(state))
+        if self.sticky:
+            terms = jnp.append(terms, state.previous)
+        return terms @ (self.coefficients @ contrasts(self.coefficients.shape[1] + 1))
+
+
+def soft_probabilities(policy: AbstractPolicy, states: State, sharpness: ArrayLike = 1.0) -> Array:
+    scores = jax.vmap(policy.scores)(states)
+    return jnp.exp(log_softmax_within(scores * sharpness, states.feasible))
+
+
+@eqx.filter_jit
+def policy_probabilities(
+    policy: AbstractPolicy, states: State, stochastic: ArrayLike
+) -> Float[Array, "visits treatments"]:
+    """The regime's probability of each treatment at each visit (pi)."""
+    scores = jnp.where(states.feasible, jax.vmap(policy.scores)(states), -jnp.inf)
+    best = jax.nn.one_hot(scores.argmax(axis=1), scores.shape[1])
+    return jnp.where(stochastic, soft_probabilities(policy, states), best)

@@ -1,0 +1,1 @@
+"""One simulator, for scenarios, fitted models and planning."""

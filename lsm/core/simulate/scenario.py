@@ -1,0 +1,150 @@
+"""What a simulation needs to know about a disease, its care and its follow-up."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lsm import limits
+from lsm.core.regime.state import State
+from lsm.data.cells import Label, label_key
+from lsm.data.schema import Schema, Variable, parse_measure
+from lsm.errors import InputError, check_whole, listing
+
+
+class Moment(NamedTuple):
+    """The truth at one visit."""
+
+    state: Array
+    values: Float[Array, " variables"]  # The measures, then the covariates; labels by position.
+    belief: Float[Array, " states"]  # The exact filter, or failing that an indicator of the state.
+    gap: Array  # The time since the previous visit, and 0 at the first.
+
+
+@dataclass(frozen=True, init=False)
+class Protocol:
+    """What a simulated study records, and for how long.
+
+    Args:
+        treatments: Their labels. A scenario refers to them by position.
+        measures: As for `lsm.read_visits`: `COLUMN` or `COLUMN:FAMILY`.
+        levels: The labels of each categorical measure or covariate.
+        most_visits: The most visits recorded for one patient.
+        last_time: No later visit is recorded.
+        longest_gap: If every gap is a whole number, the largest. It speeds up rollouts.
+    """
+
+    schema: Schema
+    states: int
+    most_visits: int
+    last_time: float
+    longest_gap: int | None
+
+    def __init__(
+        self,
+        *,
+        treatments: Sequence[Label],
+        measures: Sequence[str],
+        states: int,
+        most_visits: int,
+        covariates: Sequence[str] = (),
+        levels: Mapping[str, Sequence[Label]] | None = None,
+        last_time: float = math.inf,
+        longest_gap: int | None = None,
+    ) -> None:
+        check_whole("states", states, 1, limits.STATES)
+        check_whole("most_visits", most_visits, 2, limits.ROWS)
+        if longest_gap is not None:
+            check_whole("longest_gap", longest_gap, 1, 10_000)
+        if isinstance(measures, str) or isinstance(covariates, str) or not measures:
+            raise InputError("measures and covariates must be lists, with at least one measure.")
+        labels = dict(levels or {})
+
+        def labelled(variable: Variable) -> Variable:
+            if variable.name not in labels and variable.family != "categorical":
+                return variable
+            own = _distinct(labels.pop(variable.name, ()), f"levels of {variable.name!r}")
+            return replace(variable, family="categorical", levels=own)
+
+        schema = Schema(
+            *("patient", "time", "treatment", _distinct(treatments, "treatments")),
+            measures=tuple(labelled(parse_measure(text, [])) for text in measures),
+            covariates=tuple(labelled(Variable(name)) for name in covariates),
+            dated=False,
+            measures_inferred=False,
+            ties="error",
+        )
+        _distinct(schema.columns, "columns, beside patient, time and treatment,")
+        if labels:
+            raise InputError(f"There are levels for {listing(labels)}, which is no column.")
+        sizes = {"states": states, "most_visits": most_visits, "longest_gap": longest_gap}
+        self.__dict__.update(schema=schema, last_time=float(last_time), **sizes)
+
+    def state(self, now: Moment, previous: Array) -> State:
+        """The true belief and the columns. `previous` is -1 at a first visit."""
+        names, treatments = [v.name for v in self.schema.variables], len(self.schema.treatments)
+        if now.values.shape != (len(names),) or now.belief.shape != (self.states,):
+            raise InputError(
+                f"A moment needs a value for each of {listing(names)} and a belief in each of "
+                f"{self.states} states, not shapes {now.values.shape} and {now.belief.shape}."
+            )
+        return State(
+            belief=now.belief,
+            features=jnp.zeros(0),
+            previous=jax.nn.one_hot(previous, treatments),
+            feasible=jnp.ones(treatments, bool),
+            columns=dict(zip(names, now.values, strict=True)),
+        )
+
+
+def _distinct(labels: Sequence[Label], what: str) -> tuple[Label, ...]:
+    if len(labels) < 2 or len(set(map(label_key, labels))) < len(labels):
+        raise InputError(f"The {what} must be two or more, all different, not {list(labels)}.")
+    return tuple(labels)
+
+
+class AbstractScenario(eqx.Module):
+    """One patient's life, as JAX functions. Subclass it to simulate your own.
+
+    A `state` holds the true belief, the columns and the previous treatment, but no `features`.
+    """
+
+    protocol: eqx.AbstractVar[Protocol]
+
+    @abstractmethod
+    def enrol(self, key: PRNGKeyArray) -> tuple[Any, Moment]:
+        """The patient's lasting traits, as any tree of arrays, and the first visit."""
+
+    @abstractmethod
+    def advance(self, key: PRNGKeyArray, traits: Any, now: Moment, treatment: Array) -> Moment:
+        """The next visit."""
+
+    @abstractmethod
+    def care(self, state: State) -> Float[Array, " treatments"]:
+        """Current care's probability of each treatment."""
+
+    @abstractmethod
+    def utility(self, state: State, treatment: Array, following: State) -> Array:
+        """What a transition is worth. An analysis sees it with its fitted beliefs."""
+
+    def best(self, state: State) -> Float[Array, " treatments"] | None:
+        """The probabilities of the regime that learned ones are measured against, if known."""
+        return None
+
+    def dropout(self, traits: Any, now: Moment, visit: Array) -> Array:
+        """The probability that this visit, counted from 0, is the last recorded."""
+        return jnp.zeros(())
+
+    def score(self, state: State, chances: Array, treatment: Array, following: State) -> Array:
+        """What a rollout adds up. Anything with the utility's mean and less noise will do."""
+        return self.utility(state, treatment, following)
+
+    def fit_options(self) -> dict[str, Any]:
+        """The options of `lsm.fit` that a study uses unless it is given others."""
+        return {}

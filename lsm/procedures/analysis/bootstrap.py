@@ -1,0 +1,76 @@
+"""A patient bootstrap of the whole pipeline, to cross-check the sandwich."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from lsm.api.fit import Fit
+from lsm.data.reading import conform
+from lsm.data.visits import Visits, patient_codes
+from lsm.errors import InputError
+from lsm.procedures.analysis.learning import learn, prepare
+from lsm.procedures.analysis.settings import Settings
+from lsm.procedures.latent.fitting import fit_structure
+from lsm.progress import progress_bar
+
+
+def resample(visits: Visits, drawn: np.ndarray) -> Visits:
+    """The drawn patients, each copy a patient of its own."""
+    codes = patient_codes(visits)
+    counts, starts = np.bincount(codes)[drawn], np.searchsorted(codes, drawn)
+    rows = np.concatenate([np.arange(s, s + n) for s, n in zip(starts, counts, strict=True)])
+    ids = np.repeat(np.arange(len(drawn)), counts)
+    return Visits(visits.table.iloc[rows].assign(**{visits.schema.patient: ids}), visits.schema)
+
+
+def bootstrap(
+    visits: Visits,
+    fit: Fit | None,
+    settings: Settings,
+    replicates: int,
+    seed: int,
+    progress: bool | None,
+) -> pd.DataFrame:
+    if fit is not None and not conform(fit.visits, visits.schema).table[
+        visits.schema.columns
+    ].equals(visits.table[visits.schema.columns]):
+        raise InputError(
+            "The bootstrap refits the latent model, so it needs a fit to these same visits."
+        )
+    rows = []
+    with progress_bar("Bootstrapping", replicates, progress) as advance:
+        for replicate in range(replicates):
+            rng = np.random.default_rng([seed, replicate])
+            drawn = rng.integers(len(visits.patients), size=len(visits.patients))
+            try:
+                rows.append(
+                    _replicate(
+                        resample(visits, drawn),
+                        fit,
+                        replace(settings, seed=int(rng.integers(2**31 - 1))),
+                        drawn,
+                    )
+                )
+            except InputError as error:
+                rows.append({"converged": False, "error": str(error)})
+            advance()
+    return pd.DataFrame(rows, columns=["value", "observed_value", "gain", "converged", "error"])
+
+
+def _replicate(
+    visits: Visits, fit: Fit | None, settings: Settings, drawn: np.ndarray
+) -> dict[str, object]:
+    if fit is not None:
+        # Starting at the fit keeps the states' labels, on which expressions may rely.
+        fit = fit_structure(visits, fit.structure, fit.settings, progress=False, start=fit.model)
+    learned = learn(prepare(visits, fit, settings), groups=drawn)
+    valued, care = learned.values(learned.problem)
+    value, observed = valued.value.value, care.value
+    converged = learned.learner.settled and (fit is None or fit.converged)
+    return {
+        "value": value,
+        "observed_value": observed,
+        "gain": value - observed,
+        "converged": converged,
+    }

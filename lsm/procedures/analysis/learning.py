@@ -1,0 +1,85 @@
+"""Learn a regime, and value the learning by cross-fitting."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lsm.api.fit import Fit
+from lsm.core.regime.state import Encoder
+from lsm.data.visits import Visits
+from lsm.errors import InputError
+from lsm.precision import to_host
+from lsm.procedures.analysis.estimators import Valued, cross_fitted_value
+from lsm.procedures.analysis.learners import ClassLearner, Learner, ListLearner, Planner
+from lsm.procedures.analysis.problem import FEWEST_PATIENTS, Problem
+from lsm.procedures.analysis.settings import Settings
+from lsm.procedures.inference.crossfit import Folds, assign_folds
+from lsm.procedures.inference.intervals import Linearised
+
+
+class Learned(NamedTuple):
+    problem: Problem
+    learner: Learner
+    folds: Folds
+
+    def values(self, problem: Problem) -> tuple[Valued, Linearised]:
+        """The value of the learned regime, and that of current care."""
+        observed = problem.value(None)
+        return cross_fitted_value(problem, self.folds, observed), observed
+
+
+def prepare(
+    visits: Visits, fit: Fit | None, settings: Settings, like: Problem | None = None
+) -> Problem:
+    """With `like`, a regime's parameters mean what they do in that problem."""
+    if like is None:
+        problem = Problem.build(visits, fit, settings, Encoder.learn(visits), None)
+    else:
+        problem = Problem.build(visits, fit, settings, like.encoder, like.basis)
+        if problem.decisions.sticky != like.decisions.sticky:
+            same = replace(settings, sticky=like.for_search().decisions.sticky)
+            problem = Problem.build(visits, fit, same, like.encoder, like.basis)
+    _check_enough(problem)
+    return problem
+
+
+def choose(problem: Problem, groups: np.ndarray | None = None) -> tuple[Learner, np.ndarray]:
+    """The regime learned from all patients, and the folds. `groups` keeps copies in one fold."""
+    decisions, settings = problem.decisions, problem.settings
+    rng = np.random.default_rng(settings.seed)
+    groups = np.arange(decisions.patients) if groups is None else groups
+    fold = assign_folds(decisions, settings.folds, groups, rng)
+    if settings.method == "planning":
+        return Planner(problem), fold
+    return ClassLearner(problem, rng) if settings.regimes is None else ListLearner(problem), fold
+
+
+def learn(
+    problem: Problem, advance: Callable[[], None] = lambda: None, groups: np.ndarray | None = None
+) -> Learned:
+    advance()
+    learner, fold = choose(problem, groups)
+    advance()
+    regimes = []
+    for index in range(fold.max() + 1):
+        regimes.append(to_host(learner.relearn(fold, index)))
+        advance()
+    return Learned(problem, learner, Folds(fold, tuple(regimes)))
+
+
+def _check_enough(problem: Problem) -> None:
+    decisions = problem.decisions
+    patients = np.count_nonzero(np.bincount(decisions.patient, decisions.weight))
+    if patients < FEWEST_PATIENTS:
+        raise InputError(
+            f"Only {patients} patients have a usable transition. "
+            f"At least {FEWEST_PATIENTS} are needed."
+        )
+    if not np.ptp(problem.utilities) > 1e-12 * np.abs(problem.utilities).max():
+        raise InputError(
+            "The utility is the same at every visit, so no regime is better than another."
+        )
+    if patients < 30:
+        problem.warnings.append(f"With only {patients} patients, the intervals may be too narrow.")

@@ -1,0 +1,174 @@
+"""The user's choices about the regime and its intervals."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from lsm import limits
+from lsm.core.bellman.criteria import Criterion
+from lsm.core.bellman.solver import AbstractValueModel
+from lsm.core.regime.basis import Basis
+from lsm.core.regime.policies import AbstractPolicy
+from lsm.core.regime.utility import UtilityFunction, same_visit_columns, utility_columns
+from lsm.data import formulas
+from lsm.data.names import find_column
+from lsm.data.visits import Visits
+from lsm.errors import InputError, check_choice, check_whole, listing
+from lsm.procedures.regimes.rules import Regime
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The arguments of `lsm.analyze`."""
+
+    utility: str | UtilityFunction
+    criterion: Criterion
+    policy: str
+    basis: str | Basis
+    policy_class: AbstractPolicy | None
+    regimes: Mapping[str, Regime] | None
+    value_model: AbstractValueModel | None
+    propensity: str | None
+    feasible: Mapping[Any, str]
+    reference: str | Visits
+    floor: float
+    weighting: str
+    sticky: bool | None
+    variance: str
+    folds: int
+    level: float
+    seed: int
+    method: str = "vlearning"
+    estimator: str = "weighted"
+
+    def __post_init__(self) -> None:
+        check_choice("policy", self.policy, ("deterministic", "stochastic"))
+        check_choice("method", self.method, ("vlearning", "planning"))
+        check_choice("estimator", self.estimator, ("weighted", "doubly-robust", "model"))
+        check_choice("weighting", self.weighting, ("gap", "equal"))
+        check_choice("variance", self.variance, ("sandwich", "printed"))
+        check_choice("sticky", self.sticky, (None, True, False))
+        check_whole("folds", self.folds, 2, 100)
+        check_whole("seed", self.seed, 0, limits.SEED)
+        if not callable(self.basis):
+            check_choice("basis", self.basis, ("linear", "quadratic", "radial"))
+        for name in ("floor", "level"):
+            value = getattr(self, name)
+            if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
+                raise InputError(f"{name} must lie between 0 and 1, not {value!r}.")
+        kinds: dict[str, tuple[Any, str]] = {
+            "criterion": (Criterion, "lsm.Discounted(discount) or lsm.Average()"),
+            "policy_class": (AbstractPolicy | None, "an instance of a subclass of AbstractPolicy"),
+            "value_model": (AbstractValueModel | None, "an instance of an AbstractValueModel"),
+            "regimes": (Mapping | None, "a dict from names to regimes"),
+            "feasible": (Mapping, "a dict from treatments to expressions"),
+            "propensity": (str | None, "a column name"),
+            "reference": (str | Visits, "'first', 'all', an expression, or Visits"),
+        }
+        for name, (kind, wanted) in kinds.items():
+            if not isinstance(getattr(self, name), kind):
+                raise InputError(f"{name} must be {wanted}, not {getattr(self, name)!r}.")
+        if not (isinstance(self.utility, str) or callable(self.utility)):
+            raise InputError("The utility must be an expression or a function.")
+        if self.regimes is not None:
+            limits.check(len(self.regimes), limits.REGIMES, "regimes", "Search a policy class.")
+            if not self.regimes or self.policy_class is not None or self.stochastic:
+                raise InputError(
+                    "regimes needs at least one regime, and no policy or policy_class."
+                )
+        if self.variance == "printed" and self.value_model is not None:
+            raise InputError("The printed variance is defined for linear value models only.")
+        if self.estimator != "weighted" or self.method == "planning":
+            self._check_beyond_the_paper()
+
+    def _check_beyond_the_paper(self) -> None:
+        refused = {
+            "variance='printed'": self.variance == "printed",
+            "A value_model": self.value_model is not None,
+            "A reference of other visits": isinstance(self.reference, Visits),
+        }
+        for what in filter(refused.get, refused):
+            raise InputError(f"{what} needs method='vlearning' and estimator='weighted'.")
+        if self.method == "planning" and (self.regimes or self.policy_class is not None):
+            raise InputError("Planning finds its own regime: leave out regimes and policy_class.")
+
+    @property
+    def uses_model(self) -> bool:
+        return self.method == "planning" or self.estimator == "model"
+
+    def check_modelled(self, visits: Visits, states: int) -> None:
+        """Refuse what the latent model cannot simulate."""
+        if states < 2:
+            raise InputError(
+                "Planning and model-based values need a latent model with at least 2 states: "
+                "with one, no treatment has any effect."
+            )
+        if isinstance(self.reference, Visits):
+            raise InputError("A model-based value cannot start from a reference of other visits.")
+        modelled = {visits.schema.treatment, *(each.name for each in visits.schema.variables)}
+        if isinstance(self.utility, str) and (
+            others := utility_columns(self.utility, visits) - modelled
+        ):
+            raise InputError(
+                f"The utility reads {listing(sorted(others))}, which the latent model cannot "
+                "simulate. Write it in the next visit's measures, or use --method vlearning."
+            )
+
+    @property
+    def stochastic(self) -> bool:
+        return self.policy == "stochastic"
+
+    def decision_columns(self, visits: Visits) -> set[str]:
+        """The columns that are known when a treatment is chosen."""
+        read = (formulas.columns_read(source, visits) for source in self.feasible.values())
+        return {variable.name for variable in visits.schema.variables}.union(*read)
+
+    def columns(self, visits: Visits) -> set[str]:
+        """Every column that the analysis reads."""
+        names = self.decision_columns(visits) | utility_columns(self.utility, visits)
+        if self.propensity is not None:
+            names.add(find_column(self.propensity, visits.table, " to use as the propensity"))
+        if isinstance(self.reference, str) and self.reference not in ("first", "all"):
+            names |= formulas.columns_read(self.reference, visits)
+        return names
+
+    def check_against(self, visits: Visits, states: int) -> None:
+        """Everything that can be refused before a model is fitted."""
+        schema = visits.schema
+        self.columns(visits)
+        if len(schema.treatments) < 2:
+            raise InputError(
+                f"Every visit has treatment {schema.treatments[0]!r}: there is no choice."
+            )
+        if self.uses_model:
+            self.check_modelled(visits, states)
+        if (
+            self.method == "planning"
+            and self.stochastic
+            and self.floor * len(schema.treatments) >= 1
+        ):
+            raise InputError(
+                f"{len(schema.treatments)} treatments cannot each have {self.floor:g}."
+            )
+        for label in self.feasible:
+            schema.treatment_index(label)
+        for source in (self.utility, *self.feasible.values()):
+            if isinstance(source, str):
+                formulas.bind(source, visits, states)
+                if typos := formulas.unmatched_labels(source, visits):
+                    raise InputError(f"In {source!r}, no visit has the label {listing(typos)}.")
+        in_state = [variable.name for variable in schema.variables]
+        if self.propensity is not None and find_column(self.propensity, visits.table) in in_state:
+            raise InputError(
+                f"The propensity {self.propensity!r} reveals the treatment given, so it cannot be "
+                "a measure or a covariate. Name the measures, or exclude it."
+            )
+        if schema.measures_inferred and isinstance(self.utility, str):
+            read = {formulas.column_of(name, visits) for name in same_visit_columns(self.utility)}
+            if suspects := sorted(read & {measure.name for measure in schema.measures}):
+                raise InputError(
+                    f"The utility reads {listing(suspects)} at the visit of the decision, and by "
+                    "default that is also a measure. If it is recorded after the decision, regimes "
+                    "must not see it. Name the measures to settle this."
+                )

@@ -1,0 +1,112 @@
+"""The learned regime projected onto a decision tree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lsm.errors import InputError, with_warnings
+from lsm.procedures.analysis.comparison import Evaluation
+from lsm.procedures.analysis.problem import Problem
+from lsm.procedures.inference.crossfit import Folds
+from lsm.procedures.inference.intervals import Estimate
+from lsm.procedures.regimes.tree import Inputs, Question, TreeRegime, grow, questions
+
+
+class Node(NamedTuple):
+    number: int  # Its children are 2n + 1 for no and 2n + 2 for yes.
+    question: str | None  # None at a leaf.
+    treatment: Any
+    share: float  # Of the visits.
+    agreement: float  # How often the regime gives `treatment` here.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tree:
+    """The result of `Analysis.tree`. `regime` is a function of a state, like any other regime.
+
+    `agreement` is how often it gives the learned regime's treatment, where there is a choice.
+    `value` is cross-fitted, like the learned regime's.
+    """
+
+    regime: TreeRegime
+    nodes: tuple[Node, ...]
+    agreement: float
+    _evaluation: Evaluation
+
+    @property
+    def value(self) -> Estimate:
+        return self._evaluation.value
+
+    @property
+    def gain(self) -> Estimate:
+        return self._evaluation.gain
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self._evaluation.warnings
+
+    def text(self) -> str:
+        lines = []
+        for node in self.nodes:
+            depth = (node.number + 1).bit_length() - 1
+            branch = "    " * (depth - 1) + ("no:  " if node.number % 2 else "yes: ") * (depth > 0)
+            figures = f"({node.share:.0%} of visits; the regime agrees at {node.agreement:.0%})"
+            lines.append(branch + (node.question or f"give {node.treatment} {figures}"))
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        figures = f"Agreement {self.agreement:.0%}\nValue {self.value}\nGain {self.gain}"
+        return with_warnings(f"{self.text()}\n{figures}", self.warnings)
+
+    def _repr_html_(self) -> str:
+        return import_module("lsm.report.page").card(self)
+
+
+class Projection:
+    """Grows trees on one data set's visits that offer a choice."""
+
+    def __init__(self, problem: Problem, depth: int) -> None:
+        self.problem, self.depth, self.inputs = problem, depth, Inputs.of(problem.visits.schema)
+        states = jax.tree.map(np.asarray, problem.decisions.states)
+        real = np.arange(len(states.belief)) < len(problem.visits)
+        self.rows = real & (states.feasible.sum(axis=1) > 1)
+        if not self.rows.any():
+            raise InputError("No visit has two feasible treatments, so there is no choice to draw.")
+        self.values = self.inputs(states, np).astype(float)
+
+    def tree(self, probabilities: np.ndarray, rows: Any = True) -> TreeRegime:
+        rows = self.rows & rows if (self.rows & rows).any() else self.rows
+        return grow(self.inputs, self.values[rows], probabilities[rows], self.depth)
+
+    def by_fold(self, folds: Folds) -> Folds:
+        """Each fold's regime as a tree, grown without that fold."""
+        fold = folds.fold[np.asarray(self.problem.decisions.patient)]
+        trees = (
+            self.tree(self.problem.probabilities(regime), fold != index)
+            for index, regime in enumerate(folds.regimes)
+        )
+        return replace(folds, regimes=tuple(trees))
+
+    def described(self, chances: np.ndarray, names: Sequence[str], found: Evaluation) -> Tree:
+        regime, schema = self.tree(chances), self.problem.visits.schema
+        asked, nodes = questions(schema, names), []
+        for number, rows in regime.reach(self.values[self.rows]):
+            best = int(np.argmax(regime.preferences[number]))
+            threshold = float(regime.thresholds[number])
+            question = (
+                None if regime.is_leaf(number) else _words(asked[regime.asks[number]], threshold)
+            )
+            figures = float(rows.mean()), float(chances[self.rows][rows, best].mean())
+            nodes.append(Node(number, question, schema.treatments[best], *figures))
+        agreement = (self.problem.probabilities(regime) * chances).sum(axis=1)[self.rows].mean()
+        return Tree(regime, tuple(nodes), float(agreement), found)
+
+
+def _words(question: Question, threshold: float) -> str:
+    if question.yes is None:
+        return f"{question.text} > {threshold:.15g}?"
+    return f"{question.text} is {question.yes}?"

@@ -1,0 +1,59 @@
+"""Judge a search on patients that it did not see."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lsm.compiling import compiled
+from lsm.core.bellman.decisions import Decisions, Equations
+from lsm.core.bellman.objective import appraise_listed
+from lsm.procedures.inference.intervals import Linearised
+
+
+@dataclass(frozen=True, eq=False)
+class Folds:
+    fold: np.ndarray  # Each patient's.
+    regimes: tuple[Any, ...]  # For each fold, the regime learned without it.
+
+
+def assign_folds(
+    decisions: Decisions, folds: int, groups: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Each patient's fold. Patients in one group stay together, and every fold has transitions."""
+    active = np.bincount(groups[np.asarray(decisions.patient)], decisions.weight) > 0
+    order = np.lexsort((rng.permutation(len(active)), ~active))
+    return (np.argsort(order) % min(folds, active.sum()))[groups]
+
+
+def without(decisions: Decisions, equations: Equations, left_out: np.ndarray) -> Equations:
+    """The equations of the other patients."""
+    times: Any = 1.0 * ~left_out[np.asarray(decisions.patient)]
+    return compiled(Decisions.reweight)(decisions, equations, times)
+
+
+def held_out(decisions: Decisions, fold: np.ndarray, by_fold: Any) -> np.ndarray:
+    """Each visit's entry from the regime that never saw its patient."""
+    patient = np.asarray(decisions.patient)
+    return np.asarray(by_fold)[fold[patient], np.arange(len(patient))]
+
+
+def instability(equations: Equations, by_fold: np.ndarray) -> float:
+    """Each fold helps to choose the regimes that the others judge, so their errors are correlated.
+
+    Cauchy-Schwarz bounds the covariances by the jackknife variance of the influence.
+    """
+    by_visit = np.nan_to_num(appraise_listed(equations, by_fold).influence)
+    by_patient = np.array([np.bincount(equations.patient, row) for row in by_visit])
+    spread = np.square(by_patient - by_patient.mean(axis=0)).sum()
+    return float(spread * (1 - 1 / len(by_fold)))
+
+
+def chance_variance(gain: Linearised) -> float:
+    """The variance to add while the gain could be a chance pattern.
+
+    Every fold learns a strong enough accident, so the folds agree just when the estimate is most
+    optimistic. Up to three standard errors the gain's variance is doubled, and by six not at all.
+    """
+    errors = gain.value / max(gain.variance**0.5, 1e-300)
+    return gain.variance * float(np.clip(2 - errors / 3, 0, 1))

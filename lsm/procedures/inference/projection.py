@@ -1,0 +1,126 @@
+"""The confidence region for a regime's parameters, and the interval for the best value."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy import special
+
+from lsm.compiling import compiled
+from lsm.core.bellman.decisions import Decisions
+from lsm.core.bellman.objective import supported
+from lsm.core.influence.sandwich import BeliefSource, patient_parts
+from lsm.precision import to_host
+from lsm.procedures.inference.intervals import Estimate, Linearised
+from lsm.procedures.regimes.search import Landscape, Optimum, appraise_vectors
+
+_ROUNDS, _TRIALS = 6, 31
+_FINALISTS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A confidence ellipsoid for the parameters (xi) of the best smoothed, penalised regime."""
+
+    centre: np.ndarray
+    covariance: np.ndarray
+    level: float
+
+    @cached_property
+    def axes(self) -> np.ndarray:
+        """The semi-axes, as columns. Directions that leave the regime unchanged have none."""
+        variances, directions = np.linalg.eigh(self.covariance)
+        kept = variances > 1e-10 * max(variances[-1], 1e-10)
+        radius = special.chdtri(max(kept.sum(), 1), 1 - self.level)
+        return directions[:, kept] * np.sqrt(variances[kept] * radius)
+
+    def contains(self, parameters: np.ndarray) -> bool:
+        """Whether the parameters lie inside, along the directions that the region has."""
+        lengths = np.square(self.axes).sum(axis=0)
+        return bool(np.linalg.norm((parameters - self.centre) @ self.axes / lengths) <= 1)
+
+
+@compiled
+def _slope_sensitivity(
+    landscape: Landscape,
+    decisions: Decisions,
+    at: Array,
+    penalty: Array,
+    sharpness: Array,
+    along: Array,
+) -> Any:
+    """How the objective's slope `along` one direction moves with the regime, counts and beliefs."""
+
+    def slope(vector: Array, counts: Array, belief: Array) -> Array:
+        moved = landscape._replace(equations=decisions.equations(belief, counts))
+        return jax.jvp(lambda v: moved.loss(v, penalty, sharpness), (vector,), (along,))[1]
+
+    return jax.grad(slope, (0, 1, 2))(at, jnp.ones(decisions.patients), decisions.states.belief)
+
+
+def confidence_region(
+    landscape: Landscape,
+    decisions: Decisions,
+    source: BeliefSource | None,
+    optimum: Optimum,
+    level: float,
+) -> Region:
+    """The sandwich of the objective's Hessian around the variance of its gradient."""
+    fixed: Any = optimum.vector, np.asarray(optimum.penalty), np.asarray(optimum.sharpness)
+    hessian, parts = [], []
+    for along in np.eye(len(optimum.vector)):
+        row, by_count, by_belief = to_host(_slope_sensitivity(landscape, decisions, *fixed, along))  # type: ignore[call-arg]
+        hessian.append(row)
+        parts.append(patient_parts(by_count, by_belief, source))
+    values, directions = np.linalg.eigh(hessian)
+    # A flat direction is as wide as the penalty allows, not infinitely wide.
+    inverse = directions / np.maximum(values, optimum.penalty / 10) @ directions.T
+    influence = inverse @ np.array(parts)
+    return Region(optimum.vector, influence @ influence.T, level)
+
+
+def projection_interval(
+    landscape: Landscape,
+    region: Region,
+    evaluate: Callable[[np.ndarray], Linearised],
+    rng: np.random.Generator,
+) -> Estimate:
+    """The union of the value's intervals over the supported regimes in `region`.
+
+    A random search with a rough standard error finds the extreme regimes, and `evaluate` gives
+    those their full intervals, at the region's own level.
+    """
+    patient, size = np.asarray(landscape.equations.patient), region.axes.shape[1]
+    quantile = special.ndtri((1 + region.level) / 2)
+
+    def rough_ends(points: np.ndarray) -> np.ndarray:
+        # The centre goes first, as the standard of support.
+        found = appraise_vectors(landscape, np.vstack([region.centre, to_vectors(points)]))
+        errors = np.array([np.linalg.norm(np.bincount(patient, row)) for row in found.influence])
+        ends = np.column_stack([-found.value, found.value]) + quantile * errors[:, None]
+        return np.where(supported(found.barrier, 0)[:, None] & np.isfinite(ends), ends, -np.inf)[1:]
+
+    def to_vectors(points: np.ndarray) -> np.ndarray:
+        return region.centre + points @ region.axes.T
+
+    points = np.zeros((1, size))
+    ends = rough_ends(points)
+    for spread in np.geomspace(2, 0.3, _ROUNDS):
+        parents = points[np.argsort(-ends, axis=0)[:2].ravel()]
+        trials = (
+            np.resize(parents, (_TRIALS, size))
+            + rng.normal(size=(_TRIALS, size)) * spread / max(size, 1) ** 0.5
+        )
+        trials /= np.maximum(np.linalg.norm(trials, axis=1, keepdims=True), 1)
+        points, ends = np.vstack([points, trials]), np.vstack([ends, rough_ends(trials)])
+    extreme = np.unique(np.argsort(-ends, axis=0)[:_FINALISTS])
+    chosen = points[[0, *extreme[np.isfinite(ends[extreme, 0])]]]
+    regimes = (np.asarray(landscape.probabilities(vector)) for vector in to_vectors(chosen))
+    intervals = [evaluate(each).interval(region.level) for each in regimes]
+    lower, upper = min(each.lower for each in intervals), max(each.upper for each in intervals)
+    return Estimate(intervals[0].estimate, lower, upper)

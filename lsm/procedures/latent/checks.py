@@ -1,0 +1,162 @@
+"""Warnings, which are reasons to distrust a fitted model, and notes, which are not."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from lsm.compiling import compiled
+from lsm.core.model.gaussian import Gaussian
+from lsm.core.model.latent import LatentModel
+from lsm.data import visits as table
+from lsm.data.visits import Visits
+from lsm.errors import listing
+from lsm.procedures.latent.estimates import describe
+from lsm.procedures.latent.maximise import Maximum
+from lsm.procedures.latent.outliers import missing_advice, named_cells, outlier_warnings
+from lsm.procedures.latent.structure import Structure
+
+_FEWEST_VISITS = 10  # In a state.
+_FEWEST_AT_RISK = 5  # Visits in a state under a treatment. Fewer cannot show that a rate is zero.
+_SAME_PEAK = 2.0  # In log-likelihood.
+_CHAIN = ("initial", "rate", "sojourn", "rate_ratio")
+
+# Why a parameter has no standard error. Only a boundary is harmless.
+_BOUNDARY = (
+    "Estimated at zero or at another boundary, and so given no standard error: {}. This is usual "
+    "for something that the data never show."
+)
+_UNIDENTIFIED = {
+    "fast": "Some rates run to infinity, so the states change faster than the visits can show: {}. "
+    "Try fewer states, or rule moves out with --transitions.",
+    "unexposed": "Too few visits are in that state under that treatment to estimate {}. Merge "
+    "rare treatments, share their effects with --treatment-design, or try fewer states.",
+    "flat": "The information matrix is singular or nearly so, and the data do not identify {}. "
+    "Try fewer states or a simpler model, and look for columns that repeat each other.",
+}
+
+
+def check_fit(
+    maximum: Maximum,
+    beliefs: np.ndarray,
+    estimates: pd.DataFrame,
+    visits: Visits,
+    structure: Structure,
+) -> tuple[list[str], list[str]]:
+    """The warnings, most serious first, and the notes."""
+    failure = f"The latent model did not converge: {maximum.problem}. Do not rely on it."
+    outliers = dict(outlier_warnings(visits, beliefs))
+    if any(outliers.values()):
+        # The other symptoms follow from these, and their advice would mislead.
+        return [*outliers] + [failure] * bool(maximum.problem), []
+    warnings = [f"{failure} Try fewer states, or raise --max-iterations or --restarts."]
+    warnings = warnings * bool(maximum.problem) + [*outliers]
+    gaussian = maximum.model.emissions[0]
+    if isinstance(gaussian, Gaussian):
+        warnings += _gaussian_warnings(gaussian, beliefs, visits, structure)
+    warnings += _spare_states(estimates, beliefs, visits)
+    causes = _causes(estimates, maximum.model, beliefs, visits, structure)
+    warnings += [text.format(causes[key]) for key, text in _UNIDENTIFIED.items() if key in causes]
+    best, *others = maximum.finalists
+    if others and best - max(others) > _SAME_PEAK:
+        warnings.append(
+            f"Only one start reached the best log-likelihood; the next fell "
+            f"{best - max(others):,.1f} short. A higher peak may exist. "
+            "Raise --restarts to check."
+        )
+    return warnings, [_BOUNDARY.format(causes["boundary"])] if "boundary" in causes else []
+
+
+def _spare_states(estimates: pd.DataFrame, beliefs: np.ndarray, visits: Visits) -> Iterator[str]:
+    totals = beliefs.sum(axis=0)
+    for state in np.flatnonzero(totals < _FEWEST_VISITS):
+        rows = sorted(visits.table.index[beliefs[:, state] > 0.5].tolist())
+        yield f"State {state + 1} is nearly empty: it holds {totals[state]:.1f} visits. " + (
+            f"Look in rows {listing(rows)} for a mistake, or a code to declare with --missing. "
+            "If they are right, try fewer states."
+            if rows
+            else "Try fewer states."
+        )
+    emitted = estimates[~estimates.parameter.isin(_CHAIN)].groupby("state")
+    for (first, one), (second, other) in combinations(emitted, 2):
+        distance = np.abs(one.estimate.to_numpy() - other.estimate.to_numpy())
+        error = np.hypot(one.se.fillna(0).to_numpy(), other.se.fillna(0).to_numpy())
+        # Two estimates on the same boundary have no error, and differ by rounding.
+        if (distance < np.where(error > 0, 2 * error, 1e-3)).all():
+            yield f"No measure tells states {first} and {second} apart. Try fewer states."
+
+
+def _never(expected: float, chances: float) -> bool:
+    """Whether an event that is expected this often, in this many chances, is as good as absent."""
+    return expected < max(0.5, 0.01 * chances)
+
+
+def _causes(
+    estimates: pd.DataFrame,
+    model: LatentModel,
+    beliefs: np.ndarray,
+    visits: Visits,
+    structure: Structure,
+) -> dict[str, str]:
+    """The parameters that have no standard error, by cause.
+
+    On the log or logit scale a boundary is as flat as a ridge, so the information matrix cannot
+    tell them apart. The expected number of events can. A sojourn time follows from its rates.
+    """
+    treatment, gaps = table.previous_treatments(visits), table.gaps(visits)
+    # A large slope means that a rate is zero at the mean covariates, but not for every patient.
+    steep = np.zeros_like(structure.allowed)
+    steep[model.rates.moves] = (np.abs(model.rates.slopes) > 2).any(axis=0)
+    found: dict[str, list[str]] = {}
+    moves: dict[tuple[int, int], str] = {}
+    for row in estimates[~estimates.identified & (estimates.parameter != "sojourn")].itertuples():
+        cause, belief = "flat", beliefs[:, row.state - 1]
+        if row.parameter == "rate":
+            at_risk = np.roll(belief, 1) * (treatment == visits.schema.treatment_index(row.of))
+            expected, chances = row.estimate * at_risk @ gaps, at_risk.sum()
+            if chances < _FEWEST_AT_RISK:
+                cause = "unexposed"
+            elif _never(expected, chances) and not steep[row.state - 1, row.to - 1]:
+                cause = "boundary"
+            elif expected > 2 * chances:
+                cause = "fast"
+            moves[row.state, row.to] = cause
+        elif row.parameter == "rate_ratio":
+            cause = moves.get((row.state, row.to), cause)
+        elif row.parameter in ("initial", "probability"):
+            chances = len(visits.patients) if row.parameter == "initial" else belief.sum()
+            if _never(min(row.estimate, 1 - row.estimate) * chances, chances):
+                cause = "boundary"
+        elif row.parameter == "mean" and row.of not in structure.custom:
+            cause = "boundary" if _never(row.estimate * belief.sum(), belief.sum()) else cause
+        found.setdefault(cause, []).append(describe(row))
+    return {cause: listing(names, 4) for cause, names in found.items()}
+
+
+def _gaussian_warnings(
+    emission: Gaussian, beliefs: np.ndarray, visits: Visits, structure: Structure
+) -> Iterator[str]:
+    names = np.array(structure.blocks[0])
+    variances, directions = np.linalg.eigh(compiled(Gaussian.standard_covariance)(emission))
+    for state in np.flatnonzero(variances[:, 0] < 10 * emission.floor):
+        weights = np.abs(directions[state, :, 0])
+        start = f"In state {state + 1} the variance of {str(names[weights.argmax()])!r} fell to "
+        start += "its floor, on which the log-likelihood now depends."
+        held = visits.table[names[weights.argmax()]][beliefs[:, state] > 0.5].dropna()
+        repeated = held[held == held.median()]
+        if 2 * len(repeated) > len(held):
+            cause = f"The state has closed in on {named_cells(repeated)}. "
+            cause += f"{missing_advice(repeated)} Otherwise another family may suit the measure."
+        elif (weights > 0.1).sum() > 1:
+            cause = f"{listing(names[weights > 0.1].tolist())} are collinear there. Leave one out."
+        else:
+            cause = "It is predicted perfectly there. Try --lags 0, another family or fewer states."
+        yield f"{start} {cause}"
+    far = np.abs(emission.location.value) > 2 * emission.scale.value
+    if emission.lag is not None and not structure.centre and far.any():
+        yield (
+            f"The values of {listing(names[far].tolist())} lie far from zero, yet a "
+            "first visit is modelled as if the previous value were zero. That can distort the lag "
+            "and the states. Use --centre."
+        )

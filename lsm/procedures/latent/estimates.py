@@ -1,0 +1,202 @@
+"""The model's parameters in the user's units, with delta-method intervals."""
+
+from collections.abc import Iterator, Sequence
+from functools import lru_cache, partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+from scipy import special
+
+from lsm.compiling import briefly, compiled
+from lsm.core.estimation.information import Information
+from lsm.core.model.latent import Emission, LatentModel
+from lsm.core.parameters import from_vector, to_vector
+from lsm.data.schema import Schema
+from lsm.precision import to_host
+from lsm.procedures.latent.structure import Structure
+
+LABELS = ["parameter", "of", "by", "state", "to"]
+_LINKS = {"initial": "logit", "rate": "log", "sojourn": "log", "rate_ratio": "log"}
+# Each link, its derivative and its inverse.
+_SCALES: dict[str, tuple[Any, Any, Any]] = {
+    "plain": (np.positive, np.ones_like, np.positive),
+    "log": (np.log, np.reciprocal, np.exp),
+    "logit": (special.logit, lambda p: 1 / (p * (1 - p)), special.expit),
+    "atanh": (np.arctanh, lambda r: 1 / (1 - r**2), np.tanh),
+}
+
+
+def _natural(model: LatentModel, to_effects: Array, vector: Array) -> list[dict[str, Array]]:
+    changed = from_vector(model, vector)
+    rates = changed.rates
+    generators = jax.vmap(rates.generator)(jnp.arange(len(rates.design.value)))
+    per_unit = rates.slopes / rates.covariate_scale.value[:, None]
+    log_ratios = jnp.vstack([to_effects @ rates.design.value @ rates.effects, per_unit])
+    chain = {
+        "initial": changed.initial,
+        "rate": generators[:, *rates.moves],
+        "sojourn": -1 / jnp.diagonal(generators, axis1=1, axis2=2),
+        "rate_ratio": jnp.exp(log_ratios),
+    }
+    return [chain, *(emission.parameters() for emission in changed.emissions)]
+
+
+@briefly
+def _gradients_and_values(model: LatentModel, to_effects: Array) -> tuple[Any, Any]:
+    def twice(vector: Array) -> tuple[Any, Any]:
+        found = _natural(model, to_effects, vector)
+        return found, found
+
+    return jax.jacfwd(twice, has_aux=True)(to_vector(model))
+
+
+@compiled
+def _values_at(model: LatentModel, to_effects: Array, vectors: Array) -> Any:
+    return jax.vmap(partial(_natural, model, to_effects), out_axes=-1)(vectors)
+
+
+def _chain_labels(
+    model: LatentModel, structure: Structure, schema: Schema, ratios: list[str | None]
+) -> Iterator[tuple[str, tuple[int, ...], tuple[Any, ...]]]:
+    moves = [(start + 1, end + 1) for start, end in zip(*model.rates.moves, strict=True)]
+    for state in range(model.states):
+        yield "initial", (state,), (None, None, state + 1, None)
+    for a, treatment in enumerate(schema.treatments):
+        for m, move in enumerate(moves):
+            yield "rate", (a, m), (treatment, None, *move)
+    for a, treatment in enumerate(schema.treatments):
+        for state in np.flatnonzero(structure.allowed.any(axis=1)).tolist():
+            yield "sojourn", (a, state), (treatment, None, state + 1, None)
+    for r, name in enumerate(ratios):
+        for m, move in enumerate(moves if name else []):
+            yield "rate_ratio", (r, m), (name, None, *move)
+
+
+def _emission_labels(
+    values: dict[str, np.ndarray], block: tuple[str, ...], structure: Structure, schema: Schema
+) -> Iterator[tuple[str, tuple[int, ...], tuple[Any, ...]]]:
+    levels = next(m.levels for m in schema.measures if m.name == block[0])
+    for name, array in values.items():
+        for index in np.ndindex(array.shape):
+            state, *rest = index
+            if not structure.is_gaussian(block, schema):
+                by = levels[rest[0]] if rest and array.shape[1:] == (len(levels),) else None
+                yield (
+                    name,
+                    index,
+                    (
+                        block[0],
+                        (str(rest) if rest else None) if by is None else by,
+                        state + 1,
+                        None,
+                    ),
+                )
+            elif name != "correlation" or rest[0] < rest[1]:
+                by = block[rest[1]] if len(rest) > 1 else None
+                yield name, index, (block[rest[0]], by, state + 1, None)
+
+
+def _outline(emission: Emission) -> tuple[Any, ...]:
+    leaves, tree = jax.tree.flatten(emission)
+    return tree, *(jax.ShapeDtypeStruct(e.shape, e.dtype) if eqx.is_array(e) else e for e in leaves)
+
+
+@lru_cache(maxsize=64)
+def _shapes(tree: Any, *leaves: Any) -> dict[str, Any]:
+    """Of an emission's parameters. Tracing them takes as long as a small fit."""
+    return eqx.filter_eval_shape(lambda each: each.parameters(), tree.unflatten(leaves))
+
+
+class _Layout:
+    """Where each row of the table lies among the natural parameters."""
+
+    def __init__(self, model: LatentModel, structure: Structure, schema: Schema) -> None:
+        contrasts = structure.effects[:1] == ("(baseline)",)
+        ratios: list[str | None] = [None, *structure.effects[1:]] if contrasts else []
+        self.to_effects: Any = np.linalg.pinv(structure.design)[: len(ratios)]
+        covariates = {covariate.name: covariate for covariate in schema.covariates}
+        for name in structure.rate_covariates:
+            ratios += covariates[name].regressors
+        groups = [(_chain_labels(model, structure, schema, ratios), _LINKS)]
+        for block, emission in zip(structure.blocks, model.emissions, strict=True):
+            shapes = _shapes(*_outline(emission))
+            groups.append((_emission_labels(shapes, block, structure, schema), emission.links))
+        rows = [
+            ((name, *labels), links.get(name, "plain"), (group, name, at))
+            for group, (entries, links) in enumerate(groups)
+            for name, at, labels in entries
+        ]
+        names, self.scales, self.places = zip(*rows, strict=True)
+        columns = zip(
+            LABELS, zip(*names, strict=True), (object, object, object, int, "Int64"), strict=True
+        )
+        self.labels = pd.DataFrame(
+            {name: pd.Series(cells, dtype=kind) for name, cells, kind in columns}
+        )
+
+    def rows(self, found: Any) -> np.ndarray:
+        found = to_host(found)
+        return np.array([found[group][name][at] for group, name, at in self.places])
+
+
+def estimates_table(
+    fits: Sequence[tuple[LatentModel, Information]],
+    structure: Structure,
+    schema: Schema,
+    robust: bool,
+) -> pd.DataFrame:
+    """A row for each parameter. One that the data do not identify has no standard error.
+
+    Several fits, one to each imputed data set, are pooled by Rubin's rules.
+    """
+    layout, count = _Layout(fits[0][0], structure, schema), len(fits)
+    estimates, variances, identified = [], [], np.ones(len(layout.labels), bool)
+    for model, information in fits:
+        gradient, values = map(layout.rows, _gradients_and_values(model, layout.to_effects))
+        estimates.append(values)
+        variances.append(np.square(gradient @ information.covariance_root(robust)).sum(axis=1))
+        identified &= information.identifies(gradient)
+    estimate = np.mean(estimates, axis=0)
+    with np.errstate(all="ignore"):
+        between = np.var(estimates, axis=0, ddof=1) * (1 + 1 / count) if count > 1 else 0.0
+        total = np.mean(variances, axis=0) + between
+        freedom = np.where(between, (count - 1) * np.square(total / between), np.inf)
+    error = np.where(identified, np.sqrt(total), np.nan)
+    reach = special.stdtrit(freedom, 0.975) * error
+    lower, upper = np.transpose(list(map(_interval, layout.scales, estimate, reach)))
+    return layout.labels.assign(
+        estimate=estimate, se=error, lower=lower, upper=upper, identified=identified
+    )
+
+
+def parameter_draws(
+    model: LatentModel, vectors: Any, structure: Structure, schema: Schema
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The labels of the same rows, and their values at each vector of free parameters."""
+    layout = _Layout(model, structure, schema)
+    return layout.labels, layout.rows(_values_at(model, layout.to_effects, vectors)).T
+
+
+def _interval(scale: str, estimate: np.float64, reach: np.float64) -> np.ndarray:
+    link, slope, inverse = _SCALES[scale]
+    with np.errstate(all="ignore"):
+        half_width = 0 if reach == 0 else reach * slope(estimate)
+        return inverse(link(estimate) + np.array([-half_width, half_width]))
+
+
+def describe(row: Any) -> str:
+    """One row's parameter in words."""
+    if row.parameter == "initial":
+        return f"initial probability of state {row.state}"
+    if row.parameter == "rate_spread":
+        return "spread of the log rates over treatments"
+    where = f"in state {row.state}" if pd.isna(row.to) else f"{row.state}>{row.to}"
+    if row.parameter in ("rate", "sojourn"):
+        return f"{row.parameter} {where} under treatment {row.of}"
+    by = "" if pd.isna(row.by) else f" by {row.by}"
+    return f"{row.parameter} of {row.of}{by} {where}"

@@ -1,0 +1,46 @@
+"""What the states stand for, by a column that the model did not see."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from lsm import limits
+from lsm.data import cells
+from lsm.data.names import find_column, tidy
+from lsm.data.visits import Visits, patient_codes
+from lsm.errors import InputError
+from lsm.procedures.latent.ordering import assignment
+
+
+def beliefs_by(visits: Visits, beliefs: np.ndarray, by: str) -> pd.DataFrame:
+    """A row for each level of a column: its visits, its mean beliefs, and their errors."""
+    column = visits.table[find_column(by, visits.table, " to group the beliefs by")]
+    if not (levels := cells.distinct_labels(column)):
+        raise InputError(f"Column {by!r} is blank throughout.")
+    limits.check(len(levels), limits.LEVELS, f"levels of {by!r}", "Merge some.")
+    codes, patient, rows = cells.label_codes(column, levels), patient_codes(visits), []
+    for code in range(len(levels)):
+        own = pd.DataFrame(beliefs[codes == code])
+        parts = (own - own.mean()).groupby(patient[codes == code]).sum()
+        errors = parts.std() * np.sqrt(len(parts)) / len(own)  # Clustered by patient.
+        rows.append([len(own), *own.mean(), *errors])
+    numbers = range(1, beliefs.shape[1] + 1)
+    names = ["visits", *(f"{kind}_{state}" for kind in ("belief", "se") for state in numbers)]
+    return pd.DataFrame(rows, pd.Index(levels, name=column.name), names)
+
+
+def matched_names(means: pd.DataFrame) -> list[str]:
+    """Pair states with levels one to one. A state left over keeps its number."""
+    beliefs = means.filter(regex="^belief_").to_numpy()
+    names = [f"State {state + 1}" for state in range(beliefs.shape[1])]
+    for level, state in zip(*assignment(beliefs), strict=True):
+        names[state] = str(means.index[level])
+    return names
+
+
+def checked_names(names: Sequence[str], states: int) -> tuple[str, ...]:
+    given = () if isinstance(names, str) else tuple(tidy(str(name)) for name in names)
+    if len(given) != states or len(set(given) - {""}) != states:
+        raise InputError(f"Give {states} different names, one for each state, not {names!r}.")
+    return given

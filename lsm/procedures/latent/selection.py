@@ -1,0 +1,77 @@
+"""Compare numbers of states."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lsm.api.fit import Fit
+from lsm.core.chain.filtering import visit_log_likelihoods
+from lsm.data.visits import Visits
+from lsm.errors import InputError, check_whole, emit
+from lsm.precision import in_float64
+from lsm.procedures.latent.fitting import fit_structure, plan_fit
+from lsm.procedures.latent.maximise import reweighted
+from lsm.progress import progress_bar
+
+
+@in_float64
+def compare_states(
+    visits: Visits,
+    states: Iterable[int],
+    *,
+    folds: int = 5,
+    progress: bool | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """AIC, BIC and the held-out log-likelihood, for each number of states.
+
+    Lower AIC and BIC are better, and a higher `held_out`. `behind` is how far that falls short of
+    the best, and `behind_se` its standard error over patients. Prefer fewer states when `behind`
+    is within about that error.
+
+    Args:
+        folds: Each fold of patients is scored by a model fitted to the others.
+        options: For `lsm.fit`.
+    """
+    counts = list(dict.fromkeys(states)) if isinstance(states, Iterable) else []
+    if not counts:
+        raise InputError("states must list the numbers to compare, such as range(1, 6).")
+    plans = [plan_fit(visits, states=count, **options) for count in counts]
+    check_whole("folds", folds, 2, min(len(visits.patients), 100))
+    fold = np.random.default_rng(plans[0][1]["seed"]).permutation(len(visits.patients)) % folds
+    rows, held_out, warnings = [], [], list(visits.warnings)
+    with progress_bar("Comparing numbers of states", len(plans), progress) as advance:
+        for plan in plans:
+            fit = fit_structure(visits, *plan, progress=False)
+            scores, settled = _held_out(fit, fold)
+            held_out.append(scores)
+            size = len(fit.information.observed)
+            figures = fit.log_likelihood, fit.aic, fit.bic, scores.sum()
+            rows.append((fit.states, size, *figures, fit.converged and settled))
+            if not rows[-1][-1]:
+                warnings.append(f"A fit with {fit.states} states did not converge.")
+            # Outliers make spare states look worth having.
+            warnings += [each for each in fit.warnings if each.startswith("Values of")]
+            advance()
+    emit(dict.fromkeys(warnings))
+    names = ["states", "parameters", "log_likelihood", "aic", "bic", "held_out", "converged"]
+    table = pd.DataFrame(rows, columns=names)
+    behind = held_out[table.held_out.argmax()] - np.array(held_out)
+    table.insert(6, "behind", behind.sum(axis=1))
+    table.insert(7, "behind_se", behind.std(axis=1, ddof=1) * np.sqrt(len(fold)))
+    return table
+
+
+def _held_out(fit: Fit, fold: np.ndarray) -> tuple[np.ndarray, bool]:
+    """Each patient's log-likelihood under the model that did not see them."""
+    panel = fit.structure.panel(fit.visits)
+    scores, settled = np.zeros(len(fold)), True
+    for k in range(fold.max() + 1):
+        weights = 1.0 * (fold[panel.patient] != k)
+        model, reached = reweighted(fit.model, fit.information, panel, weights)
+        terms = np.asarray(visit_log_likelihoods(model, panel))
+        scores += (fold == k) * np.bincount(panel.patient, terms, len(fold))
+        settled &= reached
+    return scores, settled

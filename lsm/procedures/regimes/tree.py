@@ -1,0 +1,120 @@
+"""A regime as a small decision tree, which is a regime too."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from lsm.core.regime.state import State
+from lsm.data.schema import Schema
+
+_LEAST_LEAF = 0.02  # Of the visits.
+_LEAST_AGREEMENT = 0.005  # What a split must add.
+
+
+class Question(NamedTuple):
+    """One input of the tree, in words. `yes` is None for a number."""
+
+    text: str
+    yes: str | None = None
+
+
+class Inputs(eqx.Module):
+    """The beliefs, the columns in their own units, and the previous treatment."""
+
+    columns: tuple[tuple[str, int], ...] = eqx.field(static=True)  # With their numbers of levels.
+
+    @classmethod
+    def of(cls, schema: Schema) -> Self:
+        return cls(tuple((each.name, len(each.levels)) for each in schema.variables))
+
+    def __call__(self, state: State, xp: Any = jnp) -> Any:
+        parts = [state.belief]
+        for name, levels in self.columns:
+            value = state[name][..., None]
+            parts += [value == level for level in range(levels)] or [value]
+        return xp.concatenate([*parts, state.previous], axis=-1)
+
+
+def questions(schema: Schema, names: Sequence[str]) -> list[Question]:
+    found = [Question(f"P({name})") for name in names]
+    for each in schema.variables:
+        found += [Question(each.name, str(level)) for level in each.levels] or [Question(each.name)]
+    return found + [Question("last treatment", str(label)) for label in schema.treatments]
+
+
+class TreeRegime(eqx.Module):
+    """Node n asks if an input exceeds a threshold: no leads to 2n + 1, and yes to 2n + 2.
+
+    A leaf has an infinite threshold. If its treatment is not feasible, the next in rank is given.
+    """
+
+    inputs: Inputs
+    asks: Int[Array, " nodes"]
+    thresholds: Float[Array, " nodes"]
+    preferences: Float[Array, "nodes treatments"]
+
+    def __call__(self, state: State) -> Array:
+        values, node = self.inputs(state), jnp.array(0)
+        asks, thresholds = jnp.asarray(self.asks), jnp.asarray(self.thresholds)
+        for _ in range(len(asks).bit_length() - 1):
+            child = 2 * node + 1 + (values[asks[node]] > thresholds[node])
+            node = jnp.where(jnp.isinf(thresholds[node]), node, child)
+        return jnp.where(state.feasible, jnp.asarray(self.preferences)[node], -1).argmax()
+
+    def reach(self, values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Each node that is in use, parents first, with the rows that reach it."""
+        stack = [(0, np.ones(len(values), bool))]
+        while stack:
+            node, rows = stack.pop()
+            yield node, rows
+            if not self.is_leaf(node):
+                above = values[:, self.asks[node]] > self.thresholds[node]
+                stack += [(2 * node + 1, rows & ~above), (2 * node + 2, rows & above)]
+
+    def is_leaf(self, node: int) -> bool:
+        return bool(np.isinf(self.thresholds[node]))
+
+
+def grow(inputs: Inputs, values: np.ndarray, chances: np.ndarray, depth: int) -> TreeRegime:
+    """The tree that best imitates these probabilities of each treatment."""
+    from sklearn.tree import DecisionTreeRegressor
+
+    # For a deterministic regime, squared error on the indicators is Gini's impurity.
+    learner = DecisionTreeRegressor(max_depth=depth, min_samples_leaf=_LEAST_LEAF, random_state=0)
+    centre = np.median(values, axis=0)  # The learner works in float32.
+    found, size = learner.fit(values - centre, chances).tree_, 2 ** (depth + 1) - 1
+    asks, thresholds = np.zeros(size, int), np.full(size, np.inf)
+    preferences = np.zeros((size, chances.shape[1]))
+
+    def copy(theirs: int, node: int, rows: np.ndarray, inherited: np.ndarray) -> float:
+        """Returns the agreement below this node, having pruned the splits that add too little."""
+        totals = chances[rows].sum(axis=0)
+        preferences[node] = totals / max(rows.sum(), 1) + 1e-3 * inherited
+        if found.children_left[theirs] < 0 or not rows.any():
+            return totals.max()
+        asks[node] = asked = found.feature[theirs]
+        cut = _rounded(found.threshold[theirs] + centre[asked], values[rows, asked])
+        above = values[:, asked] > cut
+        split = copy(found.children_left[theirs], 2 * node + 1, rows & ~above, preferences[node])
+        split += copy(found.children_right[theirs], 2 * node + 2, rows & above, preferences[node])
+        if split - totals.max() < _LEAST_AGREEMENT * len(values):
+            return totals.max()
+        thresholds[node] = cut
+        return split
+
+    copy(0, 0, np.ones(len(values), bool), np.zeros(chances.shape[1]))
+    arrays: Any = asks, thresholds, preferences
+    return TreeRegime(inputs, *arrays)
+
+
+def _rounded(cut: float, values: np.ndarray) -> float:
+    """The shortest number that splits the visits almost alike, so that the print is the regime."""
+    for digits in range(1, 16):
+        short = float(f"{cut:.{digits}g}")
+        if ((values > short) != (values > cut)).mean() <= 0.005 and short not in values:
+            return short
+    return cut

@@ -1,0 +1,1 @@
+"""Saved results and study folders, written whole or not at all."""

@@ -1,0 +1,31 @@
+"""Rewrite the objects of an older saved result as the current format has them."""
+
+from collections.abc import Callable
+from typing import Any
+
+VERSION = 3
+Fields = dict[str, Any]
+
+
+def _order_rules(analysis: Fields) -> None:
+    """Format 1 sorted the rules of the chosen regime. The settings have them in order."""
+    if (name := analysis["regime_name"]) is not None:
+        analysis["regime"] = dict(analysis["settings"]["fields"]["regimes"]["dict"])[name]
+
+
+# From each old version to the next: the step that changes the fields of each saved name.
+_STEPS: dict[int, dict[str, Callable[[Fields], None]]] = {
+    1: {"Analysis": _order_rules},
+    2: {},
+}
+
+
+def migrate(node: Any, version: int) -> None:
+    """In place, innermost objects first."""
+    if isinstance(node, list | dict) and not (isinstance(node, dict) and "table" in node):
+        for child in node.values() if isinstance(node, dict) else node:
+            migrate(child, version)
+    if isinstance(node, dict) and node.keys() == {"type", "fields"}:
+        for old in range(version, VERSION):
+            if step := _STEPS[old].get(node["type"]):
+                step(node["fields"])

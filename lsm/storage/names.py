@@ -1,0 +1,62 @@
+"""The name under which each class is saved. A class may move or be renamed; its name here may not.
+
+A field may be added if it has a default, which older files then get. Renaming or removing a field
+needs a step in `migrations`. Either change after a release needs a new `VERSION` and its fixtures.
+"""
+
+from lsm.core.bellman.criteria import Average, Discounted
+from lsm.core.estimation.information import Information
+from lsm.core.model.emissions import Binomial, Categorical, Poisson
+from lsm.core.model.gaussian import Gaussian
+from lsm.core.model.latent import LatentModel
+from lsm.core.model.rates import Rates
+from lsm.core.parameters import Fixed
+from lsm.core.regime.basis import Linear, Quadratic, Radial
+from lsm.core.regime.policies import LinearPolicy
+from lsm.core.regime.state import Encoder
+from lsm.data.schema import Schema, Variable
+from lsm.data.visits import Visits
+from lsm.procedures.analysis.settings import Settings
+from lsm.procedures.inference.crossfit import Folds
+from lsm.procedures.inference.intervals import Estimate, Linearised
+from lsm.procedures.inference.overlap import Overlap
+from lsm.procedures.inference.projection import Region
+from lsm.procedures.inference.rubin import Pooled
+from lsm.procedures.latent.posterior import Posterior
+from lsm.procedures.latent.structure import Structure
+from lsm.procedures.planning.regime import Planned, PlanningBasis
+from lsm.procedures.regimes.tree import Inputs, TreeRegime
+
+CLASSES: dict[str, type] = {
+    "Average": Average,
+    "Binomial": Binomial,
+    "Categorical": Categorical,
+    "Discounted": Discounted,
+    "Encoder": Encoder,
+    "Estimate": Estimate,
+    "Fixed": Fixed,
+    "Folds": Folds,
+    "Gaussian": Gaussian,
+    "Information": Information,
+    "Inputs": Inputs,
+    "LatentModel": LatentModel,
+    "Linear": Linear,
+    "LinearPolicy": LinearPolicy,
+    "Linearised": Linearised,
+    "Overlap": Overlap,
+    "Planned": Planned,
+    "PlanningBasis": PlanningBasis,
+    "Poisson": Poisson,
+    "Pooled": Pooled,
+    "Posterior": Posterior,
+    "Quadratic": Quadratic,
+    "Radial": Radial,
+    "Rates": Rates,
+    "Region": Region,
+    "Schema": Schema,
+    "Settings": Settings,
+    "Structure": Structure,
+    "TreeRegime": TreeRegime,
+    "Variable": Variable,
+    "Visits": Visits,
+}

@@ -1,0 +1,152 @@
+"""A study's folder: its settings, and one small JSON file for each finished piece of work.
+
+Changing what these files hold changes the format: raise `VERSION`, read the old one too, and keep
+a folder of the old version among the test fixtures.
+"""
+
+import dataclasses
+import hashlib
+import json
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsm import __version__
+from lsm.errors import InputError, listing
+from lsm.storage.archive import STUDY_FILE
+from lsm.storage.files import check_writable, write_files
+from lsm.studies.design import Design
+
+FORMAT, VERSION = "lsm-study", 1
+Manifest = dict[str, Any]
+
+
+class Task(NamedTuple):
+    """One replicate, or with no patients, a scenario's true values."""
+
+    scenario: str
+    patients: int = 0
+    replicate: int = 0
+
+    def path(self, folder: Path) -> Path:
+        if not self.patients:
+            return folder / "truth" / f"{self.scenario}.json"
+        return folder / "replicates" / f"{self.scenario}.{self.patients}.{self.replicate}.json"
+
+
+def tasks(manifest: Manifest) -> list[Task]:
+    """Replicates that share compiled code come together."""
+    settings = manifest["settings"]
+    return [Task(name) for name in settings["scenarios"]] + [
+        Task(name, patients, index)
+        for name in settings["scenarios"]
+        for patients in settings["patients"]
+        for index in range(manifest["replicates"])
+    ]
+
+
+def _describe(item: Any) -> Any:
+    """As JSON. Code is known by its name alone."""
+    if isinstance(item, np.generic) or hasattr(item, "__array__"):
+        return np.asarray(item).tolist()
+    if item is None or isinstance(item, str | int | float):
+        return item
+    if isinstance(item, Mapping):
+        return {str(key): _describe(value) for key, value in item.items()}
+    if isinstance(item, list | tuple):
+        return [_describe(each) for each in item]
+    if isinstance(item, partial):
+        return _describe([item.func, item.args, item.keywords])
+    if dataclasses.is_dataclass(item) and not isinstance(item, type):
+        fields = {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
+        return {"type": type(item).__name__, **_describe(fields)}
+    return getattr(item, "__name__", type(item).__name__)
+
+
+def make_manifest(design: Design, replicates: int) -> Manifest:
+    def digest(item: Any) -> str:
+        return hashlib.sha256(json.dumps(_describe(item)).encode()).hexdigest()[:16]
+
+    named = design.settings.items()
+    settings = {
+        "scenarios": list(design.settings),
+        "patients": design.patients,
+        "methods": {name: method._asdict() for name, method in design.methods.items()},
+        "criteria": list(design.criteria),
+        "fit": {name: [each.structure, each.search] for name, each in named},
+        "protocols": {name: digest(each.scenario.protocol) for name, each in named},
+        "seed": design.seed,
+        "rollout_patients": design.rollout_patients,
+        "truth_patients": design.truth_patients,
+    }
+    return {
+        **{"format": FORMAT, "version": VERSION, "lsm": __version__, "replicates": int(replicates)},
+        "settings": _describe(settings),
+        "probes": {name: each.probe for name, each in named},
+    }
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError, RecursionError) as error:
+        fix = "" if path.name == STUDY_FILE else " Delete it, and run the study again."
+        raise InputError(f"{path} cannot be read ({error}).{fix}") from None
+
+
+def write_json(path: Path, content: Any) -> None:
+    write_files({path: json.dumps(content).encode() + b"\n"})
+
+
+def read_manifest(folder: Path) -> Manifest:
+    manifest = read_json(folder / STUDY_FILE)
+    wanted = {"version": int, "lsm": str, "replicates": int, "settings": dict, "probes": dict}
+    ours = isinstance(manifest, dict) and manifest.get("format") == FORMAT
+    if ours and isinstance(manifest.get("version"), int) and manifest["version"] > VERSION:
+        raise InputError(f"{folder} has format {manifest['version']}. Upgrade lsm to open it.")
+    if not (ours and all(isinstance(manifest.get(key), kind) for key, kind in wanted.items())):
+        raise InputError(f"{folder / STUDY_FILE} is damaged, or is not from a study.")
+    return manifest
+
+
+def open_folder(folder: Path, manifest: Manifest) -> list[Task]:
+    """Start a study or resume the same one. Returns the work that is left."""
+    check_writable(folder)
+    if (folder / STUDY_FILE).exists():
+        saved = read_manifest(folder)
+        _check_same(folder, saved, manifest)
+        manifest = saved | {"replicates": manifest["replicates"]}
+    elif folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
+        raise InputError(f"{folder} holds files but no study. Choose a new or empty folder.")
+    pending = [task for task in tasks(manifest) if not task.path(folder).exists()]
+    if pending and manifest["lsm"] != __version__:
+        raise InputError(
+            f"The study in {folder} was begun with lsm {manifest['lsm']}, whose results may "
+            "differ. Finish it with that version, or choose another folder."
+        )
+    write_json(folder / STUDY_FILE, manifest)
+    return pending
+
+
+def _check_same(folder: Path, saved: Manifest, asked: Manifest) -> None:
+    changed = [
+        key for key, value in asked["settings"].items() if saved["settings"].get(key) != value
+    ]
+    if "scenarios" in changed:
+        changed = [key for key in changed if key not in ("fit", "protocols")]
+    else:
+        for name, probe in asked["probes"].items():
+            old = saved["probes"].get(name, [])
+            # Another processor may round differently.
+            if len(old) != len(probe) or not np.allclose(old, probe, rtol=1e-9, atol=1e-6):
+                changed.append(f"the definition of {name}")
+    if asked["replicates"] < saved["replicates"]:
+        changed.append(f"replicates (which can only grow, from {saved['replicates']})")
+    if changed:
+        raise InputError(
+            f"The study in {folder} has other settings: {listing(changed)}. Repeat the settings "
+            f"in its {STUDY_FILE} to resume it, or choose another folder."
+        )

@@ -1,0 +1,1 @@
+"""The simulated cohort that is shaped like STEP-BD."""
