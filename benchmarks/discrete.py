@@ -19,8 +19,10 @@ import lsm
 from benchmarks.cohorts import cohort
 from benchmarks.timing import side_by_side
 from lsm import core
-from lsm.procedures.latent.fitting import fit_structure, plan_fit
+from lsm.api.fitting import plan_fit
+from lsm.procedures.latent.fitting import fit_structure
 from lsm.procedures.latent.maximise import Climber
+from lsm.procedures.latent.record import FittedModel
 
 PATIENTS, VISITS, SAME = 200, 25, 0.01
 INITIAL, RATES = np.full(3, 1 / 3), np.full((3, 3), 0.02)
@@ -69,7 +71,7 @@ def main() -> None:
     emission = core.Gaussian.from_parameters(MEANS, COVARIANCES)
     start = core.LatentModel.from_parameters(INITIAL, core.Rates.from_matrices([RATES]), [emission])
 
-    def ours() -> lsm.Fit:
+    def ours() -> FittedModel:
         return fit_structure(visits, *plan, False, start)
 
     climber = Climber(start, plan[0].panel(visits), 2000, 0)

@@ -15,8 +15,9 @@ import numpy as np
 
 import lsm
 from benchmarks.timing import command_line, process, side_by_side
+from lsm.api.fitting import plan_fit
 from lsm.precision import in_float64
-from lsm.procedures.latent.fitting import fit_structure, plan_fit
+from lsm.procedures.latent.fitting import fit_structure
 from tests import references
 
 SAME = 0.01  # In log-likelihood.

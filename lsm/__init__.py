@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from lsm import core, stepbd
     from lsm.api.analysis import Analysis
     from lsm.api.fit import Fit
+    from lsm.api.fitting import compare_states, fit
     from lsm.api.loading import load
     from lsm.api.study import Study
     from lsm.core.bellman.criteria import Average, Discounted
@@ -21,9 +22,7 @@ if TYPE_CHECKING:
     from lsm.procedures.analysis.pipeline import analyze
     from lsm.procedures.analysis.tree import Tree
     from lsm.procedures.inference.intervals import Estimate
-    from lsm.procedures.latent.fitting import fit
     from lsm.procedures.latent.posterior import Posterior
-    from lsm.procedures.latent.selection import compare_states
     from lsm.report import plots
     from lsm.studies.cohorts import simulate
     from lsm.studies.runner import study
@@ -60,7 +59,7 @@ __all__ = [
 _MODULES = {"core": "core", "plots": "report.plots", "stepbd": "stepbd"}
 _HOMES = {
     "impute": "data.imputation",
-    "compare_states": "procedures.latent.selection",
+    "compare_states": "api.fitting",
     "Tree": "procedures.analysis.tree",
     "Posterior": "procedures.latent.posterior",
     "Analysis": "api.analysis",
@@ -71,7 +70,7 @@ _HOMES = {
     "Study": "api.study",
     "Visits": "data.visits",
     "analyze": "procedures.analysis.pipeline",
-    "fit": "procedures.latent.fitting",
+    "fit": "api.fitting",
     "load": "api.loading",
     "read_visits": "data.reading",
     "simulate": "studies.cohorts",

@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from lsm.api.analysis import Analysis
-from lsm.api.fit import Fit
 from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import InputError
+from lsm.procedures.latent.record import FittedModel
 
 P = ParamSpec("P")
 WIDTH = 8.6
@@ -106,14 +106,14 @@ def data_address(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(content).decode()
 
 
-def fit_of(result: Fit | Analysis) -> Fit:
+def fit_of(result: FittedModel | Analysis) -> FittedModel:
     fit = result.fit if isinstance(result, Analysis) else result
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, FittedModel):
         raise InputError("This needs a latent model: pass a fit, or an analysis that has one.")
     return fit
 
 
-def beliefs_of(result: Fit | Analysis) -> np.ndarray:
+def beliefs_of(result: FittedModel | Analysis) -> np.ndarray:
     return fit_of(result).beliefs(result.visits).iloc[:, 2:].to_numpy()
 
 

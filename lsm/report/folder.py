@@ -7,9 +7,9 @@ from pathlib import Path
 import pandas as pd
 
 from lsm.api.analysis import Analysis
-from lsm.api.fit import Fit
 from lsm.api.loading import load
 from lsm.errors import InputError
+from lsm.procedures.latent.record import FittedModel
 from lsm.report.figures import fit_of
 from lsm.report.page import Extras, parameters, render
 from lsm.report.summary import summary
@@ -30,7 +30,10 @@ def check_folder(folder: Path, extra: tuple[str, ...] = ()) -> None:
 
 
 def write_folder(
-    folder: Path, result: Fit | Analysis, extras: Extras, simulated: pd.DataFrame | None = None
+    folder: Path,
+    result: FittedModel | Analysis,
+    extras: Extras,
+    simulated: pd.DataFrame | None = None,
 ) -> None:
     fit = fit_of(result)
     if isinstance(result, Analysis):

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from lsm.api.analysis import Analysis
-from lsm.api.fit import Fit
 from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import check_whole
+from lsm.procedures.latent.record import FittedModel
 from lsm.report import figures
 from lsm.report.figures import grid, styled
 
@@ -21,7 +21,7 @@ _MOST_POINTS = 200
 
 
 @styled
-def histories(result: Visits | Fit | Analysis, *, patients: int = 20) -> Figure:
+def histories(result: Visits | FittedModel | Analysis, *, patients: int = 20) -> Figure:
     """The treatments of some patients over time. With `patients=0`, their shares in everyone."""
     check_whole("patients", patients, 0, 200)
     visits = result if isinstance(result, Visits) else result.visits
@@ -50,7 +50,7 @@ def histories(result: Visits | Fit | Analysis, *, patients: int = 20) -> Figure:
 
 
 @styled
-def beliefs(result: Fit | Analysis, *, patients: int = 6) -> Figure:
+def beliefs(result: FittedModel | Analysis, *, patients: int = 6) -> Figure:
     """The probability of each state at some patients' visits. With `patients=0`, its mean."""
     check_whole("patients", patients, 0, 60)
     fit, visits, found = figures.fit_of(result), result.visits, figures.beliefs_of(result)

@@ -6,8 +6,8 @@ from scipy import special
 from scipy.linalg import expm
 
 from lsm.api.analysis import Analysis
-from lsm.api.fit import Fit
 from lsm.data import visits as table
+from lsm.procedures.latent.record import FittedModel
 from lsm.report import figures
 from lsm.report.figures import BLUE, GREY, fit_of, grid, short, styled
 
@@ -15,7 +15,7 @@ _MOST_PANELS = 24
 
 
 @styled
-def states(result: Fit | Analysis) -> Figure:
+def states(result: FittedModel | Analysis) -> Figure:
     """Each measure in each state: its mean, and the range of the middle 80% of visits."""
     fit, beliefs, columns = fit_of(result), figures.beliefs_of(result), {}
     for measure in result.visits.schema.measures:
@@ -41,7 +41,7 @@ def states(result: Fit | Analysis) -> Figure:
     return figure
 
 
-def typical_moves(result: Fit | Analysis) -> tuple[float, np.ndarray]:
+def typical_moves(result: FittedModel | Analysis) -> tuple[float, np.ndarray]:
     """The median gap, and each treatment's transition matrix over it."""
     fit, gaps = fit_of(result), table.gaps(result.visits)
     gap, known = float(np.median(gaps[gaps > 0])), result.visits.schema
@@ -53,7 +53,7 @@ def typical_moves(result: Fit | Analysis) -> tuple[float, np.ndarray]:
 
 
 @styled
-def transitions(result: Fit | Analysis) -> Figure:
+def transitions(result: FittedModel | Analysis) -> Figure:
     """Under each treatment, the chance in percent of each state after a typical gap."""
     fit, (gap, moves) = fit_of(result), typical_moves(result)
     count, names = fit.states, [short(name, 14) for name in fit.state_names]
@@ -79,7 +79,7 @@ def transitions(result: Fit | Analysis) -> Figure:
 
 
 @styled
-def residuals(result: Fit | Analysis) -> Figure:
+def residuals(result: FittedModel | Analysis) -> Figure:
     """Each measure's pseudo-residuals against the normal quantiles that they should follow."""
     found = fit_of(result).residuals(result.visits).iloc[:, 2 : 2 + _MOST_PANELS]
     figure, panels = grid(found.shape[1], 5, 2.0, sharex=True, sharey=True)

@@ -11,10 +11,10 @@ import pandas as pd
 
 from lsm import __version__
 from lsm.api.analysis import Analysis
-from lsm.api.fit import Fit
 from lsm.errors import InputError, ResultWarning
 from lsm.procedures.analysis.tree import Tree
 from lsm.procedures.inference.intervals import Estimate
+from lsm.procedures.latent.record import FittedModel
 from lsm.report import figures, plots, tables
 from lsm.storage.files import write_files
 
@@ -75,7 +75,7 @@ def _technical(analysis: Analysis) -> list[str]:
     return [text for text in analysis.warnings if text in known]
 
 
-def render(result: Fit | Analysis, extras: Extras) -> str:
+def render(result: FittedModel | Analysis, extras: Extras) -> str:
     analysis = result if isinstance(result, Analysis) else None
     fit = result.fit if isinstance(result, Analysis) else result
     technical = _technical(analysis) if analysis is not None else []
@@ -99,7 +99,9 @@ def render(result: Fit | Analysis, extras: Extras) -> str:
         return page.render(result=result, fit=fit, analysis=analysis, extras=extras, **parts)
 
 
-def _model_parts(result: Fit | Analysis, fit: Fit, extras: Extras) -> dict[str, Any]:
+def _model_parts(
+    result: FittedModel | Analysis, fit: FittedModel, extras: Extras
+) -> dict[str, Any]:
     beliefs, status = figures.beliefs_of(result), extras.status
     if status is not None and (
         not isinstance(status, pd.DataFrame) or status.shape[1] != 2 * fit.states + 1
@@ -124,11 +126,11 @@ def _model_parts(result: Fit | Analysis, fit: Fit, extras: Extras) -> dict[str, 
     return parts
 
 
-def parameters(result: Fit | Analysis) -> pd.DataFrame:
+def parameters(result: FittedModel | Analysis) -> pd.DataFrame:
     return result.parameters() if isinstance(result, Analysis) else result.summary()
 
 
-def write(result: Fit | Analysis, path: str | os.PathLike[str], extras: Extras) -> None:
+def write(result: FittedModel | Analysis, path: str | os.PathLike[str], extras: Extras) -> None:
     target = Path(path)
     if target.exists() and not (target.is_file() and _is_report(target)):
         raise InputError(f"{target} exists and is not a report. Choose another name.")
@@ -143,7 +145,7 @@ def _is_report(path: Path) -> bool:
         return False
 
 
-def card(result: Fit | Analysis | Tree) -> str:
+def card(result: FittedModel | Analysis | Tree) -> str:
     parts: dict[str, Any] = {"result": result, "kind": type(result).__name__}
     if isinstance(result, Analysis):
         parts["verdict"] = verdict(result)

@@ -5,12 +5,12 @@ from typing import Any
 
 from lsm import __version__
 from lsm.api.analysis import ESTIMATES, Analysis
-from lsm.api.fit import Fit
+from lsm.procedures.latent.record import FittedModel
 from lsm.report.figures import fit_of
 from lsm.report.page import Extras, tree_of
 
 
-def summary(result: Fit | Analysis, extras: Extras) -> dict[str, Any]:
+def summary(result: FittedModel | Analysis, extras: Extras) -> dict[str, Any]:
     fit = fit_of(result)
     found: dict[str, Any] = {
         "patients": len(result.visits.patients),

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from lsm.api.analysis import Analysis
-from lsm.api.fit import Fit
 from lsm.data import visits as table
+from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.residuals import residual_checks
 
 _FLAWS = (
@@ -27,7 +27,7 @@ def _by_state(values: np.ndarray, beliefs: np.ndarray) -> np.ndarray:
     return values[seen] @ beliefs[seen] / np.maximum(beliefs[seen].sum(axis=0), 1e-300)
 
 
-def states(result: Fit | Analysis, fit: Fit, beliefs: np.ndarray) -> pd.DataFrame:
+def states(result: FittedModel | Analysis, fit: FittedModel, beliefs: np.ndarray) -> pd.DataFrame:
     rows = {"Share of visits": [f"{share:.0%}" for share in beliefs.mean(axis=0)]}
     for measure in result.visits.schema.measures:
         for name, values in table.numeric_columns(result.visits, measure).items():
@@ -39,7 +39,7 @@ def states(result: Fit | Analysis, fit: Fit, beliefs: np.ndarray) -> pd.DataFram
     return pd.DataFrame(rows, fit.state_names).T
 
 
-def choices(analysis: Analysis, fit: Fit, beliefs: np.ndarray) -> pd.DataFrame:
+def choices(analysis: Analysis, fit: FittedModel, beliefs: np.ndarray) -> pd.DataFrame:
     treatments, given = analysis.visits.schema.treatments, table.treatment_codes(analysis.visits)
     chances = analysis.recommend().iloc[:, 3 : 3 + len(treatments)].to_numpy()
     rows = {}
@@ -50,7 +50,7 @@ def choices(analysis: Analysis, fit: Fit, beliefs: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(rows, fit.state_names).T.rename_axis("Treatment")
 
 
-def best(analysis: Analysis, fit: Fit, beliefs: np.ndarray) -> pd.DataFrame:
+def best(analysis: Analysis, fit: FittedModel, beliefs: np.ndarray) -> pd.DataFrame:
     shares = analysis.probability_best().iloc[:, 2:].to_numpy()
     rows = [[f"{mean:.0%}" for mean in _by_state(each, beliefs)] for each in shares.T]
     return pd.DataFrame(rows, analysis.visits.schema.treatments, fit.state_names).rename_axis(
@@ -58,12 +58,12 @@ def best(analysis: Analysis, fit: Fit, beliefs: np.ndarray) -> pd.DataFrame:
     )
 
 
-def status(means: pd.DataFrame, fit: Fit) -> pd.DataFrame:
+def status(means: pd.DataFrame, fit: FittedModel) -> pd.DataFrame:
     shares = means.filter(regex="^belief_").set_axis(fit.state_names, axis=1).map("{:.0%}".format)
     return pd.concat([means.visits.map("{:,}".format).rename("Visits"), shares], axis=1)
 
 
-def rates(parameters: pd.DataFrame, fit: Fit) -> pd.DataFrame:
+def rates(parameters: pd.DataFrame, fit: FittedModel) -> pd.DataFrame:
     """From the estimates, or from a posterior's summary."""
     cells: dict[Any, dict[str, str]] = {}
     for row in parameters[parameters.parameter == "rate"].to_dict("records"):
@@ -75,7 +75,7 @@ def rates(parameters: pd.DataFrame, fit: Fit) -> pd.DataFrame:
     return pd.DataFrame(cells)
 
 
-def diagnostics(result: Fit | Analysis, fit: Fit) -> pd.DataFrame:
+def diagnostics(result: FittedModel | Analysis, fit: FittedModel) -> pd.DataFrame:
     found = residual_checks(fit.residuals(result.visits))
     figures = found[["mean", "sd", "autocorrelation"]].map("{:.2f}".format)
     figures.columns = ["Mean (ideally 0)", "Spread (1)", "Link to the last visit's (0)"]
@@ -85,7 +85,7 @@ def diagnostics(result: Fit | Analysis, fit: Fit) -> pd.DataFrame:
     return figures.assign(Verdict=verdict).rename_axis("Measure")
 
 
-def settings(result: Fit | Analysis, fit: Fit | None) -> dict[str, Any]:
+def settings(result: FittedModel | Analysis, fit: FittedModel | None) -> dict[str, Any]:
     """The arguments that repeat a run made in Python."""
     schema = result.visits.schema
     found: dict[str, Any] = {

@@ -27,7 +27,7 @@ FORMAT = "lsm"
 RESULT_FILE, STUDY_FILE = "result.lsm", "study.json"
 _MANIFEST = "manifest.json"
 _NAMES = {kind: name for name, kind in CLASSES.items()}
-_RESULTS = {"Fit": "Fit", "Analysis": "Analysis"}
+_RESULTS = {"Fit": "Fit", "FittedModel": "Fit", "Analysis": "Analysis"}
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError),
     *(AttributeError, RuntimeError, MemoryError, ArithmeticError, OSError),

@@ -14,6 +14,7 @@ import pandas as pd
 
 from lsm import limits
 from lsm.api.fit import Fit
+from lsm.api.fitting import plan_fit
 from lsm.core.bellman.criteria import Criterion
 from lsm.core.regime.utility import UtilityFunction
 from lsm.core.simulate.scenario import AbstractScenario
@@ -23,7 +24,6 @@ from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, check_whole, listing
 from lsm.procedures.analysis.pipeline import make_settings
 from lsm.procedures.analysis.settings import Settings
-from lsm.procedures.latent.fitting import plan_fit
 from lsm.procedures.latent.structure import Structure
 from lsm.studies import rollout
 from lsm.studies.cohorts import Source, as_scenario, check_patients, to_table

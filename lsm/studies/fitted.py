@@ -46,7 +46,7 @@ class FittedScenario(AbstractScenario):
             raise InputError("No patient of this fit has a second visit, so no gap is known.")
         protocol = _protocol(fit, gaps, int(lengths.max()))
         encoder = Encoder.learn(visits)
-        belief = np.asarray(filter_beliefs(fit.model, fit.structure.panel(visits)))
+        belief = np.asarray(filter_beliefs(fit.model, fit.panel_of(visits)))
         feasible = np.ones((len(visits), len(visits.schema.treatments)), bool)
         states = encoder.states(visits, belief, feasible)
         given: Any = pad(table.treatment_codes(visits), len(belief), -1)

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Array
 
 from lsm.api.analysis import ESTIMATES
-from lsm.api.fit import Fit
 from lsm.core.chain.filtering import filter_beliefs
 from lsm.core.regime.state import State
 from lsm.core.simulate.scenario import AbstractScenario
@@ -25,6 +24,7 @@ from lsm.procedures.analysis.pipeline import summarise
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.latent.fitting import fit_structure
 from lsm.procedures.latent.ordering import matching_order
+from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.structure import check_variation
 from lsm.studies.design import Design, Method
 from lsm.studies.rollout import HORIZONS, LearnedRegime, returns
@@ -108,8 +108,8 @@ class Analyst:
         self.design, self.scenario = design, setting.scenario
         visits, true = setting.cohort(patient_keys(design.seed, patients, Stream.COHORT, index))
         check_variation(visits, setting.structure)
-        self.fit: Fit = fit_structure(visits, setting.structure, setting.search, False)
-        beliefs = np.asarray(filter_beliefs(self.fit.model, setting.structure.panel(visits)))
+        self.fit: FittedModel = fit_structure(visits, setting.structure, setting.search, False)
+        beliefs = np.asarray(filter_beliefs(self.fit.model, self.fit.panel))
         self.alignment = _alignment(beliefs[: len(visits)], true)
         # Methods without latent states still get the same utilities as the others.
         aligned = (beliefs[: len(visits)] @ self.alignment).T

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from lsm.api.fit import Fit
 from lsm.compiling import compiled
 from lsm.core.bellman.criteria import Criterion
 from lsm.core.chain.online import Tracker, regressors
@@ -25,6 +24,7 @@ from lsm.data.schema import Schema, Variable
 from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
 from lsm.precision import in_float64, to_host
+from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.planning.cohort import Chooser
 
 HORIZONS = ("long_run", "follow_up")
@@ -45,7 +45,7 @@ class LearnedRegime(AbstractClinician):
     def of(
         cls,
         scenario: AbstractScenario,
-        fits: Sequence[Fit],
+        fits: Sequence[FittedModel],
         visits: Visits,
         encoder: Encoder,
         regime: Any,

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from lsm.api.fit import Fit
 from lsm.core.chain.filtering import condition, predict
 from lsm.core.chain.kernel import transition_matrices
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel
 from lsm.data.panel import Observations
 from lsm.data.schema import Variable
+from lsm.procedures.latent.record import FittedModel
 
 Values = Float[Array, " variables"]  # The measures, then the covariates; labels by position.
 
@@ -44,7 +44,7 @@ class Tracker(eqx.Module):
     drivers: tuple[int, ...] = eqx.field(static=True)  # The rate covariates.
 
     @classmethod
-    def of(cls, fit: Fit, longest_gap: int | None) -> Self:
+    def of(cls, fit: FittedModel, longest_gap: int | None) -> Self:
         """With `longest_gap`, gaps are whole numbers and their matrices are computed once."""
         variables, structure = fit.visits.schema.variables, fit.structure
         place = {variable.name: index for index, variable in enumerate(variables)}

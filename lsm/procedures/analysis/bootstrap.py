@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from lsm.api.fit import Fit
 from lsm.data.reading import conform
 from lsm.data.visits import Visits, patient_codes
 from lsm.errors import InputError
 from lsm.procedures.analysis.learning import learn, prepare
 from lsm.procedures.analysis.settings import Settings
 from lsm.procedures.latent.fitting import fit_structure
+from lsm.procedures.latent.record import FittedModel
 from lsm.progress import progress_bar
 
 
@@ -26,7 +26,7 @@ def resample(visits: Visits, drawn: np.ndarray) -> Visits:
 
 def bootstrap(
     visits: Visits,
-    fit: Fit | None,
+    fit: FittedModel | None,
     settings: Settings,
     replicates: int,
     seed: int,
@@ -59,7 +59,7 @@ def bootstrap(
 
 
 def _replicate(
-    visits: Visits, fit: Fit | None, settings: Settings, drawn: np.ndarray
+    visits: Visits, fit: FittedModel | None, settings: Settings, drawn: np.ndarray
 ) -> dict[str, object]:
     if fit is not None:
         # Starting at the fit keeps the states' labels, on which expressions may rely.

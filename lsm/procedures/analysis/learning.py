@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsm.api.fit import Fit
 from lsm.core.regime.state import Encoder
 from lsm.data.visits import Visits
 from lsm.errors import InputError
@@ -17,6 +16,7 @@ from lsm.procedures.analysis.problem import FEWEST_PATIENTS, Problem
 from lsm.procedures.analysis.settings import Settings
 from lsm.procedures.inference.crossfit import Folds, assign_folds
 from lsm.procedures.inference.intervals import Linearised
+from lsm.procedures.latent.record import FittedModel
 
 
 class Learned(NamedTuple):
@@ -31,7 +31,7 @@ class Learned(NamedTuple):
 
 
 def prepare(
-    visits: Visits, fit: Fit | None, settings: Settings, like: Problem | None = None
+    visits: Visits, fit: FittedModel | None, settings: Settings, like: Problem | None = None
 ) -> Problem:
     """With `like`, a regime's parameters mean what they do in that problem."""
     if like is None:

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from lsm.api.analysis import Analysis
-from lsm.api.fit import Fit
 from lsm.compiling import meanwhile
 from lsm.core.bellman.criteria import Criterion
 from lsm.core.bellman.solver import AbstractValueModel
@@ -25,6 +24,7 @@ from lsm.procedures.analysis.learning import Learned, learn, prepare
 from lsm.procedures.analysis.pooling import matching_sets, pooled
 from lsm.procedures.analysis.settings import Settings
 from lsm.procedures.latent.fitting import refit
+from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.regimes.rules import Regime
 from lsm.progress import progress_bar
 
@@ -32,7 +32,7 @@ from lsm.progress import progress_bar
 @in_float64
 def analyze(
     visits: Visits | Sequence[Visits],
-    fit: Fit | None,
+    fit: FittedModel | None,
     *,
     utility: str | UtilityFunction,
     criterion: Criterion,
@@ -131,7 +131,10 @@ def make_settings(**chosen: Any) -> Settings:
 
 @in_float64
 def run(
-    visits: Visits | Sequence[Visits], fit: Fit | None, settings: Settings, progress: bool | None
+    visits: Visits | Sequence[Visits],
+    fit: FittedModel | None,
+    settings: Settings,
+    progress: bool | None,
 ) -> Analysis:
     imputed = isinstance(visits, list | tuple)
     sets: Any = matching_sets(visits) if imputed else [visits]  # type: ignore[arg-type]
@@ -154,9 +157,9 @@ def run(
     return pooled(members) if imputed else members[0]
 
 
-def _checked(visits: Visits, fit: Fit | None, settings: Settings) -> Visits:
+def _checked(visits: Visits, fit: FittedModel | None, settings: Settings) -> Visits:
     require_visits(visits)
-    if not isinstance(fit, Fit | None):
+    if not isinstance(fit, FittedModel | None):
         raise InputError(f"fit must be the result of lsm.fit, or None, not {fit!r}.")
     if fit is not None:
         ours, theirs = ([v.name for v in each.schema.variables] for each in (visits, fit.visits))

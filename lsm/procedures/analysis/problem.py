@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 from lsm import limits
-from lsm.api.fit import Fit
 from lsm.compiling import compiled
 from lsm.core.bellman.decisions import Decisions, Equations
 from lsm.core.influence.printed import printed
@@ -31,6 +30,7 @@ from lsm.procedures.inference.intervals import Linearised
 from lsm.procedures.inference.modelled import Simulation
 from lsm.procedures.inference.overlap import Overlap, overlap
 from lsm.procedures.latent.maximise import reweighted
+from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.planning.cohort import Chooser
 from lsm.procedures.planning.regime import PlanningBasis
 from lsm.procedures.planning.world import World
@@ -53,7 +53,7 @@ def require_finite(found: Linearised) -> Linearised:
 @dataclass(frozen=True, eq=False)
 class Problem:
     visits: Visits
-    fit: Fit | None
+    fit: FittedModel | None
     settings: Settings
     encoder: Encoder
     basis: Basis
@@ -65,7 +65,7 @@ class Problem:
     def build(
         cls,
         visits: Visits,
-        fit: Fit | None,
+        fit: FittedModel | None,
         settings: Settings,
         encoder: Encoder,
         basis: Basis | None,
@@ -110,7 +110,7 @@ class Problem:
         rows = [
             places.setdefault(label_key(label), len(places)) for label in self.fit.visits.patients
         ]
-        panel = jax.device_put(self.fit.structure.panel(self.visits))
+        panel = jax.device_put(self.fit.panel_of(self.visits))
         return BeliefSource(self.fit.model, panel, self.fit.information, np.array(rows))
 
     @cached_property
@@ -155,7 +155,7 @@ class Problem:
         return replace(self, decisions=replace(decisions, sticky=False, value_model=self._plain))
 
     @property
-    def modelled_fit(self) -> Fit:
+    def modelled_fit(self) -> FittedModel:
         self.settings.check_modelled(self.visits, 1 if self.fit is None else self.fit.states)
         assert self.fit is not None
         return self.fit
@@ -184,7 +184,7 @@ class Problem:
             fit, count, rows = self.modelled_fit, fold.max() + 1, self.simulation.source.rows
             # Patients who were fitted but are not analysed are dealt out in turn.
             own = np.append(fold, np.arange(len(rows)) % count)[rows]
-            panel = fit.structure.panel(fit.visits)
+            panel = fit.panel
             self._trained[fold.tobytes()] = [
                 reweighted(fit.model, fit.information, panel, 1.0 * (own[panel.patient] != k))[0]
                 for k in range(count)

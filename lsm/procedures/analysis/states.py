@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lsm.api.fit import Fit
 from lsm.core.chain.filtering import filter_beliefs
 from lsm.core.regime.basis import expand
 from lsm.core.regime.policies import AbstractPolicy, policy_probabilities
@@ -13,12 +12,13 @@ from lsm.data.panel import pad
 from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.procedures.analysis.settings import Settings
+from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.regimes.rules import Regime, feasible_sets, regime_probabilities
 
 
 def make_states(
     visits: Visits,
-    fits: Sequence[Fit | None],
+    fits: Sequence[FittedModel | None],
     encoder: Encoder,
     settings: Settings,
     warnings: list[str],
@@ -26,7 +26,7 @@ def make_states(
     """With the mean belief of the fits. Without a fit there is one state, of belief one."""
     belief = np.ones((len(visits), 1))
     if models := [fit for fit in fits if fit is not None]:
-        panel = models[0].structure.panel(visits)
+        panel = models[0].panel_of(visits)
         belief = np.mean([filter_beliefs(fit.model, panel) for fit in models], axis=0)
     return encoder.states(
         visits, belief, feasible_sets(settings.feasible, visits, belief, warnings)

@@ -1,44 +1,28 @@
 """Compare numbers of states."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lsm.api.fit import Fit
 from lsm.core.chain.filtering import visit_log_likelihoods
 from lsm.data.visits import Visits
-from lsm.errors import InputError, check_whole, emit
-from lsm.precision import in_float64
-from lsm.procedures.latent.fitting import fit_structure, plan_fit
+from lsm.errors import check_whole
+from lsm.procedures.latent.fitting import fit_structure
 from lsm.procedures.latent.maximise import reweighted
+from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.latent.structure import Structure
 from lsm.progress import progress_bar
 
 
-@in_float64
-def compare_states(
+def compare_structures(
     visits: Visits,
-    states: Iterable[int],
-    *,
-    folds: int = 5,
-    progress: bool | None = None,
-    **options: Any,
-) -> pd.DataFrame:
-    """AIC, BIC and the held-out log-likelihood, for each number of states.
-
-    Lower AIC and BIC are better, and a higher `held_out`. `behind` is how far that falls short of
-    the best, and `behind_se` its standard error over patients. Prefer fewer states when `behind`
-    is within about that error.
-
-    Args:
-        folds: Each fold of patients is scored by a model fitted to the others.
-        options: For `lsm.fit`.
-    """
-    counts = list(dict.fromkeys(states)) if isinstance(states, Iterable) else []
-    if not counts:
-        raise InputError("states must list the numbers to compare, such as range(1, 6).")
-    plans = [plan_fit(visits, states=count, **options) for count in counts]
+    plans: Sequence[tuple[Structure, dict[str, Any]]],
+    folds: int,
+    progress: bool | None,
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table of `lsm.compare_states`, and its warnings."""
     check_whole("folds", folds, 2, min(len(visits.patients), 100))
     fold = np.random.default_rng(plans[0][1]["seed"]).permutation(len(visits.patients)) % folds
     rows, held_out, warnings = [], [], list(visits.warnings)
@@ -55,18 +39,17 @@ def compare_states(
             # Outliers make spare states look worth having.
             warnings += [each for each in fit.warnings if each.startswith("Values of")]
             advance()
-    emit(dict.fromkeys(warnings))
     names = ["states", "parameters", "log_likelihood", "aic", "bic", "held_out", "converged"]
     table = pd.DataFrame(rows, columns=names)
     behind = held_out[table.held_out.argmax()] - np.array(held_out)
     table.insert(6, "behind", behind.sum(axis=1))
     table.insert(7, "behind_se", behind.std(axis=1, ddof=1) * np.sqrt(len(fold)))
-    return table
+    return table, list(dict.fromkeys(warnings))
 
 
-def _held_out(fit: Fit, fold: np.ndarray) -> tuple[np.ndarray, bool]:
+def _held_out(fit: FittedModel, fold: np.ndarray) -> tuple[np.ndarray, bool]:
     """Each patient's log-likelihood under the model that did not see them."""
-    panel = fit.structure.panel(fit.visits)
+    panel = fit.panel
     scores, settled = np.zeros(len(fold)), True
     for k in range(fold.max() + 1):
         weights = 1.0 * (fold[panel.patient] != k)

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from lsm.api.fit import Fit
 from lsm.core.chain.kernel import transition_matrices
 from lsm.core.chain.online import Tracker, observation, regressors
 from lsm.core.model.latent import LatentModel
@@ -25,6 +24,7 @@ from lsm.data import visits as table
 from lsm.data.expressions import parse
 from lsm.data.panel import Observations, baseline_covariates, pad
 from lsm.data.visits import Visits
+from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.regimes.translation import Expression
 
 _GAPS = 64
@@ -56,7 +56,7 @@ class World(eqx.Module):
     def of(
         cls,
         visits: Visits,
-        fit: Fit,
+        fit: FittedModel,
         states: State,
         encoder: Encoder,
         weights: np.ndarray,
@@ -86,7 +86,7 @@ class World(eqx.Module):
         arrays: Any = (
             Tracker.of(fit, None),
             Point(states.replace(columns=columns), np.arange(size), known),  # type: ignore[arg-type]
-            fit.structure.panel(visits).observations,
+            fit.panel_of(visits).observations,
             pad(onward, size),
             pad(np.column_stack([np.zeros((len(visits), 0)), *drivers]), size),
             *(gaps, pad(gap_index, size), pad(weights * ~last, size)),

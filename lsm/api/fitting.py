@@ -1,0 +1,113 @@
+"""`lsm.fit` and `lsm.compare_states`: their options, checked and handed to the procedures."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from lsm import limits
+from lsm.api.fit import Fit
+from lsm.core.model.emissions import AbstractEmission
+from lsm.data.visits import Visits, require_visits
+from lsm.errors import InputError, check_whole, emit, with_defaults
+from lsm.precision import in_float64
+from lsm.procedures.latent.fitting import fit_structure
+from lsm.procedures.latent.selection import compare_structures
+from lsm.procedures.latent.structure import Structure, make_structure
+
+_SEARCH = {"restarts": (1, 1000), "max_iterations": (1, 10**6), "seed": (0, limits.SEED)}
+
+
+@in_float64
+def fit(
+    visits: Visits,
+    states: int,
+    *,
+    lags: int = 1,
+    covariance: str = "full",
+    centre: bool = False,
+    transitions: Any = "all",
+    rate_covariates: Sequence[str] = (),
+    treatment_design: pd.DataFrame | None = None,
+    emissions: Mapping[str, type[AbstractEmission]] | None = None,
+    restarts: int = 8,
+    max_iterations: int = 2000,
+    seed: int = 0,
+    devices: int | Sequence[Any] | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a continuous-time hidden Markov model by maximum likelihood.
+
+    Args:
+        states: The number of hidden states (K).
+        lags: 1 to regress the Gaussian measures on their previous values, or 0.
+        covariance: `full` or `diagonal`, for the Gaussian measures in each state.
+        centre: Measure lagged values from their mean, not from zero.
+        transitions: The allowed moves: `all`, `adjacent`, `forward`, a list such as `"1>2, 2>1"`,
+            or a matrix that is zero where a move cannot happen.
+        rate_covariates: Baseline covariates that multiply the rates.
+        treatment_design: A row for each treatment, and a column for each additive effect on the
+            log rates. By default every treatment has rates of its own.
+        emissions: Your own family for any measure, by column name.
+        restarts: The number of starting points.
+        max_iterations: The most evaluations of the likelihood from one start.
+        devices: Share the patients among these JAX devices, or among this many.
+        progress: Show a progress bar. By default, only in a terminal or a notebook.
+    """
+    structure, settings = plan_fit(
+        visits,
+        states=states,
+        lags=lags,
+        covariance=covariance,
+        centre=centre,
+        transitions=transitions,
+        rate_covariates=rate_covariates,
+        treatment_design=treatment_design,
+        emissions=emissions,
+        restarts=restarts,
+        max_iterations=max_iterations,
+        seed=seed,
+    )
+    result = Fit.of(fit_structure(visits, structure, settings, progress, devices=devices))
+    emit(result.warnings)
+    return result
+
+
+def plan_fit(visits: Visits, **chosen: Any) -> tuple[Structure, dict[str, Any]]:
+    """Check the options of `fit`, and split them into the model's structure and the search's."""
+    require_visits(visits)
+    options = with_defaults(fit, chosen, "visits", "progress", "devices")
+    settings = {}
+    for name, (least, most) in _SEARCH.items():
+        check_whole(name, options[name], least, most)
+        settings[name] = int(options.pop(name))
+    options["emissions"] = options["emissions"] or {}
+    return make_structure(visits, **options), settings
+
+
+@in_float64
+def compare_states(
+    visits: Visits,
+    states: Iterable[int],
+    *,
+    folds: int = 5,
+    progress: bool | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    """AIC, BIC and the held-out log-likelihood, for each number of states.
+
+    Lower AIC and BIC are better, and a higher `held_out`. `behind` is how far that falls short of
+    the best, and `behind_se` its standard error over patients. Prefer fewer states when `behind`
+    is within about that error.
+
+    Args:
+        folds: Each fold of patients is scored by a model fitted to the others.
+        options: For `lsm.fit`.
+    """
+    counts = list(dict.fromkeys(states)) if isinstance(states, Iterable) else []
+    if not counts:
+        raise InputError("states must list the numbers to compare, such as range(1, 6).")
+    plans = [plan_fit(visits, states=count, **options) for count in counts]
+    table, warnings = compare_structures(visits, plans, folds, progress)
+    emit(warnings)
+    return table

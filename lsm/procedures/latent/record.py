@@ -1,0 +1,141 @@
+"""A fitted latent model: what the procedures pass around, and what the report reads."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from lsm.core.chain.filtering import filter_beliefs
+from lsm.core.estimation.information import Information, belief_variances
+from lsm.core.model.latent import LatentModel
+from lsm.data.files import Source
+from lsm.data.panel import Panel, padded_size
+from lsm.data.reading import conform
+from lsm.data.visits import Visits, with_keys
+from lsm.errors import InputError, listing, with_warnings
+from lsm.precision import in_float64
+from lsm.procedures.latent.estimates import estimates_table
+from lsm.procedures.latent.posterior import Posterior
+from lsm.procedures.latent.residuals import pseudo_residuals
+from lsm.procedures.latent.structure import Structure
+
+
+def state_columns(prefix: str, values: Any) -> pd.DataFrame:
+    names = [f"{prefix}_{state + 1}" for state in range(values.shape[1])]
+    return pd.DataFrame(np.asarray(values), columns=names)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedModel:
+    """The fields of `lsm.Fit`, and the tables that other procedures need from it."""
+
+    visits: Visits
+    structure: Structure
+    model: LatentModel
+    information: Information
+    log_likelihood: float
+    converged: bool
+    warnings: tuple[str, ...]
+    settings: dict[str, Any]
+    names: tuple[str, ...] = ()
+    posterior: Posterior | None = None
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, record: "FittedModel") -> Self:
+        """The same record as this class, with whatever it has cached."""
+        result = object.__new__(cls)
+        vars(result).update(vars(record))
+        return result
+
+    @property
+    def states(self) -> int:
+        return self.model.states
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self.names or tuple(f"State {state + 1}" for state in range(self.states))
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self.information.observed) - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """With the number of visits as the sample size."""
+        penalty = len(self.information.observed) * float(np.log(len(self.visits)))
+        return penalty - 2 * self.log_likelihood
+
+    @cached_property
+    def panel(self) -> Panel:
+        """The fitted visits, as `model` needs them in the functions of `lsm.core`."""
+        return self.structure.panel(self.visits)
+
+    def panel_of(self, visits: Source | Visits | None) -> Panel:
+        """Any visits, as `model` needs them in the functions of `lsm.core`."""
+        visits, columns = self._conform(visits), self.visits.schema.columns
+        same = visits is self.visits or visits.table[columns].equals(self.visits.table[columns])
+        # A study reserves other sizes, and the arrays beside this panel will have those.
+        if same and len(self.panel.present) == padded_size(visits):
+            return self.panel
+        return self.structure.panel(visits)
+
+    def __repr__(self) -> str:
+        lines = [self._headline(), *(f"Note: {note}" for note in self.notes)]
+        return with_warnings("\n".join(lines), self.warnings)
+
+    def _headline(self) -> str:
+        return (
+            f"Latent model with {self.states} states and {len(self.information.observed)} "
+            f"parameters, on {len(self.visits):,} visits of "
+            f"{len(self.visits.patients):,} patients\n"
+            f"Log-likelihood {self.log_likelihood:,.3f} "
+            f"({'converged' if self.converged else 'NOT CONVERGED'})"
+            + (f"\nStates: {listing(self.names, 20)}" if self.names else "")
+            + (f"\n{self.posterior._headline()}" if self.posterior else "")
+        )
+
+    @in_float64
+    def summary(self, *, robust: bool = False) -> pd.DataFrame:
+        """Every parameter, with its standard error and 95% interval.
+
+        Standard errors come from the observed information, or with `robust` from a sandwich
+        clustered by patient. Rates are per unit of the time column, at the mean rate covariates.
+        """
+        schema = self.visits.schema
+        return estimates_table([(self.model, self.information)], self.structure, schema, robust)
+
+    @in_float64
+    def beliefs(
+        self, visits: Source | Visits | None = None, *, se: bool = False, robust: bool = False
+    ) -> pd.DataFrame:
+        """The probability of each state at each visit, given that visit and the earlier ones."""
+        visits = self._conform(visits)
+        panel = self.panel_of(visits)
+        columns = [state_columns("belief", filter_beliefs(self.model, panel))]
+        if se:
+            root: Any = self.information.covariance_root(robust)
+            columns.append(state_columns("se", np.sqrt(belief_variances(self.model, panel, root))))
+        return with_keys(visits, pd.concat(columns, axis=1).iloc[: len(visits)])
+
+    @in_float64
+    def residuals(self, visits: Source | Visits | None = None, *, seed: int = 0) -> pd.DataFrame:
+        """Each measure's one-step pseudo-residual at each visit.
+
+        If the model is right, a measure's residuals are independent and standard normal. Those of
+        a discrete measure are randomised, from `seed`.
+        """
+        visits = self._conform(visits)
+        panel = self.panel_of(visits)
+        found = pseudo_residuals(self.model, panel, self.structure.blocks, seed)
+        return with_keys(visits, found.iloc[: len(visits)])
+
+    def _models(self, draws: int) -> list[LatentModel]:
+        if self.posterior is None:
+            raise InputError("This fit has no posterior. Use fit.sample(), or --bayes.")
+        return self.posterior.models(draws)
+
+    def _conform(self, visits: Source | Visits | None) -> Visits:
+        return self.visits if visits is None else conform(visits, self.visits.schema)
