@@ -16,6 +16,7 @@ from lsm.core.regime.policies import AbstractPolicy
 from lsm.core.regime.state import Encoder, State
 from lsm.data.files import Source
 from lsm.data.reading import conform
+from lsm.data.unlike import unlike_warnings
 from lsm.data.visits import Visits, with_keys
 from lsm.errors import InputError, check_whole, emit, with_warnings
 from lsm.precision import in_float64
@@ -140,6 +141,7 @@ class Analysis:
     @in_float64
     def _recommend(self, visits: Visits) -> tuple[pd.DataFrame, list[str]]:
         schema, warnings = visits.schema, list(visits.warnings)
+        warnings += [] if visits is self.visits else unlike_warnings(visits, self.visits)
         if not self.converged or self._unsupported:
             flaw = "has poor overlap" if self.converged else "did not converge"
             warnings.append(f"The analysis behind these recommendations {flaw}. See its warnings.")

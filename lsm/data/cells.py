@@ -2,7 +2,9 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,9 +16,17 @@ from lsm.errors import InputError
 Label: TypeAlias = str | int | float
 
 # "None" is left out: it is a common name for a treatment.
-_MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"}
+_MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "#null!", "<na>", "._"}
+_MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}  # Of Stata and SAS.
 _TRUTH = {"true": 1.0, "false": 0.0}
-_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_ANSWERS = "no/yes n/y f/t unchecked/checked negative/positive neg/pos absent/present"
+_YES_OR_NO = {word: i for pair in _ANSWERS.split() for i, word in enumerate(pair.split("/"))}
+ASK_DECIMAL = "could hold a decimal mark or a thousands mark. Set --decimal to '.' or ','."
+# Full-width forms, the minus sign and the Swiss thousands mark. NFKC would make 10² into 102.
+_ASCII = {code + 0xFEE0: code for code in range(33, 127)} | {0x2212: 45, 0x2019: 39}
+_NOT_RAISED = re.compile("[^²³¹¼-¾\u2070-\u209f\u2150-\u215f]+")
+_LABEL_NUMBER = re.compile(r"[+-]?((0|[1-9]\d*)([.,]\d*)?|[.,]\d+)(e[+-]\d\d?)?", re.ASCII)
+AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # A number with a point that is no thousands mark.
 _PROVES_POINT = re.compile(r"^(?![+-]?[1-9]\d{0,2}\.\d{3}([eE].*)?$).*\.", re.MULTILINE)
 
@@ -43,7 +53,10 @@ def cell_error(column: pd.Series, bad: np.ndarray, problem: str) -> InputError:
 
 def map_cells(column: pd.Series, function: Callable[[Any], Any], blank: Any = None) -> np.ndarray:
     """Apply `function` once to each distinct cell."""
-    codes, distinct = pd.factorize(column)
+    try:
+        codes, distinct = pd.factorize(column)
+    except TypeError:  # A cell holds a list.
+        codes, distinct = pd.factorize(column.map(str, na_action="ignore"))
     results = np.empty(len(distinct) + 1, dtype=object)
     results[:] = [*map(function, distinct), blank]
     return results[codes]
@@ -69,20 +82,38 @@ def _plain(cell: Any) -> Label:
         cell = cell.item()
     if isinstance(cell, float) and cell.is_integer():
         return int(cell)
+    if isinstance(cell, float) and len(repr(cell)) > 14 and float(np.float32(cell)) == cell:
+        return float(str(np.float32(cell)))  # 0.1 in 32 bits is 0.10000000149011612 in 64.
     return cell if isinstance(cell, str | int | float) else str(cell)
 
 
 def label_key(label: Any) -> str:
-    """What two spellings of one label share: 1, 1.0 and "1"; "High" and "high"."""
-    key = name_key(_plain(label))
-    if re.fullmatch(r"-?\d+[.,]\d+", key):
-        return key.replace(",", ".").rstrip("0").rstrip(".")
-    return key
+    """What two spellings of one label share: 0.5, ".5" and "0,50"; "High" and "high"."""
+    key = tidy(str(_plain(label)))
+    if not key.isascii():
+        key = _NOT_RAISED.sub(lambda run: unicodedata.normalize("NFKC", run[0]), key)
+    key = number_text(key)
+    if (
+        key.isdigit()
+        or not _LABEL_NUMBER.fullmatch(key)
+        or ("," in key and AMBIGUOUS.fullmatch(key))
+    ):
+        return key
+    if len(key := key.replace(",", ".")) > 14 and float(key) % 1:
+        key = f"{_plain(float(key)):.15g}"  # Rounding makes 0.1 + 0.2 differ from 0.3.
+    return f"{(Decimal(key) + 0).normalize():f}"
+
+
+def patient_key(label: Any) -> str:
+    """An id is no amount: the patients 1.1 and 1.10 differ."""
+    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", name_key(_plain(label)))
 
 
 def label_order(label: Label) -> tuple[int, float, str]:
-    key = label_key(label)
-    return (0, float(key), key) if re.fullmatch(r"-?\d+(\.\d+)?", key) else (1, 0.0, key)
+    """This fixes positions, which saved results and users' functions rely on. Never change it."""
+    key = name_key(_plain(label))
+    number = re.fullmatch(r"-?\d+([.,]\d+)?", key)
+    return (0, float(key.replace(",", ".")), key) if number else (1, 0.0, key)
 
 
 def labels(column: pd.Series, *, from_file: bool) -> pd.Series:
@@ -103,9 +134,10 @@ def labels(column: pd.Series, *, from_file: bool) -> pd.Series:
 
 def distinct_labels(column: pd.Series) -> tuple[Label, ...]:
     """The labels in sorted order, each in its commonest spelling."""
-    counts = column.dropna().value_counts()
+    counts = column.dropna().value_counts().to_dict()
     chosen: dict[str, Label] = {}
-    for label, _ in sorted(counts.items(), key=lambda item: (-item[1], str(item[0]))):
+    # 0.5 is preferred to .5, which `label_order` takes for text.
+    for label in sorted(counts, key=lambda x: (label_order(x)[0], -counts[x], str(x))):
         chosen.setdefault(label_key(label), _plain(label))
     return tuple(sorted(chosen.values(), key=label_order))
 
@@ -116,8 +148,8 @@ def label_codes(column: pd.Series, known: Sequence[Label]) -> np.ndarray:
     return map_cells(column, lambda cell: position.get(label_key(cell), -2), -1).astype(int)
 
 
-def _number_text(cell: str) -> str:
-    return cell.casefold().replace("\u2212", "-").replace("\u2019", "'")
+def number_text(cell: str) -> str:
+    return (cell if cell.isascii() else cell.translate(_ASCII)).casefold()
 
 
 def _plain_numbers(column: pd.Series) -> tuple[np.ndarray, str] | None:
@@ -145,7 +177,7 @@ def decimal_marks(columns: Iterable[pd.Series]) -> set[str]:
             continue
         for cell in column.dropna().unique():
             if isinstance(cell, str) and ("," in cell or "." in cell):
-                fits = [mark for mark in _NUMBER if _NUMBER[mark].fullmatch(_number_text(cell))]
+                fits = [mark for mark in _NUMBER if _NUMBER[mark].fullmatch(number_text(cell))]
                 if len(fits) == 1:
                     proved.add(fits[0])
     return proved
@@ -169,14 +201,14 @@ def to_numbers(column: pd.Series, decimal: str | None, elsewhere: set[str]) -> n
                 return float(cell)
             except (TypeError, ValueError):
                 return math.nan
-        text = _number_text(cell)
+        text = number_text(cell)
         # Another column's `1,5` may be a list of codes: too little to make 1.234 a thousand.
         unsure = (
             len(marks) > 1
             or (not marks and "," in text)
             or (not own and mark == "," and "." in text)
         )
-        if (unsure and _AMBIGUOUS.fullmatch(text)) or not _NUMBER[mark].fullmatch(text):
+        if (unsure and AMBIGUOUS.fullmatch(text)) or not _NUMBER[mark].fullmatch(text):
             return _TRUTH.get(text, math.nan)
         return float(re.sub(rf"[^\de+\-{mark}]", "", text).replace(",", "."))
 
@@ -188,8 +220,31 @@ def require_numbers(column: pd.Series, values: np.ndarray) -> np.ndarray:
     bad = column.notna().to_numpy() & ~np.isfinite(values)
     if not bad.any():
         return values
-    if all(isinstance(cell, str) and _AMBIGUOUS.fullmatch(cell) for cell in column[bad]):
-        problem = "could hold a decimal mark or a thousands mark. Set --decimal to '.' or ','."
-    else:
-        problem = "is not a finite number. Correct it, or leave the cell blank."
-    raise cell_error(column, bad, problem)
+    if all(isinstance(cell, str) and AMBIGUOUS.fullmatch(cell) for cell in column[bad]):
+        raise cell_error(column, bad, ASK_DECIMAL)
+    raise cell_error(
+        column, bad, "is not a finite number. Correct it, or declare it with --missing."
+    )
+
+
+def are_numbers(column: pd.Series) -> np.ndarray:
+    """With either decimal mark. Cells such as 1,500 are questioned later."""
+    found = np.isfinite(to_numbers(column, ".", set()))
+    found[~found] = np.isfinite(to_numbers(column[~found], ",", set()))
+    return found
+
+
+def mostly_numbers(column: pd.Series) -> bool:
+    """One typo must raise an error, not turn the column into labels."""
+    return bool(are_numbers(column).sum() > column.count() / 2)
+
+
+def has_ambiguous(column: pd.Series) -> bool:
+    return column.dtype == object and any(
+        AMBIGUOUS.fullmatch(c) for c in column.unique() if isinstance(c, str)
+    )
+
+
+def with_yes_and_no(column: pd.Series, values: np.ndarray) -> np.ndarray:
+    answers = map_cells(column, lambda cell: _YES_OR_NO.get(name_key(cell), math.nan), math.nan)
+    return np.where(np.isnan(values), answers.astype(float), values)

@@ -12,9 +12,10 @@ import pandas as pd
 
 from lsm import limits
 from lsm.data import formats
+from lsm.data.encodings import decode
 from lsm.data.names import tidy
 from lsm.data.text import read_text
-from lsm.errors import InputError, listing
+from lsm.errors import InputError
 
 # A Polars frame will do too, but naming its type would import it.
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
@@ -23,6 +24,7 @@ Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 class Raw(NamedTuple):
     cells: pd.DataFrame
     value_labels: formats.ValueLabels
+    guess: str | None = None  # The encoding, if the file does not declare it.
 
 
 def read_cells(
@@ -34,23 +36,28 @@ def read_cells(
 ) -> Raw:
     """Read every cell, without interpreting any. `expected` names help to find the header."""
     labels: formats.ValueLabels = {}
+    guess = None
     if not isinstance(source, str | os.PathLike):
         frame = _numbered(source if isinstance(source, pd.DataFrame) else _from_polars(source))
     elif (kind := formats.kind_of(content := _read_bytes(Path(source)), Path(source))) == "text":
-        frame = read_text(content, expected, encoding, notes)
+        text, guess = decode(content, encoding, notes)
+        frame = read_text(text, expected, notes)
     elif kind == "spreadsheet":
         frame, sheet = formats.read_spreadsheet(content, expected, sheet, notes), None
     else:
         frame, labels = formats.read_typed(kind, content, encoding)
+        # Before version 14, Stata did not record the encoding.
+        guess = "cp1252" if encoding is None and formats.is_old_stata(content) else None
         frame = _numbered(frame)
     if sheet is not None:
         raise InputError(f"There is no sheet {sheet!r}, because the table is not a workbook.")
     limits.check(len(frame), limits.ROWS, "rows", "Analyse a sample of the patients.")
     names = pd.Index([tidy(str(name)) for name in frame.columns])
-    if repeated := sorted(set(names[names.duplicated()]) - {""}):
-        raise InputError(f"More than one column is called {listing(repeated)}. Rename one.")
+    repeat = names.to_series().groupby(names).cumcount() + 1
+    numbered = [f"{name} ({count})" for name, count in zip(names, repeat, strict=True)]
+    unique = names.where(~names.duplicated(keep=False), numbered)
     # A column with no name holds row numbers or nothing, and no option can refer to it.
-    return Raw(frame.set_axis(names, axis=1).loc[:, names != ""], labels)
+    return Raw(frame.set_axis(unique, axis=1).loc[:, names != ""], labels, guess)
 
 
 def _numbered(frame: pd.DataFrame) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from lsm import limits
@@ -30,6 +31,36 @@ _READERS = {
     "SAS": "read_sas7bdat",
     "SAS transport": "read_xport",
     "SPSS": "read_sav",
+}
+_WIDTH = r"[BCDNPSXZ]?\d*\.?\d*"
+# Each family of formats, its origin if it is a date, and the unit and length of its step.
+_DISPLAYS = {
+    "Stata": [
+        ("%-?t[cC].*", "1960-01-01", "us", 1e3),
+        ("%-?t?d.*", "1960-01-01", "us", 86_400e6),
+        ("%-?tw.*", "1960", "W", 1),
+        *((f"%-?t{code}.*", "1960-01", "M", step) for code, step in (("m", 1), ("q", 3), ("h", 6))),
+    ],
+    "SPSS": [
+        (f"([AEJS]?DATE|QYR|MOYR|WKYR|DATETIME|YMDHMS){_WIDTH}", "1582-10-14", "us", 1e6),
+        (f"[DM]?TIME{_WIDTH}", "", "us", 1e6),
+    ],
+    "SAS": [
+        (
+            f"(DATETIME|(DATE|MDY)AMPM|(E|B|IS)8601D[TNZX]|NLDATM.*|DT(DATE|MONYY)){_WIDTH}",
+            "1960-01-01",
+            "us",
+            1e6,
+        ),
+        (f"(TIME|TIMEAMPM|HHMM|MMSS|TOD|(E|B|IS)8601TM){_WIDTH}", "", "us", 1e6),
+        (
+            "(DATE|DDMMYY|MMDDYY|YYMM(DD)?|MMYY|MONYY|YYMON|YYQ|(WEEK|WORD)DAT[EX]|JULIAN|NLDATE.*"
+            f"|(E|B|IS)8601DA){_WIDTH}",
+            "1960-01-01",
+            "us",
+            86_400e6,
+        ),
+    ],
 }
 _KNOWN = "Save it as CSV, Excel, Parquet, Stata, SAS or SPSS."
 
@@ -74,10 +105,36 @@ def read_typed(kind: str, content: bytes, encoding: str | None) -> tuple[pd.Data
     with _explained(f"a {kind} file"):
         _, about = read(io.BytesIO(content), metadataonly=True, encoding=encoding)
         _check_size(about.number_rows or 0, about.number_columns)
-        frame, _ = read(io.BytesIO(content), encoding=encoding)
+        frame, _ = read(io.BytesIO(content), encoding=encoding, disable_datetime_conversion=True)
     if len(frame) < (about.number_rows or 0):
         raise InputError(f"The file has {len(frame):,} of its {about.number_rows:,} rows.")
+    for name in frame.select_dtypes("number"):
+        if about.readstat_variable_types[name] == "float":
+            # So that a 32-bit 0.1 equals the 0.1 in an expression.
+            codes, distinct = pd.factorize(frame[name].astype("float32"), use_na_sentinel=False)
+            frame[name] = distinct.to_numpy().astype(str).astype(float)[codes]
+        frame[name] = _as_displayed(frame[name], kind, about.original_variable_types[name] or "")
     return frame, about.variable_value_labels
+
+
+def is_old_stata(content: bytes) -> bool:
+    return bool(
+        re.match(rb"<stata_dta><header><release>117|[\x68-\x73][\x01\x02]\x01\x00", content)
+    )
+
+
+def _as_displayed(column: pd.Series, kind: str, display: str) -> Any:
+    """Only its display format marks a number as a date or a duration."""
+    for pattern, origin, unit, step in _DISPLAYS[kind.split()[0]]:
+        if not re.fullmatch(pattern, display if kind == "Stata" else display.upper()):
+            continue
+        if unit == "W":  # Each of Stata's years has 52 weeks.
+            years = np.datetime64(origin, "Y") + (column // 52).to_numpy().astype("timedelta64[Y]")
+            return (years + (column % 52 * 7).to_numpy().astype("timedelta64[D]")).astype("M8[us]")
+        steps = (column * float(step)).round().where(lambda each: each.abs() < 9e18)
+        elapsed = steps.to_numpy().astype(f"timedelta64[{unit}]")
+        return (np.datetime64(origin) + elapsed).astype("datetime64[us]") if origin else elapsed
+    return column
 
 
 def read_spreadsheet(
@@ -102,8 +159,7 @@ def read_spreadsheet(
             raise InputError(f"The sheets {listing(best)} could each be the table. Set --sheet.")
         if len(book.sheet_names) > 1:
             notes.append(f"The table is the sheet {best[0]!r}.")
-        rows = _rows(book.get_sheet_by_name(best[0]))
-    top = -headers[best[0]][2]
+        rows, top = _rows(book.get_sheet_by_name(best[0]), -headers[best[0]][2])
     names = [str(int(c) if isinstance(c, float) and c.is_integer() else c) for c in rows[top]]
     return pd.DataFrame(rows[top + 1 :], range(top + 2, len(rows) + 1), names, dtype=object)
 
@@ -117,11 +173,17 @@ def _header(sheet: Any, expected: Sequence[str]) -> tuple[int, int, int]:
     return max(scores, default=(0, 0, 0))
 
 
-def _rows(sheet: Any) -> list[list[Any]]:
-    """A cell merged down a column, as a patient's id often is, belongs to each of its rows."""
-    rows = sheet.to_python(skip_empty_area=False)
+def _rows(sheet: Any, header: int) -> tuple[list[list[Any]], int]:
+    """The rows, and the last of the header's, which has the names under a merged heading."""
+    rows, last = sheet.to_python(skip_empty_area=False), header
     for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+        # A cell merged down a column, as a patient's id often is, belongs to each of its rows.
         if left == right and top < len(rows) and left < len(rows[top]):
             for row in rows[top + 1 : bottom + 1]:
                 row[left] = rows[top][left]
-    return rows
+            if top <= header and rows[top][left] != "":
+                last = min(max(last, bottom), len(rows) - 1)
+    rows[last] = [
+        upper if name == "" else name for upper, name in zip(rows[header], rows[last], strict=True)
+    ]
+    return rows, last

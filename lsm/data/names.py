@@ -26,6 +26,11 @@ def find_column(name: str, columns: Iterable[str], role: str = "", fix: str = ""
     matches = [name] if name in known else [c for c in known if name_key(c) == name_key(name)]
     if len(matches) > 1:
         raise InputError(f"{name!r} could be any of the columns {listing(matches)}. Rename one.")
+    if not matches and name_key(f"{name} (2)") in map(name_key, known):
+        raise InputError(
+            f"More than one column is called {name!r}. Rename one, or pick one "
+            f"by its place, as in '{name} (2)'."
+        )
     if not matches:
         raise InputError(
             f"There is no column {name!r}{role}.{suggestion(name, known)} "

@@ -75,7 +75,7 @@ def gaps(visits: Visits) -> np.ndarray:
     """Time since the previous visit (in days, for dates), and zero at a first visit."""
     elapsed = visits.table[visits.schema.time].diff()
     if visits.schema.dated:
-        elapsed = elapsed / pd.Timedelta(days=1)
+        elapsed = elapsed / np.timedelta64(1, "D")
     return np.where(first_visits(visits), 0.0, elapsed.to_numpy(dtype=float))
 
 
@@ -112,8 +112,10 @@ def numbers(visits: Visits, name: str) -> np.ndarray:
     """Any column as floats. Dates count days from 1970."""
     column = visits.table[find_column(name, visits.table)]
     if column.name == visits.schema.time and visits.schema.dated:
-        return ((column - pd.Timestamp(0)) / pd.Timedelta(days=1)).to_numpy(dtype=float)
-    return cells.require_numbers(column, cells.to_numbers(column, None, set()))
+        return ((column - np.datetime64(0, "s")) / np.timedelta64(1, "D")).to_numpy(dtype=float)
+    # Other columns were left as text if the table's decimal mark did not settle them.
+    marks = set() if column.name in visits.schema.columns else {".", ","}
+    return cells.require_numbers(column, cells.to_numbers(column, None, marks))
 
 
 def values(visits: Visits, variable: Variable) -> np.ndarray:

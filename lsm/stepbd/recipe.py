@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lsm.data import cells, dates, files
+from lsm.data import cells, files
 from lsm.data import visits as table
+from lsm.data.encodings import check_guess
+from lsm.data.missing import blank_codes
 from lsm.data.names import find_column
 from lsm.data.reading import read_visits
+from lsm.data.times import read_times
 from lsm.data.visits import Visits, require_visits
 from lsm.errors import InputError, check_choice, listing, suggestion
 from lsm.studies.bipolar import doses
@@ -42,18 +45,29 @@ def read(
         options: For `lsm.read_visits`.
     """
     check_choice("no_drug", no_drug, ("treatment", "blank"))
-    # Any label will do until the records have been matched to the checked patients and times.
-    found = read_visits(
-        _with_placeholder(visits, patient, time, options), patient=patient, time=time, **options
+    name, encoding = options.pop("treatment", "treatment"), options.pop("encoding", None)
+    notes: list[str] = []
+    raw = files.read_cells(visits, [patient, time], notes, encoding, options.pop("sheet", None))
+    if name in raw.cells:
+        raise InputError(f"The visits already have a column {name!r}. Drop it, or rename it.")
+    # Empty rows keep the file's row numbers in any error.
+    frame = raw.cells.reindex(range(1, max(raw.cells.index, default=0) + 1))
+    found = read_visits(frame, patient=patient, time=time, treatment=None, **options)
+    for column in found.schema.columns:
+        check_guess(found.table[column], raw.guess)
+    raw = files.read_cells(medications, [patient, time, drug, dose], notes, encoding)
+    records = pd.DataFrame(
+        {
+            each: cells.clean(raw.cells[find_column(each, raw.cells, " in the medications")])
+            for each in (patient, time, drug, dose)
+        }
+    ).dropna(how="all")
+    for column in records:
+        check_guess(records[column], raw.guess)
+    counts, _ = blank_codes(
+        records, found.schema.missing, (patient, time), options.get("decimal"), {}
     )
-    raw = files.read_cells(medications, [patient, time, drug, dose], [], options.get("encoding"))
-    columns = {
-        name: find_column(name, raw.cells, " in the medications")
-        for name in (patient, time, drug, dose)
-    }
-    records = pd.DataFrame({k: cells.clean(raw.cells[v]) for k, v in columns.items()}).dropna(
-        how="all"
-    )
+    notes += [*found.notes, *(f"In the medications: {note}" for note in counts)]
     visit = _visit_of(records, found, options)
     levels = _levels(
         records[drug], records[dose], visit, len(found), _known(drugs), ignore, options
@@ -71,32 +85,21 @@ def read(
     present = tuple(each for each in (*doses.TREATMENTS, doses.NO_DRUG) if each in given)
     if not present:
         raise InputError("No visit has a known treatment. Check the medication records.")
-    column = {str(found.schema.treatment): pd.Series(given, found.table.index, object)}
-    schema = replace(found.schema, treatments=present)
-    return Visits(found.table.assign(**column), schema, found.notes, tuple(warnings))
-
-
-def _with_placeholder(source: files.Source, patient: str, time: str, options: Any) -> pd.DataFrame:
-    reading = (options.pop(name, None) for name in ("encoding", "sheet"))
-    frame = files.read_cells(source, [patient, time], [], *reading).cells
-    name = options.setdefault("treatment", "treatment")
-    if name in frame:
-        raise InputError(f"The visits already have a column {name!r}. Drop it, or rename it.")
-    # Empty rows keep the file's row numbers in any error.
-    filled = frame.apply(cells.clean).notna().any(axis=1)
-    frame = frame.assign(**{name: np.where(filled, doses.NO_DRUG, None)})  # type: ignore[call-overload]
-    return frame.reindex(range(1, max(frame.index, default=0) + 1))
+    treated = found.table.assign(**{name: pd.Series(given, found.table.index, object)})
+    schema = replace(found.schema, treatment=name, treatments=present)
+    return Visits(treated, schema, tuple(dict.fromkeys(notes)), tuple(warnings))
 
 
 def _visit_of(records: pd.DataFrame, visits: Visits, options: Any) -> np.ndarray:
     """The position of each record's visit."""
     patient, time = visits.schema.patient, visits.schema.time
-    if visits.schema.dated:
-        times = dates.to_timestamps(records[time], options.get("dates"))
-    else:
-        times = cells.to_numbers(records[time], options.get("decimal"), set())
+    times = records[time]
+    if len(records):
+        times = read_times(
+            times, options.get("dates"), options.get("decimal"), set(), [], records[patient]
+        )
     ours, theirs = (
-        pd.MultiIndex.from_arrays([cells.map_cells(who, cells.label_key), when])
+        pd.MultiIndex.from_arrays([cells.map_cells(who, cells.patient_key), when])
         for who, when in ((visits.table[patient], visits.table[time]), (records[patient], times))
     )
     if ((found := ours.get_indexer(theirs)) < 0).any():

@@ -231,3 +231,18 @@ def test_the_fast_path_for_plain_numbers_changes_nothing(texts, decimal, elsewhe
     with mock.patch.object(cells, "_plain_numbers", return_value=None):
         np.testing.assert_array_equal(fast[0], cells.to_numbers(column, decimal, elsewhere))
         assert fast[1] == cells.decimal_marks([column])
+
+
+def test_default_measures_leave_out_baseline_values_and_row_numbers():
+    frame = with_times([0, 1, 2] * 4).assign(patient=np.arange(12) // 3, x=[1, 5, 2] * 4)
+    frame = frame.assign(age=frame.patient + 40, row=range(1, 13), X=range(30, 6, -2))
+    visits = lsm.read_visits(frame.assign(tags=[["a"]] * 12))
+    assert [measure.name for measure in visits.schema.measures] == ["x"]
+    assert "never change within a patient: 'age'" in visits.notes[0]
+
+
+def test_a_copy_may_differ_in_its_row_number_but_not_in_another_number():
+    frame = with_times([0, 1, 1]).assign(X=[1, 2, 3])
+    assert "in the columns in use: 3" in lsm.read_visits(frame).warnings[0]
+    with pytest.raises(lsm.InputError, match="--ties"):
+        lsm.read_visits(frame.assign(cost=[1, 5, 7]), measures=["x"])

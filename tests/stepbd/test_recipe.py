@@ -75,3 +75,13 @@ def test_the_utility_scales_each_score_from_zero_to_one():
     assert stepbd.utility(read(), ranges={"sumd": (0, 22)}) == "2 - next.sumd / 22 - next.summ / 4"
     with pytest.raises(lsm.InputError, match="within its range"):
         stepbd.utility(read(), ranges={"sumd": (0, 5)})
+
+
+def test_the_encoding_and_missing_codes_hold_for_the_medications(tmp_path):
+    text = "patient,time,drug,dose\n007,0,литий,900\n007,10,литий,999\n"
+    (path := tmp_path / "m.csv").write_bytes(text.encode("cp1251"))
+    options = {"drugs": {"литий": ("M", 800, 1000)}, "missing": 999}
+    found = stepbd.read(VISITS, path, encoding="cp1251", **options)
+    assert found.table.treatment.tolist() == ["medium M", None, "no drug"]
+    with pytest.raises(lsm.InputError, match="--encoding"):
+        stepbd.read(VISITS, path, **options)

@@ -21,7 +21,7 @@ from lsm.core.regime.state import Encoder, State
 from lsm.core.regime.utility import Utility
 from lsm.core.regime.values import ValueFeatures
 from lsm.core.regime.weights import gap_weights
-from lsm.data.cells import label_key
+from lsm.data.cells import patient_key
 from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.procedures.analysis.settings import Settings
@@ -106,9 +106,9 @@ class Problem:
     def source(self) -> BeliefSource | None:
         if self.fit is None or self.fit.states == 1:
             return None
-        places = {label_key(label): row for row, label in enumerate(self.visits.patients)}
+        places = {patient_key(label): row for row, label in enumerate(self.visits.patients)}
         rows = [
-            places.setdefault(label_key(label), len(places)) for label in self.fit.visits.patients
+            places.setdefault(patient_key(label), len(places)) for label in self.fit.visits.patients
         ]
         panel = jax.device_put(self.fit.panel_of(self.visits))
         return BeliefSource(self.fit.model, panel, self.fit.information, np.array(rows))

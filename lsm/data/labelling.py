@@ -1,0 +1,87 @@
+"""Checks that two labels are not merged, and one is not split, by how they are written."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+
+import pandas as pd
+
+from lsm.data import cells
+from lsm.errors import listing
+
+
+def resolve_thousands(
+    column: pd.Series, marks: set[str], known: Sequence[cells.Label]
+) -> pd.Series:
+    """Respell a label such as `1,000` where it could be another label, 1 or 1000."""
+    distinct = column.dropna().unique()
+    unsure = [
+        cell
+        for cell in distinct
+        if cells.AMBIGUOUS.fullmatch(cell if isinstance(cell, str) else "")
+    ]
+    if not unsure:
+        return column
+    marks = marks if len(marks) == 1 else cells.decimal_marks([column])
+    others = {cells.label_key(each): each for each in (*known, *distinct) if each not in unsure}
+    spelling = {}
+    for cell in (cell for cell in unsure if cell not in known):
+        mark, small, large = (
+            cell[-4],
+            cells.label_key(cell.replace(",", ".")),
+            cell[:-4] + cell[-3:],
+        )
+        if len(marks) != 1 and (large in others or (small in others and mark == ",")):
+            raise cells.cell_error(column, (column == cell).to_numpy(), cells.ASK_DECIMAL)
+        if len(marks) == 1 and (small in others or large in others):
+            spelling[cell] = others.get(small, cell) if mark in marks else others.get(large, large)
+    return pd.Series(
+        cells.map_cells(column, lambda cell: spelling.get(cell, cell)),
+        column.index,
+        object,
+        column.name,
+    )
+
+
+def compare_spellings(
+    column: pd.Series, marks: set[str], notes: list[str], warnings: list[str]
+) -> None:
+    """Say which spellings count as one label, and which alike ones count as two."""
+    spellings, stems = defaultdict(list), defaultdict(list)
+    for label in sorted(column.dropna().unique(), key=cells.label_order):
+        spellings[cells.label_key(label)].append(label)
+    for key, same in spellings.items():
+        # Without spaces, end punctuation, or zeros that do not change an amount.
+        stem = re.sub(r"(?<![\d.,])0+(?=\.?\d)|\.0+(?!\d)|(?<=\.\d)0+(?!\d)|[ _]", "", key)
+        stems[stem.rstrip(".").strip(",;:!?'\"")].append(same[0])
+        if len(same) == 1:
+            continue
+        if marks == {"."} and all("," in str(label) for label in same):
+            problem = f"may or may not be the label {same[0]!r}. Spell them alike, or rename one."
+            raise cells.cell_error(column, (column == same[1]).to_numpy(), problem)
+        # Case alone tells apart short codes, such as the genotypes AA, Aa and aa.
+        (warnings if key.isalpha() and len(key) == 2 else notes).append(
+            f"{listing(same)} in {column.name!r} count as one label. If they differ, rename them."
+        )
+    for alike in (alike for alike in stems.values() if len(alike) > 1):
+        warnings.append(f"{listing(alike)} count as different labels. Is that a typo?")
+
+
+def covariate_family(column: pd.Series, warnings: list[str]) -> str:
+    """Numbers mixed with text must not become categories in silence."""
+    if cells.mostly_numbers(column):
+        return "gaussian"
+    numbers = cells.are_numbers(column)
+    if numbers.any():
+        text = ~numbers & column.notna().to_numpy()
+        fix = (
+            "Correct it, or declare it with --missing. If the cells are labels, add "
+            f"--covariate '{column.name}:categorical'."
+        )
+        # A laboratory's limit of detection, as against a band such as 5-10.
+        limit = column[text].astype(str).str.fullmatch(r"[<>≤≥]=? ?[\d.,]+").all()
+        error = cells.cell_error(column, text, f"is text among numbers. {fix}")
+        if limit:
+            raise error
+        warnings.append(f"{column.name!r} is read as categories. {error}")
+    return "categorical"

@@ -1,0 +1,202 @@
+"""A table on its way from raw cells to typed, sorted columns."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from lsm import limits
+from lsm.data import cells, encodings, files, labelling, rows
+from lsm.data.missing import Codes, Missing, blank_codes, parse_codes
+from lsm.data.names import find_column, name_key, tidy
+from lsm.data.ordering import declared_order, factor_levels
+from lsm.data.schema import Variable
+from lsm.data.times import read_times
+from lsm.data.visits import Visits
+from lsm.errors import InputError, check_choice, listing
+
+
+class Reader:
+    """Columns are first given roles. Only those with one decide anything, or cause an error."""
+
+    def __init__(
+        self,
+        source: files.Source | Visits,
+        keys: Sequence[str],
+        decimal: str | None,
+        encoding: str | None,
+        sheet: str | None,
+    ) -> None:
+        check_choice("decimal", decimal, (None, ".", ","))
+        self.notes: list[str] = []
+        self.warnings = list(source.warnings) if isinstance(source, Visits) else []
+        self.choice: list[str] = []  # The note on default measures follows the one on time.
+        self.roles: dict[str, str] = {}
+        self.marks: set[str] = set()
+        self.patient, self.time, self.decimal = keys[0], keys[1], decimal
+        self.from_file = isinstance(source, str | os.PathLike)
+        raw, labels, self.guess = (
+            files.Raw(source.table, {})
+            if isinstance(source, Visits)
+            else files.read_cells(source, keys, self.notes, encoding, sheet)
+        )
+        self.value_labels = {name_key(name): each for name, each in labels.items()}
+        self.declared = {name_key(name): factor_levels(raw[name]) for name in raw}
+        self.table = pd.DataFrame({name: cells.clean(raw[name]) for name in raw}).dropna(how="all")
+        self.claim(self.patient, "patient")
+        self.claim(self.time, "time")
+        if self.table.empty:
+            raise InputError("The table has a header but no visits.")
+        self.table = rows.fold_redcap(self.table, self.patient, self.time, self.notes)
+
+    def claim(self, name: str, role: str, fix: str = "") -> str:
+        """Give a column its role, under the spelling that the user asked for."""
+        if self.guess and not "".join(self.table).isascii():
+            fix += " If they look garbled, set --encoding."
+        found = find_column(name, self.table, f" to use as the {role}", fix)
+        if found in self.roles:
+            raise InputError(
+                f"Column {name!r} is named as the {self.roles[found]} and again as a {role}. "
+                "Give it one role."
+            )
+        self.table = self.table.rename(columns={found: name})
+        self.roles[name] = role
+        return name
+
+    def blank(self, missing: Missing, fitted: Codes = ()) -> Codes:
+        codes = fitted + parse_codes(missing, self.table)
+        keys = self.patient, self.time
+        notes, warnings = blank_codes(self.table, codes, keys, self.decimal, self.value_labels)
+        self.notes += notes
+        self.warnings += warnings
+        return codes
+
+    def use_value_labels(self, name: str, known: Sequence[cells.Label] = ()) -> None:
+        """Swap a column's codes for the file's labels, if each code has one of its own."""
+        labels = self.value_labels.get(name_key(name))
+        if not labels:
+            return
+        ordered = sorted(labels, key=cells.label_order)
+        by_code = {cells.label_key(code): tidy(labels[code]) for code in ordered}
+        column = self.table[name]
+        codes = set(map(cells.label_key, column.dropna().unique()))
+        named = {cells.label_key(by_code[code]) for code in codes if by_code.get(code)}
+        # A model that was fitted on the codes goes on reading codes.
+        if len(named) == len(codes) and (not known or named & set(map(cells.label_key, known))):
+            found = cells.map_cells(column, lambda code: by_code[cells.label_key(code)])
+            self.table[name] = pd.Series(found, column.index, dtype=object)
+            self.declared[name_key(name)] = [*by_code.values()]
+            self.notes.append(f"{name!r} is read by its value labels.")
+
+    def default_measures(self, skipped: Sequence[str]) -> list[Variable]:
+        table = self.table
+        free = [name for name in table if name not in (*self.roles, *skipped)]
+        numeric = [name for name in free if cells.mostly_numbers(table[name])]
+        numeric = [
+            n for n in numeric if name_key(n) != "treatment" and not rows.is_bookkeeping(table[n])
+        ] or numeric
+        patient = pd.factorize(table[self.patient])[0]
+        # With one visit each, nothing changes within a patient.
+        names = [name for name in numeric if _changes(table[name], patient)] or numeric
+        fixed = [name for name in numeric if name not in names]
+        unused = [name for name in table if name not in (*self.roles, *numeric)]
+        self.choice.append(
+            f"No measures were named, so these are Gaussian measures: {listing(names, 50)}."
+            + (
+                f" Left out, as they never change within a patient: {listing(fixed, 50)}."
+                if fixed
+                else ""
+            )
+            + (f" Not measures: {listing(unused)}." if unused else "")
+        )
+        return [Variable(self.claim(name, "measure")) for name in names]
+
+    def settle(self, variables: Sequence[Variable], order: str | None, ties: str) -> list[Variable]:
+        """Type every column and sort the rows. Returns the variables with their levels."""
+        check_choice("ties", ties, ("error", "first", "last"))
+        check_choice("dates", order, (None, "dmy", "mdy", "ymd"))
+        self._check_keys()
+        table, keys = self.table, (self.patient, self.time)
+        numeric = [self.time, *(v.name for v in variables if v.family != "categorical")]
+        self.marks = cells.decimal_marks(table[name] for name in numeric)
+        others = table.columns.difference([*self.roles])
+        self._question_points(numeric, others)
+        table[self.patient] = cells.labels(table[self.patient], from_file=self.from_file)
+        table[self.time] = read_times(
+            table[self.time], order, self.decimal, self.marks, self.notes, table[self.patient]
+        )
+        self.notes += self.choice
+        for variable in variables:
+            self._type(variable)
+        compared = [variable.name for variable in variables]
+        for name in others:
+            found = cells.to_numbers(table[name], self.decimal, self.marks)
+            if np.isfinite(found).sum() == table[name].count():
+                table[name] = found
+            # A utility may yet read a column of numbers.
+            compared += [name] * bool(
+                np.isfinite(found).any() and not rows.is_bookkeeping(table[name])
+            )
+        self.table = rows.sort_visits(table, keys, compared, ties, self.warnings)
+        return [
+            self._with_levels(v) if v.family == "categorical" and not v.levels else v
+            for v in variables
+        ]
+
+    def _check_keys(self) -> None:
+        if (empty := self.table[[*self.roles]].isna().all(axis=1)).any() and not empty.all():
+            numbers = listing(self.table.index[empty].tolist())
+            self.notes.append(f"Rows {numbers} are blank in every column in use, and are left out.")
+            self.table = self.table[~empty].copy()
+        for name in self.roles:
+            encodings.check_guess(self.table[name], self.guess)
+        for name in (self.patient, self.time):
+            if (blank := self.table[name].isna().to_numpy()).any():
+                problem = "cannot stand here: every visit needs a patient and a time."
+                raise cells.cell_error(
+                    self.table[name], blank, f"{problem} Fill it in, or delete the row."
+                )
+
+    def _question_points(self, numeric: Sequence[str], others: Sequence[str]) -> None:
+        if self.marks or self.decimal:
+            return
+        unsure = [name for name in numeric if cells.has_ambiguous(self.table[name])]
+        if unsure and "," in cells.decimal_marks(self.table[name] for name in others):
+            self.warnings.append(
+                f"A point in {listing(unsure)} is read as a decimal mark, though other columns "
+                "have commas in numbers. If it marks thousands, set --decimal to ','."
+            )
+
+    def _type(self, variable: Variable) -> None:
+        column = self.table[variable.name]
+        if variable.family == "categorical":
+            marks = {self.decimal} if self.decimal else self.marks
+            column = labelling.resolve_thousands(column, marks, variable.levels)
+            self.table[variable.name] = column = cells.labels(column, from_file=self.from_file)
+            labelling.compare_spellings(column, marks, self.notes, self.warnings)
+            return
+        found = cells.to_numbers(column, self.decimal, self.marks)
+        if variable.family == "bernoulli":
+            found = cells.with_yes_and_no(column, found)
+        self.table[variable.name] = cells.require_numbers(column, found)
+
+    def _with_levels(self, variable: Variable) -> Variable:
+        levels = cells.distinct_labels(self.table[name := variable.name])
+        treatment = self.roles[name] == "treatment"
+        if not levels:
+            fix = "Name another, or set --no-treatment." if treatment else "Leave it out."
+            raise InputError(f"Column {name!r} is blank throughout. {fix}")
+        if treatment:
+            limits.check(len(levels), limits.TREATMENTS, "treatments", "Group doses into bands.")
+        limits.check(len(levels), limits.LEVELS, f"levels of {name!r}", "Merge some.")
+        order = declared_order(levels, self.declared[name_key(name)])
+        return replace(variable, levels=levels, declared_order=order)
+
+
+def _changes(column: pd.Series, patient: np.ndarray) -> bool:
+    """Whether some patient has two values. The first rows usually tell."""
+    return any(
+        (column.iloc[:stop].groupby(patient[:stop]).nunique() > 1).any() for stop in (1000, None)
+    )
