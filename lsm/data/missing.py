@@ -46,7 +46,9 @@ def blank_codes(
 
     A code for all columns spares the `keys`, since there may be a patient 99 and a day 99.
     """
-    counts, notes, warnings = [], [], []
+    counts = []
+    notes: list[str] = []
+    warnings: list[str] = []
     for name in table if codes else ():
         own = {code for where, code in codes if name_key(where) == name_key(name)}
         shared = {code for where, code in codes if not where} - own
