@@ -16,7 +16,7 @@ import pandas as pd
 
 import lsm
 from benchmarks.markdown import markdown
-from lsm.data.sizes import reserve
+from lsm.core.panel.sizes import reserve
 from lsm.precision import in_float64
 from lsm.procedures.analysis.cautions import cautions, model_doubts
 from lsm.procedures.analysis.learning import learn

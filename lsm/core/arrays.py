@@ -1,44 +1,15 @@
-"""Formulas that run on JAX's arrays or on NumPy's.
+"""Formulas that serve both layers: traced by JAX in the core, and run by NumPy on saved results."""
 
-Arithmetic that takes less time than compiling it would is written against `namespace`. The table
-layer then runs it in NumPy, and the same code is traced under `jit`, `vmap` and `grad`.
-"""
-
-from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-T = TypeVar("T")
-Array: TypeAlias = jax.Array | np.ndarray
+AnyArray: TypeAlias = jax.Array | np.ndarray
 
 
-def namespace(*trees: Any) -> ModuleType:
-    """`jax.numpy` if any leaf is a JAX array, and otherwise `numpy`."""
-    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
-
-
-def constant(tree: T) -> T:
-    """The same values, with derivatives of zero."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
-
-
-def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
-    if namespace(state) is jnp:
-        return jax.lax.while_loop(unfinished, step, state)
-    while unfinished(state):
-        state = step(state)
-    return state
-
-
-def one_hot(positions: Any, size: int) -> Array:
-    """A position of -1 gives a row of zeros."""
-    xp = namespace(positions)
-    return 1.0 * (xp.asarray(positions)[..., None] == xp.arange(size).reshape(_last(positions)))
-
-
-def _last(leading: Any) -> tuple[int, ...]:
-    return (*[1] * np.ndim(leading), -1)
+def namespace(*arrays: Any) -> ModuleType:
+    """NumPy, unless JAX holds one of the arrays. NumPy keeps float64 and compiles nothing."""
+    return jnp if any(isinstance(each, jax.Array) for each in arrays) else np

@@ -1,6 +1,6 @@
 """A checked table of visits, sorted by patient and time."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -46,6 +46,19 @@ class Visits:
     @cached_property
     def patients(self) -> list[cells.Label]:
         return self.table[self.schema.patient][first_visits(self)].tolist()
+
+    def arrays(
+        self, measures: Sequence[Variable], rate_covariates: Sequence[Variable]
+    ) -> dict[str, np.ndarray]:
+        """Plain numbers with a row for each visit, for `lsm.core.make_panel`."""
+        baseline = baseline_covariates(self, [covariate.name for covariate in rate_covariates])
+        return {
+            "patient": patient_codes(self),
+            "gaps": gaps(self),
+            "treatment": treatment_codes(self),
+            "measures": np.column_stack([values(self, measure) for measure in measures]),
+            "covariates": np.column_stack([np.zeros((len(self), 0)), *baseline.values()]),
+        }
 
 
 def require_visits(visits: object) -> None:
@@ -146,6 +159,26 @@ def numeric_columns(visits: Visits, variable: Variable) -> dict[str, np.ndarray]
         name: np.where(np.isnan(found), np.nan, found == code)
         for code, name in enumerate(variable.regressors, 1)
     }
+
+
+def baseline_covariates(visits: Visits, names: Sequence[str]) -> dict[str, np.ndarray]:
+    """Each patient's values at the first visit, repeated at every visit."""
+    first, patient = first_visits(visits), patient_codes(visits)
+    variables = {variable.name: variable for variable in visits.schema.covariates}
+    baseline = {}
+    for name in names:
+        column = visits.table[name]
+        for label, found in numeric_columns(visits, variables[name]).items():
+            if (blank := first & np.isnan(found)).any():
+                problem = (
+                    "cannot stand at a first visit, because the rates depend on it. Fill it in."
+                )
+                raise cells.cell_error(column, blank, problem)
+            baseline[label] = found[first][patient]
+            if (changed := np.abs(found - baseline[label]) > 0).any():
+                problem = "differs from the patient's first visit. Rates take baseline values only."
+                raise cells.cell_error(column, changed, problem)
+    return baseline
 
 
 def with_keys(visits: Visits, columns: pd.DataFrame) -> pd.DataFrame:

@@ -15,12 +15,12 @@ from jaxtyping import Array, PRNGKeyArray
 from lsm.api.fit import Fit
 from lsm.core.chain.filtering import filter_beliefs
 from lsm.core.chain.online import Tracker, regressors
+from lsm.core.panel.sizes import pad
 from lsm.core.regime.propensity import Propensity
 from lsm.core.regime.state import Encoder, State
 from lsm.core.regime.utility import UtilityFunction
 from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
 from lsm.data import visits as table
-from lsm.data.panel import pad
 from lsm.errors import InputError
 from lsm.precision import in_float64, to_host
 from lsm.procedures.regimes.translation import Expression

@@ -12,10 +12,10 @@ from jaxtyping import Array
 
 from lsm.api.analysis import ESTIMATES
 from lsm.core.chain.filtering import filter_beliefs
+from lsm.core.panel.sizes import reserve
 from lsm.core.regime.state import State
 from lsm.core.simulate.scenario import AbstractScenario
 from lsm.core.simulate.simulator import Given, Stream, patient_keys
-from lsm.data.sizes import reserve
 from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.precision import in_float64, to_host

@@ -29,7 +29,9 @@ def members(kind):
     found = dict.fromkeys(getattr(kind, "_fields", ()))
     if dataclasses.is_dataclass(kind):
         found |= dict.fromkeys(field.name for field in dataclasses.fields(kind))
-    for name in set(dir(kind)) - set(dir(tuple)) - set(dir(ValueError)) - set(found):
+    for name in (
+        set(dir(kind)) - set(dir(tuple)) - set(dir(int)) - set(dir(ValueError)) - set(found)
+    ):
         static = inspect.getattr_static(kind, name, None)
         method = callable(getattr(kind, name, None)) and not isinstance(static, cached_property)
         found[name] = arguments(getattr(kind, name)) if method else None

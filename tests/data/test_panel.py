@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lsm
+from lsm.core.panel.packed import make_panel
 from lsm.data import visits as table
-from lsm.data.panel import make_panel
 
 
 def cohort(lengths, seed=0):

@@ -11,8 +11,8 @@ from scipy.linalg import expm
 
 import lsm
 from lsm import core
-from lsm.core.estimation.information import scores_and_information
-from lsm.data.sizes import reserve
+from lsm.core.estimation.information import observed_information
+from lsm.core.panel.sizes import reserve
 from tests.cohorts import generator
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -147,6 +147,11 @@ def test_later_visits_and_the_current_treatment_never_change_a_belief():
     before, after = (np.asarray(core.filter_beliefs(model, make(each))) for each in (frame, later))
     np.testing.assert_allclose(after[:3], before[:3], 0, 1e-14)
     assert np.abs(after[3] - before[3]).max() > 1e-3
+
+
+def scores_and_information(model, panel):
+    found = jax.jit(observed_information)(model, panel)
+    return found.scores, found.observed
 
 
 def test_scores_and_information_agree_with_finite_differences():

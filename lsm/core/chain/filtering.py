@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from lsm.core.chain.sharding import ShardedPanel
 from lsm.core.model.latent import Chain, LatentModel, by_visit, make_chain
-from lsm.data.panel import Panel
+from lsm.core.panel.records import Panel
 
 AnyPanel = Panel | ShardedPanel
 

@@ -11,7 +11,7 @@ from lsm.core.chain.filtering import condition, predict
 from lsm.core.chain.kernel import transition_matrices
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel
-from lsm.data.panel import Observations
+from lsm.core.panel.records import Observations
 from lsm.data.schema import Variable
 from lsm.procedures.latent.record import FittedModel
 

@@ -8,11 +8,13 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Bool, Int
 
-from lsm.data.panel import Observations, Panel, make_panel, pad, padded_size
-from lsm.data.sizes import reserve
-from lsm.data.visits import Visits, patient_codes
+from lsm.core.arrays import AnyArray
+from lsm.core.panel.layout import Layout
+from lsm.core.panel.packed import VisitTable, pack
+from lsm.core.panel.records import Observations, Panel
+from lsm.core.panel.sizes import pad, padded_size, reserve
 from lsm.errors import InputError
 
 _AXIS = "patients"
@@ -22,9 +24,9 @@ class ShardedPanel(eqx.Module):
     """Stands in for a `Panel` in the likelihood and the filter, with the same results."""
 
     parts: Panel  # Each array has a first axis for the devices.
-    position: Int[Array, " visits"]  # Where each visit is in the flattened parts.
-    present: Bool[Array, " visits"]
-    patient: Int[Array, " visits"]
+    position: Int[AnyArray, " visits"]  # Where each visit is in the flattened parts.
+    present: Bool[AnyArray, " visits"]
+    patient: Int[AnyArray, " visits"]
     patients: int = eqx.field(static=True)
     mesh: Mesh = eqx.field(static=True)
 
@@ -35,13 +37,10 @@ class ShardedPanel(eqx.Module):
         def on_one_device(shared: Any, part: Panel) -> Any:
             return function(eqx.combine(shared, rest), jax.tree.map(lambda leaf: leaf[0], part))
 
-        specs: Any = {
-            "in_specs": (PartitionSpec(), PartitionSpec(_AXIS)),
-            "out_specs": PartitionSpec(_AXIS),
-        }
-        found = jax.shard_map(on_one_device, mesh=self.mesh, check_vma=False, **specs)(
-            arrays, self.parts
-        )
+        whole, split = PartitionSpec(), PartitionSpec(_AXIS)
+        found = jax.shard_map(
+            on_one_device, mesh=self.mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+        )(arrays, self.parts)
         return jax.tree.map(lambda values: values[self.position], found)
 
 
@@ -61,38 +60,37 @@ def chosen_devices(devices: int | Sequence[Any]) -> list[Any]:
     )
 
 
-def shard_panel(visits: Visits, devices: int | Sequence[Any], **options: Any) -> ShardedPanel:
+def shard_panel(visits: VisitTable, devices: int | Sequence[Any], **options: Any) -> ShardedPanel:
     """Like `make_panel`, with about as many visits on each device."""
-    codes, targets = patient_codes(visits), chosen_devices(devices)
-    starts = np.searchsorted(codes, codes)
+    layout, targets = Layout.of(visits.schema, **options), chosen_devices(devices)
+    rows = visits.arrays(layout.measures, layout.rate_covariates)
+    codes = rows["patient"]
+    starts, patients = np.searchsorted(codes, codes), int(codes[-1]) + 1
     device = np.unique(starts * len(targets) // len(codes), return_inverse=True)[1]
-    groups = [replace(visits, table=visits.table[device == k]) for k in range(device.max() + 1)]
+    groups = [{name: rows[name][device == k] for name in rows} for k in range(device.max() + 1)]
     sizes: dict[str, int] = {}
     # The later sizes depend on the earlier ones, and the last pass has them all.
     for names in (("visits", "steps", "width"), ("groups", "lanes"), ()):
         with reserve(sizes) as needs:
-            panels = [make_panel(group, **options) for group in groups]
+            panels = [replace(pack(layout, **group), patients=patients) for group in groups]
         sizes |= {name: max(needs[name]) for name in names if needs[name]}
     mesh = Mesh(np.array(targets[: len(groups)]), (_AXIS,))
-    panels = [replace(each, patients=len(visits.patients)) for each in _equal_patterns(panels)]
-    parts = jax.tree.map(lambda *leaves: np.stack(leaves), *panels)
-    size, within = padded_size(visits), np.arange(len(codes)) - np.searchsorted(device, device)
-    arrays: Any = (
-        jax.device_put(parts, NamedSharding(mesh, PartitionSpec(_AXIS))),
-        pad(device * sizes["visits"] + within, size, sizes["visits"] - 1),
-        np.arange(size) < len(codes),
-        pad(codes.astype(np.int32), size),
-        len(visits.patients),
-        mesh,
+    parts = jax.tree.map(lambda *leaves: np.stack(leaves), *_equal_patterns(panels))
+    size, within = padded_size(codes), np.arange(len(codes)) - np.searchsorted(device, device)
+    return ShardedPanel(
+        parts=jax.device_put(parts, NamedSharding(mesh, PartitionSpec(_AXIS))),
+        position=pad(device * sizes["visits"] + within, size, sizes["visits"] - 1),
+        present=np.arange(size) < len(codes),
+        patient=pad(codes.astype(np.int32), size),
+        patients=patients,
+        mesh=mesh,
     )
-    return ShardedPanel(*arrays)
 
 
 def _equal_patterns(panels: list[Panel]) -> list[Panel]:
     def padded(data: Observations, block: int) -> Observations:
         most = max(len(panel.observations[block].patterns) for panel in panels)
-        patterns: Any = pad(np.asarray(data.patterns), most, True)
-        return replace(data, patterns=patterns)
+        return replace(data, patterns=pad(np.asarray(data.patterns), most, True))
 
     return [
         replace(panel, observations=tuple(padded(d, b) for b, d in enumerate(panel.observations)))

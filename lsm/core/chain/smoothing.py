@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 
 from lsm.core.chain.filtering import forward, predict
 from lsm.core.model.latent import LatentModel, by_visit, make_chain
-from lsm.data.panel import Panel
+from lsm.core.panel.records import Panel
 
 
 @eqx.filter_jit

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from lsm.core.model.latent import Chain, LatentModel, by_visit, make_chain
-from lsm.data.panel import Panel
+from lsm.core.panel.records import Panel
 
 
 @eqx.filter_jit

@@ -1,14 +1,11 @@
 """The curvature of the log-likelihood, and the variances that follow from it."""
 
-from dataclasses import dataclass
-from functools import cached_property
-
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from lsm.compiling import compiled
+from lsm.core.arrays import AnyArray, namespace
 from lsm.core.chain.filtering import AnyPanel, filter_beliefs, visit_log_likelihoods
 from lsm.core.model.latent import LatentModel
 from lsm.core.parameters import from_vector, to_vector
@@ -20,63 +17,67 @@ RIDGE = 1e-4
 WEAK = 1 / 5**2
 
 
-@compiled
-def scores_and_information(
-    model: LatentModel, panel: AnyPanel
-) -> tuple[Float[Array, "patients parameters"], Float[Array, "parameters parameters"]]:
+class Information(eqx.Module):
     """Each patient's score, and minus the Hessian of the log-likelihood, in the free parameters."""
+
+    scores: Float[AnyArray, "patients parameters"]
+    observed: Float[AnyArray, "parameters parameters"]
+
+    @property
+    def spectrum(self) -> tuple[AnyArray, AnyArray]:
+        """The eigenvalues, least first, and the eigenvectors, with the ridge."""
+        xp = namespace(self.observed)
+        return xp.linalg.eigh(self.observed + RIDGE * xp.eye(len(self.observed)))
+
+    @property
+    def influence(self) -> Float[AnyArray, "patients parameters"]:
+        """How far each patient moves the estimates."""
+        root = self.covariance_root(robust=False)
+        return self.scores @ (root @ root.T)
+
+    def covariance_root(self, robust: bool) -> Float[AnyArray, "parameters parameters"]:
+        """R such that R R' is the inverse information, or the patient-clustered sandwich.
+
+        Unidentified directions are held at their estimates.
+        """
+        xp = namespace(self.scores, self.observed)
+        if robust:
+            influence = self.influence
+            values, directions = xp.linalg.eigh(influence.T @ influence)
+            kept, power = values > 0, 0.5
+        else:
+            values, directions = self.spectrum
+            kept, power = values > WEAK / 4, -0.5
+        return directions * (kept * xp.where(kept, values, 1) ** power)[None]
+
+    def identifies(
+        self, gradients: Float[AnyArray, "quantities parameters"]
+    ) -> Bool[AnyArray, " quantities"]:
+        """Whether the data pin down each quantity, given its gradient in the free parameters."""
+        values, directions = self.spectrum
+        variance = (gradients @ directions) ** 2 @ (1 / values.clip(RIDGE))
+        return variance * WEAK <= (gradients**2).sum(axis=1)
+
+
+def observed_information(
+    model: LatentModel, panel: AnyPanel, weights: Float[AnyArray, " visits"] | None = None
+) -> Information:
+    """The scores and the information at `model`, with each visit counted `weights` times."""
 
     def total(vector: Array) -> tuple[Array, Array]:
         terms = visit_log_likelihoods(from_vector(model, vector), panel)
+        terms = terms if weights is None else terms * weights
         return terms.sum(), jax.ops.segment_sum(terms, panel.patient, panel.patients)
 
     vector = jnp.asarray(to_vector(model))
     _, along = jax.linearize(jax.grad(total, has_aux=True), vector)
     # One direction at a time, so that memory does not grow with the number of parameters.
     hessian, scores = jax.lax.map(along, jnp.eye(len(vector)))
-    return scores.T, -(hessian + hessian.T) / 2
+    return Information(scores.T, -(hessian + hessian.T) / 2)
 
 
-@dataclass(frozen=True, eq=False)
-class Information:
-    """The scores and observed information at a fit."""
-
-    scores: np.ndarray
-    observed: np.ndarray
-
-    @cached_property
-    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.linalg.eigh(self.observed + RIDGE * np.eye(len(self.observed)))
-
-    @cached_property
-    def _root(self) -> np.ndarray:
-        """A square root of the inverse. Unidentified directions are held at their estimates."""
-        values, directions = self.spectrum
-        kept = values > WEAK / 4
-        return directions * np.where(kept, 1 / np.sqrt(np.abs(values)), 0)
-
-    @cached_property
-    def influence(self) -> np.ndarray:
-        """How far each patient moves the estimates (patients x parameters)."""
-        return self.scores @ self._root @ self._root.T
-
-    def covariance_root(self, robust: bool) -> np.ndarray:
-        """R such that R R' is the inverse information, or the patient-clustered sandwich."""
-        if not robust:
-            return self._root
-        values, directions = np.linalg.eigh(self.influence.T @ self.influence)
-        return directions * np.sqrt(np.maximum(values, 0))
-
-    def identifies(self, gradients: np.ndarray) -> np.ndarray:
-        """Whether the data pin down each quantity, given its gradient in the free parameters."""
-        values, directions = self.spectrum
-        variance = np.square(gradients @ directions) @ (1 / np.maximum(values, RIDGE))
-        return variance * WEAK <= np.square(gradients).sum(axis=1)
-
-
-@compiled
 def belief_variances(
-    model: LatentModel, panel: AnyPanel, covariance_root: Float[Array, "parameters columns"]
+    model: LatentModel, panel: AnyPanel, covariance_root: Float[AnyArray, "parameters columns"]
 ) -> Float[Array, "visits states"]:
     """The delta-method variance of every belief (the paper's Lemma 5.1)."""
     beliefs, along = jax.linearize(
@@ -86,4 +87,4 @@ def belief_variances(
     def add(total: Array, column: Array) -> tuple[Array, None]:
         return total + along(column) ** 2, None
 
-    return jax.lax.scan(add, jnp.zeros_like(beliefs), covariance_root.T)[0]
+    return jax.lax.scan(add, jnp.zeros_like(beliefs), jnp.asarray(covariance_root).T)[0]

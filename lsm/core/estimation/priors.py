@@ -12,8 +12,8 @@ from lsm.core.model.emissions import Binomial, Categorical
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import Emission, LatentModel
 from lsm.core.model.rates import Rates
+from lsm.core.panel.records import Panel
 from lsm.core.parameters import from_vector, map_free, to_vector
-from lsm.data.panel import Panel
 
 # A move in a typical gap has a prior median of 0.08, and 95% of the mass from 0.002 to 4.
 LOG_RATE_MEAN, LOG_RATE_SD = -2.5, 2.0

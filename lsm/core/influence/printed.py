@@ -19,8 +19,8 @@ from lsm.core.bellman.solver import solve_bellman, with_constant
 from lsm.core.chain.filtering import filter_beliefs
 from lsm.core.influence.sandwich import BeliefSource
 from lsm.core.model.latent import LatentModel
+from lsm.core.panel.records import Panel
 from lsm.core.parameters import from_vector, to_vector
-from lsm.data.panel import Panel
 from lsm.precision import to_host
 from lsm.procedures.inference.intervals import Linearised
 

@@ -11,8 +11,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
+from lsm.core.panel.records import Observations
 from lsm.core.parameters import log_probabilities, to_contrasts
-from lsm.data.panel import Observations
 from lsm.data.schema import Variable
 
 

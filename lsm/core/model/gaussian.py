@@ -9,8 +9,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from lsm.core.panel.records import Observations
 from lsm.core.parameters import Fixed
-from lsm.data.panel import Observations
 from lsm.errors import InputError
 
 # Without a floor the likelihood is unbounded: a state can close in on one repeated value.

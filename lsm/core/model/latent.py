@@ -13,8 +13,8 @@ from lsm.core.chain.kernel import transition_matrices
 from lsm.core.model.emissions import AbstractEmission
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.rates import Rates
+from lsm.core.panel.records import Observations, Panel
 from lsm.core.parameters import contrasts, log_probabilities, map_free, to_contrasts
-from lsm.data.panel import Observations, Panel
 from lsm.errors import InputError
 
 Emission = Gaussian | AbstractEmission

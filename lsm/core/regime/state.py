@@ -7,8 +7,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from lsm.core.panel.sizes import pad, padded_size
 from lsm.data import visits as table
-from lsm.data.panel import pad, padded_size
 from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
 

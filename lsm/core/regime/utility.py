@@ -11,11 +11,11 @@ import pandas as pd
 from jaxtyping import Array
 
 from lsm.compiling import compiled
+from lsm.core.panel.sizes import pad
 from lsm.core.regime.state import State
 from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.data.expressions import parse
-from lsm.data.panel import pad
 from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from lsm.core.chain.filtering import filter_beliefs
+from lsm.core.panel.sizes import pad
 from lsm.core.regime.basis import expand
 from lsm.core.regime.policies import AbstractPolicy, policy_probabilities
 from lsm.core.regime.state import Encoder, State
-from lsm.data.panel import pad
 from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.procedures.analysis.settings import Settings

@@ -14,8 +14,8 @@ from lsm.core.bellman.decisions import Decisions
 from lsm.core.chain.filtering import filter_beliefs
 from lsm.core.influence.sandwich import BeliefSource, patient_parts
 from lsm.core.model.latent import LatentModel
+from lsm.core.panel.sizes import bucket
 from lsm.core.parameters import from_vector, to_vector
-from lsm.data.sizes import bucket
 from lsm.errors import InputError
 from lsm.precision import to_host
 from lsm.procedures.inference.intervals import Linearised

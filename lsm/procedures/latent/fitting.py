@@ -11,8 +11,8 @@ from lsm import limits
 from lsm.core.chain.filtering import run_filter
 from lsm.core.chain.sharding import shard_panel
 from lsm.core.model.latent import LatentModel
+from lsm.core.panel.records import Panel
 from lsm.core.parameters import to_vector
-from lsm.data.panel import Panel
 from lsm.data.visits import Visits, patient_codes, restricted, values
 from lsm.errors import InputError
 from lsm.precision import to_host

@@ -5,20 +5,19 @@ from typing import NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from lsm.compiling import compiled, meanwhile
-from lsm.core.chain.filtering import AnyPanel, run_filter, visit_log_likelihoods
-from lsm.core.estimation.information import RIDGE, WEAK, Information, scores_and_information
+from lsm.core.chain.filtering import AnyPanel, run_filter
+from lsm.core.estimation.convergence import TOLERANCE, Status, check_peak
+from lsm.core.estimation.information import RIDGE, Information, observed_information
+from lsm.core.estimation.maximum import climb_likelihood
 from lsm.core.model.latent import LatentModel
-from lsm.core.optimise import Minimum, minimise
+from lsm.core.optimise import Minimum
 from lsm.core.parameters import from_vector, to_vector
 from lsm.precision import to_host
 
-# A fit has converged when a Newton step would gain less log-likelihood than this.
-TOLERANCE = 1e-3
+_climb, _information = compiled(climb_likelihood), compiled(observed_information)
 _TRIAL_EVALUATIONS = 40
 _FINALISTS = 3
 _NEWTON_ROUNDS = 12
@@ -41,26 +40,6 @@ class Maximum(NamedTuple):
     finalists: tuple[float, ...]  # The log-likelihood that each full climb reached, best first.
 
 
-@compiled
-def _descend(
-    model: LatentModel,
-    panel: AnyPanel,
-    weights: Array,
-    scaling: Array,
-    limit: Array,
-    tolerance: Array,
-) -> Minimum:
-    """L-BFGS over steps from `model`, in coordinates that `scaling` makes roughly round."""
-    start = to_vector(model)
-
-    def loss(step: Array) -> Array:
-        vector = start + scaling @ step
-        terms = visit_log_likelihoods(from_vector(model, vector), panel)
-        return RIDGE * vector @ vector / 2 - weights @ terms
-
-    return minimise(loss, jnp.zeros_like(start), limit, tolerance)
-
-
 class Climber:
     def __init__(self, template: LatentModel, panel: AnyPanel, limit: int, seed: int) -> None:
         self.template, self.panel, self.limit = template, jax.device_put(panel), limit
@@ -71,15 +50,13 @@ class Climber:
         self, at: np.ndarray, weights: np.ndarray, scaling: np.ndarray, limit: int, tolerance: float
     ) -> Minimum:
         arguments = weights, scaling, np.asarray(limit), np.asarray(tolerance)
-        return to_host(_descend(from_vector(self.template, at), self.panel, *arguments))  # type: ignore[arg-type]
+        return to_host(_climb(from_vector(self.template, at), self.panel, *arguments))
 
     def step(self, climb: Climb, scaling: np.ndarray, limit: int, tolerance: float) -> Climb:
         limit = max(min(limit, self.limit - climb.evaluations), 1)
         found = self._run(climb.vector, self.weights, scaling, limit, tolerance)
         used = climb.evaluations + int(found.evaluations)
-        return Climb(
-            climb.vector + scaling @ found.point, float(found.value), used, bool(found.settled)
-        )
+        return Climb(found.point, float(found.value), used, bool(found.settled))
 
     def diagonal_scaling(self, vector: np.ndarray, floor: float) -> np.ndarray:
         """Visits' scores are uncorrelated, so sums with random signs estimate the information."""
@@ -103,29 +80,25 @@ class Climber:
         stalled = False
         for rounds_left in reversed(range(_NEWTON_ROUNDS)):
             model = from_vector(self.template, climb.vector)
-            information = Information(*to_host(scores_and_information(model, self.panel)))  # type: ignore[arg-type]
-            if not np.isfinite(information.observed).all():
-                blank = Information(*map(np.zeros_like, (information.scores, information.observed)))
+            information = to_host(_information(model, self.panel))
+            peak = check_peak(information, climb.vector)
+            if peak.status == Status.NOT_FINITE:
+                blank = jax.tree.map(np.zeros_like, information)
                 return climb, blank, "the curvature of the likelihood is not finite there"
-            values, directions = information.spectrum
-            gradient = information.scores.sum(axis=0) - RIDGE * climb.vector
-            gain = np.square(gradient @ directions) @ (1 / np.maximum(abs(values), RIDGE)) / 2
-            saddle = values[0] < -WEAK / 4
-            if gain < TOLERANCE and not saddle:
+            if peak.status == Status.CONVERGED:
                 return climb, information, None
             if climb.evaluations >= self.limit or not rounds_left:
                 break
-            scaling = directions / np.sqrt(np.maximum(abs(values), 10 * RIDGE))
-            if saddle and gain < TOLERANCE:
-                climb = climb._replace(vector=climb.vector + 0.1 * directions[:, 0])
+            climb = climb._replace(vector=peak.restart)
             slowed = to_vector(eqx.tree_at(lambda each: each.rates, model, model.rates.slowed()))
             # A leap along a flat ridge can end where the gradient is rounding error.
             if stalled and not np.array_equal(slowed, to_vector(model)):
                 climb, stalled = climb._replace(vector=slowed, loss=np.inf), False
                 continue
-            before, climb = climb.loss, self.step(climb, scaling, 200, 1e-7)
+            before, climb = climb.loss, self.step(climb, peak.scaling, 200, 1e-7)
             stalled = before - climb.loss < TOLERANCE
-        state = "it is not at a peak" if saddle else f"the log-likelihood could rise by {gain:.2g}"
+        state = f"the log-likelihood could rise by {peak.gain:.2g}"
+        state = "it is not at a peak" if peak.status == Status.SADDLE else state
         if climb.evaluations >= self.limit:
             state = f"it reached the cap of {self.limit:,} iterations, and {state}"
         return climb, information, state
@@ -171,7 +144,7 @@ def maximise(
             advance()
         return sorted((climb for climb in done if np.isfinite(climb.loss)), key=lambda c: c.loss)
 
-    later = [(step, starts[0], panel) for step in (run_filter, scores_and_information)]
+    later = [(step, starts[0], panel) for step in (run_filter, _information)]
     with meanwhile(*later * (len(starts) > 1)):
         finalists = ranked(ranked(starts, climber.trial)[:_FINALISTS], climber.finish)
     if not finalists:

@@ -7,11 +7,13 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from lsm.compiling import compiled
 from lsm.core.chain.filtering import filter_beliefs
 from lsm.core.estimation.information import Information, belief_variances
 from lsm.core.model.latent import LatentModel
+from lsm.core.panel.records import Panel
+from lsm.core.panel.sizes import padded_size
 from lsm.data.files import Source
-from lsm.data.panel import Panel, padded_size
 from lsm.data.reading import conform
 from lsm.data.visits import Visits, with_keys
 from lsm.errors import InputError, listing, with_warnings
@@ -116,8 +118,9 @@ class FittedModel:
         panel = self.panel_of(visits)
         columns = [state_columns("belief", filter_beliefs(self.model, panel))]
         if se:
-            root: Any = self.information.covariance_root(robust)
-            columns.append(state_columns("se", np.sqrt(belief_variances(self.model, panel, root))))
+            root = self.information.covariance_root(robust)
+            variances = compiled(belief_variances)(self.model, panel, root)
+            columns.append(state_columns("se", np.sqrt(variances)))
         return with_keys(visits, pd.concat(columns, axis=1).iloc[: len(visits)])
 
     @in_float64

@@ -13,7 +13,8 @@ from lsm.compiling import briefly
 from lsm.core.chain.filtering import forecast, forward
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel, by_visit, make_chain
-from lsm.data.panel import Blocks, Panel
+from lsm.core.panel.layout import Blocks
+from lsm.core.panel.records import Panel
 from lsm.errors import ResultWarning
 from lsm.precision import to_host
 

@@ -17,8 +17,8 @@ from lsm.core.chain.filtering import filter_beliefs, log_likelihood
 from lsm.core.estimation import priors
 from lsm.core.estimation.information import Information
 from lsm.core.model.latent import LatentModel
+from lsm.core.panel.records import Panel
 from lsm.core.parameters import from_vector, to_vector
-from lsm.data.panel import Panel
 from lsm.precision import to_host
 from lsm.procedures.latent.ordering import assignment
 

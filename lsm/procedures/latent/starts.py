@@ -10,9 +10,10 @@ from lsm.core.model.emissions import FAMILIES
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import Emission, LatentModel
 from lsm.core.model.rates import Rates
+from lsm.core.panel.records import Panel
+from lsm.core.panel.sizes import pad
 from lsm.data import visits as table
-from lsm.data.panel import Panel, baseline_covariates, pad
-from lsm.data.visits import Visits
+from lsm.data.visits import Visits, baseline_covariates
 from lsm.procedures.latent.ordering import order_for_moves
 from lsm.procedures.latent.structure import Structure
 

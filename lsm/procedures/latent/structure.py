@@ -10,12 +10,14 @@ import pandas as pd
 
 from lsm import limits
 from lsm.core.model.emissions import AbstractEmission
+from lsm.core.panel.layout import Blocks, default_blocks
+from lsm.core.panel.packed import make_panel
+from lsm.core.panel.records import Panel
 from lsm.data import cells
 from lsm.data import visits as table
 from lsm.data.names import find_column
-from lsm.data.panel import Blocks, Panel, baseline_covariates, default_blocks, make_panel
 from lsm.data.schema import Schema
-from lsm.data.visits import Visits
+from lsm.data.visits import Visits, baseline_covariates
 from lsm.errors import InputError, check_choice, check_whole, listing
 
 

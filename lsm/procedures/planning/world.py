@@ -17,13 +17,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from lsm.core.chain.kernel import transition_matrices
 from lsm.core.chain.online import Tracker, observation, regressors
 from lsm.core.model.latent import LatentModel
+from lsm.core.panel.records import Observations
+from lsm.core.panel.sizes import pad
 from lsm.core.regime.state import Encoder, State
 from lsm.core.regime.utility import UtilityFunction
 from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.data.expressions import parse
-from lsm.data.panel import Observations, baseline_covariates, pad
-from lsm.data.visits import Visits
+from lsm.data.visits import Visits, baseline_covariates
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.regimes.translation import Expression
 

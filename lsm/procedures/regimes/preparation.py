@@ -8,6 +8,7 @@ from scipy import special
 from lsm.compiling import compiled
 from lsm.core.bellman.decisions import Decisions
 from lsm.core.bellman.solver import AbstractValueModel
+from lsm.core.panel.sizes import pad
 from lsm.core.regime.basis import Basis
 from lsm.core.regime.propensity import Propensity
 from lsm.core.regime.state import State
@@ -17,7 +18,6 @@ from lsm.core.regime.weights import gap_weights
 from lsm.data import visits as table
 from lsm.data.cells import cell_error
 from lsm.data.names import find_column
-from lsm.data.panel import pad
 from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.precision import to_host

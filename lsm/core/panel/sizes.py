@@ -1,12 +1,20 @@
 """The sizes of padded arrays. Data sets with equal sizes share compiled code."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
 
 Needs = dict[str, list[int]]
 _RESERVED: ContextVar[tuple[Mapping[str, int], Needs]] = ContextVar("reserved")
+
+
+def pad(values: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
+    tail = np.full((size - len(values), *values.shape[1:]), fill, values.dtype)
+    return np.concatenate([values, tail])
 
 
 def bucket(size: int) -> int:
@@ -15,21 +23,22 @@ def bucket(size: int) -> int:
     return -(-int(size) // unit) * unit
 
 
-def _reserved(name: str, asked: int) -> int | None:
+def reserved(name: str, wanted: int) -> int | None:
+    """The size reserved under this name, if any. Records the one wanted."""
     sizes, needs = _RESERVED.get(({}, defaultdict(list)))
-    needs[name].append(int(asked))
+    needs[name].append(wanted)
     return sizes.get(name)
 
 
-def settled(name: str, wanted: int) -> int:
-    """The size reserved under this name, or else the one wanted."""
-    return _reserved(name, wanted) or wanted
-
-
-def room(name: str, needed: int) -> int:
+def capacity(name: str, needed: int) -> int:
     """The reserved size if it is enough, or else a bucket."""
-    size = _reserved(name, needed)
+    size = reserved(name, needed)
     return size if size is not None and size >= needed else bucket(needed)
+
+
+def padded_size(visits: Sized) -> int:
+    """The length of per-visit arrays. The last row is always padding."""
+    return capacity("visits", len(visits) + 1)
 
 
 @contextmanager

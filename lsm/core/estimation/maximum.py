@@ -1,0 +1,132 @@
+"""Maximum likelihood from a given start, as a pure function."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from lsm.core.arrays import AnyArray
+from lsm.core.chain.filtering import AnyPanel, visit_log_likelihoods
+from lsm.core.estimation.convergence import PeakCheck, Status, check_peak
+from lsm.core.estimation.information import RIDGE, Information, observed_information
+from lsm.core.model.latent import LatentModel
+from lsm.core.optimise import Minimum, minimise
+from lsm.core.parameters import from_vector, to_vector
+
+# Climbs alternate with exact Hessians. Each climb has this many evaluations, and this tolerance.
+ROUNDS, ROUND_EVALUATIONS, ROUND_TOLERANCE = 12, 200, 1e-7
+
+Weights = Float[AnyArray, " visits"]
+_Data = tuple[LatentModel, AnyPanel, Weights]
+
+
+class Maximum(eqx.Module):
+    """The result of `maximum_likelihood`. Use it only where it has `converged`."""
+
+    model: LatentModel
+    log_likelihood: Float[Array, ""]
+    information: Information
+    status: Int[Array, ""]  # A `Status`.
+
+    @property
+    def converged(self) -> Bool[Array, "..."]:
+        return self.status == Status.CONVERGED.value
+
+
+def penalised_loss(model: LatentModel, panel: AnyPanel, weights: Weights) -> Float[Array, ""]:
+    """What a fit minimises: the ridge, less the weighted log-likelihood."""
+    vector = to_vector(model)
+    return RIDGE * vector @ vector / 2 - visit_log_likelihoods(model, panel) @ weights
+
+
+def climb_likelihood(
+    start: LatentModel,
+    panel: AnyPanel,
+    weights: Weights,
+    scaling: Float[AnyArray, "parameters parameters"],
+    evaluations: ArrayLike,
+    tolerance: ArrayLike,
+) -> Minimum:
+    """L-BFGS in coordinates that `scaling` makes roughly round. Its point is in the parameters."""
+    origin = jnp.asarray(to_vector(start))
+
+    def loss(step: Array) -> Array:
+        return penalised_loss(from_vector(start, origin + scaling @ step), panel, weights)
+
+    found = minimise(loss, jnp.zeros_like(origin), evaluations, tolerance)
+    return found._replace(point=origin + scaling @ found.point)
+
+
+@eqx.filter_jit
+def maximum_likelihood(
+    start: LatentModel,
+    panel: AnyPanel,
+    *,
+    weights: Weights | None = None,
+    max_iterations: int = 2000,
+) -> Maximum:
+    """The maximum of the likelihood that `start` leads to (the paper's estimate of varrho).
+
+    Derivatives in the data and the weights come from the implicit function theorem, so they hold
+    only where the fit has converged. For a search from many starts, use `lsm.fit`.
+
+    Args:
+        start: It fixes the model's form, its units and the order of its states.
+        weights: How many times each visit counts, in the order of the panel's per-visit arrays.
+        max_iterations: The most evaluations of the likelihood.
+    """
+    weights = jnp.ones(len(panel.present)) if weights is None else jnp.asarray(weights, float)
+    vector, information, status = _solve((start, panel, weights), max_iterations)
+    model = from_vector(start, vector)
+    return Maximum(model, visit_log_likelihoods(model, panel) @ weights, information, status)
+
+
+@eqx.filter_custom_jvp
+def _solve(data: _Data, limit: int) -> tuple[Array, Information, Array]:
+    start, panel, weights = data
+
+    def climb(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        rounds, used, *_, peak = state
+        allowed = jnp.minimum(ROUND_EVALUATIONS, limit - used)
+        at = from_vector(start, peak.restart)
+        found = climb_likelihood(at, panel, weights, peak.scaling, allowed, ROUND_TOLERANCE)
+        information = observed_information(from_vector(start, found.point), panel, weights)
+        peak = check_peak(information, found.point)
+        status = jnp.where(jnp.isfinite(found.value), peak.status, Status.NOT_FINITE.value)
+        peak = peak._replace(status=status.astype(int))
+        return rounds + 1, used + found.evaluations, found.point, information, peak
+
+    def unfinished(status: Array) -> Array:
+        return (status != Status.CONVERGED.value) & (status != Status.NOT_FINITE.value)
+
+    def goes_on(state: tuple[Any, ...]) -> Array:
+        rounds, used, *_, peak = state
+        return unfinished(peak.status) & (rounds < ROUNDS) & (used < limit)
+
+    vector = jnp.asarray(to_vector(start), float)
+    identity, rising = jnp.eye(len(vector)), jnp.array(Status.STILL_RISING.value, int)
+    unknown = Information(jnp.zeros((panel.patients, len(vector))), 0 * identity)
+    first = 0, 0, vector, unknown, PeakCheck(rising, jnp.zeros(()), vector, identity)
+    _, used, vector, information, peak = jax.lax.while_loop(goes_on, climb, first)
+    capped = unfinished(peak.status) & (used >= limit)
+    return vector, information, jnp.where(capped, Status.ITERATION_CAP.value, peak.status)
+
+
+@_solve.def_jvp
+def _solve_jvp(primals: tuple[_Data, int], tangents: tuple[Any, None]) -> tuple[Any, Any]:
+    """The gradient is zero at the maximum, whatever the data."""
+    (data, limit), (change, _) = primals, tangents
+    vector, information, status = _solve(data, limit)
+
+    def gradient(data: _Data) -> Array:
+        return jax.grad(lambda at: penalised_loss(from_vector(data[0], at), *data[1:]))(vector)
+
+    def information_at(at: Array, data: _Data) -> Information:
+        return observed_information(from_vector(data[0], at), *data[1:])
+
+    hessian = information.observed + RIDGE * jnp.eye(len(vector))
+    moved = -jnp.linalg.solve(hessian, eqx.filter_jvp(gradient, (data,), (change,))[1])
+    bent = eqx.filter_jvp(information_at, (vector, data), (moved, change))[1]
+    return (vector, information, status), (moved, bent, None)

@@ -1,0 +1,131 @@
+"""A panel from a table of visits, packed on the host.
+
+Per-visit arrays follow the table's order and end in padding. Patients are laid end to end in lanes
+as long as the longest history, so one long history pads nobody else. Equal gaps share a matrix.
+"""
+
+import heapq
+from collections.abc import Sequence
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from lsm.core.panel.layout import Layout
+from lsm.core.panel.records import Observations, Panel, treatment_in_gap
+from lsm.core.panel.sizes import bucket, capacity, pad, padded_size, reserved
+from lsm.data.schema import Schema, Variable
+
+
+@runtime_checkable
+class VisitTable(Protocol):
+    """What the core needs of `lsm.Visits`."""
+
+    @property
+    def schema(self) -> Schema: ...
+
+    def arrays(
+        self, measures: Sequence[Variable], rate_covariates: Sequence[Variable]
+    ) -> dict[str, np.ndarray]:
+        """The arrays that `pack` takes, with a row for each visit."""
+
+
+def make_panel(
+    visits: VisitTable,
+    *,
+    blocks: Sequence[Sequence[str]] | None = None,
+    rate_covariates: Sequence[str] = (),
+) -> Panel:
+    """Arrays for a model with one emission for each block of measures.
+
+    By default the first block holds every Gaussian measure, and each other measure follows alone.
+    For a fitted model, `fit.panel` and `fit.panel_of(visits)` know its blocks and labels.
+    """
+    layout = Layout.of(visits.schema, blocks, rate_covariates)
+    return pack(layout, **visits.arrays(layout.measures, layout.rate_covariates))
+
+
+def pack(
+    layout: Layout,
+    patient: np.ndarray,
+    gaps: np.ndarray,
+    treatment: np.ndarray,
+    measures: np.ndarray,
+    covariates: np.ndarray,
+) -> Panel:
+    """From visits in order of patient and time. Blank measures are NaN, and treatments -1."""
+    size, first = padded_size(patient), np.diff(patient, prepend=-1) != 0
+    drivers = np.column_stack([treatment_in_gap(treatment, first), covariates])
+    grouped, group_drivers, gap_index = _group_gaps(drivers[~first], gaps[~first])
+    leading_gap = np.full(size, -1, np.int32)
+    leading_gap[np.flatnonzero(~first)] = gap_index
+    lane_visit, position = _lanes(np.flatnonzero(first), len(patient), size)
+    ends = np.cumsum([len(block) for block in layout.blocks])
+    blocks = np.hsplit(pad(measures, size, np.nan), ends[:-1])
+    return Panel(
+        observations=tuple(_observations(block, pad(first, size, True)) for block in blocks),
+        present=np.arange(size) < len(patient),
+        patient=pad(patient.astype(np.int32), size),
+        gaps=grouped,
+        treatment=group_drivers[:, 0].astype(np.int32),
+        covariates=group_drivers[:, 1:],
+        lane_visit=lane_visit,
+        lane_gap=leading_gap[lane_visit],
+        position=position,
+        patients=int(first.sum()),
+        treatments=len(layout.treatments),
+        layout=layout,
+    )
+
+
+def _observations(values: np.ndarray, first: np.ndarray) -> Observations:
+    observed = ~np.isnan(values)
+    # A visit with nothing observed is masked whole, so it needs no pattern of its own.
+    informative = observed | ~observed.any(axis=1, keepdims=True)
+    bits = informative @ (1 << np.arange(values.shape[1], dtype=np.int64))
+    _, examples, pattern = np.unique(bits, return_index=True, return_inverse=True)
+    return Observations.of(values, first, informative[examples], pattern.astype(np.int32))
+
+
+def _group_gaps(drivers: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Lay the distinct gaps of each rate matrix in rows of one width."""
+    if not len(gaps):
+        shape = capacity("groups", 1), reserved("width", 1) or 1
+        return np.zeros(shape), np.zeros((shape[0], drivers.shape[1])), np.zeros(0, int)
+    keys = np.column_stack([drivers, gaps])
+    order = np.lexsort(keys.T[::-1])
+    new = np.diff(keys[order], axis=0, prepend=np.nan) != 0
+    distinct = keys[order][new.any(axis=1)]
+    inverse = np.empty(len(keys), int)
+    inverse[order] = np.cumsum(new.any(axis=1)) - 1
+    matrix = np.cumsum(new[new.any(axis=1), :-1].any(axis=1)) - 1
+    counts = np.bincount(matrix)
+    # A row's matrix powers cost about as much as 32 of its gaps.
+    cheapest = min((2, 8, 32, 128, 512), key=lambda w: np.ceil(counts / w).sum() * (w + 32))
+    width = reserved("width", cheapest) or cheapest
+    rows = -(-counts // width)
+    rank = np.arange(len(distinct)) - (np.cumsum(counts) - counts)[matrix]
+    slot = (np.cumsum(rows) - rows)[matrix] * width + rank
+    grouped = np.zeros((capacity("groups", int(rows.sum())), width))
+    grouped.flat[slot] = distinct[:, -1]
+    group_drivers = np.tile(distinct[0, :-1], (len(grouped), 1))
+    group_drivers[slot // width] = distinct[:, :-1]
+    return grouped, group_drivers, slot[inverse]
+
+
+def _lanes(starts: np.ndarray, visits: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Place the longest history first, each in the lane with most room."""
+    lengths = np.diff(starts, append=visits)
+    steps = capacity("steps", int(lengths.max()))
+    lanes = [(0, lane) for lane in range(bucket(-(-size // steps)))]
+    places = np.empty((len(starts), 2), int)
+    for patient in np.argsort(-lengths, kind="stable").tolist():
+        if lanes[0][0] + lengths[patient] > steps:
+            heapq.heappush(lanes, (0, len(lanes)))
+        places[patient] = used, lane = lanes[0]
+        heapq.heapreplace(lanes, (used + int(lengths[patient]), lane))
+    width = capacity("lanes", len(lanes))
+    step = np.arange(visits) + np.repeat(places[:, 0] - starts, lengths)
+    position = (step * width + np.repeat(places[:, 1], lengths)).astype(np.int32)
+    lane_visit = np.full((steps, width), size - 1, np.int32)
+    lane_visit.flat[position] = np.arange(visits)
+    return lane_visit, pad(position, size)

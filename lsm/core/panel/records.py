@@ -1,0 +1,81 @@
+"""The arrays that the likelihood reads.
+
+Per-visit arrays run through each patient's visits in turn. For the filter's scan the same visits
+are laid in lanes, which advance side by side, one visit at each step.
+"""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from lsm.core.arrays import AnyArray, namespace
+from lsm.core.panel.layout import Layout
+
+
+class Observations(eqx.Module):
+    """The measures of one emission. A missing cell holds some valid value, and is masked."""
+
+    values: Float[AnyArray, "visits measures"]
+    observed: Bool[AnyArray, "visits measures"]
+    previous: Float[AnyArray, "visits measures"]  # The latest earlier value, where `has_previous`.
+    has_previous: Bool[AnyArray, "visits measures"]
+    patterns: Bool[AnyArray, "patterns measures"]  # Has each row of `observed` with any value.
+    pattern: Int[AnyArray, " visits"]
+
+    @classmethod
+    def of(
+        cls,
+        values: Float[AnyArray, "visits measures"],
+        first: Bool[AnyArray, " visits"],
+        patterns: Bool[AnyArray, "patterns measures"],
+        pattern: Int[AnyArray, " visits"],
+    ) -> Self:
+        """From values with NaN for blanks. `first` marks the visits that nothing precedes."""
+        xp = namespace(values, first)
+        observed = ~xp.isnan(values)
+        known = xp.where(observed, values, 0)
+        valid = xp.take_along_axis(known, observed.argmax(axis=0)[None], axis=0)
+        previous, has_previous = latest_earlier(known, observed, first)
+        filled = xp.where(observed, known, valid)
+        return cls(filled, observed, previous, has_previous, patterns, pattern)
+
+
+class Panel(eqx.Module):
+    """Every patient's history (H), from `make_panel` or `panel_from_arrays`."""
+
+    observations: tuple[Observations, ...]
+    present: Bool[AnyArray, " visits"]  # False on padding.
+    patient: Int[AnyArray, " visits"]
+    # The gaps, in groups that share a rate matrix.
+    gaps: Float[AnyArray, "groups size"]
+    treatment: Int[AnyArray, " groups"]
+    covariates: Float[AnyArray, "groups covariates"]
+    # Each step of each lane has a visit, and the gap that leads to it: -1 starts a patient.
+    lane_visit: Int[AnyArray, "steps lanes"]
+    lane_gap: Int[AnyArray, "steps lanes"]
+    position: Int[AnyArray, " visits"]  # Where each visit is in the flattened lanes.
+    patients: int = eqx.field(static=True)
+    treatments: int = eqx.field(static=True)
+    layout: Layout | None = eqx.field(static=True, default=None)  # Arrays have no names.
+
+
+def latest_earlier(
+    values: AnyArray, known: Bool[AnyArray, "visits columns"], first: Bool[AnyArray, " visits"]
+) -> tuple[AnyArray, Bool[AnyArray, "visits columns"]]:
+    """At each visit, the patient's latest known value before it, and whether there is one."""
+    xp = namespace(values, known, first)
+    rows = xp.where(known | first[:, None], xp.arange(len(first))[:, None], 0)
+    rows = xp.roll(np.maximum.accumulate(rows) if xp is np else jax.lax.cummax(rows), 1, axis=0)
+    exists = xp.take_along_axis(known, rows, axis=0) & ~first[:, None]
+    return xp.where(exists, xp.take_along_axis(values, rows, axis=0), 0), exists
+
+
+def treatment_in_gap(
+    given: Int[AnyArray, " visits"], first: Bool[AnyArray, " visits"]
+) -> Int[AnyArray, " visits"]:
+    """The treatment through the gap before each visit. A blank (-1) continues the last known."""
+    latest, exists = latest_earlier(given[:, None], given[:, None] >= 0, first)
+    return namespace(latest).where(exists, latest, -1)[:, 0]

@@ -1,0 +1,129 @@
+"""A panel from arrays of patients x visits, such as a simulated cohort. JAX can trace it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from lsm.core.panel.records import Observations, Panel, treatment_in_gap
+from lsm.errors import InputError
+
+_GROUP_SIZE = 128  # Gaps that share one set of matrix powers.
+
+
+def panel_from_arrays(
+    measures: Sequence[ArrayLike],
+    gaps: ArrayLike,
+    treatment: ArrayLike,
+    *,
+    treatments: int,
+    present: ArrayLike | None = None,
+    rate_covariates: ArrayLike | None = None,
+    blanks: bool = True,
+) -> Panel:
+    """Like `make_panel`, under `jit`, `vmap` and `grad`.
+
+    Per-visit results have patients x visits rows, with each patient's visits in turn. A bad gap,
+    treatment or `present` is an error, or under `jit`, where none can be raised, gives NaN.
+
+    Args:
+        measures: For each emission, patients x visits, or patients x visits x columns. NaN is a
+            blank, and a categorical measure holds its level's position.
+        gaps: The positive time since the previous visit. The first column is not read.
+        treatment: The position of the treatment given at each visit. With -1, the last continues.
+        treatments: How many treatments there are.
+        present: False after a patient's last visit, where the other arrays are not read.
+        rate_covariates: Patients x covariates, or patients x visits x covariates. A visit's values
+            hold through the gap that follows it.
+        blanks: False promises that no measure is NaN, which is faster for several columns.
+    """
+    gap, given = jnp.asarray(gaps, float), jnp.asarray(treatment)
+    seen = jnp.ones(gap.shape, bool) if present is None else jnp.asarray(present, bool)
+    blocks = [jnp.atleast_3d(jnp.asarray(block, float)) for block in measures]
+    shapes = {gap.shape, given.shape, seen.shape, *(block.shape[:-1] for block in blocks)}
+    if len(shapes) > 1 or gap.ndim != 2 or not isinstance(measures, Sequence):
+        raise InputError(
+            "Give a list with an array of measures for each emission. Those, gaps, treatment and "
+            f"present must all be patients x visits, not {sorted(shapes)}."
+        )
+    (patients, visits), size = gap.shape, gap.size
+    after_gap = seen.at[:, 0].set(False).ravel()
+    gap = jnp.where(after_gap, _checked(gap, given, seen, treatments).ravel(), 0)
+    held = jnp.where(after_gap, treatment_in_gap(given.ravel().astype(int), ~after_gap), -1)
+    if rate_covariates is None:
+        grouped, held, slot = _group_by_treatment(gap, held, treatments)
+        covariates = jnp.zeros((len(held), 0))
+    else:
+        grouped, slot = gap[:, None], jnp.arange(size)
+        covariates = _covariates_in_gap(jnp.asarray(rate_covariates, float), seen)
+    lane_visit = np.arange(size).reshape(patients, visits).T
+    return Panel(
+        observations=tuple(_observations(block, seen, ~after_gap, blanks) for block in blocks),
+        present=seen.ravel(),
+        patient=np.repeat(np.arange(patients), visits),
+        gaps=grouped,
+        treatment=held,
+        covariates=covariates,
+        lane_visit=lane_visit,
+        lane_gap=jnp.where(after_gap, slot, -1)[lane_visit],
+        position=np.arange(size).reshape(visits, patients).T.ravel(),
+        patients=patients,
+        treatments=treatments,
+    )
+
+
+def _checked(gaps: Array, given: Array, present: Array, treatments: int) -> Array:
+    """The gaps, with NaN for a bad one: JAX would clamp an index, and give a plausible answer."""
+    known = (given >= -1) & (given < treatments) & (given % 1 == 0)
+    bad = present[:, 1:] & ~((gaps[:, 1:] > 0) & (known & present)[:, :-1])
+    if not isinstance(bad, jax.core.Tracer) and bad.any():
+        patient, visit = np.argwhere(bad)[0]
+        raise InputError(
+            f"The gap at [{patient}, {visit + 1}] must be positive, and follow a present visit "
+            f"whose treatment is a position from 0 to {treatments - 1}, or -1."
+        )
+    return gaps.at[:, 1:].add(jnp.where(bad, jnp.nan, 0))
+
+
+def _group_by_treatment(
+    gaps: Float[Array, " visits"], treatment: Int[Array, " visits"], treatments: int
+) -> tuple[Float[Array, "groups size"], Int[Array, " groups"], Int[Array, " visits"]]:
+    """The gaps in rows of one treatment, each row's treatment, and each gap's place."""
+    size, kind = min(_GROUP_SIZE, len(gaps)), treatment.clip(-1, treatments - 1) + 1
+    counts = jnp.cumsum(jax.nn.one_hot(kind, treatments + 1, dtype=int), axis=0)
+    rows = -(-counts[-1] // size)
+    slot = (rows.cumsum() - rows)[kind] * size + counts[jnp.arange(len(gaps)), kind] - 1
+    groups = len(gaps) // size + treatments + 1  # Each kind leaves at most one row part empty.
+    grouped = jnp.zeros(groups * size, gaps.dtype).at[slot].set(gaps).reshape(groups, size)
+    return grouped, jnp.zeros(groups, int).at[slot // size].set(kind - 1), slot
+
+
+def _covariates_in_gap(values: Array, present: Bool[Array, "patients visits"]) -> Array:
+    if values.shape[:-1] not in (present.shape[:1], present.shape):
+        raise InputError(f"rate_covariates must be patients [x visits] x columns: {values.shape}.")
+    earlier = values[:, None] if values.ndim == 2 else jnp.roll(values, 1, axis=1)
+    read = present.at[:, 0].set(False)[:, :, None]
+    return jnp.where(read, earlier, 0).reshape(present.size, -1)
+
+
+def _observations(block: Array, present: Array, first: Array, blanks: bool) -> Observations:
+    values = jnp.where(present[:, :, None], block, jnp.nan).reshape(present.size, -1)
+    (size, width), observed = values.shape, ~jnp.isnan(values)
+    # Which patterns of blanks occur is not known while tracing, so list all that could.
+    if width == 1 or not blanks:
+        patterns, pattern = jnp.ones((1, width), bool), jnp.zeros(size, int)
+    elif 2**width < size:
+        bits = 1 << jnp.arange(width)
+        patterns, pattern = (jnp.arange(2**width)[:, None] & bits[None]) > 0, observed @ bits
+    else:
+        patterns, pattern = observed, jnp.arange(size)
+    data = Observations.of(values, first, patterns, pattern)
+    if blanks:
+        return data
+    # A broken promise leaves its NaN in the likelihood.
+    seen = jnp.broadcast_to(present.reshape(-1, 1), values.shape)
+    return replace(data, values=jnp.where(seen, values, data.values), observed=seen)
