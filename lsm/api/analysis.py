@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import import_module
 
+import numpy as np
 import pandas as pd
 
 from lsm import limits
@@ -16,6 +17,7 @@ from lsm.core.regime.policies import AbstractPolicy
 from lsm.core.regime.state import Encoder, State
 from lsm.data.files import Source
 from lsm.data.reading import conform
+from lsm.data.schema import Schema
 from lsm.data.unlike import unlike_warnings
 from lsm.data.visits import Visits, with_keys
 from lsm.errors import InputError, check_whole, emit, with_warnings
@@ -41,6 +43,11 @@ from lsm.procedures.regimes.rules import Regime
 from lsm.storage import archive
 
 ESTIMATES = ("value", "observed_value", "gain", "optimal_value")
+
+
+def _by_treatment(prefix: str, values: np.ndarray, schema: Schema) -> pd.DataFrame:
+    order = schema.treatment_order
+    return pd.DataFrame({f"{prefix}_{schema.treatments[a]}": values[:, a] for a in order})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,13 +94,19 @@ class Analysis:
         return (self._learned - self._current_care).interval(self.settings.level)
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """What is worth knowing about the latent model, but is no reason to distrust it."""
+        return self.fit.notes if self.fit else ()
+
+    @property
     @in_float64
     def decisions(self) -> Decisions:
         """The analysed decisions as arrays, for the functions in `lsm.core`."""
         return self._problem.decisions
 
     def __repr__(self) -> str:
-        return with_warnings(self._headline(), self.warnings)
+        lines = [self._headline(), *(f"Note: {note}" for note in self.notes)]
+        return with_warnings("\n".join(lines), self.warnings)
 
     def _repr_html_(self) -> str:
         return import_module("lsm.report.page").card(self)
@@ -147,7 +160,7 @@ class Analysis:
             warnings.append(f"The analysis behind these recommendations {flaw}. See its warnings.")
         states = self._states(visits, warnings)
         chances = probabilities_of(self.regime, visits, states, self.settings)[: len(visits)]
-        table = pd.DataFrame(chances, columns=[f"probability_{t}" for t in schema.treatments])
+        table = _by_treatment("probability", chances, schema)
         table.insert(0, "recommended", [schema.treatments[best] for best in chances.argmax(axis=1)])
         if self.fit is not None:
             table = table.join(state_columns("belief", states.belief))
@@ -219,8 +232,7 @@ class Analysis:
         visits = self.visits if visits is None else conform(visits, self.visits.schema)
         models = self._problem.modelled_fit._models(draws)
         shares = bayesian.probability_best(self._problem, visits, models)
-        names = [f"best_{label}" for label in visits.schema.treatments]
-        return with_keys(visits, pd.DataFrame(shares, columns=names))
+        return with_keys(visits, _by_treatment("best", shares, visits.schema))
 
     @in_float64
     def compare(self, regimes: Mapping[str, Regime | AbstractPolicy]) -> Comparison:

@@ -140,4 +140,5 @@ class Fit(FittedModel):
     def _rows(self, parameter: str, robust: bool) -> pd.DataFrame:
         table = self.summary(robust=robust)
         rows = table[table.parameter == parameter].drop(columns=["parameter", "by"])
+        rows = rows if self.visits.schema.treated else rows.drop(columns="of")
         return rows.rename(columns={"of": "treatment"}).reset_index(drop=True).infer_objects()

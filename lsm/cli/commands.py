@@ -8,8 +8,15 @@ import typer
 from lsm import __version__
 from lsm.cli import cache
 from lsm.cli import options as o
+from lsm.cli.base import Command, help_width
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"terminal_width": help_width()},
+)
 _SCENARIO = "markov, dirichlet, noisy, null, sticky, stepbd, or the folder of a fitted model."
 
 
@@ -30,7 +37,7 @@ def root(
     cache.enable()
 
 
-@app.command()
+@app.command(cls=Command)
 def demo(out: o.Out = Path("lsm-demo")) -> None:
     """Run a whole analysis on simulated patients."""
     from lsm.cli import jobs
@@ -38,17 +45,20 @@ def demo(out: o.Out = Path("lsm-demo")) -> None:
     jobs.demo(out)
 
 
-@app.command()
+@app.command(cls=Command)
 def fit(
+    context: typer.Context,
     visits: o.VisitsFile,
     states: o.States,
     out: o.Out,
     patient: o.Patient = "patient",
     time: o.Time = "time",
     treatment: o.Treatment = "treatment",
+    no_treatment: o.NoTreatment = False,
     measure: o.Measures = None,
     covariate: o.Covariates = None,
     ties: o.Ties = "error",
+    missing: o.Missing = None,
     dates: o.Dates = None,
     decimal: o.Decimal = None,
     encoding: o.Encoding = None,
@@ -76,16 +86,18 @@ def fit(
     jobs.fit(given)
 
 
-@app.command("compare-states")
+@app.command("compare-states", cls=Command)
 def compare_states(
     visits: o.VisitsFile,
     states: o.StateCounts,
     patient: o.Patient = "patient",
     time: o.Time = "time",
     treatment: o.Treatment = "treatment",
+    no_treatment: o.NoTreatment = False,
     measure: o.Measures = None,
     covariate: o.Covariates = None,
     ties: o.Ties = "error",
+    missing: o.Missing = None,
     dates: o.Dates = None,
     decimal: o.Decimal = None,
     encoding: o.Encoding = None,
@@ -108,8 +120,9 @@ def compare_states(
     jobs.compare_states(given)
 
 
-@app.command()
+@app.command(cls=Command)
 def analyze(
+    context: typer.Context,
     visits: o.VisitsFile,
     states: o.States,
     utility: o.Utility,
@@ -119,9 +132,11 @@ def analyze(
     patient: o.Patient = "patient",
     time: o.Time = "time",
     treatment: o.Treatment = "treatment",
+    no_treatment: Annotated[bool, typer.Option("--no-treatment", hidden=True)] = False,
     measure: o.Measures = None,
     covariate: o.Covariates = None,
     ties: o.Ties = "error",
+    missing: o.Missing = None,
     dates: o.Dates = None,
     decimal: o.Decimal = None,
     encoding: o.Encoding = None,
@@ -162,12 +177,13 @@ def analyze(
     jobs.analyze(given)
 
 
-@app.command()
+@app.command(cls=Command)
 def recommend(
     result: Annotated[Path, typer.Argument(metavar="DIR", help="The folder from lsm analyze.")],
     visits: o.VisitsFile,
     bayes: o.ProbabilityBest = False,
     ties: o.Ties = None,
+    missing: o.Missing = None,
     dates: o.Dates = None,
     decimal: o.Decimal = None,
     encoding: o.Encoding = None,
@@ -180,7 +196,7 @@ def recommend(
     recommending.recommend(**given)
 
 
-@app.command()
+@app.command(cls=Command)
 def simulate(
     scenario: Annotated[str, typer.Argument(help=_SCENARIO)],
     patients: Annotated[int, typer.Option(metavar="N", help="The number of patients.")],
@@ -194,7 +210,7 @@ def simulate(
     simulations.simulate(scenario, patients, seed, out, force)
 
 
-@app.command()
+@app.command(cls=Command)
 def study(
     scenarios: Annotated[list[str], typer.Argument(metavar="SCENARIO...", help=_SCENARIO)],
     patients: Annotated[list[int], typer.Option(metavar="N", help="A sample size; repeatable.")],

@@ -1,8 +1,8 @@
 """What the commands that analyse visits do."""
 
-import json
 import re
 import textwrap
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -10,36 +10,38 @@ import numpy as np
 import pandas as pd
 
 import lsm
+from lsm import progress
 from lsm.cli.console import Options, pick, print_csv, say
+from lsm.cli.record import REPEAT_FOLDER, recorded
 from lsm.core.regime.utility import same_visit_columns
 from lsm.data import cells, files
 from lsm.data.expressions import parse
 from lsm.data.reading import conform
 from lsm.data.visits import Visits
-from lsm.errors import InputError, check_whole
+from lsm.errors import InputError, ResultWarning, check_whole
 from lsm.procedures.analysis.pipeline import make_settings, run
 from lsm.procedures.analysis.pooling import matching_sets
 from lsm.procedures.latent.meaning import beliefs_by, checked_names
 from lsm.report.figures import fit_of
-from lsm.report.folder import POSTERIOR, SIMULATED_VISITS, check_folder, write_folder
+from lsm.report.folder import write_folder
+from lsm.report.ownership import POSTERIOR, SIMULATED_VISITS, check_folder
 from lsm.report.page import Extras, tree_of
-
-
-def _recorded(given: Options) -> Options:
-    """The options that repeat the run, under their names on the command line."""
-    used = {k: v for k, v in given.items() if v is not None and v is not False and k != "out"}
-    return json.loads(json.dumps({k.replace("_", "-"): v for k, v in used.items()}, default=str))
+from lsm.storage.files import to_csv
 
 
 def _read(given: Options, other_roles: Iterable[str] = ()) -> Visits:
+    if given["no_treatment"] and (given["treatment"] != "treatment" or given["treatment_design"]):
+        raise InputError("--no-treatment cannot go with --treatment or --treatment-design.")
+    progress.stage("Reading the visits")
     visits = lsm.read_visits(
         given["visits"],
+        treatment=None if given["no_treatment"] else given["treatment"],
         measures=given["measure"] or None,
         covariates=list(
             dict.fromkeys([*(given["covariate"] or ()), *(given["rate_covariate"] or ())])
         ),
         exclude=[name for name in other_roles if name != "treatment"],
-        **pick(given, "patient time treatment ties dates decimal encoding sheet"),
+        **pick(given, "patient time ties missing dates decimal encoding sheet"),
     )
     say("", [f"Read {len(visits):,} visits of {len(visits.patients):,} patients.", *visits.notes])
     return visits
@@ -79,13 +81,16 @@ def _fit(visits: Visits, given: Options) -> tuple[lsm.Fit, Extras]:
         fitted = fitted.named(given["state_name"] or status)
     if given["bayes"] or given["draws"]:
         fitted = fitted.sample(**pick(given, "seed draws" if given["draws"] else "seed"))
-    return fitted, Extras(status, not given["aggregates_only"], options=_recorded(given))
+    return fitted, Extras(status, not given["aggregates_only"], False, *recorded(given))
 
 
 def _finish(
     out: Path, result: lsm.Fit | lsm.Analysis, extras: Extras, simulated: pd.DataFrame | None = None
 ) -> None:
+    progress.stage("Writing the report")
     write_folder(out, result, extras, simulated)
+    progress.finish()
+    say("Note: ", result.notes)
     say("Warning: ", result.warnings)
     print(fit_of(result)._headline())
     if isinstance(result, lsm.Analysis):
@@ -97,7 +102,7 @@ def _finish(
 
 
 def _check_out(given: Options) -> None:
-    check_folder(given["out"], (POSTERIOR,) if given["bayes"] or given["draws"] else ())
+    check_folder(given["out"], {POSTERIOR: b""} if given["bayes"] or given["draws"] else None)
 
 
 def fit(given: Options) -> None:
@@ -112,12 +117,11 @@ def compare_states(given: Options) -> None:
             raise InputError(f"--states must be like 1-5 or 2,4,6, not {given['states']!r}.")
         counts += range(int(ends[1]), int(ends[2] or ends[1]) + 1)
     visits = _read(given)
-    table = lsm.compare_states(visits, counts, folds=given["folds"], **_model(given))
-    say("Warning: ", visits.warnings)
-    say(
-        "Warning: ",
-        [f"A fit with {k} states did not converge." for k in table.states[~table.converged]],
-    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ResultWarning)
+        table = lsm.compare_states(visits, counts, folds=given["folds"], **_model(given))
+    progress.finish()
+    say("Warning: ", [str(each.message) for each in caught])
     print_csv(table)
 
 
@@ -139,6 +143,7 @@ def _scores(given: Options) -> dict[str, str]:
 
 def _completed(visits: Visits, scores: dict[str, str], given: Options) -> list[Visits]:
     if given["impute"] is not None:
+        progress.stage("Imputing")
         options = {"predictors": given["impute_from"] or (), "imputations": given["impute"]}
         return lsm.impute(visits, scores=scores, seed=given["seed"], **options)
     sets = []
@@ -166,6 +171,8 @@ def _feasible(entries: Iterable[str]) -> dict[str, str]:
 def analyze(given: Options) -> None:
     if (given["discount"] is None) != given["average"]:
         raise InputError("Choose one criterion: --discount G, or --average.")
+    if given["no_treatment"]:
+        raise InputError("A regime chooses among treatments. For a table with none, use lsm fit.")
     _check_out(given)
     scores = _scores(given)
     settings = make_settings(
@@ -187,11 +194,14 @@ def analyze(given: Options) -> None:
 
 
 def demo(out: Path) -> None:
-    check_folder(out, (SIMULATED_VISITS,))
-    say("", ["Simulating 200 patients with 5 hidden states and 3 treatments, and analysing them."])
+    check_folder(out)
+    say("", ["The demo analyses 200 simulated patients, with 5 hidden states and 3 treatments."])
+    progress.stage("Simulating the patients")
     table, utility = lsm.simulate("markov", patients=200), "2 - abs(next.x1) - abs(next.x3)"
+    check_folder(out, {SIMULATED_VISITS: to_csv(table).encode()})
     visits = lsm.read_visits(table, measures=["x1", "x2", "x3"])
     fitted = lsm.fit(visits, states=5)
     analysis = lsm.analyze(visits, fitted, utility=utility, criterion=lsm.Discounted(0.9))
     options = {"visits": SIMULATED_VISITS, "states": 5, "utility": utility, "discount": 0.9}
-    _finish(out, analysis, Extras(simulated=True, options=options), table)
+    extras = Extras(simulated=True, options=options, command=f"lsm demo --out {REPEAT_FOLDER}")
+    _finish(out, analysis, extras, table)

@@ -29,6 +29,7 @@ Seed = Annotated[int, typer.Option(metavar="S", help="The seed of every random c
 Patient = Annotated[str, data("The column of patient ids.", "COL")]
 Time = Annotated[str, data("The column of visit times or dates.", "COL")]
 Treatment = Annotated[str, data("The column of the treatment chosen at each visit.", "COL")]
+NoTreatment = Annotated[bool, option("Data", "The table has no treatment.", None, "--no-treatment")]
 Measures = Annotated[
     list[str] | None,
     data(
@@ -44,6 +45,12 @@ Covariates = Annotated[
 Ties = Annotated[
     Literal["error", "first", "last"] | None,
     data("What to do with different rows for one patient and time."),
+]
+Missing = Annotated[
+    list[str] | None,
+    data(
+        "A code for a missing value, such as -999, or COL=99 for one column; repeatable.", "VALUE"
+    ),
 ]
 Dates = Annotated[Literal["dmy", "mdy", "ymd"] | None, data("The order within dates, if unclear.")]
 Decimal = Annotated[str | None, data("The decimal mark, '.' or ',', if unclear.", "MARK")]
@@ -79,7 +86,9 @@ Basis = Annotated[Literal["linear", "quadratic", "radial"], regime("Of the value
 Method = Annotated[Literal["vlearning", "planning"], regime("How the regime is learned.")]
 Estimator = Annotated[
     Literal["weighted", "doubly-robust", "model"] | None,
-    regime("How it is valued. By default weighted for vlearning, and model for planning."),
+    regime(
+        "How it is valued: weighted (for vlearning), doubly-robust or model (for planning).", "NAME"
+    ),
 ]
 Propensity = Annotated[
     str | None, regime("The known probability of the treatment received.", "COL")

@@ -6,20 +6,24 @@ from typing import Any
 import pandas as pd
 
 import lsm
+from lsm import progress
 from lsm.cli.console import print_csv, say
 from lsm.data.reading import conform
 from lsm.errors import InputError
 
 
 def recommend(result: Path, visits: Path, bayes: bool, **reading: Any) -> None:
+    progress.stage("Reading the analysis and the visits")
     analysis = lsm.load(result)
     if not isinstance(analysis, lsm.Analysis):
         raise InputError(f"{result} holds a fitted model but no regime. Run lsm analyze first.")
     checked = conform(visits, analysis.visits.schema, **reading)
+    progress.stage("Recommending")
     table, warnings = analysis._recommend(checked)
     if bayes:
         table = pd.concat([table, analysis.probability_best(checked).iloc[:, 2:]], axis=1)
         warnings += analysis.fit.posterior.warnings  # type: ignore[union-attr]
+    progress.finish()
     say("", checked.notes)
     say("Warning: ", warnings)
     print_csv(table)

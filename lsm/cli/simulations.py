@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import lsm
+from lsm import progress
 from lsm.cli.console import Options, pick, say
 from lsm.core.bellman.criteria import Criterion
 from lsm.errors import InputError, listing
@@ -31,11 +32,13 @@ def _name(text: str) -> str:
 
 
 def simulate(scenario: str, patients: int, seed: int, out: Path, force: bool) -> None:
+    progress.stage("Simulating the patients")
     table = lsm.simulate(_source(scenario), patients=patients, seed=seed)
     content = to_csv(table).encode()
     if out.exists() and not (out.is_file() and (force or out.read_bytes() == content)):
         raise InputError(f"{out} exists. Choose another name, or replace a file with --force.")
     write_files({out: content})
+    progress.finish()
     say("", [f"Wrote {len(table):,} simulated visits of {patients:,} patients to {out}."])
 
 
@@ -50,6 +53,8 @@ def study(given: Options) -> None:
     options |= pick(given, "rollout_patients truth_patients")
     options |= {"criteria": criteria} if criteria else {}
     options |= {} if given["states"] is None else {"fit": {"states": given["states"]}}
+    progress.stage("Preparing the study")
     result = lsm.study(sources, methods=given["method"] or None, **options)
+    progress.finish()
     say("Warning: ", result.warnings)
     print(result._headline(), f"The tables are in {given['out']}", sep="\n\n")

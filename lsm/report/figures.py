@@ -16,15 +16,14 @@ from matplotlib.ticker import PercentFormatter
 
 from lsm.api.analysis import Analysis
 from lsm.data import visits as table
+from lsm.data.cells import Label
 from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.procedures.latent.record import FittedModel
 
 P = ParamSpec("P")
 WIDTH = 8.6
-BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#8a93a0"
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-_FEW = BLUE, "#e69f00", "#009e73", ORANGE, "#cc79a7", "#56b4e9", "#f0e442", "#333333"
+BLUE, GREY = "#0072b2", "#8a93a0"
 _STYLE: Any = {
     "text.parse_math": False,  # A label with dollar signs is still a label.
     "text.usetex": False,
@@ -64,12 +63,13 @@ def grid(count: int, across: int, height: float, **shared: Any) -> tuple[Figure,
     return figure, panels[:count]
 
 
-def colours(count: int) -> list[Any]:
-    if count <= len(_FEW):
-        return list(_FEW[:count])
-    if count <= 20:
-        return [matplotlib.colormaps["tab20"](index) for index in range(count)]
-    return list(matplotlib.colormaps["turbo"](np.linspace(0, 1, count)))
+def state_colours(count: int) -> list[Any]:
+    """Cool, where treatments are warm. Both run from light to dark, for colour-blind readers."""
+    return list(matplotlib.colormaps["YlGnBu"](np.linspace(0.35, 0.97, count)))
+
+
+def treatment_colours(count: int) -> list[Any]:
+    return list(matplotlib.colormaps["inferno"](np.linspace(0.88, 0.35, count)))
 
 
 def short(label: object, width: int = 24, lines: int = 1) -> str:
@@ -115,6 +115,26 @@ def fit_of(result: FittedModel | Analysis) -> FittedModel:
 
 def beliefs_of(result: FittedModel | Analysis) -> np.ndarray:
     return fit_of(result).beliefs(result.visits).iloc[:, 2:].to_numpy()
+
+
+def measure_columns(visits: Visits) -> dict[str, tuple[np.ndarray, bool]]:
+    """Each measure's values, or each level's indicator, and whether they are yes or no."""
+    found = {}
+    for measure in visits.schema.measures:
+        values = table.values(visits, measure)
+        if not measure.levels:
+            found[measure.name] = values, measure.family == "bernoulli"
+        for code in measure.level_order[len(measure.levels) == 2 :]:
+            indicator = np.where(np.isnan(values), np.nan, values == code)
+            found[f"{measure.name}={measure.levels[code]}"] = indicator, True
+    return found
+
+
+def shown_treatments(visits: Visits) -> tuple[list[Label], np.ndarray]:
+    """The labels in the order to show them, and each visit's place among them; -1 for a blank."""
+    order = visits.schema.treatment_order
+    places = np.append(np.argsort(order), -1)[table.treatment_codes(visits)]
+    return [visits.schema.treatments[position] for position in order], places
 
 
 def time_unit(visits: Visits) -> str:

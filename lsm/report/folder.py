@@ -2,31 +2,20 @@
 
 import json
 from contextlib import suppress
+from hashlib import sha256
 from pathlib import Path
 
 import pandas as pd
 
 from lsm.api.analysis import Analysis
-from lsm.api.loading import load
 from lsm.errors import InputError
 from lsm.procedures.latent.record import FittedModel
 from lsm.report.figures import fit_of
+from lsm.report.ownership import POSTERIOR, SIMULATED_VISITS, SUMMARY, check_folder, is_ours
 from lsm.report.page import Extras, parameters, render
 from lsm.report.summary import summary
 from lsm.storage import archive
-from lsm.storage.files import check_writable, to_csv, write_files
-
-SIMULATED_VISITS, POSTERIOR = "simulated_visits.csv", "posterior.csv"
-_FILES = ("summary.json", "beliefs.csv", "parameters.csv", "report.html")
-
-
-def check_folder(folder: Path, extra: tuple[str, ...] = ()) -> None:
-    """Refuse, before the work is done, a folder that cannot be written or holds others' files."""
-    check_writable(folder)
-    ours = archive.is_result(folder / archive.RESULT_FILE)
-    for path in (folder / name for name in (archive.RESULT_FILE, *_FILES, *extra)):
-        if path.is_dir() or (path.exists() and not ours):
-            raise InputError(f"{path} exists and is not from an earlier run. Choose another --out.")
+from lsm.storage.files import to_csv, write_files
 
 
 def write_folder(
@@ -44,32 +33,19 @@ def write_folder(
                 extras = extras._replace(posterior_value=result.posterior_value())
     else:
         beliefs = fit.beliefs()
-    texts = [
-        json.dumps(summary(result, extras), indent=2, allow_nan=False) + "\n",
-        to_csv(beliefs),
-        to_csv(parameters(result)),
-        render(result, extras),
-    ]
-    files = dict(zip(_FILES, texts, strict=True))
+    texts = {"beliefs.csv": to_csv(beliefs), "parameters.csv": to_csv(parameters(result))}
+    texts["report.html"] = render(result, extras)
     if simulated is not None:
-        files[SIMULATED_VISITS] = to_csv(simulated)
+        texts[SIMULATED_VISITS] = to_csv(simulated)
     if fit.posterior is not None:
-        files[POSTERIOR] = to_csv(fit.posterior.summary())
+        texts[POSTERIOR] = to_csv(fit.posterior.summary())
+    files = {name: text.encode(errors="backslashreplace") for name, text in texts.items()}
+    sums = {name: sha256(content).hexdigest() for name, content in files.items()}
+    about = json.dumps({**summary(result, extras), "sha256": sums}, indent=2, allow_nan=False)
+    files |= {archive.RESULT_FILE: archive.to_bytes(result), SUMMARY: f"{about}\n".encode()}
+    check_folder(folder, files)
     # An earlier run's posterior must not pass for this run's.
-    stale = fit.posterior is None and _has_posterior(folder / archive.RESULT_FILE)
-    check_folder(folder, tuple(files))
-    contents = {
-        folder / name: text.encode(errors="backslashreplace") for name, text in files.items()
-    }
-    write_files({folder / archive.RESULT_FILE: archive.to_bytes(result), **contents})
+    stale = POSTERIOR not in files and is_ours(folder / POSTERIOR)
+    write_files({folder / name: content for name, content in files.items()})
     if stale:
         (folder / POSTERIOR).unlink()
-
-
-def _has_posterior(saved: Path) -> bool:
-    if not saved.with_name(POSTERIOR).is_file():
-        return False
-    try:
-        return fit_of(load(saved)).posterior is not None
-    except InputError:
-        return False

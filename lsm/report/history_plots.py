@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from lsm.api.analysis import Analysis
 from lsm.data import visits as table
 from lsm.data.visits import Visits
-from lsm.errors import check_whole
+from lsm.errors import InputError, check_whole
 from lsm.procedures.latent.record import FittedModel
 from lsm.report import figures
 from lsm.report.figures import grid, styled
@@ -25,8 +25,10 @@ def histories(result: Visits | FittedModel | Analysis, *, patients: int = 20) ->
     """The treatments of some patients over time. With `patients=0`, their shares in everyone."""
     check_whole("patients", patients, 0, 200)
     visits = result if isinstance(result, Visits) else result.visits
-    labels, given = list(visits.schema.treatments), table.treatment_codes(visits)
-    fills = figures.colours(len(labels))
+    if not visits.schema.treated:
+        raise InputError("These visits have no treatment, so there are no histories to plot.")
+    labels, given = figures.shown_treatments(visits)
+    fills = figures.treatment_colours(len(labels))
     if (given[~table.last_visits(visits)] < 0).any():
         labels, fills = [*labels, "not recorded"], [*fills, "#dddddd"]
     chosen = figures.sample_rows(visits, patients) if patients else []
@@ -54,7 +56,7 @@ def beliefs(result: FittedModel | Analysis, *, patients: int = 6) -> Figure:
     """The probability of each state at some patients' visits. With `patients=0`, its mean."""
     check_whole("patients", patients, 0, 60)
     fit, visits, found = figures.fit_of(result), result.visits, figures.beliefs_of(result)
-    fills = figures.colours(fit.states)
+    fills = figures.state_colours(fit.states)
     chosen = figures.sample_rows(visits, patients) if patients else []
     figure, panels = grid(len(chosen) or 1, 3, 1.3 if patients else 2.2, sharey=True)
     if patients:

@@ -17,16 +17,12 @@ _MOST_PANELS = 24
 @styled
 def states(result: FittedModel | Analysis) -> Figure:
     """Each measure in each state: its mean, and the range of the middle 80% of visits."""
-    fit, beliefs, columns = fit_of(result), figures.beliefs_of(result), {}
-    for measure in result.visits.schema.measures:
-        yes_or_no = measure.family in ("bernoulli", "categorical")
-        for name, values in table.numeric_columns(result.visits, measure).items():
-            columns[name] = values, yes_or_no
-    shown = list(columns.items())[:_MOST_PANELS]
+    fit, beliefs = fit_of(result), figures.beliefs_of(result)
+    shown = list(figures.measure_columns(result.visits).items())[:_MOST_PANELS]
     figure, panels = grid(len(shown), 5, 0.7 + 0.26 * fit.states, sharey=True)
     for axes, (name, (values, yes_or_no)) in zip(panels, shown, strict=True):
         seen = ~np.isnan(values)
-        for state, colour in enumerate(figures.colours(fit.states)):
+        for state, colour in enumerate(figures.state_colours(fit.states)):
             weights = beliefs[seen, state] + 1e-300
             axes.plot(np.average(values[seen], weights=weights), state, "o", color=colour)
             if not yes_or_no:
@@ -42,13 +38,14 @@ def states(result: FittedModel | Analysis) -> Figure:
 
 
 def typical_moves(result: FittedModel | Analysis) -> tuple[float, np.ndarray]:
-    """The median gap, and each treatment's transition matrix over it."""
+    """The median gap, and each treatment's transition matrix over it, in the order to show them."""
     fit, gaps = fit_of(result), table.gaps(result.visits)
     gap, known = float(np.median(gaps[gaps > 0])), result.visits.schema
     rows = result.parameters() if isinstance(result, Analysis) else fit.summary()
     rates = np.zeros((len(known.treatments), fit.states, fit.states))
     for row in rows[rows.parameter == "rate"].itertuples():
-        rates[known.treatment_index(row.of), row.state - 1, row.to - 1] = row.estimate
+        position = known.treatment_index(row.of) if known.treated else 0
+        rates[known.treatment_order.index(position), row.state - 1, row.to - 1] = row.estimate
     return gap, expm(gap * (rates - np.eye(fit.states) * rates.sum(axis=2, keepdims=True)))
 
 
@@ -60,7 +57,8 @@ def transitions(result: FittedModel | Analysis) -> Figure:
     across = 5 if count <= 5 else 3 if count <= 9 else 2
     figure, panels = grid(len(moves), across, 0.45 + 0.24 * count, sharex=True, sharey=True)
     figure.set_figheight(figure.get_figheight() + 0.7)
-    for axes, label, matrix in zip(panels, result.visits.schema.treatments, moves, strict=True):
+    labels = figures.shown_treatments(result.visits)[0] if result.visits.schema.treated else [""]
+    for axes, label, matrix in zip(panels, labels, moves, strict=True):
         edges = np.arange(count + 1) - 0.5
         axes.pcolormesh(edges, edges, np.sqrt(matrix.clip(0)), cmap="Blues", vmin=0, vmax=1.1)
         for (start, end), chance in np.ndenumerate(matrix if count <= 12 else []):

@@ -16,6 +16,7 @@ from lsm.procedures.analysis.tree import Tree
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.latent.record import FittedModel
 from lsm.report import figures, plots, tables
+from lsm.report.repeat import python_code
 from lsm.storage.files import write_files
 
 _MARK = b'<meta name="generator" content="lsm">'
@@ -26,6 +27,7 @@ class Extras(NamedTuple):
     individuals: bool = True
     simulated: bool = False
     options: dict[str, Any] | None = None  # The command line's.
+    command: str | None = None  # That repeats the run.
     posterior_value: Estimate | None = None
 
 
@@ -68,29 +70,19 @@ def tree_of(analysis: Analysis) -> Tree | str:
         return str(error)
 
 
-def _technical(analysis: Analysis) -> list[str]:
-    """The warnings of converged fits, which belong with the diagnostics."""
-    fits = [each.fit for each in analysis._members if each.fit and each.fit.converged]
-    known = {text for fit in fits for text in fit.warnings if text not in fit.visits.warnings}
-    return [text for text in analysis.warnings if text in known]
-
-
 def render(result: FittedModel | Analysis, extras: Extras) -> str:
     analysis = result if isinstance(result, Analysis) else None
     fit = result.fit if isinstance(result, Analysis) else result
-    technical = _technical(analysis) if analysis is not None else []
     parts: dict[str, Any] = {
-        "cautions": sorted(
-            (each for each in result.warnings if each not in technical),
-            key=lambda each: each in result.visits.warnings,
-        ),
-        "technical": technical,
-        "settings": extras.options or tables.settings(result, fit),
+        "treated": result.visits.schema.treated,
+        "repeat": extras.command or python_code(result, fit),
         "unit": figures.time_unit(result.visits),
     }
     if analysis is not None:
         parts |= {"verdict": verdict(analysis), "tree": tree_of(analysis)}
-        parts["utility"] = tables.describe(analysis.settings.utility)
+        utility = analysis.settings.utility
+        name = getattr(utility, "__name__", type(utility).__name__)
+        parts["utility"] = utility if isinstance(utility, str) else f"your own {name}"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ResultWarning)  # The page shows them.
         if fit is not None:
@@ -132,12 +124,12 @@ def parameters(result: FittedModel | Analysis) -> pd.DataFrame:
 
 def write(result: FittedModel | Analysis, path: str | os.PathLike[str], extras: Extras) -> None:
     target = Path(path)
-    if target.exists() and not (target.is_file() and _is_report(target)):
+    if target.exists() and not (target.is_file() and is_report(target)):
         raise InputError(f"{target} exists and is not a report. Choose another name.")
     write_files({target: render(result, extras).encode(errors="backslashreplace")})
 
 
-def _is_report(path: Path) -> bool:
+def is_report(path: Path) -> bool:
     try:
         with path.open("rb") as file:
             return _MARK in file.read(500)

@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from lsm.api.analysis import Analysis
-from lsm.data.visits import treatment_codes
 from lsm.errors import InputError
 from lsm.precision import in_float64
 from lsm.procedures.analysis.tree import Tree
@@ -64,7 +63,7 @@ def tree(result: Tree | Analysis) -> Figure:
             text += f"{node.agreement:.0%} agree"
         else:
             text = short(node.question, 22, 4)
-        fill = "white" if node.question else "#dcecf7"
+        fill = "white" if node.question else "#fdeccf"
         box = {"boxstyle": "round,pad=0.35", "facecolor": fill, "edgecolor": GREY}
         axes.text(x, y, text, ha="center", va="center", size=8.5, bbox=box, in_layout=False)
     axes.set(xlim=(-0.45, columns - 0.5), ylim=(len(leaves) - 0.5, -0.5))
@@ -77,8 +76,8 @@ def tree(result: Tree | Analysis) -> Figure:
 def overlap(analysis: Analysis) -> Figure:
     """How often care and the regime give each treatment, and the weights of those that agree."""
     _require(analysis)
-    problem, labels = analysis._problem, analysis.visits.schema.treatments
-    chances, given = problem.probabilities(analysis.regime), treatment_codes(analysis.visits)
+    problem, (labels, given) = analysis._problem, figures.shown_treatments(analysis.visits)
+    chances = problem.probabilities(analysis.regime)[:, analysis.visits.schema.treatment_order]
     figure, (left, right) = grid(2, 2, max(2.0, 0.5 + 0.24 * len(labels)))
     care = np.bincount(given[given >= 0], minlength=len(labels)) / (given >= 0).sum()
     places = np.arange(len(labels))

@@ -40,5 +40,11 @@ def summary(result: FittedModel | Analysis, extras: Extras) -> dict[str, Any]:
             "divergences": fit.posterior.divergences,
             "value": extras.posterior_value and asdict(extras.posterior_value),
         }
-    notes = {"warnings": list(result.warnings), "notes": list(result.visits.notes)}
-    return {**found, **notes, "options": extras.options, "version": __version__}
+    notes = {"warnings": list(result.warnings), "notes": [*result.visits.notes, *result.notes]}
+    return {
+        **found,
+        **notes,
+        "options": extras.options,
+        "command": extras.command,
+        "version": __version__,
+    }

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from lsm.api.analysis import Analysis
-from lsm.data import visits as table
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.residuals import residual_checks
+from lsm.report.figures import measure_columns, shown_treatments
 
 _FLAWS = (
     "poor fit: wrong shape, and errors persist",
@@ -29,18 +29,17 @@ def _by_state(values: np.ndarray, beliefs: np.ndarray) -> np.ndarray:
 
 def states(result: FittedModel | Analysis, fit: FittedModel, beliefs: np.ndarray) -> pd.DataFrame:
     rows = {"Share of visits": [f"{share:.0%}" for share in beliefs.mean(axis=0)]}
-    for measure in result.visits.schema.measures:
-        for name, values in table.numeric_columns(result.visits, measure).items():
-            means = _by_state(values, beliefs)
-            if measure.family in ("bernoulli", "categorical"):
-                rows[f"Visits with {name}"] = [f"{mean:.0%}" for mean in means]
-            else:
-                rows[f"Mean {name}"] = [number(mean) for mean in means]
+    for name, (values, yes_or_no) in measure_columns(result.visits).items():
+        means = _by_state(values, beliefs)
+        if yes_or_no:
+            rows[f"Visits with {name}"] = [f"{mean:.0%}" for mean in means]
+        else:
+            rows[f"Mean {name}"] = [number(mean) for mean in means]
     return pd.DataFrame(rows, fit.state_names).T
 
 
 def choices(analysis: Analysis, fit: FittedModel, beliefs: np.ndarray) -> pd.DataFrame:
-    treatments, given = analysis.visits.schema.treatments, table.treatment_codes(analysis.visits)
+    treatments, given = shown_treatments(analysis.visits)
     chances = analysis.recommend().iloc[:, 3 : 3 + len(treatments)].to_numpy()
     rows = {}
     for code, label in enumerate(treatments):
@@ -53,9 +52,8 @@ def choices(analysis: Analysis, fit: FittedModel, beliefs: np.ndarray) -> pd.Dat
 def best(analysis: Analysis, fit: FittedModel, beliefs: np.ndarray) -> pd.DataFrame:
     shares = analysis.probability_best().iloc[:, 2:].to_numpy()
     rows = [[f"{mean:.0%}" for mean in _by_state(each, beliefs)] for each in shares.T]
-    return pd.DataFrame(rows, analysis.visits.schema.treatments, fit.state_names).rename_axis(
-        "Treatment"
-    )
+    treatments = pd.Index(shown_treatments(analysis.visits)[0], name="Treatment")
+    return pd.DataFrame(rows, treatments, fit.state_names)
 
 
 def status(means: pd.DataFrame, fit: FittedModel) -> pd.DataFrame:
@@ -71,7 +69,8 @@ def rates(parameters: pd.DataFrame, fit: FittedModel) -> pd.DataFrame:
         interval = f"{row['lower']:.2g} to {row['upper']:.2g}" if known else "no interval"
         move = f"{fit.state_names[row['state'] - 1]} \u2192 {fit.state_names[row['to'] - 1]}"
         middle = row["estimate" if "estimate" in row else "median"]
-        cells.setdefault(row["of"], {})[move] = f"{number(middle)} ({interval})"
+        column = row["of"] if fit.visits.schema.treated else "Rate"
+        cells.setdefault(column, {})[move] = f"{number(middle)} ({interval})"
     return pd.DataFrame(cells)
 
 
@@ -83,33 +82,3 @@ def diagnostics(result: FittedModel | Analysis, fit: FittedModel) -> pd.DataFram
         [found.misshapen & found.linked, found.misshapen, found.linked], _FLAWS, "fits"
     )
     return figures.assign(Verdict=verdict).rename_axis("Measure")
-
-
-def settings(result: FittedModel | Analysis, fit: FittedModel | None) -> dict[str, Any]:
-    """The arguments that repeat a run made in Python."""
-    schema = result.visits.schema
-    found: dict[str, Any] = {
-        **{role: getattr(schema, role) for role in ("patient", "time", "treatment", "ties")},
-        "measures": [each.written for each in schema.measures],
-        "covariates": [each.name for each in schema.covariates],
-    }
-    if fit is not None:
-        structure, moves = fit.structure, np.argwhere(fit.structure.allowed) + 1
-        same = "states", "lags", "covariance", "centre", "rate_covariates"
-        found |= {name: getattr(structure, name) for name in same}
-        every = len(moves) == fit.states * (fit.states - 1)
-        found["transitions"] = "all" if every else ", ".join(f"{a}>{b}" for a, b in moves)
-        found |= {"treatment_design": structure.effects, "emissions": list(structure.custom)}
-        found |= {f"{name} of the fit": value for name, value in fit.settings.items()}
-    if isinstance(result, Analysis):
-        found |= {name: describe(value) for name, value in vars(result.settings).items()}
-        found["imputations"] = len(result.imputations) or None
-    return {name: value for name, value in found.items() if value not in (None, [], (), "")}
-
-
-def describe(setting: Any) -> Any:
-    if isinstance(setting, dict):
-        return [f"{key}: {describe(value)}" for key, value in setting.items()]
-    if isinstance(setting, str | int | float | None) or hasattr(setting, "discount"):
-        return setting
-    return f"your own {getattr(setting, '__name__', type(setting).__name__)}"

@@ -101,5 +101,6 @@ def simulate(
         keyed = {"patient": schema.patient, "time": schema.time, "treatment": schema.treatment}
         if schema.dated:
             table["time"] = pd.Timestamp("2000-01-01") + pd.to_timedelta(table.time, unit="D")
+        table = table if schema.treated else table.drop(columns="treatment")
         table = table.rename(columns=keyed)
     return table

@@ -86,6 +86,8 @@ class Setting(NamedTuple):
     @classmethod
     def of(cls, source: Source, utility: Any, options: Mapping[str, Any] | None) -> Self:
         scenario = as_scenario(source, utility)
+        if len(scenario.protocol.schema.treatments) < 2:
+            raise InputError("A study of regimes needs two or more treatments.")
         protocol, keys = scenario.protocol, patient_keys(0, _PILOT_PATIENTS, Stream.PILOT)
         courses = [run(scenario, Given(name), keys) for name in own_regimes(scenario)]
         own = (

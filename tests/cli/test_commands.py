@@ -1,16 +1,23 @@
+import html
 import io
 import json
 import os
+import re
+import shlex
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
 import lsm
+from lsm import progress
 from lsm.cli import cache, main
+from lsm.cli.commands import app
 from tests import cohorts
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
@@ -47,6 +54,36 @@ def test_help_and_import_do_not_load_jax():
     assert "feasible" in done.stdout
 
 
+@pytest.mark.parametrize("width", [38, 58, 78])
+def test_help_keeps_words_whole_at_any_width(width):
+    def shown(columns):
+        return CliRunner().invoke(app, ["analyze", "--help"], terminal_width=columns).output
+
+    text = shown(width)
+    assert max(map(len, text.splitlines())) <= width and "bool" not in text.casefold()
+    assert "deterministic|stochastic" in text
+    assert re.findall(r"\w+", text) == re.findall(r"\w+", shown(1000))
+
+
+def test_progress_begins_before_the_slow_imports():
+    block = "import sys; sys.modules.update(jax=None, pandas=None); import lsm.cli; lsm.cli.main()"
+    arguments = [sys.executable, "-c", block, "recommend", "out", "visits.csv"]
+    done = subprocess.run(arguments, capture_output=True, text=True)
+    assert done.stderr.startswith("Loading the libraries...\nTraceback") and not done.stdout
+
+
+def test_a_long_stage_shows_signs_of_life_but_no_flood(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_PAUSES", (0.05, 60))
+    with progress.command(), progress.progress_bar("Counting", 2000, None) as advance:
+        for _ in range(1000):
+            advance()
+        time.sleep(0.3)
+    assert re.fullmatch(r"Counting...\n  still working .*% done\n", capsys.readouterr().err)
+    with progress.progress_bar("Counting", 1, None):
+        progress.stage("Outside a command")
+    assert capsys.readouterr() == ("", "")
+
+
 def test_every_public_name_exists():
     for module in (lsm, lsm.core, lsm.plots, lsm.stepbd):
         assert all(hasattr(module, name) for name in module.__all__)
@@ -67,16 +104,39 @@ def test_analyze_then_recommend(command, analysis):
             assert found[name][key] == pytest.approx(
                 getattr(getattr(analysis, name), key), abs=1e-4
             )
-    assert str(analysis.gain) in printed.out
+    stages = "Loading.*Reading.*fitting.*standard errors.*Learning.*report"
+    assert re.match(stages, printed.err, re.S) and str(analysis.gain) in printed.out
     assert str(analysis.gain) in Path("out/report.html").read_text()
     pd.testing.assert_frame_equal(pd.read_csv("out/beliefs.csv"), analysis.fit.beliefs(), atol=1e-6)
     table = pd.read_csv(io.StringIO(command("recommend", "out", "visits.csv").out))
     pd.testing.assert_frame_equal(table, analysis.recommend(), atol=1e-6)
 
-    Path("new.csv").write_text("patient,time,treatment,x\n007,0,,2.5\n")
-    assert (
-        command("recommend", "out", "new.csv").out.splitlines()[1].startswith("007,0,drug,1.0,0.0,")
-    )
+    Path("new.csv").write_text("patient,time,treatment,x\n007,0,,2.5\n008,0,,-999\n009,0,,\n")
+    rows = command("recommend", "out", "new.csv", "--missing", "-999").out.splitlines()
+    assert rows[1].startswith("007,0,drug,1.0,0.0,") and rows[2][3:] == rows[3][3:]
+
+
+def test_the_reports_command_repeats_a_fit_with_codes_and_no_treatment(command, tmp_path):
+    table = cohorts.two_states()[["patient", "time", "x"]].rename(columns={"x": "it's $x"})
+    table.iloc[[7, 70], 2] = -999, 99
+    table.to_csv("my visits.csv", index=False)
+    codes = "--missing", "-999", "--missing", "it's $x=99"
+    fit = "fit", tmp_path / "my visits.csv", "--states", 2, "--no-treatment", *codes
+    printed = command(*fit, "--out", tmp_path / "out")
+    page, saved = Path("out/report.html").read_text(), lsm.load("out")
+    assert saved.visits.table["it's $x"].isna().sum() == 2 and not saved.warnings
+    assert saved.rates().columns[0] == "from" and "Treatment" not in page
+    texts = [printed.err, *(path.read_text() for path in Path("out").glob("*.[chj]*"))]
+    assert not re.search(rf"\bnone\b|{re.escape(tmp_path.name)}", "".join(texts), re.I)
+
+    program, *words = shlex.split(html.unescape(re.search('"repeat">(.*)</pre>', page)[1]))
+    command(*words)
+    assert program == "lsm" and summary("lsm-repeat") == summary()
+
+    command("simulate", "out", "--patients", 5, "--out", "new.csv")
+    assert pd.read_csv("new.csv").columns.tolist() == table.columns.tolist()
+    with pytest.raises(lsm.InputError, match="visits have none"):
+        lsm.analyze(saved.visits, saved, utility="1", criterion=lsm.Average())
 
 
 def test_one_state_is_the_baseline_without_latent_states(command, visits):
@@ -114,7 +174,7 @@ def test_fit_with_a_design_and_labels_that_look_like_code(command):
     assert "<script>" not in page and "&lt;script&gt;" in page
     assert "'=1+1" in table.of.tolist()
     rates = table[table.parameter == "rate"].estimate.to_numpy()
-    np.testing.assert_allclose(table[table.of == "dose"].estimate ** 10, rates[:2] / rates[2:])
+    np.testing.assert_allclose(table[table.of == "dose"].estimate ** 10, rates[2:] / rates[:2])
     assert "Run lsm analyze" in command("recommend", "out", "odd.csv", code=2).err
 
 
@@ -127,6 +187,8 @@ def test_fit_with_a_design_and_labels_that_look_like_code(command):
         (["analyze", "visits.csv", *ANALYZE, "--utility", "next.y"], "no column 'y'"),
         (["analyze", "visits.csv", *ANALYZE, "--feasible", "x > 0"], "TREATMENT: EXPRESSION"),
         (["analyze", "visits.csv", *ANALYZE, "--discount", "1"], "below 1"),
+        (["analyze", "visits.csv", *ANALYZE, "--no-treatment"], "use lsm fit"),
+        (["fit", "visits.csv", "--states", "2", "--no-treatment", "--treatment", "z"], "cannot go"),
         (["fit", "visits.csv", "--states", "0"], "states must be"),
         (["fit", "visits.csv", "--states", "2", "--patient", "id"], "no column 'id'"),
         (["simulate", "markov", "--patients", "0"], "patients must be"),
@@ -255,8 +317,10 @@ def test_planning_with_a_posterior_then_without(command):
 
 @pytest.mark.slow
 def test_demo(command):
-    command("demo")
-    assert summary("lsm-demo")["converged"] and summary("lsm-demo")["gain"]["lower"] > 5
+    printed, found = command("demo"), summary("lsm-demo")
+    assert found["converged"] and found["gain"]["lower"] > 5
+    assert not found["warnings"] and f"Note: {found['notes'][-1]}" in printed.err
+    assert found["command"] == "lsm demo --out lsm-repeat"
     assert "simulated data" in Path("lsm-demo/report.html").read_text()
 
 

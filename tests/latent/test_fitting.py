@@ -72,7 +72,7 @@ def test_history_is_in_the_tables_terms(fitted):
 def test_progress_goes_to_standard_error(visits, capsys):
     lsm.fit(visits, 2, progress=True)
     printed = capsys.readouterr()
-    assert "100%" in printed.err and not printed.out
+    assert "fitting the latent model" in printed.err and not printed.out
 
 
 def test_an_iteration_cap_is_never_called_converged(visits, unwarned):

@@ -73,7 +73,7 @@ class Protocol:
             return replace(variable, family="categorical", levels=own)
 
         schema = Schema(
-            *("patient", "time", "treatment", _distinct(treatments, "treatments")),
+            *("patient", "time", "treatment", _distinct(treatments, "treatments", 1)),
             measures=tuple(labelled(parse_measure(text, [])) for text in measures),
             covariates=tuple(labelled(Variable(name)) for name in covariates),
             dated=False,
@@ -103,9 +103,9 @@ class Protocol:
         )
 
 
-def _distinct(labels: Sequence[Label], what: str) -> tuple[Label, ...]:
-    if len(labels) < 2 or len(set(map(label_key, labels))) < len(labels):
-        raise InputError(f"The {what} must be two or more, all different, not {list(labels)}.")
+def _distinct(labels: Sequence[Label], what: str, least: int = 2) -> tuple[Label, ...]:
+    if len(labels) < least or len(set(map(label_key, labels))) < len(labels):
+        raise InputError(f"The {what} must be {least} or more, all different, not {list(labels)}.")
     return tuple(labels)
 
 

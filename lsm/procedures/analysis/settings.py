@@ -136,6 +136,8 @@ class Settings:
     def check_against(self, visits: Visits, states: int) -> None:
         """Everything that can be refused before a model is fitted."""
         schema = visits.schema
+        if not schema.treated:
+            raise InputError("A regime chooses among treatments, and these visits have none.")
         self.columns(visits)
         if len(schema.treatments) < 2:
             raise InputError(

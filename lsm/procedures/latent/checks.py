@@ -113,10 +113,11 @@ def _causes(
     for row in estimates[~estimates.identified & (estimates.parameter != "sojourn")].itertuples():
         cause, belief = "flat", beliefs[:, row.state - 1]
         if row.parameter == "rate":
-            at_risk = np.roll(belief, 1) * (treatment == visits.schema.treatment_index(row.of))
+            given = visits.schema.treatment_index(row.of) if visits.schema.treated else 0
+            at_risk = np.roll(belief, 1) * (treatment == given)
             expected, chances = row.estimate * at_risk @ gaps, at_risk.sum()
             if chances < _FEWEST_AT_RISK:
-                cause = "unexposed"
+                cause = "unexposed" if visits.schema.treated else "flat"
             elif _never(expected, chances) and not steep[row.state - 1, row.to - 1]:
                 cause = "boundary"
             elif expected > 2 * chances:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache, partial
+from itertools import product
 from typing import Any
 
 import equinox as eqx
@@ -66,10 +67,13 @@ def _chain_labels(
     moves = [(start + 1, end + 1) for start, end in zip(*model.rates.moves, strict=True)]
     for state in range(model.states):
         yield "initial", (state,), (None, None, state + 1, None)
-    for a, treatment in enumerate(schema.treatments):
+    treatments = {
+        a: schema.treatments[a] if schema.treated else None for a in schema.treatment_order
+    }
+    for a, treatment in treatments.items():
         for m, move in enumerate(moves):
             yield "rate", (a, m), (treatment, None, *move)
-    for a, treatment in enumerate(schema.treatments):
+    for a, treatment in treatments.items():
         for state in np.flatnonzero(structure.allowed.any(axis=1)).tolist():
             yield "sojourn", (a, state), (treatment, None, state + 1, None)
     for r, name in enumerate(ratios):
@@ -80,22 +84,16 @@ def _chain_labels(
 def _emission_labels(
     values: dict[str, np.ndarray], block: tuple[str, ...], structure: Structure, schema: Schema
 ) -> Iterator[tuple[str, tuple[int, ...], tuple[Any, ...]]]:
-    levels = next(m.levels for m in schema.measures if m.name == block[0])
+    measure = next(m for m in schema.measures if m.name == block[0])
     for name, array in values.items():
+        if array.shape[1:] == (len(measure.levels),):
+            for state, level in product(range(array.shape[0]), measure.level_order):
+                yield name, (state, level), (block[0], measure.levels[level], state + 1, None)
+            continue
         for index in np.ndindex(array.shape):
             state, *rest = index
             if not structure.is_gaussian(block, schema):
-                by = levels[rest[0]] if rest and array.shape[1:] == (len(levels),) else None
-                yield (
-                    name,
-                    index,
-                    (
-                        block[0],
-                        (str(rest) if rest else None) if by is None else by,
-                        state + 1,
-                        None,
-                    ),
-                )
+                yield name, index, (block[0], str(rest) if rest else None, state + 1, None)
             elif name != "correlation" or rest[0] < rest[1]:
                 by = block[rest[1]] if len(rest) > 1 else None
                 yield name, index, (block[rest[0]], by, state + 1, None)
@@ -197,6 +195,6 @@ def describe(row: Any) -> str:
         return "spread of the log rates over treatments"
     where = f"in state {row.state}" if pd.isna(row.to) else f"{row.state}>{row.to}"
     if row.parameter in ("rate", "sojourn"):
-        return f"{row.parameter} {where} under treatment {row.of}"
+        return f"{row.parameter} {where}" + f" under treatment {row.of}" * pd.notna(row.of)
     by = "" if pd.isna(row.by) else f" by {row.by}"
     return f"{row.parameter} of {row.of}{by} {where}"

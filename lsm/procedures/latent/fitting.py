@@ -23,7 +23,7 @@ from lsm.procedures.latent.ordering import matching_order, sorted_order
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.starts import starting_models
 from lsm.procedures.latent.structure import Structure
-from lsm.progress import progress_bar
+from lsm.progress import progress_bar, stage
 
 _PILOT_VISITS, _PILOT_PATIENTS = 50_000, 100
 
@@ -37,6 +37,7 @@ def fit_structure(
     devices: int | Sequence[Any] | None = None,
 ) -> FittedModel:
     """Fit from data-driven starts, or from `start` alone, keeping its order of states."""
+    stage("Choosing starting values", progress)
     whole = structure.panel(visits)
     panel: Any = whole
     if len(visits) <= structure.states:
@@ -63,7 +64,8 @@ def fit_structure(
         levels = measure[~np.isnan(measure)] @ weights / weights.sum(axis=0)
         return model.reorder(sorted_order(levels, structure.allowed))
 
-    with progress_bar("Fitting the latent model", steps_needed(len(starts)), progress) as advance:
+    title = "Compiling and fitting the latent model"
+    with progress_bar(title, steps_needed(len(starts)), progress) as advance:
         limit, seed = settings["max_iterations"], settings["seed"]
         maximum = maximise(starts, panel, limit, seed, advance, relabel, pilot)
     if maximum is None:
@@ -71,6 +73,7 @@ def fit_structure(
             "The likelihood is not finite at any start. Look for extreme values in the measures, "
             "or for a value that a custom emission gives no density."
         )
+    stage("Computing standard errors", progress)
     model, information = maximum.model, maximum.information
     beliefs, total = filtered(model)
     estimates = estimates_table([(model, information)], structure, visits.schema, robust=False)

@@ -8,6 +8,7 @@ import pandas as pd
 from lsm import limits
 from lsm.data import cells
 from lsm.data.names import find_column, tidy
+from lsm.data.ordering import display_order
 from lsm.data.visits import Visits, patient_codes
 from lsm.errors import InputError
 from lsm.procedures.latent.ordering import assignment
@@ -19,6 +20,12 @@ def beliefs_by(visits: Visits, beliefs: np.ndarray, by: str) -> pd.DataFrame:
     if not (levels := cells.distinct_labels(column)):
         raise InputError(f"Column {by!r} is blank throughout.")
     limits.check(len(levels), limits.LEVELS, f"levels of {by!r}", "Merge some.")
+    schema = visits.schema
+    known = {each.name: (each.levels, each.level_order) for each in schema.variables if each.levels}
+    known[str(schema.treatment)] = schema.treatments, schema.treatment_order
+    labels, order = known.get(str(column.name), (levels, display_order(levels)))
+    seen = set(cells.label_codes(column, labels))
+    levels = tuple(labels[position] for position in order if position in seen)
     codes, patient, rows = cells.label_codes(column, levels), patient_codes(visits), []
     for code in range(len(levels)):
         own = pd.DataFrame(beliefs[codes == code])

@@ -112,8 +112,10 @@ class Posterior:
         labels, values = parameter_draws(self._template, flat, self._structure, self._schema)
         last = pd.DataFrame({"parameter": ["rate_spread"]}).reindex(columns=LABELS)
         last = last.astype({"of": object, "by": object, "state": "Int64", "to": "Int64"})
-        values = np.dstack([values.reshape(*self._spread.shape, -1), self._spread])
-        return pd.concat([labels, last], ignore_index=True), values
+        values = values.reshape(*self._spread.shape, -1)
+        if not self._schema.treated:
+            return labels, values
+        return pd.concat([labels, last], ignore_index=True), np.dstack([values, self._spread])
 
     @cached_property
     def _summary(self) -> pd.DataFrame:

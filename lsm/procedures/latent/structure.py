@@ -106,6 +106,8 @@ def _allowed_moves(transitions: Any, states: int) -> np.ndarray:
 def _design(design: pd.DataFrame | None, schema: Schema) -> tuple[np.ndarray, tuple[str, ...]]:
     if design is None:
         return np.eye(len(schema.treatments)), ()
+    if not schema.treated:
+        raise InputError("Visits with no treatment cannot have a treatment design.")
     if not isinstance(design, pd.DataFrame):
         raise InputError("The treatment design must be a DataFrame indexed by treatment.")
     keys = [cells.label_key(label) for label in design.index]
