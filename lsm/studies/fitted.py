@@ -31,7 +31,7 @@ class FittedScenario(AbstractScenario):
     baselines: Array  # Each real patient's first values.
     lengths: Array
     gaps: Array
-    propensity: Propensity
+    propensity: Propensity | None  # None where there is no choice of treatment.
     mean: Array
     scale: Array
     rule: UtilityFunction
@@ -51,12 +51,12 @@ class FittedScenario(AbstractScenario):
         states = encoder.states(visits, belief, feasible)
         given: Any = pad(table.treatment_codes(visits), len(belief), -1)
         recorded: Any = np.maximum(given, 0), (given >= 0).astype(float), states.feasible
-        care = to_host(Propensity.fit(states, *recorded)[0])
+        care = to_host(Propensity.fit(states, *recorded)[0]) if feasible.shape[1] > 1 else None
         columns = [states[v.name][: len(visits)][first] for v in visits.schema.variables]
         arrays: Any = (
             to_host(Tracker.of(fit, protocol.longest_gap)),
             *(np.column_stack(columns), lengths, gaps),
-            eqx.tree_at(lambda model: model.possible, care, feasible[:1]),
+            care and eqx.tree_at(lambda model: model.possible, care, feasible[:1]),
             *(encoder.mean, encoder.scale),
             Expression.of(utility, visits, fit.states) if isinstance(utility, str) else utility,
         )
@@ -83,6 +83,8 @@ class FittedScenario(AbstractScenario):
         return Moment(state, values, belief, gap)
 
     def care(self, state: State) -> Array:
+        if self.propensity is None:
+            return jnp.ones(1)
         one_visit = jax.tree.map(lambda leaf: leaf[None], self._with_features(state))
         return jnp.exp(self.propensity.log_probabilities(one_visit)[0])
 
