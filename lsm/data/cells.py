@@ -215,16 +215,16 @@ def to_numbers(column: pd.Series, decimal: str | None, elsewhere: set[str]) -> n
     return map_cells(column, parse, math.nan).astype(float)
 
 
-def require_numbers(column: pd.Series, values: np.ndarray) -> np.ndarray:
+def require_numbers(
+    column: pd.Series, values: np.ndarray, otherwise: str = "leave the cell blank"
+) -> np.ndarray:
     """Return `values`, or name the first cell that is neither blank nor a finite number."""
     bad = column.notna().to_numpy() & ~np.isfinite(values)
     if not bad.any():
         return values
     if all(isinstance(cell, str) and AMBIGUOUS.fullmatch(cell) for cell in column[bad]):
         raise cell_error(column, bad, ASK_DECIMAL)
-    raise cell_error(
-        column, bad, "is not a finite number. Correct it, or declare it with --missing."
-    )
+    raise cell_error(column, bad, f"is not a finite number. Correct it, or {otherwise}.")
 
 
 def are_numbers(column: pd.Series) -> np.ndarray:

@@ -33,7 +33,7 @@ _CLOCKS = (
     re.compile(rf"^(.*?)T?(?<![\d:+-])(\d\d?)[:H](\d\d)(?::{_SECONDS})?{_HALF}{_ZONE}(.*)"),
     re.compile(
         rf"^(\d{{8}}[T ]?|\w+\W+\w+\W+\d+[T,. ]+|\d\d?[A-Z]{{3}}\d+ )"
-        rf"(\d\d?)\.?(\d\d)?\.?{_SECONDS}?{_HALF}{_ZONE}()$"
+        rf"(\d\d?)[.H]?(\d\d)?\.?{_SECONDS}?{_HALF}{_ZONE}()$"
     ),
 )
 _PACKED = {2: r"\d\d", 4: r"19\d\d|2[01]\d\d"}

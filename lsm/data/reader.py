@@ -180,7 +180,9 @@ class Reader:
         found = cells.to_numbers(column, self.decimal, self.marks)
         if variable.family == "bernoulli":
             found = cells.with_yes_and_no(column, found)
-        self.table[variable.name] = cells.require_numbers(column, found)
+        self.table[variable.name] = cells.require_numbers(
+            column, found, "declare it with --missing"
+        )
 
     def _with_levels(self, variable: Variable) -> Variable:
         levels = cells.distinct_labels(self.table[name := variable.name])

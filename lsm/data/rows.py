@@ -11,6 +11,7 @@ from lsm.errors import InputError, listing
 
 _REDCAP = re.compile(r"redcap_\w+|repeat instrument|repeat instance|event name", re.IGNORECASE)
 _ROW_NUMBER = re.compile(r"X(\.\d)?|V1|\.\.\.1|Unnamed: 0(\.\d)?|Obs|_[nN]_?|index|row_?names")
+_SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average|overall", re.IGNORECASE)
 
 
 def is_bookkeeping(column: pd.Series) -> bool:
@@ -63,6 +64,9 @@ def sort_visits(
     patient, time = keys
     codes, patients = pd.factorize(table[patient])
     _check_spellings(patients)
+    if codes[-1] not in codes[:-1] and _SUMMARY.fullmatch(str(patients[-1])):
+        last = np.arange(len(codes)) == len(codes) - 1
+        raise cells.cell_error(table[patient], last, "looks like a summary row. Delete it.")
     places = [(cells.label_order(each), str(each)) for each in patients]
     rank = np.argsort(sorted(range(len(places)), key=places.__getitem__))
     disorder = _disorder(codes, table[time])

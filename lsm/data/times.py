@@ -35,7 +35,9 @@ def read_times(
     sample, name = sample.iloc[:: len(sample) // 50 + 1], column.name
     orders: tuple[str, ...] = (order,) if order else dates.ORDERS
     if cells.mostly_numbers(sample):
-        found = cells.require_numbers(column, cells.to_numbers(column, decimal, marks))
+        found = cells.require_numbers(
+            column, cells.to_numbers(column, decimal, marks), "delete the row"
+        )
         if not _packed(found, f"Column {name!r}", order):
             return pd.Series(found, column.index, name=name)
         column = pd.Series(found, column.index, name=name).astype(np.int64)

@@ -75,6 +75,7 @@ def test_the_gaps(read, name, options, days):
         ('id,t,a,y\n1,0,"1,2",1.5\n1,1,"1,20",2\n', {}, "may or may not be the label"),
         ("id,t,a,y\n1,0,1,1,5\n2,0,1,2,5\n", {}, "Row 2 has 5 cells"),
         ("id,t,a,y\n1.23457E+11,0,a,1\n", {}, "has rounded the patients"),
+        ("id,t,a,y\n1,2,a,1\n2,3,a,1\nTotal,5,,2\n", {}, "Row 4.*summary row"),
         ("id,t,a,y\n1,0,a,10²\n", {}, "not a finite number"),
         ("id,redcap_event_name,t,a,y\n1,base,,,4\n1,week,7,a,5\n", {}, "Row 2, column 't'"),
     ],
