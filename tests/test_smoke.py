@@ -155,6 +155,30 @@ def test_fitting_and_sampling(results, table):
     assert 0.05 < np.median(rates) < 1.5
 
 
+class Noise(core.AbstractScenario):
+    """The least that a study can compile: x is noise around the treatment's position."""
+
+    protocol = core.Protocol(treatments=["a", "b"], measures=["x"], states=1, most_visits=8)
+
+    def visit(self, key, mean, gap):
+        return core.Moment(jnp.array(0), mean + jax.random.normal(key, (1,)), jnp.ones(1), gap)
+
+    def enrol(self, key):
+        return None, self.visit(key, 0, gap=0)
+
+    def advance(self, key, traits, now, treatment):
+        return self.visit(key, treatment, gap=1)
+
+    def care(self, state):
+        return jnp.full(2, 0.5)
+
+    def best(self, state):
+        return jnp.array([0.0, 1.0])
+
+    def utility(self, state, treatment, following):
+        return following["x"]
+
+
 def test_a_study_on_dask(tmp_path):
     from distributed import Client, LocalCluster
 
@@ -172,7 +196,7 @@ def test_a_study_on_dask(tmp_path):
         LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster,
         Client(cluster) as client,
     ):
-        study = lsm.study("markov", out=tmp_path, scheduler=client, **options)
+        study = lsm.study(Noise(), out=tmp_path, scheduler=client, **options)
     assert study.values()[["replicates", "failed"]].to_numpy().tolist() == [[1, 0]]
 
 
