@@ -24,6 +24,7 @@ from lsm.procedures.latent.record import FittedModel
 P = ParamSpec("P")
 WIDTH = 8.6
 BLUE, GREY = "#0072b2", "#8a93a0"
+HATCHED: dict[str, Any] = {"edgecolor": "white", "linewidth": 0}
 _STYLE: Any = {
     "text.parse_math": False,  # A label with dollar signs is still a label.
     "text.usetex": False,
@@ -72,6 +73,11 @@ def treatment_colours(count: int) -> list[Any]:
     return list(matplotlib.colormaps["inferno"](np.linspace(0.88, 0.35, count)))
 
 
+def hatches(count: int) -> list[str]:
+    """Past 6 shades, neighbours need a pattern too."""
+    return [("", "////", "...")[index % 3 * (count > 6)] for index in range(count)]
+
+
 def short(label: object, width: int = 24, lines: int = 1) -> str:
     text = "".join(char if char.isprintable() else " " for char in str(label))
     parts = textwrap.wrap(text, width) or [""]
@@ -83,7 +89,8 @@ def legend(figure: Figure, labels: list[Any], fills: list[Any], title: str) -> N
 
     names = [short(label) for label in labels]
     across = max(1, min(len(names), 100 // (7 + max(map(len, names)))))
-    patches = [Patch(color=fill) for fill in fills]
+    marks = zip(fills, hatches(len(fills)), strict=True)
+    patches = [Patch(facecolor=fill, hatch=hatch, **HATCHED) for fill, hatch in marks]
     figure.legend(patches, names, loc="outside lower center", ncols=across, title=title)
     figure.set_figheight(figure.get_figheight() + 0.25 + 0.2 * -(-len(names) // across))
 

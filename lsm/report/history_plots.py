@@ -14,7 +14,7 @@ from lsm.data.visits import Visits
 from lsm.errors import InputError, check_whole
 from lsm.procedures.latent.record import FittedModel
 from lsm.report import figures
-from lsm.report.figures import grid, styled
+from lsm.report.figures import HATCHED, grid, styled
 
 _FEWEST_PATIENTS = 10  # Behind any point of an aggregate plot.
 _MOST_POINTS = 200
@@ -34,12 +34,12 @@ def histories(result: Visits | FittedModel | Analysis, *, patients: int = 20) ->
     chosen = figures.sample_rows(visits, patients) if patients else []
     figure, (axes,) = grid(1, 1, 0.5 + 0.17 * len(chosen) if patients else 2.2)
     if patients:
-        times = figures.elapsed(visits)
+        times, hatches = figures.elapsed(visits), figures.hatches(len(fills))
         for height, rows in enumerate(chosen):
-            spans = list(zip(times[rows[:-1]], np.diff(times[rows]), strict=True))
-            axes.broken_barh(
-                spans, (height - 0.35, 0.7), color=[fills[c] for c in given[rows[:-1]]]
-            )
+            spans = np.column_stack([times[rows[:-1]], np.diff(times[rows])])
+            for code in np.unique(given[rows[:-1]]):
+                look = {"facecolor": fills[code], "hatch": hatches[code], **HATCHED}
+                axes.broken_barh(spans[given[rows[:-1]] == code], (height - 0.35, 0.7), **look)
             axes.vlines(times[rows], height - 0.35, height + 0.35, color="0.15", linewidth=0.5)
         axes.set(yticks=[], ylim=(len(chosen) - 0.4, -0.6), ylabel="Patients")
         axes.set_xlabel(f"Time since the first visit, in {figures.time_unit(visits)}")
@@ -62,7 +62,7 @@ def beliefs(result: FittedModel | Analysis, *, patients: int = 6) -> Figure:
     if patients:
         times = figures.elapsed(visits)
         for axes, rows in zip(panels, chosen, strict=True):
-            axes.stackplot(times[rows], found[rows].T, colors=fills, linewidth=0)
+            _stack(axes, times[rows], found[rows], fills)
             axes.vlines(times[rows], 0, 0.07, color="0.1", linewidth=0.7)
             axes.margins(0)
         figures.as_percent(panels[0].yaxis)
@@ -74,6 +74,10 @@ def beliefs(result: FittedModel | Analysis, *, patients: int = 6) -> Figure:
     return figure
 
 
+def _stack(axes: Axes, places: np.ndarray, shares: np.ndarray, fills: list[Any]) -> None:
+    axes.stackplot(places, shares.T, colors=fills, hatch=figures.hatches(len(fills)), **HATCHED)
+
+
 def _stack_by_visit(axes: Axes, visits: Visits, shares: pd.DataFrame, fills: list[Any]) -> None:
     codes = table.patient_codes(visits)
     number = (np.arange(len(codes)) - np.searchsorted(codes, codes) + 1)[shares.index]
@@ -81,7 +85,7 @@ def _stack_by_visit(axes: Axes, visits: Visits, shares: pd.DataFrame, fills: lis
     means = groups.mean()[groups.size() >= _FEWEST_PATIENTS]
     if len(means):
         means = means.iloc[:: -(-len(means) // _MOST_POINTS)]
-        axes.stackplot(means.index, means.to_numpy().T, colors=fills, linewidth=0)
+        _stack(axes, means.index.to_numpy(), means.to_numpy(), fills)
     axes.margins(0)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="Visit number", ylabel="Share of patients", ylim=(0, 1))

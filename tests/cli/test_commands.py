@@ -132,9 +132,6 @@ def test_the_reports_command_repeats_a_fit_with_codes_and_no_treatment(command, 
     program, *words = shlex.split(html.unescape(re.search('"repeat">(.*)</pre>', page)[1]))
     command(*words)
     assert program == "lsm" and summary("lsm-repeat") == summary()
-
-    command("simulate", "out", "--patients", 5, "--out", "new.csv")
-    assert pd.read_csv("new.csv").columns.tolist() == table.columns.tolist()
     with pytest.raises(lsm.InputError, match="visits have none"):
         lsm.analyze(saved.visits, saved, utility="1", criterion=lsm.Average())
 
@@ -313,6 +310,19 @@ def test_planning_with_a_posterior_then_without(command):
     command("analyze", "visits.csv", *ANALYZE, "--estimator", "doubly-robust", "--out", "out")
     assert summary()["estimator"] == "doubly-robust" and not Path("out/posterior.csv").exists()
     assert "no posterior" in command("recommend", "out", "visits.csv", "--bayes", code=2).err
+
+
+@pytest.mark.slow
+def test_no_treatment_can_be_compared_sampled_and_simulated(command):
+    table = cohorts.two_states()[["patient", "time", "x"]]
+    table.assign(x=table.x.mask(table.index == 100, -999)).to_csv("bare.csv", index=False)
+    options = "bare.csv", "--no-treatment", "--states", 2
+    assert "-999 in row 102" in command("compare-states", *options).err
+    command("fit", *options, "--missing", -999, "--draws", 50, "--out", "out")
+    written = [Path("out", name).read_text() for name in ("posterior.csv", "report.html")]
+    assert not re.search(r"\bnone\b|rate_spread|each treatment|under treatment", "".join(written))
+    command("simulate", "out", "--patients", 5, "--out", "new.csv")
+    assert pd.read_csv("new.csv").columns.tolist() == ["patient", "time", "x"]
 
 
 @pytest.mark.slow
