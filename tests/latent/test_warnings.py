@@ -71,7 +71,7 @@ def test_a_duplicated_state_warns(fitted):
 def test_a_collapsed_state_is_named(visits):
     fit = refitted(visits, visits.table.x.clip(lower=0))
     assert "state 1 the variance of 'x' fell to its floor" in fit.warnings[0]
-    assert "closed in on 0 in rows" in fit.warnings[0]
+    assert "closed in on 0 in rows" in fit.warnings[0] and "sd of x" not in "".join(fit.warnings)
     assert np.isfinite(fit.beliefs().iloc[:, 2:]).all(axis=None)
 
 

@@ -52,10 +52,13 @@ def check_fit(
         return [*outliers] + [failure] * bool(maximum.problem), []
     warnings = [f"{failure} Try fewer states, or raise --max-iterations or --restarts."]
     warnings = warnings * bool(maximum.problem) + [*outliers]
-    gaussian = maximum.model.emissions[0]
+    gaussian, spare = maximum.model.emissions[0], list(_spare_states(estimates, beliefs, visits))
     if isinstance(gaussian, Gaussian):
-        warnings += _gaussian_warnings(gaussian, beliefs, visits, structure)
-    warnings += _spare_states(estimates, beliefs, visits)
+        floors = dict(_floors(gaussian, beliefs, visits, structure))
+        warnings += [*floors.values(), *_far_from_zero(gaussian, structure)]
+        # The floor's own warning explains why these have no standard error.
+        estimates = estimates[~(estimates.state.isin(floors) & (estimates.parameter == "sd"))]
+    warnings += spare
     causes = _causes(estimates, maximum.model, beliefs, visits, structure)
     warnings += [text.format(causes[key]) for key, text in _UNIDENTIFIED.items() if key in causes]
     best, *others = maximum.finalists
@@ -135,9 +138,9 @@ def _causes(
     return {cause: listing(names, 4) for cause, names in found.items()}
 
 
-def _gaussian_warnings(
+def _floors(
     emission: Gaussian, beliefs: np.ndarray, visits: Visits, structure: Structure
-) -> Iterator[str]:
+) -> Iterator[tuple[int, str]]:
     names = np.array(structure.blocks[0])
     variances, directions = np.linalg.eigh(compiled(Gaussian.standard_covariance)(emission))
     for state in np.flatnonzero(variances[:, 0] < 10 * emission.floor):
@@ -153,7 +156,11 @@ def _gaussian_warnings(
             cause = f"{listing(names[weights > 0.1].tolist())} are collinear there. Leave one out."
         else:
             cause = "It is predicted perfectly there. Try --lags 0, another family or fewer states."
-        yield f"{start} {cause}"
+        yield int(state) + 1, f"{start} {cause}"
+
+
+def _far_from_zero(emission: Gaussian, structure: Structure) -> Iterator[str]:
+    names = np.array(structure.blocks[0])
     far = np.abs(emission.location.value) > 2 * emission.scale.value
     if emission.lag is not None and not structure.centre and far.any():
         yield (
