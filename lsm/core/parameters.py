@@ -9,7 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lsm.core.arrays import AnyArray, namespace
+
 T = TypeVar("T")
+ZERO = 1e-300  # Stands for a probability or a rate of zero, whose log must be finite.
 
 
 class Fixed(eqx.Module):
@@ -32,11 +35,10 @@ def map_free(function: Callable[[Any], Any], module: T) -> T:
 def to_vector(module: Any) -> Any:
     """Every floating-point array outside a `Fixed`, end to end."""
     free = list(filter(eqx.is_inexact_array, jax.tree.leaves(module, is_leaf=_is_fixed)))
-    xp = np if all(isinstance(leaf, np.ndarray) for leaf in free) else jnp
-    return xp.concatenate([np.zeros(0, np.float32), *(leaf.ravel() for leaf in free)])
+    return namespace(*free).concatenate([np.zeros(0, np.float32), *(leaf.ravel() for leaf in free)])
 
 
-def from_vector(template: T, vector: Array | np.ndarray) -> T:
+def from_vector(template: T, vector: AnyArray) -> T:
     """`template` with its free parameters replaced; the inverse of `to_vector`."""
     end = 0
 
@@ -59,10 +61,10 @@ def contrasts(size: int) -> np.ndarray:
 
 
 def to_contrasts(probabilities: Any) -> np.ndarray:
-    logs = np.log(np.maximum(np.asarray(probabilities, float), 1e-300))
+    logs = np.log(np.maximum(np.asarray(probabilities, float), ZERO))
     return logs @ contrasts(logs.shape[-1]).T
 
 
-def log_probabilities(coordinates: Array) -> Array:
+def log_probabilities(coordinates: AnyArray) -> Array:
     basis = jnp.asarray(contrasts(coordinates.shape[-1] + 1))
     return jax.nn.log_softmax(coordinates @ basis)

@@ -13,10 +13,26 @@ def _order_rules(analysis: Fields) -> None:
         analysis["regime"] = dict(analysis["settings"]["fields"]["regimes"]["dict"])[name]
 
 
+def _add_layout(fit: Fields) -> None:
+    """Until format 3, a model did not know which measures and treatments it was fitted to."""
+    schema, structure = fit["visits"]["fields"]["schema"]["fields"], fit["structure"]["fields"]
+    variables = schema["measures"]["tuple"] + schema["covariates"]["tuple"]
+    by_name = {variable["fields"]["name"]: variable for variable in variables}
+
+    def named(node: Any) -> Any:
+        return by_name[node] if isinstance(node, str) else {"tuple": [*map(named, node["tuple"])]}
+
+    fields = {name: named(structure[name]) for name in ("blocks", "rate_covariates")}
+    layout = {"type": "Layout", "fields": fields | {"treatments": schema["treatments"]}}
+    fit["model"]["fields"]["layout"] = layout
+    if fit.get("posterior"):
+        fit["posterior"]["fields"]["template"]["fields"]["layout"] = layout
+
+
 # From each old version to the next: the step that changes the fields of each saved name.
 _STEPS: dict[int, dict[str, Callable[[Fields], None]]] = {
     1: {"Analysis": _order_rules},
-    2: {},
+    2: {"Fit": _add_layout},
 }
 
 

@@ -10,6 +10,7 @@ from lsm.core.model.emissions import Binomial, Categorical, Poisson
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel
 from lsm.core.model.rates import Rates
+from lsm.core.panel.layout import Layout
 from lsm.core.parameters import Fixed
 from lsm.core.regime.basis import Linear, Quadratic, Radial
 from lsm.core.regime.policies import LinearPolicy
@@ -40,6 +41,7 @@ CLASSES: dict[str, type] = {
     "Information": Information,
     "Inputs": Inputs,
     "LatentModel": LatentModel,
+    "Layout": Layout,
     "Linear": Linear,
     "LinearPolicy": LinearPolicy,
     "Linearised": Linearised,

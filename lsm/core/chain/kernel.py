@@ -1,9 +1,12 @@
-"""Transition matrices exp(tQ) for many gaps t of one generator Q, by uniformisation.
+"""The gap kernel S(t) = exp(t (Q - diag(exits))) for many gaps t, by uniformisation.
 
-With c the largest exit rate, exp(tQ) is exp(t(Q + cI)) with its rows scaled to sum to one. Every
-term of that series is non-negative, so nothing cancels and no eigenvector is needed. The matrix
-powers are shared, which leaves one matrix product for all gaps. Where ct is too large for the
-series, the gaps are halved and the results squared.
+With c the largest rate of leaving a state, exp(tQ) is exp(-ct) exp(t(Q + cI)). Every term of that
+series is non-negative, so nothing cancels and no eigenvector is needed. The matrix powers are
+shared, which leaves one matrix product for all gaps. Where ct is too large for the series, the
+gaps are halved and the results squared.
+
+Exits lead to one more state, which is dropped at the end. With it no probability is lost, so
+rounding can be corrected at each squaring, while the rows of S(t) still sum to the survival.
 """
 
 import equinox as eqx
@@ -12,18 +15,34 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lsm.core.chain.squaring import square
+from lsm.core.arrays import AnyArray
+from lsm.core.chain.squaring import MOST_SQUARINGS, square
 
 _DOUBLINGS = 6  # 64 terms,
 _REACH = 18.0  # which leave out less than 1e-16 of a Poisson(18) distribution.
-_MOST_SQUARINGS = 64  # By then any chain that float64 can describe has reached its limit.
 
 
 @eqx.filter_jit
 def transition_matrices(
-    generator: Float[Array, "states states"], gaps: Float[Array, " gaps"]
+    generator: Float[AnyArray, "states states"], gaps: Float[AnyArray, " gaps"]
 ) -> Float[Array, "gaps states states"]:
-    """P(t) = exp(tQ) for each gap. The rows of `generator` must sum to zero."""
+    """exp(tQ) for each gap. Rows of `generator` that sum below zero lose probability."""
+    exits, diagonal = -generator.sum(axis=1), jnp.diagonal(generator)
+    # A row that sums to rounding error loses nothing, however long the gap.
+    rounding = abs(exits) <= len(generator) * jnp.finfo(exits.dtype).eps * abs(diagonal)
+    conserved = generator + jnp.diag(exits)
+    return gap_kernel(conserved, gaps, exits - jax.lax.stop_gradient(exits * rounding))
+
+
+def gap_kernel(
+    generator: Float[AnyArray, "states states"],
+    gaps: Float[AnyArray, " gaps"],
+    exits: Float[AnyArray, " states"] | None = None,
+) -> Float[Array, "gaps states states"]:
+    """S(t) for each gap, from a Q whose rows sum to zero. Without exits it is P(t) = exp(tQ)."""
+    if exits is not None:
+        rows = jnp.column_stack([generator - jnp.diag(exits), exits])
+        return gap_kernel(jnp.pad(rows, ((0, 1), (0, 0))), gaps)[:, :-1, :-1]
     states = len(generator)
     # The result does not depend on these two, so neither do its derivatives of any order.
     rate = jax.lax.stop_gradient(jnp.max(-jnp.diagonal(generator)))
@@ -31,10 +50,10 @@ def transition_matrices(
     squarings = jnp.ceil(jnp.log2(jnp.maximum(rate * longest / _REACH, 1)))
     step = (generator + rate * jnp.eye(states)) * (longest * 0.5**squarings / _REACH)
 
-    series = _series_terms(step).reshape(-1, states * states).T @ _powers(gaps / longest)
+    series = _series_terms(step).reshape(-1, states * states).T @ _powers(jnp.divide(gaps, longest))
     # Gaps run along the last axis until the end, where the processor can vectorise over them.
     series = series.reshape(states, states, -1)
-    times = jnp.fmin(squarings, _MOST_SQUARINGS).astype(jnp.int32)
+    times = jnp.fmin(squarings, MOST_SQUARINGS).astype(jnp.int32)
     return square(series / series.sum(axis=1, keepdims=True), times).transpose(2, 0, 1)
 
 

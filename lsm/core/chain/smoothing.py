@@ -2,27 +2,27 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lsm.core.chain.filtering import forward, predict
+from lsm.core.chain.logarithmic import backward_weights, log_filter
 from lsm.core.model.latent import LatentModel, by_visit, make_chain
 from lsm.core.panel.records import Panel
 
 
 @eqx.filter_jit
 def smooth(model: LatentModel, panel: Panel) -> Float[Array, "visits states"]:
-    """The probability of each state at each visit, given all of the patient's visits."""
+    """The probability of each state at each visit, given all of the patient's visits.
+
+    An impossible visit gets NaN, and its measures are left out.
+    """
     chain = make_chain(model, panel)
-    beliefs, _ = forward(chain)
+    found = log_filter(chain.matrices, chain.log_densities)
+    backward = backward_weights(chain.matrices, found) * chain.matrices
 
-    def step(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        belief, matrix = inputs
-        joint = belief[:, :, None] * matrix
-        # The filter's floor is spread over the earlier states, so that both passes agree.
-        predicted = predict(belief, matrix)
-        joint += belief[:, :, None] * predict(belief, 0 * matrix)[:, None]
-        smoothed = (joint * (later / predicted)[:, None]).sum(axis=-1)
-        return smoothed, smoothed
+    def step(smoothed: Array, matrix: Array) -> tuple[Array, Array]:
+        earlier = (matrix * smoothed[:, None]).sum(axis=-1)
+        return earlier / earlier.sum(axis=-1, keepdims=True), smoothed
 
-    _, earlier = jax.lax.scan(step, beliefs[-1], (beliefs[:-1], chain.matrices[1:]), reverse=True)
-    return by_visit(beliefs.at[:-1].set(earlier), panel)
+    smoothed = jax.lax.scan(step, jnp.exp(found.beliefs[-1]), backward, reverse=True)[1]
+    return by_visit(jnp.where(found.terms[..., None] == -jnp.inf, jnp.nan, smoothed), panel)

@@ -5,24 +5,32 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from lsm.core.chain.logarithmic import possible
 from lsm.core.model.latent import Chain, LatentModel, by_visit, make_chain
 from lsm.core.panel.records import Panel
 
 
 @eqx.filter_jit
 def viterbi(model: LatentModel, panel: Panel) -> Int[Array, " visits"]:
-    """Each visit's state on the patient's most probable path, counted from zero."""
+    """Each visit's state on the patient's most probable path, counted from zero.
+
+    An impossible visit gets -1, and its measures are left out.
+    """
     return by_visit(most_probable_path(make_chain(model, panel)), panel)
 
 
 def most_probable_path(chain: Chain) -> Int[Array, "steps lanes"]:
-    def extend(score: Array, step: Chain) -> tuple[Array, Array]:
-        paths = score[:, :, None] + jnp.log(step.matrices)
+    def extend(score: Array, step: Chain) -> tuple[Array, tuple[Array, Array]]:
+        paths = score[:, :, None] + jnp.log(step.matrices * possible(step.matrices))
         score = paths.max(axis=1) + step.log_densities
-        return score - score.max(axis=1, keepdims=True), paths.argmax(axis=1)
+        impossible = score.max(axis=1) == -jnp.inf
+        score = jnp.where(impossible[:, None], paths.max(axis=1), score)
+        return score - score.max(axis=1, keepdims=True), (paths.argmax(axis=1), impossible)
 
     def trace_back(state: Array, origins: Array) -> tuple[Array, Array]:
         return jnp.take_along_axis(origins, state[:, None], axis=1)[:, 0], state
 
-    score, origins = jax.lax.scan(extend, jnp.zeros_like(chain.log_densities[0]), chain)
-    return jax.lax.scan(trace_back, score.argmax(axis=1), origins, reverse=True)[1]
+    start = jnp.zeros_like(chain.log_densities[0])
+    score, (origins, impossible) = jax.lax.scan(extend, start, chain)
+    path = jax.lax.scan(trace_back, score.argmax(axis=1), origins, reverse=True)[1]
+    return jnp.where(impossible, -1, path)

@@ -1,5 +1,6 @@
 """The latent model as a NumPyro model, over the same marginal likelihood as the fit."""
 
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -46,10 +47,14 @@ def numpyro_model(template: LatentModel, panel: Panel | None = None) -> LatentMo
     for index, emission in enumerate(template.emissions):
         sd = to_vector(_emission_sds(emission))
         emissions.append(from_vector(emission, normal(f"emission_{index}", sd.shape, 0.0, sd)))
-    model = LatentModel(
-        normal("initial_logits", template.initial_logits.shape, 0.0, 1.5),
-        eqx.tree_at(lambda each: (each.effects, each.slopes), rates, (effects, slopes)),
-        tuple(emissions),
+    model = replace(
+        template,
+        initial_logits=normal("initial_logits", template.initial_logits.shape, 0.0, 1.5),
+        rates=replace(rates, effects=effects, slopes=slopes),
+        emissions=tuple(emissions),
+        initial_slopes=map_free(
+            lambda each: normal("initial_slopes", each.shape, 0.0, 1.0), template.initial_slopes
+        ),
     )
     if panel is not None:
         numpyro.factor("log_likelihood", log_likelihood(model, panel))

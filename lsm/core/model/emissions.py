@@ -11,9 +11,11 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
+from lsm.core.arrays import AnyArray
 from lsm.core.panel.records import Observations
-from lsm.core.parameters import log_probabilities, to_contrasts
+from lsm.core.parameters import ZERO, log_probabilities, to_contrasts
 from lsm.data.schema import Variable
+from lsm.errors import InputError
 
 
 class AbstractEmission(eqx.Module):
@@ -47,8 +49,15 @@ class AbstractEmission(eqx.Module):
         """P(X < value) and P(X <= value), each visits x states. Needed only for residuals."""
         return None
 
+    def with_inputs(self, inputs: Float[Array, " inputs"]) -> "AbstractEmission":
+        """The distribution at a visit with these inputs. Needed only for a panel that has some."""
+        raise InputError(f"{type(self).__name__} needs a `with_inputs` method to take inputs.")
+
     def log_densities(self, data: Observations) -> Float[Array, "visits states"]:
-        return jnp.where(data.observed, jax.vmap(self.log_density)(data.values[:, 0]), 0)
+        def at_visit(value: Array, inputs: Array | None) -> Array:
+            return (self if inputs is None else self.with_inputs(inputs)).log_density(value)
+
+        return jnp.where(data.observed, jax.vmap(at_visit)(data.values[:, 0], data.inputs), 0)
 
 
 def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -64,13 +73,13 @@ def _steps(up_to: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 class Binomial(AbstractEmission):
     """Successes in a fixed number of trials. One trial is the Bernoulli family."""
 
-    logit: Float[Array, " states"]
+    logit: Float[AnyArray, " states"]
     trials: int = eqx.field(static=True)
     links: ClassVar[dict[str, str]] = {"probability": "logit"}
 
     @classmethod
     def from_parameters(cls, probability: Any, *, trials: int = 1) -> Self:
-        probability = np.clip(probability, 1e-300, 1 - 1e-16)
+        probability = np.clip(probability, ZERO, 1 - 1e-16)
         return cls(np.log(probability) - np.log1p(-probability), trials)
 
     @classmethod
@@ -97,12 +106,12 @@ class Binomial(AbstractEmission):
 class Poisson(AbstractEmission):
     """A count with no upper limit."""
 
-    log_mean: Float[Array, " states"]
+    log_mean: Float[AnyArray, " states"]
     links: ClassVar[dict[str, str]] = {"mean": "log"}
 
     @classmethod
     def from_parameters(cls, mean: Any) -> Self:
-        return cls(np.log(np.maximum(mean, 1e-300)))
+        return cls(np.log(np.maximum(mean, ZERO)))
 
     @classmethod
     def start(cls, values: np.ndarray, weights: np.ndarray, measure: Variable) -> Self:
@@ -124,13 +133,12 @@ class Poisson(AbstractEmission):
 class Categorical(AbstractEmission):
     """One of several labels, coded by position."""
 
-    logits: Float[Array, "states contrasts"]
+    logits: Float[AnyArray, "states contrasts"]
     links: ClassVar[dict[str, str]] = {"probability": "logit"}
 
     @classmethod
     def from_parameters(cls, probabilities: Any) -> Self:
-        logits: Any = to_contrasts(probabilities)
-        return cls(logits)
+        return cls(to_contrasts(probabilities))
 
     @classmethod
     def start(cls, values: np.ndarray, weights: np.ndarray, measure: Variable) -> Self:
@@ -138,7 +146,9 @@ class Categorical(AbstractEmission):
         return cls.from_parameters(_mean(indicators, weights) + 1e-6)
 
     def log_density(self, value: Array) -> Array:
-        return log_probabilities(self.logits)[:, value.astype(int)]
+        logs = log_probabilities(self.logits)
+        logs = jnp.where(logs < np.log(ZERO) + 1, -jnp.inf, logs)
+        return logs.at[:, value.astype(int)].get(mode="fill")  # NaN for a level that it lacks.
 
     def parameters(self) -> dict[str, Array]:
         return {"probability": jnp.exp(log_probabilities(self.logits))}

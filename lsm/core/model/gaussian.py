@@ -9,6 +9,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from lsm.core.arrays import AnyArray
 from lsm.core.panel.records import Observations
 from lsm.core.parameters import Fixed
 from lsm.errors import InputError
@@ -24,10 +25,10 @@ class Gaussian(eqx.Module):
     standardised measures, so that a fit does not depend on their units.
     """
 
-    level: Float[Array, "states measures"]
-    lag: Float[Array, "states measures measures"] | None
-    log_diagonal: Float[Array, "states measures"]  # Of the covariance's Cholesky factor.
-    off_diagonal: Float[Array, "states pairs"] | None
+    level: Float[AnyArray, "states measures"]
+    lag: Float[AnyArray, "states measures measures"] | None
+    log_diagonal: Float[AnyArray, "states measures"]  # Of the covariance's Cholesky factor.
+    off_diagonal: Float[AnyArray, "states pairs"] | None
     location: Fixed
     scale: Fixed
     origin: Fixed
@@ -76,7 +77,7 @@ class Gaussian(eqx.Module):
     ) -> Self:
         factor = np.linalg.cholesky(covariance)
         diagonal = np.diagonal(factor, axis1=1, axis2=2)
-        off_diagonal: Any = factor[:, *np.tril_indices(level.shape[1], -1)] if full else None
+        off_diagonal = factor[:, *np.tril_indices(level.shape[1], -1)] if full else None
         location, scale, origin = map(Fixed, units)
         return cls(level, lag, np.log(diagonal), off_diagonal, location, scale, origin, floor)
 
@@ -87,10 +88,10 @@ class Gaussian(eqx.Module):
             factor = factor.at[:, *np.tril_indices(factor.shape[1], -1)].set(self.off_diagonal)
         return factor @ factor.mT + self.floor * identity
 
-    def _standardise(self, values: Array) -> Array:
-        return (values - self.location.value[None]) / self.scale.value[None]
+    def _standardise(self, values: AnyArray) -> Array:
+        return jnp.subtract(values, self.location.value[None]) / self.scale.value[None]
 
-    def _regression(self, previous: Array, has_previous: Array) -> tuple[Array, Array]:
+    def _regression(self, previous: AnyArray, has_previous: AnyArray) -> tuple[Array, Array]:
         """Each visit's regressors, and the coefficients that give each state's standard means."""
         ones, level = jnp.ones((len(previous), 1)), jnp.asarray(self.level)[:, :, None]
         if self.lag is None:
@@ -98,7 +99,7 @@ class Gaussian(eqx.Module):
         lagged = self._standardise(jnp.where(has_previous, previous, self.origin.value[None]))
         return jnp.hstack([ones, lagged]), jnp.dstack([level, self.lag])
 
-    def _standard_means(self, previous: Array, has_previous: Array) -> Array:
+    def _standard_means(self, previous: AnyArray, has_previous: AnyArray) -> Array:
         inputs, coefficients = self._regression(previous[None], has_previous[None])
         return coefficients @ inputs[0]
 
@@ -126,7 +127,7 @@ class Gaussian(eqx.Module):
         return jnp.where(data.observed.any(axis=1, keepdims=True), -distance / 2 - constant, 0)
 
     def _standard_scores(
-        self, values: Array, previous: Array, has_previous: Array
+        self, values: Array, previous: AnyArray, has_previous: AnyArray
     ) -> Float[Array, "states measures"]:
         """How many standard deviations one visit's measures lie above each state's means."""
         variances = jnp.diagonal(self.standard_covariance(), axis1=1, axis2=2)
@@ -145,7 +146,9 @@ class Gaussian(eqx.Module):
             found["correlation"] = covariance / (sd[:, :, None] * sd[:, None, :])
         return found
 
-    def draw(self, key: PRNGKeyArray, state: Array, previous: Array, has_previous: Array) -> Array:
+    def draw(
+        self, key: PRNGKeyArray, state: Array, previous: AnyArray, has_previous: AnyArray
+    ) -> Array:
         mean = self._standard_means(previous, has_previous)[state]
         factor = jnp.linalg.cholesky(self.standard_covariance())[state]
         standard = mean + factor @ jax.random.normal(key, mean.shape)

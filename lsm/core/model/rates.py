@@ -1,5 +1,6 @@
 """The generator Q(a) of each treatment: log rates linear in a design and baseline covariates."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import equinox as eqx
@@ -7,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from lsm.core.parameters import Fixed
+from lsm.core.arrays import AnyArray
+from lsm.core.parameters import ZERO, Fixed
 from lsm.errors import InputError
 
 # Keeps a wild trial step finite. At e**40 moves in a typical gap, a faster rate looks the same.
@@ -19,13 +21,14 @@ _SAFE_LOG_RATE = 12.0
 class Rates(eqx.Module):
     """One log rate for each allowed move, in units of `time_unit`."""
 
-    effects: Float[Array, "effects moves"]
-    slopes: Float[Array, "covariates moves"]  # For standardised covariates.
+    effects: Float[AnyArray, "effects moves"]
+    slopes: Float[AnyArray, "covariates moves"]  # For standardised covariates.
     design: Fixed  # treatments x effects
     covariate_mean: Fixed
     covariate_scale: Fixed
     time_unit: Fixed
     allowed: tuple[tuple[bool, ...], ...] = eqx.field(static=True)
+    zeros: bool = eqx.field(static=True, default=False)  # Whether a treatment stops some move.
 
     @classmethod
     def from_matrices(cls, rates: Any) -> Self:
@@ -40,18 +43,18 @@ class Rates(eqx.Module):
         if not (np.isfinite(rates) & (rates >= 0)).all():
             raise InputError("Rates between states must be finite and not negative.")
         allowed = rates.any(axis=0)
-        effects = np.log(np.maximum(rates[:, allowed], 1e-300))
-        return cls.create(effects, np.eye(len(rates)), allowed, 1.0, np.zeros((1, 0)))
+        effects = np.log(np.maximum(rates[:, allowed], ZERO))
+        made = cls.create(effects, np.eye(len(rates)), allowed, 1.0, np.zeros((1, 0)))
+        return replace(made, zeros=not rates[:, allowed].all())
 
     @classmethod
     def create(
         cls, effects: Any, design: Any, allowed: Any, time_unit: float, covariates: np.ndarray
     ) -> Self:
         """With no effect of `covariates`, whose rows set their centre and scale."""
-        slopes: Any = np.zeros((covariates.shape[1], effects.shape[1]))
         return cls(
             effects=effects,
-            slopes=slopes,
+            slopes=np.zeros((covariates.shape[1], effects.shape[1])),
             design=Fixed(design),
             covariate_mean=Fixed(covariates.mean(axis=0)),
             covariate_scale=Fixed(covariates.std(axis=0)),
@@ -64,8 +67,14 @@ class Rates(eqx.Module):
         """The states that each allowed move is from, and those that it is to."""
         return np.array(self.allowed).nonzero()
 
+    @property
+    def irreducible(self) -> bool:
+        """Whether every state can reach every other, under every treatment."""
+        steps = np.array(self.allowed) | np.eye(len(self.allowed), dtype=bool)
+        return not self.zeros and bool(np.linalg.matrix_power(steps, len(steps)).all())
+
     def generator(
-        self, treatment: ArrayLike, covariates: Array | None = None
+        self, treatment: ArrayLike, covariates: AnyArray | None = None
     ) -> Float[Array, "states states"]:
         """Q for a treatment's position, at the mean covariates unless others are given.
 
@@ -87,12 +96,11 @@ class Rates(eqx.Module):
         excess = (log_rates.max(axis=1, keepdims=True, initial=0) - _SAFE_LOG_RATE).clip(0)
         cuts = np.minimum(excess, (log_rates - _SAFE_LOG_RATE / 2).clip(0))
         effects = self.effects - np.linalg.lstsq(design, cuts)[0]
-        return eqx.tree_at(lambda rates: rates.effects, self, effects)
+        return replace(self, effects=effects)
 
     def reorder(self, order: np.ndarray) -> Self:
         """New state k is old state `order[k]`. The order must preserve the allowed moves."""
         index = np.zeros((len(order),) * 2, int)
         index[self.moves] = np.arange(len(self.moves[0]))
         moves = index[np.ix_(order, order)][self.moves]
-        replaced = self.effects[:, moves], self.slopes[:, moves]
-        return eqx.tree_at(lambda rates: (rates.effects, rates.slopes), self, replaced)
+        return replace(self, effects=self.effects[:, moves], slopes=self.slopes[:, moves])

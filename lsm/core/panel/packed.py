@@ -54,7 +54,7 @@ def pack(
 ) -> Panel:
     """From visits in order of patient and time. Blank measures are NaN, and treatments -1."""
     size, first = padded_size(patient), np.diff(patient, prepend=-1) != 0
-    drivers = np.column_stack([treatment_in_gap(treatment, first), covariates])
+    drivers = np.column_stack([treatment_in_gap(treatment, first), np.roll(covariates, 1, axis=0)])
     grouped, group_drivers, gap_index = _group_gaps(drivers[~first], gaps[~first])
     leading_gap = np.full(size, -1, np.int32)
     leading_gap[np.flatnonzero(~first)] = gap_index

@@ -24,6 +24,7 @@ class Observations(eqx.Module):
     has_previous: Bool[AnyArray, "visits measures"]
     patterns: Bool[AnyArray, "patterns measures"]  # Has each row of `observed` with any value.
     pattern: Int[AnyArray, " visits"]
+    inputs: Float[AnyArray, "visits inputs"] | None = None  # For the emission's `with_inputs`.
 
     @classmethod
     def of(
@@ -59,6 +60,7 @@ class Panel(eqx.Module):
     position: Int[AnyArray, " visits"]  # Where each visit is in the flattened lanes.
     patients: int = eqx.field(static=True)
     treatments: int = eqx.field(static=True)
+    initial_inputs: Float[AnyArray, "patients inputs"] | None = None
     layout: Layout | None = eqx.field(static=True, default=None)  # Arrays have no names.
 
 

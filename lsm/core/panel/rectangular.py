@@ -23,6 +23,8 @@ def panel_from_arrays(
     treatments: int,
     present: ArrayLike | None = None,
     rate_covariates: ArrayLike | None = None,
+    initial_inputs: ArrayLike | None = None,
+    emission_inputs: Sequence[ArrayLike | None] | None = None,
     blanks: bool = True,
 ) -> Panel:
     """Like `make_panel`, under `jit`, `vmap` and `grad`.
@@ -39,18 +41,29 @@ def panel_from_arrays(
         present: False after a patient's last visit, where the other arrays are not read.
         rate_covariates: Patients x covariates, or patients x visits x covariates. A visit's values
             hold through the gap that follows it.
+        initial_inputs: Patients x inputs, for a model with `initial_slopes`.
+        emission_inputs: For each emission, None or patients x visits x inputs, for a family that
+            has `with_inputs`.
         blanks: False promises that no measure is NaN, which is faster for several columns.
     """
     gap, given = jnp.asarray(gaps, float), jnp.asarray(treatment)
     seen = jnp.ones(gap.shape, bool) if present is None else jnp.asarray(present, bool)
     blocks = [jnp.atleast_3d(jnp.asarray(block, float)) for block in measures]
-    shapes = {gap.shape, given.shape, seen.shape, *(block.shape[:-1] for block in blocks)}
+    inputs = [
+        None if each is None else jnp.atleast_3d(jnp.asarray(each, float))
+        for each in emission_inputs or [None] * len(blocks)
+    ]
+    columns = (each.shape[:-1] for each in (*blocks, *inputs) if each is not None)
+    shapes = {gap.shape, given.shape, seen.shape, *columns}
     if len(shapes) > 1 or gap.ndim != 2 or not isinstance(measures, Sequence):
         raise InputError(
             "Give a list with an array of measures for each emission. Those, gaps, treatment and "
             f"present must all be patients x visits, not {sorted(shapes)}."
         )
     (patients, visits), size = gap.shape, gap.size
+    initial = None if initial_inputs is None else jnp.asarray(initial_inputs, float)
+    if initial is not None and initial.shape[:-1] != (patients,):
+        raise InputError(f"initial_inputs must be patients x inputs, not {initial.shape}.")
     after_gap = seen.at[:, 0].set(False).ravel()
     gap = jnp.where(after_gap, _checked(gap, given, seen, treatments).ravel(), 0)
     held = jnp.where(after_gap, treatment_in_gap(given.ravel().astype(int), ~after_gap), -1)
@@ -62,7 +75,10 @@ def panel_from_arrays(
         covariates = _covariates_in_gap(jnp.asarray(rate_covariates, float), seen)
     lane_visit = np.arange(size).reshape(patients, visits).T
     return Panel(
-        observations=tuple(_observations(block, seen, ~after_gap, blanks) for block in blocks),
+        observations=tuple(
+            _observations(*each, seen, ~after_gap, blanks)
+            for each in zip(blocks, inputs, strict=True)
+        ),
         present=seen.ravel(),
         patient=np.repeat(np.arange(patients), visits),
         gaps=grouped,
@@ -73,6 +89,7 @@ def panel_from_arrays(
         position=np.arange(size).reshape(visits, patients).T.ravel(),
         patients=patients,
         treatments=treatments,
+        initial_inputs=initial,
     )
 
 
@@ -110,7 +127,9 @@ def _covariates_in_gap(values: Array, present: Bool[Array, "patients visits"]) -
     return jnp.where(read, earlier, 0).reshape(present.size, -1)
 
 
-def _observations(block: Array, present: Array, first: Array, blanks: bool) -> Observations:
+def _observations(
+    block: Array, inputs: Array | None, present: Array, first: Array, blanks: bool
+) -> Observations:
     values = jnp.where(present[:, :, None], block, jnp.nan).reshape(present.size, -1)
     (size, width), observed = values.shape, ~jnp.isnan(values)
     # Which patterns of blanks occur is not known while tracing, so list all that could.
@@ -122,7 +141,10 @@ def _observations(block: Array, present: Array, first: Array, blanks: bool) -> O
     else:
         patterns, pattern = observed, jnp.arange(size)
     data = Observations.of(values, first, patterns, pattern)
-    if blanks:
+    if inputs is not None:
+        read = observed.any(axis=1, keepdims=True)
+        data = replace(data, inputs=jnp.where(read, inputs.reshape(size, -1), 0))
+    if blanks or width == 1:
         return data
     # A broken promise leaves its NaN in the likelihood.
     seen = jnp.broadcast_to(present.reshape(-1, 1), values.shape)

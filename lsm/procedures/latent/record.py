@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.compiling import compiled
-from lsm.core.chain.filtering import filter_beliefs
+from lsm.core.chain.filtering import filter_beliefs, visit_log_likelihoods
 from lsm.core.estimation.information import Information, belief_variances
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
@@ -75,6 +75,7 @@ class FittedModel:
         """The fitted visits, as `model` needs them in the functions of `lsm.core`."""
         return self.structure.panel(self.visits)
 
+    @in_float64
     def panel_of(self, visits: Source | Visits | None) -> Panel:
         """Any visits, as `model` needs them in the functions of `lsm.core`."""
         visits, columns = self._conform(visits), self.visits.schema.columns
@@ -82,7 +83,14 @@ class FittedModel:
         # A study reserves other sizes, and the arrays beside this panel will have those.
         if same and len(self.panel.present) == padded_size(visits):
             return self.panel
-        return self.structure.panel(visits)
+        panel = self.structure.panel(visits)
+        impossible = np.isneginf(visit_log_likelihoods(self.model, panel))[: len(visits)]
+        if impossible.any():
+            raise InputError(
+                f"The model makes the measures in rows {listing(visits.table.index[impossible])} "
+                "impossible, given the earlier visits. Correct them, or fit again with them."
+            )
+        return panel
 
     def __repr__(self) -> str:
         lines = [self._headline(), *(f"Note: {note}" for note in self.notes)]

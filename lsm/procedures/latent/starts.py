@@ -1,6 +1,7 @@
 """Starting values from the data: cluster the visits, then summarise each cluster."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -92,7 +93,8 @@ def _summarise(
             family = structure.custom.get(measure.name) or FAMILIES[measure.family]
             emissions.append(family.start(np.asarray(data.values[seen, 0]), padded[seen], measure))
     initial = weights[table.first_visits(visits)].sum(axis=0) + 1
-    return LatentModel.from_parameters(initial, _crude_rates(visits, structure, weights), emissions)
+    rates = _crude_rates(visits, structure, weights)
+    return replace(LatentModel.from_parameters(initial, rates, emissions), layout=panel.layout)
 
 
 def _crude_rates(visits: Visits, structure: Structure, weights: np.ndarray) -> Rates:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -27,7 +29,7 @@ def test_viterbi_differs_from_msm_only_by_the_first_gap_that_msm_ignores(name, f
     chain, second = make_chain(model, panel), np.roll(first, 1) & ~first
     step, lane = np.divmod(panel.position[:size], panel.lane_visit.shape[1])
 
-    cut = chain._replace(matrices=chain.matrices.at[step[second], lane[second]].set(1 / 3))
+    cut = replace(chain, matrices=chain.matrices.at[step[second], lane[second]].set(1 / 3))
     np.testing.assert_array_equal(by_visit(most_probable_path(cut), panel)[:size], theirs)
 
     def log_probabilities(path):

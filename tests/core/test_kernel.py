@@ -7,6 +7,8 @@ from hypothesis import strategies as st
 from scipy.linalg import expm, expm_frechet, null_space
 
 from lsm.core import Rates, transition_matrices
+from lsm.core.chain import squaring
+from lsm.core.chain.kernel import gap_kernel
 from tests.cohorts import generator
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -18,6 +20,7 @@ GENERATORS = {
     "cyclic": generator(np.roll(np.eye(4), 1, axis=1)),
     "zero": np.zeros((4, 4)),
 }
+EXITS = np.array([0.02, 0, 1e-4, 0.3])
 GAPS = np.array([0, 1e-9, 0.01, 1, 17.9, 18.1, 100, 400])
 
 
@@ -69,11 +72,12 @@ def derivatives(rates, change, gaps):
     return jax.grad(entry)(0.0), jax.hessian(entry)(0.0), jax.grad(jax.grad(entry))(0.0)
 
 
+@pytest.mark.parametrize("exits", [0, 1])
 @pytest.mark.parametrize("name", GENERATORS)
 @pytest.mark.parametrize("longest", [2, 60])
-def test_two_derivatives_are_exact(name, longest):
-    rates, gaps = GENERATORS[name], np.array([0, 0.5, longest])
-    change = generator(np.arange(16).reshape(4, 4) / 100 * (1 - np.eye(4)))
+def test_two_derivatives_are_exact(name, longest, exits):
+    rates, gaps = GENERATORS[name] - exits * np.diag(EXITS), np.array([0, 0.5, longest])
+    change = generator(np.arange(16).reshape(4, 4) / 100 * (1 - np.eye(4))) - np.diag(EXITS)
     first = sum(expm_frechet(rates * t, change * t)[1][0, 2] for t in gaps)
     # The corner of this block exponential is half of the second derivative.
     block = np.kron(np.eye(3), rates) + np.kron(np.eye(3, k=1), change)
@@ -113,3 +117,31 @@ def test_runaway_rates_are_slowed_with_no_visible_change():
     lumped = expm(np.array([[-0.4, 0.4], [back, -back]]))[[0, 1, 1]]
     limit = np.column_stack([lumped[:, 0], np.outer(lumped[:, 1], split)])
     np.testing.assert_allclose(expm(np.asarray(slowed.generator(0))), limit, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", GENERATORS)
+def test_rows_that_sum_below_zero_lose_probability(name):
+    rates = GENERATORS[name] - np.diag(EXITS)
+    expected = [expm(rates * gap) for gap in GAPS]
+    np.testing.assert_allclose(transition_matrices(rates, GAPS), expected, 0, 1e-10)
+
+
+@pytest.mark.parametrize("name", ["plain", "stiff"])
+def test_a_small_survival_keeps_its_digits_beside_fast_rates(name):
+    # An exit rate that all states share factors out, so this is exact where SciPy is not.
+    rates, gaps = GENERATORS[name], GAPS * 1e6
+    found = jax.jit(gap_kernel)(rates, gaps, np.full(4, 1e-6))
+    expected = transition_matrices(rates, gaps) * np.exp(-1e-6 * gaps)[:, None, None]
+    np.testing.assert_allclose(found, expected, 1e-9)
+
+
+def test_a_jax_that_breaks_the_primitive_gives_the_same_results(monkeypatch):
+    rates, change, gaps = GENERATORS["plain"], GENERATORS["cyclic"], np.array([0, 0.5, 60])
+    monkeypatch.delattr("jax.interpreters.ad.primitive_jvps")
+    fallback = squaring._implementation.__wrapped__()
+    monkeypatch.undo()
+    assert fallback is squaring._fixed_loop and squaring._implementation() is not fallback
+    monkeypatch.setattr(squaring, "_implementation", lambda: fallback)
+    found = jax.jit(jax.grad(lambda size: gap_kernel(rates + size * change, gaps)[:, 0, 2].sum()))
+    expected = sum(expm_frechet(rates * t, change * t)[1][0, 2] for t in gaps)
+    np.testing.assert_allclose(found(0.0), expected, 1e-9)
