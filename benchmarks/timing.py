@@ -24,15 +24,19 @@ class Timed(NamedTuple):
         return f"{once} (+{self.compiling:.1f} s the first time)"
 
 
-def side_by_side(runs: Sequence[Callable[[], Any]], repeats: int = 9) -> list[Timed]:
+def side_by_side(
+    runs: Sequence[Callable[[], Any]],
+    repeats: int = 9,
+    clock: Callable[[], float] = time.perf_counter,
+) -> list[Timed]:
     """The runs take turns, so that the machine's drift falls on all of them."""
     jax.config.update("jax_enable_compilation_cache", False)
     seconds, results = np.empty((1 + repeats, len(runs))), {}
     for repeat, side in np.ndindex(seconds.shape):
-        start, calls = time.perf_counter(), 0
-        while not calls or (repeat and time.perf_counter() - start < _TURN):
+        start, calls = clock(), 0
+        while not calls or (repeat and clock() - start < _TURN):
             results[side], calls = jax.block_until_ready(runs[side]()), calls + 1
-        seconds[repeat, side] = (time.perf_counter() - start) / calls
+        seconds[repeat, side] = (clock() - start) / calls
     medians = np.median(seconds[1:], axis=0)
     return list(map(Timed, results.values(), medians, np.maximum(seconds[0] - medians, 0)))
 

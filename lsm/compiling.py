@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache, partial, wraps
 from threading import Thread
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -42,7 +42,8 @@ def _options() -> dict[str, Any]:
 @cache
 def _jit(function: Callable[..., Any], brief: bool) -> Any:
     options = _options() | (_BRIEF if brief and jax.default_backend() == "cpu" else {})
-    return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
+    keywords: dict[str, Any] = {"compiler_options": options}
+    return eqx.filter_jit(function, **keywords)
 
 
 def compiled(function: F, *, brief: bool = False) -> F:
@@ -55,8 +56,8 @@ def compiled(function: F, *, brief: bool = False) -> F:
     def call(*args: Any) -> Any:
         return _jit(function, brief)(*args)
 
-    call.lower = lambda *args: _jit(function, brief).lower(*args)  # type: ignore[attr-defined]
-    return call  # type: ignore[return-value]
+    vars(call)["lower"] = lambda *args: _jit(function, brief).lower(*args)
+    return cast(F, call)
 
 
 briefly = partial(compiled, brief=True)

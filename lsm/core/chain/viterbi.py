@@ -31,6 +31,7 @@ def most_probable_path(chain: Chain) -> Int[Array, "steps lanes"]:
         return jnp.take_along_axis(origins, state[:, None], axis=1)[:, 0], state
 
     start = jnp.zeros_like(chain.log_densities[0])
-    score, (origins, impossible) = jax.lax.scan(extend, start, chain)
+    score, steps = jax.lax.scan(extend, start, chain)
+    origins, impossible = steps
     path = jax.lax.scan(trace_back, score.argmax(axis=1), origins, reverse=True)[1]
     return jnp.where(impossible, -1, path)

@@ -53,12 +53,12 @@ def check_peak(information: Information, vector: Float[AnyArray, " parameters"])
     scores, observed = (xp.where(finite, x, 0) for x in (information.scores, information.observed))
     values, directions = Information(scores, observed).spectrum
     gradient = scores.sum(axis=0) - RIDGE * vector
-    gain = (gradient @ directions) ** 2 @ (1 / abs(values).clip(RIDGE)) / 2
+    gain = (gradient @ directions) ** 2 @ (1 / xp.abs(values).clip(RIDGE)) / 2
     saddle, level = values[0] < -WEAK / 4, gain < TOLERANCE
     failures = [Status.NOT_FINITE.value, Status.SADDLE.value, Status.STILL_RISING.value]
     return PeakCheck(
         status=xp.select([~finite, saddle, ~level], failures, Status.CONVERGED.value),
         gain=xp.asarray(gain),
         restart=vector + xp.where(saddle & level, 0.1, 0) * directions[:, 0],
-        scaling=directions / xp.sqrt(abs(values).clip(10 * RIDGE))[None],
+        scaling=directions / xp.sqrt(xp.abs(values).clip(10 * RIDGE))[None],
     )

@@ -98,10 +98,10 @@ def _solve(data: _Data, limit: int) -> tuple[Array, Information, Array]:
         peak = peak._replace(status=status.astype(int))
         return rounds + 1, used + found.evaluations, found.point, information, peak
 
-    def unfinished(status: Array) -> Array:
+    def unfinished(status: AnyArray) -> AnyArray:
         return (status != Status.CONVERGED.value) & (status != Status.NOT_FINITE.value)
 
-    def goes_on(state: tuple[Any, ...]) -> Array:
+    def goes_on(state: tuple[Any, ...]) -> AnyArray:
         rounds, used, *_, peak = state
         return unfinished(peak.status) & (rounds < ROUNDS) & (used < limit)
 

@@ -54,10 +54,11 @@ class AbstractEmission(eqx.Module):
         raise InputError(f"{type(self).__name__} needs a `with_inputs` method to take inputs.")
 
     def log_densities(self, data: Observations) -> Float[Array, "visits states"]:
-        def at_visit(value: Array, inputs: Array | None) -> Array:
+        def at_visit(value: Array, inputs: Any) -> Array:
             return (self if inputs is None else self.with_inputs(inputs)).log_density(value)
 
-        return jnp.where(data.observed, jax.vmap(at_visit)(data.values[:, 0], data.inputs), 0)
+        logs = jax.vmap(at_visit)(jnp.asarray(data.values[:, 0]), data.inputs)
+        return jnp.where(data.observed, logs, 0)
 
 
 def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -127,7 +127,7 @@ class Gaussian(eqx.Module):
         return jnp.where(data.observed.any(axis=1, keepdims=True), -distance / 2 - constant, 0)
 
     def _standard_scores(
-        self, values: Array, previous: AnyArray, has_previous: AnyArray
+        self, values: AnyArray, previous: AnyArray, has_previous: AnyArray
     ) -> Float[Array, "states measures"]:
         """How many standard deviations one visit's measures lie above each state's means."""
         variances = jnp.diagonal(self.standard_covariance(), axis1=1, axis2=2)

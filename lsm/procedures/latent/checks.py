@@ -13,7 +13,7 @@ from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import listing
 from lsm.procedures.latent.estimates import describe
-from lsm.procedures.latent.maximise import Maximum
+from lsm.procedures.latent.maximise import Search
 from lsm.procedures.latent.outliers import missing_advice, named_cells, outlier_warnings
 from lsm.procedures.latent.structure import Structure
 
@@ -38,7 +38,7 @@ _UNIDENTIFIED = {
 
 
 def check_fit(
-    maximum: Maximum,
+    maximum: Search,
     beliefs: np.ndarray,
     estimates: pd.DataFrame,
     visits: Visits,

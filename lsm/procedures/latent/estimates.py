@@ -14,7 +14,9 @@ from jaxtyping import Array
 from scipy import special
 
 from lsm.compiling import briefly, compiled
+from lsm.core.arrays import AnyArray
 from lsm.core.estimation.information import Information
+from lsm.core.influence.rubin import between_terms, pooled_freedom
 from lsm.core.model.latent import Emission, LatentModel
 from lsm.core.parameters import from_vector, to_vector
 from lsm.data.schema import Schema
@@ -32,7 +34,7 @@ _SCALES: dict[str, tuple[Any, Any, Any]] = {
 }
 
 
-def _natural(model: LatentModel, to_effects: Array, vector: Array) -> list[dict[str, Array]]:
+def _natural(model: LatentModel, to_effects: AnyArray, vector: Array) -> list[dict[str, Array]]:
     changed = from_vector(model, vector)
     rates = changed.rates
     generators = jax.vmap(rates.generator)(jnp.arange(len(rates.design.value)))
@@ -48,7 +50,7 @@ def _natural(model: LatentModel, to_effects: Array, vector: Array) -> list[dict[
 
 
 @briefly
-def _gradients_and_values(model: LatentModel, to_effects: Array) -> tuple[Any, Any]:
+def _gradients_and_values(model: LatentModel, to_effects: AnyArray) -> tuple[Any, Any]:
     def twice(vector: Array) -> tuple[Any, Any]:
         found = _natural(model, to_effects, vector)
         return found, found
@@ -57,7 +59,7 @@ def _gradients_and_values(model: LatentModel, to_effects: Array) -> tuple[Any, A
 
 
 @compiled
-def _values_at(model: LatentModel, to_effects: Array, vectors: Array) -> Any:
+def _values_at(model: LatentModel, to_effects: AnyArray, vectors: Array) -> Any:
     return jax.vmap(partial(_natural, model, to_effects), out_axes=-1)(vectors)
 
 
@@ -110,13 +112,13 @@ def _shapes(tree: Any, *leaves: Any) -> dict[str, Any]:
     return eqx.filter_eval_shape(lambda each: each.parameters(), tree.unflatten(leaves))
 
 
-class _Layout:
+class _Rows:
     """Where each row of the table lies among the natural parameters."""
 
     def __init__(self, model: LatentModel, structure: Structure, schema: Schema) -> None:
         contrasts = structure.effects[:1] == ("(baseline)",)
         ratios: list[str | None] = [None, *structure.effects[1:]] if contrasts else []
-        self.to_effects: Any = np.linalg.pinv(structure.design)[: len(ratios)]
+        self.to_effects = np.linalg.pinv(structure.design)[: len(ratios)]
         covariates = {covariate.name: covariate for covariate in schema.covariates}
         for name in structure.rate_covariates:
             ratios += covariates[name].regressors
@@ -137,7 +139,7 @@ class _Layout:
             {name: pd.Series(cells, dtype=kind) for name, cells, kind in columns}
         )
 
-    def rows(self, found: Any) -> np.ndarray:
+    def values(self, found: Any) -> np.ndarray:
         found = to_host(found)
         return np.array([found[group][name][at] for group, name, at in self.places])
 
@@ -152,22 +154,21 @@ def estimates_table(
 
     Several fits, one to each imputed data set, are pooled by Rubin's rules.
     """
-    layout, count = _Layout(fits[0][0], structure, schema), len(fits)
-    estimates, variances, identified = [], [], np.ones(len(layout.labels), bool)
+    rows = _Rows(fits[0][0], structure, schema)
+    estimates, variances, identified = [], [], np.ones(len(rows.labels), bool)
     for model, information in fits:
-        gradient, values = map(layout.rows, _gradients_and_values(model, layout.to_effects))
+        gradient, values = map(rows.values, _gradients_and_values(model, rows.to_effects))
         estimates.append(values)
         variances.append(np.square(gradient @ information.covariance_root(robust)).sum(axis=1))
         identified &= information.identifies(gradient)
-    estimate = np.mean(estimates, axis=0)
-    with np.errstate(all="ignore"):
-        between = np.var(estimates, axis=0, ddof=1) * (1 + 1 / count) if count > 1 else 0.0
-        total = np.mean(variances, axis=0) + between
-        freedom = np.where(between, (count - 1) * np.square(total / between), np.inf)
+    with np.errstate(invalid="ignore"):  # A state that cannot be left has an endless sojourn.
+        between = np.square(between_terms(np.array(estimates))).sum(axis=0)
+    estimate, total = np.mean(estimates, axis=0), np.mean(variances, axis=0) + between
+    freedom = pooled_freedom(between / np.where(total > 0, total, 1), len(fits))
     error = np.where(identified, np.sqrt(total), np.nan)
     reach = special.stdtrit(freedom, 0.975) * error
-    lower, upper = np.transpose(list(map(_interval, layout.scales, estimate, reach)))
-    return layout.labels.assign(
+    lower, upper = np.transpose(list(map(_interval, rows.scales, estimate, reach)))
+    return rows.labels.assign(
         estimate=estimate, se=error, lower=lower, upper=upper, identified=identified
     )
 
@@ -176,8 +177,8 @@ def parameter_draws(
     model: LatentModel, vectors: Any, structure: Structure, schema: Schema
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The labels of the same rows, and their values at each vector of free parameters."""
-    layout = _Layout(model, structure, schema)
-    return layout.labels, layout.rows(_values_at(model, layout.to_effects, vectors)).T
+    rows = _Rows(model, structure, schema)
+    return rows.labels, rows.values(_values_at(model, rows.to_effects, vectors)).T
 
 
 def _interval(scale: str, estimate: np.float64, reach: np.float64) -> np.ndarray:

@@ -16,6 +16,7 @@ from lsm.core.parameters import to_vector
 from lsm.data.visits import Visits, patient_codes, restricted, values
 from lsm.errors import InputError
 from lsm.precision import to_host
+from lsm.procedures.latent import tuning
 from lsm.procedures.latent.checks import check_fit
 from lsm.procedures.latent.estimates import estimates_table
 from lsm.procedures.latent.maximise import maximise, reweighted, steps_needed
@@ -24,8 +25,6 @@ from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.starts import starting_models
 from lsm.procedures.latent.structure import Structure
 from lsm.progress import progress_bar, stage
-
-_PILOT_VISITS, _PILOT_PATIENTS = 50_000, 100
 
 
 def fit_structure(
@@ -39,18 +38,16 @@ def fit_structure(
     """Fit from data-driven starts, or from `start` alone, keeping its order of states."""
     stage("Choosing starting values", progress)
     whole = structure.panel(visits)
-    panel: Any = whole
     if len(visits) <= structure.states:
         raise InputError(f"{len(visits)} visits are too few for {structure.states} states.")
-    supply = starting_models(visits, panel, structure, settings["seed"])
+    supply = starting_models(visits, whole, structure, settings["seed"])
     starts = [start or next(supply)]
-    _check_size(starts[0], panel)
+    _check_size(starts[0], whole)
     if start is None and structure.states > 1:
         starts += islice(supply, settings["restarts"] - 1)
     pilot = _pilot(visits, structure, settings["seed"]) if len(starts) > 1 else None
-    if devices is not None:
-        layout = {"blocks": structure.blocks, "rate_covariates": structure.rate_covariates}
-        panel = shard_panel(visits, devices, **layout)
+    layout = {"blocks": structure.blocks, "rate_covariates": structure.rate_covariates}
+    panel = whole if devices is None else shard_panel(visits, devices, **layout)
 
     def filtered(model: LatentModel) -> tuple[np.ndarray, float]:
         beliefs, terms = to_host(run_filter(model, panel))
@@ -87,10 +84,10 @@ def fit_structure(
 def _pilot(visits: Visits, structure: Structure, seed: int) -> Panel | None:
     """A sample of the patients of a large cohort, which is enough to tell the starts apart."""
     codes = patient_codes(visits)
-    if len(visits) < 4 * _PILOT_VISITS:
+    if len(visits) < 4 * tuning.PILOT_VISITS:
         return None
-    chosen = np.random.default_rng(seed).random(codes[-1] + 1) < _PILOT_VISITS / len(visits)
-    if chosen.sum() < _PILOT_PATIENTS:
+    chosen = np.random.default_rng(seed).random(codes[-1] + 1) < tuning.PILOT_VISITS / len(visits)
+    if chosen.sum() < tuning.PILOT_PATIENTS:
         return None
     return structure.panel(replace(visits, table=visits.table[chosen[codes]]))
 

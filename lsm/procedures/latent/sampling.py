@@ -13,6 +13,7 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.util import log_density
 
 from lsm.compiling import compiled
+from lsm.core.arrays import AnyArray
 from lsm.core.chain.filtering import filter_beliefs, log_likelihood
 from lsm.core.estimation import priors
 from lsm.core.estimation.information import Information
@@ -36,7 +37,7 @@ class _Coordinates:
         self.template, sites = model, priors.site_values(model)
         sites["rate_spread"] = np.log(sites["rate_spread"])
         self.start, self.unravel = ravel_pytree(sites)
-        self.following: Any = 0.0
+        self.following = np.zeros(())
         # A maximum on a boundary has no curvature to speak of, but none below zero either.
         values, directions = np.linalg.eigh(information.observed)
         root = directions * np.sqrt(np.maximum(values, 0))
@@ -126,7 +127,7 @@ def run_nuts(
 
 
 @compiled
-def _overlaps(model: LatentModel, panel: Panel, vectors: Array) -> Array:
+def _overlaps(model: LatentModel, panel: Panel, vectors: AnyArray) -> Array:
     target = filter_beliefs(model, panel) * panel.present[:, None]
     return jax.lax.map(lambda v: target.T @ filter_beliefs(from_vector(model, v), panel), vectors)
 
@@ -135,7 +136,7 @@ def align(model: LatentModel, panel: Panel, vectors: np.ndarray) -> tuple[np.nda
     """Relabel each draw to agree best with `model` about the visits. Also counts the changes."""
     allowed, flat = np.array(model.rates.allowed), vectors.reshape(-1, vectors.shape[-1]).copy()
     changed = 0
-    for index, overlap in enumerate(np.asarray(_overlaps(model, panel, flat))):  # type: ignore[arg-type]
+    for index, overlap in enumerate(np.asarray(_overlaps(model, panel, flat))):
         order = assignment(overlap)[1]
         # States with other allowed moves are not interchangeable.
         if (np.diff(order) < 0).any() and np.array_equal(allowed[np.ix_(order, order)], allowed):

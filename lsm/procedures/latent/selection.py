@@ -29,11 +29,11 @@ def compare_structures(
     with progress_bar("Comparing numbers of states", len(plans), progress) as advance:
         for plan in plans:
             fit = fit_structure(visits, *plan, progress=False)
-            scores, settled = _held_out(fit, fold)
+            scores, converged = _held_out(fit, fold)
             held_out.append(scores)
             size = len(fit.information.observed)
             figures = fit.log_likelihood, fit.aic, fit.bic, scores.sum()
-            rows.append((fit.states, size, *figures, fit.converged and settled))
+            rows.append((fit.states, size, *figures, fit.converged and converged))
             if not rows[-1][-1]:
                 warnings.append(f"A fit with {fit.states} states did not converge.")
             # Outliers make spare states look worth having.
@@ -50,11 +50,11 @@ def compare_structures(
 def _held_out(fit: FittedModel, fold: np.ndarray) -> tuple[np.ndarray, bool]:
     """Each patient's log-likelihood under the model that did not see them."""
     panel = fit.panel
-    scores, settled = np.zeros(len(fold)), True
+    scores, converged = np.zeros(len(fold)), True
     for k in range(fold.max() + 1):
         weights = 1.0 * (fold[panel.patient] != k)
         model, reached = reweighted(fit.model, fit.information, panel, weights)
         terms = np.asarray(visit_log_likelihoods(model, panel))
         scores += (fold == k) * np.bincount(panel.patient, terms, len(fold))
-        settled &= reached
-    return scores, settled
+        converged &= reached
+    return scores, converged

@@ -15,11 +15,9 @@ from lsm.core.panel.records import Panel
 from lsm.core.panel.sizes import pad
 from lsm.data import visits as table
 from lsm.data.visits import Visits, baseline_covariates
+from lsm.procedures.latent import tuning
 from lsm.procedures.latent.ordering import order_for_moves
 from lsm.procedures.latent.structure import Structure
-
-_CLUSTERED_VISITS = 20_000
-_CONFIDENCE = 0.95  # A cluster is a guess; some weight on the others keeps a start off the edges.
 
 
 def starting_models(
@@ -32,17 +30,15 @@ def starting_models(
     first, last = table.first_visits(visits)[:, None], table.last_visits(visits)[:, None]
     before = np.where(first, features, np.roll(features, 1, axis=0))
     after = np.where(last, features, np.roll(features, -1, axis=0))
-    smoothed = (before + 1.5 * features + after) / 3.5
+    smoothed = (before + tuning.OWN_WEIGHT * features + after) / (tuning.OWN_WEIGHT + 2)
     later = ~first[:, 0]
     for attempt in count():
         points = smoothed if attempt % 2 else features
-        if attempt >= 2:
-            points = points * rng.lognormal(0, 0.5, points.shape[1])
-        labels = _cluster(points, states, rng, thorough=attempt < 2)
-        weights = _CONFIDENCE * np.eye(states)[labels] + (1 - _CONFIDENCE) / states
+        labels = _cluster(points, states, rng, thorough=attempt < tuning.THOROUGH_STARTS)
+        weights = tuning.CONFIDENCE * np.eye(states)[labels] + (1 - tuning.CONFIDENCE) / states
         order = np.argsort(features[:, 0] @ weights / weights.sum(axis=0))
         counts = np.roll(weights, 1, axis=0)[later].T @ weights[later]
-        if attempt < 4:
+        if attempt < tuning.ORDERED_STARTS:
             order = order_for_moves(counts, structure.allowed, order)
         else:
             order = rng.permutation(states)
@@ -55,7 +51,7 @@ def _features(visits: Visits) -> np.ndarray:
         for values in table.numeric_columns(visits, measure).values():
             columns.append(np.sqrt(values) if measure.family == "poisson" else values)
     frame = pd.DataFrame(np.column_stack(columns))
-    return ((frame - frame.mean()) / frame.std()).fillna(0).clip(-5, 5).to_numpy()
+    return ((frame - frame.mean()) / frame.std()).fillna(0).to_numpy().clip(*tuning.FEATURE_RANGE)
 
 
 def _cluster(
@@ -65,7 +61,7 @@ def _cluster(
 
     # The jitter separates tied points, of which discrete measures have fewer than states.
     points = points + rng.normal(0, 0.05, points.shape)
-    sample = points[rng.permutation(len(points))[:_CLUSTERED_VISITS]]
+    sample = points[rng.permutation(len(points))[: tuning.CLUSTERED_VISITS]]
     clusters = KMeans(
         states,
         init="k-means++" if thorough else "random",
@@ -101,14 +97,15 @@ def _crude_rates(visits: Visits, structure: Structure, weights: np.ndarray) -> R
     """Moves seen over time at risk, with each treatment shrunk towards the pooled rate."""
     first, gaps = table.first_visits(visits), table.gaps(visits)
     time_unit = float(np.median(gaps[~first]))
-    # A very long gap shows at most one move, so it counts for less than its length.
-    exposure = np.minimum(gaps / time_unit, 3)
+    exposure = np.minimum(gaps / time_unit, tuning.LONGEST_GAP)
     before, treatment = np.roll(weights, 1, axis=0), table.previous_treatments(visits)
     groups = [treatment == code for code in range(len(visits.schema.treatments))]
     moves = np.array([before[rows].T @ weights[rows] for rows in groups])
     at_risk = np.array([exposure[rows] @ before[rows] for rows in groups])[:, :, None]
     pooled = (moves.sum(axis=0) + 0.1) / (at_risk.sum(axis=0) + 1)
-    log_rates = np.log((moves + 10 * pooled) / (at_risk + 10))[:, structure.allowed]
+    log_rates = np.log((moves + tuning.PRIOR_GAPS * pooled) / (at_risk + tuning.PRIOR_GAPS))[
+        :, structure.allowed
+    ]
     design = structure.design
     if structure.effects:
         design = np.linalg.qr(design)[0] * np.sqrt(len(design) / design.shape[1])

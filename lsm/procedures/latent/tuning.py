@@ -1,0 +1,22 @@
+"""The constants that steer the search for the maximum. None affects the test of convergence."""
+
+# Starts, from clusters of the visits.
+THOROUGH_STARTS = 2  # These use k-means++, which seeks out small clusters. The rest are random.
+ORDERED_STARTS = 4  # These fit the clusters to the allowed moves. The rest try any order.
+FEATURE_RANGE = -5, 5  # In standard deviations, so that one wild value gets no cluster of its own.
+LONGEST_GAP = 3  # In median gaps, as time at risk. However long, a gap shows at most one move.
+CLUSTERED_VISITS = 20_000  # More would slow k-means, and hardly move its centres.
+OWN_WEIGHT = 1.5  # Against 1 for each neighbour. A mean finds states that one visit barely shows.
+CONFIDENCE = 0.95  # A cluster is a guess; some weight on the others keeps a start off the edges.
+PRIOR_GAPS = 10  # Of the pooled rates in each treatment's. Pooling wholly can miss the best peak.
+
+# Climbs: the most evaluations, and the least curvature that their scaling assumes.
+TRIAL = 40, 1.0  # For every start. Its likelihood before any climb is a poor guide.
+FINAL = (60, 0.1), (150, 0.1)  # The second stage rescales, which saves up to a third of the work.
+NEARBY = 500, 0.1  # From a fit to the peak for like data.
+FINALISTS = 3  # Their agreement is the only evidence that no higher peak exists.
+PROBES = 8  # Gradients that estimate the scaling. Without one, fits take up to twice as long.
+ROUGH_TOLERANCE = 1e-4  # In log-likelihood. Enough to rank the starts.
+
+# From four times this many visits, a sample ranks the starts, if it has this many patients.
+PILOT_VISITS, PILOT_PATIENTS = 50_000, 100
