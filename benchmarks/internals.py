@@ -12,13 +12,17 @@ import optax
 import optimistix
 from scipy import optimize
 
+import lsm
 from benchmarks.markdown import markdown
 from benchmarks.timing import side_by_side
 from lsm import compiling, core
+from lsm.api.fitting import plan_fit
 from lsm.core.chain import squaring
 from lsm.core.estimation.maximum import penalised_loss
 from lsm.core.optimise import minimise
+from lsm.errors import require
 from lsm.procedures.latent.posterior import mixing
+from lsm.procedures.latent.starts import starting_models
 from tests import references
 
 Loss = Callable[[Any], Any]
@@ -53,66 +57,77 @@ def with_optimistix(loss: Loss, start: Any) -> tuple[Any, Any]:
 
 
 def with_scipy(evaluate: Loss, start: Any) -> tuple[Any, Any]:
-    found = optimize.minimize(evaluate, start, jac=True, method="L-BFGS-B", options={"maxcor": 30})
+    options = {"maxcor": 30, "ftol": 1e-9}
+    found = optimize.minimize(evaluate, start, jac=True, method="L-BFGS-B", options=options)
     return found.fun, found.nfev
 
 
-def compare(title: str, runs: dict[str, Callable[[], Any]], *figures: str) -> None:
-    timed = side_by_side(list(runs.values()), repeats=5, clock=time.process_time)
-    rows = [
-        (
-            name,
-            f"{each.compiling:.1f} s",
-            f"{1e3 * each.seconds:.3g} ms",
-            *(f"{figure:.8g}" for figure in each.result[: len(figures)]),
-        )
-        for name, each in zip(runs, timed, strict=True)
-    ]
-    print(markdown(["", "First call, extra", "Run", *figures], rows, title), flush=True)
+def build(function: Loss, start: Any, options: dict[str, Any]) -> tuple[Any, float]:
+    """The compiled function, and the processor time that tracing and compiling took."""
+    jax.clear_caches()
+    began = time.process_time()
+    built = jax.jit(function, compiler_options=options).lower(start).compile()
+    return built, time.process_time() - began
+
+
+def compare(title: str, sides: dict[str, tuple[Any, float]], start: Any, *figures: str) -> None:
+    runs = [partial(run, start) for run, _ in sides.values()]
+    timed, rows = side_by_side(runs, repeats=3, clock=time.process_time), []
+    for (name, (_, seconds)), each in zip(sides.items(), timed, strict=True):
+        found = (f"{figure:.8g}" for figure in each.result[: len(figures)])
+        rows.append((name, f"{seconds:.1f} s", f"{1e3 * each.seconds:.3g} ms", *found))
+    print(markdown(["", "Compile", "Run", *figures], rows, title), flush=True)
+
+
+def problem(visits: lsm.Visits, **options: Any) -> tuple[Loss, Any]:
+    """A fit's loss, and its first start."""
+    structure = plan_fit(visits, **options)[0]
+    panel = structure.panel(visits)
+    model, weights = next(starting_models(visits, panel, structure, 0)), 1.0 * panel.present
+    start = core.to_vector(model)
+    return lambda at: penalised_loss(core.from_vector(model, at), panel, weights), start
+
+
+def solvers(title: str, loss: Loss, start: Any) -> None:
+    options = compiling._options()
+    each = {"Ours": own, "Optax": with_optax, "Optimistix": with_optimistix}
+    sides = {name: build(partial(solve, loss), start, options) for name, solve in each.items()}
+    evaluate, seconds = build(jax.value_and_grad(loss), start, options)
+    sides["SciPy"] = partial(with_scipy, evaluate), seconds
+    compare(f"L-BFGS: {title}", sides, start, "Loss", "Evaluations")
+
+
+def switches(loss: Loss, start: Any) -> None:
+    options, evaluate = compiling._options(), jax.value_and_grad(loss)
+    sides = {"All": build(evaluate, start, options)}
+    for name in options:
+        others = {key: value for key, value in options.items() if key != name}
+        sides[f"Without {name}"] = build(evaluate, start, others)
+    with mock.patch.object(squaring, "_implementation", lambda: squaring._fixed_loop):
+        sides["Without the primitive"] = build(evaluate, start, options)
+    compare("Loss and gradient", sides, start, "Loss")
+
+
+def r_hat() -> None:
+    arviz = require("arviz", "benchmarks", "This benchmark")
+
+    def with_arviz(draws: np.ndarray) -> tuple[float, Any]:
+        data = arviz.convert_to_dataset(draws)
+        return float(arviz.rhat(data).x.max()), arviz.ess(data)
+
+    sides = {"Ours": (lambda draws: (mixing(draws)[0].max(),), 0.0), "ArviZ": (with_arviz, 0.0)}
+    compare("R-hat", sides, np.random.default_rng(0).normal(size=(4, 1000, 100)), "Largest")
 
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    model, panel = references.model("mixed"), core.make_panel(references.visits("mixed"))
-    truth, weights = core.to_vector(model), np.ones(len(panel.present))
-    start = truth + np.random.default_rng(0).normal(0, 0.3, len(truth))
-
-    def loss(vector: Any) -> Any:
-        return penalised_loss(core.from_vector(model, vector), panel, weights)
-
-    def gradient(options: dict[str, Any]) -> Any:
-        return jax.jit(jax.value_and_grad(loss), compiler_options=options)
-
-    options = compiling._options()
-    jax.jit(jax.grad(loss)).trace(start)  # So that no side pays for the first trace.
-    solvers = {"Ours": own, "Optax": with_optax, "Optimistix": with_optimistix}
-    runs = {
-        name: partial(jax.jit(partial(solver, loss), compiler_options=options), start)
-        for name, solver in solvers.items()
-    }
-    runs["SciPy"] = partial(with_scipy, gradient(options), start)
-    compare("L-BFGS", runs, "Loss", "Evaluations")
-
-    runs = {"All": partial(gradient(options), start)}
-    for name in options:
-        others = {key: value for key, value in options.items() if key != name}
-        runs[f"Without {name}"] = partial(gradient(others), start)
-    jax.clear_caches()
-    with mock.patch.object(squaring, "_implementation", lambda: squaring._fixed_loop):
-        plain = gradient(options).lower(start).compile()
-    jax.clear_caches()
-    compare("Loss and gradient", runs | {"Without the primitive": partial(plain, start)}, "Loss")
-
-    draws = np.random.default_rng(0).normal(size=(4, 1000, 100))
-
-    def with_arviz() -> tuple[float]:
-        import arviz
-
-        data = arviz.convert_to_dataset(draws)
-        arviz.ess(data)
-        return (float(arviz.rhat(data).x.max()),)
-
-    compare("R-hat", {"Ours": lambda: (mixing(draws)[0].max(),), "ArviZ": with_arviz}, "Largest")
+    jax.config.update("jax_enable_compilation_cache", False)
+    noisy = lsm.read_visits(lsm.simulate("noisy", patients=50), measures=["x1", "x2", "x3"])
+    hard = problem(noisy, states=5)
+    solvers("noisy", *hard)
+    switches(*hard)
+    solvers("mixed", *problem(references.visits("mixed"), states=3, lags=0))
+    r_hat()
 
 
 if __name__ == "__main__":
