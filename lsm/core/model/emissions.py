@@ -158,7 +158,7 @@ class Categorical(AbstractEmission):
         return jax.random.categorical(key, log_probabilities(self.logits)[state])
 
     def cumulative(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        totals = np.cumsum(self.parameters()["probability"], axis=1).T
+        totals = np.asarray(self.parameters()["probability"]).cumsum(axis=1).T
         return _steps(lambda code: totals[code[:, 0].astype(int)], values)
 
 
