@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -82,6 +83,19 @@ def test_the_default_panel_is_refused_where_your_own_family_moved_a_block():
             with pytest.raises(lsm.InputError, match="does not suit"):
                 trace(each, visits)
         assert trace(each, renamed, blocks=[["m"], ["u"]]).shape == ()
+
+
+class Capped(Shifted):
+    def log_density(self, value):
+        return jnp.where(value < 50, -((value - self.mean) ** 2), -jnp.inf)
+
+
+def test_a_fit_names_the_rows_that_its_model_makes_impossible(fitted):
+    fit = replace(fitted, model=replace(fitted.model, emissions=(Capped(np.arange(2.0)),)))
+    table = fitted.visits.table.head(30).copy()
+    table.iloc[4, table.columns.get_loc("x")] = 99
+    with pytest.raises(lsm.InputError, match="rows 5 impossible"):
+        fit.beliefs(table)
 
 
 @pytest.mark.parametrize("name", ["1-latent", "2-fit", "2-custom", "2-pooled"])
