@@ -21,7 +21,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     # The older code generator takes half as long.
     "xla_cpu_use_fusion_emitters": False,
 }
-_BRIEF = {"xla_backend_optimization_level": 0}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 
 @cache
@@ -40,31 +40,31 @@ def _options() -> dict[str, Any]:
 
 
 @cache
-def _jit(function: Callable[..., Any], brief: bool) -> Any:
-    options = _options() | (_BRIEF if brief and jax.default_backend() == "cpu" else {})
+def _jit(function: Callable[..., Any], unoptimised: bool) -> Any:
+    options = _options() | (_UNOPTIMISED if unoptimised and jax.default_backend() == "cpu" else {})
     keywords: dict[str, Any] = {"compiler_options": options}
     return eqx.filter_jit(function, **keywords)
 
 
-def compiled(function: F, *, brief: bool = False) -> F:
+def compiled(function: F, *, unoptimised: bool = False) -> F:
     """Like `filter_jit`, for a function that is never called inside another compiled one.
 
-    `brief` is for work that takes less time than optimising it would.
+    `unoptimised` is for work that takes less time than optimising it would.
     """
 
     @wraps(function)
     def call(*args: Any) -> Any:
-        return _jit(function, brief)(*args)
+        return _jit(function, unoptimised)(*args)
 
-    vars(call)["lower"] = lambda *args: _jit(function, brief).lower(*args)
+    vars(call)["lower"] = lambda *args: _jit(function, unoptimised).lower(*args)
     return cast(F, call)
 
 
-briefly = partial(compiled, brief=True)
+compiled_unoptimised = partial(compiled, unoptimised=True)
 
 
 @contextmanager
-def meanwhile(*calls: tuple[Any, ...]) -> Iterator[None]:
+def compile_in_background(*calls: tuple[Any, ...]) -> Iterator[None]:
     """Compile these functions for these arguments on a spare core, while the block runs."""
 
     @in_float64

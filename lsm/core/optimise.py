@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike
 
 _MEMORY = 30
 _LINE_SEARCH_TRIES = 25
-_CALM_STEPS = 3
+_SMALL_GAINS = 3
 
 
 class Minimum(NamedTuple):
@@ -21,7 +21,7 @@ class Minimum(NamedTuple):
     value: Array
     gradient: Array
     evaluations: Array
-    settled: Array  # The predicted gain fell below the tolerance.
+    converged: Array  # The predicted gain fell below the tolerance.
 
 
 class _Line(NamedTuple):
@@ -38,7 +38,7 @@ class _Search(NamedTuple):
     best: Minimum
     line: _Line
     memory: Any
-    calm: Array
+    small_gains: Array
 
 
 def minimise(
@@ -65,10 +65,10 @@ def minimise(
 
         uphill, memory = lbfgs.update(gradient, search.memory, point)
         gain = gradient @ uphill / 2
-        calm = jnp.where(gain < tolerance, search.calm + 1, 0)
-        settled = (calm >= _CALM_STEPS) | (jnp.abs(gain) < 1e-4 * tolerance)
-        moved = Minimum(point, value, gradient, best.evaluations, settled)
-        accepted = _Search(moved, line_along(-uphill), memory, calm)
+        small_gains = jnp.where(gain < tolerance, search.small_gains + 1, 0)
+        converged = (small_gains >= _SMALL_GAINS) | (jnp.abs(gain) < 1e-4 * tolerance)
+        moved = Minimum(point, value, gradient, best.evaluations, converged)
+        accepted = _Search(moved, line_along(-uphill), memory, small_gains)
 
         low = jnp.where(lower, line.step, line.low)
         high = jnp.where(lower, line.high, line.step)
@@ -80,7 +80,7 @@ def minimise(
 
     def unfinished(search: _Search) -> Array:
         stalled = search.line.tries >= _LINE_SEARCH_TRIES
-        return ~search.best.settled & ~stalled & (search.best.evaluations < evaluations)
+        return ~search.best.converged & ~stalled & (search.best.evaluations < evaluations)
 
     # With no direction and an infinite value, the first pass evaluates and accepts the start.
     still = jnp.zeros_like(start)

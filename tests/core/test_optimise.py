@@ -10,9 +10,9 @@ def rosenbrock(x):
 
 def test_finds_the_minimum_and_admits_when_it_has_not(float64):
     found = minimise(rosenbrock, jnp.zeros(8), 1000, 1e-12)
-    assert found.settled
+    assert found.converged
     np.testing.assert_allclose(found.point, 1, atol=1e-5)
-    assert not minimise(rosenbrock, jnp.zeros(8), 5, 1e-12).settled
+    assert not minimise(rosenbrock, jnp.zeros(8), 5, 1e-12).converged
 
 
 def test_steps_back_from_where_the_objective_is_undefined(float64):

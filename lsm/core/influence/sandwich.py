@@ -93,7 +93,7 @@ def sandwich(
 
 
 def coming_calls(decisions: Decisions, source: BeliefSource | None) -> list[tuple[Any, ...]]:
-    """What `sandwich` will compile, for `meanwhile`."""
+    """What `sandwich` will compile, for `compile_in_background`."""
     calls: list[Any] = [(_value_and_sensitivity, decisions, 1.0 * decisions.rare, np.asarray(True))]
     if source is not None:
         calls.append((_pull_back, source.model, source.panel, decisions.states.belief))

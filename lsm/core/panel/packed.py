@@ -113,7 +113,7 @@ def _group_gaps(drivers: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, ...]
 
 
 def _lanes(starts: np.ndarray, visits: int, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Place the longest history first, each in the lane with most room."""
+    """Place the longest history first, each in the lane with most space."""
     lengths = np.diff(starts, append=visits)
     steps = capacity("steps", int(lengths.max()))
     lanes = [(0, lane) for lane in range(bucket(-(-size // steps)))]

@@ -158,7 +158,7 @@ def run(
 ) -> Course:
     """Every visit that the protocol could record. `once` says that no like call will follow."""
     visits = scenario.protocol.most_visits
-    batch = compiled(follow, brief=once and len(keys) <= _BATCH)
+    batch = compiled(follow, unoptimised=once and len(keys) <= _BATCH)
     course = in_batches(lambda each: batch(scenario, clinician, each, visits), keys)
     refuse_faults(course.faults)
     return course

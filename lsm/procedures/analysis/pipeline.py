@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lsm.api.analysis import Analysis
-from lsm.compiling import meanwhile
+from lsm.compiling import compile_in_background
 from lsm.core.bellman.criteria import Criterion
 from lsm.core.bellman.solver import AbstractValueModel
 from lsm.core.influence.sandwich import coming_calls
@@ -151,7 +151,7 @@ def run(
         for each in sets:
             own = refit(fit, each) if imputed and fit is not None else fit
             problem = prepare(each, own, settings, members[0]._problem if members else None)
-            with meanwhile(*coming_calls(problem.decisions, problem.source)):
+            with compile_in_background(*coming_calls(problem.decisions, problem.source)):
                 learned = learn(problem, advance)
             members.append(summarise(learned, advance))
     return pooled(members) if imputed else members[0]

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Array
 from scipy import special
 
-from lsm.compiling import briefly, compiled
+from lsm.compiling import compiled, compiled_unoptimised
 from lsm.core.arrays import AnyArray
 from lsm.core.estimation.information import Information
 from lsm.core.influence.rubin import between_terms, pooled_freedom
@@ -49,7 +49,7 @@ def _natural(model: LatentModel, to_effects: AnyArray, vector: Array) -> list[di
     return [chain, *(emission.parameters() for emission in changed.emissions)]
 
 
-@briefly
+@compiled_unoptimised
 def _gradients_and_values(model: LatentModel, to_effects: AnyArray) -> tuple[Any, Any]:
     def twice(vector: Array) -> tuple[Any, Any]:
         found = _natural(model, to_effects, vector)

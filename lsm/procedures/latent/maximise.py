@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from lsm.compiling import compiled, meanwhile
+from lsm.compiling import compile_in_background, compiled
 from lsm.core.arrays import AnyArray
 from lsm.core.chain.filtering import AnyPanel, run_filter
 from lsm.core.estimation.convergence import TOLERANCE, Status, check_peak
@@ -58,7 +58,7 @@ class Climber:
         limit = max(min(limit, self.limit - climb.evaluations), 1)
         found = self._run(climb.vector, self.weights, scaling, limit, tolerance)
         used = climb.evaluations + int(found.evaluations)
-        return Climb(found.point, float(found.value), used, bool(found.settled))
+        return Climb(found.point, float(found.value), used, bool(found.converged))
 
     def _with_probes(self, climb: Climb, limit: int, floor: float) -> Climb:
         """Visits' scores are uncorrelated, so sums with random signs estimate the information."""
@@ -146,7 +146,7 @@ def maximise(
         return sorted((climb for climb in done if np.isfinite(climb.loss)), key=lambda c: c.loss)
 
     later = [(step, starts[0], panel) for step in (run_filter, _information)]
-    with meanwhile(*later * (len(starts) > 1)):
+    with compile_in_background(*later * (len(starts) > 1)):
         finalists = ranked(ranked(starts, climber.trial)[: tuning.FINALISTS], climber.finish)
     if not finalists:
         return None

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Array, Float
 from scipy import special
 
-from lsm.compiling import briefly
+from lsm.compiling import compiled_unoptimised
 from lsm.core.chain.filtering import forecast, forward
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel, by_visit, make_chain
@@ -19,7 +19,7 @@ from lsm.errors import ResultWarning
 from lsm.precision import to_host
 
 
-@briefly
+@compiled_unoptimised
 def _forecasts(model: LatentModel, panel: Panel) -> tuple[Float[Array, "visits states"], Any]:
     chain, first, data = make_chain(model, panel), model.emissions[0], panel.observations[0]
     predicted = by_visit(forecast(chain, forward(chain)[0]), panel)

@@ -106,9 +106,9 @@ def _best_climb(
     sharpness = schedule[best % len(schedule)]
     end = ends[best]
     for _ in range(_EXTRA_CLIMBS):
-        if not end.settled:
+        if not end.converged:
             end = _climb_from(landscape, end.point, penalty, sharpness)
-    return Optimum(end.point, penalty, sharpness, bool(end.settled))
+    return Optimum(end.point, penalty, sharpness, bool(end.converged))
 
 
 def _worth_sharpening(landscape: Landscape, points: np.ndarray, exact: Appraisal) -> np.ndarray:
