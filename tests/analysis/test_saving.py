@@ -34,7 +34,7 @@ def test_a_round_trip_keeps_everything(analysis, tmp_path):
     assert "z" not in loaded.visits.table and "z" not in loaded.fit.visits.table
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_format_version_still_opens_whole(version, unwarned):
     expected = json.loads((SAVED / f"version-{version}.json").read_text())
     for name, known in expected.items():
