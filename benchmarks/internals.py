@@ -89,7 +89,7 @@ def problem(visits: lsm.Visits, **options: Any) -> tuple[Loss, Any]:
 
 
 def solvers(title: str, loss: Loss, start: Any) -> None:
-    options = compiling._options()
+    options = compiling.cpu_options()
     each = {"Ours": own, "Optax": with_optax, "Optimistix": with_optimistix}
     sides = {name: build(partial(solve, loss), start, options) for name, solve in each.items()}
     evaluate, seconds = build(jax.value_and_grad(loss), start, options)
@@ -98,7 +98,7 @@ def solvers(title: str, loss: Loss, start: Any) -> None:
 
 
 def switches(loss: Loss, start: Any) -> None:
-    options, evaluate = compiling._options(), jax.value_and_grad(loss)
+    options, evaluate = compiling.cpu_options(), jax.value_and_grad(loss)
     sides = {"All": build(evaluate, start, options)}
     for name in options:
         others = {key: value for key, value in options.items() if key != name}

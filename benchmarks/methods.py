@@ -18,7 +18,6 @@ import lsm
 from benchmarks.markdown import markdown
 from lsm.core.panel.sizes import reserve
 from lsm.precision import in_float64
-from lsm.procedures.analysis.cautions import cautions, model_doubts
 from lsm.procedures.analysis.learning import learn
 from lsm.storage import study_folder as store
 from lsm.studies import design, replicate
@@ -44,11 +43,9 @@ def run(plan: design.Design, name: str, patients: int, index: int) -> list[dict[
             for estimator in (problem.settings.estimator, "doubly-robust"):
                 own = problem.under(replace(problem.settings, estimator=estimator))
                 value, overlap = learned.values(own)[0]
-                warnings = cautions(own, "it", value, overlap)
-                warnings += model_doubts(own, learned.folds, value) if estimator == "model" else []
-                estimates[estimator] = asdict(value.interval(0.95)) | {"warned": bool(warnings)}
-            about = [analyst.fit], analyst.visits, problem.encoder, learned.learner.regime
-            regime = LearnedRegime.of(analyst.scenario, *about, False)
+                estimates[estimator] = asdict(value.interval(0.95)) | {"poor": bool(overlap.poor)}
+            protocol = analyst.scenario.protocol
+            regime = LearnedRegime.of(protocol, problem, learned.learner.regime, [analyst.fit])
             rows.append(
                 {"method": label, "criterion": criterion, "estimates": estimates, "regime": regime}
             )
@@ -99,7 +96,7 @@ def summarise(case: str, folder: Path) -> list[list[str]]:
                 f"{((cell.upper - cell.lower) / 2).median():.2f}",
                 *(
                     f"{100 * each.mean():.0f}"
-                    for each in (cell.truth.between(cell.lower, cell.upper), cell.warned)
+                    for each in (cell.truth.between(cell.lower, cell.upper), cell.poor)
                 ),
             ]
         )
@@ -112,5 +109,5 @@ if __name__ == "__main__":
     for each in cases:
         complete(each, target)
     header = ["Case (cohorts)", "Regime, estimator", "True value", "Gap closed (%)", "Median error"]
-    header += ["RMS error", "Median half-width", "Coverage (%)", "Warned (%)"]
+    header += ["RMS error", "Median half-width", "Coverage (%)", "Poor overlap (%)"]
     print(markdown(header, [row for each in cases for row in summarise(each, target)]))

@@ -12,10 +12,10 @@ import lsm
 from benchmarks.cohorts import cohort
 from benchmarks.timing import side_by_side
 from lsm import core
+from lsm.api.analyzing import make_settings
 from lsm.compiling import compiled
 from lsm.core.regime.policies import LinearPolicy
 from lsm.procedures.analysis.learning import prepare
-from lsm.procedures.analysis.pipeline import make_settings
 
 REGIMES, BATCH = 1000, 100
 

@@ -12,10 +12,10 @@ from scipy.special import expit
 
 import lsm
 from benchmarks.markdown import markdown
+from lsm.api.analyzing import make_settings
 from lsm.precision import in_float64
-from lsm.procedures.analysis.estimators import fixed_value
+from lsm.procedures.analysis.estimators import estimator_of
 from lsm.procedures.analysis.learning import prepare
-from lsm.procedures.analysis.pipeline import make_settings
 
 REPLICATES, PATIENTS, VISITS, DISCOUNT = 400, 200, 10, 0.8
 RULE: dict[int, str | bool] = {1: "x > 0", 0: True}
@@ -44,9 +44,9 @@ def estimates(visits: lsm.Visits) -> dict[str, lsm.Estimate]:
     settings = make_settings(utility="y", criterion=lsm.Discounted(DISCOUNT))
     problem = prepare(visits, None, settings)
     return {
-        name: fixed_value(problem.under(replace(settings, estimator=name)), RULE).value.interval(
-            0.95
-        )
+        name: estimator_of(problem.under(replace(settings, estimator=name)))
+        .fixed(RULE)
+        .value.interval(0.95)
         for name in ("weighted", "doubly-robust")
     }
 

@@ -10,7 +10,8 @@ from lsm.errors import InputError, ResultWarning
 
 if TYPE_CHECKING:
     from lsm import core, stepbd
-    from lsm.api.analysis import Analysis
+    from lsm.api.analysis import Analysis, Tree
+    from lsm.api.analyzing import analyze
     from lsm.api.fit import Fit
     from lsm.api.fitting import compare_states, fit
     from lsm.api.loading import load
@@ -19,8 +20,6 @@ if TYPE_CHECKING:
     from lsm.data.imputation import impute
     from lsm.data.reading import read_visits
     from lsm.data.visits import Visits
-    from lsm.procedures.analysis.pipeline import analyze
-    from lsm.procedures.analysis.tree import Tree
     from lsm.procedures.inference.intervals import Estimate
     from lsm.procedures.latent.posterior import Posterior
     from lsm.report import plots
@@ -60,7 +59,7 @@ _MODULES = {"core": "core", "plots": "report.plots", "stepbd": "stepbd"}
 _HOMES = {
     "impute": "data.imputation",
     "compare_states": "api.fitting",
-    "Tree": "procedures.analysis.tree",
+    "Tree": "api.analysis",
     "Posterior": "procedures.latent.posterior",
     "Analysis": "api.analysis",
     "Average": "core.bellman.criteria",
@@ -69,7 +68,7 @@ _HOMES = {
     "Fit": "api.fit",
     "Study": "api.study",
     "Visits": "data.visits",
-    "analyze": "procedures.analysis.pipeline",
+    "analyze": "api.analyzing",
     "fit": "api.fitting",
     "load": "api.loading",
     "read_visits": "data.reading",

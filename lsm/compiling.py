@@ -25,7 +25,7 @@ _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 
 @cache
-def _options() -> dict[str, Any]:
+def cpu_options() -> dict[str, Any]:
     """Those that this version of XLA knows. They affect speed alone."""
     if jax.default_backend() != "cpu":
         return {}
@@ -41,7 +41,9 @@ def _options() -> dict[str, Any]:
 
 @cache
 def _jit(function: Callable[..., Any], unoptimised: bool) -> Any:
-    options = _options() | (_UNOPTIMISED if unoptimised and jax.default_backend() == "cpu" else {})
+    options = cpu_options() | (
+        _UNOPTIMISED if unoptimised and jax.default_backend() == "cpu" else {}
+    )
     keywords: dict[str, Any] = {"compiler_options": options}
     return eqx.filter_jit(function, **keywords)
 

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from importlib import import_module
 from typing import Self
 
 import numpy as np
@@ -21,6 +20,7 @@ from lsm.procedures.latent.meaning import beliefs_by, checked_names, matched_nam
 from lsm.procedures.latent.posterior import Posterior
 from lsm.procedures.latent.record import FittedModel, state_columns
 from lsm.progress import progress_bar
+from lsm.report import page
 from lsm.storage import archive
 
 
@@ -33,7 +33,7 @@ class Fit(FittedModel):
     """
 
     def _repr_html_(self) -> str:
-        return import_module("lsm.report.page").card(self)
+        return page.card(self)
 
     def rates(self, *, robust: bool = False) -> pd.DataFrame:
         """The rate of each allowed move under each treatment."""
@@ -130,7 +130,6 @@ class Fit(FittedModel):
         simulated: bool = False,
     ) -> None:
         """Write one self-contained HTML page. The options are those of `Analysis.report`."""
-        page = import_module("lsm.report.page")
         page.write(self, path, page.Extras(status, individuals, simulated))
 
     def save(self, path: str | os.PathLike[str]) -> None:

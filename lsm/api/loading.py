@@ -9,7 +9,12 @@ from lsm.api.analysis import Analysis
 from lsm.api.fit import Fit
 from lsm.api.study import read_study
 from lsm.errors import InputError
+from lsm.procedures.latent.record import FittedModel
 from lsm.storage import archive
+
+
+def _face(record: Any) -> Fit | Analysis:
+    return Fit.of(record) if isinstance(record, FittedModel) else Analysis._of(record)
 
 
 def load(path: str | os.PathLike[str], *, custom: Mapping[str, Any] | None = None) -> Any:
@@ -21,7 +26,7 @@ def load(path: str | os.PathLike[str], *, custom: Mapping[str, Any] | None = Non
     """
     source = archive.file_at(path)
     if source.is_file():
-        return archive.read(source, {"Fit": Fit, "Analysis": Analysis}, custom or {})
+        return archive.read(source, _face, custom or {})
     if (Path(path) / archive.STUDY_FILE).is_file():
         return read_study(Path(path))
     raise InputError(f"There is no saved result at {source}.")

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from lsm.errors import InputError, with_warnings
+from lsm.report.study_plots import plot_values
 from lsm.storage import study_folder as store
-from lsm.studies.rollout import HORIZONS
+from lsm.storage.study_folder import HORIZONS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,8 +88,6 @@ class Study:
 
     def plot(self) -> "Figure":
         """Each method's true long-run values, between current care's and the best regime's."""
-        from lsm.studies.plots import plot_values
-
         return plot_values(self.rows, self.truth)
 
     def __repr__(self) -> str:

@@ -11,15 +11,16 @@ import pandas as pd
 
 import lsm
 from lsm import progress
+from lsm.api.analyzing import make_settings
 from lsm.cli.console import Options, pick, print_csv, say
 from lsm.cli.record import REPEAT_FOLDER, recorded
-from lsm.core.regime.utility import same_visit_columns
 from lsm.data import cells, files
 from lsm.data.expressions import parse
+from lsm.data.formulas import same_visit_columns
 from lsm.data.reading import conform
 from lsm.data.visits import Visits
 from lsm.errors import InputError, ResultWarning, check_whole
-from lsm.procedures.analysis.pipeline import make_settings, run
+from lsm.procedures.analysis.pipeline import run
 from lsm.procedures.analysis.pooling import matching_sets
 from lsm.procedures.latent.meaning import beliefs_by, checked_names
 from lsm.report.figures import fit_of
@@ -190,7 +191,9 @@ def analyze(given: Options) -> None:
     settings.check_against(visits, given["states"])
     completed = _completed(visits, scores, given)
     fitted, extras = _fit(completed[0] if completed and given["impute"] else visits, given)
-    _finish(given["out"], run(completed or visits, fitted, settings, None), extras)
+    _finish(
+        given["out"], lsm.Analysis._of(run(completed or visits, fitted, settings, None)), extras
+    )
 
 
 def demo(out: Path) -> None:

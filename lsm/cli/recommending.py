@@ -10,6 +10,7 @@ from lsm import progress
 from lsm.cli.console import print_csv, say
 from lsm.data.reading import conform
 from lsm.errors import InputError
+from lsm.procedures.analysis import advice
 
 
 def recommend(result: Path, visits: Path, bayes: bool, **reading: Any) -> None:
@@ -19,7 +20,7 @@ def recommend(result: Path, visits: Path, bayes: bool, **reading: Any) -> None:
         raise InputError(f"{result} holds a fitted model but no regime. Run lsm analyze first.")
     checked = conform(visits, analysis.visits.schema, **reading)
     progress.stage("Recommending")
-    table, warnings = analysis._recommend(checked)
+    table, warnings = advice.recommend(analysis, checked)
     if bayes:
         table = pd.concat([table, analysis.probability_best(checked).iloc[:, 2:]], axis=1)
         warnings += analysis.fit.posterior.warnings  # type: ignore[union-attr]

@@ -3,7 +3,11 @@
 They compute in JAX's current precision. Enable float64 to match the table layer.
 """
 
-from lsm.core.bellman.solver import AbstractValueModel, Transitions, solve_bellman
+from lsm.core.bellman.criteria import Average, Discounted
+from lsm.core.bellman.decisions import Decisions, make_decisions
+from lsm.core.bellman.equations import AbstractValueModel, Transitions, estimating_function
+from lsm.core.bellman.improve import improve_policy
+from lsm.core.bellman.solver import solve_bellman
 from lsm.core.chain.filtering import filter_beliefs, log_likelihood, visit_log_likelihoods
 from lsm.core.chain.kernel import transition_matrices
 from lsm.core.chain.sharding import shard_panel
@@ -13,7 +17,8 @@ from lsm.core.estimation.convergence import Status
 from lsm.core.estimation.information import Information
 from lsm.core.estimation.maximum import Maximum, maximum_likelihood
 from lsm.core.estimation.priors import numpyro_model
-from lsm.core.influence.printed import utility_terms, w_operator
+from lsm.core.influence.printed import c1, c2, c3, d1, d2, d3, utility_terms, w_operator
+from lsm.core.influence.sandwich import sandwich
 from lsm.core.model.emissions import AbstractEmission, Binomial, Categorical, Poisson
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel
@@ -22,38 +27,67 @@ from lsm.core.panel.packed import make_panel
 from lsm.core.panel.records import Panel
 from lsm.core.panel.rectangular import panel_from_arrays
 from lsm.core.parameters import from_vector, to_vector
-from lsm.core.regime.policies import AbstractPolicy, policy_probabilities
+from lsm.core.regime.basis import Linear, Quadratic
+from lsm.core.regime.policies import AbstractPolicy, LinearPolicy, policy_probabilities
+from lsm.core.regime.propensity import Propensity
 from lsm.core.regime.state import State
+from lsm.core.regime.weights import gap_weights
+from lsm.core.simulate.cohort import cohort_decisions
+from lsm.core.simulate.model import ModelScenario
 from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
+from lsm.core.simulate.simulator import Cohort, rollout, simulate_cohort
 
 __all__ = [
     "AbstractEmission",
     "AbstractPolicy",
     "AbstractScenario",
     "AbstractValueModel",
+    "Average",
     "Binomial",
     "Categorical",
+    "Cohort",
+    "Decisions",
+    "Discounted",
     "Gaussian",
     "Information",
     "LatentModel",
+    "Linear",
+    "LinearPolicy",
     "Maximum",
+    "ModelScenario",
     "Moment",
     "Panel",
     "Poisson",
+    "Propensity",
     "Protocol",
+    "Quadratic",
     "Rates",
     "State",
     "Status",
     "Transitions",
+    "c1",
+    "c2",
+    "c3",
+    "cohort_decisions",
+    "d1",
+    "d2",
+    "d3",
+    "estimating_function",
     "filter_beliefs",
     "from_vector",
+    "gap_weights",
+    "improve_policy",
     "log_likelihood",
+    "make_decisions",
     "make_panel",
     "maximum_likelihood",
     "numpyro_model",
     "panel_from_arrays",
     "policy_probabilities",
+    "rollout",
+    "sandwich",
     "shard_panel",
+    "simulate_cohort",
     "smooth",
     "solve_bellman",
     "to_vector",

@@ -1,15 +1,55 @@
-"""Formulas that serve both layers: traced by JAX in the core, and run by NumPy on saved results."""
+"""Formulas that run on JAX's arrays or on NumPy's.
 
+Arithmetic that takes less time than compiling it would is written against `namespace`. The table
+layer then runs it in NumPy, and the same code is traced under `jit`, `vmap` and `grad`.
+"""
+
+from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-AnyArray: TypeAlias = jax.Array | np.ndarray
+T = TypeVar("T")
+if TYPE_CHECKING:
+    # No static checker can follow `namespace`. The tests check these types and shapes as they run.
+    AnyArray: TypeAlias = Any
+else:
+    AnyArray = jax.Array | np.ndarray
 
 
-def namespace(*arrays: Any) -> ModuleType:
-    """NumPy, unless JAX holds one of the arrays. NumPy keeps float64 and compiles nothing."""
-    return jnp if any(isinstance(each, jax.Array) for each in arrays) else np
+def namespace(*trees: Any) -> ModuleType:
+    """`jax.numpy` if any leaf is a JAX array, and otherwise `numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def constant(tree: T) -> T:
+    """The same values, with derivatives of zero."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
+
+
+def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    if namespace(state) is jnp:
+        return jax.lax.while_loop(unfinished, step, state)
+    while unfinished(state):
+        state = step(state)
+    return state
+
+
+def one_hot(positions: Any, size: int) -> AnyArray:
+    """A position that is out of range, such as -1, gives a row of zeros."""
+    xp = namespace(positions)
+    return xp.eye(size + 1, size)[xp.where((positions >= 0) & (positions < size), positions, size)]
+
+
+def take(tree: T, rows: Any) -> T:
+    """These rows of every array."""
+    xp = namespace(tree, rows)
+    return jax.tree.map(lambda leaf: xp.asarray(leaf)[rows], tree)
+
+
+def with_constant(rows: AnyArray) -> AnyArray:
+    xp = namespace(rows)
+    return xp.concatenate([xp.ones((len(rows), 1), rows.dtype), rows], axis=1)

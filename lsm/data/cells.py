@@ -2,18 +2,23 @@
 
 import math
 import re
-import unicodedata
 from collections.abc import Callable, Iterable, Sequence
-from decimal import Decimal
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lsm.data.names import name_key, tidy
 from lsm.errors import InputError
-
-Label: TypeAlias = str | int | float
+from lsm.schema.labels import (
+    AMBIGUOUS,
+    Label,
+    label_key,
+    label_order,
+    name_key,
+    number_text,
+    plain_label,
+    tidy,
+)
 
 # "None" is left out: it is a common name for a treatment.
 _MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "#null!", "<na>", "._"}
@@ -22,11 +27,6 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 _ANSWERS = "no/yes n/y f/t unchecked/checked negative/positive neg/pos absent/present"
 _YES_OR_NO = {word: i for pair in _ANSWERS.split() for i, word in enumerate(pair.split("/"))}
 ASK_DECIMAL = "could hold a decimal mark or a thousands mark. Set --decimal to '.' or ','."
-# Full-width forms, the minus sign and the Swiss thousands mark. NFKC would make 10² into 102.
-_ASCII = {code + 0xFEE0: code for code in range(33, 127)} | {0x2212: 45, 0x2019: 39}
-_NOT_RAISED = re.compile("[^²³¹¼-¾\u2070-\u209f\u2150-\u215f]+")
-_LABEL_NUMBER = re.compile(r"[+-]?((0|[1-9]\d*)([.,]\d*)?|[.,]\d+)(e[+-]\d\d?)?", re.ASCII)
-AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 # A number with a point that is no thousands mark.
 _PROVES_POINT = re.compile(r"^(?![+-]?[1-9]\d{0,2}\.\d{3}([eE].*)?$).*\.", re.MULTILINE)
 
@@ -44,7 +44,7 @@ def cell_error(column: pd.Series, bad: np.ndarray, problem: str) -> InputError:
     where = np.flatnonzero(bad)
     first = where[np.argmin(column.index[where])]
     cell = column.iloc[first]
-    shown = "a blank" if pd.isna(cell) else repr(_plain(cell))
+    shown = "a blank" if pd.isna(cell) else repr(plain_label(cell))
     others = f" ({len(where):,} rows have this problem.)" if len(where) > 1 else ""
     return InputError(
         f"Row {column.index[first]}, column {column.name!r}: {shown} {problem}{others}"
@@ -77,56 +77,17 @@ def clean(column: pd.Series) -> pd.Series:
     return pd.Series(cells, index=column.index, name=column.name, dtype=object)
 
 
-def _plain(cell: Any) -> Label:
-    if isinstance(cell, np.generic):
-        cell = cell.item()
-    if isinstance(cell, float) and cell.is_integer():
-        return int(cell)
-    if isinstance(cell, float) and len(repr(cell)) > 14 and float(np.float32(cell)) == cell:
-        return float(str(np.float32(cell)))  # 0.1 in 32 bits is 0.10000000149011612 in 64.
-    return cell if isinstance(cell, str | int | float) else str(cell)
-
-
-def label_key(label: Any) -> str:
-    """What two spellings of one label share: 0.5, ".5" and "0,50"; "High" and "high"."""
-    key = tidy(str(_plain(label)))
-    if not key.isascii():
-        key = _NOT_RAISED.sub(lambda run: unicodedata.normalize("NFKC", run[0]), key)
-    key = number_text(key)
-    if (
-        key.isdigit()
-        or not _LABEL_NUMBER.fullmatch(key)
-        or ("," in key and AMBIGUOUS.fullmatch(key))
-    ):
-        return key
-    if len(key := key.replace(",", ".")) > 14 and float(key) % 1:
-        key = f"{_plain(float(key)):.15g}"  # Rounding makes 0.1 + 0.2 differ from 0.3.
-    return f"{(Decimal(key) + 0).normalize():f}"
-
-
-def patient_key(label: Any) -> str:
-    """An id is no amount: the patients 1.1 and 1.10 differ."""
-    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", name_key(_plain(label)))
-
-
-def label_order(label: Label) -> tuple[int, float, str]:
-    """This fixes positions, which saved results and users' functions rely on. Never change it."""
-    key = name_key(_plain(label))
-    number = re.fullmatch(r"-?\d+([.,]\d+)?", key)
-    return (0, float(key.replace(",", ".")), key) if number else (1, 0.0, key)
-
-
 def labels(column: pd.Series, *, from_file: bool) -> pd.Series:
     """Labels as the user wrote them. A file's whole numbers become ints, but `007` stays text."""
     whole = re.compile(r"(0|-?[1-9]\d{0,17})([.,]0{1,2})?")
     distinct = column.dropna().unique()
-    as_int = from_file and all(whole.fullmatch(str(_plain(cell))) for cell in distinct)
+    as_int = from_file and all(whole.fullmatch(str(plain_label(cell))) for cell in distinct)
 
     def label(cell: Any) -> Label:
         if not as_int:
             # A workbook holds 7 as a number beside the text 007, where CSV holds both as text.
-            return str(_plain(cell)) if from_file else _plain(cell)
-        return int(re.split("[.,]", str(_plain(cell)))[0])
+            return str(plain_label(cell)) if from_file else plain_label(cell)
+        return int(re.split("[.,]", str(plain_label(cell)))[0])
 
     cells = map_cells(column, label)
     return pd.Series(cells, index=column.index, name=column.name, dtype=object)
@@ -138,7 +99,7 @@ def distinct_labels(column: pd.Series) -> tuple[Label, ...]:
     chosen: dict[str, Label] = {}
     # 0.5 is preferred to .5, which `label_order` takes for text.
     for label in sorted(counts, key=lambda x: (label_order(x)[0], -counts[x], str(x))):
-        chosen.setdefault(label_key(label), _plain(label))
+        chosen.setdefault(label_key(label), plain_label(label))
     return tuple(sorted(chosen.values(), key=label_order))
 
 
@@ -146,10 +107,6 @@ def label_codes(column: pd.Series, known: Sequence[Label]) -> np.ndarray:
     """Each cell's position in `known`: -1 for a blank and -2 for any other label."""
     position = {label_key(label): index for index, label in enumerate(known)}
     return map_cells(column, lambda cell: position.get(label_key(cell), -2), -1).astype(int)
-
-
-def number_text(cell: str) -> str:
-    return (cell if cell.isascii() else cell.translate(_ASCII)).casefold()
 
 
 def _plain_numbers(column: pd.Series) -> tuple[np.ndarray, str] | None:

@@ -4,9 +4,9 @@ import ast
 import math
 import re
 import warnings
-from typing import Any, NamedTuple
 
 from lsm import limits
+from lsm.core.regime.expression import Node
 from lsm.errors import InputError, suggestion
 
 # The number of arguments that each function takes; None for two or more.
@@ -17,18 +17,6 @@ _OPERATORS: dict[type, str] = {
     **{ast.And: "and", ast.Or: "or", ast.Not: "not", ast.USub: "negative"},
 }
 _QUOTED = re.compile(r"""("[^"]*"|'[^']*')|`([^`]+)`|(#)""")
-
-
-class Node(NamedTuple):
-    """An operation on `arguments`, or a leaf (`number`, `text`, `column`, `belief`) of `value`."""
-
-    kind: str
-    arguments: tuple["Node", ...] = ()
-    value: Any = None
-    at_next_visit: bool = False
-
-    def leaves(self) -> list["Node"]:
-        return [leaf for each in self.arguments for leaf in each.leaves()] or [self]
 
 
 def parse(source: str) -> Node:

@@ -13,9 +13,9 @@ import pandas as pd
 from lsm import limits
 from lsm.data import formats
 from lsm.data.encodings import decode
-from lsm.data.names import tidy
 from lsm.data.text import read_text
 from lsm.errors import InputError
+from lsm.schema.labels import tidy
 
 # A Polars frame will do too, but naming its type would import it.
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from lsm import limits
-from lsm.data.names import HEADER_SEARCH_ROWS, header_score, name_key
+from lsm.data.names import HEADER_SEARCH_ROWS, header_score
 from lsm.errors import InputError, listing, require
+from lsm.schema.labels import name_key
 
 ValueLabels: TypeAlias = dict[str, dict[Any, str]]  # By column, then by code.
 

@@ -1,67 +1,21 @@
-"""Evaluate a parsed expression at every visit. Blanks stay blank through every operation."""
+"""Resolve an expression's names against a table of visits."""
 
-from collections.abc import Callable, Sequence
-from functools import reduce
-from types import ModuleType
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
-import equinox as eqx
 import numpy as np
+import pandas as pd
 
+from lsm.core.arrays import take
+from lsm.core.regime.expression import Expression, Node
+from lsm.core.regime.state import State
 from lsm.data import cells
-from lsm.data.expressions import Node, parse
+from lsm.data import visits as table
+from lsm.data.expressions import parse
 from lsm.data.names import find_column
-from lsm.data.visits import Visits, numbers, treatment_codes
+from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
-
-_ARITHMETIC = {
-    **{"+": "add", "-": "subtract", "*": "multiply", "/": "divide", "**": "power", "%": "mod"},
-    **{"min": "minimum", "max": "maximum"},
-}
-_COMPARISONS = {
-    **{"<": "less", "<=": "less_equal", ">": "greater", ">=": "greater_equal"},
-    **{"==": "equal", "!=": "not_equal"},
-}
-
-
-class Formula(eqx.Module):
-    """An expression with the columns that it reads, as a function of the beliefs."""
-
-    program: Node = eqx.field(static=True)
-    inputs: tuple[Any, ...]
-
-    def __call__(self, belief: Any, following: Any, xp: ModuleType) -> Any:
-        """`following` holds each next visit's belief. `xp` is `numpy` or `jax.numpy`."""
-
-        def run(node: Node) -> Any:
-            if node.kind == "number":
-                return xp.asarray(node.value)
-            if node.kind == "input":
-                return self.inputs[node.value]
-            if node.kind == "belief":
-                return (following if node.at_next_visit else belief)[:, node.value - 1]
-            return _apply(node.kind, [run(each) for each in node.arguments], xp)
-
-        with np.errstate(all="ignore"):
-            return run(self.program) + xp.zeros(len(belief))
-
-
-def _apply(kind: str, arguments: Sequence[Any], xp: ModuleType) -> Any:
-    if kind in _ARITHMETIC:
-        return reduce(getattr(xp, _ARITHMETIC[kind]), arguments)
-    blank = reduce(xp.logical_or, map(xp.isnan, arguments))
-    if kind in _COMPARISONS:
-        return xp.where(blank, xp.nan, getattr(xp, _COMPARISONS[kind])(*arguments))
-    if kind == "not":
-        return xp.where(blank, xp.nan, arguments[0] == 0)
-    # One false operand settles `and`, and one true operand `or`, even beside a blank.
-    if kind == "and":
-        settled = reduce(xp.logical_or, (each == 0 for each in arguments))
-        return xp.where(settled, 0.0, xp.where(blank, xp.nan, 1.0))
-    if kind == "or":
-        settled = reduce(xp.logical_or, (xp.abs(each) > 0 for each in arguments))
-        return xp.where(settled, 1.0, xp.where(blank, xp.nan, 0.0))
-    return getattr(xp, kind)(*arguments)
+from lsm.schema.labels import Label, label_key
 
 
 def column_of(name: str, visits: Visits) -> str:
@@ -76,32 +30,64 @@ def columns_read(source: str, visits: Visits) -> set[str]:
     return {column_of(leaf.value, visits) for leaf in leaves if leaf.kind == "column"}
 
 
-class Read(NamedTuple):
-    """One input of an expression: a column's numbers, or whether it holds `label`."""
+def same_visit_columns(source: str) -> list[str]:
+    """Columns read only at the visit of the decision, which may be recorded after it."""
+    leaves = [leaf for leaf in parse(source).leaves() if leaf.kind == "column"]
+    later = {leaf.value for leaf in leaves if leaf.at_next_visit}
+    return [leaf.value for leaf in leaves if leaf.value not in later]
 
-    column: str
-    label: cells.Label | None
-    at_next_visit: bool
+
+class Bound(NamedTuple):
+    expression: Expression
+    # What it reads, as recorded. A measure or covariate has its own name, as in any state.
+    columns: dict[str, np.ndarray]
 
 
-def resolve(source: str, visits: Visits, states: int, read: Callable[[Read], Any]) -> Formula:
-    """Resolve an expression's names. `read` gives each of its inputs."""
-    inputs: list[Any] = []
+def bind(source: str, visits: Visits, states: int) -> Bound:
+    schema, variables = visits.schema, {each.name: each for each in visits.schema.variables}
+    tables: list[np.ndarray] = []
+    columns: dict[str, np.ndarray] = {}
 
-    def keep(leaf: Node, label: cells.Label | None = None) -> Node:
-        inputs.append(read(Read(column_of(leaf.value, visits), label, leaf.at_next_visit)))
-        return Node("input", value=len(inputs) - 1)
+    def lookup(position: Node, levels: tuple[Label, ...], name: str, label: Label | None) -> Node:
+        # From the model's own labels, some of which these visits may lack.
+        if label is None:
+            table.numbers(visits, name)  # Names the row of a label that is no number.
+            entries = table.numbers(replace(visits, table=pd.DataFrame({name: levels})), name)
+        elif not (entries := np.equal(cells.label_codes(pd.Series(levels), [label]), 0)).any():
+            raise InputError(f"{name!r} is never {label!r}. Its levels are {listing(levels)}.")
+        tables.append(np.append(entries, np.nan))
+        return Node("lookup", (position,), len(tables) - 1)
+
+    def read(leaf: Node, label: Label | None = None) -> Node:
+        """A column's numbers, or whether it holds `label`."""
+        name = column_of(leaf.value, visits)
+        levels = variables[name].levels if name in variables else ()
+        if name == schema.treatment:
+            if label is not None:
+                schema.treatment_index(label)
+            if not leaf.at_next_visit:
+                return lookup(Node("treatment"), schema.treatments, name, label)
+        if name in variables and (levels or label is None):
+            columns[name], found = table.values(visits, variables[name]), leaf._replace(value=name)
+            return lookup(found, levels, name, label) if levels else found
+        key = f"{name}\n{label}"  # No column has such a name.
+        if label is None:
+            columns[key] = table.numbers(visits, name)
+        else:
+            codes = cells.label_codes(visits.table[name], [label])
+            columns[key] = np.where(codes == -1, np.nan, codes == 0)
+        return leaf._replace(value=key)
 
     def convert(node: Node) -> Node:
         if node.kind in ("==", "!="):
             column, label = sorted(node.arguments, key=lambda side: side.kind != "column")
             if column.kind == "column" and label.kind in ("text", "number"):
                 name = column_of(column.value, visits)
-                if label.kind == "text" or name == visits.schema.treatment:
-                    matches = keep(column, label.value)
+                if label.kind == "text" or name == schema.treatment:
+                    matches = read(column, label.value)
                     return matches if node.kind == "==" else Node("not", (matches,))
         if node.kind == "column":
-            return keep(node)
+            return read(node)
         if node.kind == "text":
             raise InputError(f"the label {node.value!r} can only follow COLUMN == or COLUMN !=.")
         if node.kind == "belief" and not 1 <= node.value <= states:
@@ -110,44 +96,36 @@ def resolve(source: str, visits: Visits, states: int, read: Callable[[Read], Any
 
     tree = parse(source)
     try:
-        program = convert(tree)
+        return Bound(Expression(convert(tree), tuple(tables)), columns)
     except InputError as error:
         raise InputError(f"In the expression {source!r}: {error}") from None
-    return Formula(program, tuple(inputs))
 
 
-def bind(source: str, visits: Visits, states: int) -> Formula:
+def evaluate(source: str, visits: Visits, belief: np.ndarray) -> np.ndarray:
     """The expression at every visit. What it reads after a patient's last visit is arbitrary."""
-
-    def read(wanted: Read) -> np.ndarray:
-        values = read_column(visits, wanted)
-        return np.roll(values, -1) if wanted.at_next_visit else values
-
-    return resolve(source, visits, states, read)
+    (expression, columns), none = bind(source, visits, belief.shape[1]), np.zeros((len(visits), 0))
+    now = State(belief[: len(visits)], none, none, none > 0, columns)
+    following = take(now, np.roll(np.arange(len(visits)), -1))
+    return np.asarray(expression(now, table.treatment_codes(visits), following))
 
 
-def read_column(visits: Visits, wanted: Read) -> np.ndarray:
-    if wanted.label is None:
-        return numbers(visits, wanted.column)
-    return _matches(visits, wanted.column, wanted.label)
-
-
-def _matches(visits: Visits, name: str, label: cells.Label) -> np.ndarray:
-    schema = visits.schema
-    if name == schema.treatment:
-        codes = treatment_codes(visits)
-        return np.where(codes < 0, np.nan, codes == schema.treatment_index(label))
-    levels = next((v.levels for v in schema.variables if v.name == name), ())
-    if levels and cells.label_key(label) not in map(cells.label_key, levels):
-        raise InputError(f"{name!r} is never {label!r}. Its levels are {listing(levels)}.")
-    codes = cells.label_codes(visits.table[name], [label])
-    return np.where(codes == -1, np.nan, codes == 0)
+def for_simulation(source: str, visits: Visits, states: int) -> Expression:
+    """The expression, once it is known to read only what a simulated visit has."""
+    expression, columns = bind(source, visits, states)
+    for key in columns.keys() - {variable.name for variable in visits.schema.variables}:
+        raise InputError(
+            f"{key.splitlines()[0]!r} cannot be read that way in a simulation, which has the "
+            "measures, the covariates and the treatment just given."
+        )
+    return expression
 
 
 def unmatched_labels(source: str, visits: Visits) -> list[str]:
-    """Labels that no cell of the expression's columns holds, which are likely typos."""
-    held = {cells.label_key(label) for label in visits.schema.treatments}
+    """Labels that neither the model nor any cell of the expression's columns has: likely typos."""
+    schema = visits.schema
+    known = [*schema.treatments, *(level for each in schema.variables for level in each.levels)]
     for name in columns_read(source, visits):
-        held |= set(map(cells.label_key, visits.table[name].dropna().unique()))
+        known += list(visits.table[name].dropna().unique())
+    held = set(map(label_key, known))
     labels = [leaf.value for leaf in parse(source).leaves() if leaf.kind == "text"]
-    return [label for label in labels if cells.label_key(label) not in held]
+    return [label for label in labels if label_key(label) not in held]

@@ -16,9 +16,9 @@ from lsm.data import cells, formulas
 from lsm.data import visits as table
 from lsm.data.expressions import parse
 from lsm.data.names import find_column
-from lsm.data.schema import Variable
 from lsm.data.visits import Visits, require_visits
 from lsm.errors import InputError, check_whole, listing
+from lsm.schema.variables import Variable
 
 _DONORS = 5
 _FEWEST_RECORDED = 20
@@ -95,7 +95,7 @@ def _items(visits: Visits, name: str, rules: Mapping[str, str]) -> set[str]:
 
 
 def _score(visits: Visits, rule: str) -> np.ndarray:
-    return formulas.bind(rule, visits, 1)(np.ones((len(visits), 1)), None, np)
+    return formulas.evaluate(rule, visits, np.ones((len(visits), 1)))
 
 
 def _rescored(visits: Visits, rules: Mapping[str, str]) -> Visits:

@@ -8,27 +8,24 @@ import pandas as pd
 
 from lsm.data import cells
 from lsm.errors import listing
+from lsm.schema.labels import AMBIGUOUS, Label, label_key, label_order, name_key
 
 
-def resolve_thousands(
-    column: pd.Series, marks: set[str], known: Sequence[cells.Label]
-) -> pd.Series:
+def resolve_thousands(column: pd.Series, marks: set[str], known: Sequence[Label]) -> pd.Series:
     """Respell a label such as `1,000` where it could be another label, 1 or 1000."""
     distinct = column.dropna().unique()
     unsure = [
-        cell
-        for cell in distinct
-        if cells.AMBIGUOUS.fullmatch(cell if isinstance(cell, str) else "")
+        cell for cell in distinct if AMBIGUOUS.fullmatch(cell if isinstance(cell, str) else "")
     ]
     if not unsure:
         return column
     marks = marks if len(marks) == 1 else cells.decimal_marks([column])
-    others = {cells.label_key(each): each for each in (*known, *distinct) if each not in unsure}
+    others = {label_key(each): each for each in (*known, *distinct) if each not in unsure}
     spelling = {}
     for cell in (cell for cell in unsure if cell not in known):
         mark, small, large = (
             cell[-4],
-            cells.label_key(cell.replace(",", ".")),
+            label_key(cell.replace(",", ".")),
             cell[:-4] + cell[-3:],
         )
         if len(marks) != 1 and (large in others or (small in others and mark == ",")):
@@ -48,8 +45,8 @@ def compare_spellings(
 ) -> None:
     """Say which spellings count as one label, and which alike ones count as two."""
     spellings, stems = defaultdict(list), defaultdict(list)
-    for label in sorted(column.dropna().unique(), key=cells.label_order):
-        spellings[cells.label_key(label)].append(label)
+    for label in sorted(column.dropna().unique(), key=label_order):
+        spellings[label_key(label)].append(label)
     for key, same in spellings.items():
         # Without spaces, end punctuation, or zeros that do not change an amount.
         stem = re.sub(r"(?<![\d.,])0+(?=\.?\d)|\.0+(?!\d)|(?<=\.\d)0+(?!\d)|[ _]", "", key)
@@ -85,3 +82,12 @@ def covariate_family(column: pd.Series, warnings: list[str]) -> str:
             raise error
         warnings.append(f"{column.name!r} is read as categories. {error}")
     return "categorical"
+
+
+def factor_levels(column: pd.Series) -> list[object]:
+    """Levels in alphabetical order were not chosen by anyone, unless the factor is ordered."""
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return []
+    levels = list(column.cat.categories)
+    by_default = levels in (sorted(levels, key=str), sorted(levels, key=name_key))
+    return [] if by_default and not column.cat.ordered else levels

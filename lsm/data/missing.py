@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from lsm.data import cells
-from lsm.data.names import find_column, name_key
+from lsm.data.names import find_column
 from lsm.errors import InputError, listing
+from lsm.schema.labels import Label, label_key, name_key
+from lsm.schema.variables import Codes
 
-Missing: TypeAlias = cells.Label | Iterable[cells.Label] | Mapping[str, Any] | None
-Codes: TypeAlias = tuple[tuple[str, str], ...]  # Each column, or "" for all, with one code.
+Missing: TypeAlias = Label | Iterable[Label] | Mapping[str, Any] | None
 
 
 def parse_codes(missing: Missing, columns: Iterable[str]) -> Codes:
@@ -23,7 +24,7 @@ def parse_codes(missing: Missing, columns: Iterable[str]) -> Codes:
         name, _, code = str(entry).partition("=")
         pairs.append((name, code) if code and name.strip("<> ") else ("", entry))
     role = " to give a missing-value code to"
-    found = {(name and find_column(name, columns, role), cells.label_key(c)) for name, c in pairs}
+    found = {(name and find_column(name, columns, role), label_key(c)) for name, c in pairs}
     return tuple(sorted(found))
 
 
@@ -55,7 +56,7 @@ def blank_codes(
         if not (wanted := own | shared):
             continue
         labels = value_labels.get(name_key(name), {})
-        wanted |= {cells.label_key(k) for k in labels if cells.label_key(labels[k]) in wanted}
+        wanted |= {label_key(k) for k in labels if label_key(labels[k]) in wanted}
         column = table[name]
         found = cells.to_numbers(column, decimal, set())
         hit = _holds(column, found, wanted)
@@ -91,6 +92,6 @@ def _holds(column: pd.Series, found: np.ndarray, codes: set[str]) -> np.ndarray:
     hit = np.isin(found, [*numbers, *numbers[numbers % 1 != 0].astype("float32")])
     text = np.isnan(found)
     # A code such as 9999 may be written 9,999.
-    keys = cells.map_cells(column[text], lambda cell: cells.label_key(cell).replace(",", ""))
+    keys = cells.map_cells(column[text], lambda cell: label_key(cell).replace(",", ""))
     hit[text] = pd.Series(keys).isin({code.replace(",", "") for code in codes})
     return hit

@@ -1,23 +1,11 @@
 """Names as people type them: in any letter case, and with stray spaces."""
 
-import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 
 from lsm.errors import InputError, listing, suggestion
+from lsm.schema.labels import name_key
 
 HEADER_SEARCH_ROWS = 50
-
-
-def tidy(text: str) -> str:
-    """Drop stray and invisible spaces, and spell accents one way."""
-    if text.isascii():
-        return " ".join(text.split())
-    return " ".join(re.sub("[\u200b\ufeff]", "", unicodedata.normalize("NFC", text)).split())
-
-
-def name_key(name: object) -> str:
-    return unicodedata.normalize("NFKC", tidy(str(name))).casefold()
 
 
 def find_column(name: str, columns: Iterable[str], role: str = "", fix: str = "") -> str:

@@ -9,13 +9,15 @@ import pandas as pd
 
 from lsm import limits
 from lsm.data import cells, encodings, files, labelling, rows
-from lsm.data.missing import Codes, Missing, blank_codes, parse_codes
-from lsm.data.names import find_column, name_key, tidy
-from lsm.data.ordering import declared_order, factor_levels
-from lsm.data.schema import Variable
+from lsm.data.labelling import factor_levels
+from lsm.data.missing import Missing, blank_codes, parse_codes
+from lsm.data.names import find_column
 from lsm.data.times import read_times
 from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, listing
+from lsm.schema.labels import Label, label_key, label_order, name_key, tidy
+from lsm.schema.ordering import declared_order
+from lsm.schema.variables import Codes, Variable
 
 
 class Reader:
@@ -73,19 +75,19 @@ class Reader:
         self.warnings += warnings
         return codes
 
-    def use_value_labels(self, name: str, known: Sequence[cells.Label] = ()) -> None:
+    def use_value_labels(self, name: str, known: Sequence[Label] = ()) -> None:
         """Swap a column's codes for the file's labels, if each code has one of its own."""
         labels = self.value_labels.get(name_key(name))
         if not labels:
             return
-        ordered = sorted(labels, key=cells.label_order)
-        by_code = {cells.label_key(code): tidy(labels[code]) for code in ordered}
+        ordered = sorted(labels, key=label_order)
+        by_code = {label_key(code): tidy(labels[code]) for code in ordered}
         column = self.table[name]
-        codes = set(map(cells.label_key, column.dropna().unique()))
-        named = {cells.label_key(by_code[code]) for code in codes if by_code.get(code)}
+        codes = set(map(label_key, column.dropna().unique()))
+        named = {label_key(by_code[code]) for code in codes if by_code.get(code)}
         # A model that was fitted on the codes goes on reading codes.
-        if len(named) == len(codes) and (not known or named & set(map(cells.label_key, known))):
-            found = cells.map_cells(column, lambda code: by_code[cells.label_key(code)])
+        if len(named) == len(codes) and (not known or named & set(map(label_key, known))):
+            found = cells.map_cells(column, lambda code: by_code[label_key(code)])
             self.table[name] = pd.Series(found, column.index, dtype=object)
             self.declared[name_key(name)] = [*by_code.values()]
             self.notes.append(f"{name!r} is read by its value labels.")

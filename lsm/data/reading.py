@@ -9,11 +9,12 @@ import pandas as pd
 from lsm import limits
 from lsm.data import files, labelling
 from lsm.data.missing import Missing
-from lsm.data.names import find_column, name_key
+from lsm.data.names import find_column
 from lsm.data.reader import Reader
-from lsm.data.schema import Schema, Variable, parse_measure
 from lsm.data.visits import Visits, last_visits, previous_treatments, treatment_codes, values
 from lsm.errors import InputError
+from lsm.schema.labels import name_key
+from lsm.schema.variables import Schema, Variable, parse_measure
 
 
 def read_visits(

@@ -8,6 +8,7 @@ import pandas as pd
 
 from lsm.data import cells
 from lsm.errors import InputError, listing
+from lsm.schema.labels import label_key, label_order, patient_key
 
 _REDCAP = re.compile(r"redcap_\w+|repeat instrument|repeat instance|event name", re.IGNORECASE)
 _ROW_NUMBER = re.compile(r"X(\.\d)?|V1|\.\.\.1|Unnamed: 0(\.\d)?|Obs|_[nN]_?|index|row_?names")
@@ -67,7 +68,7 @@ def sort_visits(
     if codes[-1] not in codes[:-1] and _SUMMARY.fullmatch(str(patients[-1])):
         last = np.arange(len(codes)) == len(codes) - 1
         raise cells.cell_error(table[patient], last, "looks like a summary row. Delete it.")
-    places = [(cells.label_order(each), str(each)) for each in patients]
+    places = [(label_order(each), str(each)) for each in patients]
     rank = np.argsort(sorted(range(len(places)), key=places.__getitem__))
     disorder = _disorder(codes, table[time])
     table = table.iloc[np.lexsort((table[time].to_numpy(), rank[codes]))]
@@ -84,10 +85,7 @@ def sort_visits(
         return table
     keep = "last" if ties == "last" else "first"
     keyed = tied.assign(
-        **{
-            name: cells.map_cells(tied[name], cells.label_key)
-            for name in tied.columns.drop([*keys])
-        }
+        **{name: cells.map_cells(tied[name], label_key) for name in tied.columns.drop([*keys])}
     )
     exact, copies = keyed.duplicated(keep=keep), keyed.duplicated([*keys, *compared], keep=keep)
     table = drop(tied.index[exact], "repeat another row exactly")
@@ -108,9 +106,9 @@ def sort_visits(
 
 
 def _check_spellings(patients: pd.Index) -> None:
-    if (alike := patients.map(cells.patient_key).duplicated(keep=False)).any():
+    if (alike := patients.map(patient_key).duplicated(keep=False)).any():
         raise InputError(
-            f"The patients {listing(sorted(patients[alike], key=cells.label_order), 6)} differ "
+            f"The patients {listing(sorted(patients[alike], key=label_order), 6)} differ "
             "only in how they are spelled. Spell one patient one way, or tell them apart."
         )
     if rounded := [each for each in patients if re.fullmatch(r"\d[.,]\d{1,5}E\+\d\d", str(each))]:

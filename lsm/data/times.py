@@ -9,6 +9,7 @@ import pandas as pd
 
 from lsm.data import cells, dates
 from lsm.errors import InputError
+from lsm.schema.labels import number_text
 
 _DAYS = {
     "s|secs?|seconds?": 1 / 86_400,
@@ -87,7 +88,7 @@ def _duration(cell: Any) -> float:
     """In days, or NaN."""
     if isinstance(cell, dt.timedelta | np.timedelta64):
         return float(pd.Timedelta(cell) / pd.Timedelta(days=1))
-    text = re.sub(rf"^({_UNIT}) ?(-?{_AMOUNT})$", r"\2 \1", cells.number_text(str(cell)))
+    text = re.sub(rf"^({_UNIT}) ?(-?{_AMOUNT})$", r"\2 \1", number_text(str(cell)))
     parts = re.fullmatch(
         rf"(-?)p?((?:{_AMOUNT} ?(?:{_UNIT}),? ?)*)(?:\+?(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?))?", text
     )

@@ -9,8 +9,9 @@ import pandas as pd
 
 from lsm.data import cells
 from lsm.data.names import find_column
-from lsm.data.schema import Schema, Variable
 from lsm.errors import InputError, listing, with_warnings
+from lsm.schema.labels import Label
+from lsm.schema.variables import Schema, Variable
 
 _LARGEST_VALUE = 1e100  # Squares and their sums must stay finite.
 
@@ -44,7 +45,7 @@ class Visits:
         return pd.factorize(self.table[self.schema.patient])[0]
 
     @cached_property
-    def patients(self) -> list[cells.Label]:
+    def patients(self) -> list[Label]:
         return self.table[self.schema.patient][first_visits(self)].tolist()
 
     def arrays(
@@ -190,7 +191,7 @@ def with_keys(visits: Visits, columns: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([keys.infer_objects(), columns], axis=1)
 
 
-def _codes(column: pd.Series, known: tuple[cells.Label, ...], what: str) -> np.ndarray:
+def _codes(column: pd.Series, known: tuple[Label, ...], what: str) -> np.ndarray:
     codes = cells.label_codes(column, known)
     if (codes == -2).any():
         problem = (

@@ -14,12 +14,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from lsm.api.analysis import Analysis
 from lsm.data import visits as table
-from lsm.data.cells import Label
 from lsm.data.visits import Visits
 from lsm.errors import InputError
+from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
+from lsm.schema.labels import Label
 
 P = ParamSpec("P")
 WIDTH = 8.6
@@ -113,14 +113,14 @@ def data_address(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(content).decode()
 
 
-def fit_of(result: FittedModel | Analysis) -> FittedModel:
-    fit = result.fit if isinstance(result, Analysis) else result
+def fit_of(result: FittedModel | AnalysisRecord) -> FittedModel:
+    fit = result.fit if isinstance(result, AnalysisRecord) else result
     if not isinstance(fit, FittedModel):
         raise InputError("This needs a latent model: pass a fit, or an analysis that has one.")
     return fit
 
 
-def beliefs_of(result: FittedModel | Analysis) -> np.ndarray:
+def beliefs_of(result: FittedModel | AnalysisRecord) -> np.ndarray:
     return fit_of(result).beliefs(result.visits).iloc[:, 2:].to_numpy()
 
 

@@ -7,8 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from lsm.api.analysis import Analysis
 from lsm.errors import InputError
+from lsm.procedures.analysis.advice import recommend
+from lsm.procedures.analysis.bayesian import posterior_value
+from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
 from lsm.report.figures import fit_of
 from lsm.report.ownership import POSTERIOR, SIMULATED_VISITS, SUMMARY, check_folder, is_ours
@@ -20,17 +22,17 @@ from lsm.storage.files import to_csv, write_files
 
 def write_folder(
     folder: Path,
-    result: FittedModel | Analysis,
+    result: FittedModel | AnalysisRecord,
     extras: Extras,
     simulated: pd.DataFrame | None = None,
 ) -> None:
     fit = fit_of(result)
-    if isinstance(result, Analysis):
-        table = result.recommend()
+    if isinstance(result, AnalysisRecord):
+        table = recommend(result, result.visits)[0]
         beliefs = pd.concat([table.iloc[:, :2], table.iloc[:, -fit.states :]], axis=1)
         if fit.posterior is not None:
             with suppress(InputError):  # The report says why there is none.
-                extras = extras._replace(posterior_value=result.posterior_value())
+                extras = extras._replace(posterior_value=posterior_value(result, result.regime))
     else:
         beliefs = fit.beliefs()
     texts = {"beliefs.csv": to_csv(beliefs), "parameters.csv": to_csv(parameters(result))}

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from lsm.api.analysis import Analysis
 from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import InputError, check_whole
+from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
 from lsm.report import figures
 from lsm.report.figures import HATCHED, grid, styled
@@ -21,7 +21,7 @@ _MOST_POINTS = 200
 
 
 @styled
-def histories(result: Visits | FittedModel | Analysis, *, patients: int = 20) -> Figure:
+def histories(result: Visits | FittedModel | AnalysisRecord, *, patients: int = 20) -> Figure:
     """The treatments of some patients over time. With `patients=0`, their shares in everyone."""
     check_whole("patients", patients, 0, 200)
     visits = result if isinstance(result, Visits) else result.visits
@@ -52,7 +52,7 @@ def histories(result: Visits | FittedModel | Analysis, *, patients: int = 20) ->
 
 
 @styled
-def beliefs(result: FittedModel | Analysis, *, patients: int = 6) -> Figure:
+def beliefs(result: FittedModel | AnalysisRecord, *, patients: int = 6) -> Figure:
     """The probability of each state at some patients' visits. With `patients=0`, its mean."""
     check_whole("patients", patients, 0, 60)
     fit, visits, found = figures.fit_of(result), result.visits, figures.beliefs_of(result)

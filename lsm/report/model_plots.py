@@ -5,8 +5,9 @@ from matplotlib.figure import Figure
 from scipy import special
 from scipy.linalg import expm
 
-from lsm.api.analysis import Analysis
 from lsm.data import visits as table
+from lsm.procedures.analysis.pooling import pooled_parameters
+from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
 from lsm.report import figures
 from lsm.report.figures import BLUE, GREY, fit_of, grid, short, styled
@@ -15,7 +16,7 @@ _MOST_PANELS = 24
 
 
 @styled
-def states(result: FittedModel | Analysis) -> Figure:
+def states(result: FittedModel | AnalysisRecord) -> Figure:
     """Each measure in each state: its mean, and the range of the middle 80% of visits."""
     fit, beliefs = fit_of(result), figures.beliefs_of(result)
     shown = list(figures.measure_columns(result.visits).items())[:_MOST_PANELS]
@@ -37,11 +38,11 @@ def states(result: FittedModel | Analysis) -> Figure:
     return figure
 
 
-def typical_moves(result: FittedModel | Analysis) -> tuple[float, np.ndarray]:
+def typical_moves(result: FittedModel | AnalysisRecord) -> tuple[float, np.ndarray]:
     """The median gap, and each treatment's transition matrix over it, in the order to show them."""
     fit, gaps = fit_of(result), table.gaps(result.visits)
     gap, known = float(np.median(gaps[gaps > 0])), result.visits.schema
-    rows = result.parameters() if isinstance(result, Analysis) else fit.summary()
+    rows = pooled_parameters(result) if isinstance(result, AnalysisRecord) else fit.summary()
     rates = np.zeros((len(known.treatments), fit.states, fit.states))
     for row in rows[rows.parameter == "rate"].itertuples():
         position = known.treatment_index(row.of) if known.treated else 0
@@ -50,7 +51,7 @@ def typical_moves(result: FittedModel | Analysis) -> tuple[float, np.ndarray]:
 
 
 @styled
-def transitions(result: FittedModel | Analysis) -> Figure:
+def transitions(result: FittedModel | AnalysisRecord) -> Figure:
     """Under each treatment, the chance in percent of each state after a typical gap."""
     fit, (gap, moves) = fit_of(result), typical_moves(result)
     count, names = fit.states, [short(name, 14) for name in fit.state_names]
@@ -77,7 +78,7 @@ def transitions(result: FittedModel | Analysis) -> Figure:
 
 
 @styled
-def residuals(result: FittedModel | Analysis) -> Figure:
+def residuals(result: FittedModel | AnalysisRecord) -> Figure:
     """Each measure's pseudo-residuals against the normal quantiles that they should follow."""
     found = fit_of(result).residuals(result.visits).iloc[:, 2 : 2 + _MOST_PANELS]
     figure, panels = grid(found.shape[1], 5, 2.0, sharex=True, sharey=True)

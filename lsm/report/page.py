@@ -10,9 +10,11 @@ import jinja2
 import pandas as pd
 
 from lsm import __version__
-from lsm.api.analysis import Analysis
 from lsm.errors import InputError, ResultWarning
-from lsm.procedures.analysis.tree import Tree
+from lsm.procedures.analysis.bayesian import posterior_value
+from lsm.procedures.analysis.pooling import pooled_parameters
+from lsm.procedures.analysis.record import AnalysisRecord
+from lsm.procedures.analysis.tree import TreeRecord, regime_tree
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.latent.record import FittedModel
 from lsm.report import figures, plots, tables
@@ -46,7 +48,7 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def verdict(analysis: Analysis) -> str:
+def verdict(analysis: AnalysisRecord) -> str:
     if not analysis.converged:
         return "The computation did not converge, so these figures are not reliable."
     if analysis._unsupported:
@@ -54,7 +56,7 @@ def verdict(analysis: Analysis) -> str:
             "These data cannot say reliably how good the learned regime is: too few patients were "
             "treated as it would treat them."
         )
-    start = "If the fitted model is right, the" if analysis.settings.estimator == "model" else "The"
+    start = "If the fitted model is right, the" if analysis.settings.model_based else "The"
     if analysis.gain.lower > 0:
         return f"{start} learned regime is estimated to do better than current care."
     if analysis.gain.upper < 0:
@@ -62,17 +64,17 @@ def verdict(analysis: Analysis) -> str:
     return "These data do not show that the learned regime does better than current care."
 
 
-def tree_of(analysis: Analysis) -> Tree | str:
+def tree_of(analysis: AnalysisRecord) -> TreeRecord | str:
     """The tree, or why there is none. The rest of a report is still worth having."""
     try:
-        return analysis._tree(3)
+        return regime_tree(analysis)
     except InputError as error:
         return str(error)
 
 
-def render(result: FittedModel | Analysis, extras: Extras) -> str:
-    analysis = result if isinstance(result, Analysis) else None
-    fit = result.fit if isinstance(result, Analysis) else result
+def render(result: FittedModel | AnalysisRecord, extras: Extras) -> str:
+    analysis = result if isinstance(result, AnalysisRecord) else None
+    fit = result.fit if isinstance(result, AnalysisRecord) else result
     parts: dict[str, Any] = {
         "treated": result.visits.schema.treated,
         "repeat": extras.command or python_code(result, fit),
@@ -92,7 +94,7 @@ def render(result: FittedModel | Analysis, extras: Extras) -> str:
 
 
 def _model_parts(
-    result: FittedModel | Analysis, fit: FittedModel, extras: Extras
+    result: FittedModel | AnalysisRecord, fit: FittedModel, extras: Extras
 ) -> dict[str, Any]:
     beliefs, status = figures.beliefs_of(result), extras.status
     if status is not None and (
@@ -107,22 +109,26 @@ def _model_parts(
     }
     if fit.posterior is not None:
         parts["posterior_rates"] = tables.rates(fit.posterior.summary(), fit)
-    if isinstance(result, Analysis):
+    if isinstance(result, AnalysisRecord):
         parts["choices"] = tables.choices(result, fit, beliefs)
         if fit.posterior is not None:
             try:
-                parts["posterior_value"] = extras.posterior_value or result.posterior_value()
+                parts["posterior_value"] = extras.posterior_value or posterior_value(
+                    result, result.regime
+                )
                 parts["best"] = tables.best(result, fit, beliefs)
             except InputError as error:
                 parts["no_posterior_value"] = str(error)
     return parts
 
 
-def parameters(result: FittedModel | Analysis) -> pd.DataFrame:
-    return result.parameters() if isinstance(result, Analysis) else result.summary()
+def parameters(result: FittedModel | AnalysisRecord) -> pd.DataFrame:
+    return pooled_parameters(result) if isinstance(result, AnalysisRecord) else result.summary()
 
 
-def write(result: FittedModel | Analysis, path: str | os.PathLike[str], extras: Extras) -> None:
+def write(
+    result: FittedModel | AnalysisRecord, path: str | os.PathLike[str], extras: Extras
+) -> None:
     target = Path(path)
     if target.exists() and not (target.is_file() and is_report(target)):
         raise InputError(f"{target} exists and is not a report. Choose another name.")
@@ -137,8 +143,8 @@ def is_report(path: Path) -> bool:
         return False
 
 
-def card(result: FittedModel | Analysis | Tree) -> str:
+def card(result: FittedModel | AnalysisRecord | TreeRecord) -> str:
     parts: dict[str, Any] = {"result": result, "kind": type(result).__name__}
-    if isinstance(result, Analysis):
+    if isinstance(result, AnalysisRecord):
         parts["verdict"] = verdict(result)
     return _environment().get_template("card.html.jinja").render(parts)

@@ -6,22 +6,22 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from lsm.api.analysis import Analysis
 from lsm.errors import InputError
 from lsm.precision import in_float64
-from lsm.procedures.analysis.tree import Tree
+from lsm.procedures.analysis.record import AnalysisRecord
+from lsm.procedures.analysis.tree import TreeRecord, regime_tree
 from lsm.procedures.inference.crossfit import held_out
 from lsm.report import figures
 from lsm.report.figures import BLUE, GREY, grid, short, styled
 
 
 def _require(analysis: object) -> None:
-    if not isinstance(analysis, Analysis):
+    if not isinstance(analysis, AnalysisRecord):
         raise InputError(f"Pass the result of lsm.analyze, not a {type(analysis).__name__}.")
 
 
 @styled
-def values(analysis: Analysis, *, tree: Tree | None = None) -> Figure:
+def values(analysis: AnalysisRecord, *, tree: TreeRecord | None = None) -> Figure:
     """The values of current care, the learned regime and any tree, with their intervals."""
     _require(analysis)
     rows = {"Current care": analysis.observed_value, "Learned regime": analysis.value}
@@ -37,11 +37,11 @@ def values(analysis: Analysis, *, tree: Tree | None = None) -> Figure:
 
 
 @styled
-def tree(result: Tree | Analysis) -> Figure:
+def tree(result: TreeRecord | AnalysisRecord) -> Figure:
     """The tree, read from left to right. A leaf gives its treatment and its share of visits."""
-    if not isinstance(result, Tree):
+    if not isinstance(result, TreeRecord):
         _require(result)
-        result = result.tree()
+        result = regime_tree(result)
     nodes = {node.number: node for node in result.nodes}
     leaves = [number for number, node in nodes.items() if node.question is None]
     heights = {number: float(place) for place, number in enumerate(leaves)}
@@ -73,7 +73,7 @@ def tree(result: Tree | Analysis) -> Figure:
 
 @styled
 @in_float64
-def overlap(analysis: Analysis) -> Figure:
+def overlap(analysis: AnalysisRecord) -> Figure:
     """How often care and the regime give each treatment, and the weights of those that agree."""
     _require(analysis)
     problem, (labels, given) = analysis._problem, figures.shown_treatments(analysis.visits)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lsm.api.analysis import Analysis
 from lsm.core.bellman.criteria import Average, Discounted
+from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
 
 
@@ -15,7 +15,7 @@ class _Code(str):
         return str(self)
 
 
-def python_code(result: FittedModel | Analysis, fit: FittedModel | None) -> str:
+def python_code(result: FittedModel | AnalysisRecord, fit: FittedModel | None) -> str:
     """What a result cannot hold is left as an undefined name, so nothing differs in silence."""
     schema = result.visits.schema
     reading = {role: getattr(schema, role) for role in ("patient", "time", "ties")}
@@ -24,7 +24,9 @@ def python_code(result: FittedModel | Analysis, fit: FittedModel | None) -> str:
     reading["covariates"] = [each.name for each in schema.covariates]
     reading["missing"] = [f"{name}={code}" if name else code for name, code in schema.missing]
     lines = ["import lsm", _call("visits", "read_visits", "your_table", reading)]
-    data = "your_imputed_visits" if isinstance(result, Analysis) and result.imputations else ""
+    data = (
+        "your_imputed_visits" if isinstance(result, AnalysisRecord) and result.imputations else ""
+    )
     if fit is not None:
         columns = fit.visits.schema.columns
         same = fit.visits.table[columns].equals(result.visits.table[columns])
@@ -33,7 +35,7 @@ def python_code(result: FittedModel | Analysis, fit: FittedModel | None) -> str:
         lines.append(_call("fit", "fit", source, _model(fit)))
         lines += [f"fit = fit.named({list(fit.names)!r})"] * bool(fit.names)
         lines += ["fit = fit.sample(**your_sampling_options)"] * bool(fit.posterior)
-    if isinstance(result, Analysis):
+    if isinstance(result, AnalysisRecord):
         given = f"{data or 'visits'}, {'fit' if fit else None}"
         lines.append(_call("analysis", "analyze", given, vars(result.settings)))
     return "\n".join(lines)

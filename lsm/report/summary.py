@@ -4,13 +4,13 @@ from dataclasses import asdict
 from typing import Any
 
 from lsm import __version__
-from lsm.api.analysis import ESTIMATES, Analysis
+from lsm.procedures.analysis.record import ESTIMATES, AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
 from lsm.report.figures import fit_of
 from lsm.report.page import Extras, tree_of
 
 
-def summary(result: FittedModel | Analysis, extras: Extras) -> dict[str, Any]:
+def summary(result: FittedModel | AnalysisRecord, extras: Extras) -> dict[str, Any]:
     fit = fit_of(result)
     found: dict[str, Any] = {
         "patients": len(result.visits.patients),
@@ -23,7 +23,7 @@ def summary(result: FittedModel | Analysis, extras: Extras) -> dict[str, Any]:
         "state_names": list(fit.state_names),
         "converged": result.converged,
     }
-    if isinstance(result, Analysis):
+    if isinstance(result, AnalysisRecord):
         found |= {name: asdict(getattr(result, name)) for name in ESTIMATES}
         found |= {"method": result.settings.method, "estimator": result.settings.estimator}
         found["imputations"] = len(result.imputations)

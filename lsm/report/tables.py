@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lsm.api.analysis import Analysis
+from lsm.procedures.analysis.advice import recommend
+from lsm.procedures.analysis.bayesian import probability_best
+from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.residuals import residual_checks
 from lsm.report.figures import measure_columns, shown_treatments
@@ -27,7 +29,9 @@ def _by_state(values: np.ndarray, beliefs: np.ndarray) -> np.ndarray:
     return values[seen] @ beliefs[seen] / np.maximum(beliefs[seen].sum(axis=0), 1e-300)
 
 
-def states(result: FittedModel | Analysis, fit: FittedModel, beliefs: np.ndarray) -> pd.DataFrame:
+def states(
+    result: FittedModel | AnalysisRecord, fit: FittedModel, beliefs: np.ndarray
+) -> pd.DataFrame:
     rows = {"Share of visits": [f"{share:.0%}" for share in beliefs.mean(axis=0)]}
     for name, (values, yes_or_no) in measure_columns(result.visits).items():
         means = _by_state(values, beliefs)
@@ -38,9 +42,9 @@ def states(result: FittedModel | Analysis, fit: FittedModel, beliefs: np.ndarray
     return pd.DataFrame(rows, fit.state_names).T
 
 
-def choices(analysis: Analysis, fit: FittedModel, beliefs: np.ndarray) -> pd.DataFrame:
+def choices(analysis: AnalysisRecord, fit: FittedModel, beliefs: np.ndarray) -> pd.DataFrame:
     treatments, given = shown_treatments(analysis.visits)
-    chances = analysis.recommend().iloc[:, 3 : 3 + len(treatments)].to_numpy()
+    chances = recommend(analysis, analysis.visits)[0].iloc[:, 3 : 3 + len(treatments)].to_numpy()
     rows = {}
     for code, label in enumerate(treatments):
         regime = _by_state(chances[:, code], beliefs)
@@ -49,8 +53,8 @@ def choices(analysis: Analysis, fit: FittedModel, beliefs: np.ndarray) -> pd.Dat
     return pd.DataFrame(rows, fit.state_names).T.rename_axis("Treatment")
 
 
-def best(analysis: Analysis, fit: FittedModel, beliefs: np.ndarray) -> pd.DataFrame:
-    shares = analysis.probability_best().iloc[:, 2:].to_numpy()
+def best(analysis: AnalysisRecord, fit: FittedModel, beliefs: np.ndarray) -> pd.DataFrame:
+    shares = probability_best(analysis, analysis.visits).iloc[:, 2:].to_numpy()
     rows = [[f"{mean:.0%}" for mean in _by_state(each, beliefs)] for each in shares.T]
     treatments = pd.Index(shown_treatments(analysis.visits)[0], name="Treatment")
     return pd.DataFrame(rows, treatments, fit.state_names)
@@ -74,7 +78,7 @@ def rates(parameters: pd.DataFrame, fit: FittedModel) -> pd.DataFrame:
     return pd.DataFrame(cells)
 
 
-def diagnostics(result: FittedModel | Analysis, fit: FittedModel) -> pd.DataFrame:
+def diagnostics(result: FittedModel | AnalysisRecord, fit: FittedModel) -> pd.DataFrame:
     found = residual_checks(fit.residuals(result.visits))
     figures = found[["mean", "sd", "autocorrelation"]].map("{:.2f}".format)
     figures.columns = ["Mean (ideally 0)", "Spread (1)", "Link to the last visit's (0)"]

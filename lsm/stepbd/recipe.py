@@ -16,6 +16,7 @@ from lsm.data.reading import read_visits
 from lsm.data.times import read_times
 from lsm.data.visits import Visits, require_visits
 from lsm.errors import InputError, check_choice, listing, suggestion
+from lsm.schema.labels import patient_key
 from lsm.studies.bipolar import doses
 
 
@@ -99,7 +100,7 @@ def _visit_of(records: pd.DataFrame, visits: Visits, options: Any) -> np.ndarray
             times, options.get("dates"), options.get("decimal"), set(), [], records[patient]
         )
     ours, theirs = (
-        pd.MultiIndex.from_arrays([cells.map_cells(who, cells.patient_key), when])
+        pd.MultiIndex.from_arrays([cells.map_cells(who, patient_key), when])
         for who, when in ((visits.table[patient], visits.table[time]), (records[patient], times))
     )
     if ((found := ours.get_indexer(theirs)) < 0).any():

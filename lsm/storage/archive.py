@@ -9,7 +9,7 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,6 @@ FORMAT = "lsm"
 RESULT_FILE, STUDY_FILE = "result.lsm", "study.json"
 _MANIFEST = "manifest.json"
 _NAMES = {kind: name for name, kind in CLASSES.items()}
-_RESULTS = {"Fit": "Fit", "FittedModel": "Fit", "Analysis": "Analysis"}
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError),
     *(AttributeError, RuntimeError, MemoryError, ArithmeticError, OSError),
@@ -68,7 +67,9 @@ class _Encoder:
             columns = {name: self.column(column) for name, column in item.items()}
             return {"table": columns, "rows": self.encode(item.index.to_numpy())}
         kind = type(item)
-        built_in = _NAMES.get(kind) or _RESULTS.get(kind.__name__)
+        # A face is saved as its record, and a user's subclass as the user's own.
+        ours = [base for base in kind.__mro__ if base in _NAMES and kind.__module__[:4] == "lsm."]
+        built_in = ours and _NAMES[ours[0]]
         if built_in or (isinstance(item, eqx.Module) and not kind.__module__.startswith("equinox")):
             names = [field.name for field in dataclasses.fields(item)]
             fields = {name.lstrip("_"): self.encode(getattr(item, name), name) for name in names}
@@ -93,11 +94,9 @@ class _Encoder:
         return name
 
 
-def _decode(
-    node: Any, archive: zipfile.ZipFile, classes: Mapping[str, type], custom: Mapping[str, Any]
-) -> Any:
+def _decode(node: Any, archive: zipfile.ZipFile, custom: Mapping[str, Any]) -> Any:
     def decode(child: Any) -> Any:
-        return _decode(child, archive, classes, custom)
+        return _decode(child, archive, custom)
 
     match node:
         case {"array": int(index)}:
@@ -119,14 +118,14 @@ def _decode(
         case {"code": str(name)}:
             return custom.get(name) or _MissingCode(name)
         case {"type": str(name), "fields": dict(fields)}:
-            kind = classes[name]
+            kind = CLASSES[name]
         case {"class": str(name), "fields": dict(fields)}:
             kind = custom.get(name) or _MissingCode(name)()
         case dict() | list():
             raise ValueError("unknown entry")
         case _:
             return node
-    item = object.__new__(kind)
+    item: object = object.__new__(kind)
     for field in dataclasses.fields(kind):
         key = field.name.lstrip("_")
         added = key not in fields and field.default is not dataclasses.MISSING
@@ -170,8 +169,8 @@ def write(result: Any, path: str | os.PathLike[str]) -> None:
     write_files({target: to_bytes(result)})
 
 
-def read(source: Path, results: Mapping[str, type], custom: Mapping[str, Any]) -> Any:
-    """`results` has the classes that a saved `Fit` and a saved `Analysis` become."""
+def read(source: Path, face: Callable[[Any], Any], custom: Mapping[str, Any]) -> Any:
+    """A saved fit or analysis, as `face` presents its record."""
     try:
         with zipfile.ZipFile(source) as archive:
             size = sum(member.file_size for member in archive.infolist())
@@ -181,10 +180,11 @@ def read(source: Path, results: Mapping[str, type], custom: Mapping[str, Any]) -
             if manifest["format"] == FORMAT and version > VERSION:
                 raise InputError(f"{source} has format version {version}. Upgrade lsm to open it.")
             migrate(content, version)
-            if manifest["format"] != FORMAT or content["type"] not in results:
+            if manifest["format"] != FORMAT or content["type"] not in ("Fit", "Analysis"):
                 raise ValueError("not a result")
-            result = _decode(content, archive, {**CLASSES, **results}, custom)
+            result = _decode(content, archive, custom)
             # Well-formed nonsense is better refused here than met halfway through a later call.
+            result = face(result)
             repr(
                 dataclasses.replace(result, posterior=None) if content["type"] == "Fit" else result
             )

@@ -13,6 +13,22 @@ def _order_rules(analysis: Fields) -> None:
         analysis["regime"] = dict(analysis["settings"]["fields"]["regimes"]["dict"])[name]
 
 
+def _rename_influence(estimate: Fields) -> None:
+    estimate["influence"], estimate["leverage"] = estimate.pop("parts"), estimate.pop("grain")
+
+
+def _doubt_first_choices(analysis: Fields) -> None:
+    """The figures stay as they were saved, but the reader is told."""
+    regime, estimator = analysis["regime"], analysis["settings"]["fields"].get("estimator")
+    linear = isinstance(regime, dict) and regime.get("type") == "LinearPolicy"
+    if linear and regime["fields"]["sticky"] and estimator != "model":
+        analysis["warnings"]["tuple"].insert(
+            0,
+            "This result is from a release that could undervalue a regime's first choice where "
+            "treatment seldom changes. Repeat the analysis before you report its value or gain.",
+        )
+
+
 def _add_layout(fit: Fields) -> None:
     """Until format 3, a model did not know which measures and treatments it was fitted to."""
     schema, structure = fit["visits"]["fields"]["schema"]["fields"], fit["structure"]["fields"]
@@ -32,7 +48,12 @@ def _add_layout(fit: Fields) -> None:
 # From each old version to the next: the step that changes the fields of each saved name.
 _STEPS: dict[int, dict[str, Callable[[Fields], None]]] = {
     1: {"Analysis": _order_rules},
-    2: {"Fit": _add_layout},
+    2: {
+        "Analysis": _doubt_first_choices,
+        "Fit": _add_layout,
+        "Linearised": _rename_influence,
+        "Pooled": _rename_influence,
+    },
 }
 
 

@@ -12,11 +12,11 @@ from lsm.core.model.latent import LatentModel
 from lsm.core.model.rates import Rates
 from lsm.core.panel.layout import Layout
 from lsm.core.parameters import Fixed
+from lsm.core.planning.regime import Planned, PlanningBasis
 from lsm.core.regime.basis import Linear, Quadratic, Radial
 from lsm.core.regime.policies import LinearPolicy
-from lsm.core.regime.state import Encoder
-from lsm.data.schema import Schema, Variable
 from lsm.data.visits import Visits
+from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.analysis.settings import Settings
 from lsm.procedures.inference.crossfit import Folds
 from lsm.procedures.inference.intervals import Estimate, Linearised
@@ -24,17 +24,21 @@ from lsm.procedures.inference.overlap import Overlap
 from lsm.procedures.inference.projection import Region
 from lsm.procedures.inference.rubin import Pooled
 from lsm.procedures.latent.posterior import Posterior
+from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.structure import Structure
-from lsm.procedures.planning.regime import Planned, PlanningBasis
+from lsm.procedures.regimes.states import Encoder
 from lsm.procedures.regimes.tree import Inputs, TreeRegime
+from lsm.schema.variables import Schema, Variable
 
 CLASSES: dict[str, type] = {
+    "Analysis": AnalysisRecord,
     "Average": Average,
     "Binomial": Binomial,
     "Categorical": Categorical,
     "Discounted": Discounted,
     "Encoder": Encoder,
     "Estimate": Estimate,
+    "Fit": FittedModel,
     "Fixed": Fixed,
     "Folds": Folds,
     "Gaussian": Gaussian,

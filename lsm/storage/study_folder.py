@@ -4,11 +4,7 @@ Changing what these files hold changes the format: raise `VERSION`, read the old
 a folder of the old version among the test fixtures.
 """
 
-import dataclasses
-import hashlib
 import json
-from collections.abc import Mapping
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,9 +14,9 @@ from lsm import __version__
 from lsm.errors import InputError, listing
 from lsm.storage.archive import STUDY_FILE
 from lsm.storage.files import check_writable, write_files
-from lsm.studies.design import Design
 
 FORMAT, VERSION = "lsm-study", 1
+HORIZONS = ("long_run", "follow_up")
 Manifest = dict[str, Any]
 
 
@@ -46,47 +42,6 @@ def tasks(manifest: Manifest) -> list[Task]:
         for patients in settings["patients"]
         for index in range(manifest["replicates"])
     ]
-
-
-def _describe(item: Any) -> Any:
-    """As JSON. Code is known by its name alone."""
-    if isinstance(item, np.generic) or hasattr(item, "__array__"):
-        return np.asarray(item).tolist()
-    if item is None or isinstance(item, str | int | float):
-        return item
-    if isinstance(item, Mapping):
-        return {str(key): _describe(value) for key, value in item.items()}
-    if isinstance(item, list | tuple):
-        return [_describe(each) for each in item]
-    if isinstance(item, partial):
-        return _describe([item.func, item.args, item.keywords])
-    if dataclasses.is_dataclass(item) and not isinstance(item, type):
-        fields = {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
-        return {"type": type(item).__name__, **_describe(fields)}
-    return getattr(item, "__name__", type(item).__name__)
-
-
-def make_manifest(design: Design, replicates: int) -> Manifest:
-    def digest(item: Any) -> str:
-        return hashlib.sha256(json.dumps(_describe(item)).encode()).hexdigest()[:16]
-
-    named = design.settings.items()
-    settings = {
-        "scenarios": list(design.settings),
-        "patients": design.patients,
-        "methods": {name: method._asdict() for name, method in design.methods.items()},
-        "criteria": list(design.criteria),
-        "fit": {name: [each.structure, each.search] for name, each in named},
-        "protocols": {name: digest(each.scenario.protocol) for name, each in named},
-        "seed": design.seed,
-        "rollout_patients": design.rollout_patients,
-        "truth_patients": design.truth_patients,
-    }
-    return {
-        **{"format": FORMAT, "version": VERSION, "lsm": __version__, "replicates": int(replicates)},
-        "settings": _describe(settings),
-        "probes": {name: each.probe for name, each in named},
-    }
 
 
 def read_json(path: Path) -> Any:

@@ -1,8 +1,5 @@
 """Simulated patients as tables of visits."""
 
-from importlib import import_module
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -11,11 +8,14 @@ from lsm import limits
 from lsm.api.fit import Fit
 from lsm.core.regime.utility import UtilityFunction
 from lsm.core.simulate.scenario import AbstractScenario, Protocol
-from lsm.core.simulate.simulator import Course, Given, Stream, patient_keys, run
+from lsm.core.simulate.simulator import Given
 from lsm.errors import InputError, check_choice, check_whole
 from lsm.precision import in_float64
-from lsm.studies.fitted import FittedScenario
+from lsm.studies.bipolar.cohort import recorded
+from lsm.studies.bipolar.scenario import Bipolar
+from lsm.studies.fitted import fitted_scenario
 from lsm.studies.published import SCENARIOS, published
+from lsm.studies.running import Stream, check_patients, patient_keys, run, to_table
 
 Source = str | AbstractScenario | Fit
 
@@ -23,7 +23,7 @@ Source = str | AbstractScenario | Fit
 def as_scenario(source: Source, utility: str | UtilityFunction = "0") -> AbstractScenario:
     """`utility` is for a fitted model, which has none of its own."""
     if isinstance(source, Fit):
-        return FittedScenario.of(source, utility)
+        return fitted_scenario(source, utility)
     if isinstance(source, AbstractScenario):
         if not isinstance(source.protocol, Protocol):
             raise InputError("A scenario's protocol must be an lsm.core.Protocol.")
@@ -31,38 +31,12 @@ def as_scenario(source: Source, utility: str | UtilityFunction = "0") -> Abstrac
     if isinstance(source, str):
         check_choice("The scenario", source, SCENARIOS)
         if source == "stepbd":
-            return import_module("lsm.studies.bipolar.scenario").Bipolar.create()
+            return Bipolar.create()
         return published(source)
     raise InputError(
         "A scenario is a name, the result of lsm.fit, or an instance of a subclass of "
         f"lsm.core.AbstractScenario, not a {type(source).__name__}."
     )
-
-
-def to_table(protocol: Protocol, course: Course) -> pd.DataFrame:
-    schema = protocol.schema
-    seen: Any = course.followed
-
-    def labels(known: tuple[Any, ...], codes: Any) -> np.ndarray:
-        if not np.isin(codes, np.arange(len(known))).all():
-            raise InputError(f"The scenario gave a value that is no position among {known}.")
-        return pd.Series(known).to_numpy()[codes.astype(int)]
-
-    time = course.moments.gap.cumsum(axis=1)[seen]
-    table = {
-        schema.patient: np.nonzero(seen)[0] + 1,
-        schema.time: time if protocol.longest_gap is None else time.astype(int),
-        schema.treatment: labels(schema.treatments, course.treatment[seen]),
-    }
-    for variable, values in zip(schema.variables, course.moments.values[seen].T, strict=True):
-        table[variable.name] = labels(variable.levels, values) if variable.levels else values
-    return pd.DataFrame(table)
-
-
-def check_patients(patients: int, protocol: Protocol, cohorts: int = 1) -> None:
-    check_whole("patients", patients, 1, limits.ROWS)
-    visits = patients * cohorts * protocol.most_visits
-    limits.check(visits, 25 * limits.ROWS, "possible visits", "Simulate fewer patients.")
 
 
 @in_float64
@@ -78,7 +52,7 @@ def simulate(
             They are the cohorts that `lsm.study` analyses with the same seed.
     """
     if isinstance(scenario, str) and scenario == "stepbd" and replicates is None:
-        return import_module("lsm.studies.bipolar.cohort").recorded(patients, seed)
+        return recorded(patients, seed)
     chosen = as_scenario(scenario)
     check_whole("seed", seed, 0, limits.SEED)
     if replicates is not None:

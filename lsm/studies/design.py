@@ -13,20 +13,21 @@ import numpy as np
 import pandas as pd
 
 from lsm import limits
+from lsm.api.analyzing import make_settings
 from lsm.api.fit import Fit
 from lsm.api.fitting import plan_fit
 from lsm.core.bellman.criteria import Criterion
 from lsm.core.regime.utility import UtilityFunction
 from lsm.core.simulate.scenario import AbstractScenario
-from lsm.core.simulate.simulator import Given, Stream, patient_keys, run
+from lsm.core.simulate.simulator import Given
 from lsm.data.reading import conform
 from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, check_whole, listing
-from lsm.procedures.analysis.pipeline import make_settings
 from lsm.procedures.analysis.settings import Settings
 from lsm.procedures.latent.structure import Structure
 from lsm.studies import rollout
-from lsm.studies.cohorts import Source, as_scenario, check_patients, to_table
+from lsm.studies.cohorts import Source, as_scenario
+from lsm.studies.running import Stream, check_patients, patient_keys, run, to_table
 
 # The paper's eight estimators. It gives intervals for the linear ones with latent states.
 METHODS: dict[str, dict[str, Any]] = {
@@ -89,7 +90,7 @@ class Setting(NamedTuple):
         if len(scenario.protocol.schema.treatments) < 2:
             raise InputError("A study of regimes needs two or more treatments.")
         protocol, keys = scenario.protocol, patient_keys(0, _PILOT_PATIENTS, Stream.PILOT)
-        courses = [run(scenario, Given(name), keys) for name in own_regimes(scenario)]
+        cohorts = [run(scenario, Given(name), keys) for name in own_regimes(scenario)]
         own = (
             _options_of(source)
             if isinstance(source, Fit)
@@ -97,22 +98,22 @@ class Setting(NamedTuple):
         )
         if (options or {}).get("states", protocol.states) != protocol.states:
             own.pop("transitions", None)
-        pilot = conform(to_table(protocol, courses[0]), protocol.schema)
+        pilot = conform(to_table(protocol, cohorts[0]), protocol.schema)
         plan = plan_fit(pilot, **{**own, **(options or {})})
         parts = (
             part
-            for course in courses
-            for part in (*course.moments, course.treatment, course.utility, course.followed)
+            for cohort in cohorts
+            for part in (*cohort.moments, cohort.treatment, cohort.utility, cohort.present)
         )
         # Uneven weights, so that no rearrangement leaves the sum as it was.
         probe = [float(np.ravel(part) @ np.sqrt(np.arange(1, part.size + 1))) for part in parts]
-        return cls(scenario, *plan, OWN_REGIMES[: len(courses)], probe)
+        return cls(scenario, *plan, OWN_REGIMES[: len(cohorts)], probe)
 
     def cohort(self, keys: Any) -> tuple[Visits, np.ndarray]:
         """Visits under current care, and the true belief at each."""
-        protocol, course = self.scenario.protocol, run(self.scenario, Given("care"), keys)
-        visits = conform(to_table(protocol, course), protocol.schema)
-        return visits, np.asarray(course.moments.belief)[np.asarray(course.followed)]
+        protocol, cohort = self.scenario.protocol, run(self.scenario, Given("care"), keys)
+        visits = conform(to_table(protocol, cohort), protocol.schema)
+        return visits, np.asarray(cohort.moments.belief)[np.asarray(cohort.present)]
 
 
 def own_regimes(scenario: AbstractScenario) -> tuple[str, ...]:
@@ -206,4 +207,4 @@ def name_criteria(criteria: Any) -> dict[str, Criterion]:
     chosen = as_tuple("criteria", criteria)
     if not all(isinstance(each, Criterion) for each in chosen):
         raise InputError("Each criterion must be lsm.Discounted(discount) or lsm.Average().")
-    return {f"discounted {e.discount}" if e.discount < 1 else "average": e for e in chosen}
+    return {each.label: each for each in chosen}

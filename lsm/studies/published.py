@@ -10,9 +10,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from lsm.core.chain.filtering import condition
 from lsm.core.chain.kernel import transition_matrices
-from lsm.core.chain.online import observation
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.regime.state import State
+from lsm.core.simulate.online import observation
 from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
 
 SCENARIOS = ("markov", "dirichlet", "noisy", "null", "sticky", "stepbd")

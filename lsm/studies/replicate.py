@@ -10,24 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lsm.api.analysis import ESTIMATES
 from lsm.core.chain.filtering import filter_beliefs
 from lsm.core.panel.sizes import reserve
 from lsm.core.regime.state import State
 from lsm.core.simulate.scenario import AbstractScenario
-from lsm.core.simulate.simulator import Given, Stream, patient_keys
+from lsm.core.simulate.simulator import Given
 from lsm.data.visits import Visits
 from lsm.errors import InputError
-from lsm.precision import in_float64, to_host
+from lsm.precision import in_float64
 from lsm.procedures.analysis.learning import choose, learn, prepare
 from lsm.procedures.analysis.pipeline import summarise
 from lsm.procedures.analysis.problem import Problem
+from lsm.procedures.analysis.record import ESTIMATES
 from lsm.procedures.latent.fitting import fit_structure
 from lsm.procedures.latent.ordering import matching_order
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.structure import check_variation
+from lsm.storage.study_folder import HORIZONS
 from lsm.studies.design import Design, Method
-from lsm.studies.rollout import HORIZONS, LearnedRegime, returns
+from lsm.studies.rollout import LearnedRegime, returns
+from lsm.studies.running import Stream, patient_keys
 
 Row = dict[str, Any]
 _PILOTS = 16
@@ -150,13 +152,11 @@ class Analyst:
             row["poor_overlap"] = bool(analysis.overlap.poor)
         else:
             learner = choose(prepared)[0]
-        about = [self.fit] if method.latent else [], self.visits, prepared.encoder
+        regime = LearnedRegime.of(self.scenario.protocol, prepared, learner.regime, [prepared.fit])
         return row | {
-            "converged": bool(learner.settled and (self.fit.converged or not method.latent)),
+            "converged": bool(learner.converged and (self.fit.converged or not method.latent)),
             "stochastic": settings.stochastic,
-            "regime": LearnedRegime.of(
-                self.scenario, *about, to_host(learner.regime), settings.stochastic
-            ),
+            "regime": regime,
         }
 
 

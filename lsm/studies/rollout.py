@@ -1,6 +1,5 @@
 """The true value of a regime in a scenario, by following many simulated patients."""
 
-import math
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import partial
@@ -14,47 +13,47 @@ from jaxtyping import Array, PRNGKeyArray
 
 from lsm.compiling import compiled
 from lsm.core.bellman.criteria import Criterion
-from lsm.core.chain.online import Tracker, regressors
-from lsm.core.regime.state import Encoder, State
+from lsm.core.regime.regimes import AbstractRegime
+from lsm.core.regime.state import Standardiser
+from lsm.core.simulate import simulator
+from lsm.core.simulate.online import Tracker
 from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
-from lsm.core.simulate.simulator import AbstractClinician, follow, in_batches, refuse_faults
-from lsm.data.cells import Label, label_key
+from lsm.core.simulate.simulator import AbstractClinician
 from lsm.data.names import find_column
-from lsm.data.schema import Schema, Variable
-from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
 from lsm.precision import in_float64, to_host
+from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.latent.record import FittedModel
-from lsm.procedures.planning.cohort import Chooser
-
-HORIZONS = ("long_run", "follow_up")
-_LEAST_VISITS = 120
-_LEFT_OUT = 1e-5  # Of the discount's total weight.
+from lsm.procedures.regimes.rules import Regime, translate
+from lsm.procedures.regimes.states import tracker_of
+from lsm.schema.labels import Label, label_key
+from lsm.schema.variables import Schema, Variable
+from lsm.storage.study_folder import HORIZONS
+from lsm.studies.running import in_batches, refuse_faults
 
 
 class LearnedRegime(AbstractClinician):
     """A learned regime with its own fitted filters. It sees the values and gaps, no truth."""
 
     trackers: tuple[Tracker, ...]
-    mean: Array
-    scale: Array
-    chooser: Chooser
+    standardiser: Standardiser
+    regime: AbstractRegime
     schema: Schema = eqx.field(static=True)  # The analysis's, whose orders may differ.
 
     @classmethod
     def of(
         cls,
-        scenario: AbstractScenario,
-        fits: Sequence[FittedModel],
-        visits: Visits,
-        encoder: Encoder,
-        regime: Any,
-        stochastic: bool,
+        protocol: Protocol,
+        problem: Problem,
+        regime: Regime,
+        fits: Sequence[FittedModel | None],
     ) -> Self:
-        trackers = tuple(to_host(Tracker.of(fit, scenario.protocol.longest_gap)) for fit in fits)
-        chooser = Chooser.of(regime, visits, fits[0].states if fits else 1, stochastic)
-        parts: Any = trackers, encoder.mean, encoder.scale, chooser, visits.schema
-        return cls(*parts)
+        """The regime acts on the mean belief of the `fits`."""
+        trackers = tuple(tracker_of(fit, protocol.longest_gap) for fit in fits if fit)
+        visits, states = problem.visits, problem.decisions.states.belief.shape[1]
+        followed = translate(regime, visits, states, problem.settings.stochastic)
+        standardiser = problem.encoder.standardiser(visits.schema)
+        return cls(trackers, standardiser, to_host(followed), visits.schema)
 
     def blank_memory(self, first: Moment) -> Any:
         return [each.model.initial for each in self.trackers], jnp.zeros(len(self.schema.variables))
@@ -70,14 +69,9 @@ class LearnedRegime(AbstractClinician):
             each.update(belief, each.matrix(last, now.gap, values), values, earlier, last >= 0)
             for each, belief in zip(self.trackers, beliefs, strict=True)
         ]
-        state = State(
-            belief=jnp.stack(beliefs).mean(axis=0) if beliefs else jnp.ones(1),
-            features=(regressors(self.schema.variables, values) - self.mean) / self.scale,
-            previous=jax.nn.one_hot(last, len(places)),
-            feasible=jnp.ones(len(places), bool),
-            columns={each.name: v for each, v in zip(self.schema.variables, values, strict=True)},
-        )
-        return self.chooser(state)[places], (beliefs, values)
+        belief = jnp.stack(beliefs).mean(axis=0) if beliefs else jnp.ones(1)
+        state = self.standardiser.state(values, belief, last, jnp.ones(len(places), bool))
+        return self.regime.at_one_visit(state)[places], (beliefs, values)
 
 
 def _places(what: str, theirs: Sequence[Label], ours: Sequence[Label]) -> np.ndarray:
@@ -99,9 +93,7 @@ def _read(variable: Variable, theirs: Schema, values: Array) -> Array:
 
 def length(protocol: Protocol, criteria: Sequence[Criterion]) -> int:
     """Enough visits for the discount to die out, and for the longest follow-up."""
-    largest = max((each.discount for each in criteria if each.discount < 1), default=0)
-    fading = math.ceil(math.log(_LEFT_OUT) / math.log(largest)) if largest else 0
-    return max(_LEAST_VISITS, protocol.most_visits, fading)
+    return max(protocol.most_visits, *map(simulator.rollout_length, criteria))
 
 
 @in_float64
@@ -111,11 +103,7 @@ def returns(
     criteria: Sequence[Criterion],
     keys: PRNGKeyArray,
 ) -> np.ndarray:
-    """Clinicians x criteria x `HORIZONS` x patients, all from the same random numbers.
-
-    A long-run average leaves out the first third of the visits. A patient with no recorded
-    transition has no follow-up average, and gets NaN.
-    """
+    """Clinicians x criteria x `HORIZONS` x patients, all from the same random numbers."""
     visits = length(scenario.protocol, criteria)
     discounts = np.array([float(criterion.discount) for criterion in criteria])
     alike: dict[Any, list[int]] = defaultdict(list)
@@ -147,16 +135,12 @@ def _totals(
     keys: PRNGKeyArray,
 ) -> tuple[Array, Array]:
     def one(clinician: AbstractClinician) -> tuple[Array, Array]:
-        course, step = follow(scenario, clinician, keys, visits), jnp.arange(visits)
-        recorded = jnp.roll(course.followed, -1, axis=1) & (step < visits - 1)[None]
+        cohort = simulator.follow(scenario, clinician, keys, visits)
 
-        def total(discount: Array) -> Array:
-            settled = (discount < 1) | (step >= visits // 3)
-            counted = jnp.stack([jnp.broadcast_to(settled, recorded.shape), recorded], axis=1)
-            weights = counted * (discount**step)[None, None]
-            sums = (weights * course.utility[:, None]).sum(axis=2)
-            return jnp.where(discount < 1, sums, sums / weights.sum(axis=2))
+        def totals(discount: Array) -> Array:
+            horizons = simulator.long_run_utility, simulator.follow_up_utility
+            return jnp.stack([total(cohort, discount) for total in horizons], axis=1)
 
-        return jax.vmap(total, out_axes=1)(discounts), course.faults.max(axis=1)
+        return jax.vmap(totals, out_axes=1)(discounts), cohort.faults.max(axis=1)
 
     return eqx.filter_vmap(one, out_axes=1, axis_size=count)(clinicians)

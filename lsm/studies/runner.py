@@ -17,6 +17,7 @@ from lsm.storage import study_folder as store
 from lsm.storage.files import to_csv, write_files
 from lsm.studies import design as designs
 from lsm.studies.cohorts import Source
+from lsm.studies.manifest import make_manifest
 from lsm.studies.workers import here, in_processes, on_dask
 
 _CRITERIA = Discounted(0.9), Average()
@@ -73,7 +74,7 @@ def study(
         truth_patients=truth_patients,
     )
     folder = Path(out)
-    if pending := store.open_folder(folder, store.make_manifest(design, replicates)):
+    if pending := store.open_folder(folder, make_manifest(design, replicates)):
         if scheduler is not None:
             work = on_dask(design, pending, scheduler)
         else:

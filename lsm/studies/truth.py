@@ -8,12 +8,13 @@ import pandas as pd
 
 from lsm import limits
 from lsm.api.analysis import Analysis
-from lsm.core.simulate.simulator import Given, Stream, patient_keys
+from lsm.core.simulate.simulator import Given
 from lsm.errors import InputError, check_whole
 from lsm.precision import in_float64
 from lsm.studies.cohorts import Source, as_scenario
 from lsm.studies.design import OWN_REGIMES, own_regimes
 from lsm.studies.rollout import LearnedRegime, returns
+from lsm.studies.running import Stream, patient_keys
 
 
 @in_float64
@@ -42,11 +43,10 @@ def true_values(
         raise InputError("Name the regimes something other than care, best and learned.")
     chosen, settings = as_scenario(scenario, analysis.settings.utility), analysis.settings
     clinicians: dict[str, Any] = {name: Given(name) for name in own_regimes(chosen)}
-    fits = [each.fit for each in analysis._members if each.fit is not None]
+    fits = [each.fit for each in analysis._members]
     for name, regime in {"learned": analysis.regime, **(regimes or {})}.items():
         analysis._problem.probabilities(regime)  # Refuses a regime that is not one.
-        about = analysis.visits, analysis._encoder, regime, settings.stochastic
-        clinicians[name] = LearnedRegime.of(chosen, fits, *about)
+        clinicians[name] = LearnedRegime.of(chosen.protocol, analysis._problem, regime, fits)
     keys = patient_keys(seed, patients, Stream.ROLLOUT)
     found = returns(chosen, list(clinicians.values()), [settings.criterion], keys)[:, 0, 0]
     table = pd.DataFrame({"value": found.mean(axis=1), "se": _error(found)}, list(clinicians))

@@ -1,59 +1,75 @@
 """The decisions in the data, as a pure map from beliefs and patient weights to the equations."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from lsm.core.bellman.solver import AbstractValueModel, Solution, Transitions, solve_bellman
+from lsm.core import tuning
+from lsm.core.arrays import AnyArray, namespace, one_hot
+from lsm.core.bellman.criteria import Criterion, restart_chance
+from lsm.core.bellman.equations import AbstractValueModel, Transitions
+from lsm.core.bellman.solver import Solution, solve_bellman
+from lsm.core.regime.basis import Basis, Linear, Quadratic, Radial
 from lsm.core.regime.propensity import Propensity, taken
 from lsm.core.regime.state import State
-from lsm.core.regime.utility import Utility
-from lsm.core.regime.values import ValueFeatures
+from lsm.core.regime.utility import Utility, UtilityFunction
+from lsm.core.regime.values import ValueFeatures, ValueTerms
+
+Probabilities = Float[AnyArray, "visits treatments"]
 
 
 class Equations(NamedTuple):
     """Everything that the value of a regime depends on, but the regime."""
 
     transitions: Transitions
-    propensity: Float[Array, " visits"]
-    treatment: Int[Array, " visits"]
-    patient: Int[Array, " visits"]
-    rare: Bool[Array, "visits treatments"]
+    propensity: Float[AnyArray, " visits"]
+    treatment: Int[AnyArray, " visits"]
+    patient: Int[AnyArray, " visits"]
+    rare: Bool[AnyArray, "visits treatments"]
 
-    def ratio(self, probabilities: Float[Array, "visits treatments"]) -> Float[Array, " visits"]:
-        """The importance ratios of the regime with these probabilities."""
+    def ratio(self, probabilities: Probabilities | None) -> Float[AnyArray, " visits"]:
+        """The importance ratios of the regime with these probabilities, or of current care."""
+        if probabilities is None:
+            return jnp.ones(len(self.treatment))
         return taken(probabilities, self.treatment) / self.propensity
 
-    def solve(self, probabilities: Float[Array, "visits treatments"]) -> Solution:
+    def solve(self, probabilities: Probabilities | None) -> Solution:
         return solve_bellman(self.transitions, self.ratio(probabilities))
 
-    def rare_share(self, probabilities: Float[Array, "visits treatments"]) -> Array:
+    def rare_share(self, probabilities: Probabilities) -> AnyArray:
         """How often the regime makes a choice that current care almost never makes."""
         weight = self.transitions.weight
         return weight @ (probabilities * self.rare).sum(axis=1) / weight.sum()
 
 
 class Decisions(eqx.Module):
-    """Per-visit arrays are padded like the panel, and visit j + 1 follows visit j."""
+    """From `make_decisions`. Per-visit arrays may hold padding, and visit j + 1 follows visit j."""
 
     states: State
-    treatment: Int[Array, " visits"]
-    patient: Int[Array, " visits"]
-    weight: Float[Array, " visits"]  # Zero where a visit starts no transition.
+    treatment: Int[AnyArray, " visits"]
+    patient: Int[AnyArray, " visits"]
+    weight: Float[AnyArray, " visits"]  # Zero where a visit starts no transition.
     utility: Utility
-    propensity: Propensity | Float[Array, " visits"]
-    rare: Bool[Array, "visits treatments"]
-    sticky: bool = eqx.field(static=True)  # Whether the previous treatment drives the next.
+    propensity: Propensity | Float[AnyArray, " visits"]
+    rare: Bool[AnyArray, "visits treatments"]
+    sticky: bool = eqx.field(static=True)  # Whether the value model sees the previous treatment.
     value_model: ValueFeatures | AbstractValueModel
     reference: State | None  # None for the visits themselves.
-    reference_weight: Float[Array, " references"]
-    discount: Float[Array, ""]
+    reference_weight: Float[AnyArray, " references"]
+    discount: Float[AnyArray, ""]
     patients: int = eqx.field(static=True)
 
-    def equations(self, belief: Array | None = None, counts: Array | None = None) -> Equations:
+    def under(self, criterion: Criterion) -> Self:
+        return replace(self, discount=np.asarray(float(criterion.discount)))
+
+    def equations(
+        self, belief: AnyArray | None = None, counts: AnyArray | None = None
+    ) -> Equations:
         """The equations at other beliefs, or with each patient counted `counts` times.
 
         With `counts`, an estimated propensity model responds to both, to first order.
@@ -66,8 +82,6 @@ class Decisions(eqx.Module):
         model = self.value_model if isinstance(self.value_model, AbstractValueModel) else None
         prepare = jax.vmap(self.value_model) if model is None else lambda same: same
         current = prepare(states)
-        if isinstance(self.value_model, ValueFeatures):
-            current = current * self.value_model.relevant(self.discount)[None]
         transitions = Transitions(
             current=current,
             following=jax.tree.map(lambda rows: jnp.roll(rows, -1, axis=0), current),
@@ -79,14 +93,81 @@ class Decisions(eqx.Module):
             model=model,
         )
         equations = Equations(transitions, propensity, self.treatment, self.patient, self.rare)
-        return equations if times is None else self.reweight(equations, times)
+        equations = equations if times is None else self.reweight(equations, times)
+        if model is None:
+            equations = equations._replace(transitions=_with_restarts(equations.transitions))
+        return equations
 
-    def reweight(self, equations: Equations, times: Array) -> Equations:
+    def reweight(self, equations: Equations, times: AnyArray) -> Equations:
         """Count each visit `times` times. An outside reference distribution stays as it is."""
-        old = equations.transitions
-        weights = (
-            old.weight * times,
-            old.reference_weight * (times if self.reference is None else 1),
-        )
-        changed = eqx.tree_at(lambda t: (t.weight, t.reference_weight), old, weights)
-        return equations._replace(transitions=changed)
+        old, own = equations.transitions, times if self.reference is None else 1
+        new = replace(old, weight=old.weight * times, reference_weight=old.reference_weight * own)
+        return equations._replace(transitions=new)
+
+
+def _with_restarts(transitions: Transitions) -> Transitions:
+    start, following = transitions.reference_mean(transitions.reference), transitions.following
+    chance = restart_chance(jnp.asarray(transitions.discount))
+    return replace(transitions, following=following + chance * (start[None] - following))
+
+
+def make_decisions(
+    states: State,
+    treatment: Int[AnyArray, " visits"],
+    patient: Int[AnyArray, " visits"],
+    present: Bool[AnyArray, " visits"],
+    *,
+    patients: int,
+    utility: UtilityFunction | Utility,
+    criterion: Criterion,
+    weight: Any = 1.0,
+    basis: Basis | None = None,
+    value_model: AbstractValueModel | None = None,
+    sticky: bool = False,
+    propensity: Propensity | AnyArray | None = None,
+    reference: State | None = None,
+    reference_weight: AnyArray | None = None,
+) -> Decisions:
+    """Assemble the visits, in order of patient and time, for the Bellman equations.
+
+    Args:
+        treatment: The position of the treatment given, and -1 where it is not known.
+        patient: Each visit's patient, from 0 to `patients` - 1.
+        present: False on padding.
+        weight: Of the transition that each visit starts, such as `gap_weights`.
+        basis: Of the linear value model. By default `Linear`.
+        sticky: Whether the value model sees the previous treatment, as it must if care does.
+        propensity: The known probability of each treatment given. By default it is estimated.
+        reference: The states that patients start in. By default the visits themselves,
+        reference_weight: with these weights. By default, first visits have one.
+    """
+    xp, count = namespace(states, treatment, patient, present), states.feasible.shape[1]
+    first = present & (xp.diff(patient, prepend=-1) != 0)
+    treatment = xp.where(present, treatment, -1)
+    starts = (treatment >= 0) & xp.roll(present & ~first, -1)
+    weight, given = xp.where(starts, 1.0 * weight, 0), xp.maximum(treatment, 0)
+    if not isinstance(utility, Utility):
+        rows = xp.where(starts, xp.arange(len(starts)), starts.argmax())
+        utility = Utility(utility, states.columns, given, rows)
+    if propensity is None:
+        propensity = Propensity.fit(states, treatment)
+    if isinstance(propensity, Propensity):
+        rare = propensity.log_probabilities(states) < np.log(tuning.RARE)
+    else:
+        # The other treatments share what the known propensity leaves.
+        propensity = xp.where(weight > 0, propensity, 1)
+        rare = (one_hot(given, count) == 0) & (1 - propensity < tuning.RARE)[:, None]
+    terms = ValueTerms(basis or Linear(), sticky, sticky and reference_weight is not None)
+    return Decisions(
+        *(states, given, patient, weight, utility, propensity, rare, sticky),
+        value_model=value_model or value_features(terms, states, weight),
+        reference=reference,
+        reference_weight=1.0 * first if reference_weight is None else reference_weight,
+        discount=xp.asarray(float(criterion.discount)),
+        patients=patients,
+    )
+
+
+def value_features(terms: ValueTerms, states: State, weight: AnyArray) -> ValueFeatures:
+    own_units = not isinstance(terms.basis, Linear | Quadratic | Radial)
+    return ValueFeatures.learn(terms, states, weight > 0, rescale=own_units)

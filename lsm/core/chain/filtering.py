@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsm.core.chain.logarithmic import log_filter
+from lsm.core.chain.matrices import Chain, by_visit, make_chain
 from lsm.core.chain.scaled import ByState, ByStep, floored, predict, scaled_filter
 from lsm.core.chain.sharding import ShardedPanel
-from lsm.core.model.latent import Chain, LatentModel, by_visit, make_chain
+from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 
 AnyPanel = Panel | ShardedPanel

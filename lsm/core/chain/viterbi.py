@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from lsm.core.chain.logarithmic import possible
-from lsm.core.model.latent import Chain, LatentModel, by_visit, make_chain
+from lsm.core.chain.matrices import Chain, by_visit, make_chain
+from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 
 

@@ -14,8 +14,8 @@ from scipy import special
 from lsm.core.arrays import AnyArray
 from lsm.core.panel.records import Observations
 from lsm.core.parameters import ZERO, log_probabilities, to_contrasts
-from lsm.data.schema import Variable
 from lsm.errors import InputError
+from lsm.schema.variables import Variable
 
 
 class AbstractEmission(eqx.Module):

@@ -10,8 +10,8 @@ from lsm.core.model.emissions import AbstractEmission, Binomial, Categorical, Po
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.panel.layout import Layout
 from lsm.core.panel.records import Observations
-from lsm.data.schema import Variable
 from lsm.errors import InputError, listing
+from lsm.schema.variables import Variable
 
 _FAMILIES = {Gaussian: "gaussian", Poisson: "poisson", Categorical: "categorical"}
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from lsm.data.schema import Schema, Variable
 from lsm.errors import InputError, listing
+from lsm.schema.variables import Schema, Variable
 
 Blocks = tuple[tuple[str, ...], ...]  # For each emission, the names of its measures.
 

@@ -13,7 +13,7 @@ import numpy as np
 from lsm.core.panel.layout import Layout
 from lsm.core.panel.records import Observations, Panel, treatment_in_gap
 from lsm.core.panel.sizes import bucket, capacity, pad, padded_size, reserved
-from lsm.data.schema import Schema, Variable
+from lsm.schema.variables import Schema, Variable
 
 
 @runtime_checkable

@@ -1,18 +1,19 @@
 """Parametric classes of regimes."""
 
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
+from lsm.core.arrays import AnyArray
 from lsm.core.parameters import contrasts
-from lsm.core.regime.basis import Basis, expand
+from lsm.core.regime.basis import Basis
 from lsm.core.regime.propensity import log_softmax_within
-from lsm.core.regime.state import State
+from lsm.core.regime.state import State, expand
 
 
 class AbstractPolicy(eqx.Module):
@@ -24,31 +25,33 @@ class AbstractPolicy(eqx.Module):
     """
 
     @abstractmethod
-    def scores(self, state: State) -> Float[Array, " treatments"]: ...
+    def scores(self, state: State) -> Float[AnyArray, " treatments"]: ...
 
 
 class LinearPolicy(AbstractPolicy):
     """Scores that are linear in a basis, and in the previous treatment if `sticky`."""
 
-    coefficients: Float[Array, "terms contrasts"]
+    coefficients: Float[AnyArray, "terms contrasts"]
     basis: Basis
     sticky: bool = eqx.field(static=True)
 
     @classmethod
-    def indifferent(cls, basis: Basis, states: State, sticky: bool) -> Self:
+    def indifferent(cls, basis: Basis, states: State, sticky: bool = False) -> Self:
+        """The regime that prefers no treatment, as the start of a search."""
         treatments = states.feasible.shape[1]
         terms = np.prod(eqx.filter_eval_shape(expand, basis, states).shape[1:], dtype=int)
-        coefficients: Any = np.zeros((1 + terms + sticky * treatments, treatments - 1))
-        return cls(coefficients, basis, sticky)
+        return cls(np.zeros((1 + terms + sticky * treatments, treatments - 1)), basis, sticky)
 
-    def scores(self, state: State) -> Array:
+    def scores(self, state: State) -> AnyArray:
         terms = jnp.append(1.0, self.basis(state))
         if self.sticky:
             terms = jnp.append(terms, state.previous)
         return terms @ (self.coefficients @ contrasts(self.coefficients.shape[1] + 1))
 
 
-def soft_probabilities(policy: AbstractPolicy, states: State, sharpness: ArrayLike = 1.0) -> Array:
+def soft_probabilities(
+    policy: AbstractPolicy, states: State, sharpness: ArrayLike = 1.0
+) -> AnyArray:
     scores = jax.vmap(policy.scores)(states)
     return jnp.exp(log_softmax_within(scores * sharpness, states.feasible))
 
@@ -56,7 +59,7 @@ def soft_probabilities(policy: AbstractPolicy, states: State, sharpness: ArrayLi
 @eqx.filter_jit
 def policy_probabilities(
     policy: AbstractPolicy, states: State, stochastic: ArrayLike
-) -> Float[Array, "visits treatments"]:
+) -> Float[AnyArray, "visits treatments"]:
     """The regime's probability of each treatment at each visit (pi)."""
     scores = jnp.where(states.feasible, jax.vmap(policy.scores)(states), -jnp.inf)
     best = jax.nn.one_hot(scores.argmax(axis=1), scores.shape[1])

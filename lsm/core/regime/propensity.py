@@ -1,114 +1,131 @@
 """The probability that current care gives each treatment, by multinomial logistic regression."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
-from scipy import special
+from jaxtyping import Bool, Float, Int
 
+from lsm.core.arrays import AnyArray, constant, namespace, one_hot, while_loop, with_constant
 from lsm.core.parameters import contrasts
 from lsm.core.regime.state import State
 
 # A normal prior with sd 5, which keeps coefficients finite when a switch never happens.
 _RIDGE = 1 / 5**2
 _CHUNK = 8192
+_MOST_STEPS = 200
 
 
-def log_softmax_within(scores: Array, allowed: Array) -> Array:
+def log_softmax_within(scores: AnyArray, allowed: AnyArray) -> AnyArray:
     """Log probabilities over the allowed treatments. The others get an exact zero from `exp`."""
-    return jax.nn.log_softmax(jnp.where(allowed, scores, -1e30))
+    xp = namespace(scores, allowed)
+    scores = xp.where(allowed, scores, -1e30)
+    scores = scores - constant(scores.max(axis=-1, keepdims=True))
+    return scores - xp.log(xp.exp(scores).sum(axis=-1, keepdims=True))
 
 
-def taken(by_treatment: Array, treatment: Array) -> Array:
-    """Each visit's entry for the treatment that was given."""
-    return (by_treatment * jax.nn.one_hot(treatment, by_treatment.shape[-1])).sum(axis=-1)
+def taken(by_treatment: AnyArray, treatment: AnyArray) -> AnyArray:
+    """Each visit's entry for the treatment that was given, and zero where that is -1."""
+    return (by_treatment * one_hot(treatment, by_treatment.shape[-1])).sum(axis=-1)
+
+
+class _Regression(NamedTuple):
+    """The penalised log-likelihood, with derivatives in closed form, which many treatments need."""
+
+    inputs: AnyArray
+    treatment: AnyArray
+    possible: AnyArray
+    weight: AnyArray
+
+    def log_probabilities(self, coefficients: AnyArray) -> AnyArray:
+        coding = contrasts(self.possible.shape[1])
+        slopes = coefficients.reshape(-1, len(coding)) @ coding
+        return log_softmax_within(self.inputs @ slopes, self.possible)
+
+    def loss(self, coefficients: AnyArray) -> AnyArray:
+        terms = taken(self.log_probabilities(coefficients), self.treatment)
+        return _RIDGE * coefficients @ coefficients / 2 - self.weight @ terms
+
+    def gradient(self, coefficients: AnyArray) -> AnyArray:
+        chances = namespace(self, coefficients).exp(self.log_probabilities(coefficients))
+        count = chances.shape[1]
+        errors = self.weight[:, None] * (chances - one_hot(self.treatment, count))
+        return _RIDGE * coefficients + (self.inputs.T @ errors @ contrasts(count).T).ravel()
+
+    def hessian(self, coefficients: AnyArray) -> AnyArray:
+        xp, coding = namespace(self, coefficients), contrasts(self.possible.shape[1])
+        chances = xp.exp(self.log_probabilities(coefficients))
+        inputs = self.inputs * xp.sqrt(self.weight)[:, None]
+        total = _RIDGE * xp.eye(len(coefficients))
+        for chance, code in zip(chances.T, coding.T, strict=True):
+            total = total + xp.kron((inputs.T * chance[None]) @ inputs, np.outer(code, code))
+        for start in range(0, len(inputs), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            means = inputs[rows, :, None] * (chances[rows] @ coding.T)[:, None]
+            means = means.reshape(len(means), -1)
+            total = total - means.T @ means
+        return total
+
+    def maximum(self) -> AnyArray:
+        """Newton's method, halving any step that does not help."""
+        xp = namespace(self)
+
+        def step(search: tuple[Any, ...]) -> tuple[Any, ...]:
+            at, length, _, count = search
+            slope = self.gradient(at)
+            move = xp.linalg.solve(self.hessian(at), slope)
+            helps = self.loss(at - length * move) <= self.loss(at) * (1 + tolerance)
+            at, length = xp.where(helps, at - length * move, at), xp.where(helps, 1, length / 2)
+            return at, length, slope @ move, count + 1
+
+        start = xp.zeros(self.inputs.shape[1] * (self.possible.shape[1] - 1))
+        tolerance, one = 100 * xp.finfo(start.dtype).eps, xp.ones(())
+        search = start, one, one, xp.zeros((), int)
+        return while_loop(lambda s: (s[2] > tolerance**0.66) & (s[3] < _MOST_STEPS), step, search)[
+            0
+        ]
 
 
 class Propensity(eqx.Module):
     """P(A | S), linear in the beliefs, measures, covariates, previous and feasible treatments."""
 
-    treatment: Int[Array, " visits"]
-    decided: Float[Array, " visits"]  # One where the treatment is known.
-    possible: Bool[Array, "visits treatments"]
-    coefficients: Float[Array, " coefficients"]
-    curvature: Float[Array, "coefficients coefficients"]
-
-    def log_probabilities(self, state: State, coefficients: Array | None = None) -> Array:
-        inputs = _inputs(state)
-        matrix = self.coefficients if coefficients is None else coefficients
-        slopes = matrix.reshape(inputs.shape[1], -1) @ contrasts(self.possible.shape[1])
-        return log_softmax_within(inputs @ slopes, self.possible)
-
-    def loss(self, coefficients: Array, state: State, weight: Array) -> Array:
-        terms = taken(self.log_probabilities(state, coefficients), self.treatment)
-        return _RIDGE * coefficients @ coefficients / 2 - (weight * self.decided) @ terms
-
-    def received(self, state: State, weight: Array | None) -> Array:
-        """The propensity of each treatment given.
-
-        With `weight`, one Newton step refits the model to these states and weights. At the fitted
-        ones that changes nothing but the derivatives, which become those of a full refit.
-        """
-        coefficients = self.coefficients
-        if weight is not None:
-            slope = jax.grad(self.loss)(coefficients, state, weight)
-            coefficients = coefficients - jnp.linalg.solve(self.curvature, slope)
-        log_received = taken(self.log_probabilities(state, coefficients), self.treatment)
-        return jnp.exp(jnp.where(self.decided > 0, log_received, 0))
+    treatment: Int[AnyArray, " visits"]  # -1 where it is not known.
+    possible: Bool[AnyArray, "visits treatments"]
+    coefficients: Float[AnyArray, " coefficients"]
+    curvature: Float[AnyArray, "coefficients coefficients"]
+    restricted: bool = eqx.field(static=True)  # Whether the feasible set is an input.
 
     @classmethod
-    def fit(cls, state: State, treatment: Any, decided: Any, possible: Any) -> tuple[Self, float]:
-        """The model and its loss, by Newton's method with step halving.
+    def fit(cls, states: State, treatment: AnyArray, possible: AnyArray | None = None) -> Self:
+        """`possible` marks what current care can give at each visit; by default, anything."""
+        xp, restricted = namespace(states, treatment), possible is not None
+        possible = xp.ones(states.feasible.shape, bool) if possible is None else possible
+        model = cls(treatment, possible, xp.zeros(0), xp.zeros((0, 0)), restricted)
+        regression = constant(model._regression(states))
+        at = regression.maximum()
+        model = cls(treatment, possible, at, regression.hessian(at), restricted)
+        return eqx.tree_at(lambda each: each.coefficients, model, model._refitted(states, 1.0))
 
-        It is in NumPy, with the Hessian in closed form, which many treatments need.
-        """
-        rows = np.asarray(decided) > 0
-        inputs, allowed = _inputs(state, np)[rows], np.asarray(possible)[rows]
-        given, coding = np.asarray(treatment)[rows], contrasts(allowed.shape[1])
-        live = np.repeat(inputs.any(axis=0), len(coding))
-        inputs = inputs[:, inputs.any(axis=0)]
+    def _regression(self, states: State, weight: Any = 1.0) -> _Regression:
+        inputs = [states.belief, states.features, states.previous]
+        inputs += [~states.feasible] * self.restricted
+        rows = with_constant(namespace(states).concatenate(inputs, axis=1))
+        return _Regression(rows, self.treatment, self.possible, weight * (self.treatment >= 0))
 
-        def evaluate(at: np.ndarray) -> tuple[float, np.ndarray]:
-            scores = inputs @ (at.reshape(-1, len(coding)) @ coding)
-            logs = special.log_softmax(np.where(allowed, scores, -1e30), axis=1)
-            return _RIDGE * at @ at / 2 - logs[np.arange(len(given)), given].sum(), np.exp(logs)
+    def _refitted(self, states: State, weight: Any) -> AnyArray:
+        """One Newton step. At the fit it changes only the derivatives, to those of a full refit."""
+        slope = self._regression(states, weight).gradient(self.coefficients)
+        return self.coefficients - namespace(self, slope).linalg.solve(self.curvature, slope)
 
-        at = np.zeros(live.sum())
-        loss, chances = evaluate(at)
-        for _ in range(100):
-            errors = chances @ coding.T - coding.T[given]
-            slope = _RIDGE * at + (inputs.T @ errors).ravel()
-            hessian = _hessian(inputs, chances, coding) + _RIDGE * np.eye(len(at))
-            move = np.linalg.solve(hessian, slope)
-            for step in 0.5 ** np.arange(20):
-                if (trial := evaluate(at - step * move))[0] <= loss + 1e-9:
-                    break
-            at, (loss, chances) = at - step * move, trial
-            if slope @ move <= 1e-9:
-                break
-        coefficients: Any = np.zeros(len(live))
-        curvature: Any = _RIDGE * np.eye(len(live))
-        coefficients[live], curvature[np.ix_(live, live)] = at, hessian
-        return cls(treatment, decided, possible, coefficients, curvature), float(loss)
+    def loss(self, states: State) -> AnyArray:
+        """Minus the penalised log-likelihood."""
+        return self._regression(states).loss(self.coefficients)
 
+    def log_probabilities(self, states: State) -> Float[AnyArray, "visits treatments"]:
+        return self._regression(states).log_probabilities(self.coefficients)
 
-def _hessian(inputs: np.ndarray, chances: np.ndarray, coding: np.ndarray) -> np.ndarray:
-    total = sum(
-        np.kron((inputs.T * chance) @ inputs, np.outer(code, code))
-        for chance, code in zip(chances.T, coding.T, strict=True)
-    )
-    for start in range(0, len(inputs), _CHUNK):
-        rows = slice(start, start + _CHUNK)
-        means = inputs[rows, :, None] * (chances[rows] @ coding.T)[:, None]
-        means = means.reshape(len(means), -1)
-        total = total - means.T @ means
-    return np.asarray(total)
-
-
-def _inputs(state: State, xp: Any = jnp) -> Any:
-    constant = xp.ones((len(state.belief), 1))
-    parts = constant, state.belief, state.features, state.previous, ~state.feasible
-    return xp.concatenate(parts, axis=1)
+    def received(self, states: State, weight: AnyArray | None = None) -> Float[AnyArray, " visits"]:
+        """The propensity of each treatment given. With `weight`, the model responds to both."""
+        coefficients = self.coefficients if weight is None else self._refitted(states, weight)
+        logs = self._regression(states).log_probabilities(coefficients)
+        return namespace(logs).exp(taken(logs, self.treatment))

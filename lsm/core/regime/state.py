@@ -1,16 +1,16 @@
 """What is known at a visit before its treatment is chosen (the paper's S)."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from lsm.core.panel.sizes import pad, padded_size
-from lsm.data import visits as table
-from lsm.data.visits import Visits
+from lsm.core.arrays import AnyArray, namespace, one_hot
 from lsm.errors import InputError, listing
+from lsm.schema.variables import Variable
 
 
 class State(eqx.Module):
@@ -20,13 +20,13 @@ class State(eqx.Module):
     Treatments are in the order of `visits.schema.treatments`.
     """
 
-    belief: Float[Array, "*visits states"]
-    features: Float[Array, "*visits features"]  # The measures and covariates, standardised.
-    previous: Float[Array, "*visits treatments"]  # One at the last known treatment, if any.
-    feasible: Bool[Array, "*visits treatments"]
-    columns: dict[str, Array]
+    belief: Float[AnyArray, "*visits states"]
+    features: Float[AnyArray, "*visits features"]  # The measures and covariates, standardised.
+    previous: Float[AnyArray, "*visits treatments"]  # One at the last known treatment, if any.
+    feasible: Bool[AnyArray, "*visits treatments"]
+    columns: dict[str, AnyArray]
 
-    def __getitem__(self, name: str) -> Array:
+    def __getitem__(self, name: str) -> AnyArray:
         if name not in self.columns:
             raise InputError(f"The state has no column {name!r}. It has {listing(self.columns)}.")
         return self.columns[name]
@@ -36,48 +36,53 @@ class State(eqx.Module):
         return type(self)(**{name: changes.get(name, getattr(self, name)) for name in names})
 
 
-@dataclass(frozen=True, eq=False)
-class Encoder:
-    """Turns visits into states, on the scale of the visits that it learned from.
+expand = eqx.filter_jit(lambda function, states: jax.vmap(function)(states))
 
-    A blank takes the patient's latest earlier value, or failing that the mean (the commonest
-    label, for `columns`).
-    """
 
-    mean: np.ndarray
-    scale: np.ndarray
-    typical: dict[str, float]
+def at_visits(function: Callable[[State], Any], states: State) -> AnyArray:
+    """A function of one state, at every visit. NumPy states give a NumPy result."""
+    found = expand(function, states)
+    on_host = namespace(states) is np and not isinstance(found, jax.core.Tracer)
+    return np.asarray(found) if on_host else found
+
+
+def regressors(variables: tuple[Variable, ...], values: AnyArray) -> AnyArray:
+    """Each value on the last axis, or an indicator for each of its levels after the first."""
+    xp, columns = namespace(values), [values[..., :0]]
+    for place, variable in enumerate(variables):
+        value = values[..., place, None]
+        levels = range(1, len(variable.levels))
+        indicators = [xp.where(xp.isnan(value), value, value == level) for level in levels]
+        columns += indicators if variable.levels else [value]
+    return xp.concatenate(columns, axis=-1)
+
+
+class Standardiser(eqx.Module):
+    """Makes states from the values of the measures and covariates, with labels by position."""
+
+    variables: tuple[Variable, ...] = eqx.field(static=True)
+    mean: Float[AnyArray, " features"]
+    scale: Float[AnyArray, " features"]
 
     @classmethod
-    def learn(cls, visits: Visits) -> Self:
-        typical = {}
-        for variable in visits.schema.variables:
-            values = table.values(visits, variable)
-            if not len(values := values[~np.isnan(values)]):
-                raise InputError(f"{variable.name!r} is blank throughout. Leave it out.")
-            middle = np.bincount(values.astype(int)).argmax() if variable.levels else values.mean()
-            typical[variable.name] = float(middle)
-        regressors = _regressors(visits)
-        varies = np.nanmax(regressors, axis=0) > np.nanmin(regressors, axis=0)
-        scale = np.where(varies, np.nanstd(regressors, axis=0), np.inf)
-        return cls(np.nanmean(regressors, axis=0), scale, typical)
+    def learn(cls, variables: tuple[Variable, ...], values: AnyArray) -> Self:
+        """From visits x variables, with NaN for a blank. A constant gives a feature of zero."""
+        xp, rows = namespace(values), regressors(variables, values)
+        varies = xp.nanmax(rows, axis=0) > xp.nanmin(rows, axis=0)
+        variance = xp.where(varies, xp.nanvar(rows, axis=0), xp.inf)
+        return cls(variables, xp.nanmean(rows, axis=0), xp.sqrt(variance))
 
-    def states(self, visits: Visits, belief: np.ndarray, feasible: np.ndarray) -> State:
-        """The state at every visit, padded like the panel."""
-        size, treatments = padded_size(visits), len(visits.schema.treatments)
-        features = (table.carry_forward(visits, _regressors(visits)) - self.mean) / self.scale
-        previous = table.previous_treatments(visits)[:, None] == np.arange(treatments)
-        columns = {}
-        for variable in visits.schema.variables:
-            known = table.carry_forward(visits, table.values(visits, variable))
-            columns[variable.name] = np.nan_to_num(known, nan=self.typical[variable.name])
-        arrays = belief[: len(visits)], np.nan_to_num(features), previous.astype(float), feasible
-        # Padding repeats a real visit, so that users' functions see only plausible states.
-        rows = pad(np.arange(len(visits)), size)
-        padded: list[Any] = [array[rows] for array in arrays]
-        return State(*padded, {name: values[rows] for name, values in columns.items()})  # type: ignore[call-arg,misc]
+    def values(self, state: State) -> AnyArray:
+        return namespace(state).stack([state[each.name] for each in self.variables], axis=-1)
 
+    def features(self, values: AnyArray) -> AnyArray:
+        """A blank takes the mean."""
+        xp, rows = namespace(self, values), regressors(self.variables, values)
+        mean, scale = (xp.broadcast_to(each, rows.shape) for each in (self.mean, self.scale))
+        return xp.nan_to_num((rows - mean) / scale)
 
-def _regressors(visits: Visits) -> np.ndarray:
-    found = [table.numeric_columns(visits, variable) for variable in visits.schema.variables]
-    return np.column_stack([np.zeros((len(visits), 0)), *(c for f in found for c in f.values())])
+    def state(self, values: AnyArray, belief: AnyArray, previous: Any, feasible: AnyArray) -> State:
+        """For one visit or many. `previous` is a treatment's position, or -1 for none."""
+        columns = {each.name: values[..., place] for place, each in enumerate(self.variables)}
+        previous = one_hot(previous, feasible.shape[-1])
+        return State(belief, self.features(values), previous, feasible, columns)

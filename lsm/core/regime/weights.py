@@ -1,43 +1,56 @@
-"""Weights that offset two ways in which the recorded gaps are too short.
+"""Weights (w) that offset two ways in which the recorded gaps are too short.
 
-Each depends on a patient's past alone, so neither can bias the Bellman equations.
+Each depends on a patient's past alone, so neither can bias the Bellman equations. Rows are sorted
+by patient and time, and `present` is false on padding.
 """
 
-import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from lsm.data import visits as table
-from lsm.data.visits import Visits
+from lsm.core import tuning
+from lsm.core.arrays import AnyArray, namespace
 
-_PRIOR_GAPS = 1  # A patient's mean gap starts as this many gaps of the overall mean.
-_LARGEST_GAP = 5  # In mean gaps. One long absence must not dominate a patient's weights.
-_TAPER = 20
-
-
-def gap_weights(visits: Visits) -> np.ndarray:
-    return pace_weights(visits) * closing_weights(visits)
+Times = Float[AnyArray, " visits"]
+Patients = Int[AnyArray, " visits"]
+Present = Bool[AnyArray, " visits"]
 
 
-def pace_weights(visits: Visits) -> np.ndarray:
+def gap_weights(time: Times, patient: Patients, present: Present) -> Float[AnyArray, " visits"]:
+    """The default weight of the transition that each visit starts."""
+    return pace_weights(time, patient, present) * closing_weights(time, patient, present)
+
+
+def pace_weights(time: Times, patient: Patients, present: Present) -> Float[AnyArray, " visits"]:
     """Frequent visitors supply more transitions. This is each one's shrunken mean gap so far."""
-    first, gaps = table.first_visits(visits), table.gaps(visits)
-    gaps = np.minimum(gaps, _LARGEST_GAP * gaps[~first].mean())
-    elapsed = _since_first(visits, np.cumsum(gaps / gaps[~first].mean()))
-    return (elapsed + _PRIOR_GAPS) / (_since_first(visits, np.arange(len(gaps))) + _PRIOR_GAPS)
+    xp, (gaps, later) = namespace(time, patient, present), _gaps(time, patient, present)
+    gaps = xp.minimum(gaps, tuning.LARGEST_GAP * gaps.sum() / later.sum())
+    elapsed = _since_first(xp.cumsum(gaps) * later.sum() / gaps.sum(), patient)
+    count = _since_first(xp.arange(len(gaps)), patient)
+    return xp.where(count > 0, elapsed + tuning.PRIOR_GAPS, 1) / xp.where(
+        count > 0, count + tuning.PRIOR_GAPS, 1
+    )
 
 
-def closing_weights(visits: Visits) -> np.ndarray:
+def closing_weights(time: Times, patient: Patients, present: Present) -> Float[AnyArray, " visits"]:
     """Near the end of follow-up only short gaps are recorded, so those visits fade out.
 
     The weight is a high power of the share of all gaps that fit in the time left. Follow-up ends at
     the longest time that any patient was seen for, or at the last time in the data.
     """
-    times = table.numbers(visits, visits.schema.time)
-    elapsed = _since_first(visits, times)
-    left = np.minimum(elapsed.max() - elapsed, times.max() - times)
-    gaps = np.sort(table.gaps(visits)[~table.first_visits(visits)])
+    xp, (gaps, later) = namespace(time, patient, present), _gaps(time, patient, present)
+    clocks = time, _since_first(time, patient)
+    left = xp.minimum(*(xp.where(present, each, -xp.inf).max() - each for each in clocks))
     # The margin keeps rounding from deciding whether an equal gap fits.
-    return (np.searchsorted(gaps, left * (1 + 1e-6), "right") / len(gaps)) ** _TAPER
+    fitting = xp.searchsorted(xp.sort(xp.where(later, gaps, xp.inf)), left * (1 + 1e-6), "right")
+    return (1.0 * fitting.astype(float) / later.sum()) ** tuning.TAPER
 
 
-def _since_first(visits: Visits, values: np.ndarray) -> np.ndarray:
-    return values - values[table.first_visits(visits)][table.patient_codes(visits)]
+def _gaps(time: AnyArray, patient: AnyArray, present: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The time since the previous visit, and whether there is one."""
+    xp = namespace(time, patient, present)
+    later = present & (xp.diff(patient, prepend=-1) == 0)
+    return xp.where(later, time - xp.roll(time, 1), 0), later
+
+
+def _since_first(values: AnyArray, patient: AnyArray) -> AnyArray:
+    xp = namespace(values, patient)
+    return values - xp.asarray(values)[xp.searchsorted(patient, patient)]

@@ -9,22 +9,25 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from lsm import limits
+from lsm.core.arrays import AnyArray
 from lsm.core.regime.state import State
-from lsm.data.cells import Label, label_key
-from lsm.data.schema import Schema, Variable, parse_measure
 from lsm.errors import InputError, check_whole, listing
+from lsm.schema.labels import Label, label_key
+from lsm.schema.variables import Schema, Variable, parse_measure
 
 
 class Moment(NamedTuple):
     """The truth at one visit."""
 
-    state: Array
-    values: Float[Array, " variables"]  # The measures, then the covariates; labels by position.
-    belief: Float[Array, " states"]  # The exact filter, or failing that an indicator of the state.
-    gap: Array  # The time since the previous visit, and 0 at the first.
+    state: AnyArray
+    values: Float[AnyArray, " variables"]  # The measures, then the covariates; labels by position.
+    belief: Float[
+        AnyArray, " states"
+    ]  # The exact filter, or failing that an indicator of the state.
+    gap: AnyArray  # The time since the previous visit, and 0 at the first.
 
 
 @dataclass(frozen=True, init=False)
@@ -86,7 +89,7 @@ class Protocol:
         sizes = {"states": states, "most_visits": most_visits, "longest_gap": longest_gap}
         self.__dict__.update(schema=schema, last_time=float(last_time), **sizes)
 
-    def state(self, now: Moment, previous: Array) -> State:
+    def state(self, now: Moment, previous: AnyArray) -> State:
         """The true belief and the columns. `previous` is -1 at a first visit."""
         names, treatments = [v.name for v in self.schema.variables], len(self.schema.treatments)
         if now.values.shape != (len(names),) or now.belief.shape != (self.states,):
@@ -122,26 +125,28 @@ class AbstractScenario(eqx.Module):
         """The patient's lasting traits, as any tree of arrays, and the first visit."""
 
     @abstractmethod
-    def advance(self, key: PRNGKeyArray, traits: Any, now: Moment, treatment: Array) -> Moment:
+    def advance(self, key: PRNGKeyArray, traits: Any, now: Moment, treatment: AnyArray) -> Moment:
         """The next visit."""
 
     @abstractmethod
-    def care(self, state: State) -> Float[Array, " treatments"]:
+    def care(self, state: State) -> Float[AnyArray, " treatments"]:
         """Current care's probability of each treatment."""
 
     @abstractmethod
-    def utility(self, state: State, treatment: Array, following: State) -> Array:
+    def utility(self, state: State, treatment: AnyArray, following: State) -> AnyArray:
         """What a transition is worth. An analysis sees it with its fitted beliefs."""
 
-    def best(self, state: State) -> Float[Array, " treatments"] | None:
+    def best(self, state: State) -> Float[AnyArray, " treatments"] | None:
         """The probabilities of the regime that learned ones are measured against, if known."""
         return None
 
-    def dropout(self, traits: Any, now: Moment, visit: Array) -> Array:
+    def dropout(self, traits: Any, now: Moment, visit: AnyArray) -> AnyArray:
         """The probability that this visit, counted from 0, is the last recorded."""
         return jnp.zeros(())
 
-    def score(self, state: State, chances: Array, treatment: Array, following: State) -> Array:
+    def score(
+        self, state: State, chances: AnyArray, treatment: AnyArray, following: State
+    ) -> AnyArray:
         """What a rollout adds up. Anything with the utility's mean and less noise will do."""
         return self.utility(state, treatment, following)
 

@@ -3,46 +3,41 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from lsm.core.model.latent import LatentModel
-from lsm.core.regime.policies import AbstractPolicy, policy_probabilities
-from lsm.data.visits import Visits
-from lsm.procedures.analysis.learners import plan_under
-from lsm.procedures.analysis.problem import Problem
-from lsm.procedures.analysis.states import make_states
+from lsm.core.regime.policies import policy_probabilities
+from lsm.data.visits import Visits, with_keys
+from lsm.precision import in_float64
+from lsm.procedures.analysis.advice import by_treatment
+from lsm.procedures.analysis.record import AnalysisRecord
+from lsm.procedures.analysis.simulation import COHORTS, Simulation
 from lsm.procedures.inference.intervals import Estimate
-from lsm.procedures.inference.modelled import COHORTS
 from lsm.procedures.regimes.rules import Regime
 
 
-def posterior_value(
-    problem: Problem, regime: Regime | AbstractPolicy, models: list[LatentModel]
-) -> Estimate:
+@in_float64
+def posterior_value(record: AnalysisRecord, regime: Regime, draws: int = 200) -> Estimate:
     """The regime's model-based value under each draw, summarised."""
-    simulation, chooser = problem.simulation, problem.chooser(regime)
-    cohorts = [simulation.cohort(chooser, index) for index in range(COHORTS)]
+    record._problem.probabilities(regime)  # Refuses a regime that is not one.
+    simulation, level = Simulation(record._problem), record.settings.level
+    models = simulation.source.fit._models(draws)
+    cohorts = [simulation.cohort(regime, index) for index in range(COHORTS)]
     # A draw needs only its difference from the fit, for which one cohort is enough.
-    at_fit = [simulation.value_under(simulation.world.model, [each]) for each in cohorts]
-    values = np.mean(at_fit) + np.array(
-        [
-            simulation.value_under(model, [cohorts[index % COHORTS]]) - at_fit[index % COHORTS]
-            for index, model in enumerate(models)
-        ]
-    )
-    level = problem.settings.level
+    at_fit = np.array([simulation.value_under(simulation.world.model, each) for each in cohorts])
+    drawn = [simulation.value_under(model, cohorts[i % COHORTS]) for i, model in enumerate(models)]
+    values = at_fit.mean() + drawn - np.resize(at_fit, len(drawn))
     lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2]).tolist()
     return Estimate(float(values.mean()), lower, upper, float(values.std(ddof=1)))
 
 
-def probability_best(problem: Problem, visits: Visits, models: list[LatentModel]) -> np.ndarray:
-    """Visits x treatments: the share of draws whose own filter and plan choose each treatment."""
-    settings = replace(problem.settings, policy="deterministic", regimes=None)
-    votes = np.zeros((len(visits), len(visits.schema.treatments)))
-    for index, model in enumerate(models):
+@in_float64
+def probability_best(record: AnalysisRecord, visits: Visits, draws: int = 100) -> pd.DataFrame:
+    """The share of draws whose own filter and plan choose each treatment at each visit."""
+    simulation, votes = Simulation(record._problem), []
+    for index, model in enumerate(simulation.source.fit._models(draws)):
         # Each plan has its own random numbers, so that their noise cannot pass for certainty.
-        regime, _ = plan_under(problem, model, replace(settings, seed=index))
-        fit = replace(problem.modelled_fit, model=model)
-        states = make_states(visits, [fit], problem.encoder, settings, [])
-        chosen = np.asarray(policy_probabilities(regime, states, np.asarray(False)))
-        votes += chosen[: len(visits)]
-    return votes / len(models)
+        regime, _ = simulation.plan(model, floor=0.0, seed=index)
+        fit = replace(simulation.source.fit, model=model)
+        states = record._encoder.states(visits, [fit], record.settings.feasible, [])
+        votes.append(np.asarray(policy_probabilities(regime, states, np.asarray(False))) > 0)
+    return with_keys(visits, by_treatment("best", np.mean(votes, axis=0), visits))

@@ -67,7 +67,7 @@ def _replicate(
     learned = learn(prepare(visits, fit, settings), groups=drawn)
     valued, care = learned.values(learned.problem)
     value, observed = valued.value.value, care.value
-    converged = learned.learner.settled and (fit is None or fit.converged)
+    converged = learned.learner.converged and (fit is None or fit.converged)
     return {
         "value": value,
         "observed_value": observed,

@@ -1,13 +1,28 @@
-"""The three estimators of a regime's value, behind one interface."""
+"""The estimators of a regime's value. Current care's always comes from the data alone."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import numpy as np
 
-from lsm.core.influence.doubly_robust import doubly_robust
-from lsm.core.regime.policies import AbstractPolicy
-from lsm.procedures.analysis.problem import Problem, require_finite
+from lsm import limits
+from lsm.compiling import compiled
+from lsm.core.arrays import AnyArray
+from lsm.core.bellman.decisions import Decisions, value_features
+from lsm.core.influence.doubly_robust import doubly_robust_sensitivity
+from lsm.core.influence.printed import printed_sensitivity
+from lsm.core.influence.sandwich import through_filter, value_sensitivity
+from lsm.core.regime.policies import AbstractPolicy, soft_probabilities
+from lsm.core.regime.propensity import taken
+from lsm.core.regime.state import State
+from lsm.core.regime.values import ValueTerms
+from lsm.errors import InputError
+from lsm.precision import to_host
+from lsm.procedures.analysis.problem import Problem, other_previous
+from lsm.procedures.analysis.simulation import Simulation
 from lsm.procedures.inference.crossfit import (
     Folds,
     assign_folds,
@@ -17,7 +32,10 @@ from lsm.procedures.inference.crossfit import (
 )
 from lsm.procedures.inference.intervals import Linearised
 from lsm.procedures.inference.overlap import Overlap
-from lsm.procedures.regimes.rules import Regime
+from lsm.procedures.inference.source import linearised
+from lsm.procedures.regimes.rules import Regime, is_stochastic
+
+_DOUBT_LEVEL = 0.99
 
 
 class Valued(NamedTuple):
@@ -25,42 +43,191 @@ class Valued(NamedTuple):
     overlap: Overlap
 
 
-def fixed_value(problem: Problem, regime: Regime | AbstractPolicy) -> Valued:
-    """For a regime that was chosen without these outcomes."""
-    probabilities, settings = problem.probabilities(regime), problem.settings
-    if settings.estimator == "model":
-        value = problem.simulation.value([problem.chooser(regime)])
-    elif settings.estimator == "doubly-robust":
-        patients, rng = np.arange(problem.decisions.patients), np.random.default_rng(settings.seed)
-        fold = assign_folds(problem.decisions, settings.folds, patients, rng)
-        value = _doubly_robust(problem, np.array([probabilities] * (fold.max() + 1)), fold)
-    else:
-        value = problem.value(probabilities, problem.slope(regime))
-    return Valued(value, problem.overlap(probabilities))
+def _finite(found: Linearised) -> Linearised:
+    if not found.finite:
+        raise InputError(
+            "The value cannot be estimated: no recorded treatment agrees with the regime, or "
+            "its Bellman equations have no solution. Try a simpler basis or value model."
+        )
+    return found
 
 
-def cross_fitted_value(problem: Problem, folds: Folds, observed: Linearised) -> Valued:
-    """For a way of learning a regime, with each patient judged by a regime that never saw them."""
-    decisions, settings = problem.decisions, problem.settings
-    by_fold = np.array([problem.probabilities(regime) for regime in folds.regimes])
-    choices = held_out(decisions, folds.fold, by_fold)
-    if settings.estimator == "model":
-        choosers = [problem.chooser(regime) for regime in folds.regimes]
-        value = problem.simulation.value(choosers, problem.trained_models(folds.fold))
-    elif settings.estimator == "doubly-robust":
-        value = _doubly_robust(problem, by_fold, folds.fold)
-    else:
-        slopes = [problem.slope(regime) for regime in folds.regimes]
-        value = problem.value(choices, held_out(decisions, folds.fold, slopes))
-    if settings.regimes is None or len(settings.regimes) > 1:
-        between = 0.0 if settings.estimator == "model" else instability(problem.equations, by_fold)
-        value = replace(value, instability=max(between, chance_variance(value - observed)))
-    # The search favours regimes that look well supported, so held-out weights are the fair test.
-    return Valued(value, problem.overlap(choices))
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """V-learning with the stacked sandwich. The others change what they need to."""
+
+    problem: Problem
+
+    def fixed(self, regime: Regime) -> Valued:
+        """For a regime that was chosen without these outcomes."""
+        probabilities = self.problem.probabilities(regime)
+        return Valued(self._fixed(regime, probabilities), self.problem.overlap(probabilities))
+
+    def cross_fitted(self, folds: Folds, care: Linearised) -> Valued:
+        """For a way of learning. Each patient is judged by a regime that never saw them."""
+        problem, listed = self.problem, self.problem.settings.regimes
+        by_fold = np.array([problem.probabilities(regime) for regime in folds.regimes])
+        value = self._cross_fitted(folds, by_fold)
+        if listed is None or len(listed) > 1:
+            hidden = max(self._instability(by_fold), chance_variance(value - care))
+            value = replace(value, instability=hidden)
+        # The search favours regimes that look supported, so held-out weights are the fair test.
+        return Valued(value, problem.overlap(held_out(problem.decisions, folds.fold, by_fold)))
+
+    def care(self) -> Linearised:
+        return self.weighted(None)
+
+    def weighted(self, probabilities: np.ndarray | None, slope: Any = None) -> Linearised:
+        """The value of these choices, or of current care for None."""
+        return _finite(self._weighted(probabilities, slope))
+
+    def slope(self, regime: Regime) -> np.ndarray:
+        """How each recorded treatment's probability moves with the belief: here, not at all."""
+        return np.zeros(self.problem.decisions.states.belief.shape)
+
+    def unsupported(self, overlap: Overlap, name: str) -> list[str]:
+        return overlap.warnings(name)
+
+    def blind_spots(self, regime: Regime, name: str) -> list[str]:
+        """Warn if the regime reads the previous treatment and the value model does not."""
+        problem = self.problem
+        if problem.decisions.sticky or problem.settings.value_model is not None:
+            return []
+        changed = problem.probabilities(regime, other_previous(problem.decisions.states))
+        if np.array_equal(changed, problem.probabilities(regime)):
+            return []
+        return [
+            f"The value of {name} may be biased: it depends on the previous treatment, which the "
+            "value model leaves out. Analyse with sticky=True."
+        ]
+
+    def contradictions(self, folds: Folds, value: Linearised) -> list[str]:
+        """Signs from the data that the cross-fitted `value` is wrong."""
+        return []
+
+    def coming_calls(self) -> list[tuple[Any, ...]]:
+        """What `care` will compile."""
+        decisions, source = self.problem.decisions, self.problem.source
+        calls: list[Any] = [(compiled(value_sensitivity), *self._arguments(None))]
+        if source is not None:
+            arguments = source.fit.model, source.panel, decisions.states.belief
+            calls.append((compiled(through_filter), *arguments))
+        return calls
+
+    def _arguments(self, probabilities: np.ndarray | None) -> tuple[Decisions, AnyArray, AnyArray]:
+        decisions, care = self.problem.decisions, probabilities is None
+        return decisions, 1.0 * decisions.rare if care else probabilities, np.asarray(care)
+
+    def _weighted(self, probabilities: np.ndarray | None, slope: Any) -> Linearised:
+        found = compiled(value_sensitivity)(*self._arguments(probabilities))
+        return linearised(found, self.problem.source)
+
+    def _fixed(self, regime: Regime, probabilities: np.ndarray) -> Linearised:
+        return self.weighted(probabilities, self.slope(regime))
+
+    def _cross_fitted(self, folds: Folds, by_fold: np.ndarray) -> Linearised:
+        slopes, decisions = [self.slope(each) for each in folds.regimes], self.problem.decisions
+        return self.weighted(*(held_out(decisions, folds.fold, x) for x in (by_fold, slopes)))
+
+    def _instability(self, by_fold: np.ndarray) -> float:
+        return instability(self.problem.equations, by_fold)
 
 
-def _doubly_robust(problem: Problem, by_fold: np.ndarray, fold: np.ndarray) -> Linearised:
-    decisions = problem.decisions
-    by_visit = fold[np.asarray(decisions.patient)]
-    found = doubly_robust(decisions, problem.source, problem.modifiers, by_fold, by_visit)
-    return require_finite(found)
+class Printed(Weighted):
+    """V-learning with the paper's variance."""
+
+    def slope(self, regime: Regime) -> np.ndarray:
+        decisions = self.problem.decisions
+        if isinstance(regime, AbstractPolicy) and is_stochastic(
+            regime, self.problem.settings.stochastic
+        ):
+            return np.asarray(_slope(regime, decisions.states, decisions.treatment))
+        return super().slope(regime)
+
+    def _weighted(self, probabilities: np.ndarray | None, slope: Any) -> Linearised:
+        source, still = self.problem.source, np.zeros(self.problem.decisions.states.belief.shape)
+        arguments = *self._arguments(probabilities), still if slope is None else slope
+        value, terms, by_belief = to_host(compiled(printed_sensitivity)(*arguments))
+        if source is not None:
+            root = source.fit.information.covariance_root(robust=False)
+            terms = np.concatenate([terms, source.gradient(by_belief) @ root])
+        return Linearised(float(value), np.asarray(terms), clustered=False)
+
+
+@compiled
+def _slope(policy: AbstractPolicy, states: State, treatment: AnyArray) -> AnyArray:
+    def total(belief: AnyArray) -> AnyArray:
+        return taken(soft_probabilities(policy, states.replace(belief=belief)), treatment).sum()
+
+    return jax.grad(total)(states.belief)
+
+
+class DoublyRobust(Weighted):
+    def _fixed(self, regime: Regime, probabilities: np.ndarray) -> Linearised:
+        decisions, settings = self.problem.decisions, self.problem.settings
+        patients, rng = np.arange(decisions.patients), np.random.default_rng(settings.seed)
+        fold = assign_folds(decisions, settings.folds, patients, rng)
+        return self._cross_fitted(Folds(fold, ()), np.array([probabilities] * (fold.max() + 1)))
+
+    def _cross_fitted(self, folds: Folds, by_fold: np.ndarray) -> Linearised:
+        problem, decisions = self.problem, self.problem.decisions
+        features = value_features(ValueTerms(problem.basis), decisions.states, decisions.weight)
+        terms = (features.kept.sum() + 1) * len(problem.visits.schema.treatments)
+        limits.check(terms, limits.PARAMETERS, "action-value terms", "Use the linear basis.")
+        kept = eqx.tree_at(lambda f: f.whitening, features, features.whitening[:, features.kept])
+        arguments = decisions, kept, by_fold, folds.fold[decisions.patient]
+        return _finite(linearised(compiled(doubly_robust_sensitivity)(*arguments), problem.source))
+
+
+class ModelBased(Weighted):
+    """Simulates the regime in the fitted model, and needs no weights."""
+
+    @cached_property
+    def simulation(self) -> Simulation:
+        return Simulation(self.problem)
+
+    def unsupported(self, overlap: Overlap, name: str) -> list[str]:
+        return overlap.extrapolation(name)
+
+    def blind_spots(self, regime: Regime, name: str) -> list[str]:
+        return []
+
+    def contradictions(self, folds: Folds, value: Linearised) -> list[str]:
+        """Residuals can look right under a model that plans badly, so ask the weights."""
+        problem = self.problem
+        by_fold = [problem.probabilities(regime) for regime in folds.regimes]
+        choices = held_out(problem.decisions, folds.fold, by_fold)
+        weighted = None if problem.overlap(choices).poor else self._weighted(choices, None)
+        if weighted is None or not weighted.finite:
+            return [
+                "Too few visits agree with the learned regime to check the model's value against "
+                "them. If the model has too few states, the regime and its interval can be far "
+                "off. Compare numbers of states (lsm compare-states), to see if more change it."
+            ]
+        gap = (weighted - value).interval(_DOUBT_LEVEL)
+        if gap.lower <= 0 <= gap.upper:
+            return []
+        return [
+            f"The model values the learned regime at {value.value:.4g}, but the patients who were "
+            f"treated that way point to {weighted.value:.4g}. The latent model may be wrong: check "
+            "its residuals, and try more states."
+        ]
+
+    def _fixed(self, regime: Regime, probabilities: np.ndarray) -> Linearised:
+        return self.simulation.value([regime])
+
+    def _cross_fitted(self, folds: Folds, by_fold: np.ndarray) -> Linearised:
+        return self.simulation.value(
+            folds.regimes, self.simulation.source.without_folds(folds.fold)
+        )
+
+    def _instability(self, by_fold: np.ndarray) -> float:
+        return 0.0
+
+
+_ESTIMATORS = {"weighted": Weighted, "doubly-robust": DoublyRobust, "model": ModelBased}
+
+
+def estimator_of(problem: Problem) -> Weighted:
+    printed = problem.settings.variance == "printed"
+    return (Printed if printed else _ESTIMATORS[problem.settings.estimator])(problem)

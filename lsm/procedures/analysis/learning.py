@@ -6,17 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsm.core.regime.state import Encoder
 from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.precision import to_host
-from lsm.procedures.analysis.estimators import Valued, cross_fitted_value
-from lsm.procedures.analysis.learners import ClassLearner, Learner, ListLearner, Planner
-from lsm.procedures.analysis.problem import FEWEST_PATIENTS, Problem
+from lsm.procedures.analysis.estimators import Valued, estimator_of
+from lsm.procedures.analysis.learners import ClassLearner, Learner, ListLearner, Planner, for_search
+from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.analysis.settings import Settings
 from lsm.procedures.inference.crossfit import Folds, assign_folds
 from lsm.procedures.inference.intervals import Linearised
 from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.regimes.states import Encoder
+
+_FEWEST_PATIENTS = 5
 
 
 class Learned(NamedTuple):
@@ -26,8 +28,8 @@ class Learned(NamedTuple):
 
     def values(self, problem: Problem) -> tuple[Valued, Linearised]:
         """The value of the learned regime, and that of current care."""
-        observed = problem.value(None)
-        return cross_fitted_value(problem, self.folds, observed), observed
+        care = (estimator := estimator_of(problem)).care()
+        return estimator.cross_fitted(self.folds, care), care
 
 
 def prepare(
@@ -39,7 +41,7 @@ def prepare(
     else:
         problem = Problem.build(visits, fit, settings, like.encoder, like.basis)
         if problem.decisions.sticky != like.decisions.sticky:
-            same = replace(settings, sticky=like.for_search().decisions.sticky)
+            same = replace(settings, sticky=for_search(like).decisions.sticky)
             problem = Problem.build(visits, fit, same, like.encoder, like.basis)
     _check_enough(problem)
     return problem
@@ -72,14 +74,17 @@ def learn(
 def _check_enough(problem: Problem) -> None:
     decisions = problem.decisions
     patients = np.count_nonzero(np.bincount(decisions.patient, decisions.weight))
-    if patients < FEWEST_PATIENTS:
+    if patients < _FEWEST_PATIENTS:
         raise InputError(
             f"Only {patients} patients have a usable transition. "
-            f"At least {FEWEST_PATIENTS} are needed."
+            f"At least {_FEWEST_PATIENTS} are needed."
         )
     if not np.ptp(problem.utilities) > 1e-12 * np.abs(problem.utilities).max():
         raise InputError(
             "The utility is the same at every visit, so no regime is better than another."
         )
     if patients < 30:
-        problem.warnings.append(f"With only {patients} patients, the intervals may be too narrow.")
+        problem.warnings.append(
+            f"With only {patients} patients, the intervals may be too narrow. Compare them "
+            "with the bootstrap's."
+        )

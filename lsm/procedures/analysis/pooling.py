@@ -3,20 +3,20 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from lsm import limits
 from lsm.core.parameters import from_vector, to_vector
 from lsm.data.reading import conform
 from lsm.data.visits import Visits, require_visits, treatment_codes
 from lsm.errors import InputError
+from lsm.precision import in_float64
+from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.inference.overlap import Overlap
 from lsm.procedures.inference.rubin import pool, pool_intervals
-
-if TYPE_CHECKING:
-    from lsm.api.analysis import Analysis
+from lsm.procedures.latent.estimates import estimates_table
 
 
 def matching_sets(completed: Sequence[Visits]) -> list[Visits]:
@@ -40,7 +40,7 @@ def matching_sets(completed: Sequence[Visits]) -> list[Visits]:
     return sets
 
 
-def pooled(members: Sequence["Analysis"]) -> "Analysis":
+def pooled(members: Sequence[AnalysisRecord]) -> AnalysisRecord:
     """The members share their order of states, their units and their basis."""
     first, level = members[0], members[0].settings.level
     if first.regime_name is None:
@@ -63,6 +63,14 @@ def pooled(members: Sequence["Analysis"]) -> "Analysis":
         warnings=distinct([each.warnings for each in members]),
         imputations=tuple(members),
     )
+
+
+@in_float64
+def pooled_parameters(record: AnalysisRecord, robust: bool = False) -> pd.DataFrame:
+    if record.fit is None:
+        raise InputError("This analysis has no latent model.")
+    fits = [(each.fit.model, each.fit.information) for each in record._members if each.fit]
+    return estimates_table(fits, record.fit.structure, record.visits.schema, robust)
 
 
 def worst(overlaps: Sequence[Overlap]) -> Overlap:

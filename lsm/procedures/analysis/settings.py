@@ -5,17 +5,27 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import pandas as pd
+
 from lsm import limits
 from lsm.core.bellman.criteria import Criterion
-from lsm.core.bellman.solver import AbstractValueModel
+from lsm.core.bellman.equations import AbstractValueModel
 from lsm.core.regime.basis import Basis
 from lsm.core.regime.policies import AbstractPolicy
-from lsm.core.regime.utility import UtilityFunction, same_visit_columns, utility_columns
+from lsm.core.regime.utility import UtilityFunction
 from lsm.data import formulas
 from lsm.data.names import find_column
 from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, check_whole, listing
 from lsm.procedures.regimes.rules import Regime
+from lsm.procedures.regimes.search import Deterministic, PolicyKind, Stochastic
+
+
+def utility_columns(rule: str | UtilityFunction, visits: Visits) -> set[str]:
+    """The columns that a utility can read."""
+    if isinstance(rule, str):
+        return formulas.columns_read(rule, visits)
+    return {name for name in visits.table if pd.api.types.is_float_dtype(visits.table[name])}
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +104,17 @@ class Settings:
             raise InputError("Planning finds its own regime: leave out regimes and policy_class.")
 
     @property
+    def model_based(self) -> bool:
+        """Whether a regime's value comes from the fitted model, and not from weights."""
+        return self.estimator == "model"
+
+    @property
     def uses_model(self) -> bool:
-        return self.method == "planning" or self.estimator == "model"
+        return self.method == "planning" or self.model_based
+
+    @property
+    def policy_kind(self) -> PolicyKind:
+        return Stochastic(self.floor) if self.stochastic else Deterministic()
 
     def check_modelled(self, visits: Visits, states: int) -> None:
         """Refuse what the latent model cannot simulate."""
@@ -167,7 +186,10 @@ class Settings:
                 "a measure or a covariate. Name the measures, or exclude it."
             )
         if schema.measures_inferred and isinstance(self.utility, str):
-            read = {formulas.column_of(name, visits) for name in same_visit_columns(self.utility)}
+            read = {
+                formulas.column_of(name, visits)
+                for name in formulas.same_visit_columns(self.utility)
+            }
             if suspects := sorted(read & {measure.name for measure in schema.measures}):
                 raise InputError(
                     f"The utility reads {listing(suspects)} at the visit of the decision, and by "

@@ -1,16 +1,15 @@
 """The learned regime projected onto a decision tree."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from importlib import import_module
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from lsm.errors import InputError, with_warnings
-from lsm.procedures.analysis.comparison import Evaluation
+from lsm.errors import InputError
+from lsm.precision import in_float64
+from lsm.procedures.analysis.evaluation import Evaluation, assess_learned
 from lsm.procedures.analysis.problem import Problem
+from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.inference.crossfit import Folds
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.regimes.tree import Inputs, Question, TreeRegime, grow, questions
@@ -25,13 +24,7 @@ class Node(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tree:
-    """The result of `Analysis.tree`. `regime` is a function of a state, like any other regime.
-
-    `agreement` is how often it gives the learned regime's treatment, where there is a choice.
-    `value` is cross-fitted, like the learned regime's.
-    """
-
+class TreeRecord:
     regime: TreeRegime
     nodes: tuple[Node, ...]
     agreement: float
@@ -58,25 +51,18 @@ class Tree:
             lines.append(branch + (node.question or f"give {node.treatment} {figures}"))
         return "\n".join(lines)
 
-    def __repr__(self) -> str:
-        figures = f"Agreement {self.agreement:.0%}\nValue {self.value}\nGain {self.gain}"
-        return with_warnings(f"{self.text()}\n{figures}", self.warnings)
 
-    def _repr_html_(self) -> str:
-        return import_module("lsm.report.page").card(self)
-
-
-class Projection:
+class _Projection:
     """Grows trees on one data set's visits that offer a choice."""
 
     def __init__(self, problem: Problem, depth: int) -> None:
         self.problem, self.depth, self.inputs = problem, depth, Inputs.of(problem.visits.schema)
-        states = jax.tree.map(np.asarray, problem.decisions.states)
+        states = problem.decisions.states
         real = np.arange(len(states.belief)) < len(problem.visits)
         self.rows = real & (states.feasible.sum(axis=1) > 1)
         if not self.rows.any():
             raise InputError("No visit has two feasible treatments, so there is no choice to draw.")
-        self.values = self.inputs(states, np).astype(float)
+        self.values = self.inputs(states).astype(float)
 
     def tree(self, probabilities: np.ndarray, rows: Any = True) -> TreeRegime:
         rows = self.rows & rows if (self.rows & rows).any() else self.rows
@@ -91,7 +77,9 @@ class Projection:
         )
         return replace(folds, regimes=tuple(trees))
 
-    def described(self, chances: np.ndarray, names: Sequence[str], found: Evaluation) -> Tree:
+    def described(
+        self, chances: np.ndarray, names: tuple[str, ...], found: Evaluation
+    ) -> TreeRecord:
         regime, schema = self.tree(chances), self.problem.visits.schema
         asked, nodes = questions(schema, names), []
         for number, rows in regime.reach(self.values[self.rows]):
@@ -103,7 +91,21 @@ class Projection:
             figures = float(rows.mean()), float(chances[self.rows][rows, best].mean())
             nodes.append(Node(number, question, schema.treatments[best], *figures))
         agreement = (self.problem.probabilities(regime) * chances).sum(axis=1)[self.rows].mean()
-        return Tree(regime, tuple(nodes), float(agreement), found)
+        return TreeRecord(regime, tuple(nodes), float(agreement), found)
+
+
+@in_float64
+def regime_tree(record: AnalysisRecord, depth: int = 3) -> TreeRecord:
+    def trees(each: AnalysisRecord) -> Folds:
+        return _Projection(each._problem, depth).by_fold(each._crossed)
+
+    if depth not in record._trees:
+        record._trees[depth] = _Projection(record._problem, depth).described(
+            record._problem.probabilities(record.regime),
+            record.fit.state_names if record.fit else ("State 1",),
+            assess_learned(record, trees, "the tree").against_care(record),
+        )
+    return record._trees[depth]
 
 
 def _words(question: Question, threshold: float) -> str:

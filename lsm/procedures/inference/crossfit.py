@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from lsm.compiling import compiled
+from lsm.core import tuning
 from lsm.core.bellman.decisions import Decisions, Equations
-from lsm.core.bellman.objective import appraise_listed
 from lsm.procedures.inference.intervals import Linearised
+from lsm.procedures.regimes.scoring import appraise_listed
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ def assign_folds(
 
 def without(decisions: Decisions, equations: Equations, left_out: np.ndarray) -> Equations:
     """The equations of the other patients."""
-    times: Any = 1.0 * ~left_out[np.asarray(decisions.patient)]
+    times = 1.0 * ~left_out[np.asarray(decisions.patient)]
     return compiled(Decisions.reweight)(decisions, equations, times)
 
 
@@ -56,4 +57,4 @@ def chance_variance(gain: Linearised) -> float:
     optimistic. Up to three standard errors the gain's variance is doubled, and by six not at all.
     """
     errors = gain.value / max(gain.variance**0.5, 1e-300)
-    return gain.variance * float(np.clip(2 - errors / 3, 0, 1))
+    return gain.variance * float(np.clip(2 - errors / tuning.CHANCE_ERRORS, 0, 1))

@@ -24,48 +24,52 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """An estimate whose error is about the sum of independent `parts`.
+    """An estimate whose error is about the sum of independent terms, its `influence`.
 
-    `instability` bounds the variance that cross-fitting hides from the parts. `grain` is how far
-    one transition with an extreme utility would move the estimate.
+    `instability` bounds the variance that cross-fitting hides from them. `leverage` is how far one
+    transition with an extreme utility would move the estimate.
     """
 
     value: float
-    parts: np.ndarray
-    clustered: bool  # The parts are patients, so their number limits what the variance is worth.
+    influence: np.ndarray
+    clustered: bool  # The terms are patients, so their number limits what the variance is worth.
     instability: float = 0.0
-    grain: float = 0.0
+    leverage: float = 0.0
 
     def __add__(self, other: Self) -> Self:
         return replace(
             self,
             value=self.value + other.value,
-            parts=self.parts + other.parts,
+            influence=self.influence + other.influence,
             instability=(self.instability**0.5 + other.instability**0.5) ** 2,
-            grain=float(np.hypot(self.grain, other.grain)),
+            leverage=float(np.hypot(self.leverage, other.leverage)),
         )
 
     def __mul__(self, factor: float) -> Self:
         return replace(
             self,
             value=self.value * factor,
-            parts=self.parts * factor,
+            influence=self.influence * factor,
             instability=self.instability * factor**2,
-            grain=self.grain * abs(factor),
+            leverage=self.leverage * abs(factor),
         )
 
     def __sub__(self, other: Self) -> Self:
         return self + other * -1
 
     @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.value) and np.isfinite(self.influence).all())
+
+    @property
     def variance(self) -> float:
-        plain = float(self.parts @ self.parts)
+        plain = float(self.influence @ self.influence)
         return plain + min(self.instability, plain)
 
     @property
     def degrees_of_freedom(self) -> float:
         """Satterthwaite's: few when a few patients supply most of the variance."""
-        squares = np.square(self.parts / max(np.abs(self.parts).max(), 1e-300))
+        squares = np.square(self.influence / max(np.abs(self.influence).max(), 1e-300))
         if not self.clustered or not squares.var() > 0:
             return len(squares) - 1 if self.clustered else np.inf
         return float(
@@ -76,15 +80,15 @@ class Linearised:
     def skewness(self) -> float:
         if not self.clustered or not self.variance > 0:
             return 0.0
-        return float(((self.parts / self.variance**0.5) ** 3).sum())
+        return float(((self.influence / self.variance**0.5) ** 3).sum())
 
     def interval(self, level: float) -> Estimate:
         error = self.variance**0.5
         quantile = special.stdtrit(self.degrees_of_freedom, (1 + level) / 2)
         # As in Wilson's interval: outcomes too rare to have been seen leave no trace in `error`.
         normal = special.ndtri((1 + level) / 2)
-        half_width = float(np.hypot(quantile * error, normal**2 * self.grain / 2))
-        # The first Edgeworth term: with skewed parts, the estimate and its error move together.
+        half_width = float(np.hypot(quantile * error, normal**2 * self.leverage / 2))
+        # The first Edgeworth term: with skewed influence, the estimate and its error move together.
         shift = np.clip(
             self.skewness * (2 * normal**2 + 1) / 6 * error, -half_width / 2, half_width / 2
         )
@@ -93,18 +97,18 @@ class Linearised:
 
 
 def joint_covariance(estimates: list[Linearised]) -> np.ndarray:
-    parts = np.array([each.parts for each in estimates])
-    covariance = parts @ parts.T
+    influence = np.array([each.influence for each in estimates])
+    covariance = influence @ influence.T
     np.fill_diagonal(covariance, [each.variance for each in estimates])
     return covariance
 
 
 def simultaneous(estimates: list[Linearised], level: float, seed: int) -> list[Estimate]:
     """Intervals that all hold at once, from the largest of the correlated normal errors."""
-    parts = np.array([each.parts for each in estimates])
+    influence = np.array([each.influence for each in estimates])
     errors = np.sqrt(np.maximum([each.variance for each in estimates], 1e-300))
-    # A factor with no more columns than there are estimates or parts, however long the list.
-    left, sizes, _ = np.linalg.svd(parts / errors[:, None], full_matrices=False)
+    # A factor with no more columns than there are estimates or terms, however long the list.
+    left, sizes, _ = np.linalg.svd(influence / errors[:, None], full_matrices=False)
     factor = left * sizes
     own = np.sqrt(np.maximum(1 - np.square(factor).sum(axis=1), 0))
     rng, largest = np.random.default_rng(seed), []

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from lsm.compiling import compiled
+from lsm.core import tuning
 from lsm.core.bellman.decisions import Decisions, Equations
-from lsm.core.bellman.objective import MOST_RARE_SHARE, least_effective_size
+from lsm.core.bellman.objective import least_effective_size
 from lsm.core.regime.values import ValueFeatures
 from lsm.precision import to_host
 
@@ -39,12 +40,10 @@ class Overlap:
             yield f"the weight rests on about {self.effective_patients:.0f} patients"
         if not 0.88 < self.mean_weight < 1.2:
             yield f"the weights average {self.mean_weight:.2f} where they should average 1"
-        if self.rare_share > MOST_RARE_SHARE:
+        if self.rare_share > tuning.MOST_RARE_SHARE:
             yield f"{self.rare_share:.0%} of its choices are almost never made for such patients"
         if self.value_sample_size < 0.9 * least_effective_size(total):
             yield f"the value rests in effect on {self.value_sample_size:,.0f} transitions"
-        if self.condition_number > 1e4:
-            yield f"its equations are near singular (condition number {self.condition_number:.0e})"
 
     @property
     def poor(self) -> bool:
@@ -55,16 +54,17 @@ class Overlap:
             return []
         return [
             f"Poor overlap: the data cannot support {regime} well, because "
-            f"{'; '.join(self.problems())}. Its value and interval may be far off."
+            f"{'; '.join(self.problems())}. Its value and interval may be far off. Merge rare "
+            "treatments, rule out unusual choices with --feasible, or try --method planning."
         ]
 
     def extrapolation(self, regime: str) -> list[str]:
         """What is left of the worry for a value that uses the model in place of weights."""
-        if self.rare_share <= MOST_RARE_SHARE:
+        if self.rare_share <= tuning.MOST_RARE_SHARE:
             return []
         return [
             f"{self.rare_share:.0%} of the choices of {regime} are almost never made for such "
-            "patients. Its value there rests on the model's form."
+            "patients. Its value there rests on the model's form. Rule them out with --feasible."
         ]
 
 
@@ -82,8 +82,7 @@ def _measure(equations: Equations, probabilities: Any) -> Any:
 def overlap(decisions: Decisions, equations: Equations, probabilities: np.ndarray) -> Overlap:
     system, value_size, ratio, rare_share = to_host(_measure(equations, probabilities))
     if isinstance(decisions.value_model, ValueFeatures):
-        features = decisions.value_model
-        kept = np.append(True, features.kept & features.relevant(decisions.discount))
+        kept = np.append(True, decisions.value_model.kept)
         system = system[np.ix_(kept, kept)]
     used = np.asarray(decisions.weight) > 0
     weights = ratio[used]

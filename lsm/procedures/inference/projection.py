@@ -8,16 +8,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from scipy import special
 
 from lsm.compiling import compiled
+from lsm.core.arrays import AnyArray
 from lsm.core.bellman.decisions import Decisions
-from lsm.core.bellman.objective import supported
-from lsm.core.influence.sandwich import BeliefSource, patient_parts
+from lsm.core.bellman.improve import PolicySearch
 from lsm.precision import to_host
 from lsm.procedures.inference.intervals import Estimate, Linearised
-from lsm.procedures.regimes.search import Landscape, Optimum, appraise_vectors
+from lsm.procedures.inference.source import BeliefSource, influence
+from lsm.procedures.regimes.scoring import appraise_vectors, supported
+from lsm.procedures.regimes.search import Optimum
 
 _ROUNDS, _TRIALS = 6, 31
 _FINALISTS = 3
@@ -47,45 +48,45 @@ class Region:
 
 @compiled
 def _slope_sensitivity(
-    landscape: Landscape,
+    search: PolicySearch,
     decisions: Decisions,
-    at: Array,
-    penalty: Array,
-    sharpness: Array,
-    along: Array,
+    at: AnyArray,
+    penalty: AnyArray,
+    sharpness: AnyArray,
+    along: AnyArray,
 ) -> Any:
     """How the objective's slope `along` one direction moves with the regime, counts and beliefs."""
 
-    def slope(vector: Array, counts: Array, belief: Array) -> Array:
-        moved = landscape._replace(equations=decisions.equations(belief, counts))
+    def slope(vector: AnyArray, counts: AnyArray, belief: AnyArray) -> AnyArray:
+        moved = search._replace(equations=decisions.equations(belief, counts))
         return jax.jvp(lambda v: moved.loss(v, penalty, sharpness), (vector,), (along,))[1]
 
     return jax.grad(slope, (0, 1, 2))(at, jnp.ones(decisions.patients), decisions.states.belief)
 
 
 def confidence_region(
-    landscape: Landscape,
+    search: PolicySearch,
     decisions: Decisions,
     source: BeliefSource | None,
     optimum: Optimum,
     level: float,
 ) -> Region:
     """The sandwich of the objective's Hessian around the variance of its gradient."""
-    fixed: Any = optimum.vector, np.asarray(optimum.penalty), np.asarray(optimum.sharpness)
-    hessian, parts = [], []
+    fixed = optimum.vector, np.asarray(optimum.penalty), np.asarray(optimum.sharpness)
+    hessian, slopes = [], []
     for along in np.eye(len(optimum.vector)):
-        row, by_count, by_belief = to_host(_slope_sensitivity(landscape, decisions, *fixed, along))  # type: ignore[call-arg]
+        row, by_count, by_belief = to_host(_slope_sensitivity(search, decisions, *fixed, along))
         hessian.append(row)
-        parts.append(patient_parts(by_count, by_belief, source))
+        slopes.append(influence(source, by_count, by_belief))
     values, directions = np.linalg.eigh(hessian)
     # A flat direction is as wide as the penalty allows, not infinitely wide.
     inverse = directions / np.maximum(values, optimum.penalty / 10) @ directions.T
-    influence = inverse @ np.array(parts)
-    return Region(optimum.vector, influence @ influence.T, level)
+    by_patient = inverse @ np.array(slopes)
+    return Region(optimum.vector, by_patient @ by_patient.T, level)
 
 
 def projection_interval(
-    landscape: Landscape,
+    search: PolicySearch,
     region: Region,
     evaluate: Callable[[np.ndarray], Linearised],
     rng: np.random.Generator,
@@ -95,12 +96,12 @@ def projection_interval(
     A random search with a rough standard error finds the extreme regimes, and `evaluate` gives
     those their full intervals, at the region's own level.
     """
-    patient, size = np.asarray(landscape.equations.patient), region.axes.shape[1]
+    patient, size = np.asarray(search.equations.patient), region.axes.shape[1]
     quantile = special.ndtri((1 + region.level) / 2)
 
     def rough_ends(points: np.ndarray) -> np.ndarray:
         # The centre goes first, as the standard of support.
-        found = appraise_vectors(landscape, np.vstack([region.centre, to_vectors(points)]))
+        found = appraise_vectors(search, np.vstack([region.centre, to_vectors(points)]))
         errors = np.array([np.linalg.norm(np.bincount(patient, row)) for row in found.influence])
         ends = np.column_stack([-found.value, found.value]) + quantile * errors[:, None]
         return np.where(supported(found.barrier, 0)[:, None] & np.isfinite(ends), ends, -np.inf)[1:]
@@ -120,7 +121,7 @@ def projection_interval(
         points, ends = np.vstack([points, trials]), np.vstack([ends, rough_ends(trials)])
     extreme = np.unique(np.argsort(-ends, axis=0)[:_FINALISTS])
     chosen = points[[0, *extreme[np.isfinite(ends[extreme, 0])]]]
-    regimes = (np.asarray(landscape.probabilities(vector)) for vector in to_vectors(chosen))
+    regimes = (np.asarray(search.probabilities(vector)) for vector in to_vectors(chosen))
     intervals = [evaluate(each).interval(region.level) for each in regimes]
     lower, upper = min(each.lower for each in intervals), max(each.upper for each in intervals)
     return Estimate(intervals[0].estimate, lower, upper)

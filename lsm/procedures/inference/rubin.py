@@ -1,16 +1,17 @@
-"""Rubin's rules, for estimates from several imputed data sets."""
+"""Pool the values from several imputed data sets."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lsm.core.influence.rubin import between_terms, pooled_freedom
 from lsm.procedures.inference.intervals import Estimate, Linearised
 
 
 @dataclass(frozen=True, eq=False)
 class Pooled(Linearised):
-    """Its parts are every imputation's patients, then one for each imputation's own estimate.
+    """Its terms are every imputation's patients, then one for each imputation's own estimate.
 
     Their squares sum to Rubin's variance, and sums and differences of estimates stay pooled.
     """
@@ -19,18 +20,16 @@ class Pooled(Linearised):
 
     @property
     def _within(self) -> list[Linearised]:
-        rows = self.parts[: -self.imputations].reshape(self.imputations, -1)
+        rows = self.influence[: -self.imputations].reshape(self.imputations, -1)
         return [Linearised(self.value, row, self.clustered) for row in rows]
 
     @property
     def degrees_of_freedom(self) -> float:
-        """Rubin's, combined with the complete data's as Satterthwaite would."""
         if not self.variance > 0:
             return np.inf
-        between = np.square(self.parts[-self.imputations :]).sum() / self.variance
+        between = np.square(self.influence[-self.imputations :]).sum() / self.variance
         complete = np.mean([each.degrees_of_freedom for each in self._within])
-        inverse = between**2 / (self.imputations - 1) + (1 - between) ** 2 / complete
-        return float(1 / inverse) if inverse else np.inf
+        return float(pooled_freedom(between, self.imputations, complete))
 
     @property
     def skewness(self) -> float:
@@ -41,13 +40,15 @@ class Pooled(Linearised):
 
 def pool(estimates: Sequence[Linearised]) -> Pooled:
     count, values = len(estimates), np.array([each.value for each in estimates])
-    between = (values - values.mean()) * np.sqrt((1 + 1 / count) / (count - 1))
+    between = between_terms(values)
     return Pooled(
         value=float(values.mean()),
-        parts=np.concatenate([*(each.parts / np.sqrt(count) for each in estimates), between]),
+        influence=np.concatenate(
+            [*(each.influence / np.sqrt(count) for each in estimates), between]
+        ),
         clustered=estimates[0].clustered,
-        instability=float(np.mean([e.variance - e.parts @ e.parts for e in estimates])),
-        grain=float(np.mean([each.grain for each in estimates])),
+        instability=float(np.mean([e.variance - e.influence @ e.influence for e in estimates])),
+        leverage=float(np.mean([each.leverage for each in estimates])),
         imputations=count,
     )
 

@@ -19,9 +19,9 @@ from lsm.core.estimation.information import Information
 from lsm.core.influence.rubin import between_terms, pooled_freedom
 from lsm.core.model.latent import Emission, LatentModel
 from lsm.core.parameters import from_vector, to_vector
-from lsm.data.schema import Schema
 from lsm.precision import to_host
 from lsm.procedures.latent.structure import Structure
+from lsm.schema.variables import Schema
 
 LABELS = ["parameter", "of", "by", "state", "to"]
 _LINKS = {"initial": "logit", "rate": "log", "sojourn": "log", "rate_ratio": "log"}

@@ -7,11 +7,12 @@ import pandas as pd
 
 from lsm import limits
 from lsm.data import cells
-from lsm.data.names import find_column, tidy
-from lsm.data.ordering import display_order
+from lsm.data.names import find_column
 from lsm.data.visits import Visits, patient_codes
 from lsm.errors import InputError
 from lsm.procedures.latent.ordering import assignment
+from lsm.schema.labels import tidy
+from lsm.schema.ordering import display_order
 
 
 def beliefs_by(visits: Visits, beliefs: np.ndarray, by: str) -> pd.DataFrame:

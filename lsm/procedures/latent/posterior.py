@@ -10,11 +10,11 @@ from scipy import special
 
 from lsm.core.model.latent import LatentModel
 from lsm.core.parameters import from_vector
-from lsm.data.schema import Schema
 from lsm.errors import check_whole, listing, require, with_warnings
 from lsm.precision import in_float64
 from lsm.procedures.latent.estimates import LABELS, describe, parameter_draws
 from lsm.procedures.latent.structure import Structure
+from lsm.schema.variables import Schema
 
 _LARGEST_R_HAT = 1.01
 _LEAST_DRAWS_PER_CHAIN = 100

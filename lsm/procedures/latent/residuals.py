@@ -11,8 +11,9 @@ from scipy import special
 
 from lsm.compiling import compiled_unoptimised
 from lsm.core.chain.filtering import forecast, forward
+from lsm.core.chain.matrices import by_visit, make_chain
 from lsm.core.model.gaussian import Gaussian
-from lsm.core.model.latent import LatentModel, by_visit, make_chain
+from lsm.core.model.latent import LatentModel
 from lsm.core.panel.layout import Blocks
 from lsm.core.panel.records import Panel
 from lsm.errors import ResultWarning

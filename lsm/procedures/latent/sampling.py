@@ -1,6 +1,7 @@
 """NUTS for the latent model, from the maximum and in coordinates that its curvature makes round."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from numpyro.handlers import substitute
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import log_density
 
-from lsm.compiling import compiled
+from lsm.compiling import compiled, cpu_options
 from lsm.core.arrays import AnyArray
 from lsm.core.chain.filtering import filter_beliefs, log_likelihood
 from lsm.core.estimation import priors
@@ -97,7 +98,10 @@ def run_nuts(
 
     initialise, step = hmc(potential_fn_gen=potential_for, algo="NUTS")
 
-    @compiled
+    # JAX frees these closures' code with them, where `compiled` would keep it for good.
+    jit = partial(jax.jit, compiler_options=cpu_options())
+
+    @jit
     def begin(key: PRNGKeyArray, data: Panel) -> Any:
         # Chains start about a standard error apart, so that R-hat can tell if they fail to mix.
         own, key = jax.random.split(key)
@@ -105,7 +109,7 @@ def run_nuts(
         position = jax.random.normal(own, space.start.shape)
         return initialise(position, warmup, model_args=(data,), rng_key=key, **options)
 
-    @compiled
+    @jit
     def proceed(state: Any, data: Panel) -> Any:
         def once(state: Any, _: None) -> tuple[Any, Any]:
             state = step(state, model_args=(data,))

@@ -13,12 +13,12 @@ from lsm.core.model.emissions import AbstractEmission
 from lsm.core.panel.layout import Blocks, default_blocks
 from lsm.core.panel.packed import make_panel
 from lsm.core.panel.records import Panel
-from lsm.data import cells
 from lsm.data import visits as table
 from lsm.data.names import find_column
-from lsm.data.schema import Schema
 from lsm.data.visits import Visits, baseline_covariates
 from lsm.errors import InputError, check_choice, check_whole, listing
+from lsm.schema.labels import label_key
+from lsm.schema.variables import Schema
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,10 +110,10 @@ def _design(design: pd.DataFrame | None, schema: Schema) -> tuple[np.ndarray, tu
         raise InputError("Visits with no treatment cannot have a treatment design.")
     if not isinstance(design, pd.DataFrame):
         raise InputError("The treatment design must be a DataFrame indexed by treatment.")
-    keys = [cells.label_key(label) for label in design.index]
-    if unclear := [t for t in schema.treatments if keys.count(cells.label_key(t)) != 1]:
+    keys = [label_key(label) for label in design.index]
+    if unclear := [t for t in schema.treatments if keys.count(label_key(t)) != 1]:
         raise InputError(f"The treatment design needs exactly one row for {listing(unclear)}.")
-    rows = design.iloc[[keys.index(cells.label_key(label)) for label in schema.treatments]]
+    rows = design.iloc[[keys.index(label_key(label)) for label in schema.treatments]]
     matrix = rows.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
     if not np.isfinite(matrix).all():
         raise InputError("Every cell of the treatment design must be a number.")

@@ -1,1 +1,1 @@
-"""Treatment regimes: their inputs, their Bellman equations, and the search for the best."""
+"""Regimes as users write them, the search for one, and a tree that imitates one."""

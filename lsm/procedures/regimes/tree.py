@@ -1,15 +1,16 @@
 """A regime as a small decision tree, which is a regime too."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
+from lsm.core.arrays import AnyArray, namespace
 from lsm.core.regime.state import State
-from lsm.data.schema import Schema
+from lsm.schema.variables import Schema
 
 _LEAST_LEAF = 0.02  # Of the visits.
 _LEAST_AGREEMENT = 0.005  # What a split must add.
@@ -31,12 +32,12 @@ class Inputs(eqx.Module):
     def of(cls, schema: Schema) -> Self:
         return cls(tuple((each.name, len(each.levels)) for each in schema.variables))
 
-    def __call__(self, state: State, xp: Any = jnp) -> Any:
-        parts = [state.belief]
+    def __call__(self, state: State) -> AnyArray:
+        inputs = [state.belief]
         for name, levels in self.columns:
             value = state[name][..., None]
-            parts += [value == level for level in range(levels)] or [value]
-        return xp.concatenate([*parts, state.previous], axis=-1)
+            inputs += [value == level for level in range(levels)] or [value]
+        return namespace(state).concatenate([*inputs, state.previous], axis=-1)
 
 
 def questions(schema: Schema, names: Sequence[str]) -> list[Question]:
@@ -53,11 +54,11 @@ class TreeRegime(eqx.Module):
     """
 
     inputs: Inputs
-    asks: Int[Array, " nodes"]
-    thresholds: Float[Array, " nodes"]
-    preferences: Float[Array, "nodes treatments"]
+    asks: Int[AnyArray, " nodes"]
+    thresholds: Float[AnyArray, " nodes"]
+    preferences: Float[AnyArray, "nodes treatments"]
 
-    def __call__(self, state: State) -> Array:
+    def __call__(self, state: State) -> AnyArray:
         values, node = self.inputs(state), jnp.array(0)
         asks, thresholds = jnp.asarray(self.asks), jnp.asarray(self.thresholds)
         for _ in range(len(asks).bit_length() - 1):
@@ -107,8 +108,7 @@ def grow(inputs: Inputs, values: np.ndarray, chances: np.ndarray, depth: int) ->
         return split
 
     copy(0, 0, np.ones(len(values), bool), np.zeros(chances.shape[1]))
-    arrays: Any = asks, thresholds, preferences
-    return TreeRegime(inputs, *arrays)
+    return TreeRegime(inputs, asks, thresholds, preferences)
 
 
 def _rounded(cut: float, values: np.ndarray) -> float:

@@ -1,16 +1,16 @@
 """The simulated cohort as a clinic records it: items, blanks, assessments and prescriptions."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lsm import limits
-from lsm.core.simulate.simulator import Given, patient_keys, run
+from lsm.core.simulate.simulator import Given
 from lsm.errors import check_whole
 from lsm.studies.bipolar import doses
 from lsm.studies.bipolar.scenario import ITEMS, MOODS, PROTOCOL, Bipolar
-from lsm.studies.cohorts import check_patients, to_table
+from lsm.studies.running import check_patients, patient_keys, run, to_table
 
 _MISSING = {"sumd": 0.19, "summ": 0.36}
 _WHOLE_FORM = 0.1  # Of the missing scores, those with no item at all.
@@ -31,10 +31,10 @@ def simulate(*, patients: int = 1000, seed: int = 0) -> Records:
 def recorded(patients: int, seed: int) -> pd.DataFrame:
     check_patients(patients, PROTOCOL)
     check_whole("seed", seed, 0, limits.SEED)
-    course: Any = run(Bipolar.create(), Given("care"), patient_keys(seed, patients), True)
-    table, rng = to_table(PROTOCOL, course), np.random.default_rng([seed, 1])
+    cohort = run(Bipolar.create(), Given("care"), patient_keys(seed, patients), True)
+    table, rng = to_table(PROTOCOL, cohort), np.random.default_rng([seed, 1])
     table["patient"] = [f"SIMULATED-{number:05}" for number in table.patient]
-    mood = course.moments.state[course.followed]
+    mood = cohort.moments.state[cohort.present]
     judged = np.where(
         rng.random(len(mood)) < _MISJUDGED, rng.integers(len(MOODS), size=len(mood)), mood
     )

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from lsm.data.names import name_key
 from lsm.errors import InputError, listing
+from lsm.schema.labels import name_key
 
 CLASSES = ("A", "M")  # Antidepressants and mood stabilisers.
 LEVELS = ("low", "medium", "high")

@@ -2,12 +2,13 @@
 
 import re
 from dataclasses import dataclass
+from typing import TypeAlias
 
-from lsm.data.cells import Label, label_key
-from lsm.data.missing import Codes
-from lsm.data.ordering import display_order
 from lsm.errors import InputError, listing, suggestion
+from lsm.schema.labels import Label, label_key
+from lsm.schema.ordering import display_order
 
+Codes: TypeAlias = tuple[tuple[str, str], ...]  # Each column, or "" for all, with a missing code.
 FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "categorical")
 
 

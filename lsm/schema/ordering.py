@@ -3,10 +3,7 @@
 import re
 from collections.abc import Sequence
 
-import pandas as pd
-
-from lsm.data.cells import Label, label_key
-from lsm.data.names import name_key
+from lsm.schema.labels import Label, label_key
 
 # Each scale runs upwards, and a bar joins words of one rank.
 _SCALES = (
@@ -63,12 +60,3 @@ def declared_order(labels: Sequence[Label], levels: Sequence[object]) -> tuple[i
         return ()
     order = tuple(sorted(range(len(labels)), key=lambda index: rank[label_key(labels[index])]))
     return () if order == display_order(labels) else order
-
-
-def factor_levels(column: pd.Series) -> list[object]:
-    """Levels in alphabetical order were not chosen by anyone, unless the factor is ordered."""
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        return []
-    levels = list(column.cat.categories)
-    by_default = levels in (sorted(levels, key=str), sorted(levels, key=name_key))
-    return [] if by_default and not column.cat.ordered else levels

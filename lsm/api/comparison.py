@@ -1,4 +1,4 @@
-"""The values of regimes that the user names."""
+"""Several regimes' values, estimated jointly."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,22 +9,6 @@ import pandas as pd
 
 from lsm.errors import InputError, listing, with_warnings
 from lsm.procedures.inference.intervals import Estimate, Linearised, joint_covariance, simultaneous
-from lsm.procedures.inference.overlap import Overlap
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """One regime's value, and its gain over current care."""
-
-    value: Estimate
-    gain: Estimate
-    overlap: Overlap
-    warnings: tuple[str, ...]
-
-    def __repr__(self) -> str:
-        return with_warnings(
-            f"Value {self.value}\nGain over current care {self.gain}", self.warnings
-        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,102 @@
+"""`lsm.analyze`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lsm.api.analysis import Analysis
+from lsm.api.fit import Fit
+from lsm.core.bellman.criteria import Criterion
+from lsm.core.bellman.equations import AbstractValueModel
+from lsm.core.parameters import map_free
+from lsm.core.regime.basis import Basis
+from lsm.core.regime.policies import AbstractPolicy
+from lsm.core.regime.utility import UtilityFunction
+from lsm.data.visits import Visits
+from lsm.errors import emit, with_defaults
+from lsm.precision import in_float64
+from lsm.procedures.analysis.pipeline import run
+from lsm.procedures.analysis.settings import Settings
+from lsm.procedures.regimes.rules import Regime
+
+
+@in_float64
+def analyze(
+    visits: Visits | Sequence[Visits],
+    fit: Fit | None,
+    *,
+    utility: str | UtilityFunction,
+    criterion: Criterion,
+    method: str = "vlearning",
+    estimator: str | None = None,
+    policy: str = "deterministic",
+    basis: str | Basis = "linear",
+    policy_class: AbstractPolicy | None = None,
+    regimes: Mapping[str, Regime] | None = None,
+    value_model: AbstractValueModel | None = None,
+    propensity: str | None = None,
+    feasible: Mapping[Any, str] | None = None,
+    reference: str | Visits = "first",
+    floor: float = 0.05,
+    weighting: str = "gap",
+    sticky: bool | None = None,
+    variance: str = "sandwich",
+    folds: int = 5,
+    level: float = 0.95,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Analysis:
+    """Learn the best treatment regime, and estimate how good it is.
+
+    Args:
+        visits: One data set, or a list of imputed ones. Then `fit` is refitted to each, the
+            regime's parameters are averaged, and the values are pooled by Rubin's rules.
+        fit: The latent model, or None for the same estimators without latent states.
+        utility: An expression, or a JAX function of (state, treatment position, next state).
+            Higher is better.
+        criterion: `Discounted(discount)` or `Average()`.
+        method: `vlearning` searches with importance weights. `planning` solves the fitted model.
+        estimator: How values are estimated: `weighted` (V-learning's default), `doubly-robust`,
+            or `model` (planning's default).
+        policy: `deterministic` or `stochastic`.
+        basis: `linear`, `quadratic`, `radial`, or a JAX function of a state. It serves the value
+            model and the default policy class.
+        policy_class: Your own class to search, as the instance to start from.
+        regimes: Named regimes to choose among, in place of a search.
+        value_model: A non-linear value model, as the instance to start from.
+        propensity: The column with the known probability of the treatment received. By default
+            propensities are estimated.
+        feasible: For any treatment, an expression that is true where it may be given.
+        reference: Where patients start: at `first` visits, at `all`
+            visits, at visits weighted by an expression, or at every row of other `Visits`.
+        floor: The least probability of a feasible treatment under a stochastic regime.
+        weighting: `gap` offsets the extra transitions of frequent visitors; `equal` does not.
+        sticky: Whether the value model and the default policy class see the previous treatment.
+            By default they do if it predicts the next one.
+        variance: `sandwich`, or the paper's `printed` variance.
+        folds: The number of folds that cross-fit the value.
+        level: The confidence level.
+        progress: Show a progress bar. By default, only in a terminal or a notebook.
+    """
+    options = {k: v for k, v in locals().items() if k not in ("visits", "fit", "progress")}
+    settings = make_settings(**options)
+    result = Analysis._of(run(visits, fit, settings, progress))
+    emit(warning for warning in result.warnings if fit is None or warning not in fit.warnings)
+    return result
+
+
+def _in_doubles(module: Any) -> Any:
+    """A user's starting values were likely made under JAX's default of float32."""
+    return map_free(lambda leaf: np.asarray(leaf, float), module)
+
+
+def make_settings(**chosen: Any) -> Settings:
+    """The settings that `analyze` would use, for checking before a model is fitted."""
+    options = with_defaults(analyze, chosen, "visits", "fit", "progress")
+    options["feasible"] = options["feasible"] or {}
+    if options["estimator"] is None:
+        options["estimator"] = "model" if options["method"] == "planning" else "weighted"
+    for name in ("policy_class", "value_model"):
+        options[name] = _in_doubles(options[name])
+    return Settings(**options)

@@ -1,0 +1,100 @@
+"""V-learning's estimating function, for both criteria at once.
+
+Write the value of a state as a constant plus f(s). With weights w, the equations are
+
+    sum of  w * ratio * (U - level + discount * f(s') - f(s)) * (1, gradient of f at s)  =  0.
+
+At discount 1, `level` is the average utility and f the differential value. Below 1, the constant
+is level / (1 - discount). The `coefficients` are the level, then the parameters of f.
+"""
+
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Bool, Float
+
+from lsm.core.arrays import AnyArray, with_constant
+from lsm.core.bellman import criteria
+from lsm.core.parameters import from_vector
+from lsm.core.regime.state import State
+
+
+class AbstractValueModel(eqx.Module):
+    """A non-linear model f for the value of a state. A constant is added for you.
+
+    Its floating-point arrays are the parameters, and their values start the root finding.
+    """
+
+    @abstractmethod
+    def __call__(self, state: State) -> Float[AnyArray, ""]: ...
+
+
+class Transitions(eqx.Module):
+    """The data of the equations. States are rows of basis functions, or `State`s for `model`."""
+
+    current: Any
+    following: Any
+    utility: Float[AnyArray, " visits"]
+    weight: Float[AnyArray, " visits"]  # Zero where a visit starts no transition.
+    reference: Any  # The states of the reference distribution (R),
+    reference_weight: Float[AnyArray, " references"]  # and their weights.
+    discount: Float[AnyArray, ""]  # One for average utility.
+    model: AbstractValueModel | None = None
+    terminal: Bool[AnyArray, " visits"] | None = None  # Nothing follows these. Needs a discount.
+
+    @property
+    def horizon(self) -> AnyArray:
+        """The value of a utility of one at every visit."""
+        return criteria.horizon(self.discount)
+
+    def reference_mean(self, values: AnyArray) -> AnyArray:
+        return self.reference_weight @ values / self.reference_weight.sum()
+
+
+class Terms(NamedTuple):
+    """The equations' parts at some coefficients. For a linear f, only `errors` and `value` move."""
+
+    instruments: Float[AnyArray, "visits equations"]  # (1, phi): the paper's psi_1.
+    differences: Float[AnyArray, "visits equations"]  # Minus the gradient of `errors`: its psi_2.
+    target: Float[AnyArray, " equations"]  # The gradient of `value`.
+    errors: Float[AnyArray, " visits"]  # The temporal differences.
+    value: Float[AnyArray, ""]
+
+
+def bellman_terms(transitions: Transitions, coefficients: AnyArray) -> Terms:
+    level, parameters, model = coefficients[0], coefficients[1:], transitions.model
+
+    def f_and_gradient(states: Any) -> tuple[AnyArray, AnyArray]:
+        if model is None:
+            return states @ parameters, states
+        both = jax.value_and_grad(lambda at, state: from_vector(model, at)(state))
+        return jax.vmap(both, (None, 0))(parameters, states)
+
+    (now, phi), (later, next_phi), (start, start_phi) = map(
+        f_and_gradient, (transitions.current, transitions.following, transitions.reference)
+    )
+    discount, horizon, on_level = transitions.discount, transitions.horizon, jnp.ones(len(now))
+    if transitions.terminal is not None:
+        # The value after the event is zero, so the constant is lost as well as f.
+        on_level = jnp.where(transitions.terminal, horizon, 1)
+        later = jnp.where(transitions.terminal, 0, later)
+        next_phi = jnp.where(transitions.terminal[:, None], 0, next_phi)
+    counted = criteria.start_weight(discount)
+    return Terms(
+        instruments=with_constant(jnp.asarray(phi)),
+        differences=jnp.column_stack([on_level, phi - discount * next_phi]),
+        target=jnp.append(horizon, counted * transitions.reference_mean(start_phi)),
+        errors=transitions.utility - on_level * level + discount * later - now,
+        value=horizon * level + counted * transitions.reference_mean(start),
+    )
+
+
+def estimating_function(
+    transitions: Transitions, ratio: Float[AnyArray, " visits"], coefficients: AnyArray
+) -> Float[AnyArray, "visits equations"]:
+    """Each transition's term in the Bellman equations. They sum to zero at the solution."""
+    terms = bellman_terms(transitions, coefficients)
+    return (transitions.weight * ratio * terms.errors)[:, None] * terms.instruments

@@ -1,0 +1,75 @@
+"""Climb from a policy to the nearest best one in its class."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lsm.core import tuning
+from lsm.core.arrays import AnyArray, namespace
+from lsm.core.bellman.decisions import Decisions, Equations
+from lsm.core.bellman.objective import appraise
+from lsm.core.optimise import Minimum, minimise
+from lsm.core.parameters import from_vector, to_vector
+from lsm.core.regime.policies import AbstractPolicy, policy_probabilities, soft_probabilities
+from lsm.core.regime.state import State
+
+_EVALUATIONS, _TOLERANCE = 1200, 1e-5
+
+
+class PolicySearch(NamedTuple):
+    """One policy class on one data set. The penalty shrinks towards `policy`."""
+
+    policy: AbstractPolicy
+    states: State
+    equations: Equations
+    stochastic: AnyArray
+
+    def probabilities(self, vector: Any) -> AnyArray:
+        return policy_probabilities(from_vector(self.policy, vector), self.states, self.stochastic)
+
+    def default_penalty(self) -> AnyArray:
+        crowding = max(self.states.feasible.shape[1] / tuning.CROWDING, 1)
+        weight = self.equations.transitions.weight
+        return tuning.PENALTY * crowding / namespace(weight).count_nonzero(weight)
+
+    def loss(self, vector: AnyArray, penalty: Any, sharpness: Any) -> AnyArray:
+        """A deterministic regime's value is a step function, so this is its softmax's."""
+        shift = vector - to_vector(self.policy)
+        smoothed = soft_probabilities(from_vector(self.policy, vector), self.states, sharpness)
+        return penalty * shift @ shift - appraise(self.equations, smoothed).merit
+
+    def climb(self, start: AnyArray, penalty: Any, sharpness: Any) -> Minimum:
+        # Dividing by the penalty gives the loss about unit curvature, so one tolerance suits all.
+        def scaled(vector: AnyArray) -> AnyArray:
+            return self.loss(vector, penalty, sharpness) / penalty
+
+        return minimise(scaled, start, _EVALUATIONS, _TOLERANCE)
+
+
+class Improvement(NamedTuple):
+    policy: AbstractPolicy
+    converged: AnyArray
+
+
+def improve_policy(
+    policy: AbstractPolicy, decisions: Decisions, *, penalty: Any = None, sharpness: Any = 1.0
+) -> Improvement:
+    """The policy with the best penalised value near this one (xi hat). Derivatives are implicit.
+
+    `lsm.analyze` makes this climb from several starts.
+    """
+    search = PolicySearch(policy, decisions.states, decisions.equations(), jnp.array(True))
+    penalty = search.default_penalty() if penalty is None else penalty
+
+    def climb(_: Any, start: AnyArray) -> tuple[AnyArray, AnyArray]:
+        found = search.climb(start, penalty, sharpness)
+        return found.point, 1.0 * found.converged
+
+    def solve_tangent(linear: Any, right: AnyArray) -> AnyArray:
+        return jnp.linalg.solve(jax.jacfwd(linear)(right), right)
+
+    slope = jax.grad(lambda vector: search.loss(vector, penalty, sharpness))
+    start = jnp.asarray(to_vector(policy))
+    best, converged = jax.lax.custom_root(slope, start, climb, solve_tangent, has_aux=True)
+    return Improvement(from_vector(policy, best), converged > 0)

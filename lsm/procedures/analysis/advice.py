@@ -1,0 +1,40 @@
+"""The learned regime's choices at any visits."""
+
+import numpy as np
+import pandas as pd
+
+from lsm.data.unlike import unlike_warnings
+from lsm.data.visits import Visits, with_keys
+from lsm.precision import in_float64
+from lsm.procedures.analysis.record import AnalysisRecord
+from lsm.procedures.latent.record import state_columns
+from lsm.procedures.regimes.rules import regime_probabilities
+
+
+def by_treatment(prefix: str, values: np.ndarray, visits: Visits) -> pd.DataFrame:
+    schema = visits.schema
+    columns = {f"{prefix}_{schema.treatments[k]}": values[:, k] for k in schema.treatment_order}
+    return pd.DataFrame(columns).iloc[: len(visits)]
+
+
+@in_float64
+def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, list[str]]:
+    """The table of `Analysis.recommend`, and the warnings that go with it."""
+    settings, warnings = record.settings, list(visits.warnings)
+    if not record.converged or record._unsupported:
+        flaw = "has poor overlap" if record.converged else "did not converge"
+        warnings.insert(0, f"The analysis behind these recommendations {flaw}. See its warnings.")
+    if visits is not record.visits:
+        warnings += unlike_warnings(visits, record.visits)
+    fits = [each.fit for each in record._members]
+    states = record._encoder.states(visits, fits, settings.feasible, warnings)
+    known = settings.decision_columns(visits)
+    chances = regime_probabilities(record.regime, visits, states, known, settings.stochastic)
+    table, best = (
+        by_treatment("probability", chances, visits),
+        chances[: len(visits)].argmax(axis=1),
+    )
+    table.insert(0, "recommended", [visits.schema.treatments[position] for position in best])
+    if record.fit is not None:
+        table = table.join(state_columns("belief", states.belief))
+    return with_keys(visits, table), warnings

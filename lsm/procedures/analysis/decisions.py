@@ -1,0 +1,146 @@
+"""Check a table's decisions, and hand them to `make_decisions`."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from lsm.compiling import compiled
+from lsm.core import tuning
+from lsm.core.bellman.decisions import Decisions, make_decisions
+from lsm.core.panel.sizes import pad
+from lsm.core.regime.basis import Basis
+from lsm.core.regime.propensity import Propensity
+from lsm.core.regime.state import State, at_visits
+from lsm.core.regime.utility import Utility, UtilityFunction
+from lsm.core.regime.weights import gap_weights
+from lsm.data import formulas
+from lsm.data import visits as table
+from lsm.data.cells import cell_error
+from lsm.data.names import find_column
+from lsm.data.visits import Visits
+from lsm.errors import InputError
+from lsm.procedures.analysis.settings import Settings, utility_columns
+from lsm.procedures.regimes.states import require_known_at_decision, rows_of
+
+
+def visit_weights(visits: Visits, weighting: str) -> np.ndarray:
+    present = np.ones(len(visits), bool)
+    if weighting == "equal":
+        return 1.0 * present
+    time = table.numbers(visits, visits.schema.time)
+    return np.asarray(gap_weights(time, table.patient_codes(visits), present))
+
+
+def prepare_decisions(
+    visits: Visits,
+    states: State,
+    settings: Settings,
+    basis: Basis,
+    outside: State | None,
+    warnings: list[str],
+) -> Decisions:
+    """`outside` has the states of a reference of other visits."""
+    size = len(states.belief)
+    given = pad(table.treatment_codes(visits), size, -1)
+    decided = (given >= 0) & pad(~table.last_visits(visits), size)
+    utility, usable = _utility(settings.utility, visits, states, decided)
+    if blank := int((decided & ~usable).sum()):
+        warnings.append(
+            f"The utility is blank for {blank:,} of {int(decided.sum()):,} transitions, which are "
+            "left out. The values are biased unless those outcomes are missing at random. Compare "
+            "with an analysis that imputes them."
+        )
+    if callable(settings.basis) and not np.isfinite(at_visits(basis, states)).all():
+        raise InputError("The basis is not finite at every visit.")
+    possible = _possible(visits, states, given, warnings) if settings.feasible else None
+    care = Propensity.fit(states, given, possible)
+    known = settings.propensity and _known_propensity(visits, settings.propensity, usable)
+    return make_decisions(
+        *(states, given, pad(table.patient_codes(visits), size), np.arange(size) < len(visits)),
+        patients=len(visits.patients),
+        utility=utility,
+        criterion=settings.criterion,
+        weight=usable * pad(visit_weights(visits, settings.weighting), size),
+        basis=basis,
+        value_model=settings.value_model,
+        sticky=_is_sticky(states, care) if settings.sticky is None else bool(settings.sticky),
+        propensity=known if isinstance(known, np.ndarray) else care,
+        reference=outside,
+        reference_weight=_reference_weight(settings.reference, visits, outside or states),
+    )
+
+
+def _utility(
+    rule: str | UtilityFunction, visits: Visits, states: State, decided: np.ndarray
+) -> tuple[Utility, np.ndarray]:
+    """The utility, and which of the `decided` visits have one."""
+    size, function = len(states.belief), rule
+    if isinstance(function, str):
+        function, columns = formulas.bind(function, visits, states.belief.shape[1])
+        leaves = [leaf for leaf in function.program.leaves() if leaf.kind == "column"]
+        reads = [(leaf.value, -leaf.at_next_visit) for leaf in leaves]
+    else:
+        columns = {name: table.numbers(visits, name) for name in utility_columns(rule, visits)}
+        columns |= {v.name: table.values(visits, v) for v in visits.schema.variables}
+        reads = [(name, shift) for name in columns for shift in (0, -1)]
+    columns = {name: pad(values, size) for name, values in columns.items()}
+    treatment, rows = pad(np.maximum(table.treatment_codes(visits), 0), size), np.arange(size)
+    values = compiled(Utility.__call__)(Utility(function, columns, treatment, rows), states)
+    usable = decided & np.isfinite(values := np.asarray(values))
+    # A blank input explains a blank result; nothing explains an infinite one.
+    blank = np.isnan([np.zeros(size), *(np.roll(columns[name], by) for name, by in reads)]).any(0)
+    if (undefined := decided & ~usable & (np.isinf(values) | ~blank)).any():
+        raise InputError(
+            f"The utility is infinite or undefined at rows {rows_of(visits, undefined)}. Look for "
+            "a division by zero, or a log or root of a number that is not positive."
+        )
+    if not usable.any():
+        raise InputError("No visit has a known treatment, a later visit and a utility.")
+    return Utility(function, columns, treatment, np.where(usable, rows, usable.argmax())), usable
+
+
+def _is_sticky(states: State, care: Propensity) -> bool:
+    """A likelihood-ratio test of whether the previous treatment drives the next."""
+    count = states.previous.shape[1]
+    forgotten = states.replace(previous=states.previous @ np.full((count, count), 1 / count))
+    reduced = Propensity.fit(forgotten, care.treatment, care.possible if care.restricted else None)
+    statistic = 2 * (reduced.loss(forgotten) - care.loss(states))
+    return bool(statistic > special.chdtri((count - 1) ** 2, tuning.STICKY_P_VALUE))
+
+
+def _possible(visits: Visits, states: State, given: np.ndarray, warnings: list[str]) -> np.ndarray:
+    """What current care can give: the feasible treatments, and any that it gave regardless."""
+    possible = np.array(states.feasible)
+    for code, label in enumerate(visits.schema.treatments):
+        if count := int(((given == code) & ~possible[:, code]).sum()):
+            possible[:, code] = True
+            warnings.append(
+                f"Treatment {label!r} was given at {count:,} visits where it is not feasible. "
+                "They count towards current care, but no regime follows them. Check the condition."
+            )
+    return possible
+
+
+def _known_propensity(visits: Visits, name: str, usable: np.ndarray) -> np.ndarray:
+    column = visits.table[find_column(name, visits.table, " to use as the propensity")]
+    values = table.numbers(visits, name)
+    if (bad := usable[: len(visits)] & ~((values > 0) & (values <= 1))).any():
+        problem = "is not a probability above 0. Give the probability of the treatment received."
+        raise cell_error(column, bad, problem)
+    return pad(values, len(usable))
+
+
+def _reference_weight(choice: str | Visits, visits: Visits, states: State) -> Any:
+    if choice == "first":
+        return None
+    if isinstance(choice, Visits) or choice == "all":
+        return pad(np.ones(len(visits if choice == "all" else choice)), len(states.belief))
+    require_known_at_decision(choice, visits)
+    weights = formulas.evaluate(choice, visits, np.asarray(states.belief))
+    if not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
+        raise InputError(
+            f"The reference {choice!r} must give every visit a weight of 0 or more, with none "
+            "blank and at least one above 0."
+        )
+    return pad(weights, len(states.belief))

@@ -1,0 +1,125 @@
+"""The fitted model as a world: its plan, and a regime's value in it with the model's variance."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lsm import limits
+from lsm.compiling import compiled
+from lsm.core.arrays import AnyArray
+from lsm.core.bellman.decisions import Decisions
+from lsm.core.chain.filtering import filter_beliefs
+from lsm.core.model.latent import LatentModel
+from lsm.core.panel.sizes import bucket
+from lsm.core.parameters import from_vector, to_vector
+from lsm.core.planning.cohort import WorldCohort, cohort_length, cohort_value, simulate_world
+from lsm.core.planning.regime import Planned, PlanningBasis
+from lsm.core.planning.solver import LOOKAHEAD_BATCH, policy_iteration
+from lsm.core.planning.world import World
+from lsm.core.regime.state import expand
+from lsm.errors import InputError
+from lsm.precision import to_host
+from lsm.procedures.analysis.problem import Problem
+from lsm.procedures.analysis.world import make_world
+from lsm.procedures.inference.intervals import Linearised
+from lsm.procedures.inference.source import influence
+from lsm.procedures.regimes.rules import Regime, translate
+
+# Simulated visits for each recorded one, and the fewest and most in one cohort.
+_SIMULATED, _FEWEST, _MOST = 2, 12_000, 50_000
+COHORTS = 5
+_LOOKAHEADS = 2**18  # Points x treatments x states.
+_LAST_GAIN = 0.01  # What the last improvement may gain, as a share of the mean advantage.
+_UNDEFINED = (
+    "The utility is undefined at some measures that the fitted model can produce, such as the log "
+    "of a Gaussian measure. Use a family that has the measure's range, or another utility."
+)
+
+
+@compiled
+def _value_and_sensitivity(
+    world: World, basis: PlanningBasis, cohort: WorldCohort, decisions: Decisions
+) -> Any:
+    def value(counts: AnyArray, belief: AnyArray, vector: AnyArray) -> AnyArray:
+        moved = world.under(from_vector(world.model, vector))
+        times = counts[decisions.patient]
+        return cohort_value(moved, basis, cohort, decisions.discount, belief, times)
+
+    at = jnp.ones(decisions.patients), decisions.states.belief, to_vector(world.model)
+    return jax.value_and_grad(value, (0, 1, 2))(*at)
+
+
+class Simulation:
+    def __init__(self, problem: Problem) -> None:
+        settings, states = problem.settings, problem.decisions.states
+        settings.check_modelled(problem.visits, states.belief.shape[1])
+        assert problem.source is not None
+        self.problem, self.source, self.decisions = problem, problem.source, problem.decisions
+        self.world = make_world(problem, self.source)
+        self.basis = PlanningBasis(problem.basis, bool(settings.sticky or problem.switching_costs))
+        terms = eqx.filter_eval_shape(expand, self.basis, states).shape[1]
+        limits.check(
+            terms, limits.BASIS_FUNCTIONS, "basis functions", "Use fewer states or columns."
+        )
+
+    def plan(self, model: LatentModel, floor: float, seed: int) -> tuple[Planned, bool]:
+        """The best regime if this model were true, and whether the iteration converged."""
+        branches = model.states * self.decisions.rare.shape[1]
+        points = int(np.clip(_LOOKAHEADS // branches // LOOKAHEAD_BATCH, 16, 128)) * LOOKAHEAD_BATCH
+        rows = np.linspace(0, len(self.problem.visits), points, endpoint=False).astype(int)
+        numbers = rows, self.decisions.discount, np.asarray(floor), jax.random.key(seed)
+        found = compiled(policy_iteration)(self.world.under(model), self.basis, *numbers)
+        coefficients, gain, defined = to_host(found)
+        if not defined:
+            raise InputError(_UNDEFINED)
+        if not np.isfinite(coefficients).all():
+            raise InputError("Planning found no finite values. Check that the basis is finite.")
+        return Planned(coefficients, self.basis, floor), bool(gain < _LAST_GAIN)
+
+    def cohort(self, regime: Regime, index: int) -> WorldCohort:
+        """Patients start at the reference visits, each as often as its weight says."""
+        visits, settings = self.problem.visits, self.problem.settings
+        steps = cohort_length(settings.criterion)
+        size = np.clip(_SIMULATED * len(self.decisions.patient), _FEWEST, _MOST)
+        patients, totals = bucket(size // steps), np.cumsum(self.decisions.reference_weight)
+        offset = np.random.default_rng([settings.seed, index]).random()
+        rows = np.searchsorted(totals, (np.arange(patients) + offset) / patients * totals[-1])
+        key = jax.random.fold_in(jax.random.key(settings.seed), index)
+        followed = translate(regime, visits, self.world.model.states, settings.stochastic)
+        cohort = compiled(simulate_world)(self.world, followed, rows, steps, key)
+        if not np.all(cohort.decided):
+            raise InputError(
+                "The regime gives no feasible treatment at some simulated visits. "
+                "End it with a treatment whose condition is True."
+            )
+        return cohort
+
+    def value_under(self, model: LatentModel, cohort: WorldCohort) -> float:
+        belief = filter_beliefs(model, self.source.panel)
+        arrays = cohort, self.decisions.discount, belief, np.ones(len(belief))
+        return float(compiled(cohort_value)(self.world.under(model), self.basis, *arrays))
+
+    def value(self, regimes: Sequence[Regime], trained: Sequence[LatentModel] = ()) -> Linearised:
+        """The mean value of the regimes. Each was learned without one fold, if `trained` is given.
+
+        `trained` then holds the models fitted without those folds. The full fit lies between such
+        a model and the fold's own, so extrapolating past it gives the value on unseen patients.
+        The patients' influence includes the simulation's own noise.
+        """
+        found, optimism = [], []
+        for index in range(len(regimes) * -(-COHORTS // len(regimes))):
+            cohort = self.cohort(regimes[index % len(regimes)], index)
+            arguments = self.world, self.basis, cohort, self.decisions
+            found.append(to_host(_value_and_sensitivity(*arguments)))
+            if trained:
+                seen = self.value_under(trained[index % len(trained)], cohort)
+                optimism.append((len(trained) - 1) * (seen - found[-1][0]))
+        value, slopes = jax.tree.map(lambda *each: np.mean(each, axis=0), *found)
+        if not np.isfinite(value):
+            raise InputError(_UNDEFINED)
+        estimate = float(value - np.mean(optimism or 0))
+        return Linearised(estimate, influence(self.source, *slopes), clustered=True)

@@ -1,0 +1,76 @@
+"""The fitted model behind the beliefs, and its share in an estimate's error."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from lsm.compiling import compiled
+from lsm.core.influence.sandwich import Sensitivity, patient_influence, through_filter
+from lsm.core.model.latent import LatentModel
+from lsm.core.panel.records import Panel
+from lsm.data.visits import Visits
+from lsm.precision import to_host
+from lsm.procedures.inference.intervals import Linearised
+from lsm.procedures.latent.maximise import reweighted
+from lsm.procedures.latent.record import FittedModel
+from lsm.schema.labels import patient_key
+
+
+@dataclass(frozen=True, eq=False)
+class BeliefSource:
+    """The model may have been fitted on other patients than those of `visits`."""
+
+    fit: FittedModel
+    visits: Visits
+    _refits: dict[bytes, list[LatentModel]] = field(default_factory=dict)
+
+    @cached_property
+    def panel(self) -> Panel:
+        return jax.device_put(self.fit.panel_of(self.visits))
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Each fitted patient's place among the analysed patients, or after them."""
+        places = {patient_key(label): row for row, label in enumerate(self.visits.patients)}
+        fitted = map(patient_key, self.fit.visits.patients)
+        return np.array([places.setdefault(key, len(places)) for key in fitted])
+
+    @cached_property
+    def parameter_influence(self) -> np.ndarray:
+        return np.asarray(self.fit.information.influence)
+
+    def gradient(self, by_belief: Any) -> np.ndarray:
+        return np.asarray(compiled(through_filter)(self.fit.model, self.panel, by_belief))
+
+    def without_folds(self, fold: np.ndarray) -> list[LatentModel]:
+        """For each fold, the model fitted without its patients."""
+        if (key := fold.tobytes()) not in self._refits:
+            fit, count = self.fit, fold.max() + 1
+            # Patients who were fitted but are not analysed are dealt out in turn.
+            own = np.append(fold, np.arange(len(self.rows)) % count)[self.rows][fit.panel.patient]
+            self._refits[key] = [
+                reweighted(fit.model, fit.information, fit.panel, 1.0 * (own != index))[0]
+                for index in range(count)
+            ]
+        return self._refits[key]
+
+
+def influence(
+    source: BeliefSource | None, by_count: Any, by_belief: Any, by_model: Any = 0.0
+) -> np.ndarray:
+    """Of each analysed patient, then of any who were only fitted."""
+    if source is None:
+        return np.asarray(patient_influence(by_count))
+    fitted = source.parameter_influence @ (source.gradient(by_belief) + by_model)
+    through_model = np.bincount(source.rows, fitted, len(by_count))
+    direct = np.pad(by_count, (0, len(through_model) - len(by_count)))
+    return np.asarray(patient_influence(direct, through_model))
+
+
+def linearised(found: Sensitivity, source: BeliefSource | None) -> Linearised:
+    value, by_count, by_belief, leverage = to_host(found)
+    by_patient = influence(source, by_count, by_belief)
+    return Linearised(float(value), by_patient, clustered=True, leverage=float(leverage))

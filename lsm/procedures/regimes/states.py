@@ -1,0 +1,111 @@
+"""Any visits as states."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from lsm.core.arrays import AnyArray, take
+from lsm.core.chain.filtering import filter_beliefs
+from lsm.core.panel.sizes import pad, padded_size
+from lsm.core.regime.state import Standardiser, State
+from lsm.core.simulate.online import Tracker
+from lsm.data import formulas
+from lsm.data import visits as table
+from lsm.data.expressions import parse
+from lsm.data.visits import Visits
+from lsm.errors import InputError, listing
+from lsm.precision import to_host
+from lsm.procedures.latent.record import FittedModel
+from lsm.schema.variables import Schema
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    """Turns visits into states, on the scale of the visits that it learned from.
+
+    A blank takes the patient's latest earlier value, or failing that the mean (the commonest
+    label, for `columns`).
+    """
+
+    mean: np.ndarray
+    scale: np.ndarray
+    typical: dict[str, float]
+
+    @classmethod
+    def learn(cls, visits: Visits) -> Self:
+        values, typical = _values(visits), {}
+        for variable, column in zip(visits.schema.variables, values.T, strict=True):
+            if not len(seen := column[~np.isnan(column)]):
+                raise InputError(f"{variable.name!r} is blank throughout. Leave it out.")
+            middle = np.bincount(seen.astype(int)).argmax() if variable.levels else seen.mean()
+            typical[variable.name] = float(middle)
+        learned = Standardiser.learn(visits.schema.variables, values)
+        return cls(np.asarray(learned.mean), np.asarray(learned.scale), typical)
+
+    def standardiser(self, schema: Schema) -> Standardiser:
+        return Standardiser(schema.variables, self.mean, self.scale)
+
+    def states(
+        self,
+        visits: Visits,
+        fits: Sequence[FittedModel | None],
+        conditions: Mapping[Any, str],
+        warnings: list[str],
+    ) -> State:
+        """With the mean belief of the fits, padded like the panel. No fit means one state."""
+        beliefs = [filter_beliefs(fit.model, fit.panel_of(visits)) for fit in fits if fit]
+        belief = np.mean(beliefs, axis=0)[: len(visits)] if beliefs else np.ones((len(visits), 1))
+        values, previous = _values(visits), table.previous_treatments(visits)
+        feasible = _feasible(conditions, visits, belief, warnings)
+        found = self.standardiser(visits.schema).state(
+            table.carry_forward(visits, values), belief, previous, feasible
+        )
+        filled = {name: np.nan_to_num(found[name], nan=x) for name, x in self.typical.items()}
+        # Padding repeats a real visit, so that users' functions see only plausible states.
+        return take(found.replace(columns=filled), pad(np.arange(len(visits)), padded_size(visits)))
+
+
+def tracker_of(fit: FittedModel, longest_gap: int | None = None) -> Tracker:
+    """The fit's filter, for simulated visits."""
+    layout = fit.visits.schema.variables, fit.structure.blocks, fit.structure.rate_covariates
+    return to_host(Tracker.create(fit.model, *layout, longest_gap))
+
+
+def _values(visits: Visits) -> np.ndarray:
+    return np.column_stack([table.values(visits, each) for each in visits.schema.variables])
+
+
+def require_known_at_decision(source: str, visits: Visits) -> None:
+    looks_ahead = any(leaf.at_next_visit for leaf in parse(source).leaves())
+    if looks_ahead or visits.schema.treatment in formulas.columns_read(source, visits):
+        raise InputError(
+            f"{source!r} must be known before a treatment is chosen, so it cannot use the "
+            "treatment or the next visit."
+        )
+
+
+def _feasible(
+    conditions: Mapping[Any, str], visits: Visits, belief: np.ndarray, warnings: list[str]
+) -> np.ndarray:
+    """Visits x treatments. A treatment with no condition is always feasible."""
+    feasible = np.ones((len(visits), len(visits.schema.treatments)), bool)
+    for label, source in conditions.items():
+        require_known_at_decision(source, visits)
+        holds = formulas.evaluate(source, visits, belief)
+        feasible[:, visits.schema.treatment_index(label)] &= np.abs(holds) > 0
+        if blank := int(np.isnan(holds).sum()):
+            warnings.append(
+                f"{source!r} is blank at {blank:,} visits, where treatment {label!r} counts as "
+                "not feasible. Fill in those cells if it was."
+            )
+    if (stuck := ~feasible.any(axis=1)).any():
+        raise InputError(
+            f"No treatment is feasible at rows {rows_of(visits, stuck)}. Loosen a condition."
+        )
+    return feasible
+
+
+def rows_of(visits: Visits, marked: AnyArray) -> str:
+    return listing(sorted(visits.table.index[marked[: len(visits)]].tolist()), 5)

@@ -1,0 +1,1 @@
+"""What columns and labels mean. Plain Python, which every layer may use."""

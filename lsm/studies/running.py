@@ -1,0 +1,89 @@
+"""Run the simulator in batches, check what it gives, and make a table of it."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import PRNGKeyArray
+
+from lsm import limits
+from lsm.compiling import compiled
+from lsm.core.simulate.scenario import AbstractScenario, Protocol
+from lsm.core.simulate.simulator import FAULTS, AbstractClinician, Cohort, follow
+from lsm.errors import InputError, check_whole
+from lsm.precision import in_float64, to_host
+
+_BATCH = 1000
+
+
+def refuse_faults(faults: Any) -> None:
+    for bit, fault in enumerate(FAULTS):
+        if (np.asarray(faults) >> bit & 1).any():
+            raise InputError(f"The simulation produced {fault}. Check the scenario.")
+
+
+class Stream(IntEnum):
+    """Each use of a seed has random numbers of its own."""
+
+    COHORT = 1
+    ROLLOUT = 2
+    TRUTH = 3
+    PILOT = 4
+
+
+def patient_keys(seed: int, patients: int, stream: Stream | None = None, index: int = 0) -> Any:
+    """A patient's cohort depends on these and the patient's number alone."""
+    key = jax.random.key(seed)
+    if stream is not None:
+        key = jax.random.fold_in(jax.random.fold_in(key, 2**32 - int(stream)), index)
+    return jax.random.split(key, patients)
+
+
+def in_batches(function: Callable[[PRNGKeyArray], Any], keys: PRNGKeyArray) -> Any:
+    """Batches of one size bound the memory and share compiled code. Patients come first."""
+    data = to_host(jax.random.key_data(keys))
+    batch = min(len(keys), _BATCH)
+    rows = np.arange(-(-len(keys) // batch) * batch).reshape(-1, batch) % len(keys)
+    parts = [to_host(function(jax.random.wrap_key_data(data[each]))) for each in rows]
+    return jax.tree.map(lambda *each: np.concatenate(each)[: len(keys)], *parts)
+
+
+@in_float64
+def run(
+    scenario: AbstractScenario, clinician: AbstractClinician, keys: PRNGKeyArray, once: bool = False
+) -> Cohort:
+    """Every visit that the protocol could record. `once` says that no like call will follow."""
+    visits = scenario.protocol.most_visits
+    batch = compiled(follow, unoptimised=once and len(keys) <= _BATCH)
+    cohort = in_batches(lambda each: batch(scenario, clinician, each, visits), keys)
+    refuse_faults(cohort.faults)
+    return cohort
+
+
+def to_table(protocol: Protocol, cohort: Cohort) -> pd.DataFrame:
+    schema = protocol.schema
+    seen = np.asarray(cohort.present)
+
+    def labels(known: tuple[Any, ...], codes: Any) -> np.ndarray:
+        if not np.isin(codes, np.arange(len(known))).all():
+            raise InputError(f"The scenario gave a value that is no position among {known}.")
+        return pd.Series(known).to_numpy()[codes.astype(int)]
+
+    time = cohort.moments.gap.cumsum(axis=1)[seen]
+    table = {
+        schema.patient: np.nonzero(seen)[0] + 1,
+        schema.time: time if protocol.longest_gap is None else time.astype(int),
+        schema.treatment: labels(schema.treatments, cohort.treatment[seen]),
+    }
+    for variable, values in zip(schema.variables, cohort.moments.values[seen].T, strict=True):
+        table[variable.name] = labels(variable.levels, values) if variable.levels else values
+    return pd.DataFrame(table)
+
+
+def check_patients(patients: int, protocol: Protocol, cohorts: int = 1) -> None:
+    check_whole("patients", patients, 1, limits.ROWS)
+    visits = patients * cohorts * protocol.most_visits
+    limits.check(visits, 25 * limits.ROWS, "possible visits", "Simulate fewer patients.")
