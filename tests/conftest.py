@@ -19,7 +19,9 @@ def compilation_cache(tmp_path_factory, worker_id):
     """Compiling is most of the time, so the workers of one run share their results."""
     base = tmp_path_factory.getbasetemp()
     folder = (base if worker_id == "master" else base.parent) / "compiled"
-    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update(
+        "jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR", str(folder))
+    )
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lsm
-from lsm.data.formulas import bind
+from lsm.data import formulas
 
 NAN = np.nan
 BELIEF = np.array([[0.2, 0.8], [0.6, 0.4], [1.0, 0.0]])
@@ -27,7 +27,7 @@ VISITS = lsm.read_visits(
 
 
 def evaluate(source):
-    return bind(source, VISITS, 2)(BELIEF, np.roll(BELIEF, -1, axis=0), np)
+    return formulas.evaluate(source, VISITS, BELIEF)
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,10 @@ import pytest
 
 import lsm
 from lsm import stepbd
-from lsm.core.simulate.simulator import Given, patient_keys
+from lsm.core.simulate.simulator import Given
 from lsm.studies.bipolar import scenario
 from lsm.studies.rollout import returns
+from lsm.studies.running import patient_keys
 
 ROLES = {"measures": stepbd.MEASURES, "covariates": stepbd.COVARIATES}
 

@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 import lsm
-from lsm.core.simulate.simulator import Given, patient_keys, run
-from lsm.studies.cohorts import as_scenario, to_table
+from lsm.core.simulate.simulator import Given
+from lsm.studies.cohorts import as_scenario
 from lsm.studies.design import Setting
+from lsm.studies.running import patient_keys, run, to_table
 from tests import cohorts
 
 
@@ -64,7 +65,7 @@ def test_the_simulated_belief_and_utility_are_those_of_the_table(fit):
     table = to_table(scenario.protocol, course)
     dates = pd.Timestamp(0) + pd.to_timedelta(table.time, unit="D")
     beliefs = fit.beliefs(table.assign(id=table.patient, date=dates)).iloc[:, 2:]
-    np.testing.assert_allclose(course.moments.belief[course.followed], beliefs, atol=1e-9)
+    np.testing.assert_allclose(course.moments.belief[course.present], beliefs, atol=1e-9)
     # The exact filter is calibrated only if the states and measures come from the same model.
     surprise = (course.moments.state - course.moments.belief[..., 1]).ravel()
     assert abs(surprise.mean()) < 3 * surprise.std() / len(surprise) ** 0.5
@@ -72,7 +73,7 @@ def test_the_simulated_belief_and_utility_are_those_of_the_table(fit):
     expected = (later.mood == "good") - table.x * (table.treatment != "drug")
     expected += later.belief_2 * later.days
     same = (later.patient == table.patient).to_numpy()
-    np.testing.assert_allclose(course.utility[course.followed][same], expected[same], atol=1e-8)
+    np.testing.assert_allclose(course.utility[course.present][same], expected[same], atol=1e-8)
 
 
 def test_a_study_fits_the_same_model_again(fit):

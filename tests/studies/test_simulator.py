@@ -6,10 +6,10 @@ import pytest
 
 import lsm
 from lsm.core import Protocol
-from lsm.core.simulate.simulator import Given, patient_keys, run
-from lsm.studies.cohorts import to_table
+from lsm.core.simulate.simulator import Given
 from lsm.studies.published import MATCHED, PROTOCOL, published
 from lsm.studies.rollout import LearnedRegime, returns
+from lsm.studies.running import patient_keys, run, to_table
 from tests.studies.flares import MEANS, MOVES, Flares
 
 CRITERIA = [lsm.Discounted(0.9), lsm.Average()]
@@ -108,7 +108,7 @@ def test_the_learned_regime_agrees_with_the_matched_one(seed, unwarned):
     visits = lsm.read_visits(lsm.simulate("markov", patients=200, seed=seed))
     fit, markov = lsm.fit(visits, states=5), published("markov")
     new = run(markov, Given("care"), patient_keys(10_000 + seed, 200))
-    matched = (new.moments.belief[new.followed] @ MATCHED).argmax(axis=1) + 1
+    matched = (new.moments.belief[new.present] @ MATCHED).argmax(axis=1) + 1
     for criterion in CRITERIA:
         analysis = lsm.analyze(
             visits, fit, utility="2 - abs(next.x1) - abs(next.x3)", criterion=criterion
@@ -119,7 +119,7 @@ def test_the_learned_regime_agrees_with_the_matched_one(seed, unwarned):
         assert agreement >= 0.97
     # A rollout makes, visit by visit, the choices that `recommend` makes on the finished table.
     with jax.enable_x64(True):
-        regime = LearnedRegime.of(markov, [fit], visits, analysis._encoder, analysis.regime, False)
+        regime = LearnedRegime.of(markov.protocol, analysis._problem, analysis.regime, [fit])
     table = to_table(PROTOCOL, run(markov, regime, patient_keys(seed, 200)))
     assert analysis.recommend(table).recommended.equals(table.treatment)
 

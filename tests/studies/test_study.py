@@ -126,6 +126,16 @@ def test_every_format_version_still_opens_whole(version):
         np.testing.assert_allclose(table[expected.columns].astype(float), expected, atol=1e-12)
 
 
+def test_a_released_study_still_resumes(tmp_path):
+    folder = Path(shutil.copytree(SAVED / "study-1", tmp_path / "copy"))
+    saved = lsm.load(folder)
+    same = "patients", "seed", "rollout_patients", "truth_patients", "replicates"
+    options = {name: saved.settings[name] for name in same} | {
+        "methods": list(saved.settings["methods"])
+    }
+    assert lsm.study(Flares(), out=folder, **options).rows.equals(saved.rows)
+
+
 def test_an_unfinished_or_damaged_folder_says_so(tmp_path):
     folder = Path(shutil.copytree(SAVED / "study-1", tmp_path / "copy"))
     first, second = sorted((folder / "replicates").iterdir())

@@ -5,8 +5,8 @@ import pytest
 
 import lsm
 from lsm import core
+from lsm.core.chain.matrices import by_visit, make_chain
 from lsm.core.chain.viterbi import most_probable_path
-from lsm.core.model.latent import by_visit, make_chain
 from lsm.data.visits import first_visits
 from tests import references
 

@@ -4,13 +4,16 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.linalg import expm
 from scipy.special import expit
 
 import lsm
 from lsm import core
-from lsm.procedures.analysis.cautions import model_doubts
+from lsm.data.formulas import for_simulation
+from lsm.data.reading import conform
+from lsm.procedures.analysis.estimators import ModelBased
 from tests import cohorts
 
 # A test is positive in 20% of the well and 75% of the ill. The drug cures, at a cost.
@@ -117,13 +120,32 @@ def test_the_standard_error_is_the_exact_values_delta_method(planned, fit, float
 
 def test_a_value_that_the_data_contradict_or_cannot_check_is_doubted(planned, float64):
     problem, folds, value = planned._problem, planned._folds, planned._learned
-    assert not model_doubts(problem, folds, value)
-    (doubt,) = model_doubts(problem, folds, replace(value, value=1.5 * value.value))
+    assert not ModelBased(problem).contradictions(folds, value)
+    (doubt,) = ModelBased(problem).contradictions(folds, replace(value, value=1.5 * value.value))
     assert "may be wrong" in doubt
     # These propensities leave the weights far from averaging one.
     known = replace(problem.decisions, propensity=np.full(len(problem.decisions.weight), 0.1))
-    (doubt,) = model_doubts(replace(problem, decisions=known), folds, value)
+    (doubt,) = ModelBased(replace(problem, decisions=known)).contradictions(folds, value)
     assert "Too few visits agree" in doubt
+    # Nor can a value that is not finite check anything.
+    source = replace(problem.source)
+    vars(source)["parameter_influence"] = np.nan * source.parameter_influence
+    (doubt,) = ModelBased(replace(problem, source=source)).contradictions(folds, value)
+    assert "check the model's value" in doubt
+
+
+@pytest.mark.parametrize("source", ["treatment == 'rest'", "site == 'b'", "1 * dose"])
+def test_a_simulated_utility_knows_labels_that_the_visits_lack(source):
+    frame = pd.DataFrame({"patient": 1, "time": [0, 1], "treatment": ["drug", "rest"]})
+    frame = frame.assign(site=["a", "b"], dose=[5, 20])
+    schema = lsm.read_visits(frame, measures=["site:categorical", "dose:categorical"]).schema
+    for kept in (0, 1):
+        utility = for_simulation(source, conform(frame.iloc[[kept]], schema), 1)
+        both = np.arange(2)
+        states = core.State(
+            *[np.ones((2, 1))] * 3, np.ones((2, 1), bool), {"site": both, "dose": both}
+        )
+        assert utility(states, both, states).tolist() == ([5, 20] if "dose" in source else [0, 1])
 
 
 def test_what_the_model_cannot_simulate_is_refused(visits, fitted):

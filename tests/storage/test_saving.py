@@ -34,7 +34,7 @@ def test_a_round_trip_keeps_everything(analysis, tmp_path):
     assert "z" not in loaded.visits.table and "z" not in loaded.fit.visits.table
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", range(1, migrations.VERSION + 1))
 def test_every_format_version_still_opens_whole(version, unwarned):
     expected = json.loads((SAVED / f"version-{version}.json").read_text())
     for name, known in expected.items():
@@ -46,7 +46,10 @@ def test_every_format_version_still_opens_whole(version, unwarned):
             np.testing.assert_allclose(table.mean(), known["mean_recommendation"], rtol=1e-9)
             fit = loaded.fit
         if "drug" in known:
-            assert loaded.evaluate("drug").value.estimate == pytest.approx(known["drug"], rel=1e-6)
+            value = loaded.evaluate("drug").value
+            # Before format 3, a sticky value model made no room for a regime's first choice.
+            slack = value.se if version < 3 and loaded.decisions.sticky else 1e-6
+            assert value.estimate == pytest.approx(known["drug"], abs=slack)
         if fit is not None:
             assert fit.score(loaded.visits) == pytest.approx(known["log_likelihood"])
             assert fit.rates().se.tolist() == pytest.approx(known["rate_errors"], nan_ok=True)
@@ -165,6 +168,11 @@ def test_rules_that_version_1_sorted_are_put_back_in_order():
     fields = {"regime": {"dict": rules["dict"][::-1]}, "regime_name": "mine", "settings": settings}
     migrations.migrate({"type": "Analysis", "fields": fields}, 1)
     assert fields["regime"] == rules
+
+
+def test_a_sticky_value_from_before_the_correction_is_doubted():
+    sticky, other = (lsm.load(SAVED / f"version-2-{name}.lsm") for name in ("sticky", "robust"))
+    assert "Repeat the analysis" in sticky.warnings[0] and "Repeat" not in repr(other)
 
 
 def test_what_version_2_added_is_kept():

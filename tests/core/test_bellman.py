@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -81,6 +83,29 @@ def test_shares_are_the_sensitivity_to_each_utility():
     solution = core.solve_bellman(data, ratio)
     assert solution.shares.sum() == pytest.approx(10)
     assert solution.shares @ data.utility == pytest.approx(solution.value)
+
+
+@MODELS
+@DISCOUNTS
+def test_the_solution_is_the_root_of_the_estimating_function(model, discount):
+    data, ratio = transitions(discount, model), POLICY[NOW, GIVEN]
+    root = eqx.filter_jit(core.solve_bellman)(data, ratio).coefficients
+    both = jax.vmap(core.estimating_function, (None, None, 0))(
+        data, ratio, np.stack([root, root + 0.1])
+    )
+    at_root, beside = np.abs(both.sum(axis=1)).max(axis=1)
+    assert at_root < 1e-5 and beside > 1
+
+
+@MODELS
+def test_nothing_follows_a_terminal_transition(model):
+    """Here the move from state 2 to state 0 ends the patient's history."""
+    data = replace(transitions(0.9, model), terminal=(NOW == 2) & (LATER == 0))
+    chain = np.einsum("sa,ast->st", POLICY, SmallMDP.moves)
+    chain[2, 0] = 0
+    rewards = [SmallMDP.value(POLICY, 0, start) for start in np.eye(3)]
+    exact = START @ np.linalg.solve(np.eye(3) - 0.9 * chain, rewards) / START.sum()
+    assert value(data, POLICY) == pytest.approx(exact, abs=1e-6)
 
 
 class Bounded(core.AbstractValueModel):

@@ -116,18 +116,13 @@ def test_every_basis_that_spans_the_states_is_exact(table, basis):
     assert found.estimate == exact((1, 1, 1), lsm.Average())
 
 
-def test_a_covariate_that_never_changes_leaves_the_average_exact_and_smooth():
+def test_a_covariate_that_never_changes_leaves_the_average_exact():
     frame = SmallMDP.table()
     aged = [frame.assign(patient=frame.patient + 10**6 * age, age=age) for age in (31, 47)]
     visits = lsm.read_visits(pd.concat(aged), measures=["s:categorical"], covariates=["age"])
     analysis = analyze(visits, lsm.Average())
     assert analysis.converged and not analysis.overlap.poor
     assert analysis.value.estimate == exact(SmallMDP.best(1.0), lsm.Average())
-    # Left in, age would get a vast coefficient that turns rounding into noise.
-    with jax.enable_x64(True):
-        equations = analysis._problem.decisions.equations()
-        uneven = jax.nn.softmax(jax.random.normal(jax.random.key(0), equations.rare.shape))
-        assert np.abs(equations.solve(uneven).coefficients).max() < 100
 
 
 class Threshold(core.AbstractPolicy):

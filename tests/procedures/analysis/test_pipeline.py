@@ -4,9 +4,10 @@ import pandas as pd
 import pytest
 
 import lsm
+from lsm.api.analyzing import make_settings
 from lsm.procedures.analysis.cautions import range_warnings
+from lsm.procedures.analysis.estimators import Weighted
 from lsm.procedures.analysis.learning import learn, prepare
-from lsm.procedures.analysis.pipeline import make_settings
 from lsm.procedures.inference.crossfit import held_out
 from tests import cohorts
 
@@ -94,7 +95,7 @@ def test_a_held_out_choice_ignores_the_patients_own_outcomes(visits, float64):
     same = np.equal(*choices).all(axis=1)[: len(visits)]
     assert same[own].all() and not same.all()
     # Nothing can be learned from noise, and only the search's own estimate pretends otherwise.
-    in_sample = first.problem.value(first.problem.probabilities(first.learner.regime))
+    in_sample = Weighted(first.problem).fixed(first.learner.regime).value
     crossed = first.values(first.problem)[0].value
     assert in_sample.value > crossed.value and crossed.instability > 0
 
@@ -108,6 +109,31 @@ def test_sticky_treatments_reach_the_value_model_and_warn_of_poor_overlap(
     alternating = found.evaluate(lambda state: state.previous[0] > 0)
     assert alternating.overlap.poor and "Poor overlap" in alternating.warnings[0]
     assert "sticky=True" in analysis.evaluate(lambda state: state.previous[0] > 0).warnings[0]
+
+
+def test_a_policy_is_valued_as_the_kind_that_it_was_learned_as(analysis, visits, fitted, tmp_path):
+    drawn = lsm.analyze(visits, fitted, policy="stochastic", floor=0.2, **OPTIONS)
+    drawn.save(tmp_path / "drawn.lsm")
+
+    def chances(state):
+        return jax.nn.softmax(drawn.regime.scores(state))
+
+    expected = analysis.evaluate(chances).value.estimate
+    assert expected < analysis.value.estimate - 0.3
+    for regime in (drawn.regime, lsm.load(tmp_path / "drawn.lsm").regime):
+        assert analysis.evaluate(regime).value.estimate == pytest.approx(expected)
+    best = drawn.evaluate(lambda state: analysis.regime.scores(state).argmax())
+    assert drawn.evaluate(analysis.regime).value.estimate == pytest.approx(best.value.estimate)
+
+
+def test_the_most_serious_warning_comes_first(visits, fitted, unwarned):
+    table = cohorts.two_states(stay=0.95)
+    blanks = lsm.read_visits(
+        table.assign(treatment=table.treatment.mask(table.index == 3)), measures=["x"]
+    )
+    flipping = {"flip": lambda state: state.previous[0] > 0}
+    first, *_, last = lsm.analyze(blanks, fitted, regimes=flipping, **OPTIONS).warnings
+    assert "Poor overlap" in first and "--method planning" in first and "is blank" in last
 
 
 def test_a_listed_regime_without_support_is_named(visits, fitted, unwarned):

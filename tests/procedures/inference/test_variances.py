@@ -1,15 +1,15 @@
 """Both variances against their textbook forms, with Jacobians from finite differences."""
 
-from dataclasses import replace
-
+import equinox as eqx
 import numpy as np
 import pytest
 from scipy.special import expit
 
 import lsm
 from lsm import core
-from lsm.core.regime.weights import gap_weights
 from lsm.data.visits import first_visits, last_visits, treatment_codes
+from lsm.procedures.analysis.decisions import visit_weights
+from lsm.procedures.analysis.estimators import Printed
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -31,7 +31,7 @@ class ByHand:
         self.fit, self.discount, self.panel = fit, discount, core.make_panel(visits)
         self.x, self.given = visits.table.x.to_numpy(), treatment_codes(visits)
         self.first, self.size = first_visits(visits), len(visits)
-        self.weight = gap_weights(visits) * ~last_visits(visits)
+        self.weight = visit_weights(visits, "gap") * ~last_visits(visits)
         self.agrees = (self.given == 0) == (self.x > 0)
         self.previous = (np.roll(self.given, 1)[:, None] == [0, 1]) & ~self.first[:, None]
 
@@ -86,7 +86,7 @@ def test_the_default_is_the_stacked_sandwich(case):
     # The propensity model's weak prior accounts for the tolerances.
     assert analysis.value.estimate == pytest.approx(rest[8], abs=1e-4)
     np.testing.assert_allclose(
-        analysis._learned.parts, influence, atol=1e-3 * np.abs(influence).max()
+        analysis._learned.influence, influence, atol=1e-3 * np.abs(influence).max()
     )
     assert analysis.value.se == pytest.approx(np.linalg.norm(influence), rel=1e-3)
     without_latent = np.linalg.solve(slope, equations[:, len(theta) :].T)[-1]
@@ -108,10 +108,29 @@ def test_the_option_is_the_printed_formula(case):
     middle = c2 + c3 @ np.linalg.inv(by_hand.fit.information.observed) @ c3.T
     target = np.eye(3)[0] if by_hand.discount == 1 else basis[by_hand.first].mean(axis=0)
     expected = np.sqrt(target @ np.linalg.solve(c1, np.linalg.solve(c1, middle).T) @ target)
-    problem = replace(analysis._problem, settings=replace(analysis.settings, variance="printed"))
-    found = problem.value(problem.probabilities(RULE)).interval(0.95)
+    found = Printed(analysis._problem).fixed(RULE).value.interval(0.95)
     assert found.se == pytest.approx(expected, rel=2e-3)
     assert found.upper - found.estimate == pytest.approx(1.959964 * found.se)
+
+    # The named matrices have another basis for the same span, so they give the same variance.
+    decisions, panel, chances = (
+        analysis.decisions,
+        by_hand.panel,
+        analysis._problem.probabilities(RULE),
+    )
+    named = (core.d1, core.d2, core.d3) if by_hand.discount == 1 else (core.c1, core.c2, core.c3)
+
+    @eqx.filter_jit
+    def matrices(decisions):
+        given = decisions, lambda belief: chances
+        return named[0](*given), named[1](*given), named[2](by_hand.fit.model, panel, *given)
+
+    c1, c2, c3 = (100 * each for each in matrices(decisions.under(lsm.Discounted(0.8))))
+    features = np.asarray(decisions.equations().transitions.current)[: by_hand.size]
+    target = np.append(1, features[by_hand.first].mean(axis=0) * (by_hand.discount < 1))
+    middle = c2 + c3 @ np.linalg.inv(by_hand.fit.information.observed) @ c3.T
+    direction = target @ np.linalg.pinv(c1)
+    assert np.sqrt(direction @ middle @ direction) == pytest.approx(expected, rel=2e-3)
 
 
 def test_w_is_the_jacobian_of_g(analysis):

@@ -38,7 +38,7 @@ def test_the_skew_correction_balances_the_two_tails():
 
 
 def test_no_events_seen_still_leaves_room_for_some():
-    found = Linearised(0.0, np.zeros(100), clustered=True, grain=1 / 100).interval(0.95)
+    found = Linearised(0.0, np.zeros(100), clustered=True, leverage=1 / 100).interval(0.95)
     assert found.upper == pytest.approx(1.96**2 / 200, rel=1e-3)
 
 
