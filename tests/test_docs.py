@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+import lsm
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -25,6 +27,18 @@ def test_the_python_examples_run(tmp_path, monkeypatch, unwarned):
     assert names["again"].value == names["analysis"].value
     assert names["chosen"].regime_name == "rule"
     assert names["simple"].gain.lower > 0
+
+
+@pytest.mark.slow
+def test_the_core_example_runs():
+    names = run_examples("docs/core.md")
+    assert names["converged"] and 1.5 < names["value"] < 3 and 0 < names["error"] < 0.5
+
+
+def test_the_core_page_names_every_function():
+    page = (ROOT / "docs/core.md").read_text()
+    functions = [name for name in lsm.core.__all__ if name.islower()]
+    assert [name for name in functions if f"`{name}`" not in page] == []
 
 
 def test_links_lead_to_files():

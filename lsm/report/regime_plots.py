@@ -1,7 +1,5 @@
 """Plots of a regime and its value."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
@@ -88,7 +86,7 @@ def overlap(analysis: AnalysisRecord) -> Figure:
     figures.as_percent(left.xaxis)
     # The weights behind the value: each patient's, under the regime that never saw them.
     folds = analysis._members[0]._crossed
-    judged: Any = held_out(
+    judged = held_out(
         problem.decisions, folds.fold, list(map(problem.probabilities, folds.regimes))
     )
     weights = np.asarray(problem.equations.ratio(judged))[np.asarray(problem.decisions.weight) > 0]

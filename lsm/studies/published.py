@@ -1,6 +1,6 @@
 """The paper's simulation scenarios. Time is in whole days."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from lsm.core.arrays import AnyArray
 from lsm.core.chain.filtering import condition
 from lsm.core.chain.kernel import transition_matrices
 from lsm.core.model.gaussian import Gaussian
@@ -42,7 +43,7 @@ class Traits(NamedTuple):
 
 class Published(AbstractScenario):
     emission: Gaussian
-    effects: Array  # On the logit of each rate (treatments x states x states).
+    effects: AnyArray  # On the logit of each rate (treatments x states x states).
     markov: bool = eqx.field(static=True)  # Otherwise each visit draws its state afresh.
     sticky: bool = eqx.field(static=True)
     protocol = PROTOCOL
@@ -122,10 +123,12 @@ def published(name: str) -> Published:
         covariance + 3 * identity * (name in ("noisy", "sticky")),
         lag=np.multiply.outer([0.1, 0.1, -0.1, -0.1, 0], identity),
     )
-    effects: Any = np.zeros((3, STATES, STATES))
+    effects = np.zeros((3, STATES, STATES))
     effects[0, [0, 3, 1, 2], [4, 4, 2, 1]] = 5
     effects[1, [1, 2, 0, 3], [4, 4, 3, 0]] = 5
     effects[:2, 4, :4] = 2
     if name == "null":
         effects[:] = effects.mean(axis=0)
-    return Published(emission, effects, name != "dirichlet", name == "sticky")  # type: ignore[call-arg]
+    return Published(
+        emission=emission, effects=effects, markov=name != "dirichlet", sticky=name == "sticky"
+    )

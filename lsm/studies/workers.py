@@ -56,9 +56,9 @@ def _start_worker(threads: int) -> None:
     os.environ.setdefault("PJRT_NPROC", str(threads))
 
     def leave_with_parent() -> None:
-        parent: Any = multiprocessing.parent_process()
-        parent.join()
-        os._exit(1)
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
 
     threading.Thread(target=leave_with_parent, daemon=True).start()
 

@@ -30,8 +30,8 @@ def beliefs_by(visits: Visits, beliefs: np.ndarray, by: str) -> pd.DataFrame:
     codes, patient, rows = cells.label_codes(column, levels), patient_codes(visits), []
     for code in range(len(levels)):
         own = pd.DataFrame(beliefs[codes == code])
-        parts = (own - own.mean()).groupby(patient[codes == code]).sum()
-        errors = parts.std() * np.sqrt(len(parts)) / len(own)  # Clustered by patient.
+        influence = (own - own.mean()).groupby(patient[codes == code]).sum()
+        errors = influence.std() * np.sqrt(len(influence)) / len(own)  # Clustered by patient.
         rows.append([len(own), *own.mean(), *errors])
     numbers = range(1, beliefs.shape[1] + 1)
     names = ["visits", *(f"{kind}_{state}" for kind in ("belief", "se") for state in numbers)]

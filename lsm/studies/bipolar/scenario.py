@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from scipy.linalg import expm
 from scipy.stats import betabinom, binom
 
+from lsm.core.arrays import AnyArray
 from lsm.core.chain.filtering import condition
 from lsm.core.regime.state import State
 from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
@@ -78,8 +79,8 @@ MOOD_UTILITY = 2 - _MEANS[:, :2].sum(axis=1)
 
 
 class Bipolar(AbstractScenario):
-    matrices: Array  # treatments x gaps x moods x moods
-    advantages: Array  # moods x treatments, for a clinician who sees the mood.
+    matrices: AnyArray  # treatments x gaps x moods x moods
+    advantages: AnyArray  # moods x treatments, for a clinician who sees the mood.
     protocol = PROTOCOL
 
     @classmethod
@@ -89,12 +90,12 @@ class Bipolar(AbstractScenario):
             total = sum(np.array([0, *each])[_LEVELS[:, k]] for k, each in enumerate(by_class))
             rates[:, *np.ix_(*moves)] *= np.exp(total)[:, None, None]
         generators = rates - np.eye(len(MOODS)) * rates.sum(axis=2, keepdims=True)
-        matrices: Any = expm(generators[:, None] * _GAPS[None, :, None, None])
+        matrices = expm(generators[:, None] * _GAPS[None, :, None, None])
         moves, values = np.einsum("g,agst->sat", _GAP_CHANCES, matrices), np.zeros(len(MOODS))
         for _ in range(200):  # Relative value iteration.
             advantages = moves @ (MOOD_UTILITY + values)
             values = advantages.max(axis=1) - advantages.max()
-        return cls(matrices, advantages)  # type: ignore[call-arg]
+        return cls(matrices=matrices, advantages=advantages)
 
     def enrol(self, key: PRNGKeyArray) -> tuple[None, Moment]:
         keys = jax.random.split(key, 3)

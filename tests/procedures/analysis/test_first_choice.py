@@ -57,7 +57,8 @@ def analyse(switching, criterion, seed=0, patients=1500, **options):
 def test_a_regimes_first_choice_counts_in_full(switching, criterion):
     analysis = analyse(switching, criterion, regimes=REGIMES)
     assert analysis.regime_name == "1" and not analysis.warnings
-    values = analysis.compare(REGIMES).values()
+    with pytest.warns(lsm.ResultWarning, match="was learned from these visits"):
+        values = analysis.compare(REGIMES).values()
     truths = {name: true_value(choice, criterion) for name, choice in FIRST_CHOICES.items()}
     for name, truth in truths.items():
         assert values.estimate[name] == pytest.approx(truth, abs=3 * values.se[name])

@@ -1,0 +1,126 @@
+"""Optimistix in place of our L-BFGS and our root finder, on the work that they really do.
+
+python -m benchmarks.solvers
+"""
+
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+from unittest import mock
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optimistix
+
+import lsm
+from benchmarks.markdown import markdown
+from lsm import core
+from lsm.api.analyzing import make_settings
+from lsm.core.bellman import improve
+from lsm.core.optimise import Minimum, minimise
+from lsm.core.panel.sizes import reserve
+from lsm.data.reading import conform
+from lsm.procedures.analysis.learning import prepare
+
+COHORTS, STARTS = 4, 10
+
+
+def with_optimistix(
+    loss: Callable[[Any], Any], start: Any, evaluations: int, tol: float
+) -> Minimum:
+    solver: Any = optimistix.LBFGS(rtol=0, atol=tol**0.5, history_length=30)
+    found = optimistix.minimise(
+        lambda at, _: loss(at), solver, start, max_steps=evaluations, throw=False
+    )
+    at, converged = found.state.f_info, found.result == optimistix.RESULTS.successful
+    return Minimum(found.value, at.f, at.grad, found.stats["num_steps"], converged)
+
+
+def timed(function: Any, cases: list[Any]) -> tuple[list[Any], str, str]:
+    """The results, the processor time of the first call, and that of all the cases afterwards."""
+    began = time.process_time()
+    jax.block_until_ready(function(*cases[0]))
+    compiled = time.process_time()
+    found = jax.block_until_ready([function(*case) for case in cases])
+    return found, f"{compiled - began:.1f} s", f"{time.process_time() - compiled:.2f} s"
+
+
+def climbs(problems: list[Any]) -> None:
+    """The regime's search, from random starts."""
+    cases, rng, sides = [], np.random.default_rng(0), {}
+    for problem in problems:
+        policy = core.LinearPolicy.indifferent(problem.basis, problem.decisions.states)
+        search = improve.PolicySearch(
+            policy, problem.decisions.states, problem.equations, np.array(True)
+        )
+        for start in rng.normal(size=(STARTS, policy.coefficients.size)):
+            cases += [(search, start, search.default_penalty(), np.array(s)) for s in (1.0, 3.0)]
+    for name, side in {"Ours": minimise, "Optimistix": with_optimistix}.items():
+        with mock.patch.object(improve, "minimise", side):
+            sides[name] = timed(eqx.filter_jit(lambda search, *at: search.climb(*at)), cases)
+    best = np.min([[each.value for each in found] for found, *_ in sides.values()], axis=0)
+    rows = [
+        [name, *times, sum(e.evaluations for e in found), sum(e.converged for e in found),
+         int((np.array([each.value for each in found]) > best + 0.01).sum())]
+        for name, (found, *times) in sides.items()
+    ]  # fmt: skip
+    header = ["", "Compile", "Run", "Evaluations", "Converged", "On a lower peak"]
+    print(markdown(header, rows, f"{len(cases)} climbs of a regime's value"), flush=True)
+
+
+class Network(core.AbstractValueModel):
+    inner: Any
+    outer: Any
+
+    def __call__(self, state: core.State) -> Any:
+        return self.outer @ jnp.tanh(self.inner @ state.belief)
+
+
+def roots(problems: list[Any]) -> None:
+    """A small network as the value model, from random starts."""
+    cases, rng = [], np.random.default_rng(0)
+    for problem in problems:
+        for _ in range(STARTS):
+            model = Network(rng.normal(size=(1, 5)) / 2, rng.normal(size=1))
+            decisions = eqx.tree_at(lambda each: each.value_model, problem.decisions, model)
+            cases.append((decisions,))
+
+    def ours(decisions: core.Decisions) -> Any:
+        return jnp.isfinite(decisions.equations().solve(None).value)
+
+    def theirs(solver: Any) -> Any:
+        def solved(decisions: core.Decisions) -> Any:
+            transitions = decisions.equations().transitions
+
+            def equations(at: Any, _: Any) -> Any:
+                terms = core.estimating_function(transitions, 1 / transitions.weight.sum(), at)
+                return terms.sum(axis=0) - 1e-10 * (at - start).at[0].set(0)
+
+            start = jnp.append(0.0, core.to_vector(transitions.model))
+            root = optimistix.root_find(equations, solver, start, max_steps=200, throw=False)
+            return jnp.abs(equations(root.value, None)).max() < 1e-7
+
+        return solved
+
+    sides = {"Ours": ours, "Optimistix, Newton": theirs(optimistix.Newton(1e-8, 1e-8))}
+    sides["Optimistix, Levenberg-Marquardt"] = theirs(optimistix.LevenbergMarquardt(1e-8, 1e-8))
+    timings = {name: timed(eqx.filter_jit(side), cases) for name, side in sides.items()}
+    rows = [[name, *times, sum(found)] for name, (found, *times) in timings.items()]
+    print(markdown(["", "Compile", "Run", "Solved"], rows, f"{len(cases)} roots"))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    warnings.simplefilter("ignore", lsm.ResultWarning)
+    table = lsm.simulate("noisy", patients=100, replicates=COHORTS)
+    fit = lsm.fit(lsm.read_visits(table.query("replicate == 0").drop(columns="replicate")), 5)
+    settings = make_settings(utility="2 - abs(next.x1) - abs(next.x3)", criterion=lsm.Average())
+    with reserve({"visits": 3072}):
+        sets = (conform(own, fit.visits.schema) for _, own in table.groupby("replicate"))
+        prepared = [prepare(visits, fit, settings) for visits in sets]
+    climbs(prepared)
+    roots(prepared)
