@@ -2,13 +2,14 @@
 
 python -m benchmarks.rules FOLDER [CASE...]
 
-Each case is saved in FOLDER as it finishes, so the command resumes.
+Each step is saved in FOLDER as it finishes, so the command resumes.
 """
 
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -44,7 +45,7 @@ SEARCH: dict[str, dict[str, float]] = {
     "Rank starts with caution": {"CAUTION": 0},
     "Search without a fickle previous treatment": {"FREQUENT_CHANGE": 1},
     "Measures at a quarter scale": {"FEATURE_SCALE": 1.0},
-    "Barrier on the effective size": {"SIZE_POWER": -1},
+    "Barrier on the effective size": {"SIZE_POWER": -1.0},
     "Barrier on the mean ratio": {"LEAST_MEAN_RATIO": 0},
     "Barrier on rare choices": {"RARE": 1e-300},
 }
@@ -93,12 +94,9 @@ class Case:
         settings = design.name_settings(scenario, None, None)
         self.plan = design.Design(settings, (patients,), *named, SEED, 300, 10_000)
         self.name, self.patients, self.cohorts = scenario, patients, cohorts
+        self.analyst = cache(partial(replicate.Analyst, self.plan, scenario, patients))
         (self.criterion,) = self.plan.criteria
         self.care, self.best = (r["long_run"] for r in replicate.run_truth(self.plan, scenario))
-
-    def analysts(self) -> list[replicate.Analyst]:
-        indices = range(self.cohorts)
-        return [replicate.Analyst(self.plan, self.name, self.patients, i) for i in indices]
 
     def prepare(self, analyst: replicate.Analyst) -> Any:
         analyst.prepared.clear()
@@ -111,40 +109,45 @@ class Case:
         replicate.roll_out(self.plan, self.name, index, [row])
         return self.best + row["lead"]["long_run"]
 
-    def search_rows(self) -> Iterator[dict[str, Any]]:
-        analysts = self.analysts()
-        for rule, constants in {"": {}, **SEARCH}.items():
-            with without(constants):
-                for index, problem in enumerate(map(self.prepare, analysts)):
-                    value = self.truth(index, problem, choose(problem)[0].regime)
-                    closed = 100 * (value - self.care) / (self.best - self.care)
-                    yield {"rule": rule, "cohort": index, "closed": closed}
+    def search_rows(self, rule: str) -> Iterator[dict[str, Any]]:
+        """The share of the gap that each cohort's regime closes without this rule."""
+        with without(SEARCH.get(rule, {})):
+            for index in range(self.cohorts):
+                problem = self.prepare(self.analyst(index))
+                value = self.truth(index, problem, choose(problem)[0].regime)
+                closed = 100 * (value - self.care) / (self.best - self.care)
+                yield {"rule": rule, "cohort": index, "closed": closed}
 
-    def value_rows(self) -> Iterator[dict[str, Any]]:
-        for index, analyst in enumerate(self.analysts()):
-            learned = learn(self.prepare(analyst))
-            truth = self.truth(index, learned.problem, learned.learner.regime)
-            patches: dict[str, Any] = {rule: without(c) for rule, c in {"": {}, **VALUES}.items()}
-            patches |= {rule: mock.patch.object(*each) for rule, each in INTERVALS.items()}
-            for rule, patch in {**patches, "Wilson's term": without({})}.items():
-                with patch:
-                    problem = self.prepare(analyst) if rule in VALUES else learned.problem
-                    value = learned.values(problem)[0].value
-                    value = replace(value, leverage=0.0) if rule == "Wilson's term" else value
-                    found = value.interval(0.95)
-                figures = {"error": found.estimate - truth, "width": found.upper - found.lower}
-                covered = found.lower <= truth <= found.upper
-                yield {"rule": rule, "cohort": index, "covered": covered, **figures}
+    def value_rows(self, index: int) -> Iterator[dict[str, Any]]:
+        """One cohort's interval for its learned regime, without each rule."""
+        learned = learn(self.prepare(self.analyst(index)))
+        truth = self.truth(index, learned.problem, learned.learner.regime)
+        patches: dict[str, Any] = {rule: without(c) for rule, c in {"": {}, **VALUES}.items()}
+        patches |= {rule: mock.patch.object(*each) for rule, each in INTERVALS.items()}
+        for rule, patch in {**patches, "Wilson's term": without({})}.items():
+            with patch:
+                problem = self.prepare(self.analyst(index)) if rule in VALUES else learned.problem
+                value = learned.values(problem)[0].value
+                value = replace(value, leverage=0.0) if rule == "Wilson's term" else value
+                found = value.interval(0.95)
+            figures = {"error": found.estimate - truth, "width": found.upper - found.lower}
+            covered = found.lower <= truth <= found.upper
+            yield {"rule": rule, "cohort": index, "covered": covered, **figures}
 
 
 @in_float64
 def complete(name: str, folder: Path) -> pd.DataFrame:
-    if not (path := folder / f"{name}.json").exists():
-        case = Case(*(SEARCH_CASES | VALUE_CASES)[name])
+    about, searches = (SEARCH_CASES | VALUE_CASES)[name], name in SEARCH_CASES
+    steps: list[Any] = ["", *SEARCH] if searches else list(range(about[2]))
+    paths = {step: folder / f"{name}.{step}.json" for step in steps}
+    if pending := [step for step, path in paths.items() if not path.exists()]:
+        case = Case(*about)
         with reserve(replicate.array_sizes(case.plan, case.name, case.patients)):
-            rows = list(case.search_rows() if name in SEARCH_CASES else case.value_rows())
-        study_folder.write_json(path, rows)
-    return pd.DataFrame(study_folder.read_json(path)).set_index(["rule", "cohort"])
+            for step in pending:
+                rows = case.search_rows(step) if searches else case.value_rows(step)
+                study_folder.write_json(paths[step], list(rows))
+    saved = [row for path in paths.values() for row in study_folder.read_json(path)]
+    return pd.DataFrame(saved).set_index(["rule", "cohort"])
 
 
 def search_cell(table: pd.DataFrame, rule: str) -> str:

@@ -20,6 +20,7 @@ from benchmarks.markdown import markdown
 from lsm import core
 from lsm.api.analyzing import make_settings
 from lsm.core.bellman import improve
+from lsm.core.bellman.equations import bellman_terms
 from lsm.core.optimise import Minimum, minimise
 from lsm.core.panel.sizes import reserve
 from lsm.data.reading import conform
@@ -89,7 +90,8 @@ def roots(problems: list[Any]) -> None:
             cases.append((decisions,))
 
     def ours(decisions: core.Decisions) -> Any:
-        return jnp.isfinite(decisions.equations().solve(None).value)
+        solution = decisions.equations().solve(None)
+        return jnp.isfinite(solution.value), jnp.linalg.matrix_rank(solution.system, 1e-8)
 
     def theirs(solver: Any) -> Any:
         def solved(decisions: core.Decisions) -> Any:
@@ -101,15 +103,24 @@ def roots(problems: list[Any]) -> None:
 
             start = jnp.append(0.0, core.to_vector(transitions.model))
             root = optimistix.root_find(equations, solver, start, max_steps=200, throw=False)
-            return jnp.abs(equations(root.value, None)).max() < 1e-7
+            terms, weight = bellman_terms(transitions, root.value), transitions.weight
+            system = (terms.instruments.T * weight / weight.sum()) @ terms.differences
+            return jnp.abs(equations(root.value, None)).max() < 1e-7, jnp.linalg.matrix_rank(
+                system, 1e-8
+            )
 
         return solved
 
     sides = {"Ours": ours, "Optimistix, Newton": theirs(optimistix.Newton(1e-8, 1e-8))}
     sides["Optimistix, Levenberg-Marquardt"] = theirs(optimistix.LevenbergMarquardt(1e-8, 1e-8))
     timings = {name: timed(eqx.filter_jit(side), cases) for name, side in sides.items()}
-    rows = [[name, *times, sum(found)] for name, (found, *times) in timings.items()]
-    print(markdown(["", "Compile", "Run", "Solved"], rows, f"{len(cases)} roots"))
+    # Beliefs sum to one, so one of the 7 coefficients may be spare. At a lower rank the network
+    # has gone flat or lost its inputs, which solves the equations and estimates nothing.
+    rows = [
+        [name, *times, sum(ok for ok, _ in found), sum(ok & (rank >= 6) for ok, rank in found)]
+        for name, (found, *times) in timings.items()
+    ]
+    print(markdown(["", "Compile", "Run", "Solved", "Not degenerate"], rows, f"{len(cases)} roots"))
 
 
 if __name__ == "__main__":

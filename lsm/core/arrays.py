@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     # No static checker can follow `namespace`. The tests check these types and shapes as they run.
     AnyArray: TypeAlias = Any
 else:
-    AnyArray = jax.Array | np.ndarray
+    AnyArray = jax.Array | np.ndarray | np.number | np.bool_
 
 
 def namespace(*trees: Any) -> ModuleType:

@@ -24,9 +24,9 @@ def appraise(equations: Equations, probabilities: AnyArray) -> Appraisal:
     transitions, solution = equations.transitions, equations.solve(probabilities)
     weight = transitions.weight / transitions.weight.sum()
     mean = weight @ transitions.utility
-    spread = jax.lax.stop_gradient(jnp.sqrt(weight @ (transitions.utility - mean) ** 2))
+    spread = jnp.sqrt(weight @ (transitions.utility - mean) ** 2)
     barrier = _barrier(equations, probabilities, solution)
-    merit = (solution.value / transitions.horizon - jax.lax.stop_gradient(mean)) / spread - barrier
+    merit = (solution.value / transitions.horizon - mean) / spread - barrier
     influence = solution.shares * solution.errors
     error = jnp.linalg.norm(influence) / transitions.horizon / spread
     return Appraisal(solution.value, merit, barrier, influence, solution.effective_size, error)

@@ -34,7 +34,7 @@ class History(NamedTuple):
     chances: AnyArray
     treatment: AnyArray
     following: Any
-    spare_key: PRNGKeyArray
+    spare_key: jax.Array
 
 
 def simulate_patient(
@@ -103,7 +103,7 @@ class Cohort(NamedTuple):
 
 
 def follow(
-    scenario: AbstractScenario, clinician: AbstractClinician, keys: PRNGKeyArray, visits: int
+    scenario: AbstractScenario, clinician: AbstractClinician, keys: jax.Array, visits: int
 ) -> Cohort:
     """One key for each patient."""
     protocol, index = scenario.protocol, jnp.arange(visits)

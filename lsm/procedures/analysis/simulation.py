@@ -84,7 +84,7 @@ class Simulation:
         """Patients start at the reference visits, each as often as its weight says."""
         visits, settings = self.problem.visits, self.problem.settings
         steps = cohort_length(settings.criterion)
-        size = np.clip(_SIMULATED * len(self.decisions.patient), _FEWEST, _MOST)
+        size = min(max(_SIMULATED * len(self.decisions.patient), _FEWEST), _MOST)
         patients, totals = bucket(size // steps), np.cumsum(self.decisions.reference_weight)
         offset = np.random.default_rng([settings.seed, index]).random()
         rows = np.searchsorted(totals, (np.arange(patients) + offset) / patients * totals[-1])

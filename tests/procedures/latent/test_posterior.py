@@ -1,3 +1,5 @@
+import gc
+
 import arviz
 import jax
 import numpy as np
@@ -71,6 +73,9 @@ def assert_agrees_with_the_maximum(fit, shift, spread):
 def test_a_short_run_agrees_with_the_maximum_and_exports(fitted, unwarned):
     fit = fitted.sample(draws=150, warmup=75, chains=2)
     assert_agrees_with_the_maximum(fit, 0.6, 0.35)
+    # No cache holds on to the run's closures, and so to its compiled code.
+    gc.collect()
+    assert not [each for each in gc.get_objects() if type(each) is sampling._Coordinates]
     exported = fit.posterior.to_arviz()
     np.testing.assert_array_equal(
         exported.posterior["rate"][1, 7], fit.posterior.draws().filter(regex="^rate ").loc[1, 7]
