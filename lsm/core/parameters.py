@@ -12,6 +12,7 @@ from jaxtyping import Array
 from lsm.core.arrays import AnyArray, namespace
 
 T = TypeVar("T")
+Mask = tuple[tuple[bool, ...], ...]  # A Boolean matrix that can be a static field.
 ZERO = 1e-300  # Stands for a probability or a rate of zero, whose log must be finite.
 
 
@@ -48,6 +49,17 @@ def from_vector(template: T, vector: AnyArray) -> T:
         return vector[end - leaf.size : end].reshape(leaf.shape)
 
     return map_free(take, template)
+
+
+def as_mask(matrix: Any) -> Mask:
+    return tuple(map(tuple, np.asarray(matrix, bool).tolist()))
+
+
+def scatter(free: AnyArray, mask: Mask) -> AnyArray:
+    """Lay the last axis out in the marked cells of a matrix, row by row. The others are zero."""
+    marked, xp = np.array(mask), namespace(free)
+    padded = xp.concatenate([xp.zeros((*free.shape[:-1], 1), free.dtype), free], axis=-1)
+    return padded[..., marked.cumsum().reshape(marked.shape) * marked]
 
 
 def contrasts(size: int) -> np.ndarray:
