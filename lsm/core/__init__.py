@@ -27,6 +27,12 @@ from lsm.core.panel.packed import make_panel
 from lsm.core.panel.records import Panel
 from lsm.core.panel.rectangular import panel_from_arrays
 from lsm.core.parameters import from_vector, to_vector
+from lsm.core.prognosis.spells import (
+    first_passage_times,
+    next_state_probabilities,
+    occupancy_probabilities,
+    time_in_states,
+)
 from lsm.core.regime.basis import Linear, Quadratic
 from lsm.core.regime.policies import AbstractPolicy, LinearPolicy, policy_probabilities
 from lsm.core.regime.propensity import Propensity
@@ -74,6 +80,7 @@ __all__ = [
     "d3",
     "estimating_function",
     "filter_beliefs",
+    "first_passage_times",
     "from_vector",
     "gap_weights",
     "improve_policy",
@@ -81,7 +88,9 @@ __all__ = [
     "make_decisions",
     "make_panel",
     "maximum_likelihood",
+    "next_state_probabilities",
     "numpyro_model",
+    "occupancy_probabilities",
     "panel_from_arrays",
     "policy_probabilities",
     "rollout",
@@ -90,6 +99,7 @@ __all__ = [
     "simulate_cohort",
     "smooth",
     "solve_bellman",
+    "time_in_states",
     "to_vector",
     "transition_matrices",
     "utility_terms",
