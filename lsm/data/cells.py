@@ -39,15 +39,18 @@ def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
-def cell_error(column: pd.Series, bad: np.ndarray, problem: str) -> InputError:
+def cell_error(
+    column: pd.Series, bad: np.ndarray, problem: str, patients: pd.Series | None = None
+) -> InputError:
     """An error about the first bad cell of a column that is indexed by row number."""
     where = np.flatnonzero(bad)
     first = where[np.argmin(column.index[where])]
     cell = column.iloc[first]
     shown = "a blank" if pd.isna(cell) else repr(plain_label(cell))
     others = f" ({len(where):,} rows have this problem.)" if len(where) > 1 else ""
+    whose = "" if patients is None else f" (patient {plain_label(patients.iloc[first])!r})"
     return InputError(
-        f"Row {column.index[first]}, column {column.name!r}: {shown} {problem}{others}"
+        f"Row {column.index[first]}{whose}, column {column.name!r}: {shown} {problem}{others}"
     )
 
 

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from lsm import limits
-from lsm.data import cells, encodings, files, labelling, rows
+from lsm.data import cells, encodings, files, labelling, rows, stages
 from lsm.data.labelling import factor_levels
 from lsm.data.missing import Missing, blank_codes, parse_codes
 from lsm.data.names import find_column
 from lsm.data.times import read_times
-from lsm.data.visits import Visits
+from lsm.data.visits import EVENT_COLUMN, Visits
 from lsm.errors import InputError, check_choice, listing
 from lsm.schema.labels import Label, label_key, label_order, name_key, tidy
 from lsm.schema.ordering import declared_order
@@ -47,6 +47,8 @@ class Reader:
         self.value_labels = {name_key(name): each for name, each in labels.items()}
         self.declared = {name_key(name): factor_levels(raw[name]) for name in raw}
         self.table = pd.DataFrame({name: cells.clean(raw[name]) for name in raw}).dropna(how="all")
+        # A table that was read before has lost its death codes, but not which rows they were on.
+        self.read_before = self.table.pop(EVENT_COLUMN) if EVENT_COLUMN in self.table else None
         self.claim(self.patient, "patient")
         self.claim(self.time, "time")
         if self.table.empty:
@@ -115,13 +117,12 @@ class Reader:
         )
         return [Variable(self.claim(name, "measure")) for name in names]
 
-    def settle(self, variables: Sequence[Variable], order: str | None, ties: str) -> list[Variable]:
-        """Type every column and sort the rows. Returns the variables with their levels."""
-        check_choice("ties", ties, ("error", "first", "last"))
+    def type_columns(self, variables: Sequence[Variable], order: str | None) -> list[str]:
+        """Returns the columns in which two rows must agree to be copies."""
         check_choice("dates", order, (None, "dmy", "mdy", "ymd"))
         self._check_keys()
-        table, keys = self.table, (self.patient, self.time)
-        numeric = [self.time, *(v.name for v in variables if v.family != "categorical")]
+        table = self.table
+        numeric = [self.time, *(v.name for v in variables if not v.labelled)]
         self.marks = cells.decimal_marks(table[name] for name in numeric)
         others = table.columns.difference([*self.roles])
         self._question_points(numeric, others)
@@ -141,11 +142,18 @@ class Reader:
             compared += [name] * bool(
                 np.isfinite(found).any() and not rows.is_bookkeeping(table[name])
             )
-        self.table = rows.sort_visits(table, keys, compared, ties, self.warnings)
-        return [
-            self._with_levels(v) if v.family == "categorical" and not v.levels else v
-            for v in variables
-        ]
+        return compared
+
+    def sort(self, compared: Sequence[str], ties: str) -> None:
+        check_choice("ties", ties, ("error", "first", "last"))
+        keys = self.patient, self.time
+        self.table = rows.sort_visits(self.table, keys, compared, ties, self.warnings)
+
+    def with_levels(self, variables: Sequence[Variable]) -> list[Variable]:
+        found = [self._with_levels(v) if v.labelled and not v.levels else v for v in variables]
+        for each in (each for each in found if each.records_state):
+            self.table[each.name] = stages.respelled(self.table[each.name], each.levels)
+        return found
 
     def _check_keys(self) -> None:
         if (empty := self.table[[*self.roles]].isna().all(axis=1)).any() and not empty.all():
@@ -173,6 +181,8 @@ class Reader:
 
     def _type(self, variable: Variable) -> None:
         column = self.table[variable.name]
+        if variable.records_state:
+            return
         if variable.family == "categorical":
             marks = {self.decimal} if self.decimal else self.marks
             column = labelling.resolve_thousands(column, marks, variable.levels)
@@ -187,7 +197,10 @@ class Reader:
         )
 
     def _with_levels(self, variable: Variable) -> Variable:
-        levels = cells.distinct_labels(self.table[name := variable.name])
+        column = self.table[name := variable.name]
+        levels = cells.distinct_labels(
+            stages.named_levels(column) if variable.records_state else column
+        )
         treatment = self.roles[name] == "treatment"
         if not levels:
             fix = "Name another, or set --no-treatment." if treatment else "Leave it out."
@@ -195,8 +208,12 @@ class Reader:
         if treatment:
             limits.check(len(levels), limits.TREATMENTS, "treatments", "Group doses into bands.")
         limits.check(len(levels), limits.LEVELS, f"levels of {name!r}", "Merge some.")
-        order = declared_order(levels, self.declared[name_key(name)])
-        return replace(variable, levels=levels, declared_order=order)
+        declared = self.declared[name_key(name)]
+        variable = replace(variable, levels=levels, declared_order=declared_order(levels, declared))
+        if variable.records_state:
+            variable = stages.in_order(variable, declared)
+            self.notes.append(f"The states, in order, are {listing(variable.levels)} of {name!r}.")
+        return variable
 
 
 def _changes(column: pd.Series, patient: np.ndarray) -> bool:

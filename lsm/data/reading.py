@@ -7,12 +7,20 @@ import numpy as np
 import pandas as pd
 
 from lsm import limits
-from lsm.data import files, labelling
+from lsm.data import cells, files, labelling
+from lsm.data.follow_up import FollowUp
 from lsm.data.missing import Missing
 from lsm.data.names import find_column
 from lsm.data.reader import Reader
-from lsm.data.visits import Visits, last_visits, previous_treatments, treatment_codes, values
-from lsm.errors import InputError
+from lsm.data.visits import (
+    Visits,
+    last_visits,
+    ordinary_visits,
+    previous_treatments,
+    treatment_codes,
+    values,
+)
+from lsm.errors import InputError, listing
 from lsm.schema.labels import name_key
 from lsm.schema.variables import Schema, Variable, parse_measure
 
@@ -32,6 +40,9 @@ def read_visits(
     encoding: str | None = None,
     sheet: str | None = None,
     missing: Missing = None,
+    terminal: str | None = None,
+    end_time: str | None = None,
+    certain: str | None = None,
 ) -> Visits:
     """Read a table with one row for each visit, from a file or a pandas or Polars frame.
 
@@ -51,26 +62,38 @@ def read_visits(
         sheet: The sheet of a workbook, if several have the named columns.
         missing: Codes for a missing value, such as -999: for every column but the patient and
             time, or as `COLUMN=VALUE`, or as a dict from columns to codes.
+        terminal: A column, or an expression such as `state == 4`, that marks a row as a terminal
+            event at its exact time. 0, no, false or a blank is no event, and several other labels
+            are competing events.
+        end_time: A column with the time of each patient's event or censoring, for a table that
+            repeats the outcome on every row. An event row or a closing row is added at that time.
+        certain: A yes/no column that marks where a `misclassified` measure is known to be right.
     """
     named = [] if treatment is None else [treatment]
     reader = Reader(source, [patient, time, *named], decimal, encoding, sheet)
     fix = " If there is no treatment, set --no-treatment (treatment=None)."
     given = [Variable(reader.claim(name, "treatment", fix), "categorical") for name in named]
     codes = reader.blank(missing)
+    follow_up = FollowUp(reader, terminal, end_time)
+    if certain is not None:
+        reader.claim(certain, "mark of a certain state")
     written = _names(covariates)
     held = [_covariate(reader, text) for text in written if f"{text}:categorical" not in written]
     if measures is None:
-        chosen = reader.default_measures([find_column(n, reader.table) for n in _names(exclude)])
+        skipped = [*_names(exclude), *follow_up.columns]
+        chosen = reader.default_measures([find_column(name, reader.table) for name in skipped])
     else:
         parsed = [parse_measure(text, list(reader.table)) for text in _names(measures)]
         chosen = [replace(each, name=reader.claim(each.name, "measure")) for each in parsed]
     if not chosen:
         raise InputError("There is no measure. Name a column of the table with --measure.")
     limits.check(len(chosen), limits.MEASURES, "measures", "Choose some with --measure.")
+    _check_state_measures(chosen, certain)
+    follow_up.mark(chosen, [*held, *given])
     for each in (*given, *chosen):
-        if each.family == "categorical":
+        if each.labelled:
             reader.use_value_labels(each.name)
-    variables = reader.settle([*chosen, *held, *given], dates, ties)
+    variables = _settle(follow_up, [*chosen, *held, *given], certain, dates, ties)
     treatments = variables.pop() if given else Variable("", levels=("none",))
     schema = Schema(
         patient,
@@ -84,6 +107,11 @@ def read_visits(
         ties=ties,
         missing=codes,
         declared_order=treatments.declared_order,
+        terminal=terminal,
+        terminal_columns=follow_up.columns,
+        events=follow_up.events,
+        end_time=end_time,
+        certain=certain,
     )
     return _finish(reader, schema)
 
@@ -115,10 +143,19 @@ def conform(
     reader.blank(missing, schema.missing)
     for variable in schema.variables:
         reader.claim(variable.name, "measure or covariate")
+    # Patients who are still in care have no outcome yet.
+    for name in schema.columns:
+        if name_key(name) not in map(name_key, reader.table):
+            reader.table[name] = None
+            reader.notes.append(f"There is no column {name!r}, so it is taken as blank.")
+    follow_up = FollowUp(reader, schema.terminal, schema.end_time, schema.events)
+    if schema.certain is not None:
+        reader.claim(schema.certain, "mark of a certain state")
+    follow_up.mark(schema.measures, variables[len(schema.measures) :])
     for variable in variables:
         if variable.levels:
             reader.use_value_labels(variable.name, variable.levels)
-    reader.settle(variables, dates, ties or schema.ties)
+    _settle(follow_up, variables, schema.certain, dates, ties or schema.ties)
     if pd.api.types.is_datetime64_any_dtype(reader.table[schema.time]) != schema.dated:
         had, has = ("dates", "numbers") if schema.dated else ("numbers", "dates")
         raise InputError(
@@ -140,12 +177,47 @@ def _covariate(reader: Reader, text: str) -> Variable:
     return Variable(name, labelling.covariate_family(reader.table[name], reader.warnings))
 
 
+def _check_state_measures(measures: Sequence[Variable], certain: str | None) -> None:
+    if len(names := [each.name for each in measures if each.records_state]) > 1:
+        raise InputError(
+            f"Only one measure can record the state, but {listing(names)} do. "
+            "Read the others as categorical."
+        )
+    if certain is not None and all(each.family != "misclassified" for each in measures):
+        raise InputError("--certain needs a measure that is read as COLUMN:misclassified.")
+
+
+def _settle(
+    follow_up: FollowUp,
+    variables: Sequence[Variable],
+    certain: str | None,
+    dates: str | None,
+    ties: str,
+) -> list[Variable]:
+    """Type every column and put the rows in order. Returns the variables with their levels."""
+    reader, marks = follow_up.reader, [] if certain is None else [Variable(certain, "bernoulli")]
+    written = reader.table[reader.time]
+    compared = reader.type_columns([*variables, *marks], dates)
+    for column in (reader.table[mark.name] for mark in marks):
+        if (bad := (column.notna() & ~column.isin([0, 1])).to_numpy()).any():
+            raise cells.cell_error(column, bad, "is neither yes nor no. Write 1 or 0.")
+    ends = follow_up.take_ends(written, dates)
+    reader.sort(compared, ties)
+    found = reader.with_levels(variables)
+    follow_up.append(ends)
+    return found
+
+
 def _finish(reader: Reader, schema: Schema) -> Visits:
     visits, notes, warnings = Visits(reader.table, schema), reader.notes, reader.warnings
+    seen = ordinary_visits(visits)
     for variable in schema.variables:
-        if blanks := int(np.isnan(values(visits, variable)).sum()):
+        unsure = np.isnan(values(visits, variable)) & seen
+        if sets := int((unsure & visits.table[variable.name].notna()).sum()):
+            notes.append(f"{variable.name!r} is one of several states at {sets:,} visits.")
+        if blanks := int(unsure.sum()) - sets:
             notes.append(f"{variable.name!r} is blank at {blanks:,} visits.")
-    blank = treatment_codes(visits) < 0
+    blank = (treatment_codes(visits) < 0) & seen
     if count := int((blank & ~last_visits(visits)).sum()):
         unknown = int((blank & ~last_visits(visits) & (previous_treatments(visits) < 0)).sum())
         warnings.append(

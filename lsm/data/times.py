@@ -60,6 +60,36 @@ def read_times(
     return stamps
 
 
+def read_end_times(
+    column: pd.Series, times: pd.Series, written: pd.Series, order: str | None, decimal: str | None
+) -> pd.Series:
+    """On the scale of the visits' `times`, which were read from `written`. Blanks stay blank."""
+    if (known := column.dropna()).empty:
+        return times.where(column.notna()).rename(column.name)
+    dated, marks = times.dtype.kind == "M", cells.decimal_marks([written])
+    if not dated and cells.mostly_numbers(known):
+        return pd.Series(
+            cells.require_numbers(column, cells.to_numbers(column, decimal, marks)),
+            column.index,
+            name=column.name,
+        )
+    try:
+        found = read_times(known, order, decimal, marks, [])
+    except InputError as error:
+        # The visits' dates may settle which is the day and which the month.
+        both = pd.concat([known, written.dropna()], ignore_index=True).rename(column.name)
+        try:
+            found = read_times(both, order, decimal, marks, [])[: len(known)].set_axis(known.index)
+        except InputError:
+            raise error from None
+    if (found.dtype.kind == "M") != dated:
+        raise InputError(
+            f"One of {times.name!r} and {column.name!r} holds dates and the other numbers. "
+            "Give the end time in the same form as the times of the visits."
+        )
+    return found.reindex(column.index)
+
+
 def _packed(times: np.ndarray, column: str, order: str | None) -> bool:
     """Whether numbers such as 20240131 are dates. Only `--dates` can confirm it."""
     years, months = np.divmod(np.round(times * 100, 6), 100)

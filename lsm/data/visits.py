@@ -7,21 +7,26 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from lsm.data import cells
+from lsm.data import cells, stages
 from lsm.data.names import find_column
 from lsm.errors import InputError, listing, with_warnings
 from lsm.schema.labels import Label
 from lsm.schema.variables import Schema, Variable
 
 _LARGEST_VALUE = 1e100  # Squares and their sums must stay finite.
+VISIT, CLOSING = -1, -2  # The `event_codes` of rows that are no event.
+# A column that reading adds: an event's label, or `CLOSED` on a closing row.
+EVENT_COLUMN, CLOSED = "(event)", "(end of follow-up)"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Visits:
     """Visits from `read_visits`.
 
-    `table` has a row for each visit, indexed by its row number in the source. `notes` say how the
-    source was understood, and `warnings` what was missing from it or left out.
+    `table` has a row for each visit, indexed by its row number in the source. A patient's last
+    row may instead be a terminal event or a closing row; those made from `end_time` are numbered on
+    from the source's last. `notes` say how the source was understood, and `warnings` what was
+    missing from it or left out.
     """
 
     table: pd.DataFrame
@@ -34,7 +39,7 @@ class Visits:
 
     def __repr__(self) -> str:
         lines = [
-            f"{len(self):,} visits of {len(self.patients):,} patients",
+            f"{ordinary_visits(self).sum():,} visits of {len(self.patients):,} patients",
             f"Treatments: {listing(self.schema.treatments)}",
             "Measures: " + ", ".join(f"{m.name} ({m.family})" for m in self.schema.measures),
         ]
@@ -47,6 +52,34 @@ class Visits:
     @cached_property
     def patients(self) -> list[Label]:
         return self.table[self.schema.patient][first_visits(self)].tolist()
+
+    @cached_property
+    def _event_codes(self) -> np.ndarray:
+        if EVENT_COLUMN not in self.table:
+            return np.full(len(self), VISIT)
+        # `label_codes` gives -1 for a blank, and -2 for `CLOSED`.
+        return cells.label_codes(self.table[EVENT_COLUMN], self.schema.events)
+
+    def event_codes(self) -> np.ndarray:
+        """Each row's position in `schema.events`: -1 for a visit and -2 for a closing row."""
+        return self._event_codes
+
+    def state_sets(self) -> np.ndarray:
+        """Rows by levels of the state measure: which the row allows. A blank allows them all."""
+        if (measure := self.schema.state_measure) is None:
+            raise InputError("No measure records the state. Name one as COLUMN:state.")
+        patients = self.table[self.schema.patient]
+        return stages.level_sets(self.table[measure.name], measure.levels, patients)
+
+    def certain_rows(self) -> np.ndarray:
+        """Whether each row's recorded state is known to be right."""
+        if self.schema.certain is None:
+            return np.zeros(len(self), bool)
+        return self.table[self.schema.certain].to_numpy(dtype=float) == 1
+
+    def times(self) -> np.ndarray:
+        """Each row's time. Dates count days from 1970."""
+        return numbers(self, self.schema.time)
 
     def arrays(
         self, measures: Sequence[Variable], rate_covariates: Sequence[Variable]
@@ -69,12 +102,21 @@ def require_visits(visits: object) -> None:
 
 def restricted(visits: Visits, also: Iterable[str] = ()) -> Visits:
     """Without the columns that nothing reads, which may identify patients."""
-    kept = {*visits.schema.columns, *also}
+    kept = {*visits.schema.columns, EVENT_COLUMN, *also}
     return replace(visits, table=visits.table[[name for name in visits.table if name in kept]])
 
 
 def patient_codes(visits: Visits) -> np.ndarray:
     return visits._patient_codes
+
+
+def event_codes(visits: Visits) -> np.ndarray:
+    return visits.event_codes()
+
+
+def ordinary_visits(visits: Visits) -> np.ndarray:
+    """The rows that are neither a terminal event nor a closing row."""
+    return visits.event_codes() == VISIT
 
 
 def first_visits(visits: Visits) -> np.ndarray:
@@ -135,6 +177,9 @@ def numbers(visits: Visits, name: str) -> np.ndarray:
 def values(visits: Visits, variable: Variable) -> np.ndarray:
     """A variable's numbers, or its level codes, checked against its family. Blanks are NaN."""
     column = visits.table[variable.name]
+    if variable.records_state:
+        sets = stages.level_sets(column, variable.levels, visits.table[visits.schema.patient])
+        return np.where((sets.sum(axis=1) == 1) & column.notna(), sets.argmax(axis=1), np.nan)
     if variable.levels:
         codes = _codes(column, variable.levels, "levels")
         return np.where(codes < 0, np.nan, codes)

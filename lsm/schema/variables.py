@@ -9,7 +9,8 @@ from lsm.schema.labels import Label, label_key
 from lsm.schema.ordering import display_order
 
 Codes: TypeAlias = tuple[tuple[str, str], ...]  # Each column, or "" for all, with a missing code.
-FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "categorical")
+STATE_FAMILIES = ("state", "misclassified")  # These record the state itself: state k is level k.
+FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "categorical", *STATE_FAMILIES)
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,14 @@ class Variable:
     trials: int = 1
     levels: tuple[Label, ...] = ()
     declared_order: tuple[int, ...] = ()  # From a factor, or from value labels.
+
+    @property
+    def records_state(self) -> bool:
+        return self.family in STATE_FAMILIES
+
+    @property
+    def labelled(self) -> bool:
+        return self.family == "categorical" or self.records_state
 
     @property
     def level_order(self) -> tuple[int, ...]:
@@ -51,6 +60,16 @@ class Schema:
     ties: str
     missing: Codes = ()
     declared_order: tuple[int, ...] = ()  # Of the treatments.
+    terminal: str | None = None  # A column or an expression.
+    terminal_columns: tuple[str, ...] = ()  # What `terminal` reads.
+    events: tuple[Label, ...] = ()
+    end_time: str | None = None
+    certain: str | None = None
+
+    @property
+    def state_measure(self) -> Variable | None:
+        """The measure that records the state, exactly or with error."""
+        return next((measure for measure in self.measures if measure.records_state), None)
 
     @property
     def treated(self) -> bool:
@@ -72,7 +91,9 @@ class Schema:
 
     @property
     def columns(self) -> list[str]:
-        return [*self.keys, *(v.name for v in self.variables)]
+        names = [*self.keys, *(v.name for v in self.variables)]
+        others = dict.fromkeys((*self.terminal_columns, self.end_time, self.certain))
+        return names + [name for name in others if name is not None and name not in names]
 
     def treatment_index(self, label: object) -> int:
         keys = [label_key(known) for known in self.treatments]
@@ -96,6 +117,7 @@ def parse_measure(text: str, columns: list[str]) -> Variable:
     if family not in FAMILIES:
         raise InputError(
             f"{text!r} names no known family.{suggestion(family, FAMILIES)} "
-            "The families are gaussian, bernoulli, binomial(N), poisson and categorical."
+            "The families are gaussian, bernoulli, binomial(N), poisson, categorical, state and "
+            "misclassified."
         )
     return Variable(name.strip(), family)

@@ -1,0 +1,154 @@
+"""How each patient's follow-up ends: in a terminal event, in a closing row, or at a visit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from lsm.data import cells, terminal
+from lsm.data.names import find_column
+from lsm.data.outcomes import Outcomes
+from lsm.data.reader import Reader
+from lsm.data.times import read_end_times
+from lsm.data.visits import CLOSED, CLOSING, EVENT_COLUMN
+from lsm.errors import InputError, listing
+from lsm.schema.labels import Label, name_key
+from lsm.schema.variables import Variable
+
+
+class FollowUp:
+    """Event rows are marked before the measures are typed, and set aside while visits are sorted.
+
+    So a death code is never taken for a value, and a death may share its time with a visit.
+    """
+
+    def __init__(
+        self,
+        reader: Reader,
+        source: str | None,
+        end_time: str | None,
+        events: tuple[Label, ...] = (),
+    ) -> None:
+        self.reader, self.source, self.end_time = reader, source, end_time
+        self.events, self.fitted = events, bool(events)
+        self.columns = () if source is None else terminal.columns_read(source, reader.table)
+        if self.columns == (source,):
+            reader.claim(self.columns[0], "terminal event")
+        if end_time is not None:
+            reader.claim(end_time, "end time")
+        self.in_use = source is not None or end_time is not None or reader.read_before is not None
+        self.measures: list[str] = []
+        self.codes = self.own_row = pd.Series()
+
+    def mark(self, measures: Sequence[Variable], others: Sequence[Variable]) -> None:
+        """Find each row's event, and blank what an event row seems to record."""
+        if not self.in_use:
+            return
+        self.measures, table = [each.name for each in measures], self.reader.table
+        self.columns = tuple(find_column(name, table, " for --terminal") for name in self.columns)
+        codes = self._read_before(self._codes())
+        # A repeated outcome stands on visits, but a death code leaves no room for a measure.
+        coded = [name for name in self.measures if name in self.columns]
+        own_row = (codes >= 0) & (self.end_time is None or bool(coded))
+        self.codes, self.own_row = pd.Series(codes, table.index), pd.Series(own_row, table.index)
+        ignored = table.loc[own_row, [n for n in self.measures if n not in coded]].notna()
+        if count := int(ignored.sum().sum()):
+            self.reader.notes.append(
+                f"{count:,} measures on {ignored.any(axis=1).sum():,} event rows are ignored."
+            )
+        for name in (each.name for each in (*measures, *others) if own_row.any()):
+            column = table[name]
+            # A float could not hold a long integer.
+            table[name] = (column.astype(object) if column.dtype.kind in "iub" else column).mask(
+                own_row
+            )
+
+    def _codes(self) -> np.ndarray:
+        reader, table = self.reader, self.reader.table
+        if self.source is None:
+            return np.full(len(table), terminal.BLANK)
+        if self.columns != (self.source,):
+            self.events = self.events or ("died",)
+            return terminal.from_expression(self.source, table, self._numbers, reader.value_labels)
+        labels = reader.value_labels.get(name_key(self.source), {})
+        codes, self.events = terminal.from_column(
+            table[self.source], labels, self.events, table[reader.patient]
+        )
+        return codes
+
+    def _numbers(self, name: str) -> np.ndarray:
+        column = self.reader.table[name]
+        found = cells.with_yes_and_no(column, cells.to_numbers(column, self.reader.decimal, set()))
+        # A measure may hold 2|3, and its other text is questioned later.
+        return found if name in self.measures else cells.require_numbers(column, found)
+
+    def _read_before(self, codes: np.ndarray) -> np.ndarray:
+        if self.reader.read_before is None:
+            return codes
+        column = self.reader.read_before.loc[self.reader.table.index]
+        before, closed = cells.label_codes(column, self.events), (column == CLOSED).to_numpy()
+        if (lost := (before == -2) & ~closed & (codes == terminal.BLANK)).any():
+            problem = (
+                "is a terminal event that this reading does not have, and would be taken for "
+                "censoring. Read the visits with the same --terminal throughout."
+            )
+            raise cells.cell_error(column, lost, problem)
+        return np.where((codes == terminal.BLANK) & (before >= 0), before, codes)
+
+    def take_ends(self, written_times: pd.Series, order: str | None) -> pd.DataFrame | None:
+        """Leave only visits in the table, and return each patient's event row or closing row."""
+        if not self.in_use:
+            return None
+        reader, table = self.reader, self.reader.table
+        outcomes = Outcomes(table[reader.patient], table[reader.time], self.codes, self.own_row)
+        if self.end_time is None:
+            ends, visits = outcomes.on_own_rows(reader.warnings)
+        else:
+            table[self.end_time] = read_end_times(
+                table[self.end_time], table[reader.time], written_times, order, reader.decimal
+            )
+            unmeasured = table[self.measures].isna().all(axis=1)
+            ends, visits = outcomes.at_end_times(table[self.end_time], unmeasured, reader.warnings)
+        if not visits.any():
+            raise InputError(f"--terminal {self.source!r} marks every row, so there is no visit.")
+        kept = [n for n in table if n in (reader.patient, *self.columns, self.end_time)]
+        rows = table.loc[ends.index, [name for name in kept if name not in self.measures]]
+        labels = np.array([*self.events, CLOSED, None], dtype=object)
+        rows[reader.time], rows[EVENT_COLUMN] = ends["time"], labels[ends["code"]]
+        # A row that is copied from a visit needs a number of its own.
+        copied = visits.loc[ends.index].to_numpy()
+        rows.index = np.where(copied, table.index.max() + copied.cumsum(), ends.index)
+        reader.table = table[visits]
+        self._describe(ends["code"].to_numpy(), reader.table[reader.patient].nunique())
+        return rows
+
+    def append(self, ends: pd.DataFrame | None) -> None:
+        """Put each of these rows after its patient's visits."""
+        if ends is None or (self.source is None and self.end_time is None):
+            return
+        visits = self.reader.table.assign(**{EVENT_COLUMN: None})
+        labelled = {name: object for name in visits if visits[name].dtype == object}
+        ends = ends.reindex(columns=visits.columns).astype(labelled)
+        table = pd.concat([visits, ends]) if len(ends) else visits
+        patients = pd.factorize(table[self.reader.patient])[0]
+        self.reader.table = table.iloc[np.argsort(patients, kind="stable")]
+
+    def _describe(self, codes: np.ndarray, patients: int) -> None:
+        counts = np.bincount(codes[codes >= 0], minlength=len(self.events))
+        if self.events:
+            each = ", ".join(f"{e!r} {n:,}" for e, n in zip(self.events, counts, strict=True))
+            self.reader.notes.append(f"Terminal events among {patients:,} patients: {each}.")
+        if self.end_time is not None:
+            self.reader.notes.append(
+                f"{(codes == CLOSING).sum():,} patients have a closing row at {self.end_time!r}."
+            )
+        if self.fitted or not self.events:
+            return
+        if not counts.any():
+            self.reader.warnings.append(f"--terminal {self.source!r} marks no event. Is it right?")
+        elif len(self.events) > 1 and counts.sum() == patients:
+            self.reader.warnings.append(
+                f"Every patient ends in one of the events {listing(self.events)}. If one means "
+                f"censored, name the real event, as in --terminal "
+                f'"{self.source} == {self.events[-1]!r}".'
+            )

@@ -1,0 +1,102 @@
+"""What `--terminal` says of each row: which event it marks, if any."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lsm import limits
+from lsm.core.regime.expression import Expression, Node
+from lsm.core.regime.state import State
+from lsm.data import cells
+from lsm.data.expressions import parse
+from lsm.data.names import find_column
+from lsm.errors import InputError, listing
+from lsm.schema.labels import Label, label_key, name_key
+
+NO_EVENT, BLANK = -1, -3  # Beside the events' positions.
+_YES = {"1", "yes", "y", "true", "t", "checked"}
+_NO = {"0", "no", "n", "false", "f", "unchecked", "none", "alive", "living", "censored", "censor"}
+
+
+def columns_read(terminal: str, columns: Iterable[str]) -> tuple[str, ...]:
+    """`terminal` itself if it names a column, or else the columns of the expression."""
+    if name_key(terminal) in map(name_key, columns):
+        return (terminal,)
+    leaves = parse(terminal).leaves()
+    names = tuple(dict.fromkeys(leaf.value for leaf in leaves if leaf.kind == "column"))
+    if not names or any(leaf.kind == "belief" or leaf.at_next_visit for leaf in leaves):
+        raise InputError(
+            f"--terminal {terminal!r} must be a column, or a condition on the row's own columns "
+            "such as 'state == 4'."
+        )
+    return names
+
+
+def from_column(
+    column: pd.Series,
+    value_labels: Mapping[Any, str],
+    known: tuple[Label, ...],
+    patients: pd.Series,
+) -> tuple[np.ndarray, tuple[Label, ...]]:
+    """Each row's event, and the events' labels unless they are `known` from a fit."""
+    names = {label_key(code): label for code, label in value_labels.items()}
+    none = cells.map_cells(
+        column, lambda c: bool({label_key(c), label_key(names.get(label_key(c), c))} & _NO), False
+    ).astype(bool)
+    marked = column.notna().to_numpy() & ~none
+    found = cells.labels(column[marked], from_file=True)
+    yes = cells.map_cells(found, lambda cell: label_key(cell) in _YES).astype(bool)
+    if known == (column.name,) or (not known and yes.all()):
+        events, positions = (str(column.name),), np.where(yes, 0, -2)
+    else:
+        if not known or (cells.label_codes(found, known) < 0).any():
+            found = found.map(lambda cell: names.get(label_key(cell), cell))
+        events = known or cells.distinct_labels(found)
+        fix = f"If {column.name!r} holds their times, give it as --end-time."
+        limits.check(len(events), limits.EVENTS, "kinds of terminal event", fix)
+        positions = cells.label_codes(found, events)
+    codes = np.where(none, NO_EVENT, BLANK)
+    codes[marked] = positions
+    if (codes == -2).any():
+        problem = f"is not among the events that the model was fitted on ({listing(events)})."
+        raise cells.cell_error(column, codes == -2, problem, patients)
+    return codes, events
+
+
+def from_expression(
+    source: str,
+    table: pd.DataFrame,
+    numbers: Callable[[str], np.ndarray],
+    value_labels: Mapping[str, Mapping[Any, str]],
+) -> np.ndarray:
+    """It reads the cells as they were written, since a death code is no value of a measure."""
+    columns: dict[str, np.ndarray] = {}
+
+    def read(found: np.ndarray) -> Node:
+        columns[key := str(len(columns))] = found
+        return Node("column", value=key)
+
+    def holds(name: str, label: str) -> np.ndarray:
+        named = value_labels.get(name_key(name), {}).items()
+        spellings = [label, *(code for code, text in named if name_key(text) == name_key(label))]
+        codes = cells.label_codes(table[name], spellings)
+        return np.where(codes == -1, np.nan, codes >= 0)
+
+    def convert(node: Node) -> Node:
+        if node.kind in ("==", "!="):
+            column, label = sorted(node.arguments, key=lambda side: side.kind != "column")
+            if (column.kind, label.kind) == ("column", "text"):
+                matches = read(holds(find_column(column.value, table), label.value))
+                return matches if node.kind == "==" else Node("not", (matches,))
+        if node.kind == "column":
+            return read(numbers(find_column(node.value, table)))
+        if node.kind == "text":
+            raise InputError(f"In {source!r}, a label can only follow COLUMN == or COLUMN !=.")
+        return node._replace(arguments=tuple(map(convert, node.arguments)))
+
+    expression, none = Expression(convert(parse(source)), ()), np.zeros((len(table), 0))
+    row = State(none, none, none, none > 0, columns)
+    found = np.asarray(expression(row, None, row))
+    return np.where(np.isnan(found), BLANK, np.where(found == 0, NO_EVENT, 0))
