@@ -49,7 +49,7 @@ class FollowUp:
         codes = self._read_before(self._codes())
         # A repeated outcome stands on visits, but a death code leaves no room for a measure.
         coded = [name for name in self.measures if name in self.columns]
-        own_row = (codes >= 0) & (self.end_time is None or bool(coded))
+        own_row = (codes >= 0) & (self.end_time is None or bool(coded)) | (codes == CLOSING)
         self.codes, self.own_row = pd.Series(codes, table.index), pd.Series(own_row, table.index)
         ignored = table.loc[own_row, [n for n in self.measures if n not in coded]].notna()
         if count := int(ignored.sum().sum()):
@@ -93,7 +93,8 @@ class FollowUp:
                 "censoring. Read the visits with the same --terminal throughout."
             )
             raise cells.cell_error(column, lost, problem)
-        return np.where((codes == terminal.BLANK) & (before >= 0), before, codes)
+        codes = np.where((codes == terminal.BLANK) & (before >= 0), before, codes)
+        return np.where(closed & (codes < 0) & (self.end_time is None), CLOSING, codes)
 
     def take_ends(self, written_times: pd.Series, order: str | None) -> pd.DataFrame | None:
         """Leave only visits in the table, and return each patient's event row or closing row."""
@@ -124,7 +125,7 @@ class FollowUp:
 
     def append(self, ends: pd.DataFrame | None) -> None:
         """Put each of these rows after its patient's visits."""
-        if ends is None or (self.source is None and self.end_time is None):
+        if ends is None:
             return
         visits = self.reader.table.assign(**{EVENT_COLUMN: None})
         labelled = {name: object for name in visits if visits[name].dtype == object}

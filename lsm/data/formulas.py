@@ -51,7 +51,8 @@ def bind(source: str, visits: Visits, states: int) -> Bound:
     def lookup(position: Node, levels: tuple[Label, ...], name: str, label: Label | None) -> Node:
         # From the model's own labels, some of which these visits may lack.
         if label is None:
-            table.numbers(visits, name)  # Names the row of a label that is no number.
+            single = visits.table.loc[~np.isnan(columns.get(name, np.zeros(len(visits)))), [name]]
+            table.numbers(replace(visits, table=single), name)  # Names the row of a non-number.
             entries = table.numbers(replace(visits, table=pd.DataFrame({name: levels})), name)
         elif not (entries := np.equal(cells.label_codes(pd.Series(levels), [label]), 0)).any():
             raise InputError(f"{name!r} is never {label!r}. Its levels are {listing(levels)}.")

@@ -35,7 +35,9 @@ def impute(
 ) -> list[Visits]:
     """Completed copies of the visits, for `lsm.analyze`.
 
-    Blank measures, covariates and items are filled in. Treatments are not.
+    Blank measures, covariates and items are filled in. Treatments are not, nor a recorded state,
+    whose blanks the likelihood allows for. Event rows and closing rows stay blank. The state and
+    the patient's outcome are predictors.
 
     Args:
         scores: For each column that adds up items, its expression, such as
@@ -49,22 +51,30 @@ def impute(
     check_whole("seed", seed, 0, limits.SEED)
     if not isinstance(scores, Mapping | None):
         raise InputError("scores must be a dict from columns to expressions.")
+    whole, visits, stage = visits, table.only_visits(visits), visits.schema.state_measure
+    informing = _from_state_and_outcome(whole)
     rules = {find_column(name, visits.table): rule for name, rule in (scores or {}).items()}
     items = {item for name in rules for item in _items(visits, name, rules)}
     extra = [predictors] if isinstance(predictors, str) else predictors
-    wanted = {v.name for v in visits.schema.variables} | items
-    known = wanted | {find_column(name, visits.table) for name in extra}
+    left = set() if stage is None else {stage.name}
+    if left & {*rules, *items}:
+        raise InputError(f"{listing(left)} records the state, so it cannot be a score or an item.")
+    wanted = {v.name for v in visits.schema.variables} - left | items
+    known = wanted | {find_column(name, visits.table) for name in extra} - left
     columns = [_Column(visits, name) for name in visits.table if name in known - rules.keys()]
     width = sum(3 * column.values.shape[1] for column in columns)
     limits.check(width * len(visits), limits.CELLS, "predictor cells", "Name fewer predictors.")
     blanks = {name: int(visits.table[name].isna().sum()) for name in sorted(wanted | set(rules))}
     if not any(blanks.values()):
-        raise InputError("No measure, covariate or item is blank, so there is nothing to impute.")
+        raise InputError(
+            "No measure, covariate or item is blank, so there is nothing to impute."
+            + " A blank state needs no imputing: the model allows for it." * bool(left)
+        )
     counts = ", ".join(f"{name} ({count:,})" for name, count in blanks.items() if count)
     notes = (*visits.notes, f"Blanks were imputed {imputations} times: {counts}.")
     completed = []
     for index in range(imputations):
-        chain = _Chain(visits, columns, np.random.default_rng([seed, index]))
+        chain = _Chain(visits, columns, informing, np.random.default_rng([seed, index]))
         # Threads only get in each other's way on products this small.
         with threadpool_limits(1, "blas"):
             drawn = chain.run(rounds)
@@ -73,9 +83,29 @@ def impute(
             for column, donors in zip(columns, drawn, strict=True)
             if column.name in wanted
         }
-        each = replace(visits, table=visits.table.assign(**filled), notes=notes)
-        completed.append(_rescored(each, rules))
+        each = _rescored(replace(visits, table=visits.table.assign(**filled)), rules).table
+        # The event rows and closing rows are not in `each`, so they come back blank.
+        changed = {name: each[name] for name in (*filled, *rules)}
+        completed.append(replace(whole, table=whole.table.assign(**changed), notes=notes))
     return completed
+
+
+def _from_state_and_outcome(visits: Visits) -> list[np.ndarray]:
+    """Regressors at each visit. Imputing without the outcome would dilute its link to a measure."""
+    found, patient, seen = [], table.patient_codes(visits), table.ordinary_visits(visits)
+    first, last = table.first_visits(visits), table.last_visits(visits)
+    if visits.schema.state_measure is not None:
+        sets = visits.state_sets()
+        shares = (sets / sets.sum(axis=1, keepdims=True)).T[1:]
+        found += [*shares, *(np.roll(shares, 1, 1) * ~first), *(np.roll(shares, -1, 1) * ~last)]
+    if visits.schema.events:
+        codes, times = visits.event_codes(), visits.times()
+        left = times[last][patient] - times
+        found.append(remaining := np.log1p(left / (table.gaps(visits).mean() or 1)))
+        for event in range(len(visits.schema.events)):
+            ends_so = codes[last][patient] == event
+            found += [ends_so, ends_so * remaining, np.roll(codes, -1) == event]
+    return [each[seen] for each in found]
 
 
 def _items(visits: Visits, name: str, rules: Mapping[str, str]) -> set[str]:
@@ -140,7 +170,13 @@ class _Column:
 class _Chain:
     """One imputation. Each column is predicted from all columns at this and the adjacent visits."""
 
-    def __init__(self, visits: Visits, columns: list[_Column], rng: np.random.Generator) -> None:
+    def __init__(
+        self,
+        visits: Visits,
+        columns: list[_Column],
+        informing: list[np.ndarray],
+        rng: np.random.Generator,
+    ) -> None:
         self.columns, self.rng = columns, rng
         self.first, self.last = table.first_visits(visits), table.last_visits(visits)
         self.donors = [column.own.fillna(0).to_numpy(int, copy=True) for column in columns]
@@ -152,7 +188,7 @@ class _Chain:
         blocks = [self._regressors(index) for index in range(len(columns))]
         self.starts = np.cumsum([0, *(block.shape[1] for block in blocks)])
         self.given = [np.column_stack([codes == label for label in labels]) for codes in given]
-        fixed = [np.ones(len(visits)), self.first, self.last, *self.given]
+        fixed = [np.ones(len(visits)), self.first, self.last, *self.given, *informing]
         self.design = np.asfortranarray(np.column_stack([*blocks, *fixed]))
         self.gram = self.design.T @ self.design
 

@@ -119,6 +119,12 @@ def ordinary_visits(visits: Visits) -> np.ndarray:
     return visits.event_codes() == VISIT
 
 
+def only_visits(visits: Visits) -> Visits:
+    """Without the event rows and closing rows."""
+    kept = ordinary_visits(visits)
+    return visits if kept.all() else replace(visits, table=visits.table[kept])
+
+
 def first_visits(visits: Visits) -> np.ndarray:
     return np.diff(patient_codes(visits), prepend=-1) != 0
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lsm.core.bellman.criteria import Average, Discounted
+from lsm.data.visits import only_visits
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
 
@@ -18,7 +19,8 @@ class _Code(str):
 def python_code(result: FittedModel | AnalysisRecord, fit: FittedModel | None) -> str:
     """What a result cannot hold is left as an undefined name, so nothing differs in silence."""
     schema = result.visits.schema
-    reading = {role: getattr(schema, role) for role in ("patient", "time", "ties")}
+    roles = "patient", "time", "ties", "terminal", "end_time", "certain"
+    reading = {role: getattr(schema, role) for role in roles}
     reading["treatment"] = _Code(repr(schema.treatment))
     reading["measures"] = [each.written for each in schema.measures]
     reading["covariates"] = [each.name for each in schema.covariates]
@@ -29,7 +31,8 @@ def python_code(result: FittedModel | AnalysisRecord, fit: FittedModel | None) -
     )
     if fit is not None:
         columns = fit.visits.schema.columns
-        same = fit.visits.table[columns].equals(result.visits.table[columns])
+        ours, theirs = (only_visits(each.visits).table[columns] for each in (fit, result))
+        same = ours.equals(theirs)
         source = f"{data}[0]" if data else "visits" if same else "your_fitted_visits"
         lines += ["import pandas as pd"] * bool(fit.structure.effects)
         lines.append(_call("fit", "fit", source, _model(fit)))

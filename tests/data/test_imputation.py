@@ -89,3 +89,23 @@ def test_bad_options_are_named(case, options, message):
 def test_complete_data_are_refused():
     with pytest.raises(lsm.InputError, match="nothing to impute"):
         lsm.impute(lsm.read_visits(cohort(5), measures=["x"]))
+
+
+def test_the_state_and_the_outcome_inform_imputation_and_are_not_filled():
+    rng, count = np.random.default_rng(2), 600
+    died, stage = rng.random(count).repeat(2) < 0.5, rng.integers(1, 3, 2 * count)
+    truth = pd.DataFrame({"patient": np.arange(count).repeat(2), "time": [0, 1] * count})
+    truth = truth.assign(died=died, end=3, stage=stage.astype(object), y=rng.normal(2 * stage))
+    truth["x"] = rng.normal(2 * died)
+    table, blank = truth.copy(), rng.random(count).repeat(2) < 0.4
+    table.loc[blank, ["x", "y"]] = np.nan
+    table.loc[:1, "stage"] = ["1|2", None]
+    options = {"treatment": None, "terminal": "died", "end_time": "end"}
+    visits = lsm.read_visits(table, measures=["stage:state", "x", "y"], **options)
+    seen = visits.event_codes() == -1
+    for each in lsm.impute(visits, imputations=2, rounds=3):
+        assert each.table.stage.equals(visits.table.stage)
+        assert each.table[~seen].equals(visits.table[~seen])
+        filled = each.table[seen][blank]
+        assert filled.x.groupby(died[blank]).mean().tolist() == pytest.approx([0, 2], abs=0.4)
+        assert filled.y.groupby(stage[blank]).mean().tolist() == pytest.approx([2, 4], abs=0.4)

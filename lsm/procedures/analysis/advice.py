@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.data.unlike import unlike_warnings
-from lsm.data.visits import Visits, with_keys
+from lsm.data.visits import Visits, only_visits, with_keys
 from lsm.precision import in_float64
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import state_columns
@@ -20,7 +20,7 @@ def by_treatment(prefix: str, values: np.ndarray, visits: Visits) -> pd.DataFram
 @in_float64
 def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, list[str]]:
     """The table of `Analysis.recommend`, and the warnings that go with it."""
-    settings, warnings = record.settings, list(visits.warnings)
+    settings, warnings, visits = record.settings, list(visits.warnings), only_visits(visits)
     if not record.converged or record._unsupported:
         flaw = "has poor overlap" if record.converged else "did not converge"
         warnings.insert(0, f"The analysis behind these recommendations {flaw}. See its warnings.")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.core.regime.policies import policy_probabilities
-from lsm.data.visits import Visits, with_keys
+from lsm.data.visits import Visits, only_visits, with_keys
 from lsm.precision import in_float64
 from lsm.procedures.analysis.advice import by_treatment
 from lsm.procedures.analysis.record import AnalysisRecord
@@ -33,7 +33,7 @@ def posterior_value(record: AnalysisRecord, regime: Regime, draws: int = 200) ->
 @in_float64
 def probability_best(record: AnalysisRecord, visits: Visits, draws: int = 100) -> pd.DataFrame:
     """The share of draws whose own filter and plan choose each treatment at each visit."""
-    simulation, votes = Simulation(record._problem), []
+    simulation, visits, votes = Simulation(record._problem), only_visits(visits), []
     for index, model in enumerate(simulation.source.fit._models(draws)):
         # Each plan has its own random numbers, so that their noise cannot pass for certainty.
         regime, _ = simulation.plan(model, floor=0.0, seed=index)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.data.reading import conform
-from lsm.data.visits import Visits, patient_codes
+from lsm.data.visits import Visits, only_visits, patient_codes
 from lsm.errors import InputError
 from lsm.procedures.analysis.learning import learn, prepare
 from lsm.procedures.analysis.settings import Settings
@@ -32,7 +32,7 @@ def bootstrap(
     seed: int,
     progress: bool | None,
 ) -> pd.DataFrame:
-    if fit is not None and not conform(fit.visits, visits.schema).table[
+    if fit is not None and not only_visits(conform(fit.visits, visits.schema)).table[
         visits.schema.columns
     ].equals(visits.table[visits.schema.columns]):
         raise InputError(

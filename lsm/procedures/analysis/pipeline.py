@@ -6,7 +6,7 @@ from typing import Any
 
 from lsm.compiling import compile_in_background
 from lsm.data.reading import conform
-from lsm.data.visits import Visits, require_visits, restricted
+from lsm.data.visits import Visits, only_visits, require_visits, restricted
 from lsm.errors import InputError, listing
 from lsm.precision import in_float64, to_host
 from lsm.procedures.analysis.cautions import model_doubts, range_warnings
@@ -14,7 +14,7 @@ from lsm.procedures.analysis.estimators import estimator_of
 from lsm.procedures.analysis.learning import Learned, learn, prepare
 from lsm.procedures.analysis.pooling import matching_sets, pooled
 from lsm.procedures.analysis.record import AnalysisRecord
-from lsm.procedures.analysis.settings import Settings
+from lsm.procedures.analysis.settings import Settings, refuse_terminal
 from lsm.procedures.latent.fitting import refit
 from lsm.procedures.latent.record import FittedModel
 from lsm.progress import progress_bar
@@ -33,7 +33,7 @@ def run(
     if imputed and fit is not None and fit.posterior is not None:
         raise InputError("A posterior cannot be combined with imputed data sets. Choose one.")
     if isinstance(settings.reference, Visits):
-        outside = conform(settings.reference, sets[0].schema)
+        outside = only_visits(conform(settings.reference, sets[0].schema))
         settings = replace(
             settings, reference=restricted(outside, settings.decision_columns(outside))
         )
@@ -50,9 +50,11 @@ def run(
 
 def _checked(visits: Any, fit: FittedModel | None, settings: Settings) -> Visits:
     require_visits(visits)
+    refuse_terminal(visits.schema)
     if not isinstance(fit, FittedModel | None):
         raise InputError(f"fit must be the result of lsm.fit, or None, not {fit!r}.")
     if fit is not None:
+        refuse_terminal(fit.visits.schema)
         ours, theirs = ([v.name for v in each.schema.variables] for each in (visits, fit.visits))
         if ours != theirs:
             raise InputError(
@@ -61,7 +63,8 @@ def _checked(visits: Any, fit: FittedModel | None, settings: Settings) -> Visits
             )
         visits = conform(visits, fit.visits.schema)
     settings.check_against(visits, 1 if fit is None else fit.states)
-    return restricted(visits, settings.columns(visits))
+    # Nothing is decided or measured at a closing row, and with no event it says nothing of health.
+    return restricted(only_visits(visits), settings.columns(visits))
 
 
 def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> AnalysisRecord:

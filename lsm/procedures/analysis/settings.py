@@ -19,6 +19,7 @@ from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, check_whole, listing
 from lsm.procedures.regimes.rules import Regime
 from lsm.procedures.regimes.search import Deterministic, PolicyKind, Stochastic
+from lsm.schema.variables import Schema
 
 
 def utility_columns(rule: str | UtilityFunction, visits: Visits) -> set[str]:
@@ -26,6 +27,16 @@ def utility_columns(rule: str | UtilityFunction, visits: Visits) -> set[str]:
     if isinstance(rule, str):
         return formulas.columns_read(rule, visits)
     return {name for name in visits.table if pd.api.types.is_float_dtype(visits.table[name])}
+
+
+def refuse_terminal(schema: Schema) -> None:
+    if schema.events:
+        raise InputError(
+            "Regimes cannot yet be learned or valued with a terminal event "
+            f"({listing(schema.events)}). Do not leave out --terminal instead: that treats the "
+            "event as censoring, and can favour a treatment under which the sickest die. "
+            "lsm fit gives survival under each treatment."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +165,7 @@ class Settings:
 
     def check_against(self, visits: Visits, states: int) -> None:
         """Everything that can be refused before a model is fitted."""
-        schema = visits.schema
+        refuse_terminal(schema := visits.schema)
         if not schema.treated:
             raise InputError("A regime chooses among treatments, and these visits have none.")
         self.columns(visits)
