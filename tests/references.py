@@ -1,4 +1,4 @@
-"""The two simulated data sets with results from R's msm 1.7."""
+"""The simulated data sets with results from R's msm 1.7."""
 
 import json
 from pathlib import Path
@@ -15,10 +15,36 @@ from lsm.data.reading import read_visits
 FOLDER = Path(__file__).parent / "reference"
 MEASURES = {"ar1": ["x"], "mixed": ["score", "test:bernoulli", "count:poisson"]}
 LAGS = {"ar1": 1, "mixed": 0}
+_STAGES = {"states": 3, "transitions": "adjacent"}
+# For each multi-state set, the options of `read_visits` and of `fit`.
+MULTISTATE = {
+    "death": ({"measures": ["x"], "terminal": "died"}, {"states": 2, "lags": 0}),
+    "observed": ({"measures": ["stage:state"], "terminal": "died"}, _STAGES),
+    "misclassified": (
+        {"measures": ["stage:misclassified"], "terminal": "died", "certain": "certain"},
+        _STAGES,
+    ),
+    "covariates": (
+        {"measures": ["x", "y:bernoulli"], "covariates": ["z", "w", "g"]},
+        {
+            "states": 2,
+            "lags": 0,
+            "rate_covariates": ["z"],
+            "rate_changes": [5],
+            "emission_covariates": ["x: w"],
+            "initial_covariates": ["g"],
+        },
+    ),
+}
 
 
 def visits(name):
-    return read_visits(FOLDER / name / "visits.csv", measures=MEASURES[name])
+    options = MULTISTATE[name][0] if name in MULTISTATE else {"measures": MEASURES[name]}
+    return read_visits(FOLDER / name / "visits.csv", **options)
+
+
+def msm(name):
+    return json.loads((FOLDER / name / "msm.json").read_text())
 
 
 def expected(name):

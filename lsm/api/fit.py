@@ -27,7 +27,8 @@ from lsm.storage import archive
 class Fit(FittedModel):
     """The result of `lsm.fit`.
 
-    States are numbered from 1, by increasing mean of the first measure. Methods that take visits
+    States are numbered from 1, by increasing mean of the first measure. A recorded state keeps
+    its labels, and columns such as `belief_1` count its levels. Methods that take visits
     accept a path, a DataFrame or `Visits`, and default to the visits that were fitted. `warnings`
     are reasons to distrust the fit, the most serious first, and `notes` are harmless.
     """
@@ -45,11 +46,15 @@ class Fit(FittedModel):
 
     @in_float64
     def history(self, visits: Source | Visits | None = None) -> pd.DataFrame:
-        """The states in hindsight: the Viterbi path, and the smoothed probabilities."""
+        """The states in hindsight: the Viterbi path, and the smoothed probabilities.
+
+        On the row of a terminal event, they are those of the living state just before the event.
+        """
         visits = self._conform(visits)
         panel = self.panel_of(visits)
         columns = state_columns("smoothed", smooth(self.model, panel))
-        columns.insert(0, "viterbi", np.asarray(viterbi(self.model, panel)) + 1)
+        labels = pd.Series(self.structure.targets[: self.states]).to_numpy()
+        columns.insert(0, "viterbi", labels[np.asarray(viterbi(self.model, panel))])
         return with_keys(visits, columns.iloc[: len(visits)])
 
     @in_float64

@@ -27,7 +27,11 @@ def fit(
     covariance: str = "full",
     centre: bool = False,
     transitions: Any = "all",
+    errors: Any = "adjacent",
     rate_covariates: Sequence[str] = (),
+    rate_changes: Sequence[Any] = (),
+    emission_covariates: Sequence[str] = (),
+    initial_covariates: Sequence[str] = (),
     treatment_design: pd.DataFrame | None = None,
     emissions: Mapping[str, type[AbstractEmission]] | None = None,
     restarts: int = 8,
@@ -39,13 +43,20 @@ def fit(
     """Fit a continuous-time hidden Markov model by maximum likelihood.
 
     Args:
-        states: The number of hidden states (K).
+        states: The number of living states (K). A recorded state fixes it at its levels.
         lags: 1 to regress the Gaussian measures on their previous values, or 0.
         covariance: `full` or `diagonal`, for the Gaussian measures in each state.
         centre: Measure lagged values from their mean, not from zero.
         transitions: The allowed moves: `all`, `adjacent`, `forward`, a list such as `"1>2, 2>1"`,
-            or a matrix that is zero where a move cannot happen.
-        rate_covariates: Baseline covariates that multiply the rates.
+            or a matrix that is zero where a move cannot happen. Every state may lead to a terminal
+            event, unless the list has a move to that event, such as `"3>died"`.
+        errors: The possible errors of a misclassified state, as true>recorded, in the same forms.
+        rate_covariates: Covariates that multiply the rates. A visit's value holds through the gap
+            that follows, and a blank takes the last value. `"z: 1>2,2>3"` confines `z`.
+        rate_changes: Times from which the rates take new values, also in the middle of a gap.
+        emission_covariates: Covariates that shift each measure's mean on its link scale, by state.
+            `"x: w"` confines `w` to the measure `x`.
+        initial_covariates: Covariates of a multinomial logit for the first state.
         treatment_design: A row for each treatment, and a column for each additive effect on the
             log rates. By default every treatment has rates of its own.
         emissions: Your own family for any measure, by column name.
@@ -61,7 +72,11 @@ def fit(
         covariance=covariance,
         centre=centre,
         transitions=transitions,
+        errors=errors,
         rate_covariates=rate_covariates,
+        rate_changes=rate_changes,
+        emission_covariates=emission_covariates,
+        initial_covariates=initial_covariates,
         treatment_design=treatment_design,
         emissions=emissions,
         restarts=restarts,

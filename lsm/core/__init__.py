@@ -23,6 +23,8 @@ from lsm.core.model.emissions import AbstractEmission, Binomial, Categorical, Po
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel
 from lsm.core.model.rates import Rates
+from lsm.core.model.shift import Shift
+from lsm.core.model.states import Misclassified, Observed
 from lsm.core.panel.packed import make_panel
 from lsm.core.panel.records import Panel
 from lsm.core.panel.rectangular import panel_from_arrays
@@ -60,14 +62,17 @@ __all__ = [
     "Linear",
     "LinearPolicy",
     "Maximum",
+    "Misclassified",
     "ModelScenario",
     "Moment",
+    "Observed",
     "Panel",
     "Poisson",
     "Propensity",
     "Protocol",
     "Quadratic",
     "Rates",
+    "Shift",
     "State",
     "Status",
     "Transitions",

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from lsm.core.panel.layout import Layout
 from lsm.data import cells, stages
 from lsm.data.names import find_column
 from lsm.errors import InputError, listing, with_warnings
@@ -81,18 +82,26 @@ class Visits:
         """Each row's time. Dates count days from 1970."""
         return numbers(self, self.schema.time)
 
-    def arrays(
-        self, measures: Sequence[Variable], rate_covariates: Sequence[Variable]
-    ) -> dict[str, np.ndarray]:
+    def arrays(self, layout: Layout) -> dict[str, np.ndarray]:
         """Plain numbers with a row for each visit, for `lsm.core.make_panel`."""
-        baseline = baseline_covariates(self, [covariate.name for covariate in rate_covariates])
-        return {
+        found = {
             "patient": patient_codes(self),
             "gaps": gaps(self),
+            "times": self.times(),
+            "event": self.event_codes(),
             "treatment": treatment_codes(self),
-            "measures": np.column_stack([values(self, measure) for measure in measures]),
-            "covariates": np.column_stack([np.zeros((len(self), 0)), *baseline.values()]),
+            "measures": np.column_stack([values(self, measure) for measure in layout.measures]),
+            "covariates": carried(self, layout.rate_covariates, ~last_visits(self), "the rates"),
+            "initial": carried(
+                self, layout.initial_covariates, first_visits(self), "the first state's chances"
+            ),
         }
+        for k, block in enumerate(layout.blocks):
+            if block[0].records_state:
+                found |= {f"sets {k}": self.state_sets(), f"certain {k}": self.certain_rows()}
+            if layout.emission_covariates and (shifts := layout.emission_covariates[k]):
+                found[f"inputs {k}"] = carried(self, shifts, measured(self, block), "the measures")
+        return found
 
 
 def require_visits(visits: object) -> None:
@@ -213,24 +222,28 @@ def numeric_columns(visits: Visits, variable: Variable) -> dict[str, np.ndarray]
     }
 
 
-def baseline_covariates(visits: Visits, names: Sequence[str]) -> dict[str, np.ndarray]:
-    """Each patient's values at the first visit, repeated at every visit."""
-    first, patient = first_visits(visits), patient_codes(visits)
-    variables = {variable.name: variable for variable in visits.schema.covariates}
-    baseline = {}
-    for name in names:
-        column = visits.table[name]
-        for label, found in numeric_columns(visits, variables[name]).items():
-            if (blank := first & np.isnan(found)).any():
+def measured(visits: Visits, measures: Sequence[Variable]) -> np.ndarray:
+    """The rows that record any of these measures."""
+    return visits.table[[measure.name for measure in measures]].notna().any(axis=1).to_numpy()
+
+
+def carried(
+    visits: Visits, covariates: Sequence[Variable], needed: np.ndarray, reader: str
+) -> np.ndarray:
+    """Regressors, with each blank carried forward. One left over in a `needed` row is an error."""
+    columns = [np.zeros((len(visits), 0))]
+    for covariate in covariates:
+        for found in numeric_columns(visits, covariate).values():
+            blank = np.isnan(filled := carry_forward(visits, found))
+            if (blank & needed).any():
                 problem = (
-                    "cannot stand at a first visit, because the rates depend on it. Fill it in."
+                    f"cannot stand at a first visit or before any value, because {reader} depend "
+                    "on it. Fill it in, or leave out the patient."
                 )
-                raise cells.cell_error(column, blank, problem)
-            baseline[label] = found[first][patient]
-            if (changed := np.abs(found - baseline[label]) > 0).any():
-                problem = "differs from the patient's first visit. Rates take baseline values only."
-                raise cells.cell_error(column, changed, problem)
-    return baseline
+                column, patients = visits.table[covariate.name], visits.table[visits.schema.patient]
+                raise cells.cell_error(column, blank & needed, problem, patients)
+            columns.append(np.where(blank, 0 if blank.all() else np.nanmean(filled), filled))
+    return np.column_stack(columns)
 
 
 def with_keys(visits: Visits, columns: pd.DataFrame) -> pd.DataFrame:

@@ -10,6 +10,8 @@ from lsm.core.model.emissions import Binomial, Categorical, Poisson
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel
 from lsm.core.model.rates import Rates
+from lsm.core.model.shift import Shift
+from lsm.core.model.states import Misclassified, Observed
 from lsm.core.panel.layout import Layout
 from lsm.core.parameters import Fixed
 from lsm.core.planning.regime import Planned, PlanningBasis
@@ -49,6 +51,8 @@ CLASSES: dict[str, type] = {
     "Linear": Linear,
     "LinearPolicy": LinearPolicy,
     "Linearised": Linearised,
+    "Misclassified": Misclassified,
+    "Observed": Observed,
     "Overlap": Overlap,
     "Planned": Planned,
     "PlanningBasis": PlanningBasis,
@@ -61,6 +65,7 @@ CLASSES: dict[str, type] = {
     "Region": Region,
     "Schema": Schema,
     "Settings": Settings,
+    "Shift": Shift,
     "Structure": Structure,
     "TreeRegime": TreeRegime,
     "Variable": Variable,

@@ -41,7 +41,11 @@ def test_equal_gaps_share_a_matrix():
     assert len(np.unique(make_panel(cohort([50] * 20)).lane_gap)) == 3 * 3 + 1
 
 
-def test_a_rate_covariate_must_be_a_baseline_value():
-    frame = cohort([3, 3]).table.assign(z=[1, 1, 1, 2, 2, 5])
-    with pytest.raises(lsm.InputError, match=r"Row 6, column 'z'.*baseline"):
-        make_panel(lsm.read_visits(frame, covariates=["z"]), rate_covariates=["z"])
+def test_a_rate_covariate_holds_through_the_next_gap_and_a_blank_carries_forward():
+    frame = cohort([4, 3]).table.assign(z=[1, None, 3, 9, 4, 5, None])
+    panel = make_panel(lsm.read_visits(frame, covariates=["z"]), rate_covariates=["z"])
+    gap = panel.lane_gap.ravel()[panel.position[[1, 2, 3, 5, 6]]]
+    assert panel.covariates[gap // panel.gaps.shape[1], 0].tolist() == [1, 1, 3, 4, 5]
+    blank = lsm.read_visits(frame.assign(z=[1, 1, 1, 1, None, 5, 5]), covariates=["z"])
+    with pytest.raises(lsm.InputError, match=r"Row 5 \(patient .*'z'.*first visit"):
+        make_panel(blank, rate_covariates=["z"])

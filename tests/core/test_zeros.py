@@ -174,7 +174,7 @@ def test_the_start_the_rates_and_the_emissions_take_inputs():
     for wrong, message in [
         (replace(model, initial_slopes=None), "0 initial inputs"),
         (replace(model, emissions=young.emissions[:1]), "takes no inputs"),
-        (replace(model, emissions=young.emissions[1:]), "with_inputs"),
+        (replace(model, emissions=young.emissions[1:]), "takes no inputs"),
     ]:
         with pytest.raises(lsm.InputError, match=message):
             core.log_likelihood(wrong, panel)

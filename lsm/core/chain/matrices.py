@@ -1,11 +1,14 @@
 """The chain of matrices and densities that a model gives a panel."""
 
+from functools import reduce
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsm.core.chain.kernel import gap_kernel
+from lsm.core.model.emissions import log_or_impossible
 from lsm.core.model.latent import LatentModel
 from lsm.core.model.suitability import check_block, check_layout, unsuited
 from lsm.core.panel.records import Panel
@@ -15,7 +18,8 @@ class Chain(eqx.Module):
     """All that inference needs. Step j's matrix leads from step j - 1 to step j.
 
     At a first visit every row is the initial distribution, so patients who share a lane are
-    independent and the algorithms need no special case.
+    independent and the algorithms need no special case. Rows sum to the chance of no terminal
+    event, and an event's own rate is among the densities of its step.
     """
 
     matrices: Float[Array, "steps lanes states states"]
@@ -26,9 +30,20 @@ class Chain(eqx.Module):
 def make_chain(model: LatentModel, panel: Panel) -> Chain:
     _check_panel(model, panel)
     square, index = (model.states, model.states), panel.lane_gap
-    generators = jax.vmap(model.rates.generator)(panel.treatment, panel.covariates)
-    matrices = jax.vmap(gap_kernel)(generators, panel.gaps).reshape(-1, *square)
-    if panel.initial_inputs is None:
+    rates, log_densities = model.rates, model.log_densities(panel.observations)
+    generators, leaving = jax.vmap(rates.generator)(panel.treatment, panel.covariates), None
+    if panel.ending is not None:
+        exits = jax.vmap(rates.exits)(panel.treatment, panel.covariates)
+        ended = log_or_impossible(exits.mT.reshape(-1, model.states))[panel.ending]
+        log_densities += jnp.where(panel.ending[:, None] < 0, 0, ended)
+        leaving = exits.sum(axis=2)
+    matrices = jax.vmap(gap_kernel)(generators, panel.gaps, leaving).reshape(-1, *square)
+    if panel.pieces is not None:
+        pieces = jnp.concatenate([matrices, jnp.eye(model.states)[None]])[panel.pieces.T]
+        matrices = jnp.concatenate([matrices, reduce(jnp.matmul, pieces)])
+    if model.first_states is not None:
+        initial = jnp.ones((1, model.states))  # Conditional on the first state, as in msm.
+    elif panel.initial_inputs is None:
         initial = model.initial[None]
     else:
         initial = model.initial_given(panel.initial_inputs)
@@ -36,8 +51,9 @@ def make_chain(model: LatentModel, panel: Panel) -> Chain:
     starts = jnp.broadcast_to(initial[:, None], (len(initial), *square))
     return Chain(
         matrices=jnp.concatenate([matrices, starts])[index],
-        log_densities=model.log_densities(panel.observations)[panel.lane_visit],
-        has_zeros=model.initial_zeros or not model.rates.irreducible,
+        log_densities=log_densities[panel.lane_visit],
+        # An event may follow a visit at once, from a state that must then allow it.
+        has_zeros=model.initial_zeros or not (rates.irreducible and all(map(all, rates.terminal))),
     )
 
 
@@ -45,7 +61,8 @@ def _check_panel(model: LatentModel, panel: Panel) -> None:
     slopes, inputs = model.initial_slopes, panel.initial_inputs
     sizes = {
         "treatments": (len(model.rates.design.value), panel.treatments),
-        "rate covariates": (len(model.rates.slopes), panel.covariates.shape[1]),
+        "rate covariates": (len(model.rates.covariate_mean.value), panel.covariates.shape[1]),
+        "terminal events": (model.rates.events, panel.events),
         "blocks of measures": (len(model.emissions), len(panel.observations)),
         "initial inputs": (
             0 if slopes is None else len(slopes),

@@ -63,16 +63,19 @@ def chosen_devices(devices: int | Sequence[Any]) -> list[Any]:
 def shard_panel(visits: VisitTable, devices: int | Sequence[Any], **options: Any) -> ShardedPanel:
     """Like `make_panel`, with about as many visits on each device."""
     layout, targets = Layout.of(visits.schema, **options), chosen_devices(devices)
-    rows = visits.arrays(layout.measures, layout.rate_covariates)
+    rows = visits.arrays(layout)
     codes = rows["patient"]
     starts, patients = np.searchsorted(codes, codes), int(codes[-1]) + 1
     device = np.unique(starts * len(targets) // len(codes), return_inverse=True)[1]
     groups = [{name: rows[name][device == k] for name in rows} for k in range(device.max() + 1)]
+    # Each part keeps the patients' own numbers.
+    initial = rows["initial"][np.unique(starts)] if layout.initial_covariates else None
+    shared: dict[str, Any] = {"patients": patients, "initial_inputs": initial}
     sizes: dict[str, int] = {}
     # The later sizes depend on the earlier ones, and the last pass has them all.
-    for names in (("visits", "steps", "width"), ("groups", "lanes"), ()):
+    for names in (("visits", "steps", "width"), ("groups", "lanes", "spans"), ()):
         with reserve(sizes) as needs:
-            panels = [replace(pack(layout, **group), patients=patients) for group in groups]
+            panels = [replace(pack(layout, group), **shared) for group in groups]
         sizes |= {name: max(needs[name]) for name in names if needs[name]}
     mesh = Mesh(np.array(targets[: len(groups)]), (_AXIS,))
     parts = jax.tree.map(lambda *leaves: np.stack(leaves), *_equal_patterns(panels))

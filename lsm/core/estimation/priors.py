@@ -13,12 +13,16 @@ from lsm.core.model.emissions import Binomial, Categorical
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import Emission, LatentModel
 from lsm.core.model.rates import Rates
+from lsm.core.model.states import Misclassified
+from lsm.core.model.suitability import SHIFTABLE
 from lsm.core.panel.records import Panel
 from lsm.core.parameters import from_vector, map_free, to_vector
 
 # A move in a typical gap has a prior median of 0.08, and 95% of the mass from 0.002 to 4.
 LOG_RATE_MEAN, LOG_RATE_SD = -2.5, 2.0
 SPREAD_MEDIAN, SPREAD_LOG_SD = 0.7, 0.7
+# Odds of an error against the right record: a median of 0.08, and 95% of the mass below one.
+ERROR_LOGIT_MEAN, ERROR_LOGIT_SD = -2.5, 1.5
 
 
 def numpyro_model(template: LatentModel, panel: Panel | None = None) -> LatentModel:
@@ -46,7 +50,10 @@ def numpyro_model(template: LatentModel, panel: Panel | None = None) -> LatentMo
     emissions = []
     for index, emission in enumerate(template.emissions):
         sd = to_vector(_emission_sds(emission))
-        emissions.append(from_vector(emission, normal(f"emission_{index}", sd.shape, 0.0, sd)))
+        mean = np.zeros(sd.shape)
+        if isinstance(emission, Misclassified):
+            mean[: len(emission.logits)] = ERROR_LOGIT_MEAN
+        emissions.append(from_vector(emission, normal(f"emission_{index}", sd.shape, mean, sd)))
     model = replace(
         template,
         initial_logits=normal("initial_logits", template.initial_logits.shape, 0.0, 1.5),
@@ -79,7 +86,11 @@ def _emission_sds(emission: Emission) -> Emission:
     if isinstance(emission, Gaussian):
         sds = filled(emission.level, 3.0), filled(emission.log_diagonal, 1.5)
         return eqx.tree_at(lambda e: (e.level, e.log_diagonal), filled(emission, 1.0), sds)
-    return filled(emission, 2.5 if isinstance(emission, Binomial | Categorical) else 5.0)
+    sd = 2.5 if isinstance(emission, Binomial | Categorical) else 5.0
+    found = filled(emission, ERROR_LOGIT_SD if isinstance(emission, Misclassified) else sd)
+    if isinstance(emission, SHIFTABLE):
+        return replace(found, shift=filled(emission.shift, 1.0))
+    return found
 
 
 def site_values(model: LatentModel) -> dict[str, np.ndarray]:
@@ -93,6 +104,7 @@ def site_values(model: LatentModel) -> dict[str, np.ndarray]:
         "rate_deviations": np.linalg.pinv(basis) @ log_rates,
         "rate_slopes": np.asarray(model.rates.slopes),
         "initial_logits": np.clip(model.initial_logits, -5, 5),
+        "initial_slopes": np.zeros(0) if model.initial_slopes is None else model.initial_slopes,
         **{f"emission_{i}": to_vector(emission) for i, emission in enumerate(model.emissions)},
     }
     return {name: value for name, value in values.items() if value.size}

@@ -1,6 +1,7 @@
 """How one measure depends on the hidden state: the interface, and the discrete families."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -12,8 +13,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import special
 
 from lsm.core.arrays import AnyArray
+from lsm.core.model.shift import Shift
 from lsm.core.panel.records import Observations
-from lsm.core.parameters import ZERO, log_probabilities, to_contrasts
+from lsm.core.parameters import ZERO, contrasts, log_probabilities, to_contrasts
 from lsm.errors import InputError
 from lsm.schema.variables import Variable
 
@@ -53,6 +55,10 @@ class AbstractEmission(eqx.Module):
         """The distribution at a visit with these inputs. Needed only for a panel that has some."""
         raise InputError(f"{type(self).__name__} needs a `with_inputs` method to take inputs.")
 
+    def input_effects(self, per_unit: Float[Array, "states outputs inputs"]) -> dict[str, Array]:
+        """What to report of the slopes of a `shift`, for a family that has that field."""
+        return {"slope": per_unit}
+
     def log_densities(self, data: Observations) -> Float[Array, "visits states"]:
         def at_visit(value: Array, inputs: Any) -> Array:
             return (self if inputs is None else self.with_inputs(inputs)).log_density(value)
@@ -71,12 +77,25 @@ def _steps(up_to: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return up_to(np.maximum(counts - 1, 0)) * (counts > 0), up_to(counts)
 
 
+def level_steps(chances: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`cumulative` for levels, whose `chances` are [visits x] states x levels."""
+    levels = np.arange(chances.shape[-1])
+    return _steps(lambda code: (chances * (levels <= code[:, :, None])).sum(axis=-1), values)
+
+
+def log_or_impossible(chances: Array) -> Array:
+    """The log, with finite derivatives where a zero gives minus infinity."""
+    impossible = chances <= 10 * ZERO
+    return jnp.where(impossible, -jnp.inf, jnp.log(jnp.where(impossible, 1, chances)))
+
+
 class Binomial(AbstractEmission):
     """Successes in a fixed number of trials. One trial is the Bernoulli family."""
 
     logit: Float[AnyArray, " states"]
     trials: int = eqx.field(static=True)
-    links: ClassVar[dict[str, str]] = {"probability": "logit"}
+    shift: Shift | None = None
+    links: ClassVar[dict[str, str]] = {"probability": "logit", "odds_ratio": "log"}
 
     @classmethod
     def from_parameters(cls, probability: Any, *, trials: int = 1) -> Self:
@@ -96,6 +115,13 @@ class Binomial(AbstractEmission):
     def parameters(self) -> dict[str, Array]:
         return {"probability": jax.nn.sigmoid(self.logit)}
 
+    def with_inputs(self, inputs: Float[AnyArray, " inputs"]) -> Self:
+        assert self.shift is not None
+        return replace(self, logit=self.logit + self.shift(inputs)[:, 0], shift=None)
+
+    def input_effects(self, per_unit: Array) -> dict[str, Array]:
+        return {"odds_ratio": jnp.exp(per_unit)}
+
     def draw(self, key: PRNGKeyArray, state: Array) -> Array:
         return jax.random.binomial(key, self.trials, jax.nn.sigmoid(self.logit)[state])
 
@@ -108,7 +134,8 @@ class Poisson(AbstractEmission):
     """A count with no upper limit."""
 
     log_mean: Float[AnyArray, " states"]
-    links: ClassVar[dict[str, str]] = {"mean": "log"}
+    shift: Shift | None = None
+    links: ClassVar[dict[str, str]] = {"mean": "log", "mean_ratio": "log"}
 
     @classmethod
     def from_parameters(cls, mean: Any) -> Self:
@@ -124,6 +151,13 @@ class Poisson(AbstractEmission):
     def parameters(self) -> dict[str, Array]:
         return {"mean": jnp.exp(self.log_mean)}
 
+    def with_inputs(self, inputs: Float[AnyArray, " inputs"]) -> Self:
+        assert self.shift is not None
+        return replace(self, log_mean=self.log_mean + self.shift(inputs)[:, 0], shift=None)
+
+    def input_effects(self, per_unit: Array) -> dict[str, Array]:
+        return {"mean_ratio": jnp.exp(per_unit)}
+
     def draw(self, key: PRNGKeyArray, state: Array) -> Array:
         return jax.random.poisson(key, jnp.exp(self.log_mean)[state])
 
@@ -135,7 +169,8 @@ class Categorical(AbstractEmission):
     """One of several labels, coded by position."""
 
     logits: Float[AnyArray, "states contrasts"]
-    links: ClassVar[dict[str, str]] = {"probability": "logit"}
+    shift: Shift | None = None
+    links: ClassVar[dict[str, str]] = {"probability": "logit", "odds_ratio": "log"}
 
     @classmethod
     def from_parameters(cls, probabilities: Any) -> Self:
@@ -154,12 +189,20 @@ class Categorical(AbstractEmission):
     def parameters(self) -> dict[str, Array]:
         return {"probability": jnp.exp(log_probabilities(self.logits))}
 
+    def with_inputs(self, inputs: Float[AnyArray, " inputs"]) -> Self:
+        assert self.shift is not None
+        return replace(self, logits=self.logits + self.shift(inputs), shift=None)
+
+    def input_effects(self, per_unit: Array) -> dict[str, Array]:
+        """Of each level against the first."""
+        basis = contrasts(self.logits.shape[1] + 1)
+        return {"odds_ratio": jnp.exp(jnp.einsum("cl,sci->sli", basis - basis[:, :1], per_unit))}
+
     def draw(self, key: PRNGKeyArray, state: Array) -> Array:
         return jax.random.categorical(key, log_probabilities(self.logits)[state])
 
     def cumulative(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        totals = np.asarray(self.parameters()["probability"]).cumsum(axis=1).T
-        return _steps(lambda code: totals[code[:, 0].astype(int)], values)
+        return level_steps(np.asarray(self.parameters()["probability"]), values)
 
 
 FAMILIES: dict[str, type[AbstractEmission]] = {

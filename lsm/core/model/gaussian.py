@@ -1,5 +1,6 @@
 """The Gaussian autoregression that the continuous measures share."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsm.core.arrays import AnyArray
+from lsm.core.model.shift import Shift
 from lsm.core.panel.records import Observations
 from lsm.core.parameters import Fixed
 from lsm.errors import InputError
@@ -33,6 +35,7 @@ class Gaussian(eqx.Module):
     scale: Fixed
     origin: Fixed
     floor: float = eqx.field(static=True)
+    shift: Shift | None = None  # Of the standardised measures.
     links: ClassVar[dict[str, str]] = {"sd": "log", "correlation": "atanh"}
 
     @classmethod
@@ -107,6 +110,9 @@ class Gaussian(eqx.Module):
         """The density of the observed cells, with the missing ones integrated out."""
         identity = jnp.eye(self.level.shape[1])
         inputs, coefficients = self._regression(data.previous, data.has_previous)
+        if self.shift is not None and data.inputs is not None:
+            inputs = jnp.hstack([inputs, data.inputs - self.shift.mean.value[None]])
+            coefficients = jnp.dstack([coefficients, self.shift.per_unit])
         # Each state's residuals are one linear map of the measures and their regressors.
         inputs = jnp.hstack([self._standardise(data.values), inputs])
         to_residual = jnp.dstack([jnp.tile(identity, (len(self.level), 1, 1)), -coefficients])
@@ -145,6 +151,14 @@ class Gaussian(eqx.Module):
         if self.off_diagonal is not None:
             found["correlation"] = covariance / (sd[:, :, None] * sd[:, None, :])
         return found
+
+    def with_inputs(self, inputs: Float[AnyArray, " inputs"]) -> Self:
+        """The distribution at a visit with these inputs."""
+        assert self.shift is not None
+        return replace(self, level=self.level + self.shift(inputs), shift=None)
+
+    def input_effects(self, per_unit: Float[Array, "states measures inputs"]) -> dict[str, Array]:
+        return {"slope": per_unit * self.scale.value[None, :, None]}
 
     def draw(
         self, key: PRNGKeyArray, state: Array, previous: AnyArray, has_previous: AnyArray

@@ -8,12 +8,20 @@ from collections.abc import Iterator, Sequence
 
 from lsm.core.model.emissions import AbstractEmission, Binomial, Categorical, Poisson
 from lsm.core.model.gaussian import Gaussian
+from lsm.core.model.states import AbstractRecordedState, Misclassified, Observed
 from lsm.core.panel.layout import Layout
 from lsm.core.panel.records import Observations
 from lsm.errors import InputError, listing
 from lsm.schema.variables import Variable
 
-_FAMILIES = {Gaussian: "gaussian", Poisson: "poisson", Categorical: "categorical"}
+_FAMILIES = {
+    Gaussian: "gaussian",
+    Poisson: "poisson",
+    Categorical: "categorical",
+    Observed: "state",
+    Misclassified: "misclassified",
+}
+SHIFTABLE = Gaussian | Binomial | Poisson | Categorical | Misclassified  # These have a `shift`.
 
 
 def unsuited(problem: str) -> InputError:
@@ -27,12 +35,22 @@ def check_block(emission: Gaussian | AbstractEmission, data: Observations) -> No
     name, width = type(emission).__name__, data.values.shape[1]
     if isinstance(emission, Gaussian):
         wanted = emission.level.shape[1]
+    elif isinstance(emission, AbstractRecordedState):
+        wanted = 1
     else:  # A family with its own `log_densities` may read several measures.
         wanted = 1 if type(emission).log_densities is AbstractEmission.log_densities else width
     if wanted != width:
         raise unsuited(f"the model's {name} takes {wanted} measures; its block has {width}")
-    if isinstance(emission, Gaussian) and data.inputs is not None:
-        raise unsuited("a Gaussian emission takes no inputs")
+
+
+def check_inputs(emission: Gaussian | AbstractEmission, data: Observations) -> None:
+    if not isinstance(emission, SHIFTABLE):
+        return  # A user's family answers for itself, in `with_inputs`.
+    wanted = 0 if emission.shift is None else len(emission.shift.mean.value)
+    given = 0 if data.inputs is None else data.inputs.shape[1]
+    if wanted != given:
+        name = type(emission).__name__
+        raise unsuited(f"the model's {name} takes {wanted or 'no'} inputs; its block has {given}")
 
 
 def check_layout(
@@ -54,6 +72,10 @@ def check_layout(
     for emission, first in zip(emissions, firsts, strict=True):
         if isinstance(emission, Categorical) and len(first.levels) > emission.logits.shape[1] + 1:
             raise unsuited(f"{first.name!r} has more levels than its emission")
+        if isinstance(emission, AbstractRecordedState) and first.levels:
+            states = len(emission.matrix)
+            if len(first.levels) != states:
+                raise unsuited(f"{first.name!r} has {len(first.levels)} levels for {states} states")
 
 
 def _read_as(measure: Variable) -> str:
@@ -70,9 +92,18 @@ def _family(emission: Gaussian | AbstractEmission) -> str:
 def _differences(fitted: Layout, given: Layout) -> Iterator[tuple[str, Sequence, Sequence]]:
     if _relabelled(fitted.treatments, given.treatments):
         yield "treatments", fitted.treatments, given.treatments
+    if _relabelled(fitted.events, given.events):
+        yield "terminal events", fitted.events, given.events
+    if fitted.rate_changes != given.rate_changes:
+        yield "rate changes", fitted.rate_changes, given.rate_changes
     for what, *variables in (
         ("measures", fitted.measures, given.measures),
         ("rate covariates", fitted.rate_covariates, given.rate_covariates),
+        ("initial covariates", fitted.initial_covariates, given.initial_covariates),
+        *(
+            ("emission covariates", *pair)
+            for pair in zip(fitted.emission_covariates, given.emission_covariates, strict=False)
+        ),
     ):
         ours, theirs = ([variable.name for variable in each] for each in variables)
         if any(name in theirs[:k] + theirs[k + 1 :] for k, name in enumerate(ours)):

@@ -1,6 +1,6 @@
 """What a panel's positions stand for. A fitted model keeps this, to refuse any other panel."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -19,11 +19,15 @@ def default_blocks(schema: Schema, apart: Sequence[str] = ()) -> Blocks:
 
 @dataclass(frozen=True)
 class Layout:
-    """The measures of each emission, the treatments and the rate covariates, in order."""
+    """The measures of each emission, the treatments, the events and the covariates, in order."""
 
     blocks: tuple[tuple[Variable, ...], ...]
     treatments: tuple[str | int | float, ...]
     rate_covariates: tuple[Variable, ...]
+    events: tuple[str | int | float, ...] = ()
+    rate_changes: tuple[float, ...] = ()
+    emission_covariates: tuple[tuple[Variable, ...], ...] = ()  # For each block, if any has some.
+    initial_covariates: tuple[Variable, ...] = ()
 
     @classmethod
     def of(
@@ -31,11 +35,25 @@ class Layout:
         schema: Schema,
         blocks: Sequence[Sequence[str]] | None = None,
         rate_covariates: Sequence[str] = (),
+        rate_changes: Sequence[float] = (),
+        emission_covariates: Mapping[str, Sequence[str]] | None = None,
+        initial_covariates: Sequence[str] = (),
     ) -> Self:
-        chosen = blocks or default_blocks(schema)
-        measures = tuple(_named(names, schema.measures, "measures") for names in chosen)
-        covariates = _named(rate_covariates, schema.covariates, "covariates")
-        return cls(measures, schema.treatments, covariates)
+        def covariates(names: Sequence[str]) -> tuple[Variable, ...]:
+            return _named(list(dict.fromkeys(names)), schema.covariates, "covariates")
+
+        chosen, shifts = blocks or default_blocks(schema), emission_covariates or {}
+        _named(list(shifts), schema.measures, "measures")
+        inputs = [covariates([c for m in block for c in shifts.get(m, ())]) for block in chosen]
+        return cls(
+            tuple(_named(names, schema.measures, "measures") for names in chosen),
+            schema.treatments,
+            covariates(rate_covariates),
+            schema.events,
+            tuple(sorted(map(float, rate_changes))),
+            tuple(inputs) if any(inputs) else (),
+            covariates(initial_covariates),
+        )
 
     @property
     def measures(self) -> tuple[Variable, ...]:

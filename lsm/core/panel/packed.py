@@ -5,15 +5,17 @@ as long as the longest history, so one long history pads nobody else. Equal gaps
 """
 
 import heapq
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from lsm.core.panel.layout import Layout
+from lsm.core.panel.periods import period_inputs, split_gaps
 from lsm.core.panel.records import Observations, Panel, treatment_in_gap
 from lsm.core.panel.sizes import bucket, capacity, pad, padded_size, reserved
-from lsm.schema.variables import Schema, Variable
+from lsm.schema.variables import Schema
 
 
 @runtime_checkable
@@ -23,9 +25,7 @@ class VisitTable(Protocol):
     @property
     def schema(self) -> Schema: ...
 
-    def arrays(
-        self, measures: Sequence[Variable], rate_covariates: Sequence[Variable]
-    ) -> dict[str, np.ndarray]:
+    def arrays(self, layout: Layout) -> dict[str, np.ndarray]:
         """The arrays that `pack` takes, with a row for each visit."""
 
 
@@ -34,35 +34,53 @@ def make_panel(
     *,
     blocks: Sequence[Sequence[str]] | None = None,
     rate_covariates: Sequence[str] = (),
+    rate_changes: Sequence[float] = (),
+    emission_covariates: Mapping[str, Sequence[str]] | None = None,
+    initial_covariates: Sequence[str] = (),
 ) -> Panel:
     """Arrays for a model with one emission for each block of measures.
 
     By default the first block holds every Gaussian measure, and each other measure follows alone.
+    `emission_covariates` lists each measure's covariates, and a block's inputs are all of its own.
     For a fitted model, `fit.panel` and `fit.panel_of(visits)` know its blocks and labels.
     """
-    layout = Layout.of(visits.schema, blocks, rate_covariates)
-    return pack(layout, **visits.arrays(layout.measures, layout.rate_covariates))
+    inputs = rate_covariates, rate_changes, emission_covariates, initial_covariates
+    layout = Layout.of(visits.schema, blocks, *inputs)
+    return pack(layout, visits.arrays(layout))
 
 
-def pack(
-    layout: Layout,
-    patient: np.ndarray,
-    gaps: np.ndarray,
-    treatment: np.ndarray,
-    measures: np.ndarray,
-    covariates: np.ndarray,
-) -> Panel:
-    """From visits in order of patient and time. Blank measures are NaN, and treatments -1."""
+def pack(layout: Layout, rows: Mapping[str, np.ndarray]) -> Panel:
+    """From visits in order of patient and time. Blank measures are NaN, and treatments -1.
+
+    `rows` has `patient`, `gaps`, `treatment`, `measures` and `covariates`. If the layout needs
+    them, it has `times`, `event`, `initial`, and each block's `inputs k`, `sets k` and `certain k`.
+    """
+    patient = rows["patient"]
     size, first = padded_size(patient), np.diff(patient, prepend=-1) != 0
-    drivers = np.column_stack([treatment_in_gap(treatment, first), np.roll(covariates, 1, axis=0)])
-    grouped, group_drivers, gap_index = _group_gaps(drivers[~first], gaps[~first])
-    leading_gap = np.full(size, -1, np.int32)
-    leading_gap[np.flatnonzero(~first)] = gap_index
+    later = np.flatnonzero(~first)
+    drivers = treatment_in_gap(rows["treatment"], first)[later], rows["covariates"][later - 1]
+    if layout.rate_changes:
+        lengths, used = split_gaps(*rows["times"][[later - 1, later]], layout.rate_changes)
+    else:
+        lengths, used = rows["gaps"][later, None], np.ones((len(later), 1), bool)
+    gap, period = used.nonzero()
+    by_piece = *(each[gap] for each in drivers), period_inputs(period, layout.rate_changes)
+    grouped, group_drivers, slot = _group_gaps(np.column_stack(by_piece), lengths[used])
+    counts, leading_gap = used.sum(axis=1), np.full(size, -1, np.int32)
+    leading_gap[later] = last_piece = slot[counts.cumsum() - 1]
+    pieces = ending = None
+    if layout.rate_changes:
+        slots, spans = np.full(used.shape, -1, np.int32), counts > 1
+        slots[used] = slot
+        pieces = pad(slots[spans], capacity("spans", spans.sum() + 1), -1)
+        leading_gap[later[spans]] = grouped.size + np.arange(spans.sum())
+    if layout.events:
+        ending, event = np.full(size, -1, np.int32), rows["event"][later]
+        place = last_piece // grouped.shape[1] * len(layout.events) + event
+        ending[later] = np.where(event < 0, -1, place)
     lane_visit, position = _lanes(np.flatnonzero(first), len(patient), size)
-    ends = np.cumsum([len(block) for block in layout.blocks])
-    blocks = np.hsplit(pad(measures, size, np.nan), ends[:-1])
     return Panel(
-        observations=tuple(_observations(block, pad(first, size, True)) for block in blocks),
+        observations=_blocks(layout, rows, pad(first, size, True)),
         present=np.arange(size) < len(patient),
         patient=pad(patient.astype(np.int32), size),
         gaps=grouped,
@@ -73,7 +91,29 @@ def pack(
         position=position,
         patients=int(first.sum()),
         treatments=len(layout.treatments),
+        initial_inputs=rows["initial"][first] if layout.initial_covariates else None,
         layout=layout,
+        pieces=pieces,
+        ending=ending,
+        events=len(layout.events),
+    )
+
+
+def _blocks(
+    layout: Layout, rows: Mapping[str, np.ndarray], first: np.ndarray
+) -> tuple[Observations, ...]:
+    def extra(name: str, fill: object) -> np.ndarray | None:
+        return pad(rows[name], len(first), fill) if name in rows else None
+
+    ends = np.cumsum([len(block) for block in layout.blocks])
+    return tuple(
+        replace(
+            _observations(values, first),
+            inputs=extra(f"inputs {k}", rows.get(f"inputs {k}", [0])[0]),
+            sets=extra(f"sets {k}", True),
+            certain=extra(f"certain {k}", False),
+        )
+        for k, values in enumerate(np.hsplit(pad(rows["measures"], len(first), np.nan), ends[:-1]))
     )
 
 

@@ -25,6 +25,9 @@ class Observations(eqx.Module):
     patterns: Bool[AnyArray, "patterns measures"]  # Has each row of `observed` with any value.
     pattern: Int[AnyArray, " visits"]
     inputs: Float[AnyArray, "visits inputs"] | None = None  # For the emission's `with_inputs`.
+    # For a recorded state: the states that a record without a value names, and if it is right.
+    sets: Bool[AnyArray, "visits states"] | None = None
+    certain: Bool[AnyArray, " visits"] | None = None
 
     @classmethod
     def of(
@@ -62,6 +65,11 @@ class Panel(eqx.Module):
     treatments: int = eqx.field(static=True)
     initial_inputs: Float[AnyArray, "patients inputs"] | None = None
     layout: Layout | None = eqx.field(static=True, default=None)  # Arrays have no names.
+    # Gaps that span a change of rates, numbered after `gaps`: each period's gap there, or -1.
+    pieces: Int[AnyArray, "spans periods"] | None = None
+    # For a terminal event, its place in groups x events: the group has the rates at its time.
+    ending: Int[AnyArray, " visits"] | None = None  # -1 on any other row.
+    events: int = eqx.field(static=True, default=0)
 
 
 def latest_earlier(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from lsm.core.panel.periods import period_inputs, split_gaps
 from lsm.core.panel.records import Observations, Panel, treatment_in_gap
 from lsm.errors import InputError
 
@@ -26,6 +27,12 @@ def panel_from_arrays(
     initial_inputs: ArrayLike | None = None,
     emission_inputs: Sequence[ArrayLike | None] | None = None,
     blanks: bool = True,
+    event: ArrayLike | None = None,
+    events: int = 1,
+    state_sets: ArrayLike | None = None,
+    certain: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    rate_changes: Sequence[float] = (),
 ) -> Panel:
     """Like `make_panel`, under `jit`, `vmap` and `grad`.
 
@@ -45,6 +52,15 @@ def panel_from_arrays(
         emission_inputs: For each emission, None or patients x visits x inputs, for a family that
             has `with_inputs`.
         blanks: False promises that no measure is NaN, which is faster for several columns.
+        event: The position of the terminal event that a row is, or -1. Its measures are not read,
+            and its gap may be zero. A closing row is one whose measures are all blank.
+        events: How many terminal events there are, if `event` is given.
+        state_sets: Patients x visits x states. Where an `Observed` or `Misclassified` state is
+            blank, the states that the record allows.
+        certain: True where a `Misclassified` state is known to be right.
+        times: Each visit's time, which `rate_changes` need.
+        rate_changes: The times at which the rates change. An indicator of each later period
+            follows the rate covariates.
     """
     gap, given = jnp.asarray(gaps, float), jnp.asarray(treatment)
     seen = jnp.ones(gap.shape, bool) if present is None else jnp.asarray(present, bool)
@@ -54,7 +70,12 @@ def panel_from_arrays(
         for each in emission_inputs or [None] * len(blocks)
     ]
     columns = (each.shape[:-1] for each in (*blocks, *inputs) if each is not None)
-    shapes = {gap.shape, given.shape, seen.shape, *columns}
+    kind = jnp.full(gap.shape, -1) if event is None else jnp.asarray(event)
+    sets = None if state_sets is None else jnp.asarray(state_sets, bool)
+    sure = None if certain is None else jnp.asarray(certain, bool)
+    clock = gap if times is None else jnp.asarray(times, float)
+    shapes = {each.shape for each in (gap, given, seen, kind, sure, clock) if each is not None}
+    shapes |= {*columns, gap.shape if sets is None else sets.shape[:-1]}
     if len(shapes) > 1 or gap.ndim != 2 or not isinstance(measures, Sequence):
         raise InputError(
             "Give a list with an array of measures for each emission. Those, gaps, treatment and "
@@ -64,19 +85,37 @@ def panel_from_arrays(
     initial = None if initial_inputs is None else jnp.asarray(initial_inputs, float)
     if initial is not None and initial.shape[:-1] != (patients,):
         raise InputError(f"initial_inputs must be patients x inputs, not {initial.shape}.")
-    after_gap = seen.at[:, 0].set(False).ravel()
-    gap = jnp.where(after_gap, _checked(gap, given, seen, treatments).ravel(), 0)
+    if len(rate_changes) and times is None:
+        raise InputError("rate_changes need the times of the visits.")
+    after_gap, measured = seen.at[:, 0].set(False).ravel(), seen & (kind < 0)
+    gap = _checked(gap, given, seen, kind >= 0, treatments)
+    gap = jnp.where(
+        after_gap, (gap if event is None else _ended(gap, kind, seen, events)).ravel(), 0
+    )
     held = jnp.where(after_gap, treatment_in_gap(given.ravel().astype(int), ~after_gap), -1)
-    if rate_covariates is None:
-        grouped, held, slot = _group_by_treatment(gap, held, treatments)
-        covariates = jnp.zeros((len(held), 0))
-    else:
-        grouped, slot = gap[:, None], jnp.arange(size)
+    covariates, pieces = jnp.zeros((size, 0)), None
+    if rate_covariates is not None:
         covariates = _covariates_in_gap(jnp.asarray(rate_covariates, float), seen)
+    if len(rate_changes):
+        ends = (jnp.where(after_gap, t.ravel(), 0) for t in (jnp.roll(clock, 1, axis=1), clock))
+        lengths, used = split_gaps(next(ends), next(ends), sorted(rate_changes))
+        row, period = np.indices(used.shape).reshape(2, -1)
+        pieces = jnp.arange(used.size).reshape(used.shape)
+        grouped = (lengths + 0 * gap[:, None]).reshape(-1, 1)  # A bad gap keeps its NaN.
+        covariates = jnp.hstack([covariates[row], period_inputs(period, rate_changes)])
+        held, slot, group = held[row], used.size + jnp.arange(size), (pieces * used).max(axis=1)
+    elif rate_covariates is None:
+        grouped, held, slot = _group_by_treatment(gap, held, treatments)
+        covariates, group = jnp.zeros((len(held), 0)), slot // grouped.shape[1]
+    else:
+        grouped, slot, group = gap[:, None], jnp.arange(size), jnp.arange(size)
+    ending = jnp.where(after_gap & (kind.ravel() >= 0), group * events + kind.ravel(), -1)
+    sets = None if sets is None else (sets | ~measured[:, :, None]).reshape(size, -1)
+    sure = None if sure is None else sure.ravel()
     lane_visit = np.arange(size).reshape(patients, visits).T
     return Panel(
         observations=tuple(
-            _observations(*each, seen, ~after_gap, blanks)
+            replace(_observations(*each, measured, ~after_gap, blanks), sets=sets, certain=sure)
             for each in zip(blocks, inputs, strict=True)
         ),
         present=seen.ravel(),
@@ -90,13 +129,18 @@ def panel_from_arrays(
         patients=patients,
         treatments=treatments,
         initial_inputs=initial,
+        pieces=pieces,
+        ending=None if event is None else ending.astype(int),
+        events=0 if event is None else events,
     )
 
 
-def _checked(gaps: Array, given: Array, present: Array, treatments: int) -> Array:
+def _checked(gaps: Array, given: Array, present: Array, ends: Array, treatments: int) -> Array:
     """The gaps, with NaN for a bad one: JAX would clamp an index, and give a plausible answer."""
     known = (given >= -1) & (given < treatments) & (given % 1 == 0)
-    bad = present[:, 1:] & ~((gaps[:, 1:] > 0) & (known & present)[:, :-1])
+    bad = present[:, 1:] & ~(
+        jnp.where(ends, gaps >= 0, gaps > 0)[:, 1:] & (known & present)[:, :-1]
+    )
     if not isinstance(bad, jax.core.Tracer) and bad.any():
         patient, visit = np.argwhere(bad)[0]
         raise InputError(
@@ -104,6 +148,18 @@ def _checked(gaps: Array, given: Array, present: Array, treatments: int) -> Arra
             f"whose treatment is a position from 0 to {treatments - 1}, or -1."
         )
     return gaps.at[:, 1:].add(jnp.where(bad, jnp.nan, 0))
+
+
+def _ended(gaps: Array, event: Array, present: Array, events: int) -> Array:
+    """The gaps, with NaN for a patient who has a bad event."""
+    followed = jnp.roll(present.at[:, 0].set(False), -1, axis=1).at[:, 0].set(True)
+    bad = present & (event != -1) & (followed | ~jnp.isin(event, jnp.arange(events)))
+    if not isinstance(bad, jax.core.Tracer) and bad.any():
+        raise InputError(
+            f"The event at {np.argwhere(bad)[0].tolist()} must be -1, or a position from 0 to "
+            f"{events - 1} on a patient's last row and not the first."
+        )
+    return gaps + jnp.where(bad.any(axis=1, keepdims=True), jnp.nan, 0)
 
 
 def _group_by_treatment(
@@ -142,8 +198,9 @@ def _observations(
         patterns, pattern = observed, jnp.arange(size)
     data = Observations.of(values, first, patterns, pattern)
     if inputs is not None:
-        read = observed.any(axis=1, keepdims=True)
-        data = replace(data, inputs=jnp.where(read, inputs.reshape(size, -1), 0))
+        flat = inputs.reshape(size, -1)
+        read = observed.any(axis=1, keepdims=True) | (present.reshape(-1, 1) & ~jnp.isnan(flat))
+        data = replace(data, inputs=jnp.where(read, flat, 0))
     if blanks or width == 1:
         return data
     # A broken promise leaves its NaN in the likelihood.

@@ -12,7 +12,8 @@ from lsm.core.model.latent import LatentModel
 from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import listing
-from lsm.procedures.latent.estimates import describe
+from lsm.procedures.latent.covariates import covariate_ranges
+from lsm.procedures.latent.estimates import CHAIN, describe
 from lsm.procedures.latent.maximise import Search
 from lsm.procedures.latent.outliers import missing_advice, named_cells, outlier_warnings
 from lsm.procedures.latent.structure import Structure
@@ -20,7 +21,7 @@ from lsm.procedures.latent.structure import Structure
 _FEWEST_VISITS = 10  # In a state.
 _FEWEST_AT_RISK = 5  # Visits in a state under a treatment. Fewer cannot show that a rate is zero.
 _SAME_PEAK = 2.0  # In log-likelihood.
-_CHAIN = ("initial", "rate", "sojourn", "rate_ratio")
+_RUNAWAY = 5.0  # A log ratio beyond this, over its covariate's range, has no finite maximum.
 
 # Why a parameter has no standard error. Only a boundary is harmless.
 _BOUNDARY = (
@@ -28,6 +29,9 @@ _BOUNDARY = (
     "for something that the data never show."
 )
 _UNIDENTIFIED = {
+    "infinite": "Some effects run to infinity or to zero, so their estimates mean nothing: {}. At "
+    "some values of the covariate the data never show that move or outcome. Confine the covariate "
+    "to the others, merge its levels, or leave it out.",
     "fast": "Some rates run to infinity, so the states change faster than the visits can show: {}. "
     "Try fewer states, or rule moves out with --transitions.",
     "unexposed": "Too few visits are in that state under that treatment to estimate {}. Merge "
@@ -52,13 +56,14 @@ def check_fit(
         return [*outliers] + [failure] * bool(maximum.problem), []
     warnings = [f"{failure} Try fewer states, or raise --max-iterations or --restarts."]
     warnings = warnings * bool(maximum.problem) + [*outliers]
-    gaussian, spare = maximum.model.emissions[0], list(_spare_states(estimates, beliefs, visits))
+    gaussian, spare = maximum.model.emissions[0], _spare_states(estimates, beliefs, visits)
     if isinstance(gaussian, Gaussian):
         floors = dict(_floors(gaussian, beliefs, visits, structure))
         warnings += [*floors.values(), *_far_from_zero(gaussian, structure)]
         # The floor's own warning explains why these have no standard error.
-        estimates = estimates[~(estimates.state.isin(floors) & (estimates.parameter == "sd"))]
-    warnings += spare
+        floored = [structure.targets[state - 1] for state in floors]
+        estimates = estimates[~(estimates.state.isin(floored) & (estimates.parameter == "sd"))]
+    warnings += _mislabelled(estimates, visits) if visits.schema.state_measure else spare
     causes = _causes(estimates, maximum.model, beliefs, visits, structure)
     warnings += [text.format(causes[key]) for key, text in _UNIDENTIFIED.items() if key in causes]
     best, *others = maximum.finalists
@@ -81,13 +86,25 @@ def _spare_states(estimates: pd.DataFrame, beliefs: np.ndarray, visits: Visits) 
             if rows
             else "Try fewer states."
         )
-    emitted = estimates[~estimates.parameter.isin(_CHAIN)].groupby("state")
+    emitted = estimates[~estimates.parameter.isin(list(CHAIN))].groupby("state")
     for (first, one), (second, other) in combinations(emitted, 2):
         distance = np.abs(one.estimate.to_numpy() - other.estimate.to_numpy())
         error = np.hypot(one.se.fillna(0).to_numpy(), other.se.fillna(0).to_numpy())
         # Two estimates on the same boundary have no error, and differ by rounding.
         if (distance < np.where(error > 0, 2 * error, 1e-3)).all():
             yield f"No measure tells states {first} and {second} apart. Try fewer states."
+
+
+def _mislabelled(estimates: pd.DataFrame, visits: Visits) -> Iterator[str]:
+    measure = visits.schema.state_measure
+    assert measure is not None
+    rows = estimates[(estimates.parameter == "probability") & (estimates.of == measure.name)]
+    for state, chances in rows.groupby("state", sort=False):
+        if (likeliest := chances.by[chances.estimate.idxmax()]) != state:
+            yield (
+                f"State {state} is more often recorded as {likeliest} than as itself, so it may "
+                "not be what its label says. Allow fewer --errors, or mark rows with --certain."
+            )
 
 
 def _never(expected: float, chances: float) -> bool:
@@ -109,19 +126,29 @@ def _causes(
     """
     treatment, gaps = table.previous_treatments(visits), table.gaps(visits)
     # A large slope means that a rate is zero at the mean covariates, but not for every patient.
-    steep = np.zeros_like(structure.allowed)
-    steep[model.rates.moves] = (np.abs(model.rates.slopes) > 2).any(axis=0)
+    steep = np.zeros_like(structure.moves)
+    steep[model.rates.moves] = (np.abs(model.rates.slope_matrix) > 2).any(axis=0)
     found: dict[str, list[str]] = {}
     moves: dict[tuple[int, int], str] = {}
+    place, ranges = (
+        structure.targets.index,
+        covariate_ranges(visits, structure.layout(visits.schema)),
+    )
     for row in estimates[~estimates.identified & (estimates.parameter != "sojourn")].itertuples():
-        cause, belief = "flat", beliefs[:, row.state - 1]
-        if row.parameter == "rate":
+        cause, belief = "flat", beliefs[:, place(row.state)]
+        reach = ranges.get(row.by if row.parameter not in CHAIN else row.of, 1)
+        if (
+            row.parameter.endswith("_ratio")
+            and abs(np.log(max(row.estimate, 1e-300))) * reach > _RUNAWAY
+        ):
+            cause = "infinite"
+        elif row.parameter == "rate":
             given = visits.schema.treatment_index(row.of) if visits.schema.treated else 0
             at_risk = np.roll(belief, 1) * (treatment == given)
             expected, chances = row.estimate * at_risk @ gaps, at_risk.sum()
             if chances < _FEWEST_AT_RISK:
                 cause = "unexposed" if visits.schema.treated else "flat"
-            elif _never(expected, chances) and not steep[row.state - 1, row.to - 1]:
+            elif _never(expected, chances) and not steep[place(row.state), place(row.to)]:
                 cause = "boundary"
             elif expected > 2 * chances:
                 cause = "fast"
@@ -135,7 +162,9 @@ def _causes(
         elif row.parameter == "mean" and row.of not in structure.custom:
             cause = "boundary" if _never(row.estimate * belief.sum(), belief.sum()) else cause
         found.setdefault(cause, []).append(describe(row))
-    return {cause: listing(names, 4) for cause, names in found.items()}
+    return {
+        cause: listing(names, 50 if cause == "infinite" else 4) for cause, names in found.items()
+    }
 
 
 def _floors(

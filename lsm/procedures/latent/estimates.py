@@ -17,14 +17,29 @@ from lsm.compiling import compiled, compiled_unoptimised
 from lsm.core.arrays import AnyArray
 from lsm.core.estimation.information import Information
 from lsm.core.influence.rubin import between_terms, pooled_freedom
+from lsm.core.model.emissions import Categorical
+from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import Emission, LatentModel
-from lsm.core.parameters import from_vector, to_vector
+from lsm.core.model.states import Misclassified
+from lsm.core.model.suitability import SHIFTABLE
+from lsm.core.parameters import contrasts, from_vector, to_vector
 from lsm.precision import to_host
+from lsm.procedures.latent.covariates import period_names, regressors
 from lsm.procedures.latent.structure import Structure
-from lsm.schema.variables import Schema
+from lsm.schema.variables import Schema, Variable
 
 LABELS = ["parameter", "of", "by", "state", "to"]
-_LINKS = {"initial": "logit", "rate": "log", "sojourn": "log", "rate_ratio": "log"}
+# The parameters that belong to no measure, and the scales of their intervals.
+CHAIN = {
+    "initial": "logit",
+    "rate": "log",
+    "sojourn": "log",
+    "rate_ratio": "log",
+    "initial_odds_ratio": "log",
+}
+_Labels = Iterator[
+    tuple[str, tuple[int, ...], tuple[Any, ...]]
+]  # Name, place, (of, by, state, to).
 # Each link, its derivative and its inverse.
 _SCALES: dict[str, tuple[Any, Any, Any]] = {
     "plain": (np.positive, np.ones_like, np.positive),
@@ -37,16 +52,29 @@ _SCALES: dict[str, tuple[Any, Any, Any]] = {
 def _natural(model: LatentModel, to_effects: AnyArray, vector: Array) -> list[dict[str, Array]]:
     changed = from_vector(model, vector)
     rates = changed.rates
-    generators = jax.vmap(rates.generator)(jnp.arange(len(rates.design.value)))
-    per_unit = rates.slopes / rates.covariate_scale.value[:, None]
+    generators = jax.vmap(rates.full_generator)(jnp.arange(len(rates.design.value)))
+    per_unit = rates.slope_matrix / rates.covariate_scale.value[:, None]
     log_ratios = jnp.vstack([to_effects @ rates.design.value @ rates.effects, per_unit])
     chain = {
         "initial": changed.initial,
         "rate": generators[:, *rates.moves],
-        "sojourn": -1 / jnp.diagonal(generators, axis1=1, axis2=2),
+        "sojourn": -1 / jnp.diagonal(generators, axis1=1, axis2=2)[:, : model.states],
         "rate_ratio": jnp.exp(log_ratios),
     }
-    return [chain, *(emission.parameters() for emission in changed.emissions)]
+    if changed.initial_slopes is not None:
+        basis, units = contrasts(model.states), changed.initial_units
+        slopes = changed.initial_slopes / (1 if units is None else units.value[1][:, None])
+        chain["initial"] = changed.initial_given(jnp.zeros((1, len(slopes))))[0]
+        chain["initial_odds_ratio"] = jnp.exp(slopes @ (basis - basis[:, :1]))
+    return [chain, *map(_reported, changed.emissions)]
+
+
+def _reported(emission: Emission) -> dict[str, Array]:
+    """An emission's parameters with any covariates at zero, then the covariates' effects."""
+    if not isinstance(emission, SHIFTABLE) or emission.shift is None:
+        return emission.parameters()
+    at_zero = emission.with_inputs(jnp.zeros(len(emission.shift.mean.value)))
+    return at_zero.parameters() | emission.input_effects(jnp.asarray(emission.shift.per_unit))
 
 
 @compiled_unoptimised
@@ -65,10 +93,13 @@ def _values_at(model: LatentModel, to_effects: AnyArray, vectors: Array) -> Any:
 
 def _chain_labels(
     model: LatentModel, structure: Structure, schema: Schema, ratios: list[str | None]
-) -> Iterator[tuple[str, tuple[int, ...], tuple[Any, ...]]]:
-    moves = [(start + 1, end + 1) for start, end in zip(*model.rates.moves, strict=True)]
-    for state in range(model.states):
-        yield "initial", (state,), (None, None, state + 1, None)
+) -> _Labels:
+    moves = list(zip(*model.rates.moves, strict=True))
+    for state in range(model.states if model.first_states is None else 0):
+        yield "initial", (state,), (None, None, state, None)
+    for r, name in enumerate(regressors(structure.layout(schema).initial_covariates)):
+        for state in range(1, model.states):
+            yield "initial_odds_ratio", (r, state), (name, None, state, None)
     treatments = {
         a: schema.treatments[a] if schema.treated else None for a in schema.treatment_order
     }
@@ -76,29 +107,56 @@ def _chain_labels(
         for m, move in enumerate(moves):
             yield "rate", (a, m), (treatment, None, *move)
     for a, treatment in treatments.items():
-        for state in np.flatnonzero(structure.allowed.any(axis=1)).tolist():
-            yield "sojourn", (a, state), (treatment, None, state + 1, None)
-    for r, name in enumerate(ratios):
-        for m, move in enumerate(moves if name else []):
-            yield "rate_ratio", (r, m), (name, None, *move)
+        for state in np.flatnonzero(structure.moves.any(axis=1)).tolist():
+            yield "sojourn", (a, state), (treatment, None, state, None)
+    acts_on = np.ones((len(ratios), len(moves)), bool)
+    if model.rates.acts_on:
+        acts_on[-len(model.rates.acts_on) :] = model.rates.acts_on
+    for r, m in np.argwhere(acts_on).tolist():
+        if ratios[r]:
+            yield "rate_ratio", (r, m), (ratios[r], None, *moves[m])
 
 
 def _emission_labels(
-    values: dict[str, np.ndarray], block: tuple[str, ...], structure: Structure, schema: Schema
-) -> Iterator[tuple[str, tuple[int, ...], tuple[Any, ...]]]:
-    measure = next(m for m in schema.measures if m.name == block[0])
-    for name, array in values.items():
-        if array.shape[1:] == (len(measure.levels),):
+    emission: Emission, block: Sequence[Variable], inputs: Sequence[Variable]
+) -> _Labels:
+    measure, names = block[0], [each.name for each in block]
+    for name, array in _shapes(*_outline(emission)).items():
+        if isinstance(emission, SHIFTABLE) and name in ("slope", "odds_ratio", "mean_ratio"):
+            yield from _effect_labels(name, array.shape, emission, block, regressors(inputs))
+        elif array.shape[1:] == (len(measure.levels),):
             for state, level in product(range(array.shape[0]), measure.level_order):
-                yield name, (state, level), (block[0], measure.levels[level], state + 1, None)
-            continue
-        for index in np.ndindex(array.shape):
-            state, *rest = index
-            if not structure.is_gaussian(block, schema):
-                yield name, index, (block[0], str(rest) if rest else None, state + 1, None)
-            elif name != "correlation" or rest[0] < rest[1]:
-                by = block[rest[1]] if len(rest) > 1 else None
-                yield name, index, (block[rest[0]], by, state + 1, None)
+                wrong = isinstance(emission, Misclassified) and not emission.errors[state][level]
+                if state == level or not wrong:
+                    yield name, (state, level), (names[0], measure.levels[level], state, None)
+        else:
+            for index in np.ndindex(array.shape):
+                state, *rest = index
+                if not isinstance(emission, Gaussian):
+                    yield name, index, (names[0], str(rest) if rest else None, state, None)
+                elif name != "correlation" or rest[0] < rest[1]:
+                    by = names[rest[1]] if len(rest) > 1 else None
+                    yield name, index, (names[rest[0]], by, state, None)
+
+
+def _effect_labels(
+    name: str, shape: tuple[int, ...], emission: Emission, block: Sequence[Variable], by: list[str]
+) -> _Labels:
+    for index in np.ndindex(shape):
+        state, output, column = index
+        of, kept = block[0].name, True
+        if isinstance(emission, Gaussian):
+            assert emission.shift is not None
+            of, kept = block[output].name, emission.shift.acts_on[output][column]
+        elif isinstance(emission, Misclassified | Categorical):
+            of += f"={block[0].levels[output]}"
+            kept = (
+                emission.errors[state][output]
+                if isinstance(emission, Misclassified)
+                else output > 0
+            )
+        if kept:
+            yield name, index, (of, by[column], state, None)
 
 
 def _outline(emission: Emission) -> tuple[Any, ...]:
@@ -109,32 +167,35 @@ def _outline(emission: Emission) -> tuple[Any, ...]:
 @lru_cache(maxsize=64)
 def _shapes(tree: Any, *leaves: Any) -> dict[str, Any]:
     """Of an emission's parameters. Tracing them takes as long as a small fit."""
-    return eqx.filter_eval_shape(lambda each: each.parameters(), tree.unflatten(leaves))
+    return eqx.filter_eval_shape(_reported, tree.unflatten(leaves))
 
 
 class _Rows:
     """Where each row of the table lies among the natural parameters."""
 
     def __init__(self, model: LatentModel, structure: Structure, schema: Schema) -> None:
-        contrasts = structure.effects[:1] == ("(baseline)",)
-        ratios: list[str | None] = [None, *structure.effects[1:]] if contrasts else []
+        additive, layout = structure.effects[:1] == ("(baseline)",), structure.layout(schema)
+        ratios: list[str | None] = [None, *structure.effects[1:]] if additive else []
         self.to_effects = np.linalg.pinv(structure.design)[: len(ratios)]
-        covariates = {covariate.name: covariate for covariate in schema.covariates}
-        for name in structure.rate_covariates:
-            ratios += covariates[name].regressors
-        groups = [(_chain_labels(model, structure, schema, ratios), _LINKS)]
-        for block, emission in zip(structure.blocks, model.emissions, strict=True):
-            shapes = _shapes(*_outline(emission))
-            groups.append((_emission_labels(shapes, block, structure, schema), emission.links))
+        ratios += regressors(layout.rate_covariates) + period_names(layout.rate_changes, schema)
+        groups = [(_chain_labels(model, structure, schema, ratios), CHAIN)]
+        for k, emission in enumerate(model.emissions):
+            inputs = layout.emission_covariates[k] if layout.emission_covariates else ()
+            groups.append((_emission_labels(emission, layout.blocks[k], inputs), emission.links))
+        targets = dict(enumerate(structure.targets))
         rows = [
-            ((name, *labels), links.get(name, "plain"), (group, name, at))
+            (
+                (name, of, by, targets[state], targets.get(to)),
+                links.get(name, "plain"),
+                (group, name, at),
+            )
             for group, (entries, links) in enumerate(groups)
-            for name, at, labels in entries
+            for name, at, (of, by, state, to) in entries
         ]
         names, self.scales, self.places = zip(*rows, strict=True)
-        columns = zip(
-            LABELS, zip(*names, strict=True), (object, object, object, int, "Int64"), strict=True
-        )
+        whole = all(isinstance(label, int) for label in structure.targets[: model.states])
+        kinds = int if whole else object, "Int64" if whole and not schema.events else object
+        columns = zip(LABELS, zip(*names, strict=True), (object,) * 3 + kinds, strict=True)
         self.labels = pd.DataFrame(
             {name: pd.Series(cells, dtype=kind) for name, cells, kind in columns}
         )

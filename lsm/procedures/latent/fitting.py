@@ -18,7 +18,9 @@ from lsm.errors import InputError
 from lsm.precision import to_host
 from lsm.procedures.latent import tuning
 from lsm.procedures.latent.checks import check_fit
+from lsm.procedures.latent.covariates import carried_notes
 from lsm.procedures.latent.estimates import estimates_table
+from lsm.procedures.latent.histories import check_histories, first_state_notes
 from lsm.procedures.latent.maximise import maximise, reweighted, steps_needed
 from lsm.procedures.latent.ordering import matching_order, sorted_order
 from lsm.procedures.latent.record import FittedModel
@@ -46,20 +48,20 @@ def fit_structure(
     if start is None and structure.states > 1:
         starts += islice(supply, settings["restarts"] - 1)
     pilot = _pilot(visits, structure, settings["seed"]) if len(starts) > 1 else None
-    layout = {"blocks": structure.blocks, "rate_covariates": structure.rate_covariates}
-    panel = whole if devices is None else shard_panel(visits, devices, **layout)
+    panel = whole if devices is None else shard_panel(visits, devices, **structure.panel_options)
+    check_histories(visits, structure, starts[0], panel)
 
     def filtered(model: LatentModel) -> tuple[np.ndarray, float]:
         beliefs, terms = to_host(run_filter(model, panel))
         return np.asarray(beliefs[: len(visits)]), float(terms.sum())
 
     def relabel(model: LatentModel) -> LatentModel:
-        if start is not None:
+        if start is not None or visits.schema.state_measure:
             return model
         measure = values(visits, visits.schema.measures[0])
         weights = filtered(model)[0][~np.isnan(measure)]
         levels = measure[~np.isnan(measure)] @ weights / weights.sum(axis=0)
-        return model.reorder(sorted_order(levels, structure.allowed))
+        return model.reorder(sorted_order(levels, model.roles))
 
     title = "Compiling and fitting the latent model"
     with progress_bar(title, steps_needed(len(starts)), progress) as advance:
@@ -75,6 +77,8 @@ def fit_structure(
     beliefs, total = filtered(model)
     estimates = estimates_table([(model, information)], structure, visits.schema, robust=False)
     warnings, notes = check_fit(maximum, beliefs, estimates, visits, structure)
+    notes += carried_notes(visits, structure.layout(visits.schema))
+    notes += first_state_notes(visits, model)
     found = restricted(visits), structure, model, information, total, maximum.problem is None
     fit = FittedModel(*found, (*warnings, *visits.warnings), settings, notes=tuple(notes))
     vars(fit)["panel"] = whole
@@ -94,12 +98,12 @@ def _pilot(visits: Visits, structure: Structure, seed: int) -> Panel | None:
 
 def refit(fit: FittedModel, visits: Visits) -> FittedModel:
     """The same model on like data, such as an imputed copy, with its states in the same order."""
-    panel, allowed = fit.panel_of(visits), fit.structure.allowed
+    panel = fit.panel_of(visits)
     start = reweighted(fit.model, fit.information, panel, np.ones(len(panel.present)))[0]
     found = fit_structure(visits, fit.structure, fit.settings, False, start)
     ours, theirs = (np.asarray(run_filter(f.model, panel)[0])[: len(visits)] for f in (found, fit))
     order = matching_order(ours, theirs)
-    if (np.diff(order) < 0).any() and np.array_equal(allowed[np.ix_(order, order)], allowed):
+    if found.model.can_reorder(order):
         ours = ours[:, order]
         found = fit_structure(
             visits, fit.structure, fit.settings, False, found.model.reorder(order)

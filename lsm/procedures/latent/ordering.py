@@ -5,20 +5,20 @@ from itertools import combinations
 import numpy as np
 
 
-def sorted_order(levels: np.ndarray, allowed: np.ndarray) -> np.ndarray:
-    """The order nearest to increasing `levels` that keeps the same moves allowed."""
+def sorted_order(levels: np.ndarray, roles: np.ndarray) -> np.ndarray:
+    """The order nearest to increasing `levels` that keeps a model's `roles`."""
     ranked = np.argsort(levels, kind="stable").tolist()
 
     def extend(order: list[int]) -> list[int] | None:
         size = len(order)
-        if not np.array_equal(allowed[np.ix_(order, order)], allowed[:size, :size]):
+        if not np.array_equal(roles[np.ix_(order, order)], roles[:size, :size]):
             return None
         if size == len(levels):
             return order
         fitting = (s for s in ranked if s not in order and degrees[s] == degrees[size])
         return next(filter(None, (extend([*order, state]) for state in fitting)), None)
 
-    degrees = list(zip(allowed.sum(axis=0), allowed.sum(axis=1), strict=True))
+    degrees = list(zip(roles.sum(axis=0), roles.sum(axis=1), strict=True))
     return np.array(extend([]))
 
 

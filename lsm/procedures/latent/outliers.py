@@ -20,6 +20,8 @@ _CAPTURED = 0.25
 def outlier_warnings(visits: Visits, beliefs: np.ndarray) -> Iterator[tuple[str, bool]]:
     """For each measure with outliers, a warning, and whether they captured a state."""
     for measure in visits.schema.measures:
+        if measure.records_state:
+            continue
         if measure.family in ("bernoulli", "binomial") and measure.trials < 99:
             continue  # The reader refuses a code here, as outside the family's support.
         column = pd.to_numeric(visits.table[measure.name], errors="coerce").astype(float)

@@ -111,7 +111,7 @@ class Posterior:
         flat = self.vectors.reshape(-1, self.vectors.shape[-1])
         labels, values = parameter_draws(self._template, flat, self._structure, self._schema)
         last = pd.DataFrame({"parameter": ["rate_spread"]}).reindex(columns=LABELS)
-        last = last.astype({"of": object, "by": object, "state": "Int64", "to": "Int64"})
+        last = last.astype(labels.dtypes.to_dict() | {"state": labels.to.dtype})
         values = values.reshape(*self._spread.shape, -1)
         if not self._schema.treated:
             return labels, values

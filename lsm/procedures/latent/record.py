@@ -1,5 +1,6 @@
 """A fitted latent model: what the procedures pass around, and what the report reads."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -18,7 +19,9 @@ from lsm.data.reading import conform
 from lsm.data.visits import Visits, with_keys
 from lsm.errors import InputError, listing, with_warnings
 from lsm.precision import in_float64
+from lsm.procedures.latent.covariates import rate_inputs
 from lsm.procedures.latent.estimates import estimates_table
+from lsm.procedures.latent.histories import check_histories
 from lsm.procedures.latent.posterior import Posterior
 from lsm.procedures.latent.residuals import pseudo_residuals
 from lsm.procedures.latent.structure import Structure
@@ -58,6 +61,8 @@ class FittedModel:
 
     @property
     def state_names(self) -> tuple[str, ...]:
+        if not self.names and (measure := self.visits.schema.state_measure):
+            return tuple(map(str, measure.levels))
         return self.names or tuple(f"State {state + 1}" for state in range(self.states))
 
     @property
@@ -69,6 +74,18 @@ class FittedModel:
         """With the number of visits as the sample size."""
         penalty = len(self.information.observed) * float(np.log(len(self.visits)))
         return penalty - 2 * self.log_likelihood
+
+    def rate_inputs(
+        self, values: Mapping[str, Any] | None = None, time: float | None = None
+    ) -> np.ndarray:
+        """The `covariates` of `model.rates.generator`, from values in the table's units and labels.
+
+        A covariate that is not given is at its mean. The period is the one that holds at `time`,
+        and by default the first.
+        """
+        schema, means = self.visits.schema, self.model.rates.covariate_mean.value
+        given = {} if values is None else values
+        return rate_inputs(self.structure.layout(schema), schema, means, given, time)
 
     @cached_property
     def panel(self) -> Panel:
@@ -86,6 +103,7 @@ class FittedModel:
         panel = self.structure.panel(visits)
         impossible = np.isneginf(visit_log_likelihoods(self.model, panel))[: len(visits)]
         if impossible.any():
+            check_histories(visits, self.structure, self.model, panel)
             raise InputError(
                 f"The model makes the measures in rows {listing(visits.table.index[impossible])} "
                 "impossible, given the earlier visits. Correct them, or fit again with them."
@@ -112,7 +130,8 @@ class FittedModel:
         """Every parameter, with its standard error and 95% interval.
 
         Standard errors come from the observed information, or with `robust` from a sandwich
-        clustered by patient. Rates are per unit of the time column, at the mean rate covariates.
+        clustered by patient. Rates are per unit of the time column, at the mean rate covariates
+        and in the first period. Other parameters are at zero of their covariates.
         """
         schema = self.visits.schema
         return estimates_table([(self.model, self.information)], self.structure, schema, robust)
@@ -121,7 +140,10 @@ class FittedModel:
     def beliefs(
         self, visits: Source | Visits | None = None, *, se: bool = False, robust: bool = False
     ) -> pd.DataFrame:
-        """The probability of each state at each visit, given that visit and the earlier ones."""
+        """The probability of each state at each visit, given that visit and the earlier ones.
+
+        On the row of a terminal event, it is that of the living state just before the event.
+        """
         visits = self._conform(visits)
         panel = self.panel_of(visits)
         columns = [state_columns("belief", filter_beliefs(self.model, panel))]

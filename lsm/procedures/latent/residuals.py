@@ -4,49 +4,88 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 from scipy import special
 
 from lsm.compiling import compiled_unoptimised
+from lsm.core.arrays import take
 from lsm.core.chain.filtering import forecast, forward
 from lsm.core.chain.matrices import by_visit, make_chain
+from lsm.core.model.emissions import AbstractEmission, level_steps
 from lsm.core.model.gaussian import Gaussian
-from lsm.core.model.latent import LatentModel
+from lsm.core.model.latent import Emission, LatentModel
+from lsm.core.model.states import Observed
+from lsm.core.model.suitability import SHIFTABLE
 from lsm.core.panel.layout import Blocks
-from lsm.core.panel.records import Panel
+from lsm.core.panel.records import Observations, Panel
 from lsm.errors import ResultWarning
 from lsm.precision import to_host
 
 
 @compiled_unoptimised
 def _forecasts(model: LatentModel, panel: Panel) -> tuple[Float[Array, "visits states"], Any]:
-    chain, first, data = make_chain(model, panel), model.emissions[0], panel.observations[0]
-    predicted = by_visit(forecast(chain, forward(chain)[0]), panel)
-    if not isinstance(first, Gaussian):
-        return predicted, None
-    return predicted, jax.vmap(first._standard_scores)(
-        data.values, data.previous, data.has_previous
-    )
+    chain = make_chain(model, panel)
+    predicted = forecast(chain, forward(chain)[0])
+    if model.first_states is not None:
+        predicted = jnp.where(panel.lane_gap[..., None] < 0, model.initial[None, None], predicted)
+    # A visit shows that no terminal event came first.
+    predicted = by_visit(predicted / predicted.sum(axis=-1, keepdims=True), panel)
+    return predicted, list(map(_at_visits, model.emissions, panel.observations))
+
+
+def _at_visits(emission: Emission, data: Observations) -> Any:
+    """A Gaussian's standard scores, or another family with each visit's inputs applied."""
+
+    def at_visit(inputs: Array | None, *measures: Array) -> Any:
+        shifted = emission if inputs is None else emission.with_inputs(inputs)
+        return shifted._standard_scores(*measures) if isinstance(shifted, Gaussian) else shifted
+
+    if data.inputs is None and not isinstance(emission, Gaussian):
+        return None
+    return jax.vmap(at_visit)(data.inputs, data.values, data.previous, data.has_previous)
+
+
+def _steps(
+    emission: AbstractEmission, shifted: AbstractEmission | None, data: Observations
+) -> np.ndarray | None:
+    """P(X < value) and P(X <= value), as 2 x visits x states."""
+    values = np.asarray(data.values[:, 0])
+    if type(emission).cumulative is AbstractEmission.cumulative:
+        return None
+    if shifted is not None and not isinstance(emission, SHIFTABLE):
+        # A user's family need not broadcast over visits.
+        rows = [take(shifted, row).cumulative(values[row, None]) for row in range(len(values))]
+        return np.array(rows)[:, :, 0].swapaxes(0, 1)
+    ends = (shifted or emission).cumulative(values)
+    if ends is not None and data.certain is not None:
+        exact = level_steps(np.eye(ends[0].shape[1]), values)
+        return np.where(data.certain[:, None], exact, ends)
+    return None if ends is None else np.array(ends)
 
 
 def pseudo_residuals(model: LatentModel, panel: Panel, blocks: Blocks, seed: int) -> pd.DataFrame:
     """Standard normal if the model is right. A discrete value is spread at random over its step."""
-    predicted, scores = to_host(_forecasts(model, panel))
+    predicted, by_block = to_host(_forecasts(model, panel))
     rng, found = np.random.default_rng(seed), {}
-    for block, emission, data in zip(blocks, model.emissions, panel.observations, strict=True):
+    parts = zip(blocks, model.emissions, by_block, panel.observations, strict=True)
+    for block, emission, at_visits, data in parts:
         for place, name in enumerate(block):
+            known = data.observed[:, place]
             if isinstance(emission, Gaussian):
-                by_state = special.ndtr(scores[:, :, place])
-            elif (ends := emission.cumulative(np.asarray(data.values[:, 0]))) is not None:
+                by_state = special.ndtr(at_visits[:, :, place])
+            elif (ends := _steps(emission, at_visits, data)) is not None:
                 by_state = ends[0] + rng.random((len(predicted), 1)) * (ends[1] - ends[0])
             else:
                 message = f"{name!r} has no residuals: its family has no `cumulative` method."
                 warnings.warn(message, ResultWarning, stacklevel=4)
                 by_state = np.full(predicted.shape, np.nan)
+            if isinstance(emission, Observed):  # The first state is given, not forecast.
+                known = known & (np.diff(panel.patient, prepend=-1) == 0)
             chance = np.clip((predicted * by_state).sum(axis=1), 1e-15, 1 - 1e-15)
-            found[name] = np.where(data.observed[:, place], special.ndtri(chance), np.nan)
+            found[name] = np.where(known, special.ndtri(chance), np.nan)
     return pd.DataFrame(found)
 
 

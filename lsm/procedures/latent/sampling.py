@@ -138,12 +138,11 @@ def _overlaps(model: LatentModel, panel: Panel, vectors: AnyArray) -> Array:
 
 def align(model: LatentModel, panel: Panel, vectors: np.ndarray) -> tuple[np.ndarray, int]:
     """Relabel each draw to agree best with `model` about the visits. Also counts the changes."""
-    allowed, flat = np.array(model.rates.allowed), vectors.reshape(-1, vectors.shape[-1]).copy()
+    flat = vectors.reshape(-1, vectors.shape[-1]).copy()
     changed = 0
     for index, overlap in enumerate(np.asarray(_overlaps(model, panel, flat))):
         order = assignment(overlap)[1]
-        # States with other allowed moves are not interchangeable.
-        if (np.diff(order) < 0).any() and np.array_equal(allowed[np.ix_(order, order)], allowed):
+        if model.can_reorder(order):
             flat[index] = to_vector(from_vector(model, flat[index]).reorder(order))
             changed += 1
     return flat.reshape(vectors.shape), changed

@@ -7,15 +7,21 @@ from itertools import count
 import numpy as np
 import pandas as pd
 
-from lsm.core.model.emissions import FAMILIES
+from lsm.core.arrays import one_hot
+from lsm.core.model.emissions import FAMILIES, Categorical
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import Emission, LatentModel
 from lsm.core.model.rates import Rates
+from lsm.core.model.shift import Shift
+from lsm.core.model.states import Misclassified, Observed
+from lsm.core.model.suitability import SHIFTABLE
 from lsm.core.panel.records import Panel
 from lsm.core.panel.sizes import pad
+from lsm.core.parameters import Fixed, as_mask
 from lsm.data import visits as table
-from lsm.data.visits import Visits, baseline_covariates
+from lsm.data.visits import Visits
 from lsm.procedures.latent import tuning
+from lsm.procedures.latent.covariates import centre_and_scale
 from lsm.procedures.latent.ordering import order_for_moves
 from lsm.procedures.latent.structure import Structure
 
@@ -24,8 +30,47 @@ def starting_models(
     visits: Visits, panel: Panel, structure: Structure, seed: int
 ) -> Iterator[LatentModel]:
     """An endless supply of different starts, the most promising first."""
-    rng, states = np.random.default_rng(seed), structure.states
-    features = _features(visits)
+    rng = np.random.default_rng(seed)
+    summary = _Summary(visits, panel, structure)
+    if visits.schema.state_measure is None:
+        yield from map(summary.model, _clustered(visits, structure, rng))
+    sets = visits.state_sets()
+    shares = np.where(sets.all(axis=1, keepdims=True), np.nan, sets / sets.sum(axis=1)[:, None])
+    shares = np.nan_to_num(table.carry_forward(visits, shares), nan=1 / structure.states)
+    first = summary.model(_softened(shares))
+    yield first
+    while (
+        True
+    ):  # The record fixes the states, so only the rates and the errors can start elsewhere.
+        effects = (
+            first.rates.effects
+            + np.linalg.lstsq(
+                first.rates.design.value,
+                rng.normal(0, tuning.RATE_JITTER, (len(structure.design), structure.moves.sum())),
+            )[0]
+        )
+        emissions = tuple(
+            replace(
+                each, logits=each.logits + rng.normal(0, tuning.ERROR_JITTER, each.logits.shape)
+            )
+            if isinstance(each, Misclassified)
+            else each
+            for each in first.emissions
+        )
+        yield replace(first, rates=replace(first.rates, effects=effects), emissions=emissions)
+
+
+def _softened(shares: np.ndarray) -> np.ndarray:
+    return tuning.CONFIDENCE * shares + (1 - tuning.CONFIDENCE) / shares.shape[1]
+
+
+def _clustered(
+    visits: Visits, structure: Structure, rng: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Weights of the states at each visit. An event or a closing row takes the visit's before."""
+    states, features = structure.states, _features(visits)
+    ended = ~table.ordinary_visits(visits) & ~table.first_visits(visits)
+    features[ended] = np.roll(features, 1, axis=0)[ended]
     # Averaging neighbouring visits brings out states that one visit's measures barely show.
     first, last = table.first_visits(visits)[:, None], table.last_visits(visits)[:, None]
     before = np.where(first, features, np.roll(features, 1, axis=0))
@@ -35,14 +80,14 @@ def starting_models(
     for attempt in count():
         points = smoothed if attempt % 2 else features
         labels = _cluster(points, states, rng, thorough=attempt < tuning.THOROUGH_STARTS)
-        weights = tuning.CONFIDENCE * np.eye(states)[labels] + (1 - tuning.CONFIDENCE) / states
+        weights = _softened(np.eye(states)[labels])
         order = np.argsort(features[:, 0] @ weights / weights.sum(axis=0))
         counts = np.roll(weights, 1, axis=0)[later].T @ weights[later]
         if attempt < tuning.ORDERED_STARTS:
             order = order_for_moves(counts, structure.allowed, order)
         else:
             order = rng.permutation(states)
-        yield _summarise(visits, panel, structure, weights[:, order])
+        yield weights[:, order]
 
 
 def _features(visits: Visits) -> np.ndarray:
@@ -72,44 +117,87 @@ def _cluster(
     return clusters.fit(sample).predict(points)
 
 
-def _summarise(
-    visits: Visits, panel: Panel, structure: Structure, weights: np.ndarray
-) -> LatentModel:
-    measures = {measure.name: measure for measure in visits.schema.measures}
-    padded = pad(weights, len(panel.present))
-    emissions: list[Emission] = []
-    for block, data in zip(structure.blocks, panel.observations, strict=True):
-        if structure.is_gaussian(block, visits.schema):
+class _Summary:
+    """The model that describes each state's visits, given their weights. No covariate acts yet."""
+
+    def __init__(self, visits: Visits, panel: Panel, structure: Structure) -> None:
+        self.visits, self.panel, self.structure = visits, panel, structure
+        self.layout = structure.layout(visits.schema)
+        self.rows, self.first = visits.arrays(self.layout), table.first_visits(visits)
+        self.treatment = table.previous_treatments(visits)
+
+    def model(self, weights: np.ndarray) -> LatentModel:
+        blocks = range(len(self.layout.blocks))
+        emissions = [self._shifted(self._emission(k, weights), k) for k in blocks]
+        initial = weights[self.first].sum(axis=0) + 1
+        if any(isinstance(emission, Observed) for emission in emissions):
+            sets = self.visits.state_sets()[self.first]
+            initial = (sets / sets.sum(axis=1, keepdims=True)).sum(axis=0)
+        model = LatentModel.from_parameters(initial, self._crude_rates(weights), emissions)
+        if self.layout.initial_covariates:
+            units = np.array(centre_and_scale(self.visits, self.rows["initial"], self.first))
+            slopes = np.zeros((units.shape[1], model.states - 1))
+            model = replace(model, initial_slopes=slopes, initial_units=Fixed(units))
+        return replace(model, layout=self.layout)
+
+    def _emission(self, k: int, weights: np.ndarray) -> Emission:
+        structure, measure, data = (
+            self.structure,
+            self.layout.blocks[k][0],
+            self.panel.observations[k],
+        )
+        if measure.family == "state":
+            return Observed(structure.states)
+        if measure.family == "misclassified":
+            assert structure.errors is not None
+            logits = np.full(structure.errors.sum(), tuning.ERROR_LOGIT)
+            return Misclassified(logits, as_mask(structure.errors))
+        padded, seen = pad(weights, len(self.panel.present)), np.asarray(data.observed[:, 0])
+        if structure.is_gaussian(structure.blocks[k], self.visits.schema):
             lag, full = bool(structure.lags), structure.covariance == "full"
-            emissions.append(
-                Gaussian.start(data, padded, lag=lag, full=full, centre=structure.centre)
-            )
-        else:
-            measure, seen = measures[block[0]], np.asarray(data.observed[:, 0])
-            family = structure.custom.get(measure.name) or FAMILIES[measure.family]
-            emissions.append(family.start(np.asarray(data.values[seen, 0]), padded[seen], measure))
-    initial = weights[table.first_visits(visits)].sum(axis=0) + 1
-    rates = _crude_rates(visits, structure, weights)
-    return replace(LatentModel.from_parameters(initial, rates, emissions), layout=panel.layout)
+            return Gaussian.start(data, padded, lag=lag, full=full, centre=structure.centre)
+        family = structure.custom.get(measure.name) or FAMILIES[measure.family]
+        return family.start(np.asarray(data.values[seen, 0]), padded[seen], measure)
 
+    def _shifted(self, emission: Emission, k: int) -> Emission:
+        block, chosen = self.layout.blocks[k], dict(self.structure.emission_covariates)
+        if f"inputs {k}" not in self.rows or block[0].name in self.structure.custom:
+            return emission
+        assert isinstance(emission, SHIFTABLE)
+        inputs = [each.name for each in self.layout.emission_covariates[k] for _ in each.regressors]
+        acts_on = np.array([np.isin(inputs, chosen.get(measure.name, ())) for measure in block])
+        if isinstance(emission, Categorical):
+            acts_on = acts_on.repeat(emission.logits.shape[1], axis=0)
+        rows = (
+            len(emission.logits) if isinstance(emission, Misclassified) else self.structure.states
+        )
+        read = table.measured(self.visits, block)
+        mean, scale = map(Fixed, centre_and_scale(self.visits, self.rows[f"inputs {k}"], read))
+        shift = Shift(np.zeros((rows, acts_on.sum())), mean, scale, as_mask(acts_on))
+        return replace(emission, shift=shift)
 
-def _crude_rates(visits: Visits, structure: Structure, weights: np.ndarray) -> Rates:
-    """Moves seen over time at risk, with each treatment shrunk towards the pooled rate."""
-    first, gaps = table.first_visits(visits), table.gaps(visits)
-    time_unit = float(np.median(gaps[~first]))
-    exposure = np.minimum(gaps / time_unit, tuning.LONGEST_GAP)
-    before, treatment = np.roll(weights, 1, axis=0), table.previous_treatments(visits)
-    groups = [treatment == code for code in range(len(visits.schema.treatments))]
-    moves = np.array([before[rows].T @ weights[rows] for rows in groups])
-    at_risk = np.array([exposure[rows] @ before[rows] for rows in groups])[:, :, None]
-    pooled = (moves.sum(axis=0) + 0.1) / (at_risk.sum(axis=0) + 1)
-    log_rates = np.log((moves + tuning.PRIOR_GAPS * pooled) / (at_risk + tuning.PRIOR_GAPS))[
-        :, structure.allowed
-    ]
-    design = structure.design
-    if structure.effects:
-        design = np.linalg.qr(design)[0] * np.sqrt(len(design) / design.shape[1])
-    baseline = baseline_covariates(visits, structure.rate_covariates)
-    covariates = np.column_stack([np.zeros((len(visits), 0)), *baseline.values()])[first]
-    effects = np.linalg.lstsq(design, log_rates, rcond=None)[0]
-    return Rates.create(effects, design, structure.allowed, time_unit, covariates)
+    def _crude_rates(self, weights: np.ndarray) -> Rates:
+        """Moves seen over time at risk, with each treatment shrunk towards the pooled rate."""
+        structure, gaps, event = self.structure, self.rows["gaps"], self.rows["event"]
+        time_unit = float(np.median(gaps[gaps > 0]))
+        exposure = np.minimum(gaps / time_unit, tuning.LONGEST_GAP)
+        before = np.roll(weights, 1, axis=0)
+        after = np.hstack([weights * (event < 0)[:, None], one_hot(event, len(self.layout.events))])
+        groups = [self.treatment == code for code in range(len(self.layout.treatments))]
+        moves = np.array([before[rows].T @ after[rows] for rows in groups])
+        at_risk = np.array([exposure[rows] @ before[rows] for rows in groups])[:, :, None]
+        pooled = (moves.sum(axis=0) + 0.1) / (at_risk.sum(axis=0) + 1)
+        log_rates = np.log((moves + tuning.PRIOR_GAPS * pooled) / (at_risk + tuning.PRIOR_GAPS))
+        design = structure.design
+        if structure.effects:
+            design = np.linalg.qr(design)[0] * np.sqrt(len(design) / design.shape[1])
+        effects = np.linalg.lstsq(design, log_rates[:, structure.moves], rcond=None)[0]
+        rates = Rates.create(effects, design, structure.moves, time_unit, np.zeros((1, 0)))
+        read = ~table.last_visits(self.visits) | self.first
+        mean, scale = centre_and_scale(self.visits, self.rows["covariates"], read)
+        periods = np.zeros(len(structure.rate_changes))  # Not centred: the first is the default.
+        acts_on = np.ones((len(mean) + len(periods), effects.shape[1]), bool)
+        if structure.acts_on is not None:
+            widths = [len(each.regressors) for each in self.layout.rate_covariates]
+            acts_on[: len(mean)] = structure.acts_on.repeat(widths, axis=0)
+        return rates.with_covariates([*mean, *periods], [*scale, *periods + 1], acts_on)

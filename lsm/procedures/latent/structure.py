@@ -1,6 +1,5 @@
 """The user's choices about the latent model, checked against the data."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,14 +9,17 @@ import pandas as pd
 
 from lsm import limits
 from lsm.core.model.emissions import AbstractEmission
-from lsm.core.panel.layout import Blocks, default_blocks
+from lsm.core.panel.layout import Blocks, Layout, default_blocks
 from lsm.core.panel.packed import make_panel
+from lsm.core.panel.periods import split_gaps
 from lsm.core.panel.records import Panel
 from lsm.data import visits as table
 from lsm.data.names import find_column
-from lsm.data.visits import Visits, baseline_covariates
+from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, check_whole, listing
-from lsm.schema.labels import label_key
+from lsm.procedures.latent import covariates
+from lsm.procedures.latent.moves import read_moves, target_labels, written
+from lsm.schema.labels import Label, label_key
 from lsm.schema.variables import Schema
 
 
@@ -34,13 +36,59 @@ class Structure:
     rate_covariates: tuple[str, ...]
     design: np.ndarray  # treatments x effects
     effects: tuple[str, ...]  # The design's column names; none if each treatment is free.
+    terminal: np.ndarray | None = None  # states x events: the allowed exits.
+    labels: tuple[Label, ...] = ()  # Of the states, then the events.
+    errors: np.ndarray | None = None  # true x recorded states, for a misclassified state.
+    acts_on: np.ndarray | None = None  # rate covariates x moves, if any is confined.
+    rate_changes: tuple[float, ...] = ()
+    emission_covariates: tuple[tuple[str, tuple[str, ...]], ...] = ()  # By measure.
+    initial_covariates: tuple[str, ...] = ()
 
     @property
     def states(self) -> int:
         return len(self.allowed)
 
+    @property
+    def targets(self) -> tuple[Label, ...]:
+        """What tables call each state, and then each event."""
+        return self.labels or tuple(range(1, self.states + 1))
+
+    @property
+    def moves(self) -> np.ndarray:
+        """States x targets: every allowed move."""
+        return self.allowed if self.terminal is None else np.hstack([self.allowed, self.terminal])
+
+    @property
+    def panel_options(self) -> dict[str, Any]:
+        """For `make_panel`."""
+        same = "blocks", "rate_covariates", "rate_changes", "initial_covariates"
+        shifts = {"emission_covariates": dict(self.emission_covariates)}
+        return {name: getattr(self, name) for name in same} | shifts
+
+    def layout(self, schema: Schema) -> Layout:
+        return Layout.of(schema, **self.panel_options)
+
     def panel(self, visits: Visits) -> Panel:
-        return make_panel(visits, blocks=self.blocks, rate_covariates=self.rate_covariates)
+        return make_panel(visits, **self.panel_options)
+
+    def covariate_options(self, schema: Schema) -> dict[str, Any]:
+        """The options of `lsm.fit` that give these covariates, periods and errors again."""
+        on_rates = list(self.rate_covariates)
+        for place, acts in enumerate([] if self.acts_on is None else self.acts_on):
+            moves = np.zeros_like(self.moves)
+            moves[self.moves] = acts
+            on_rates[place] += f": {written(moves, self.targets)}" * (not acts.all())
+        changes = [covariates.shown_time(time, schema) for time in self.rate_changes]
+        return {
+            "rate_covariates": on_rates,
+            "rate_changes": changes if schema.dated else list(self.rate_changes),
+            "emission_covariates": [
+                f"{measure}: {name}"
+                for measure, names in self.emission_covariates
+                for name in names
+            ],
+            "initial_covariates": list(self.initial_covariates),
+        } | ({} if self.errors is None else {"errors": self.errors.astype(int).tolist()})
 
     def is_gaussian(self, block: tuple[str, ...], schema: Schema) -> bool:
         family = next(m.family for m in schema.measures if m.name == block[0])
@@ -57,6 +105,10 @@ def make_structure(
     rate_covariates: Sequence[str],
     treatment_design: pd.DataFrame | None,
     emissions: Mapping[str, type[AbstractEmission]],
+    errors: Any,
+    rate_changes: Sequence[Any],
+    emission_covariates: Sequence[str],
+    initial_covariates: Sequence[str],
 ) -> Structure:
     schema = visits.schema
     check_whole("states", states, 1, limits.STATES)
@@ -67,40 +119,66 @@ def make_structure(
         if not (isinstance(family, type) and issubclass(family, AbstractEmission)):
             raise InputError(f"The emission for {name!r} must be a subclass of AbstractEmission.")
         custom[find_column(name, [m.name for m in schema.measures], " among the measures")] = family
-    names = [rate_covariates] if isinstance(rate_covariates, str) else rate_covariates
-    known = [covariate.name for covariate in schema.covariates]
-    if not known and names:
-        raise InputError(f"Name {listing(names)} among the covariates when reading the visits.")
+    states, labels = int(states), target_labels(schema, int(states))
+    _check_recorded_state(schema, states, custom, errors, initial_covariates)
+    moves = read_moves(transitions, labels, states, "transitions")
+    moves[:, states:] |= ~moves[:, states:].any(axis=0)  # An event that the list does not mention.
+    on_rates = covariates.on_rates(rate_covariates, schema, moves, labels)
+    on_emissions, acts_on = (
+        covariates.on_emissions(emission_covariates, schema),
+        [*on_rates.values()],
+    )
+    for name in custom.keys() & on_emissions.keys():
+        if custom[name].with_inputs is AbstractEmission.with_inputs:
+            raise InputError(f"The emission for {name!r} needs `with_inputs` to take covariates.")
+    misclassified = any(measure.family == "misclassified" for measure in schema.measures)
+    on_start = (
+        covariates.covariate_named(n, schema) for n in covariates.as_list(initial_covariates)
+    )
+    changes = {covariates.read_time(time, schema) for time in covariates.as_list(rate_changes)}
     structure = Structure(
-        _allowed_moves(transitions, int(states)),
+        moves[:, :states],
         *(int(lags), covariance, bool(centre), default_blocks(schema, list(custom)), custom),
-        tuple(dict.fromkeys(find_column(name, known, " among the covariates") for name in names)),
+        tuple(on_rates),
         *_design(treatment_design, schema),
+        terminal=moves[:, states:] if schema.events else None,
+        labels=labels,
+        errors=read_moves(errors, labels[:states], states, "errors") if misclassified else None,
+        acts_on=None if np.all(acts_on) else np.array(acts_on),
+        rate_changes=tuple(sorted(changes)),
+        emission_covariates=tuple(on_emissions.items()),
+        initial_covariates=tuple(dict.fromkeys(on_start)),
     )
     check_variation(visits, structure)
     return structure
 
 
-def _allowed_moves(transitions: Any, states: int) -> np.ndarray:
-    step = np.arange(states)[None] - np.arange(states)[:, None]
-    named = {"all": step != 0, "adjacent": abs(step) == 1, "forward": step > 0}
-    if isinstance(transitions, str) and transitions in named:
-        return named[transitions]
-    if isinstance(transitions, str):
-        allowed = np.zeros((states, states), bool)
-        for move in transitions.split(","):
-            ends = re.fullmatch(r"\s*(\d{1,3})\s*>\s*(\d{1,3})\s*", move)
-            if not ends or not all(1 <= int(end) <= states for end in ends.groups()):
-                raise InputError(
-                    f"Cannot read the transition {move!r}. Give {listing(named)}, or moves between "
-                    f"states 1 to {states} such as '1>2, 2>1'."
-                )
-            allowed[int(ends[1]) - 1, int(ends[2]) - 1] = True
-    else:
-        allowed = np.asarray(transitions)
-        if allowed.shape != (states, states) or allowed.dtype.kind not in "biuf":
-            raise InputError(f"transitions must be a {states} by {states} matrix of 0 and 1.")
-    return (allowed != 0) & (step != 0)
+def _check_recorded_state(
+    schema: Schema, states: int, custom: Mapping[str, type], errors: Any, initial: Sequence[str]
+) -> None:
+    measure = schema.state_measure
+    default_errors = isinstance(errors, str) and errors == "adjacent"
+    if not default_errors and (measure is None or measure.family != "misclassified"):
+        raise InputError(
+            "errors are those of a misclassified state: name one as COLUMN:misclassified."
+        )
+    if measure is None:
+        return
+    if len(measure.levels) != states:
+        raise InputError(
+            f"{measure.name!r} records the state, so the number of states is fixed at its "
+            f"{len(measure.levels)} levels ({listing(measure.levels)}), not {states}. Count living "
+            "states only. If a level is death, name it with --terminal."
+        )
+    if measure.name in custom:
+        raise InputError(
+            f"{measure.name!r} records the state, so it cannot have your own emission."
+        )
+    if measure.family == "state" and covariates.as_list(initial):
+        raise InputError(
+            f"{measure.name!r} is seen exactly, so the likelihood is conditional on the first "
+            "state, and an initial covariate has nothing to explain. Leave it out."
+        )
 
 
 def _design(design: pd.DataFrame | None, schema: Schema) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -134,6 +212,29 @@ def _design(design: pd.DataFrame | None, schema: Schema) -> tuple[np.ndarray, tu
     return matrix, names
 
 
+def _check_covariates(visits: Visits, layout: Layout) -> None:
+    for _, variable, rows in covariates.uses(visits, layout):
+        for name, values in table.numeric_columns(visits, variable).items():
+            read = table.carry_forward(visits, values)[rows]
+            if len(np.unique(read[~np.isnan(read)])) < 2:
+                raise InputError(
+                    f"{name!r} is constant or blank throughout the rows in which the model reads "
+                    "it. Leave it out."
+                )
+    if layout.rate_changes:
+        later, times = np.flatnonzero(~table.first_visits(visits)), visits.times()
+        followed = split_gaps(times[later - 1], times[later], layout.rate_changes)[0].any(axis=0)
+        if not followed.all():
+            change = layout.rate_changes[max(followed.argmin() - 1, 0)]
+            shown = [
+                covariates.shown_time(t, visits.schema) for t in (change, min(times), max(times))
+            ]
+            raise InputError(
+                "The rate change at {} leaves a period in which nobody is followed. The times run "
+                "from {} to {}.".format(*shown)
+            )
+
+
 def check_variation(visits: Visits, structure: Structure) -> None:
     """Refuse columns that leave the likelihood without a maximum, or a parameter without data."""
     if table.first_visits(visits).all():
@@ -142,10 +243,8 @@ def check_variation(visits: Visits, structure: Structure) -> None:
             "Check the patient column."
         )
     measures = {m.name: table.values(visits, m) for m in visits.schema.measures}
-    for name, values in {
-        **measures,
-        **baseline_covariates(visits, structure.rate_covariates),
-    }.items():
+    _check_covariates(visits, structure.layout(visits.schema))
+    for name, values in measures.items():
         if len(np.unique(values[~np.isnan(values)])) < 2:
             raise InputError(f"{name!r} is constant or blank throughout. Leave it out.")
     block = structure.blocks[0]

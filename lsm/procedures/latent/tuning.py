@@ -10,6 +10,10 @@ OWN_WEIGHT = 1.5  # Against 1 for each neighbour. A mean finds states that one v
 CONFIDENCE = 0.95  # A cluster is a guess; some weight on the others keeps a start off the edges.
 PRIOR_GAPS = 10  # Of the pooled rates in each treatment's. Pooling wholly can miss the best peak.
 
+# Starts for a recorded state. After the first, normal noise is added on these scales.
+ERROR_LOGIT = -2.5  # Each error is rare, so that a state stays the one that its label says.
+RATE_JITTER, ERROR_JITTER = 1.0, 0.7
+
 # Climbs: the most evaluations, and the least curvature that their scaling assumes.
 TRIAL = 40, 1.0  # For every start. Its likelihood before any climb is a poor guide.
 FINAL = (60, 0.1), (150, 0.1)  # The second stage rescales, which saves up to a third of the work.

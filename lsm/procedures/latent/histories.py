@@ -1,0 +1,71 @@
+"""Histories that the model's form rules out, whatever its parameters."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lsm.core.chain.filtering import AnyPanel, run_filter
+from lsm.core.model.latent import LatentModel
+from lsm.core.parameters import Fixed, from_vector, to_vector
+from lsm.data import visits as table
+from lsm.data.visits import Visits
+from lsm.errors import InputError, listing
+from lsm.procedures.latent.moves import written
+from lsm.procedures.latent.structure import Structure
+from lsm.schema.labels import plain_label
+
+
+def check_histories(
+    visits: Visits, structure: Structure, model: LatentModel, panel: AnyPanel
+) -> None:
+    """Refuse a move that is forbidden, naming the patient and the rows."""
+    measure, events = visits.schema.state_measure, visits.event_codes()
+    if measure is None and structure.moves[:, structure.states :].all():
+        return
+    # With one move in the longest gap, no possible history is so unlikely that it underflows.
+    rates = from_vector(model.rates, 0 * to_vector(model.rates))
+    slow = replace(rates, time_unit=Fixed(np.asarray(table.gaps(visits).max())))
+    impossible = np.isneginf(run_filter(replace(model, rates=slow), panel)[1])[: len(visits)]
+    if not impossible.any():
+        return
+    row, patient = int(impossible.argmax()), table.patient_codes(visits)
+    known = np.ones(len(visits), bool) if measure is None else table.measured(visits, [measure])
+    earlier = np.flatnonzero((known & (patient == patient[row]))[:row])[-1:].tolist()
+
+    def described(at: int) -> str:
+        if events[at] >= 0:
+            shown = plain_label(visits.schema.events[events[at]])
+        else:
+            shown = plain_label(visits.table[measure.name].iloc[at]) if measure else "a visit"
+        return f"{shown!r} in row {visits.table.index[at]}"
+
+    others = [visits.patients[code] for code in np.unique(patient[impossible])[1:]]
+    at_once = earlier and table.gaps(visits)[row] == 0
+    errors = " or --errors" * (structure.errors is not None)
+    raise InputError(
+        f"Patient {visits.patients[patient[row]]!r} goes from "
+        f"{' to '.join(map(described, [*earlier, row]))}{' in no time' * bool(at_once)}, which the "
+        f"model forbids after the earlier rows: its moves are "
+        f"{written(structure.moves, structure.targets)}. Correct the rows, or allow more with "
+        f"--transitions{errors}."
+        + (
+            " If stages are recorded with error, use :misclassified."
+            * (measure is not None)
+            * (not errors)
+        )
+        + (
+            f" The same holds in rows {listing(visits.table.index[impossible][1:].tolist(), 8)}"
+            f"{f', of patients {listing(others, 8)}' * bool(others)}."
+        )
+        * int(impossible.sum() > 1)
+    )
+
+
+def first_state_notes(visits: Visits, model: LatentModel) -> list[str]:
+    if model.first_states is None:
+        return []
+    count = int((visits.state_sets()[table.first_visits(visits)].sum(axis=1) > 1).sum())
+    return [
+        f"The first state is uncertain for {count:,} of the patients. Each state that their first "
+        "row allows has the same weight, as in msm."
+    ] * bool(count)
