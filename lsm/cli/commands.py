@@ -1,7 +1,7 @@
 """The commands and their signatures. The work is imported late, to keep `--help` quick."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -9,6 +9,7 @@ from lsm import __version__
 from lsm.cli import cache
 from lsm.cli import options as o
 from lsm.cli.base import Command, help_width
+from lsm.cli.groups import Model, OneFit, Reading, including
 
 app = typer.Typer(
     add_completion=False,
@@ -46,81 +47,42 @@ def demo(out: o.Out = Path("lsm-demo")) -> None:
 
 
 @app.command(cls=Command)
+@including(Reading, Model, OneFit)
 def fit(
     context: typer.Context,
     visits: o.VisitsFile,
     states: o.States,
     out: o.Out,
-    patient: o.Patient = "patient",
-    time: o.Time = "time",
-    treatment: o.Treatment = "treatment",
-    no_treatment: o.NoTreatment = False,
-    measure: o.Measures = None,
-    covariate: o.Covariates = None,
-    ties: o.Ties = "error",
-    missing: o.Missing = None,
-    dates: o.Dates = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
-    lags: o.Lags = 1,
-    covariance: o.Covariance = "full",
-    centre: o.Centre = False,
-    transitions: o.Transitions = "all",
-    rate_covariate: o.RateCovariates = None,
-    treatment_design: o.Design = None,
-    restarts: o.Restarts = 8,
-    max_iterations: o.MaxIterations = 2000,
-    state_name: o.StateNames = None,
-    status: o.Status = None,
-    aggregates_only: o.AggregatesOnly = False,
-    bayes: o.Bayes = False,
-    draws: o.Draws = None,
-    devices: o.Devices = None,
+    *,
     seed: o.Seed = 0,
+    **shared: Any,
 ) -> None:
     """Fit the latent model, and give each visit a belief over its states."""
-    given = dict(locals())
+    given = locals() | shared
     from lsm.cli import jobs
 
     jobs.fit(given)
 
 
 @app.command("compare-states", cls=Command)
+@including(Reading, Model)
 def compare_states(
     visits: o.VisitsFile,
     states: o.StateCounts,
-    patient: o.Patient = "patient",
-    time: o.Time = "time",
-    treatment: o.Treatment = "treatment",
-    no_treatment: o.NoTreatment = False,
-    measure: o.Measures = None,
-    covariate: o.Covariates = None,
-    ties: o.Ties = "error",
-    missing: o.Missing = None,
-    dates: o.Dates = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
-    lags: o.Lags = 1,
-    covariance: o.Covariance = "full",
-    centre: o.Centre = False,
-    transitions: o.Transitions = "all",
-    rate_covariate: o.RateCovariates = None,
-    treatment_design: o.Design = None,
-    restarts: o.Restarts = 8,
-    max_iterations: o.MaxIterations = 2000,
+    *,
     folds: o.Folds = 5,
     seed: o.Seed = 0,
+    **shared: Any,
 ) -> None:
     """Print AIC, BIC and the held-out log-likelihood for several numbers of states, as CSV."""
-    given = dict(locals())
+    given = locals() | shared
     from lsm.cli import jobs
 
     jobs.compare_states(given)
 
 
 @app.command(cls=Command)
+@including(Reading, Model, OneFit)
 def analyze(
     context: typer.Context,
     visits: o.VisitsFile,
@@ -129,32 +91,8 @@ def analyze(
     out: o.Out,
     discount: o.Discount = None,
     average: o.Average = False,
-    patient: o.Patient = "patient",
-    time: o.Time = "time",
-    treatment: o.Treatment = "treatment",
+    *,
     no_treatment: Annotated[bool, typer.Option("--no-treatment", hidden=True)] = False,
-    measure: o.Measures = None,
-    covariate: o.Covariates = None,
-    ties: o.Ties = "error",
-    missing: o.Missing = None,
-    dates: o.Dates = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
-    lags: o.Lags = 1,
-    covariance: o.Covariance = "full",
-    centre: o.Centre = False,
-    transitions: o.Transitions = "all",
-    rate_covariate: o.RateCovariates = None,
-    treatment_design: o.Design = None,
-    restarts: o.Restarts = 8,
-    max_iterations: o.MaxIterations = 2000,
-    state_name: o.StateNames = None,
-    status: o.Status = None,
-    aggregates_only: o.AggregatesOnly = False,
-    bayes: o.Bayes = False,
-    draws: o.Draws = None,
-    devices: o.Devices = None,
     policy: o.Policy = "deterministic",
     basis: o.Basis = "linear",
     method: o.Method = "vlearning",
@@ -169,9 +107,10 @@ def analyze(
     reference: o.Reference = "first",
     variance: o.Variance = "sandwich",
     seed: o.Seed = 0,
+    **shared: Any,
 ) -> None:
     """Fit the latent model, learn the best regime, and estimate how good it is."""
-    given = dict(locals())
+    given = locals() | shared
     from lsm.cli import jobs
 
     jobs.analyze(given)

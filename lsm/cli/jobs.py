@@ -12,22 +12,37 @@ import pandas as pd
 import lsm
 from lsm import progress
 from lsm.api.analyzing import make_settings
+from lsm.api.fitting import plan_fit
 from lsm.cli.console import Options, pick, print_csv, say
 from lsm.cli.record import REPEAT_FOLDER, recorded
 from lsm.data import cells, files
 from lsm.data.expressions import parse
 from lsm.data.formulas import same_visit_columns
 from lsm.data.reading import conform
-from lsm.data.visits import Visits
+from lsm.data.visits import Visits, ordinary_visits
 from lsm.errors import InputError, ResultWarning, check_whole
 from lsm.procedures.analysis.pipeline import run
 from lsm.procedures.analysis.pooling import matching_sets
 from lsm.procedures.latent.meaning import beliefs_by, checked_names
+from lsm.procedures.regimes.tracking import require_tracked
 from lsm.report.figures import fit_of
 from lsm.report.folder import write_folder
 from lsm.report.ownership import POSTERIOR, SIMULATED_VISITS, check_folder
 from lsm.report.page import Extras, tree_of
 from lsm.storage.files import to_csv
+
+_MOVES = re.compile(r"\s*:([^:]*>[^:]*|\s*(all|adjacent|forward)\s*)$")
+
+
+def _covariates(given: Options) -> list[str]:
+    """The columns of every option that names a covariate, without the moves or the measure."""
+    names = [
+        *(given["covariate"] or ()),
+        *(_MOVES.sub("", text) for text in given["rate_covariate"] or ()),
+        *(text.rpartition(":")[2].strip() for text in given["emission_covariate"] or ()),
+        *(given["initial_covariate"] or ()),
+    ]
+    return list(dict.fromkeys(names))
 
 
 def _read(given: Options, other_roles: Iterable[str] = ()) -> Visits:
@@ -38,13 +53,13 @@ def _read(given: Options, other_roles: Iterable[str] = ()) -> Visits:
         given["visits"],
         treatment=None if given["no_treatment"] else given["treatment"],
         measures=given["measure"] or None,
-        covariates=list(
-            dict.fromkeys([*(given["covariate"] or ()), *(given["rate_covariate"] or ())])
-        ),
+        covariates=_covariates(given),
         exclude=[name for name in other_roles if name != "treatment"],
         **pick(given, "patient time ties missing dates decimal encoding sheet"),
+        **pick(given, "terminal end_time certain"),
     )
-    say("", [f"Read {len(visits):,} visits of {len(visits.patients):,} patients.", *visits.notes])
+    count = ordinary_visits(visits).sum()
+    say("", [f"Read {count:,} visits of {len(visits.patients):,} patients.", *visits.notes])
     return visits
 
 
@@ -64,8 +79,11 @@ def _design(given: Options) -> pd.DataFrame | None:
 def _model(given: Options) -> Options:
     return {
         "rate_covariates": given["rate_covariate"] or (),
+        "rate_changes": given["rate_change"] or (),
+        "emission_covariates": given["emission_covariate"] or (),
+        "initial_covariates": given["initial_covariate"] or (),
         "treatment_design": _design(given),
-        **pick(given, "lags covariance centre transitions restarts max_iterations seed"),
+        **pick(given, "lags covariance centre transitions errors restarts max_iterations seed"),
     }
 
 
@@ -189,6 +207,8 @@ def analyze(given: Options) -> None:
     other_roles += [*same_visit_columns(given["utility"]), *(given["impute_from"] or ())]
     visits = _read(given, [*other_roles, *filter(None, [settings.propensity, given["status"]])])
     settings.check_against(visits, given["states"])
+    if settings.uses_model:
+        require_tracked(plan_fit(visits, states=given["states"], **_model(given))[0], visits)
     completed = _completed(visits, scores, given)
     fitted, extras = _fit(completed[0] if completed and given["impute"] else visits, given)
     _finish(

@@ -34,7 +34,8 @@ Measures = Annotated[
     list[str] | None,
     data(
         "A column that the hidden state explains, as COL or COL:FAMILY; repeat for more. The "
-        "families are gaussian (default), bernoulli, binomial(N), poisson and categorical. By "
+        "families are gaussian (default), bernoulli, binomial(N), poisson and categorical; state, "
+        "for the state itself; and misclassified, for the state recorded with error. By "
         "default, every numeric column with no other role.",
         "COL",
     ),
@@ -42,6 +43,18 @@ Measures = Annotated[
 Covariates = Annotated[
     list[str] | None, data("A column that regimes may use; repeat for more.", "COL")
 ]
+Terminal = Annotated[
+    str | None,
+    data(
+        "Marks a row as death, or another terminal event, at its exact time: a column, or an "
+        "expression such as 'state == 4'. Several labels are competing events.",
+        "COL|EXPR",
+    ),
+]
+EndTime = Annotated[
+    str | None, data("The time of the event or of censoring, if it is on every row.", "COL")
+]
+Certain = Annotated[str | None, data("Marks where a misclassified state is surely right.", "COL")]
 Ties = Annotated[
     Literal["error", "first", "last"] | None,
     data("What to do with different rows for one patient and time."),
@@ -57,7 +70,7 @@ Decimal = Annotated[str | None, data("The decimal mark, '.' or ',', if unclear."
 Encoding = Annotated[str | None, data("The encoding, if not UTF-8, UTF-16 or cp1252.", "NAME")]
 Sheet = Annotated[str | None, data("The sheet of a workbook, if unclear.", "NAME")]
 
-States = Annotated[int, model("The number of hidden states; 1 for none.", "K")]
+States = Annotated[int, model("The number of living states; 1 for none hidden.", "K")]
 Lags = Annotated[int, model("Regress Gaussian measures on their previous values.", "1|0")]
 Covariance = Annotated[Literal["full", "diagonal"], model("Of the Gaussian measures in a state.")]
 Centre = Annotated[
@@ -66,8 +79,24 @@ Centre = Annotated[
 Transitions = Annotated[
     str, model("The allowed moves: all, adjacent, forward, or a list such as '1>2,2>1'.", "MOVES")
 ]
+Errors = Annotated[
+    str, model("The possible misclassifications, as true>recorded; like --transitions.", "MOVES")
+]
 RateCovariates = Annotated[
-    list[str] | None, model("A baseline covariate that multiplies the rates; repeatable.", "COL")
+    list[str] | None,
+    model(
+        "A covariate that multiplies the rates, or only some: 'age: 1>2,2>3'; repeatable.", "COL"
+    ),
+]
+RateChanges = Annotated[
+    list[str] | None, model("A time or date from which the rates take new values; repeatable.", "T")
+]
+EmissionCovariates = Annotated[
+    list[str] | None,
+    model("A covariate that shifts the measures, or only one: 'MEASURE: COL'; repeatable.", "COL"),
+]
+InitialCovariates = Annotated[
+    list[str] | None, model("A covariate for the state at the first visit; repeatable.", "COL")
 ]
 Design = Annotated[
     Path | None,
