@@ -13,7 +13,8 @@ from lsm.data import cells
 from lsm.data.expressions import parse
 from lsm.data.names import find_column
 from lsm.errors import InputError, listing
-from lsm.schema.labels import Label, label_key, name_key
+from lsm.schema.labels import Label, label_key, name_key, plain_label
+from lsm.schema.variables import Schema
 
 NO_EVENT, BLANK = -1, -3  # Beside the events' positions.
 _YES = {"1", "yes", "y", "true", "t", "checked"}
@@ -48,6 +49,7 @@ def from_column(
     marked = column.notna().to_numpy() & ~none
     found = cells.labels(column[marked], from_file=True)
     yes = cells.map_cells(found, lambda cell: label_key(cell) in _YES).astype(bool)
+    events: tuple[Label, ...]
     if known == (column.name,) or (not known and yes.all()):
         events, positions = (str(column.name),), np.where(yes, 0, -2)
     else:
@@ -100,3 +102,22 @@ def from_expression(
     row = State(none, none, none, none > 0, columns)
     found = np.asarray(expression(row, None, row))
     return np.where(np.isnan(found), BLANK, np.where(found == 0, NO_EVENT, 0))
+
+
+def spellings(schema: Schema) -> tuple[str, list[Label | None]] | None:
+    """A column, with a cell that marks each event and then one that marks none, if there is one."""
+    source, name = str(schema.terminal), schema.terminal_columns[0]
+    if schema.terminal_columns == (source,):
+        return name, [1, 0] if schema.events == (name,) else [*schema.events, 0]
+    others = [*schema.keys, schema.end_time, *(each.name for each in schema.covariates)]
+    if len(schema.terminal_columns) > 1 or name in others:
+        return None
+    named = [leaf.value for leaf in parse(source).leaves() if leaf.kind in ("number", "text")]
+    near = [each + step for step in (1, -1) for each in named if not isinstance(each, str)]
+    tried = pd.Series([*map(plain_label, [*named, *near, 1, 0])], dtype=object, name=name)
+    codes = from_expression(
+        source, tried.to_frame(), lambda _: cells.to_numbers(tried, ".", set()), {}
+    )
+    if not (codes == 0).any():
+        return None
+    return name, [tried[codes == 0].iloc[0], 0 if codes[-1] == NO_EVENT else None]

@@ -211,6 +211,23 @@ def values(visits: Visits, variable: Variable) -> np.ndarray:
     return found
 
 
+def require_states(visits: Visits, measure: Variable, states: int) -> None:
+    """Name the rows of the likeliest stray, if a recorded state has more levels than states."""
+    if len(measure.levels) <= states:
+        return
+    column = visits.table[measure.name]
+    named = visits.state_sets() & column.notna().to_numpy()[:, None]
+    counted = [level in range(1, states + 1) for level in measure.levels]
+    stray = np.lexsort((named.sum(axis=0), np.multiply(counted, sum(counted) == states)))[0]
+    problem = (
+        f"may be an unknown stage: there are {len(measure.levels)} levels "
+        f"({listing(measure.levels)}), which fixes the number of states, but {states} were asked "
+        "for. Correct it, or the number of living states. If it is death, name it with --terminal; "
+        "if it means alive in an unknown state, with --missing."
+    )
+    raise cells.cell_error(column, named[:, stray], problem, visits.table[visits.schema.patient])
+
+
 def numeric_columns(visits: Visits, variable: Variable) -> dict[str, np.ndarray]:
     """A variable as regressors: itself, or an indicator for each level after the first."""
     found = values(visits, variable)

@@ -23,7 +23,10 @@ def python_code(result: FittedModel | AnalysisRecord, fit: FittedModel | None) -
     reading = {role: getattr(schema, role) for role in roles}
     reading["treatment"] = _Code(repr(schema.treatment))
     reading["measures"] = [each.written for each in schema.measures]
-    reading["covariates"] = [each.name for each in schema.covariates]
+    reading["covariates"] = [
+        each.name + ":categorical" * any(not isinstance(level, str) for level in each.levels)
+        for each in schema.covariates
+    ]
     reading["missing"] = [f"{name}={code}" if name else code for name, code in schema.missing]
     lines = ["import lsm", _call("visits", "read_visits", "your_table", reading)]
     data = (
@@ -46,10 +49,11 @@ def python_code(result: FittedModel | AnalysisRecord, fit: FittedModel | None) -
 
 def _model(fit: FittedModel) -> dict[str, Any]:
     structure = fit.structure
-    same = "states", "lags", "covariance", "centre", "rate_covariates"
+    same = "states", "lags", "covariance", "centre"
     found = {name: getattr(structure, name) for name in same} | {"emissions": structure.custom}
-    if structure.allowed.sum() < fit.states * (fit.states - 1):
-        found["transitions"] = structure.allowed.astype(int).tolist()
+    found |= structure.covariate_options(fit.visits.schema)
+    if structure.moves.sum() < structure.moves.size - fit.states:
+        found["transitions"] = structure.moves.astype(int).tolist()
     if structure.effects:
         table = structure.design.tolist(), [*fit.visits.schema.treatments], [*structure.effects]
         found["treatment_design"] = _Code(f"pd.DataFrame{table!r}")

@@ -13,7 +13,8 @@ from lsm.errors import InputError, check_choice, check_whole
 from lsm.precision import in_float64
 from lsm.studies.bipolar.cohort import recorded
 from lsm.studies.bipolar.scenario import Bipolar
-from lsm.studies.fitted import fitted_scenario
+from lsm.studies.fitted import beyond_scenarios, fitted_scenario
+from lsm.studies.multistate import simulate_multistate
 from lsm.studies.published import SCENARIOS, published
 from lsm.studies.running import Stream, check_patients, patient_keys, run, to_table
 
@@ -53,10 +54,27 @@ def simulate(
     """
     if isinstance(scenario, str) and scenario == "stepbd" and replicates is None:
         return recorded(patients, seed)
-    chosen = as_scenario(scenario)
     check_whole("seed", seed, 0, limits.SEED)
+    check_whole("patients", patients, 1, limits.ROWS)
     if replicates is not None:
         check_whole("replicates", replicates, 1, limits.REPLICATES)
+    if isinstance(scenario, Fit) and beyond_scenarios(scenario):
+        table = simulate_multistate(scenario, patients * (replicates or 1), seed)
+    else:
+        table = _from_scenario(scenario, patients, seed, replicates)
+    if replicates is not None:
+        if "replicate" in table:
+            raise InputError("The scenario has a column called replicate. Rename it.")
+        replicate, patient = np.divmod(table[ids := table.columns[0]] - 1, patients)
+        table.insert(0, "replicate", replicate)
+        table[ids] = patient + 1
+    return table
+
+
+def _from_scenario(
+    source: Source, patients: int, seed: int, replicates: int | None
+) -> pd.DataFrame:
+    chosen = as_scenario(source)
     check_patients(patients, chosen.protocol, replicates or 1)
     if replicates is None:
         keys = patient_keys(seed, patients)
@@ -64,14 +82,8 @@ def simulate(
         each = [patient_keys(seed, patients, Stream.COHORT, index) for index in range(replicates)]
         keys = jnp.concatenate(each)
     table = to_table(chosen.protocol, run(chosen, Given("care"), keys, replicates is None))
-    if replicates is not None:
-        if "replicate" in table:
-            raise InputError("The scenario has a column called replicate. Rename it.")
-        replicate, patient = np.divmod(table.patient - 1, patients)
-        table.insert(0, "replicate", replicate)
-        table["patient"] = patient + 1
-    if isinstance(scenario, Fit):
-        schema = scenario.visits.schema
+    if isinstance(source, Fit):
+        schema = source.visits.schema
         keyed = {"patient": schema.patient, "time": schema.time, "treatment": schema.treatment}
         if schema.dated:
             table["time"] = pd.Timestamp("2000-01-01") + pd.to_timedelta(table.time, unit="D")

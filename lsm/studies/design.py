@@ -25,6 +25,7 @@ from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, check_whole, listing
 from lsm.procedures.analysis.settings import Settings
 from lsm.procedures.latent.structure import Structure
+from lsm.procedures.regimes.tracking import require_tracked
 from lsm.studies import rollout
 from lsm.studies.cohorts import Source, as_scenario
 from lsm.studies.running import Stream, check_patients, patient_keys, run, to_table
@@ -100,6 +101,7 @@ class Setting(NamedTuple):
             own.pop("transitions", None)
         pilot = conform(to_table(protocol, cohorts[0]), protocol.schema)
         plan = plan_fit(pilot, **{**own, **(options or {})})
+        require_tracked(plan[0], pilot)
         parts = (
             part
             for cohort in cohorts
@@ -126,8 +128,9 @@ def own_regimes(scenario: AbstractScenario) -> tuple[str, ...]:
 
 def _options_of(fit: Fit) -> dict[str, Any]:
     structure = fit.structure
-    same = "states", "lags", "covariance", "centre", "rate_covariates"
+    same = "states", "lags", "covariance", "centre"
     options = {name: getattr(structure, name) for name in same} | fit.settings
+    options |= structure.covariate_options(fit.visits.schema)
     if structure.effects:
         labels = fit.visits.schema.treatments
         options["treatment_design"] = pd.DataFrame(structure.design, labels, structure.effects)

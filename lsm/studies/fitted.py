@@ -13,7 +13,7 @@ import numpy as np
 from lsm.core.arrays import AnyArray, take
 from lsm.core.panel.sizes import pad
 from lsm.core.regime.propensity import Propensity
-from lsm.core.regime.state import State
+from lsm.core.regime.state import Standardiser, State
 from lsm.core.regime.utility import UtilityFunction
 from lsm.core.simulate.model import ModelScenario
 from lsm.core.simulate.scenario import Protocol
@@ -21,8 +21,10 @@ from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.errors import InputError
 from lsm.precision import in_float64
+from lsm.procedures.analysis.settings import refuse_terminal
 from lsm.procedures.latent.record import FittedModel
-from lsm.procedures.regimes.states import Encoder, tracker_of
+from lsm.procedures.regimes.states import Encoder
+from lsm.procedures.regimes.tracking import tracker_of, untracked
 
 
 class _FittedCare(eqx.Module):
@@ -36,24 +38,43 @@ class _FittedCare(eqx.Module):
 
 @in_float64
 def fitted_scenario(fit: FittedModel, utility: str | UtilityFunction) -> ModelScenario:
+    refuse_terminal(fit.visits.schema)
+    if parts := beyond_scenarios(fit):
+        raise InputError(
+            f"Regimes cannot yet be rolled out in a fit with {' or '.join(parts)}. "
+            "lsm.simulate can draw its patients under current care."
+        )
     visits, first = fit.visits, table.first_visits(fit.visits)
     gaps, lengths = table.gaps(visits)[~first], np.bincount(table.patient_codes(visits))
     if not len(gaps):
         raise InputError("No patient of this fit has a second visit, so no gap is known.")
-    protocol, encoder = _protocol(fit, gaps, int(lengths.max())), Encoder.learn(visits)
+    protocol, (care, standardiser, values) = (
+        _protocol(fit, gaps, int(lengths.max())),
+        fitted_care(fit),
+    )
+    if isinstance(utility, str):
+        utility = formulas.for_simulation(utility, visits, fit.states)
+    tracker, draws = tracker_of(fit, protocol.longest_gap), (values[first], lengths, gaps)
+    return ModelScenario(protocol, tracker, *draws, standardiser, care, utility)
+
+
+def beyond_scenarios(fit: FittedModel) -> list[str]:
+    """The parts of a fit that only `simulate_multistate` can draw."""
+    ends = ["an end time"] * (fit.visits.schema.end_time is not None)
+    return untracked(fit.structure, fit.visits) + ends
+
+
+def fitted_care(fit: FittedModel) -> tuple[_FittedCare, Standardiser, np.ndarray]:
+    """Current care, the scale that it sees, and the values at each visit with blanks filled."""
+    encoder, care = Encoder.learn(visits := table.only_visits(fit.visits)), None
     states, standardiser = (
         encoder.states(visits, [fit], {}, []),
         encoder.standardiser(visits.schema),
     )
-    care = None
     if len(visits.schema.treatments) > 1:
         care = Propensity.fit(states, pad(table.treatment_codes(visits), len(states.belief), -1))
         care = replace(care, treatment=care.treatment[:1], possible=care.possible[:1])
-    if isinstance(utility, str):
-        utility = formulas.for_simulation(utility, visits, fit.states)
-    tracker, baselines = tracker_of(fit, protocol.longest_gap), standardiser.values(states)
-    draws = baselines[: len(visits)][first], lengths, gaps
-    return ModelScenario(protocol, tracker, *draws, standardiser, _FittedCare(care), utility)
+    return _FittedCare(care), standardiser, np.asarray(standardiser.values(states))[: len(visits)]
 
 
 def _protocol(fit: FittedModel, gaps: np.ndarray, most_visits: int) -> Protocol:

@@ -25,7 +25,7 @@ from lsm.precision import in_float64, to_host
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.regimes.rules import Regime, translate
-from lsm.procedures.regimes.states import tracker_of
+from lsm.procedures.regimes.tracking import tracker_of
 from lsm.schema.labels import Label, label_key
 from lsm.schema.variables import Schema, Variable
 from lsm.storage.study_folder import HORIZONS

@@ -11,12 +11,13 @@ from jaxtyping import PRNGKeyArray
 
 from lsm import limits
 from lsm.compiling import compiled
+from lsm.core.arrays import take
 from lsm.core.simulate.scenario import AbstractScenario, Protocol
 from lsm.core.simulate.simulator import FAULTS, AbstractClinician, Cohort, follow
 from lsm.errors import InputError, check_whole
 from lsm.precision import in_float64, to_host
 
-_BATCH = 1000
+BATCH = 1000
 
 
 def refuse_faults(faults: Any) -> None:
@@ -42,12 +43,15 @@ def patient_keys(seed: int, patients: int, stream: Stream | None = None, index: 
     return jax.random.split(key, patients)
 
 
-def in_batches(function: Callable[[PRNGKeyArray], Any], keys: PRNGKeyArray) -> Any:
+def in_batches(function: Callable[..., Any], keys: PRNGKeyArray, *inputs: Any) -> Any:
     """Batches of one size bound the memory and share compiled code. Patients come first."""
     data = to_host(jax.random.key_data(keys))
-    batch = min(len(keys), _BATCH)
+    batch = min(len(keys), BATCH)
     rows = np.arange(-(-len(keys) // batch) * batch).reshape(-1, batch) % len(keys)
-    parts = [to_host(function(jax.random.wrap_key_data(data[each]))) for each in rows]
+    parts = [
+        to_host(function(jax.random.wrap_key_data(data[each]), *take(inputs, each)))
+        for each in rows
+    ]
     return jax.tree.map(lambda *each: np.concatenate(each)[: len(keys)], *parts)
 
 
@@ -57,29 +61,29 @@ def run(
 ) -> Cohort:
     """Every visit that the protocol could record. `once` says that no like call will follow."""
     visits = scenario.protocol.most_visits
-    batch = compiled(follow, unoptimised=once and len(keys) <= _BATCH)
+    batch = compiled(follow, unoptimised=once and len(keys) <= BATCH)
     cohort = in_batches(lambda each: batch(scenario, clinician, each, visits), keys)
     refuse_faults(cohort.faults)
     return cohort
 
 
+def labelled(known: tuple[Any, ...], codes: Any) -> np.ndarray:
+    if not np.isin(codes, np.arange(len(known))).all():
+        raise InputError(f"The scenario gave a value that is no position among {known}.")
+    return pd.Series(known).to_numpy()[codes.astype(int)]
+
+
 def to_table(protocol: Protocol, cohort: Cohort) -> pd.DataFrame:
     schema = protocol.schema
     seen = np.asarray(cohort.present)
-
-    def labels(known: tuple[Any, ...], codes: Any) -> np.ndarray:
-        if not np.isin(codes, np.arange(len(known))).all():
-            raise InputError(f"The scenario gave a value that is no position among {known}.")
-        return pd.Series(known).to_numpy()[codes.astype(int)]
-
     time = cohort.moments.gap.cumsum(axis=1)[seen]
     table = {
         schema.patient: np.nonzero(seen)[0] + 1,
         schema.time: time if protocol.longest_gap is None else time.astype(int),
-        schema.treatment: labels(schema.treatments, cohort.treatment[seen]),
+        schema.treatment: labelled(schema.treatments, cohort.treatment[seen]),
     }
     for variable, values in zip(schema.variables, cohort.moments.values[seen].T, strict=True):
-        table[variable.name] = labels(variable.levels, values) if variable.levels else values
+        table[variable.name] = labelled(variable.levels, values) if variable.levels else values
     return pd.DataFrame(table)
 
 

@@ -44,7 +44,7 @@ class ModelScenario(AbstractScenario):
         """For a protocol with no covariates. The emissions are in `make_panel`'s default order."""
         schema, variables = protocol.schema, protocol.schema.variables
         blocks, treatments = default_blocks(schema), len(model.rates.design.value)
-        ours = model.states, treatments, len(model.emissions), len(model.rates.slopes)
+        ours = model.states, treatments, len(model.emissions), len(model.rates.slope_matrix)
         if schema.covariates or ours != (protocol.states, len(schema.treatments), len(blocks), 0):
             raise InputError(
                 "The model and the protocol need the same states, treatments and blocks of "

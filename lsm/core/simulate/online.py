@@ -15,6 +15,7 @@ from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Observations
 from lsm.core.regime.state import regressors
+from lsm.errors import InputError
 from lsm.schema.variables import Variable
 
 Values = Float[AnyArray, " variables"]  # The measures, then the covariates; labels by position.
@@ -35,6 +36,7 @@ class Tracker(eqx.Module):
     variables: tuple[Variable, ...] = eqx.field(static=True)
     blocks: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     drivers: tuple[int, ...] = eqx.field(static=True)  # The rate covariates.
+    starters: tuple[int, ...] = eqx.field(static=True, default=())  # The initial covariates.
 
     @classmethod
     def create(
@@ -44,23 +46,35 @@ class Tracker(eqx.Module):
         blocks: Sequence[Sequence[str]],
         rate_covariates: Sequence[str] = (),
         longest_gap: int | None = None,
+        initial_covariates: Sequence[str] = (),
     ) -> Self:
         """With `longest_gap`, gaps are whole numbers and their matrices are computed once."""
+        if model.rates.events:
+            raise InputError("A scenario cannot have a terminal event. Use lsm.simulate on a fit.")
         place = [variable.name for variable in variables].index
         table = None if longest_gap is None or rate_covariates else _table(model, longest_gap)
         places = tuple(tuple(map(place, block)) for block in blocks)
-        return cls(model, table, variables, places, tuple(map(place, rate_covariates)))
+        inputs = (tuple(map(place, names)) for names in (rate_covariates, initial_covariates))
+        return cls(model, table, variables, places, *inputs)
+
+    def inputs(self, places: tuple[int, ...], values: Values) -> AnyArray:
+        """The regressors of the covariates in these places."""
+        chosen = tuple(self.variables[index] for index in places)
+        return regressors(chosen, values[jnp.array(places, int)])
+
+    def initial(self, values: Values) -> AnyArray:
+        if not self.starters:
+            return self.model.initial
+        return self.model.initial_given(self.inputs(self.starters, values)[None])[0]
 
     def matrix(self, treatment: AnyArray, gap: AnyArray, values: Values) -> AnyArray:
         """From the state at the previous visit to the state now."""
         if self.table is not None:
             moved = jnp.asarray(self.table)[treatment, gap.astype(int)]
         else:
-            drivers = tuple(self.variables[index] for index in self.drivers)
-            covariates = regressors(drivers, values[jnp.array(self.drivers, int)])
-            generator = self.model.rates.generator(treatment, covariates)
+            generator = self.model.rates.generator(treatment, self.inputs(self.drivers, values))
             moved = transition_matrices(generator, gap.astype(float)[None])[0]
-        return jnp.where(treatment < 0, self.model.initial[None], moved)
+        return jnp.where(treatment < 0, self.initial(values)[None], moved)
 
     def update(
         self, belief: AnyArray, matrix: AnyArray, values: Values, earlier: Values, has_earlier: Any

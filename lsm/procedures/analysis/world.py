@@ -13,7 +13,7 @@ from lsm.data.visits import Visits
 from lsm.procedures.analysis.decisions import visit_weights
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.inference.source import BeliefSource
-from lsm.procedures.regimes.states import tracker_of
+from lsm.procedures.regimes.tracking import require_tracked, tracker_of
 
 _GAPS = 64
 
@@ -21,6 +21,7 @@ _GAPS = 64
 def make_world(problem: Problem, source: BeliefSource) -> World:
     visits, settings, states = problem.visits, problem.settings, problem.decisions.states
     (size, count), schema, utility = states.belief.shape, visits.schema, settings.utility
+    require_tracked(source.fit.structure, visits)
     first, last = table.first_visits(visits), table.last_visits(visits)
     onward = np.arange(len(visits)) + 1
     onward[last] = np.minimum(np.flatnonzero(first) + 1, np.flatnonzero(last))

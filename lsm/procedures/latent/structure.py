@@ -120,7 +120,7 @@ def make_structure(
             raise InputError(f"The emission for {name!r} must be a subclass of AbstractEmission.")
         custom[find_column(name, [m.name for m in schema.measures], " among the measures")] = family
     states, labels = int(states), target_labels(schema, int(states))
-    _check_recorded_state(schema, states, custom, errors, initial_covariates)
+    _check_recorded_state(visits, states, custom, errors, initial_covariates)
     moves = read_moves(transitions, labels, states, "transitions")
     moves[:, states:] |= ~moves[:, states:].any(axis=0)  # An event that the list does not mention.
     on_rates = covariates.on_rates(rate_covariates, schema, moves, labels)
@@ -154,9 +154,9 @@ def make_structure(
 
 
 def _check_recorded_state(
-    schema: Schema, states: int, custom: Mapping[str, type], errors: Any, initial: Sequence[str]
+    visits: Visits, states: int, custom: Mapping[str, type], errors: Any, initial: Sequence[str]
 ) -> None:
-    measure = schema.state_measure
+    measure = visits.schema.state_measure
     default_errors = isinstance(errors, str) and errors == "adjacent"
     if not default_errors and (measure is None or measure.family != "misclassified"):
         raise InputError(
@@ -164,6 +164,7 @@ def _check_recorded_state(
         )
     if measure is None:
         return
+    table.require_states(visits, measure, states)
     if len(measure.levels) != states:
         raise InputError(
             f"{measure.name!r} records the state, so the number of states is fixed at its "

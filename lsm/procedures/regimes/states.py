@@ -10,13 +10,11 @@ from lsm.core.arrays import AnyArray, take
 from lsm.core.chain.filtering import filter_beliefs
 from lsm.core.panel.sizes import pad, padded_size
 from lsm.core.regime.state import Standardiser, State
-from lsm.core.simulate.online import Tracker
 from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.data.expressions import parse
 from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
-from lsm.precision import to_host
 from lsm.procedures.latent.record import FittedModel
 from lsm.schema.variables import Schema
 
@@ -65,12 +63,6 @@ class Encoder:
         filled = {name: np.nan_to_num(found[name], nan=x) for name, x in self.typical.items()}
         # Padding repeats a real visit, so that users' functions see only plausible states.
         return take(found.replace(columns=filled), pad(np.arange(len(visits)), padded_size(visits)))
-
-
-def tracker_of(fit: FittedModel, longest_gap: int | None = None) -> Tracker:
-    """The fit's filter, for simulated visits."""
-    layout = fit.visits.schema.variables, fit.structure.blocks, fit.structure.rate_covariates
-    return to_host(Tracker.create(fit.model, *layout, longest_gap))
 
 
 def _values(visits: Visits) -> np.ndarray:
