@@ -31,6 +31,19 @@ run = jax.jit(jax.value_and_grad(run, has_aux=True))
 for a, b in zip(*(jax.tree.leaves(run(core.to_vector(model), p)) for p in (whole, shared))):
     np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-9)
 """
+MULTISTATE = """
+import jax, numpy as np
+from lsm import core
+from lsm.api.fitting import plan_fit
+from tests import references
+from tests.procedures.latent.test_multistate import at_msms_estimates
+jax.config.update("jax_enable_x64", True)
+for name in ("misclassified", "covariates"):
+    visits = references.visits(name)
+    options = plan_fit(visits, **references.MULTISTATE[name][1])[0].panel_options
+    found = core.log_likelihood(at_msms_estimates(name), core.shard_panel(visits, 3, **options))
+    np.testing.assert_allclose(found, references.msm(name)["log_likelihood"], rtol=1e-10)
+"""
 FITTED = """
 import numpy as np, lsm
 from tests import references
@@ -41,7 +54,9 @@ np.testing.assert_allclose(one[["estimate", "se"]], three[["estimate", "se"]], r
 
 
 @pytest.mark.parametrize(
-    "program", [SHARDED, pytest.param(FITTED, marks=pytest.mark.slow)], ids=["core", "fit"]
+    "program",
+    [SHARDED, *(pytest.param(each, marks=pytest.mark.slow) for each in (MULTISTATE, FITTED))],
+    ids=["core", "multistate", "fit"],
 )
 def test_three_devices_give_the_results_of_one(program):
     settings = {"env": os.environ | {"JAX_NUM_CPU_DEVICES": "3"}, "cwd": Path(__file__).parents[2]}

@@ -9,6 +9,8 @@ Exits lead to one more state, which is dropped at the end. With it no probabilit
 rounding can be corrected at each squaring, while the rows of S(t) still sum to the survival.
 """
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,10 +18,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lsm.core.arrays import AnyArray
-from lsm.core.chain.squaring import MOST_SQUARINGS, square
+from lsm.core.chain.squaring import MOST_SQUARINGS, product, square
 
 _DOUBLINGS = 6  # 64 terms,
 _REACH = 18.0  # which leave out less than 1e-16 of a Poisson(18) distribution.
+_SHORT_REACH, _SHORT_TERMS = 0.5, 14  # The same, for the terms beyond the number of states.
 
 
 @eqx.filter_jit
@@ -41,8 +44,7 @@ def gap_kernel(
 ) -> Float[Array, "gaps states states"]:
     """S(t) for each gap, from a Q whose rows sum to zero. Without exits it is P(t) = exp(tQ)."""
     if exits is not None:
-        rows = jnp.column_stack([generator - jnp.diag(exits), exits])
-        return gap_kernel(jnp.pad(rows, ((0, 1), (0, 0))), gaps)[:, :-1, :-1]
+        return gap_kernel(_with_exits(generator, exits), gaps)[:, :-1, :-1]
     states = len(generator)
     # The result does not depend on these two, so neither do its derivatives of any order.
     rate = jax.lax.stop_gradient(jnp.max(-jnp.diagonal(generator)))
@@ -55,6 +57,40 @@ def gap_kernel(
     series = series.reshape(states, states, -1)
     times = jnp.fmin(squarings, MOST_SQUARINGS).astype(jnp.int32)
     return square(series / series.sum(axis=1, keepdims=True), times).transpose(2, 0, 1)
+
+
+def gap_kernels(
+    generators: Float[Array, "groups states states"],
+    gaps: Float[AnyArray, "groups size"],
+    exits: Float[Array, "groups states"] | None = None,
+) -> Float[Array, "groups size states states"]:
+    """`gap_kernel` for each group. Lone gaps share no powers, so they take a shorter series."""
+    if gaps.shape[1] > 1:
+        return jax.vmap(gap_kernel)(generators, gaps, exits)
+    if exits is not None:
+        return gap_kernels(jax.vmap(_with_exits)(generators, exits), gaps)[..., :-1, :-1]
+    moves = generators.transpose(1, 2, 0) * gaps.T[None]
+    identity = jnp.eye(len(moves), dtype=moves.dtype)[:, :, None]
+    leaving = jax.lax.stop_gradient(jnp.max(-jnp.diagonal(moves), axis=1))[None, None]
+    times = jnp.ceil(jnp.log2(jnp.nanmax(leaving, initial=_SHORT_REACH) / _SHORT_REACH))
+    times = jnp.fmin(times, MOST_SQUARINGS)
+    step = (moves + leaving * identity) / jnp.maximum(2**times, leaving / _SHORT_REACH)
+    # Paterson and Stockmeyer's scheme: Horner's rule in the fourth power.
+    squared = product(step, step)
+    powers, fourth = (identity, step, squared, product(squared, step)), product(squared, squared)
+    series, *blocks = (
+        sum(power * (1 / math.factorial(first + m)) for m, power in enumerate(powers))
+        for first in reversed(range(0, len(moves) + _SHORT_TERMS, 4))
+    )
+    for block in blocks:
+        series = product(series, fourth) + block
+    found = square(series / series.sum(axis=1, keepdims=True), times.astype(jnp.int32))
+    return found.transpose(2, 0, 1)[:, None]
+
+
+def _with_exits(generator: AnyArray, exits: AnyArray) -> Array:
+    """The generator with one more state, which absorbs the exits."""
+    return jnp.pad(jnp.column_stack([generator - jnp.diag(exits), exits]), ((0, 1), (0, 0)))
 
 
 def _series_terms(step: Array) -> Array:

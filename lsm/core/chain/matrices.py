@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lsm.core.chain.kernel import gap_kernel
+from lsm.core.chain.kernel import gap_kernels
 from lsm.core.model.emissions import log_or_impossible
 from lsm.core.model.latent import LatentModel
 from lsm.core.model.suitability import check_block, check_layout, unsuited
@@ -37,7 +37,7 @@ def make_chain(model: LatentModel, panel: Panel) -> Chain:
         ended = log_or_impossible(exits.mT.reshape(-1, model.states))[panel.ending]
         log_densities += jnp.where(panel.ending[:, None] < 0, 0, ended)
         leaving = exits.sum(axis=2)
-    matrices = jax.vmap(gap_kernel)(generators, panel.gaps, leaving).reshape(-1, *square)
+    matrices = gap_kernels(generators, panel.gaps, leaving).reshape(-1, *square)
     if panel.pieces is not None:
         pieces = jnp.concatenate([matrices, jnp.eye(model.states)[None]])[panel.pieces.T]
         matrices = jnp.concatenate([matrices, reduce(jnp.matmul, pieces)])

@@ -42,11 +42,16 @@ def _total(terms: Any) -> Array:
     return reduce(jnp.add, terms)
 
 
+def product(left: Array, right: Array) -> Float[Array, "states states gaps"]:
+    """The product of two matrices for each gap."""
+    return _total(left[:, k, None] * right[None, k] for k in range(len(left)))
+
+
 def _once(matrices: Array) -> Array:
     states = range(len(matrices))
     # Rounding would otherwise double with each squaring.
     sums = jax.lax.stop_gradient(_total(matrices[:, k, None] for k in states))
-    return _total(matrices[:, k, None] * matrices[None, k] for k in states) * (1 / sums)
+    return product(matrices, matrices) * (1 / sums)
 
 
 def _fixed_loop(times: Array, matrices: Array) -> Array:

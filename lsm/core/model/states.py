@@ -27,6 +27,9 @@ class AbstractRecordedState(AbstractEmission):
     def matrix(self) -> Float[Array, "... states states"]:
         """The probability of recording the column's state, in the row's true state."""
 
+    def with_inputs(self, inputs: Float[AnyArray, " inputs"]) -> Self:
+        raise InputError("A state that is seen exactly takes no inputs.")
+
     def log_density(self, value: Array) -> Array:
         return log_or_impossible(self.matrix @ one_hot(value.astype(int), len(self.matrix)))
 

@@ -60,7 +60,8 @@ def pack(layout: Layout, rows: Mapping[str, np.ndarray]) -> Panel:
     later = np.flatnonzero(~first)
     drivers = treatment_in_gap(rows["treatment"], first)[later], rows["covariates"][later - 1]
     if layout.rate_changes:
-        lengths, used = split_gaps(*rows["times"][[later - 1, later]], layout.rate_changes)
+        times = rows["times"]
+        lengths, used = split_gaps(times[later - 1], times[later], layout.rate_changes)
     else:
         lengths, used = rows["gaps"][later, None], np.ones((len(later), 1), bool)
     gap, period = used.nonzero()
@@ -141,6 +142,11 @@ def _group_gaps(drivers: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, ...]
     counts = np.bincount(matrix)
     # A row's matrix powers cost about as much as 32 of its gaps.
     cheapest = min((2, 8, 32, 128, 512), key=lambda w: np.ceil(counts / w).sum() * (w + 32))
+    # A gap on its own costs about 4. Only covariates leave many with nothing to share.
+    if drivers.shape[1] > 1 and 4 * len(distinct) < np.ceil(counts / cheapest).sum() * (
+        cheapest + 32
+    ):
+        cheapest = 1
     width = reserved("width", cheapest) or cheapest
     rows = -(-counts // width)
     rank = np.arange(len(distinct)) - (np.cumsum(counts) - counts)[matrix]

@@ -124,6 +124,8 @@ def _causes(
     On the log or logit scale a boundary is as flat as a ridge, so the information matrix cannot
     tell them apart. The expected number of events can. A sojourn time follows from its rates.
     """
+    if estimates.identified.all():
+        return {}
     treatment, gaps = table.previous_treatments(visits), table.gaps(visits)
     # A large slope means that a rate is zero at the mean covariates, but not for every patient.
     steep = np.zeros_like(structure.moves)
