@@ -18,7 +18,8 @@ import lsm
 from lsm import progress
 from lsm.cli import cache, main
 from lsm.cli.commands import app
-from tests import cohorts
+from lsm.report.repeat import python_code
+from tests import cohorts, references
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 needs_real_data = pytest.mark.skipif(not DATA.is_dir(), reason="the real data are not here")
@@ -380,3 +381,50 @@ def test_heartsteps(command):
     table = table.merge(pd.read_csv(source).drop_duplicates(["id", "hours"], keep="last"))
     assert len(table) == 7539 and table.recommended.any()
     assert (table.loc[table.available == 0, ["recommended", "probability_1"]] == 0).all(axis=None)
+
+
+STAGES = "--states 3 --transitions adjacent --terminal died --measure"
+MULTISTATE = {
+    "death": "--states 2 --lags 0 --measure x --terminal died",
+    "observed": f"{STAGES} stage:state",
+    "misclassified": f"{STAGES} stage:misclassified --certain certain",
+    "covariates": "--states 2 --lags 0 --measure x --measure y:bernoulli --rate-covariate z "
+    "--rate-change 5 --emission-covariate 'x: w' --initial-covariate g",
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MULTISTATE)
+def test_multistate_fits_reach_msms_maximum_and_can_be_repeated(command, name, unwarned):
+    source, options = references.FOLDER / name / "visits.csv", shlex.split(MULTISTATE[name])
+    command("fit", source, *options, "--out", "out")
+    found = summary()
+    assert found["log_likelihood"] == pytest.approx(
+        references.msm(name)["maximum"]["log_likelihood"], abs=1e-3
+    )
+    assert set(options) <= set(shlex.split(found["command"]))
+    saved, names = lsm.load("out"), {"your_table": source}
+    exec(python_code(saved, saved), names)
+    pd.testing.assert_frame_equal(names["fit"].summary(), saved.summary())
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("death", "--terminal died", "with a terminal event ('died')"),
+        ("covariates", "--method planning --rate-change 5", "simulate a rate change"),
+        ("covariates", "--estimator model --rate-covariate 'z: 1>2'", "rate covariate 'z'"),
+        ("covariates", "--method planning --emission-covariate 'x: w'", "an emission covariate"),
+        ("covariates", "--method planning --measure y:state", "observed or misclassified state"),
+    ],
+)
+def test_analyze_refuses_by_name_before_any_fit(command, name, options, message):
+    source = references.FOLDER / name / "visits.csv"
+    printed = command("analyze", source, *ANALYZE, *shlex.split(options), "--out", "out", code=2)
+    assert message in printed.err and "fitting" not in printed.err
+
+
+def test_a_stray_stage_is_named_with_its_row(command):
+    Path("few.csv").write_text("patient,time,s\n1,0,1\n1,1,99\n2,0,1\n2,1,99\n2,2,2\n")
+    options = "--no-treatment", "--measure", "s:state", "--states", 2, "--out", "out"
+    assert "Row 3 (patient 1), column 's': 99" in command("fit", "few.csv", *options, code=2).err
