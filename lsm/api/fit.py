@@ -19,6 +19,7 @@ from lsm.precision import in_float64
 from lsm.procedures.latent.meaning import beliefs_by, checked_names, matched_names
 from lsm.procedures.latent.posterior import Posterior
 from lsm.procedures.latent.record import FittedModel, state_columns
+from lsm.procedures.prognosis import cohort, nested, outlook, patients, ratios
 from lsm.progress import progress_bar
 from lsm.report import page
 from lsm.storage import archive
@@ -32,6 +33,19 @@ class Fit(FittedModel):
     accept a path, a DataFrame or `Visits`, and default to the visits that were fitted. `warnings`
     are reasons to distrust the fit, the most serious first, and `notes` are harmless.
     """
+
+    # What people read from a multi-state model. Each procedure takes the fit first.
+    hazard_ratios = ratios.hazard_ratios
+    transition_probabilities = outlook.transition_probabilities
+    survival = outlook.survival
+    cumulative_incidence = outlook.cumulative_incidence
+    time_in_states = outlook.time_in_states
+    first_passage_times = outlook.first_passage_times
+    next_state_probabilities = outlook.next_state_probabilities
+    prevalence = cohort.prevalence
+    kaplan_meier = cohort.kaplan_meier
+    forecast = patients.forecast
+    likelihood_ratio_test = nested.likelihood_ratio_test
 
     def _repr_html_(self) -> str:
         return page.card(self)
@@ -133,9 +147,17 @@ class Fit(FittedModel):
         status: pd.DataFrame | None = None,
         individuals: bool = True,
         simulated: bool = False,
+        prognosis: bool | None = None,
+        against: FittedModel | None = None,
     ) -> None:
-        """Write one self-contained HTML page. The options are those of `Analysis.report`."""
-        page.write(self, path, page.Extras(status, individuals, simulated))
+        """Write one self-contained HTML page. The first options are those of `Analysis.report`.
+
+        `prognosis` adds hazard ratios, curves and expected times. By default they are there if the
+        model goes beyond the paper's. `against` adds the likelihood-ratio test with a nested fit.
+        """
+        test = None if against is None else self.likelihood_ratio_test(against)
+        extras = page.Extras(status, individuals, simulated, prognosis=prognosis, test=test)
+        page.write(self, path, extras)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `lsm.load` opens. It holds the visits too."""

@@ -10,6 +10,7 @@ from typing import Any, ParamSpec
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
@@ -19,6 +20,7 @@ from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.prognosis.conditions import ALIVE, outcomes
 from lsm.schema.labels import Label
 
 P = ParamSpec("P")
@@ -69,6 +71,10 @@ def state_colours(count: int) -> list[Any]:
     return list(matplotlib.colormaps["YlGnBu"](np.linspace(0.35, 0.97, count)))
 
 
+def outcome_colours(fit: FittedModel) -> list[Any]:
+    return state_colours(fit.states) + ["0.3"] * len(fit.visits.schema.events)
+
+
 def treatment_colours(count: int) -> list[Any]:
     return list(matplotlib.colormaps["inferno"](np.linspace(0.88, 0.35, count)))
 
@@ -84,12 +90,52 @@ def short(label: object, width: int = 24, lines: int = 1) -> str:
     return "\n".join(parts[:lines]) + "\u2026" * (len(parts) > lines)
 
 
-def legend(figure: Figure, labels: list[Any], fills: list[Any], title: str) -> None:
+def state_names(fit: FittedModel) -> list[str]:
+    measure, names = fit.visits.schema.state_measure, list(fit.state_names)
+    if measure is not None and all(name.lstrip("-").isdecimal() for name in names):
+        return [f"{measure.name} {name}" for name in names]  # A bare number reads as a value.
+    return names
+
+
+def outcome_names(fit: FittedModel) -> list[str]:
+    return [*state_names(fit), *map(str, outcomes(fit)[fit.states :])]
+
+
+def row_names(fit: FittedModel, found: pd.DataFrame) -> pd.Series:
+    """The state or the pair of states that each row of a table is about, in words."""
+    names = {ALIVE: "Alive", **dict(zip(outcomes(fit), outcome_names(fit), strict=True))}
+    parts = {
+        column: found[column].map(lambda label: names.get(label, str(label)))
+        for column in found.columns.intersection(["from", "to", "event", "state"])
+    }
+    start = parts.pop("from", None)
+    if start is None:
+        return parts["state"]
+    if "state" in parts:
+        return "From " + start + ": " + parts["state"]
+    return start + " \u2192 " + parts.popitem()[1] if parts else "From " + start
+
+
+def move_positions(rows: pd.DataFrame, fit: FittedModel) -> list[tuple[int, int]]:
+    """Among the states and events, for rows of `Fit.summary` that are about moves."""
+    ends = outcomes(fit)
+    return [(ends.index(row.state), ends.index(row.to)) for row in rows.itertuples()]
+
+
+def effect_names(ratios: pd.DataFrame) -> pd.Series:
+    """What each row of the hazard ratios compares."""
+    against = ratios.reference.map(lambda label: "" if label is None else f" vs {label}")
+    return ratios.variable.map(str) + ": " + ratios.value.map(str) + against
+
+
+def legend(
+    figure: Figure, labels: list[Any], fills: list[Any], title: str, hatched: bool = True
+) -> None:
     from matplotlib.patches import Patch
 
     names = [short(label) for label in labels]
     across = max(1, min(len(names), 100 // (7 + max(map(len, names)))))
-    marks = zip(fills, hatches(len(fills)), strict=True)
+    marks = zip(fills, hatches(len(fills)) if hatched else [""] * len(fills), strict=True)
     patches = [Patch(facecolor=fill, hatch=hatch, **HATCHED) for fill, hatch in marks]
     figure.legend(patches, names, loc="outside lower center", ncols=across, title=title)
     figure.set_figheight(figure.get_figheight() + 0.25 + 0.2 * -(-len(names) // across))
@@ -128,6 +174,8 @@ def measure_columns(visits: Visits) -> dict[str, tuple[np.ndarray, bool]]:
     """Each measure's values, or each level's indicator, and whether they are yes or no."""
     found = {}
     for measure in visits.schema.measures:
+        if measure.family == "state":  # It would only repeat the states.
+            continue
         values = table.values(visits, measure)
         if not measure.levels:
             found[measure.name] = values, measure.family == "bernoulli"
@@ -151,10 +199,22 @@ def time_unit(visits: Visits) -> str:
     return f"units of \u201c{short(visits.schema.time)}\u201d"
 
 
-def elapsed(visits: Visits) -> np.ndarray:
-    """The time since each patient's first visit."""
-    times = table.numbers(visits, visits.schema.time)
-    return times - times[table.first_visits(visits)][table.patient_codes(visits)]
+def state_kind(fit: FittedModel) -> str:
+    measure = fit.visits.schema.state_measure
+    return "hidden" if measure is None else "observed" if measure.family == "state" else "true"
+
+
+def rate_setting(fit: FittedModel) -> str:
+    """Where the rates of `Fit.summary` hold, if they differ elsewhere."""
+    parts = ["at the mean covariates"] * bool(fit.structure.rate_covariates)
+    return " and ".join(
+        parts + ["before the rates first change"] * bool(fit.structure.rate_changes)
+    )
+
+
+def event_counts(visits: Visits) -> dict[str, int]:
+    codes = visits.event_codes()
+    return {str(label): int((codes == e).sum()) for e, label in enumerate(visits.schema.events)}
 
 
 def sample_rows(visits: Visits, count: int) -> list[np.ndarray]:

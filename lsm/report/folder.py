@@ -13,8 +13,8 @@ from lsm.procedures.analysis.bayesian import posterior_value
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
 from lsm.report.figures import fit_of
-from lsm.report.ownership import POSTERIOR, SIMULATED_VISITS, SUMMARY, check_folder, is_ours
-from lsm.report.page import Extras, parameters, render
+from lsm.report.ownership import POSTERIOR, SIMULATED_VISITS, SUMMARY, TABLES, check_folder, is_ours
+from lsm.report.page import Extras, parameters, prognosis_of, render
 from lsm.report.summary import summary
 from lsm.storage import archive
 from lsm.storage.files import to_csv, write_files
@@ -36,7 +36,10 @@ def write_folder(
     else:
         beliefs = fit.beliefs()
     texts = {"beliefs.csv": to_csv(beliefs), "parameters.csv": to_csv(parameters(result))}
-    texts["report.html"] = render(result, extras)
+    prognosis = prognosis_of(result, extras)
+    texts["report.html"] = render(result, extras, prognosis)
+    if prognosis is not None:
+        texts |= {TABLES[name]: to_csv(table) for name, table in prognosis.tables.items()}
     if simulated is not None:
         texts[SIMULATED_VISITS] = to_csv(simulated)
     if fit.posterior is not None:
@@ -46,8 +49,9 @@ def write_folder(
     about = json.dumps({**summary(result, extras), "sha256": sums}, indent=2, allow_nan=False)
     files |= {archive.RESULT_FILE: archive.to_bytes(result), SUMMARY: f"{about}\n".encode()}
     check_folder(folder, files)
-    # An earlier run's posterior must not pass for this run's.
-    stale = POSTERIOR not in files and is_ours(folder / POSTERIOR)
+    # An earlier run's posterior or tables must not pass for this run's.
+    unwritten = [folder / name for name in (POSTERIOR, *TABLES.values()) if name not in files]
+    stale = list(filter(is_ours, unwritten))
     write_files({folder / name: content for name, content in files.items()})
-    if stale:
-        (folder / POSTERIOR).unlink()
+    for path in stale:
+        path.unlink()

@@ -13,10 +13,10 @@ from lsm.data.visits import Visits
 from lsm.errors import InputError, check_whole
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.prognosis.conditions import FEWEST_PATIENTS, elapsed
 from lsm.report import figures
 from lsm.report.figures import HATCHED, grid, styled
 
-_FEWEST_PATIENTS = 10  # Behind any point of an aggregate plot.
 _MOST_POINTS = 200
 
 
@@ -34,13 +34,13 @@ def histories(result: Visits | FittedModel | AnalysisRecord, *, patients: int = 
     chosen = figures.sample_rows(visits, patients) if patients else []
     figure, (axes,) = grid(1, 1, 0.5 + 0.17 * len(chosen) if patients else 2.2)
     if patients:
-        times, hatches = figures.elapsed(visits), figures.hatches(len(fills))
+        times, hatches = elapsed(visits), figures.hatches(len(fills))
         for height, rows in enumerate(chosen):
             spans = np.column_stack([times[rows[:-1]], np.diff(times[rows])])
             for code in np.unique(given[rows[:-1]]):
                 look = {"facecolor": fills[code], "hatch": hatches[code], **HATCHED}
                 axes.broken_barh(spans[given[rows[:-1]] == code], (height - 0.35, 0.7), **look)
-            axes.vlines(times[rows], height - 0.35, height + 0.35, color="0.15", linewidth=0.5)
+            _mark_rows(axes, visits, rows, times, (height - 0.35, height + 0.35), 0.5)
         axes.set(yticks=[], ylim=(len(chosen) - 0.4, -0.6), ylabel="Patients")
         axes.set_xlabel(f"Time since the first visit, in {figures.time_unit(visits)}")
     else:
@@ -60,18 +60,36 @@ def beliefs(result: FittedModel | AnalysisRecord, *, patients: int = 6) -> Figur
     chosen = figures.sample_rows(visits, patients) if patients else []
     figure, panels = grid(len(chosen) or 1, 3, 1.3 if patients else 2.2, sharey=True)
     if patients:
-        times = figures.elapsed(visits)
+        times = elapsed(visits)
         for axes, rows in zip(panels, chosen, strict=True):
             _stack(axes, times[rows], found[rows], fills)
-            axes.vlines(times[rows], 0, 0.07, color="0.1", linewidth=0.7)
+            _mark_rows(axes, visits, rows, times, (0, 0.07), 0.7)
             axes.margins(0)
         figures.as_percent(panels[0].yaxis)
         middle = panels[-2] if len(panels) % 3 == 0 else panels[-1]
         middle.set_xlabel(f"Time since the first visit, in {figures.time_unit(visits)}")
     else:
         _stack_by_visit(panels[0], visits, pd.DataFrame(found), fills)
-    figures.legend(figure, list(fit.state_names), fills, "Hidden state")
+    figures.legend(
+        figure, figures.state_names(fit), fills, f"{figures.state_kind(fit).title()} state"
+    )
     return figure
+
+
+def _mark_rows(
+    axes: Axes,
+    visits: Visits,
+    rows: np.ndarray,
+    times: np.ndarray,
+    span: tuple[float, float],
+    width: float,
+) -> None:
+    """A tick for each of a patient's visits, and a cross for a terminal event."""
+    codes = visits.event_codes()[rows]
+    axes.vlines(times[rows[codes == table.VISIT]], *span, color="0.1", linewidth=width)
+    if codes[-1] >= 0:
+        look: dict[str, Any] = {"color": "black", "markeredgecolor": "white", "clip_on": False}
+        axes.plot(times[rows[-1]], np.mean(span), "X", markersize=8, zorder=4, **look)
 
 
 def _stack(axes: Axes, places: np.ndarray, shares: np.ndarray, fills: list[Any]) -> None:
@@ -80,9 +98,10 @@ def _stack(axes: Axes, places: np.ndarray, shares: np.ndarray, fills: list[Any])
 
 def _stack_by_visit(axes: Axes, visits: Visits, shares: pd.DataFrame, fills: list[Any]) -> None:
     codes = table.patient_codes(visits)
+    shares = shares[table.ordinary_visits(visits)[shares.index]]
     number = (np.arange(len(codes)) - np.searchsorted(codes, codes) + 1)[shares.index]
     groups = shares.groupby(number)
-    means = groups.mean()[groups.size() >= _FEWEST_PATIENTS]
+    means = groups.mean()[groups.size() >= FEWEST_PATIENTS]
     if len(means):
         means = means.iloc[:: -(-len(means) // _MOST_POINTS)]
         _stack(axes, means.index.to_numpy(), means.to_numpy(), fills)

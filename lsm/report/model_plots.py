@@ -6,6 +6,7 @@ from scipy import special
 from scipy.linalg import expm
 
 from lsm.data import visits as table
+from lsm.errors import InputError
 from lsm.procedures.analysis.pooling import pooled_parameters
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
@@ -20,6 +21,8 @@ def states(result: FittedModel | AnalysisRecord) -> Figure:
     """Each measure in each state: its mean, and the range of the middle 80% of visits."""
     fit, beliefs = fit_of(result), figures.beliefs_of(result)
     shown = list(figures.measure_columns(result.visits).items())[:_MOST_PANELS]
+    if not shown:
+        raise InputError("The state is this model's only measure, so there is nothing to plot.")
     figure, panels = grid(len(shown), 5, 0.7 + 0.26 * fit.states, sharey=True)
     for axes, (name, (values, yes_or_no)) in zip(panels, shown, strict=True):
         seen = ~np.isnan(values)
@@ -33,7 +36,7 @@ def states(result: FittedModel | AnalysisRecord) -> Figure:
             axes.set_xlim(-0.05, 1.05)
             figures.as_percent(axes.xaxis)
         axes.set_title(short(name, 20, 2))
-    panels[0].set_yticks(range(fit.states), [short(name) for name in fit.state_names])
+    panels[0].set_yticks(range(fit.states), [short(name) for name in figures.state_names(fit)])
     panels[0].set_ylim(fit.states - 0.5, -0.5)
     return figure
 
@@ -41,27 +44,35 @@ def states(result: FittedModel | AnalysisRecord) -> Figure:
 def typical_moves(result: FittedModel | AnalysisRecord) -> tuple[float, np.ndarray]:
     """The median gap, and each treatment's transition matrix over it, in the order to show them."""
     fit, gaps = fit_of(result), table.gaps(result.visits)
-    gap, known = float(np.median(gaps[gaps > 0])), result.visits.schema
+    between = (gaps > 0) & table.ordinary_visits(result.visits)
+    gap, known = (
+        float(np.median(gaps[between if between.any() else gaps > 0])),
+        result.visits.schema,
+    )
     rows = pooled_parameters(result) if isinstance(result, AnalysisRecord) else fit.summary()
-    rates = np.zeros((len(known.treatments), fit.states, fit.states))
-    for row in rows[rows.parameter == "rate"].itertuples():
+    rows, size = rows[rows.parameter == "rate"], fit.states + len(known.events)
+    rates = np.zeros((len(known.treatments), size, size))
+    for row, move in zip(rows.itertuples(), figures.move_positions(rows, fit), strict=True):
         position = known.treatment_index(row.of) if known.treated else 0
-        rates[known.treatment_order.index(position), row.state - 1, row.to - 1] = row.estimate
-    return gap, expm(gap * (rates - np.eye(fit.states) * rates.sum(axis=2, keepdims=True)))
+        rates[known.treatment_order.index(position), *move] = row.estimate
+    generators = rates - np.eye(size) * rates.sum(axis=2, keepdims=True)
+    return gap, expm(gap * generators)[:, : fit.states]
 
 
 @styled
 def transitions(result: FittedModel | AnalysisRecord) -> Figure:
-    """Under each treatment, the chance in percent of each state after a typical gap."""
+    """Under each treatment, the chance in percent of each state or event after a typical gap."""
     fit, (gap, moves) = fit_of(result), typical_moves(result)
-    count, names = fit.states, [short(name, 14) for name in fit.state_names]
+    count, names = moves.shape[2], [short(name, 14) for name in figures.outcome_names(fit)]
     across = 5 if count <= 5 else 3 if count <= 9 else 2
     figure, panels = grid(len(moves), across, 0.45 + 0.24 * count, sharex=True, sharey=True)
     figure.set_figheight(figure.get_figheight() + 0.7)
     labels = figures.shown_treatments(result.visits)[0] if result.visits.schema.treated else [""]
     for axes, label, matrix in zip(panels, labels, moves, strict=True):
         edges = np.arange(count + 1) - 0.5
-        axes.pcolormesh(edges, edges, np.sqrt(matrix.clip(0)), cmap="Blues", vmin=0, vmax=1.1)
+        axes.pcolormesh(
+            edges, edges[: fit.states + 1], np.sqrt(matrix.clip(0)), cmap="Blues", vmin=0, vmax=1.1
+        )
         for (start, end), chance in np.ndenumerate(matrix if count <= 12 else []):
             colour = "white" if chance > 0.45 else "black"
             text = axes.text(end, start, f"{100 * abs(chance):.0f}", color=colour, size=8.5)
@@ -70,8 +81,8 @@ def transitions(result: FittedModel | AnalysisRecord) -> Figure:
         axes.set_xticks(range(count), names, rotation=90 * (count * min(len(moves), across) > 10))
         axes.tick_params(length=0)
         axes.spines[:].set_visible(False)
-    panels[0].set_yticks(range(count), names)
-    panels[0].set_ylim(count - 0.5, -0.5)
+    panels[0].set_yticks(range(fit.states), names[: fit.states])
+    panels[0].set_ylim(fit.states - 0.5, -0.5)
     figure.supylabel("State now", size=10)
     figure.supxlabel(f"State after {gap:.3g} {figures.time_unit(result.visits)} (%)", size=10)
     return figure

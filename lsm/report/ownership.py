@@ -15,6 +15,21 @@ from lsm.storage.files import check_writable
 
 SIMULATED_VISITS, POSTERIOR, SUMMARY = "simulated_visits.csv", "posterior.csv", "summary.json"
 _ALWAYS = (RESULT_FILE, "beliefs.csv", "parameters.csv", "report.html", SUMMARY)
+# For a multi-state model. Only a checksum shows that one of these is ours.
+TABLES = {
+    name: f"{name}.csv"
+    for name in (
+        "hazard_ratios",
+        "transition_probabilities",
+        "survival",
+        "cumulative_incidence",
+        "time_in_states",
+        "first_passage_times",
+        "next_state_probabilities",
+        "prevalence",
+        "kaplan_meier",
+    )
+}
 # How our files begin, for a folder whose summary has no checksums.
 _STARTS = {
     SUMMARY: rb'\{\s*"patients": \d+,\s+"visits": \d+,\s+"states"',
@@ -57,7 +72,7 @@ def is_ours(path: Path) -> bool:
     had_run = summarised or is_report(path.with_name("report.html"))
     demo = (about.get("options") or {}).keys() == {"visits", "states", "utility", "discount"}
     written = {POSTERIOR: "posterior" in about, SIMULATED_VISITS: demo}.get(path.name, had_run)
-    return written and _starts_as_ours(path)
+    return written and path.name not in TABLES.values() and _starts_as_ours(path)
 
 
 def _starts_as_ours(path: Path) -> bool:

@@ -10,7 +10,9 @@ import jinja2
 import pandas as pd
 
 from lsm import __version__
+from lsm.data.visits import ordinary_visits
 from lsm.errors import InputError, ResultWarning
+from lsm.precision import in_float64
 from lsm.procedures.analysis.bayesian import posterior_value
 from lsm.procedures.analysis.pooling import pooled_parameters
 from lsm.procedures.analysis.record import AnalysisRecord
@@ -18,6 +20,7 @@ from lsm.procedures.analysis.tree import TreeRecord, regime_tree
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.latent.record import FittedModel
 from lsm.report import figures, plots, tables
+from lsm.report.prognosis import Prognosis, is_multistate
 from lsm.report.repeat import python_code
 from lsm.storage.files import write_files
 
@@ -31,6 +34,8 @@ class Extras(NamedTuple):
     options: dict[str, Any] | None = None  # The command line's.
     command: str | None = None  # That repeats the run.
     posterior_value: Estimate | None = None
+    prognosis: bool | None = None  # By default, for a model that goes beyond the paper's.
+    test: pd.DataFrame | None = None  # Of the likelihood ratio.
 
 
 @cache
@@ -72,13 +77,27 @@ def tree_of(analysis: AnalysisRecord) -> TreeRecord | str:
         return str(error)
 
 
-def render(result: FittedModel | AnalysisRecord, extras: Extras) -> str:
+def prognosis_of(result: FittedModel | AnalysisRecord, extras: Extras) -> Prognosis | None:
+    """An analysis has none: its subject is the regime, and it may pool several fits."""
+    if isinstance(result, AnalysisRecord):
+        return None
+    wanted = is_multistate(result) if extras.prognosis is None else extras.prognosis
+    return Prognosis(result) if wanted else None
+
+
+@in_float64
+def render(
+    result: FittedModel | AnalysisRecord, extras: Extras, prognosis: Prognosis | None = None
+) -> str:
     analysis = result if isinstance(result, AnalysisRecord) else None
     fit = result.fit if isinstance(result, AnalysisRecord) else result
     parts: dict[str, Any] = {
         "treated": result.visits.schema.treated,
         "repeat": extras.command or python_code(result, fit),
         "unit": figures.time_unit(result.visits),
+        "visit_count": ordinary_visits(result.visits).sum(),
+        "events": figures.event_counts(result.visits),
+        "prognosis": prognosis or prognosis_of(result, extras),
     }
     if analysis is not None:
         parts |= {"verdict": verdict(analysis), "tree": tree_of(analysis)}
@@ -102,6 +121,9 @@ def _model_parts(
     ):
         raise InputError("status must be the result of this fit's mean_beliefs.")
     parts: dict[str, Any] = {
+        "kind": figures.state_kind(fit),
+        "measured": bool(figures.measure_columns(result.visits)),
+        "setting": figures.rate_setting(fit),
         "states": tables.states(result, fit, beliefs),
         "status": None if status is None else tables.status(status, fit),
         "diagnostics": tables.diagnostics(result, fit),

@@ -4,9 +4,10 @@ from dataclasses import asdict
 from typing import Any
 
 from lsm import __version__
+from lsm.data.visits import ordinary_visits
 from lsm.procedures.analysis.record import ESTIMATES, AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
-from lsm.report.figures import fit_of
+from lsm.report.figures import event_counts, fit_of
 from lsm.report.page import Extras, tree_of
 
 
@@ -14,8 +15,9 @@ def summary(result: FittedModel | AnalysisRecord, extras: Extras) -> dict[str, A
     fit = fit_of(result)
     found: dict[str, Any] = {
         "patients": len(result.visits.patients),
-        "visits": len(result.visits),
+        "visits": int(ordinary_visits(result.visits).sum()),
         "states": fit.states,
+        "events": event_counts(result.visits),
         "parameters": len(fit.information.observed),
         "log_likelihood": fit.log_likelihood,
         "aic": fit.aic,

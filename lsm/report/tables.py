@@ -5,12 +5,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lsm.data.visits import ordinary_visits
 from lsm.procedures.analysis.advice import recommend
 from lsm.procedures.analysis.bayesian import probability_best
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.residuals import residual_checks
-from lsm.report.figures import measure_columns, shown_treatments
+from lsm.report.figures import (
+    measure_columns,
+    move_positions,
+    outcome_names,
+    shown_treatments,
+    state_names,
+)
 
 _FLAWS = (
     "poor fit: wrong shape, and errors persist",
@@ -32,14 +39,15 @@ def _by_state(values: np.ndarray, beliefs: np.ndarray) -> np.ndarray:
 def states(
     result: FittedModel | AnalysisRecord, fit: FittedModel, beliefs: np.ndarray
 ) -> pd.DataFrame:
-    rows = {"Share of visits": [f"{share:.0%}" for share in beliefs.mean(axis=0)]}
+    shares = beliefs[ordinary_visits(result.visits)].mean(axis=0)
+    rows = {"Share of visits": [f"{share:.0%}" for share in shares]}
     for name, (values, yes_or_no) in measure_columns(result.visits).items():
         means = _by_state(values, beliefs)
         if yes_or_no:
             rows[f"Visits with {name}"] = [f"{mean:.0%}" for mean in means]
         else:
             rows[f"Mean {name}"] = [number(mean) for mean in means]
-    return pd.DataFrame(rows, fit.state_names).T
+    return pd.DataFrame(rows, state_names(fit)).T
 
 
 def choices(analysis: AnalysisRecord, fit: FittedModel, beliefs: np.ndarray) -> pd.DataFrame:
@@ -50,36 +58,43 @@ def choices(analysis: AnalysisRecord, fit: FittedModel, beliefs: np.ndarray) -> 
         regime = _by_state(chances[:, code], beliefs)
         care = _by_state(np.where(given < 0, np.nan, given == code), beliefs)
         rows[label] = [f"{a:.0%} ({b:.0%})" for a, b in zip(regime, care, strict=True)]
-    return pd.DataFrame(rows, fit.state_names).T.rename_axis("Treatment")
+    return pd.DataFrame(rows, state_names(fit)).T.rename_axis("Treatment")
 
 
 def best(analysis: AnalysisRecord, fit: FittedModel, beliefs: np.ndarray) -> pd.DataFrame:
     shares = probability_best(analysis, analysis.visits).iloc[:, 2:].to_numpy()
     rows = [[f"{mean:.0%}" for mean in _by_state(each, beliefs)] for each in shares.T]
     treatments = pd.Index(shown_treatments(analysis.visits)[0], name="Treatment")
-    return pd.DataFrame(rows, treatments, fit.state_names)
+    return pd.DataFrame(rows, treatments, state_names(fit))
 
 
 def status(means: pd.DataFrame, fit: FittedModel) -> pd.DataFrame:
-    shares = means.filter(regex="^belief_").set_axis(fit.state_names, axis=1).map("{:.0%}".format)
+    shares = means.filter(regex="^belief_").set_axis(state_names(fit), axis=1).map("{:.0%}".format)
     return pd.concat([means.visits.map("{:,}".format).rename("Visits"), shares], axis=1)
+
+
+def with_intervals(found: pd.DataFrame, rows: pd.Series, columns: pd.Series | str) -> pd.DataFrame:
+    """Each estimate and its interval, in the row and the column that are named for it."""
+    cells: dict[Any, dict[str, str]] = {}
+    for row in found.assign(row=rows, column=columns).itertuples():
+        known = np.isfinite(row.lower)
+        interval = f"{number(row.lower)} to {number(row.upper)}" if known else "no interval"
+        text = "infinite" if np.isinf(row.estimate) else f"{number(row.estimate)} ({interval})"
+        cells.setdefault(row.column, {})[row.row] = text
+    return pd.DataFrame(cells).reindex(rows.unique()).fillna("")
 
 
 def rates(parameters: pd.DataFrame, fit: FittedModel) -> pd.DataFrame:
     """From the estimates, or from a posterior's summary."""
-    cells: dict[Any, dict[str, str]] = {}
-    for row in parameters[parameters.parameter == "rate"].to_dict("records"):
-        known = np.isfinite(row["lower"])
-        interval = f"{row['lower']:.2g} to {row['upper']:.2g}" if known else "no interval"
-        move = f"{fit.state_names[row['state'] - 1]} \u2192 {fit.state_names[row['to'] - 1]}"
-        middle = row["estimate" if "estimate" in row else "median"]
-        column = row["of"] if fit.visits.schema.treated else "Rate"
-        cells.setdefault(column, {})[move] = f"{number(middle)} ({interval})"
-    return pd.DataFrame(cells)
+    found = parameters[parameters.parameter == "rate"].rename(columns={"median": "estimate"})
+    names = outcome_names(fit)
+    moves = [f"{names[start]} \u2192 {names[end]}" for start, end in move_positions(found, fit)]
+    columns = found["of"] if fit.visits.schema.treated else "Rate"
+    return with_intervals(found, pd.Series(moves, found.index, object), columns)
 
 
 def diagnostics(result: FittedModel | AnalysisRecord, fit: FittedModel) -> pd.DataFrame:
-    found = residual_checks(fit.residuals(result.visits))
+    found = residual_checks(fit.residuals(result.visits)).dropna(subset="mean")
     figures = found[["mean", "sd", "autocorrelation"]].map("{:.2f}".format)
     figures.columns = ["Mean (ideally 0)", "Spread (1)", "Link to the last visit's (0)"]
     verdict = np.select(

@@ -58,6 +58,18 @@ class Information(eqx.Module):
         variance = (gradients @ directions) ** 2 @ (1 / values.clip(RIDGE))
         return variance * WEAK <= (gradients**2).sum(axis=1)
 
+    def boundary_errors(
+        self, gradients: Float[AnyArray, "quantities parameters"]
+    ) -> Float[AnyArray, " quantities"]:
+        """What the directions that `covariance_root` holds still would add to a standard error.
+
+        Where a log rate runs to minus infinity with curvature c, the log-likelihood falls by one
+        as the rate grows by 1 / c of itself. A quantity then moves by its gradient over c.
+        """
+        values, directions = self.spectrum
+        held = (values <= WEAK / 4) / values.clip(RIDGE) ** 2
+        return ((gradients @ directions) ** 2 @ held) ** 0.5
+
 
 def observed_information(
     model: LatentModel, panel: AnyPanel, weights: Float[AnyArray, " visits"] | None = None

@@ -70,6 +70,15 @@ def next_state_probabilities(
     return (moves * (leaves / jnp.where(total > 0, total, 1))[..., None]).sum(axis=0)
 
 
+def rate_ratios(
+    rates: Float[AnyArray, "contrasts moves"],
+    reference: Float[AnyArray, " moves"],
+    steps: Float[AnyArray, " contrasts"],
+) -> Float[Array, "contrasts moves"]:
+    """The hazard ratios for one unit, from rates that lie `steps` units from the reference."""
+    return jnp.exp((jnp.log(rates) - jnp.log(reference)[None]) / steps[:, None])
+
+
 def _spell(generator: Array, duration: Array, discount_rate: ArrayLike) -> Array:
     """[[S, its integral], [0, I]] for S the discounted kernel. Products of these add integrals.
 

@@ -228,7 +228,7 @@ def estimates_table(
     freedom = pooled_freedom(between / np.where(total > 0, total, 1), len(fits))
     error = np.where(identified, np.sqrt(total), np.nan)
     reach = special.stdtrit(freedom, 0.975) * error
-    lower, upper = np.transpose(list(map(_interval, rows.scales, estimate, reach)))
+    lower, upper = np.transpose(list(map(interval, rows.scales, estimate, reach)))
     return rows.labels.assign(
         estimate=estimate, se=error, lower=lower, upper=upper, identified=identified
     )
@@ -242,7 +242,7 @@ def parameter_draws(
     return rows.labels, rows.values(_values_at(model, rows.to_effects, vectors)).T
 
 
-def _interval(scale: str, estimate: np.float64, reach: np.float64) -> np.ndarray:
+def interval(scale: str, estimate: np.float64, reach: np.float64) -> np.ndarray:
     link, slope, inverse = _SCALES[scale]
     with np.errstate(all="ignore"):
         half_width = 0 if reach == 0 else reach * slope(estimate)

@@ -1,0 +1,1 @@
+"""What people read from a fitted multi-state model, as labelled tables."""

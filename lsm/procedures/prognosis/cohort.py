@@ -1,0 +1,244 @@
+"""A cohort as it was observed, against what the model expects of it.
+
+Holding a patient's own treatments fixed would be unfair, because they follow the patient's state.
+So the model's cohort starts from the first visits, and at each time leaves each state at the mean
+rates of the patients then followed, weighted by their chance of being in that state. If the model
+is right, this gives the cohort's true shares, however treatments and covariates were chosen.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int
+from scipy import sparse
+
+from lsm.compiling import compiled
+from lsm.core.arrays import AnyArray
+from lsm.core.chain.filtering import filter_beliefs
+from lsm.core.chain.kernel import gap_kernel
+from lsm.core.chain.smoothing import smooth
+from lsm.core.panel.periods import period_inputs, split_gaps
+from lsm.core.prognosis.cohort import aalen_johansen, between_visits
+from lsm.data import visits as table
+from lsm.data.files import Source
+from lsm.data.visits import Visits
+from lsm.errors import InputError
+from lsm.precision import in_float64
+from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.prognosis import conditions
+from lsm.procedures.prognosis.conditions import Times, Values
+from lsm.procedures.prognosis.delta import Intervals, Linearised, crossed
+from lsm.procedures.prognosis.outlook import require_events
+from lsm.procedures.prognosis.patients import mean_belief, rows_of
+from lsm.schema.labels import Label
+
+_STEPS = 50  # The mean rates are renewed at least this many times.
+_ROWS, _BLOCKS, _WIDTH = 1024, 512, 8  # Worked on at once. A block's gaps share a generator.
+
+
+@in_float64
+def prevalence(
+    fit: FittedModel,
+    times: Times = None,
+    *,
+    visits: Source | Visits | None = None,
+    treatment: Label | None = None,
+    covariates: Values = None,
+    robust: bool = False,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """The `observed` share of patients in each state, and the model's `estimate` of it.
+
+    `times` count from each patient's first visit. `observed` allows for censoring, and between
+    visits reads the state from the visits on both sides. `count` is the crude number last seen in
+    the state. The model's patients get the treatments and covariates that these did, unless
+    `treatment` or `covariates` holds all of them at one setting.
+    """
+    cohort = Followed(fit, fit._conform(visits), times, treatment, covariates)
+    return cohort.prevalence(Intervals(fit.information, robust, level))
+
+
+@in_float64
+def kaplan_meier(
+    fit: FittedModel,
+    times: Times = None,
+    *,
+    visits: Source | Visits | None = None,
+    treatment: Label | None = None,
+    covariates: Values = None,
+    robust: bool = False,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """The `observed` Kaplan-Meier curve, and the model's `estimate` of it.
+
+    Competing events get their Aalen-Johansen curves too. The options are those of `prevalence`.
+    """
+    require_events(fit)
+    cohort = Followed(fit, fit._conform(visits), times, treatment, covariates)
+    return cohort.kaplan_meier(Intervals(fit.information, robust, level))
+
+
+def observed_curves(visits: Visits, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Survival and then each event's incidence at these times, and their standard errors."""
+    last = table.last_visits(visits)
+    ends, place = np.unique(conditions.elapsed(visits)[last], return_inverse=True)
+    counts = np.zeros((len(ends), len(visits.schema.events) + 2))
+    np.add.at(counts, (place, visits.event_codes()[last]), 1)  # Codes below zero are censored.
+    curves, variances = aalen_johansen(counts.sum(axis=1)[::-1].cumsum()[::-1], counts[:, :-2])
+    at, first = np.searchsorted(ends, times, "right"), np.eye(1, curves.shape[1])
+    return np.vstack([first, curves])[at], np.sqrt(np.vstack([0 * first, variances])[at])
+
+
+class Followed:
+    """The work that the two tables share."""
+
+    def __init__(
+        self,
+        fit: FittedModel,
+        visits: Visits,
+        times: Times = None,
+        treatment: Label | None = None,
+        covariates: Values = None,
+    ) -> None:
+        self.fit, self.visits, self.elapsed = fit, visits, conditions.elapsed(visits)
+        self.times, self.last = conditions.checked_times(times, visits), table.last_visits(visits)
+        if self.times.max() > self.elapsed.max():
+            raise InputError(f"No patient was followed for longer than {self.elapsed.max():g}.")
+        self.clock, panel = visits.times(), fit.panel_of(visits)
+        self.beliefs = np.asarray(filter_beliefs(fit.model, panel))[: len(visits)]
+        self.smoothed = np.asarray(smooth(fit.model, panel))[: len(visits)]
+        self.changes, self.held = fit.structure.rate_changes, None
+        if treatment is not None or covariates is not None:
+            held = conditions.conditions(fit, treatment, covariates, None).rates
+            if len(held) > 1:
+                raise InputError("Name the one treatment to hold every patient on.")
+            self.held = held[0]
+
+        # Where all patients start together, a step ends exactly where the rates change.
+        changes = np.array(self.changes) - np.median(self.clock[table.first_visits(visits)])
+        grid = np.linspace(0, self.times.max(), _STEPS + 1)
+        self.edges = np.unique([*self.times, *grid, *changes.clip(0, grid[-1])])
+        self.rates, self.hindsight = self._totals()
+
+    def prevalence(self, intervals: Intervals) -> pd.DataFrame:
+        curves, codes = observed_curves(self.visits, self.times)[0], self.visits.event_codes()
+        rows, at = self._points(np.arange(len(codes)), self.times)
+        living = np.zeros((len(self.times), self.fit.states))
+        np.add.at(living, at, self.smoothed[rows])
+        events = range(len(self.visits.schema.events))
+        ended = [
+            np.sort(self.elapsed[codes == e]).searchsorted(self.times, "right") for e in events
+        ]
+        shares = self.hindsight / np.maximum(living.sum(axis=1, keepdims=True), 0.5)
+        labels = self._labels("state", conditions.outcomes(self.fit)).assign(
+            count=np.column_stack([living, *ended]).ravel(),
+            observed=np.hstack([curves[:, :1] * shares, curves[:, 1:]]).ravel(),
+        )
+        return intervals.table(labels, self._expected, "logit")
+
+    def kaplan_meier(self, intervals: Intervals) -> pd.DataFrame:
+        events, states = conditions.events(self.fit), self.fit.states
+        names = [conditions.outcomes_and_alive(self.fit)[-1], *events * (len(events) > 1)]
+        found, error = (
+            c[:, : len(names)].ravel() for c in observed_curves(self.visits, self.times)
+        )
+        # Before the first event, and after the last survivor, the curve's variance is no guide.
+        lower, upper = intervals.bounds(found, np.where(error > 0, error, np.nan), "logit")
+        labels = self._labels("outcome", names)
+        labels = labels.assign(observed=found, observed_lower=lower, observed_upper=upper)
+        order = [-1, *range(states, states + len(names) - 1)]
+        expected = conditions.with_alive(self._expected, states)[:, order]
+        return intervals.table(labels, expected, "logit")
+
+    def _labels(self, column: str, names: list[Label]) -> pd.DataFrame:
+        ends = np.sort(self.elapsed[self.last])
+        at_risk = np.repeat(len(ends) - ends.searchsorted(self.times), len(names))
+        return crossed({"time": self.times, column: names}).assign(at_risk=at_risk)
+
+    @cached_property
+    def _expected(self) -> Linearised:
+        first = rows_of(self.visits, table.first_visits(self.visits))
+        start = mean_belief(self.fit, first, np.ones(len(first), bool))
+        return conditions.follow(start, self.rates, self.edges, self.times)[:, 0]
+
+    def _points(self, rows: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each pair of a row and the place of a time at which it is a living patient's latest."""
+        since, following = self.elapsed[rows, None], self.elapsed[rows + ~self.last[rows], None]
+        ends_alive = (self.last & (self.visits.event_codes() < 0))[rows, None]
+        inside = (since <= times) & (times < following) | ends_alive & (since == times)
+        places, at = inside.nonzero()
+        return rows[places], at
+
+    def _totals(self) -> tuple[Linearised, Float[np.ndarray, "times states"]]:
+        """The mean generator from each edge on, and each time's total of states in hindsight."""
+        steps, states = len(self.edges), self.fit.states
+        times = np.append((self.edges + np.append(self.edges[1:], self.edges[-1])) / 2, self.times)
+        size, parameters = len(conditions.outcomes(self.fit)), len(self.fit.information.observed)
+        total, weight = np.zeros((steps, size, size, 1 + parameters)), np.zeros((steps, size))
+        hindsight = np.zeros((len(times), states))
+        for chunk, rates in self._generators():
+            rows, at = self._points(chunk, times)
+            if not len(rows):
+                continue
+            following, place = rows + ~self.last[rows], rows - chunk[0]
+            now = self.clock[rows] + times[at] - self.elapsed[rows]
+            since = self._kernels(rates.value, place, self.clock[rows], now)
+            until = self._kernels(rates.value, place, now, self.clock[following])
+            foreseen, seen = between_visits(
+                self.beliefs[rows], since, until, self.smoothed[following]
+            )
+            np.add.at(hindsight, at, seen)
+
+            period = np.searchsorted(self.changes, now, "right")
+            if self.held is not None:
+                rates, place = self.held[None], 0 * place
+            both = np.concatenate([rates.value[..., None], rates.slope], axis=-1)
+            cell, shape = place * both.shape[1] + period, (len(times), both[..., 0, 0, 0].size)
+            for state in range(states):
+                # The constant gives an empty state the rates of everyone who is followed.
+                weights = sparse.csr_array((foreseen[:, state] + 1e-12, (at, cell)), shape)[:steps]
+                weight[:, state] += weights.sum(axis=1)
+                summed = weights @ both[:, :, state].reshape(shape[1], -1)
+                total[:, state] += summed.reshape(steps, size, -1)
+        mean = total / np.where(weight > 0, weight, 1)[..., None, None]
+        return Linearised(mean[..., 0], mean[..., 1:]), hindsight[steps:]
+
+    def _generators(self) -> Iterator[tuple[np.ndarray, Linearised]]:
+        """Some rows, and the generator that follows each in each period."""
+        given = table.treatment_codes(self.visits)
+        given = table.carry_forward(self.visits, np.where(given < 0, np.nan, given))
+        covariates = self.visits.arrays(self.fit.structure.layout(self.visits.schema))["covariates"]
+        settings = np.column_stack([np.nan_to_num(given, nan=-1), covariates])
+        periods = period_inputs(np.arange(len(self.changes) + 1), self.changes)
+        for rows in np.array_split(np.arange(len(given)), -(-len(given) // _ROWS)):
+            repeated = settings[rows].repeat(len(periods), axis=0)
+            flat = np.hstack([repeated, np.tile(periods, (len(rows), 1))])
+            distinct, which = np.unique(flat, axis=0, return_inverse=True)
+            found = conditions.generators(self.fit, distinct[:, 0].astype(int), distinct[:, 1:])
+            yield rows, found[which.reshape(len(rows), -1)]
+
+    def _kernels(
+        self,
+        generators: Float[np.ndarray, "rows periods size size"],
+        rows: Int[np.ndarray, " points"],
+        starts: Float[np.ndarray, " points"],
+        ends: Float[np.ndarray, " points"],
+    ) -> Float[np.ndarray, "points states states"]:
+        """Among the living states, from each start to its end. `rows` must be sorted."""
+        slot = (np.arange(len(rows)) - rows.searchsorted(rows)) % _WIDTH
+        block, owners = np.cumsum(slot == 0) - 1, rows[slot == 0]
+        batches = np.resize(np.arange(len(owners)), (-(-len(owners) // _BLOCKS), _BLOCKS))
+        product, gaps = np.eye(generators.shape[-1]), np.zeros((len(owners), _WIDTH))
+        for period, lengths in enumerate(split_gaps(starts, ends, self.changes)[0].T):
+            gaps[block, slot] = lengths
+            parts = [_block_kernels(generators[owners[b], period], gaps[b]) for b in batches]
+            product = product @ np.concatenate(parts)[block, slot]
+        return product[:, : self.fit.states, : self.fit.states]
+
+
+@compiled
+def _block_kernels(generators: AnyArray, gaps: AnyArray) -> Array:
+    return jax.vmap(gap_kernel)(generators, gaps)

@@ -1,0 +1,183 @@
+"""The treatments, covariates and times that a table is for, and the generators that they give."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from datetime import date
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float, Int
+
+from lsm import limits
+from lsm.core.model.latent import LatentModel
+from lsm.core.parameters import from_vector
+from lsm.core.prognosis.spells import occupancy_probabilities
+from lsm.data import visits as table
+from lsm.data.visits import Visits
+from lsm.errors import InputError
+from lsm.procedures.latent.covariates import as_list, read_time, shown_time
+from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.prognosis.delta import Linearised, crossed, propagate
+from lsm.schema.labels import Label
+
+Labels: TypeAlias = Label | Sequence[Label] | None
+Values: TypeAlias = Mapping[str, Any] | None
+Start: TypeAlias = float | str | date | None
+Times: TypeAlias = float | Sequence[float] | np.ndarray | None
+
+ALIVE = "alive"
+FEWEST_PATIENTS = 10  # Behind any point of a curve, unless the user chooses the times.
+_GENERATORS, _SPELLS = 128, 32  # At once, so that a request of any size compiles nothing new.
+
+
+def states(fit: FittedModel) -> list[Label]:
+    return outcomes(fit)[: fit.states]
+
+
+def events(fit: FittedModel) -> list[Label]:
+    return outcomes(fit)[fit.states :]
+
+
+def outcomes(fit: FittedModel) -> list[Label]:
+    """The label of each living state, and then of each terminal event."""
+    return list(fit.structure.targets)
+
+
+def outcomes_and_alive(fit: FittedModel) -> list[Label]:
+    """The labels of `with_alive`, whose total is worth a row only if patients can leave it."""
+    total = ALIVE if ALIVE not in outcomes(fit) else "any living state"
+    return outcomes(fit) + [total] * bool(events(fit))
+
+
+def check_number(option: str, value: object, most: float = 1e100) -> float:
+    if not (isinstance(value, numbers.Real) and 0 <= float(value) <= most):
+        raise InputError(f"{option} must be a number that is not negative, not {value!r}.")
+    return float(value)
+
+
+def elapsed(visits: Visits) -> Float[np.ndarray, " rows"]:
+    """The time since each patient's first visit, rounded so that equal times tie."""
+    times = visits.times()
+    since = times - times[table.first_visits(visits)][table.patient_codes(visits)]
+    return since.round(12 - int(np.log10(abs(times).max() or 1)))
+
+
+def earliest(fit: FittedModel) -> float:
+    return float(np.floor(fit.visits.times().min()))
+
+
+def checked_times(times: Times, visits: Visits) -> Float[np.ndarray, " times"]:
+    """By default up to 50 round steps, for as long as a few patients are still followed."""
+    if times is not None:
+        given = [check_number("Each time", time) for time in as_list(times)]
+        if not given:
+            raise InputError("Give at least one time.")
+        return np.array(given)
+    ends = np.sort(elapsed(visits)[table.last_visits(visits)])
+    end = ends[-min(FEWEST_PATIENTS, (len(ends) + 1) // 2)] or ends[-1]
+    if not end:
+        return np.zeros(1)
+    digits = 2 - int(np.floor(np.log10(end)))
+    step = next(s * 10.0**-digits for s in (2, 5, 10, 20) if end <= 50 * s * 10.0**-digits)
+    grid = (step * np.arange(51)).round(digits)
+    return grid[grid <= end]
+
+
+def treatment_positions(fit: FittedModel, treatment: Labels) -> list[int]:
+    schema = fit.visits.schema
+    if treatment is None:
+        return list(schema.treatment_order)
+    if not schema.treated:
+        raise InputError("This model has no treatment, so leave that option out.")
+    if not as_list(treatment):
+        raise InputError("Give at least one treatment.")
+    return [schema.treatment_index(label) for label in as_list(treatment)]
+
+
+def _generators(vector: Array, model: LatentModel, treatments: Array, inputs: Array) -> Array:
+    return jax.vmap(from_vector(model, vector).rates.full_generator)(treatments, inputs)
+
+
+def generators(
+    fit: FittedModel,
+    treatments: Int[np.ndarray, " count"],
+    inputs: Float[np.ndarray, "count inputs"],
+) -> Linearised:
+    """The generator over states and events, for each treatment's position and row of inputs."""
+    parameters, count = [Linearised.parameters(fit)], len(treatments)
+    batches = np.resize(np.arange(count), (-(-count // _GENERATORS), _GENERATORS))
+    parts = [
+        propagate(_generators, parameters, fit.model, treatments[b], inputs[b]) for b in batches
+    ]
+    return Linearised.joined(parts)[:count]
+
+
+def _advance(start: Array, generators: Array, durations: Array) -> Array:
+    return start[None] @ occupancy_probabilities(generators, durations)
+
+
+def follow(
+    start: Linearised | None,
+    rates: Linearised,
+    begins: Float[np.ndarray, " spells"],
+    times: Float[np.ndarray, " times"],
+) -> Linearised:
+    """The probabilities at each time from each state, or from `start`: times x rows x states.
+
+    Generator i holds from `begins[i]`, and the first from zero.
+    """
+    _, size, _, parameters = rates.slope.shape
+    limits.check(len(times) * size**2 * parameters, limits.CELLS, "derivatives", "Use fewer times.")
+    if start is None:
+        now = Linearised(np.eye(size), np.zeros((size, size, parameters)))
+    else:
+        living = len(start.value)
+        now = start.map(lambda shares: np.tensordot(np.eye(size, living), shares, 1))
+        now = now[None][np.zeros(size, int)]
+    edges = np.union1d(times, begins[begins <= times.max()])
+    durations = np.append(np.diff(edges), np.zeros(-(len(edges) - 1) % _SPELLS))
+    spells = np.resize(np.searchsorted(begins, edges[:-1], "right") - 1, len(durations))
+    parts = [now[None]]
+    for at in np.arange(len(durations)).reshape(-1, _SPELLS):
+        parts.append(propagate(_advance, [parts[-1][-1], rates[spells[at]]], durations[at]))
+    return Linearised.joined(parts)[np.searchsorted(edges, times), : size if start is None else 1]
+
+
+def with_alive(found: Linearised, living: int) -> Linearised:
+    """Put the living states' total after the last state or event."""
+    axis = found.value.ndim - 1
+    alive = found.map(lambda each: each.take(range(living), axis).sum(axis, keepdims=True))
+    return Linearised.joined([found, alive], axis)
+
+
+class Conditions(NamedTuple):
+    """Treatments that are each held from `start` on, at fixed covariates."""
+
+    fit: FittedModel
+    treatments: list[int]
+    start: float
+    begins: Float[np.ndarray, " spells"]  # Of each spell of constant rates, since `start`.
+    rates: list[Linearised]  # For each treatment, spells x states x states.
+
+    def durations(self, horizon: float) -> Float[np.ndarray, " spells"]:
+        return np.diff(np.append(self.begins.clip(max=horizon), horizon))
+
+    def labels(self, axes: dict[str, Sequence[Any] | np.ndarray]) -> pd.DataFrame:
+        """For an array with an axis for the treatments, and then these."""
+        schema = self.fit.visits.schema
+        found = crossed({"treatment": [schema.treatments[a] for a in self.treatments], **axes})
+        if self.fit.structure.rate_changes:
+            found.insert(1, "start", shown_time(self.start, schema) if schema.dated else self.start)
+        return found if schema.treated else found.drop(columns="treatment")
+
+
+def conditions(fit: FittedModel, treatment: Labels, covariates: Values, start: Start) -> Conditions:
+    start = earliest(fit) if start is None else read_time(start, fit.visits.schema)
+    chosen = treatment_positions(fit, treatment)
+    begins = np.array([start, *(time for time in fit.structure.rate_changes if time > start)])
+    inputs = np.array([fit.rate_inputs(covariates, time) for time in begins], float)
+    found = generators(fit, np.repeat(chosen, len(begins)), np.tile(inputs, (len(chosen), 1)))
+    rates = [found[rows] for rows in np.arange(len(found.value)).reshape(len(chosen), -1)]
+    return Conditions(fit, chosen, start, begins - start, rates)

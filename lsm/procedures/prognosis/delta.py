@@ -1,0 +1,126 @@
+"""The delta method: carry derivatives through the core's formulas, and turn them into intervals."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Float
+from scipy import special
+
+from lsm.compiling import compiled_unoptimised
+from lsm.core.estimation.information import Information
+from lsm.core.parameters import to_vector
+from lsm.errors import InputError
+from lsm.procedures.latent.estimates import interval
+from lsm.procedures.latent.record import FittedModel
+
+_DIRECTIONS = 16  # At once. A fixed number lets models of any size share a compiled program.
+ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """Some quantities, with their derivatives in the model's free parameters."""
+
+    value: Float[np.ndarray, "*shape"]
+    slope: Float[np.ndarray, "*shape parameters"]
+
+    @classmethod
+    def parameters(cls, fit: FittedModel) -> Self:
+        vector = np.asarray(to_vector(fit.model), float)
+        return cls(vector, np.eye(len(vector)))
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self], axis: int = 0) -> Self:
+        values, slopes = [part.value for part in parts], [part.slope for part in parts]
+        return cls(np.concatenate(values, axis), np.concatenate(slopes, axis))
+
+    def __getitem__(self, index: Any) -> Self:
+        return self.map(lambda array: array[index])
+
+    def map(self, linear: Callable[[np.ndarray], np.ndarray]) -> Self:
+        """Apply a linear function of the leading axes."""
+        return type(self)(np.asarray(linear(self.value)), linear(self.slope))
+
+
+@compiled_unoptimised
+def _along(function: Callable[..., Array], values: Any, tangents: Any, constants: Any) -> Any:
+    def one(tangent: Any) -> tuple[Array, Array]:
+        return jax.jvp(lambda *given: function(*given, *constants), values, tangent)
+
+    return jax.vmap(one, -1, (None, -1))(tangents)
+
+
+def propagate(
+    function: Callable[..., Array], inputs: Sequence[Linearised], *constants: Any
+) -> Linearised:
+    """`function(*inputs, *constants)`, by the chain rule."""
+    size, values = inputs[0].slope.shape[-1], tuple(each.value for each in inputs)
+    moved = np.any([each.slope.any(axis=tuple(range(each.value.ndim))) for each in inputs], axis=0)
+    active, parts = np.flatnonzero(moved) if moved.any() else np.arange(1), []
+    for batch in np.resize(active, (-(-len(active) // _DIRECTIONS), _DIRECTIONS)):
+        tangents = tuple(each.slope[..., batch] for each in inputs)
+        value, part = _along(function, values, tangents, constants)
+        parts.append(np.asarray(part))
+    slope = np.zeros((*value.shape, size))
+    slope[..., active] = np.concatenate(parts, axis=-1)[..., : len(active)]
+    return Linearised(np.asarray(value), slope)
+
+
+@dataclass(frozen=True)
+class Intervals:
+    """How a fit's uncertainty becomes the last columns of a table."""
+
+    information: Information
+    robust: bool
+    level: float
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.level, numbers.Real) and 0 < self.level < 1):
+            raise InputError(f"level must lie between 0 and 1, such as 0.95, not {self.level!r}.")
+
+    def bounds(
+        self, estimate: np.ndarray, error: np.ndarray, scale: str, most: float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """On a `logit` scale they stay between 0 and `most`."""
+        reach = special.ndtri(0.5 + self.level / 2) * error
+        ends = [interval(scale, *pair) for pair in zip(estimate / most, reach / most, strict=True)]
+        lower, upper = most * np.reshape(ends, (-1, 2)).T
+        return lower, upper
+
+    def table(
+        self,
+        labels: pd.DataFrame,
+        found: Linearised,
+        scale: str,
+        *,
+        most: float = 1.0,
+        derived: bool = True,
+    ) -> pd.DataFrame:
+        """A row for each quantity. One that is not `derived` is a parameter of the model itself."""
+        estimate = found.value.ravel()
+        slope = found.slope.reshape(len(estimate), found.slope.shape[-1])
+        if scale == "logit":  # At the top of the range, all that is left of a slope is rounding.
+            estimate = np.where(estimate > most * (1 - ROUNDING), most, estimate)
+            slope = slope * (estimate < most)[:, None]
+        error = np.linalg.norm(slope @ self.information.covariance_root(self.robust), axis=1)
+        identified = self.information.identifies(slope)
+        if derived:
+            identified &= self.information.boundary_errors(slope) <= error
+        error = np.where(identified & np.isfinite(estimate), error, np.nan)
+        lower, upper = self.bounds(estimate, error, scale, most)
+        return labels.assign(
+            estimate=estimate, se=error, lower=lower, upper=upper, identified=identified
+        )
+
+
+def crossed(axes: dict[str, Sequence[Any] | np.ndarray]) -> pd.DataFrame:
+    """Labels for the cells of an array with these axes, in order."""
+    places = np.indices([len(axis) for axis in axes.values()]).reshape(len(axes), -1)
+    columns = zip(axes.items(), places, strict=True)
+    cells = {name: np.array(axis, object)[at] for (name, axis), at in columns}
+    return pd.DataFrame(cells, dtype=object).infer_objects()

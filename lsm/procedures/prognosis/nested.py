@@ -1,0 +1,152 @@
+"""The likelihood-ratio test, and the checks that make its reference distribution right."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from lsm.data import visits as table
+from lsm.data.visits import Visits
+from lsm.errors import InputError, emit
+from lsm.precision import in_float64
+from lsm.procedures.latent.record import FittedModel
+from lsm.schema.variables import Variable
+
+_SLACK = 0.05  # In the statistic. Each parameter on a boundary costs about 0.002.
+
+
+@in_float64
+def likelihood_ratio_test(fit: FittedModel, other: FittedModel) -> pd.DataFrame:
+    """Test the smaller of two nested fits to the same visits against the larger, in either order.
+
+    The one row has the `statistic`, its `df` and the `p_value`. Where a boundary or a parameter
+    that is not identified bears on the p-value, `note` says how, and so does a warning.
+    """
+    if not isinstance(other, FittedModel):
+        raise InputError(f"Pass another result of lsm.fit, not a {type(other).__name__}.")
+    small, large = sorted((fit, other), key=lambda each: len(each.information.observed))
+    if difference := next(_data_differences(small.visits, large.visits), None):
+        raise InputError(
+            f"These fits differ in their {difference}, so their likelihoods are of different data "
+            "and cannot be compared."
+        )
+    if small.states != large.states:
+        raise InputError(
+            "With different numbers of hidden states the statistic has no chi-squared "
+            "distribution, so a p-value would mislead. Use lsm.compare_states."
+        )
+    df = len(large.information.observed) - len(small.information.observed)
+    if (extra := next(_not_nested(small, large), None)) or not df:
+        reason = f"the smaller one's {extra} are not the larger one's, or a special case of them"
+        reason = reason if df else "they have equally many parameters"
+        raise InputError(f"These fits are not nested: {reason}. Compare their AIC.")
+    statistic = 2 * (large.log_likelihood - small.log_likelihood)
+    if statistic < -_SLACK or not (small.converged and large.converged):
+        raise InputError(
+            "A fit did not converge, or the larger model fits worse than the smaller, so one is "
+            "short of its maximum. Fit again with more restarts or iterations."
+        )
+    p_value, notes = float(special.chdtrc(df, max(statistic, 0))), []
+    pairs = zip(_zeros(small), _zeros(large), strict=True)
+    opened = sum(int((now & ~before).sum()) for before, now in pairs)
+    if opened == df == 1:
+        p_value = p_value / 2 if statistic > 0 else 1.0
+        notes.append(
+            "The smaller model puts one parameter on its boundary, so the p-value is from an equal "
+            "mixture of zero and chi-squared."
+        )
+    elif opened:
+        notes.append(
+            "The smaller model rules out moves or errors, which puts them on a boundary. The "
+            "chi-squared p-value then tends to be too large, but may be too small if covariates "
+            "act on them."
+        )
+    summaries = small.summary(), *[large.summary()] * (not opened)
+    if not all(each.identified.all() for each in summaries):
+        notes.append(
+            "Some estimates are on a boundary or not identified, so the degrees of freedom, and "
+            "with them the p-value, are approximate."
+        )
+    emit(notes)
+    found = {"statistic": max(statistic, 0), "df": df, "p_value": p_value}
+    return pd.DataFrame([found | {"note": " ".join(notes)}])
+
+
+def _same(one: np.ndarray, other: np.ndarray) -> bool:
+    return one.shape == other.shape and np.allclose(one, other, 1e-12, 0, equal_nan=True)
+
+
+def _same_column(one: Visits, other: Visits, variable: Variable) -> bool:
+    if variable not in other.schema.variables:
+        return False
+    return _same(table.values(one, variable), table.values(other, variable))
+
+
+def _data_differences(one: Visits, other: Visits) -> Iterator[str]:
+    if one.patients != other.patients or not _same(*map(table.patient_codes, (one, other))):
+        yield "patients or visits"
+    if not _same(one.times(), other.times()):
+        yield "times"
+    if one.schema.events != other.schema.events or not _same(*map(table.event_codes, (one, other))):
+        yield "terminal events"
+    if set(one.schema.measures) != set(other.schema.measures):
+        yield "measures, or the measures' families"
+    if not all(_same_column(one, other, measure) for measure in one.schema.measures):
+        yield "measures' values"
+    if one.schema.state_measure and not (
+        _same(one.state_sets(), other.state_sets())
+        and _same(one.certain_rows(), other.certain_rows())
+    ):
+        yield "recorded states"
+
+
+def _zeros(fit: FittedModel) -> list[np.ndarray]:
+    """Which moves and which errors the model allows."""
+    errors = fit.structure.errors
+    return [fit.structure.moves, np.zeros(0, bool) if errors is None else errors]
+
+
+def _not_nested(small: FittedModel, large: FittedModel) -> Iterator[str]:
+    """What the smaller model can do and the larger cannot."""
+    ours, theirs = small.structure, large.structure
+    if any(
+        (mine & ~others).any() for mine, others in zip(_zeros(small), _zeros(large), strict=True)
+    ):
+        yield "allowed moves or errors"
+    if ours.custom != theirs.custom:
+        yield "emissions"
+    joint = [set(b) for b in ours.blocks if ours.is_gaussian(b, small.visits.schema)]
+    if joint and (ours.lags > theirs.lags or (ours.lags and ours.centre != theirs.centre)):
+        yield "lags"
+    if joint and len(joint[0]) > 1 and (ours.covariance, theirs.covariance) == ("full", "diagonal"):
+        yield "covariances"
+    if not set(ours.rate_changes) <= set(theirs.rate_changes):
+        yield "rate changes"
+    uses, variables = _covariate_uses(small), {v.name: v for v in small.visits.schema.covariates}
+    if not uses <= _covariate_uses(large) or not all(
+        _same_column(small.visits, large.visits, variables[name]) for name, _ in uses
+    ):
+        yield "covariates"
+    designs = np.unique(np.hstack([_design_by_gap(large), _design_by_gap(small)]), axis=0)
+    designs = designs / np.maximum(abs(designs).max(axis=0), 1e-300)
+    rank = np.linalg.matrix_rank
+    if rank(designs) > rank(designs[:, : theirs.design.shape[1]]):
+        yield "treatment effects"
+
+
+def _covariate_uses(fit: FittedModel) -> set[tuple[str, object]]:
+    """Each covariate, with each move or measure that it acts on, or None for the first state."""
+    structure, moves = fit.structure, np.argwhere(fit.structure.moves)
+    uses: set[tuple[str, object]] = {(name, None) for name in structure.initial_covariates}
+    uses |= {(name, measure) for measure, names in structure.emission_covariates for name in names}
+    for place, name in enumerate(structure.rate_covariates):
+        acted = moves if structure.acts_on is None else moves[structure.acts_on[place]]
+        uses |= {(name, tuple(move)) for move in acted}
+    return uses
+
+
+def _design_by_gap(fit: FittedModel) -> np.ndarray:
+    design, visits = fit.structure.design, fit.visits
+    given = table.previous_treatments(visits)[~table.first_visits(visits)]
+    return np.vstack([design, design.mean(axis=0)])[given]

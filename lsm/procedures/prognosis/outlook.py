@@ -1,0 +1,239 @@
+"""What lies ahead of a patient in each state, with the treatment and the covariates held."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Array
+
+from lsm.core.prognosis import spells
+from lsm.errors import InputError, listing
+from lsm.precision import in_float64
+from lsm.procedures.latent.covariates import as_list
+from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.prognosis.conditions import (
+    Conditions,
+    Labels,
+    Start,
+    Times,
+    Values,
+    check_number,
+    checked_times,
+    conditions,
+    events,
+    follow,
+    outcomes,
+    outcomes_and_alive,
+    states,
+    with_alive,
+)
+from lsm.procedures.prognosis.delta import Intervals, Linearised, propagate
+from lsm.schema.labels import label_key
+
+
+@in_float64
+def transition_probabilities(
+    fit: FittedModel,
+    times: Times = None,
+    *,
+    treatment: Labels = None,
+    covariates: Values = None,
+    start: Start = None,
+    robust: bool = False,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """The probability of each state and event, `times` after being in each state.
+
+    Each `treatment` (by default, all in turn) is held throughout. So are the rate `covariates`,
+    given by name, and otherwise at their means. `start` matters only if the rates change: it is a
+    value of the time column, by default the earliest, rounded down. `robust` clusters the
+    standard errors by patient.
+    """
+    given, at = conditions(fit, treatment, covariates, start), checked_times(times, fit.visits)
+    labels = given.labels({"time": at, "from": states(fit), "to": outcomes(fit)})
+    return Intervals(fit.information, robust, level).table(labels, _paths(given, at), "logit")
+
+
+@in_float64
+def survival(
+    fit: FittedModel,
+    times: Times = None,
+    *,
+    treatment: Labels = None,
+    covariates: Values = None,
+    start: Start = None,
+    robust: bool = False,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """The probability of no terminal event, `times` after being in each state.
+
+    The options are those of `transition_probabilities`.
+    """
+    require_events(fit)
+    given, at = conditions(fit, treatment, covariates, start), checked_times(times, fit.visits)
+    found = with_alive(_paths(given, at), fit.states)[:, :, :, -1]
+    labels = given.labels({"time": at, "from": states(fit)})
+    return Intervals(fit.information, robust, level).table(labels, found, "logit")
+
+
+@in_float64
+def cumulative_incidence(
+    fit: FittedModel,
+    times: Times = None,
+    *,
+    treatment: Labels = None,
+    covariates: Values = None,
+    start: Start = None,
+    robust: bool = False,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """The probability of each terminal event within `times` of being in each state.
+
+    The options are those of `transition_probabilities`.
+    """
+    require_events(fit)
+    given, at = conditions(fit, treatment, covariates, start), checked_times(times, fit.visits)
+    found = _paths(given, at)[:, :, :, fit.states :]
+    labels = given.labels({"time": at, "from": states(fit), "event": events(fit)})
+    return Intervals(fit.information, robust, level).table(labels, found, "logit")
+
+
+@in_float64
+def time_in_states(
+    fit: FittedModel,
+    horizon: float = np.inf,
+    *,
+    discount_rate: float = 0.0,
+    treatment: Labels = None,
+    covariates: Values = None,
+    start: Start = None,
+    robust: bool = False,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """The expected total time in each state up to `horizon`, from each state.
+
+    Time t counts exp(-discount_rate t). An event's row is the time lost to it, and `alive` is the
+    restricted mean survival time. The other options are those of `transition_probabilities`.
+    """
+    horizon, rate = _horizon(horizon), check_number("discount_rate", discount_rate)
+    given = conditions(fit, treatment, covariates, start)
+    found = _from_states(given, _time_in_states, horizon, np.asarray(rate))
+    found, names = with_alive(found, fit.states), outcomes_and_alive(fit)
+    labels = given.labels({"from": states(fit), "state": names})
+    most = -np.expm1(-rate * horizon) / rate if rate else horizon
+    return _durations(fit, labels, found[:, :, : len(names)], most, robust, level)
+
+
+@in_float64
+def first_passage_times(
+    fit: FittedModel,
+    to: Labels = None,
+    *,
+    horizon: float = np.inf,
+    treatment: Labels = None,
+    covariates: Values = None,
+    start: Start = None,
+    robust: bool = False,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """The expected time from each state until `to` is first reached.
+
+    `to` is a state or an event, or a list of which any will do; by default, each in turn. The time
+    is infinite where that may never happen, as when death can come first. With a `horizon`, a
+    longer wait counts as that long. The other options are those of `transition_probabilities`.
+    """
+    horizon, known = _horizon(horizon), outcomes(fit)
+    given, targets, names = conditions(fit, treatment, covariates, start), np.eye(len(known)), known
+    if to is not None:
+        places = sorted({_position(fit, label) for label in as_list(to)})
+        if not places:
+            raise InputError("Give at least one state or event to reach.")
+        targets, names = targets[places].sum(axis=0)[None], [known[place] for place in places]
+        names = names if len(names) == 1 else [" or ".join(map(str, names))]
+    parts = [_from_states(given, spells.first_passage_times, horizon, each > 0) for each in targets]
+    found = Linearised.joined([part[:, :, None] for part in parts], 2)
+    labels = given.labels({"from": states(fit), "to": names})
+    table = _durations(fit, labels, found, horizon, robust, level)
+    elsewhere = np.tile(targets.T[: fit.states].ravel() == 0, len(given.treatments))
+    return table[elsewhere].reset_index(drop=True)
+
+
+@in_float64
+def next_state_probabilities(
+    fit: FittedModel,
+    *,
+    treatment: Labels = None,
+    covariates: Values = None,
+    start: Start = None,
+    robust: bool = False,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """The probability that each allowed move is the next one from its state.
+
+    The options are those of `transition_probabilities`.
+    """
+    given = conditions(fit, treatment, covariates, start)
+    found = _from_states(given, spells.next_state_probabilities, np.inf)
+    labels = given.labels({"from": states(fit), "to": outcomes(fit)})
+    allowed = np.tile(fit.structure.moves.ravel(), len(given.treatments))
+    table = Intervals(fit.information, robust, level).table(labels, found, "logit")
+    return table[allowed].reset_index(drop=True)
+
+
+def require_events(fit: FittedModel) -> None:
+    if not fit.visits.schema.events:
+        raise InputError(
+            "This model has no terminal event. Name one with terminal= when reading the visits."
+        )
+
+
+def _paths(given: Conditions, times: np.ndarray) -> Linearised:
+    """Treatments x times x living states x states and events."""
+    found = [follow(None, rates, given.begins, times)[None] for rates in given.rates]
+    return Linearised.joined(found)[:, :, : given.fit.states]
+
+
+def _from_states(
+    given: Conditions, formula: Callable[..., Array], horizon: float, *constants: Any
+) -> Linearised:
+    durations = given.durations(horizon)
+    found = [propagate(formula, [rates], durations, *constants)[None] for rates in given.rates]
+    return Linearised.joined(found)[:, : given.fit.states]
+
+
+def _time_in_states(generators: Array, durations: Array, rate: Array) -> Array:
+    return spells.time_in_states(generators, durations, discount_rate=rate)
+
+
+def _durations(
+    fit: FittedModel,
+    labels: pd.DataFrame,
+    found: Linearised,
+    most: float,
+    robust: bool,
+    level: float,
+) -> pd.DataFrame:
+    intervals = Intervals(fit.information, robust, level)
+    if np.isfinite(most):
+        return intervals.table(labels, found, "logit", most=most)
+    endless = np.isinf(found.value)[..., None]
+    return intervals.table(
+        labels, Linearised(found.value, np.where(endless, 0, found.slope)), "log"
+    )
+
+
+def _horizon(horizon: object) -> float:
+    if horizon is None:
+        return np.inf
+    if not (checked := check_number("horizon", horizon, most=np.inf)):
+        raise InputError("horizon must be more than zero.")
+    return checked
+
+
+def _position(fit: FittedModel, label: object) -> int:
+    for known in (outcomes(fit), fit.state_names):
+        keys = [label_key(each) for each in known]
+        if label_key(label) in keys:
+            return keys.index(label_key(label))
+    raise InputError(f"There is no state or event {label!r}. They are {listing(outcomes(fit))}.")
