@@ -136,6 +136,60 @@ def recommend(
 
 
 @app.command(cls=Command)
+def table(
+    result: o.FitFolder,
+    name: o.TableName,
+    time: o.Times = None,
+    treatment: o.HeldTreatments = None,
+    at: o.HeldValues = None,
+    start: o.Start = None,
+    horizon: o.Horizon = None,
+    discount_rate: o.DiscountRate = None,
+    to: o.Targets = None,
+    reference: o.ReferenceTreatment = None,
+    robust: o.Robust = False,
+    level: o.Level = None,
+) -> None:
+    """Print a table from a fit, at any times, treatments and covariates, as CSV."""
+    given = dict(locals())
+    from lsm.cli import tables
+
+    tables.table(**given)
+
+
+@app.command(cls=Command)
+def forecast(
+    result: o.FitFolder,
+    visits: o.History = None,
+    patient: o.OnePatient = None,
+    time: o.Times = None,
+    treatment: o.HeldTreatments = None,
+    at: o.HeldValues = None,
+    robust: o.Robust = False,
+    level: o.Level = None,
+    ties: o.Ties = None,
+    missing: o.Missing = None,
+    dates: o.Dates = None,
+    decimal: o.Decimal = None,
+    encoding: o.Encoding = None,
+    sheet: o.Sheet = None,
+) -> None:
+    """Print one patient's future state and survival under each treatment, as CSV."""
+    given = dict(locals())
+    from lsm.cli import tables
+
+    tables.forecast(given)
+
+
+@app.command("compare-fits", cls=Command)
+def compare_fits(one: o.FitFolder, other: o.FitFolder) -> None:
+    """Print the likelihood-ratio test between two nested fits, as CSV."""
+    from lsm.cli import tables
+
+    tables.compare_fits(one, other)
+
+
+@app.command(cls=Command)
 def simulate(
     scenario: Annotated[str, typer.Argument(help=_SCENARIO)],
     patients: Annotated[int, typer.Option(metavar="N", help="The number of patients.")],

@@ -1,7 +1,7 @@
 """The options that the commands share."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 import typer
 
@@ -164,6 +164,50 @@ Status = Annotated[
 AggregatesOnly = Annotated[
     bool, option("Report", "Plot no single patient's history.", None, "--aggregates-only")
 ]
+
+FitFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder from lsm fit.")]
+Table = Literal[
+    "hazard-ratios",
+    "transition-probabilities",
+    "survival",
+    "cumulative-incidence",
+    "time-in-states",
+    "first-passage-times",
+    "next-state-probabilities",
+    "prevalence",
+    "kaplan-meier",
+    "rates",
+    "sojourn-times",
+    "summary",
+    "history",
+    "residuals",
+]
+TableName = Annotated[
+    Table, typer.Argument(metavar="NAME", help=f"One of {', '.join(get_args(Table))}.")
+]
+History = Annotated[
+    Path | None,
+    typer.Argument(metavar="[VISITS]", help="The patient's visits. By default, the fitted ones."),
+]
+OnePatient = Annotated[str | None, data("The patient, if the visits hold several.", "ID")]
+Times = Annotated[list[float] | None, option("Table", "A time from now; repeatable.", "T")]
+HeldTreatments = Annotated[
+    list[str] | None, option("Table", "A treatment to hold throughout; repeatable.", "LABEL")
+]
+HeldValues = Annotated[
+    list[str] | None, option("Table", "A rate covariate's value; repeatable.", "COL=VALUE")
+]
+Start = Annotated[str | None, option("Table", "The time or date now, if the rates change.", "T")]
+Horizon = Annotated[float | None, option("Table", "Count expected times up to here.", "T")]
+DiscountRate = Annotated[float | None, option("Table", "Time t counts exp(-R t).", "R")]
+Targets = Annotated[
+    list[str] | None, option("Table", "A state or event to reach; repeat if any will do.", "STATE")
+]
+ReferenceTreatment = Annotated[
+    str | None, option("Table", "The treatment that hazard ratios compare with.", "LABEL")
+]
+Robust = Annotated[bool, option("Table", "Cluster the errors by patient.", None, "--robust")]
+Level = Annotated[float | None, option("Table", "Of the intervals (0.95).", "P")]
 
 StudyMethods = Annotated[
     list[str] | None,

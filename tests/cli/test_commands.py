@@ -400,7 +400,7 @@ def test_multistate_fits_reach_msms_maximum_and_can_be_repeated(command, name, u
     command("fit", source, *options, "--out", "out")
     found = summary()
     assert found["log_likelihood"] == pytest.approx(
-        references.msm(name)["maximum"]["log_likelihood"], abs=1e-3
+        references.msm(name)["log_likelihood"], abs=1e-3
     )
     assert set(options) <= set(shlex.split(found["command"]))
     saved, names = lsm.load("out"), {"your_table": source}

@@ -184,7 +184,7 @@ def next_state_probabilities(
 def require_events(fit: FittedModel) -> None:
     if not fit.visits.schema.events:
         raise InputError(
-            "This model has no terminal event. Name one with terminal= when reading the visits."
+            "This model has no terminal event. Name one with --terminal when reading the visits."
         )
 
 

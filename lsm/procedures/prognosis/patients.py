@@ -87,7 +87,7 @@ def forecast(
 def _latest(history: Visits, name: str) -> object:
     known = history.table[name].dropna()
     if known.empty:
-        raise InputError(f"This patient has no value of {name!r}. Give one with covariates=.")
+        raise InputError(f"This patient has no {name!r}. Give a value with --at (covariates=).")
     return known.iloc[-1]
 
 
@@ -95,7 +95,7 @@ def _history(visits: Visits, patient: Label | None) -> Visits:
     if patient is None:
         if len(visits.patients) > 1:
             raise InputError(
-                f"These visits are of {len(visits.patients):,} patients. Pick one with patient=."
+                f"These visits are of {len(visits.patients):,} patients. Pick one with --patient."
             )
         return visits
     keys = [patient_key(label) for label in visits.patients]
