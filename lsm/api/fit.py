@@ -16,6 +16,7 @@ from lsm.data.files import Source
 from lsm.data.visits import Visits, with_keys
 from lsm.errors import check_whole, emit
 from lsm.precision import in_float64
+from lsm.procedures.latent.covariates import Start, Values
 from lsm.procedures.latent.meaning import beliefs_by, checked_names, matched_names
 from lsm.procedures.latent.posterior import Posterior
 from lsm.procedures.latent.record import FittedModel, state_columns
@@ -50,13 +51,17 @@ class Fit(FittedModel):
     def _repr_html_(self) -> str:
         return page.card(self)
 
-    def rates(self, *, robust: bool = False) -> pd.DataFrame:
-        """The rate of each allowed move under each treatment."""
-        return self._rows("rate", robust).rename(columns={"state": "from"})
+    def rates(
+        self, *, robust: bool = False, covariates: Values = None, start: Start = None
+    ) -> pd.DataFrame:
+        """The rate of each allowed move under each treatment. The options are `summary`'s."""
+        return self._rows("rate", robust, covariates, start).rename(columns={"state": "from"})
 
-    def sojourn_times(self, *, robust: bool = False) -> pd.DataFrame:
-        """The mean time in each state that can be left, under each treatment."""
-        return self._rows("sojourn", robust).drop(columns="to")
+    def sojourn_times(
+        self, *, robust: bool = False, covariates: Values = None, start: Start = None
+    ) -> pd.DataFrame:
+        """The mean time in each state that can be left, if the same `rates` held for good."""
+        return self._rows("sojourn", robust, covariates, start).drop(columns="to")
 
     @in_float64
     def history(self, visits: Source | Visits | None = None) -> pd.DataFrame:
@@ -163,8 +168,8 @@ class Fit(FittedModel):
         """Write one file that `lsm.load` opens. It holds the visits too."""
         archive.write(self, path)
 
-    def _rows(self, parameter: str, robust: bool) -> pd.DataFrame:
-        table = self.summary(robust=robust)
+    def _rows(self, parameter: str, robust: bool, covariates: Values, start: Start) -> pd.DataFrame:
+        table = self.summary(robust=robust, covariates=covariates, start=start)
         rows = table[table.parameter == parameter].drop(columns=["parameter", "by"])
         rows = rows if self.visits.schema.treated else rows.drop(columns="of")
         return rows.rename(columns={"of": "treatment"}).reset_index(drop=True).infer_objects()

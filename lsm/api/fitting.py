@@ -13,7 +13,7 @@ from lsm.errors import InputError, check_whole, emit, with_defaults
 from lsm.precision import in_float64
 from lsm.procedures.latent.fitting import fit_structure
 from lsm.procedures.latent.selection import compare_structures
-from lsm.procedures.latent.structure import Structure, make_structure
+from lsm.procedures.latent.structure import Structure, make_structure, usable_visits
 
 _SEARCH = {"restarts": (1, 1000), "max_iterations": (1, 10**6), "seed": (0, limits.SEED)}
 
@@ -53,6 +53,7 @@ def fit(
         errors: The possible errors of a misclassified state, as true>recorded, in the same forms.
         rate_covariates: Covariates that multiply the rates. A visit's value holds through the gap
             that follows, and a blank takes the last value. `"z: 1>2,2>3"` confines `z`.
+            A patient with no value at all of some covariate is left out, with a warning.
         rate_changes: Times from which the rates take new values, also in the middle of a gap.
         emission_covariates: Covariates that shift each measure's mean on its link scale, by state.
             `"x: w"` confines `w` to the measure `x`.
@@ -83,6 +84,7 @@ def fit(
         max_iterations=max_iterations,
         seed=seed,
     )
+    visits = usable_visits(visits, structure)
     result = Fit.of(fit_structure(visits, structure, settings, progress, devices=devices))
     emit(result.warnings)
     return result
@@ -123,6 +125,6 @@ def compare_states(
     if not counts:
         raise InputError("states must list the numbers to compare, such as range(1, 6).")
     plans = [plan_fit(visits, states=count, **options) for count in counts]
-    table, warnings = compare_structures(visits, plans, folds, progress)
+    table, warnings = compare_structures(usable_visits(visits, plans[0][0]), plans, folds, progress)
     emit(warnings)
     return table

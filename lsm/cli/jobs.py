@@ -24,6 +24,7 @@ from lsm.errors import InputError, ResultWarning, check_whole
 from lsm.procedures.analysis.pipeline import run
 from lsm.procedures.analysis.pooling import matching_sets
 from lsm.procedures.latent.meaning import beliefs_by, checked_names
+from lsm.procedures.latent.structure import usable_visits
 from lsm.procedures.regimes.tracking import require_tracked
 from lsm.report.figures import fit_of
 from lsm.report.folder import write_folder
@@ -95,6 +96,7 @@ def _fit(visits: Visits, given: Options) -> tuple[lsm.Fit, Extras]:
     if given["draws"] is not None:
         check_whole("draws", given["draws"], 10, 10**5)
     fitted = lsm.fit(visits, given["states"], devices=given["devices"], **_model(given))
+    visits = usable_visits(visits, fitted.structure)
     status = None if given["status"] is None else fitted.mean_beliefs(visits, by=given["status"])
     if given["state_name"] or status is not None:
         fitted = fitted.named(given["state_name"] or status)

@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 
 from lsm.precision import in_float64
 from lsm.procedures.analysis.record import AnalysisRecord
+from lsm.procedures.latent.covariates import Start, Values
 from lsm.procedures.latent.record import FittedModel
-from lsm.procedures.prognosis.conditions import Labels, Start, Values, conditions
+from lsm.procedures.prognosis.conditions import Labels, conditions
 from lsm.report import figures
 from lsm.report.figures import fit_of, grid, short, styled
 

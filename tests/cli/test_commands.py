@@ -8,16 +8,19 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.linalg import expm
 from typer.testing import CliRunner
 
 import lsm
 from lsm import progress
 from lsm.cli import cache, main
 from lsm.cli.commands import app
+from lsm.cli.options import Table
 from lsm.report.repeat import python_code
 from tests import cohorts, references
 
@@ -422,6 +425,47 @@ def test_analyze_refuses_by_name_before_any_fit(command, name, options, message)
     source = references.FOLDER / name / "visits.csv"
     printed = command("analyze", source, *ANALYZE, *shlex.split(options), "--out", "out", code=2)
     assert message in printed.err and "fitting" not in printed.err
+
+
+@pytest.fixture
+def staged():
+    return Path(__file__).parents[1] / "saved" / "version-3-staged.lsm"
+
+
+@pytest.mark.slow
+def test_tables_are_printed_at_any_setting(command, staged):
+    def printed(*arguments):
+        return pd.read_csv(io.StringIO(command(*arguments).out))
+
+    held = "--treatment", "rest", "--at", "z=1", "--start", 4
+    rates = printed("table", staged, "rates", *held[2:]).query("treatment == 'rest'")
+    generator = np.zeros((4, 4))
+    generator[[0, 0, 1, 1, 1], [1, 2, 0, 2, 3]] = rates.estimate
+    truth = expm(2 * (generator - np.diag(generator.sum(axis=1))))[:2]
+    found = printed("table", staged, "transition-probabilities", "--time", 2, *held)
+    np.testing.assert_allclose(found.estimate, truth.ravel(), rtol=1e-5)
+    Path("new.csv").write_text("patient,time,treatment,z,stage\n007,4,,1,severe\n8,0,,0,mild\n")
+    found = printed("forecast", staged, "new.csv", "--patient", "007", "--time", 2, *held[:2])
+    np.testing.assert_allclose(found.estimate, [*truth[1], truth[1, :2].sum()], rtol=1e-5)
+    for name in get_args(Table):
+        assert len(printed("table", staged, name)), name
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("table FIT survival --horizon 5", "takes no --horizon"),
+        ("table FIT survival --at z", "COLUMN=VALUE"),
+        ("table FIT survival --at age=3", "no column 'age'"),
+        ("table FIT survival --treatment other", "no treatment 'other'"),
+        ("table POOLED rates", "too narrow"),
+        ("forecast FIT", "--patient"),
+        ("compare-fits FIT FIT", "not nested"),
+    ],
+)
+def test_a_table_that_would_mislead_is_refused(command, staged, arguments, message):
+    paths = {"FIT": staged, "POOLED": staged.with_name("version-2-pooled.lsm")}
+    assert message in command(*(paths.get(word, word) for word in arguments.split()), code=2).err
 
 
 def test_a_stray_stage_is_named_with_its_row(command):

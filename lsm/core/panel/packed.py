@@ -73,7 +73,7 @@ def pack(layout: Layout, rows: Mapping[str, np.ndarray]) -> Panel:
     if layout.rate_changes:
         slots, spans = np.full(used.shape, -1, np.int32), counts > 1
         slots[used] = slot
-        pieces = pad(slots[spans], capacity("spans", spans.sum() + 1), -1)
+        pieces = pad(slots[spans], capacity("spans", int(spans.sum()) + 1), -1)
         leading_gap[later[spans]] = grouped.size + np.arange(spans.sum())
     if layout.events:
         ending, event = np.full(size, -1, np.int32), rows["event"][later]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,8 @@ _UNIDENTIFIED = {
     "infinite": "Some effects run to infinity or to zero, so their estimates mean nothing: {}. At "
     "some values of the covariate the data never show that move or outcome. Confine the covariate "
     "to the others, merge its levels, or leave it out.",
+    "dragged": "At the mean covariates, such an effect also takes away the meaning of {}. Ask for "
+    "tables at values of the covariate where the move is seen.",
     "fast": "Some rates run to infinity, so the states change faster than the visits can show: {}. "
     "Try fewer states, or rule moves out with --transitions.",
     "unexposed": "Too few visits are in that state under that treatment to estimate {}. Merge "
@@ -112,6 +115,13 @@ def _never(expected: float, chances: float) -> bool:
     return expected < max(0.5, 0.01 * chances)
 
 
+def _runs_away(row: Any, ranges: dict[str, float]) -> bool:
+    if not row.parameter.endswith("_ratio"):
+        return False
+    reach = ranges.get(row.by if row.parameter not in CHAIN else row.of, 1)
+    return bool(abs(np.log(max(row.estimate, 1e-300))) * reach > _RUNAWAY)
+
+
 def _causes(
     estimates: pd.DataFrame,
     model: LatentModel,
@@ -136,14 +146,15 @@ def _causes(
         structure.targets.index,
         covariate_ranges(visits, structure.layout(visits.schema)),
     )
-    for row in estimates[~estimates.identified & (estimates.parameter != "sojourn")].itertuples():
+    rows = [*estimates[~estimates.identified & (estimates.parameter != "sojourn")].itertuples()]
+    runaways = [row for row in rows if _runs_away(row, ranges)]
+    dragged = {(row.state, row.to) for row in runaways if row.parameter == "rate_ratio"}
+    for row in rows:
         cause, belief = "flat", beliefs[:, place(row.state)]
-        reach = ranges.get(row.by if row.parameter not in CHAIN else row.of, 1)
-        if (
-            row.parameter.endswith("_ratio")
-            and abs(np.log(max(row.estimate, 1e-300))) * reach > _RUNAWAY
-        ):
+        if any(row is each for each in runaways):
             cause = "infinite"
+        elif row.parameter == "rate" and (row.state, row.to) in dragged:
+            cause = "dragged"
         elif row.parameter == "rate":
             given = visits.schema.treatment_index(row.of) if visits.schema.treated else 0
             at_risk = np.roll(belief, 1) * (treatment == given)

@@ -1,8 +1,9 @@
 """Where covariates enter the model, and their values in the user's own units and labels."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from datetime import date, datetime
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,9 @@ from lsm.errors import InputError, listing
 from lsm.procedures.latent.moves import read_moves, written
 from lsm.schema.labels import Label, label_key, name_key
 from lsm.schema.variables import Schema, Variable
+
+Values: TypeAlias = Mapping[str, Any] | None  # Of covariates, by name.
+Start: TypeAlias = float | str | date | None  # A value of the time column.
 
 
 def as_list(given: Any) -> list[Any]:
@@ -139,6 +143,28 @@ def covariate_ranges(visits: Visits, layout: Layout) -> dict[str, float]:
         for _, variable, _ in uses(visits, layout)
         for name, values in table.numeric_columns(visits, variable).items()
     }
+
+
+def with_known_covariates(visits: Visits, layout: Layout) -> Visits:
+    """Without the patients who have no value at all of a covariate, and with a warning if any."""
+    patient, warnings = table.patient_codes(visits), []
+    unknown = np.zeros(len(visits.patients), bool)
+    for _, variable, rows in uses(visits, layout):
+        given = np.bincount(patient, ~np.isnan(table.values(visits, variable)))
+        lacking = (np.bincount(patient, rows) > 0) & (given == 0) & ~unknown
+        if lacking.any():
+            who = listing(visits.patients[code] for code in np.flatnonzero(lacking))
+            warnings.append(
+                f"{lacking.sum():,} of the {len(unknown):,} patients are left out, with their "
+                f"{lacking[patient].sum():,} rows, because {variable.name!r} is always blank for "
+                f"them: {who}. That biases the fit if they differ from like patients who have a "
+                "value. To keep them, fill it in or leave out the covariate."
+            )
+        unknown |= lacking
+    if unknown.all():
+        raise InputError("No patient has a value of every covariate. Leave some of them out.")
+    kept = {"table": visits.table[~unknown[patient]], "warnings": (*warnings, *visits.warnings)}
+    return replace(visits, **kept) if warnings else visits
 
 
 def carried_notes(visits: Visits, layout: Layout) -> list[str]:

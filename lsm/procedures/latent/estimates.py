@@ -49,10 +49,14 @@ _SCALES: dict[str, tuple[Any, Any, Any]] = {
 }
 
 
-def _natural(model: LatentModel, to_effects: AnyArray, vector: Array) -> list[dict[str, Array]]:
+def _natural(
+    model: LatentModel, to_effects: AnyArray, vector: Array, inputs: AnyArray | None = None
+) -> list[dict[str, Array]]:
     changed = from_vector(model, vector)
     rates = changed.rates
-    generators = jax.vmap(rates.full_generator)(jnp.arange(len(rates.design.value)))
+    generators = jax.vmap(rates.full_generator, (0, None))(
+        jnp.arange(len(rates.design.value)), inputs
+    )
     per_unit = rates.slope_matrix / rates.covariate_scale.value[:, None]
     log_ratios = jnp.vstack([to_effects @ rates.design.value @ rates.effects, per_unit])
     chain = {
@@ -78,9 +82,11 @@ def _reported(emission: Emission) -> dict[str, Array]:
 
 
 @compiled_unoptimised
-def _gradients_and_values(model: LatentModel, to_effects: AnyArray) -> tuple[Any, Any]:
+def _gradients_and_values(
+    model: LatentModel, to_effects: AnyArray, inputs: AnyArray
+) -> tuple[Any, Any]:
     def twice(vector: Array) -> tuple[Any, Any]:
-        found = _natural(model, to_effects, vector)
+        found = _natural(model, to_effects, vector, inputs)
         return found, found
 
     return jax.jacfwd(twice, has_aux=True)(to_vector(model))
@@ -210,15 +216,18 @@ def estimates_table(
     structure: Structure,
     schema: Schema,
     robust: bool,
+    inputs: np.ndarray | None = None,
 ) -> pd.DataFrame:
     """A row for each parameter. One that the data do not identify has no standard error.
 
-    Several fits, one to each imputed data set, are pooled by Rubin's rules.
+    Several fits, one to each imputed data set, are pooled by Rubin's rules. Rates are at these
+    `inputs`, or else at their means.
     """
     rows = _Rows(fits[0][0], structure, schema)
     estimates, variances, identified = [], [], np.ones(len(rows.labels), bool)
     for model, information in fits:
-        gradient, values = map(rows.values, _gradients_and_values(model, rows.to_effects))
+        at = np.asarray(model.rates.covariate_mean.value) if inputs is None else inputs
+        gradient, values = map(rows.values, _gradients_and_values(model, rows.to_effects, at))
         estimates.append(values)
         variances.append(np.square(gradient @ information.covariance_root(robust)).sum(axis=1))
         identified &= information.identifies(gradient)

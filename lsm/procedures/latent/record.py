@@ -1,6 +1,5 @@
 """A fitted latent model: what the procedures pass around, and what the report reads."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -19,7 +18,7 @@ from lsm.data.reading import conform
 from lsm.data.visits import Visits, with_keys
 from lsm.errors import InputError, listing, with_warnings
 from lsm.precision import in_float64
-from lsm.procedures.latent.covariates import rate_inputs
+from lsm.procedures.latent.covariates import Start, Values, rate_inputs
 from lsm.procedures.latent.estimates import estimates_table
 from lsm.procedures.latent.histories import check_histories
 from lsm.procedures.latent.posterior import Posterior
@@ -75,9 +74,7 @@ class FittedModel:
         penalty = len(self.information.observed) * float(np.log(len(self.visits)))
         return penalty - 2 * self.log_likelihood
 
-    def rate_inputs(
-        self, values: Mapping[str, Any] | None = None, time: float | None = None
-    ) -> np.ndarray:
+    def rate_inputs(self, values: Values = None, time: Start = None) -> np.ndarray:
         """The `covariates` of `model.rates.generator`, from values in the table's units and labels.
 
         A covariate that is not given is at its mean. The period is the one that holds at `time`,
@@ -126,15 +123,18 @@ class FittedModel:
         )
 
     @in_float64
-    def summary(self, *, robust: bool = False) -> pd.DataFrame:
+    def summary(
+        self, *, robust: bool = False, covariates: Values = None, start: Start = None
+    ) -> pd.DataFrame:
         """Every parameter, with its standard error and 95% interval.
 
         Standard errors come from the observed information, or with `robust` from a sandwich
-        clustered by patient. Rates are per unit of the time column, at the mean rate covariates
-        and in the first period. Other parameters are at zero of their covariates.
+        clustered by patient. Rates are per unit of the time column. They are at the rate
+        `covariates`, by default their means, and in the period of the time `start`, by default the
+        first. Other parameters are at zero of their covariates.
         """
-        schema = self.visits.schema
-        return estimates_table([(self.model, self.information)], self.structure, schema, robust)
+        fits, inputs = [(self.model, self.information)], self.rate_inputs(covariates, start)
+        return estimates_table(fits, self.structure, self.visits.schema, robust, inputs)
 
     @in_float64
     def beliefs(

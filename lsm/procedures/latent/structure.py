@@ -153,6 +153,14 @@ def make_structure(
     return structure
 
 
+def usable_visits(visits: Visits, structure: Structure) -> Visits:
+    """The visits of the patients whose covariates give them a likelihood."""
+    kept = covariates.with_known_covariates(visits, structure.layout(visits.schema))
+    if kept is not visits:
+        check_variation(kept, structure)
+    return kept
+
+
 def _check_recorded_state(
     visits: Visits, states: int, custom: Mapping[str, type], errors: Any, initial: Sequence[str]
 ) -> None:

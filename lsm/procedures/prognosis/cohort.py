@@ -27,9 +27,10 @@ from lsm.data.files import Source
 from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.precision import in_float64
+from lsm.procedures.latent.covariates import Values
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis import conditions
-from lsm.procedures.prognosis.conditions import Times, Values
+from lsm.procedures.prognosis.conditions import Times
 from lsm.procedures.prognosis.delta import Intervals, Linearised, crossed
 from lsm.procedures.prognosis.outlook import require_events
 from lsm.procedures.prognosis.patients import mean_belief, rows_of

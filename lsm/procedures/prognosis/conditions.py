@@ -1,8 +1,7 @@
 """The treatments, covariates and times that a table is for, and the generators that they give."""
 
 import numbers
-from collections.abc import Mapping, Sequence
-from datetime import date
+from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -17,14 +16,12 @@ from lsm.core.prognosis.spells import occupancy_probabilities
 from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import InputError
-from lsm.procedures.latent.covariates import as_list, read_time, shown_time
+from lsm.procedures.latent.covariates import Start, Values, as_list, read_time, shown_time
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis.delta import Linearised, crossed, propagate
 from lsm.schema.labels import Label
 
 Labels: TypeAlias = Label | Sequence[Label] | None
-Values: TypeAlias = Mapping[str, Any] | None
-Start: TypeAlias = float | str | date | None
 Times: TypeAlias = float | Sequence[float] | np.ndarray | None
 
 ALIVE = "alive"

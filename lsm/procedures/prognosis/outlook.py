@@ -10,14 +10,12 @@ from jaxtyping import Array
 from lsm.core.prognosis import spells
 from lsm.errors import InputError, listing
 from lsm.precision import in_float64
-from lsm.procedures.latent.covariates import as_list
+from lsm.procedures.latent.covariates import Start, Values, as_list
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis.conditions import (
     Conditions,
     Labels,
-    Start,
     Times,
-    Values,
     check_number,
     checked_times,
     conditions,

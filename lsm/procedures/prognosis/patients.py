@@ -16,11 +16,11 @@ from lsm.data.files import Source
 from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.precision import in_float64
+from lsm.procedures.latent.covariates import Values
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis.conditions import (
     Labels,
     Times,
-    Values,
     checked_times,
     conditions,
     follow,

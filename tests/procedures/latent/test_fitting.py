@@ -172,7 +172,7 @@ def test_one_state_with_your_own_family_is_the_closed_form(visits, tmp_path):
 def test_refusals(visits, columns, options, message):
     frame = visits.table[["patient", "time", "treatment", "x"]].assign(**columns)
     with pytest.raises(lsm.InputError, match=message):
-        lsm.fit(lsm.read_visits(frame), **{"states": 2, **options})
+        lsm.fit(lsm.read_visits(frame, measures=list(frame)[3:]), **{"states": 2, **options})
 
 
 def test_orders_respect_the_allowed_moves():

@@ -10,6 +10,7 @@ import lsm
 from lsm import core
 from lsm.api.fitting import plan_fit
 from lsm.procedures.latent.fitting import refit
+from lsm.procedures.latent.structure import usable_visits
 from tests import references
 
 STAGES = {"measures": ["stage:state"], "terminal": "died"}
@@ -65,8 +66,7 @@ def msms_rows(name, fit):
         return np.exp(logs[0]) * np.array([np.ones_like(logs[1]), logs[1]])
 
     rows = {"initial": pair(known["initial"])} if "initial" in known else {}
-    if name != "covariates":  # There msm has them at z = 0, and the summary at the mean.
-        rows["rate"] = pair(*known["rates"].values(), at=moves)
+    rows["rate"] = pair(*known["rates"].values(), at=moves)
     if name == "observed":
         rows["sojourn"] = pair(*known["sojourn"].values())
     if "x" in known:
@@ -90,14 +90,11 @@ def test_a_default_fit_reaches_msms_maximum_and_standard_errors(name, float64):
     )
     assert fit.converged and not fit.warnings
     assert fit.log_likelihood == pytest.approx(known["log_likelihood"], abs=1e-5)
-    summary = fit.summary()
+    summary = fit.summary(covariates={"z": 0} if name == "covariates" else None)
     for parameter, (estimate, se) in msms_rows(name, fit).items():
         rows, given = summary[summary.parameter == parameter], ~np.isnan(se)
         assert (abs(rows.estimate - estimate) < 0.002 * rows.se).all(), parameter
         np.testing.assert_allclose(rows.se[given], se[given], rtol=1e-3, err_msg=parameter)
-    at_zero = fit.rate_inputs({"z": 0} if name == "covariates" else None)
-    generator = fit.model.rates.full_generator(1, at_zero)
-    np.testing.assert_allclose(generator, known["rates"]["b"]["estimate"], rtol=1e-3)
     residuals = fit.residuals().iloc[:, 2:]
     assert (residuals.mean().abs() < 0.07).all() and ((residuals.std() - 1).abs() < 0.05).all()
 
@@ -162,6 +159,7 @@ def test_labels_stay_and_an_infinite_effect_is_named(graded, float64):
     with pytest.warns(lsm.ResultWarning):
         fit = lsm.fit(visits, 3, transitions="adjacent, 2>3", rate_covariates=["site: 2>3, 0>1"])
     assert any("to infinity" in w and "site=north 2>3" in w for w in fit.warnings)
+    assert not any("singular" in w and "2>3" in w for w in fit.warnings)
     assert any("'site' is blank in 2 rows" in note for note in fit.notes)
     assert fit.state_names == ("0", "1", "2") and set(fit.rates()["from"]) == {0, 1, 2}
     assert set(fit.rates().to) == {0, 1, 2, "died=2", 3}
@@ -245,3 +243,20 @@ def test_the_posterior_covers_every_new_parameter():
     assert drawn.parameter.tolist() == [*ours.parameter, "rate_spread"]
     inside = ours.estimate.between(drawn.lower[:-1], drawn.upper[:-1])
     assert (drawn.sd > 0).all() and inside[ours.identified].mean() > 0.85
+
+
+def test_a_patient_who_never_has_a_covariate_is_left_out_by_name():
+    frame = pd.DataFrame(
+        {
+            "patient": [*"aabbbccdee"],
+            "time": [0, 1, 0, 1, 2, 0, 1, 0, 0, 1],
+            "stage": [1, 2, 1, 1, 2, 1, 2, 1, 1, 1],
+            "z": [1, None, None, None, None, 0, 0, None, 1, 1],
+        }
+    )
+    visits = lsm.read_visits(frame, treatment=None, measures=["stage:state"], covariates=["z"])
+    kept = usable_visits(visits, plan_fit(visits, states=2, rate_covariates=["z"])[0])
+    assert kept.patients == [*"acde"]  # No gap of d's needs a value.
+    assert "1 of the 5 patients are left out, with their 3 rows" in kept.warnings[0]
+    assert "them: 'b'." in kept.warnings[0]
+    assert usable_visits(visits, plan_fit(visits, states=2)[0]) is visits

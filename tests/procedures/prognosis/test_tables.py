@@ -60,7 +60,7 @@ def test_a_forecast_carries_the_beliefs_dependence_on_the_parameters(fitted, flo
     found = fitted.forecast(history, [0, 2], treatment="rest")
     estimate, se = by_differences(fitted, ahead)
     np.testing.assert_allclose(found[["estimate", "se"]].T, [estimate, se], atol=1e-8)
-    assert found.se.min() > 1e-3
+    assert found.se.min() > 1e-4  # Even now, when only the belief is uncertain.
 
 
 def test_an_interval_that_rests_on_a_boundary_is_blank():
@@ -97,8 +97,8 @@ def test_bad_options_are_refused(fitted, method, options, message):
 
 
 def test_only_nested_fits_to_the_same_visits_are_tested(fitted):
-    observed = fitted.information.observed[1:, 1:]
-    smaller = replace(fitted, information=replace(fitted.information, observed=observed))
+    scores, observed = fitted.information.scores[:, 1:], fitted.information.observed[1:, 1:]
+    smaller = replace(fitted, information=core.Information(scores, observed))
     table, allowed = fitted.visits.table, np.triu(fitted.structure.allowed)
     for other, message in [
         (replace(smaller, visits=replace(fitted.visits, table=table[1:])), "patients or visits"),
