@@ -9,6 +9,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -96,6 +97,12 @@ def test_reading(kind, tmp_path):
     clean = lsm.read_visits(SMALL, measures=["x"]).table
     assert read.to_csv(index=False) == clean.to_csv(index=False)
     np.testing.assert_array_equal(read.x, SMALL.x)
+
+
+@pytest.mark.parametrize("name", ["types.rds", "workspace.RData"])
+def test_reading_r_files(name):
+    visits = lsm.read_visits(Path(__file__).parent / "data/r" / name, measures=["x"])
+    np.testing.assert_array_equal(visits.table.x, [1.234, np.nan, -2.5, 1500, 0])
 
 
 def test_a_date_beyond_nanoseconds_is_read_or_refused_by_row(tmp_path):
@@ -200,13 +207,10 @@ def test_a_study_on_dask(tmp_path):
     assert study.values()[["replicates", "failed"]].to_numpy().tolist() == [[1, 0]]
 
 
-def test_a_notebook_reads_r_data(tmp_path):
+def test_a_notebook_runs(tmp_path):
     import nbclient
-    import rdata
     from nbformat.v4 import new_code_cell, new_notebook
 
-    rdata.write_rda(tmp_path / "small.rda", {"small": SMALL[["x"]]})
-    cell = new_code_cell("import rdata; print(rdata.read_rda('small.rda')['small'].x.sum())")
-    notebook, here = new_notebook(cells=[cell]), {"metadata": {"path": tmp_path}}
-    [done] = nbclient.NotebookClient(notebook, timeout=120, resources=here).execute().cells
-    assert float(done.outputs[-1].text) == SMALL.x.sum()
+    notebook, here = new_notebook(cells=[new_code_cell("print(6 * 7)")]), {"path": tmp_path}
+    client = nbclient.NotebookClient(notebook, timeout=120, resources={"metadata": here})
+    assert client.execute().cells[0].outputs[-1].text == "42\n"

@@ -68,7 +68,7 @@ Missing = Annotated[
 Dates = Annotated[Literal["dmy", "mdy", "ymd"] | None, data("The order within dates, if unclear.")]
 Decimal = Annotated[str | None, data("The decimal mark, '.' or ',', if unclear.", "MARK")]
 Encoding = Annotated[str | None, data("The encoding, if not UTF-8, UTF-16 or cp1252.", "NAME")]
-Sheet = Annotated[str | None, data("The sheet of a workbook, if unclear.", "NAME")]
+Sheet = Annotated[str | None, data("A workbook's sheet or an R file's table, if unclear.", "NAME")]
 
 States = Annotated[int, model("The number of living states; 1 for none hidden.", "K")]
 Lags = Annotated[int, model("Regress Gaussian measures on their previous values.", "1|0")]

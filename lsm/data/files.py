@@ -1,9 +1,12 @@
 """Turn a file or a DataFrame into a table of raw cells, indexed by the user's row numbers."""
 
+import bz2
+import lzma
 import os
+import re
 import sys
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,18 +16,25 @@ import pandas as pd
 from lsm import limits
 from lsm.data import formats
 from lsm.data.encodings import decode
+from lsm.data.r_tables import read_r
 from lsm.data.text import read_text
 from lsm.errors import InputError
 from lsm.schema.labels import tidy
 
 # A Polars frame will do too, but naming its type would import it.
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+_PACKINGS: dict[str, tuple[bytes, Callable[[], Any]]] = {
+    "gzip": (rb"\x1f\x8b", lambda: zlib.decompressobj(wbits=31)),
+    "bzip2": (rb"BZh[1-9]1AY", bz2.BZ2Decompressor),
+    "xz": (rb"\xfd7zXZ", lzma.LZMADecompressor),
+}
 
 
 class Raw(NamedTuple):
     cells: pd.DataFrame
     value_labels: formats.ValueLabels
     guess: str | None = None  # The encoding, if the file does not declare it.
+    unread: Mapping[str, str] = {}  # Why a column is left out.
 
 
 def read_cells(
@@ -37,6 +47,7 @@ def read_cells(
     """Read every cell, without interpreting any. `expected` names help to find the header."""
     labels: formats.ValueLabels = {}
     guess = None
+    unread: dict[str, str] = {}
     if not isinstance(source, str | os.PathLike):
         frame = _numbered(source if isinstance(source, pd.DataFrame) else _from_polars(source))
     elif (kind := formats.kind_of(content := _read_bytes(Path(source)), Path(source))) == "text":
@@ -44,6 +55,9 @@ def read_cells(
         frame = read_text(text, expected, notes)
     elif kind == "spreadsheet":
         frame, sheet = formats.read_spreadsheet(content, expected, sheet, notes), None
+    elif kind == "R":
+        frame, labels, unread = read_r(content, encoding, sheet, notes)
+        frame, sheet = _numbered(frame), None
     else:
         frame, labels = formats.read_typed(kind, content, encoding)
         # Before version 14, Stata did not record the encoding.
@@ -57,7 +71,7 @@ def read_cells(
     numbered = [f"{name} ({count})" for name, count in zip(names, repeat, strict=True)]
     unique = names.where(~names.duplicated(keep=False), numbered)
     # A column with no name holds row numbers or nothing, and no option can refer to it.
-    return Raw(frame.set_axis(unique, axis=1).loc[:, names != ""], labels, guess)
+    return Raw(frame.set_axis(unique, axis=1).loc[:, names != ""], labels, guess, unread)
 
 
 def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
@@ -91,19 +105,22 @@ def _read_bytes(path: Path) -> bytes:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    return _gunzip(content, path) if content.startswith(b"\x1f\x8b") else content
+    for name, (start, stream) in _PACKINGS.items():
+        if re.match(start, content):
+            return _unpack(content, path, name, stream)
+    return content
 
 
-def _gunzip(content: bytes, path: Path) -> bytes:
+def _unpack(content: bytes, path: Path, name: str, new_stream: Callable[[], Any]) -> bytes:
     unpacked = bytearray()
     while content:
-        stream = zlib.decompressobj(wbits=31)
+        stream = new_stream()
         try:
             unpacked += stream.decompress(content, limits.FILE_BYTES + 1 - len(unpacked))
-        except zlib.error as error:
-            raise InputError(f"{path} is a damaged gzip file ({error}).") from None
+        except (zlib.error, lzma.LZMAError, OSError) as error:
+            raise InputError(f"{path} is a damaged {name} file ({error}).") from None
         limits.check(len(unpacked), limits.FILE_BYTES, "bytes", "Drop unused columns.")
         if not stream.eof:
-            raise InputError(f"{path} is a gzip file that was cut short. Copy it again.")
+            raise InputError(f"{path} is a {name} file that was cut short. Copy it again.")
         content = stream.unused_data.lstrip(b"\0")
     return bytes(unpacked)

@@ -25,7 +25,8 @@ _SIGNATURES = {
     "SAS": rb"\x00{12}\xc2\xea\x81\x60",
     "SAS transport": rb"HEADER RECORD\*{7}LIB",
     "SPSS": rb"\$FL[23]",
-    "other": rb"%PDF|RD[AXB][23]\n|X\n\x00\x00|ARROW1|\xfd7zXZ|BZh[1-9]1AY|\x80[\x02-\x05]",
+    "R": rb"RD[AXB][23]\n|X\n\x00\x00|B\n[\x02\x03]\x00|A\r?\n[23]\r?\n\d{6}\r?\n",
+    "other": rb"%PDF|ARROW1|\x28\xb5\x2f\xfd|\x80[\x02-\x05]",
 }
 _READERS = {
     "Stata": "read_dta",
@@ -63,7 +64,7 @@ _DISPLAYS = {
         ),
     ],
 }
-_KNOWN = "Save it as CSV, Excel, Parquet, Stata, SAS or SPSS."
+_KNOWN = "Save it as CSV, Excel, Parquet, Stata, SAS, SPSS or R's rds."
 
 
 def kind_of(content: bytes, path: Path) -> str:
@@ -74,21 +75,21 @@ def kind_of(content: bytes, path: Path) -> str:
 
 
 @contextmanager
-def _explained(kind: str) -> Iterator[None]:
+def explained(kind: str, fix: str = _KNOWN) -> Iterator[None]:
     """These libraries raise all sorts on a damaged file, and a Rust panic is no Exception."""
     try:
         yield
     except (InputError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:
-        fix = "Name its encoding with --encoding." if isinstance(error, UnicodeError) else _KNOWN
+        fix = "Name its encoding with --encoding." if isinstance(error, UnicodeError) else fix
         raise InputError(
             f"The file looks like {kind} but cannot be read ({error}). It may be damaged, or "
             f"locked with a password. {fix}"
         ) from None
 
 
-def _check_size(rows: int, columns: int) -> None:
+def check_size(rows: int, columns: int) -> None:
     limits.check(rows, limits.ROWS, "rows", "Analyse a sample of the patients.")
     limits.check(rows * columns, limits.CELLS, "cells", "Drop unused columns.")
 
@@ -96,16 +97,16 @@ def _check_size(rows: int, columns: int) -> None:
 def read_typed(kind: str, content: bytes, encoding: str | None) -> tuple[pd.DataFrame, ValueLabels]:
     if kind == "Parquet":
         parquet = require("pyarrow.parquet", "parquet", "Reading Parquet")
-        with _explained(kind):
+        with explained(kind):
             file = parquet.ParquetFile(io.BytesIO(content))
-            _check_size(file.metadata.num_rows, file.metadata.num_columns)
+            check_size(file.metadata.num_rows, file.metadata.num_columns)
             return file.read().to_pandas(integer_object_nulls=True), {}
     import pyreadstat
 
     read = getattr(pyreadstat, _READERS[kind])
-    with _explained(f"a {kind} file"):
+    with explained(f"a {kind} file"):
         _, about = read(io.BytesIO(content), metadataonly=True, encoding=encoding)
-        _check_size(about.number_rows or 0, about.number_columns)
+        check_size(about.number_rows or 0, about.number_columns)
         frame, _ = read(io.BytesIO(content), encoding=encoding, disable_datetime_conversion=True)
     if len(frame) < (about.number_rows or 0):
         raise InputError(f"The file has {len(frame):,} of its {about.number_rows:,} rows.")
@@ -132,10 +133,15 @@ def _as_displayed(column: pd.Series, kind: str, display: str) -> Any:
         if unit == "W":  # Each of Stata's years has 52 weeks.
             years = np.datetime64(origin, "Y") + (column // 52).to_numpy().astype("timedelta64[Y]")
             return (years + (column % 52 * 7).to_numpy().astype("timedelta64[D]")).astype("M8[us]")
-        steps = (column * float(step)).round().where(lambda each: each.abs() < 9e18)
-        elapsed = steps.to_numpy().astype(f"timedelta64[{unit}]")
-        return (np.datetime64(origin) + elapsed).astype("datetime64[us]") if origin else elapsed
+        return after(origin, column * float(step), unit)
     return column
+
+
+def after(origin: str, steps: Any, unit: str) -> np.ndarray:
+    """The dates so many units after `origin`, or with no origin, the durations."""
+    whole = pd.Series(steps).round().where(lambda each: each.abs() < 9e18)
+    elapsed = whole.to_numpy().astype(f"timedelta64[{unit}]")
+    return (np.datetime64(origin) + elapsed).astype("datetime64[us]") if origin else elapsed
 
 
 def read_spreadsheet(
@@ -143,7 +149,7 @@ def read_spreadsheet(
 ) -> pd.DataFrame:
     from python_calamine import CalamineWorkbook
 
-    with _explained("a workbook"):
+    with explained("a workbook"):
         if content.startswith(b"PK"):
             size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
             limits.check(size, limits.FILE_BYTES, "bytes", "Save the sheet as CSV.")
@@ -168,7 +174,7 @@ def read_spreadsheet(
 def _header(sheet: Any, expected: Sequence[str]) -> tuple[int, int, int]:
     """The best header's score, and minus its row."""
     last_row, last_column = sheet.end or (0, 0)
-    _check_size(last_row, last_column + 1)
+    check_size(last_row, last_column + 1)
     rows = sheet.to_python(skip_empty_area=False, nrows=HEADER_SEARCH_ROWS)
     scores = ((*header_score(row, expected), -index) for index, row in enumerate(rows))
     return max(scores, default=(0, 0, 0))

@@ -39,11 +39,12 @@ class Reader:
         self.marks: set[str] = set()
         self.patient, self.time, self.decimal = keys[0], keys[1], decimal
         self.from_file = isinstance(source, str | os.PathLike)
-        raw, labels, self.guess = (
+        raw, labels, self.guess, unread = (
             files.Raw(source.table, {})
             if isinstance(source, Visits)
             else files.read_cells(source, keys, self.notes, encoding, sheet)
         )
+        self.unread = {name_key(name): reason for name, reason in unread.items()}
         self.value_labels = {name_key(name): each for name, each in labels.items()}
         self.declared = {name_key(name): factor_levels(raw[name]) for name in raw}
         self.table = pd.DataFrame({name: cells.clean(raw[name]) for name in raw}).dropna(how="all")
@@ -57,6 +58,8 @@ class Reader:
 
     def claim(self, name: str, role: str, fix: str = "") -> str:
         """Give a column its role, under the spelling that the user asked for."""
+        if reason := self.unread.get(name_key(name)):
+            raise InputError(f"Column {name!r} cannot be the {role}, as {reason}.")
         if self.guess and not "".join(self.table).isascii():
             fix += " If they look garbled, set --encoding."
         found = find_column(name, self.table, f" to use as the {role}", fix)

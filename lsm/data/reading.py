@@ -47,7 +47,7 @@ def read_visits(
     """Read a table with one row for each visit, from a file or a pandas or Polars frame.
 
     Args:
-        source: A file may be delimited text, Excel, Parquet, Stata, SAS or SPSS.
+        source: A file may be delimited text, Excel, Parquet, Stata, SAS, SPSS or R data.
         treatment: `None` if the table has no treatment.
         measures: What the hidden state explains, each as `COLUMN` or `COLUMN:FAMILY`. By default
             every numeric column that has no other role, and changes within some patient, is a
@@ -59,7 +59,7 @@ def read_visits(
         dates: `dmy`, `mdy` or `ymd`, where the dates themselves do not settle it.
         decimal: `.` or `,`, where the numbers themselves do not settle it.
         encoding: The file's encoding, if it is not UTF-8, UTF-16 or cp1252.
-        sheet: The sheet of a workbook, if several have the named columns.
+        sheet: The sheet of a workbook, or the table of an R file, if there are several.
         missing: Codes for a missing value, such as -999: for every column but the patient and
             time, or as `COLUMN=VALUE`, or as a dict from columns to codes.
         terminal: A column, or an expression such as `state == 4`, that marks a row as a terminal
