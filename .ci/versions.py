@@ -17,7 +17,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 # The tools in these are always the newest. Every other extra is a promise to users.
-DEVELOPERS_EXTRAS = {"benchmarks", "dev", "test"}
+DEVELOPERS_EXTRAS = {"benchmarks", "dev", "docs", "test"}
 
 Version = tuple[int, ...]
 

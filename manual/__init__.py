@@ -1,0 +1,1 @@
+"""What builds the manual: `mkdocs build` calls `hooks`, and `examples` runs the pages' code."""
