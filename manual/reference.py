@@ -2,6 +2,7 @@
 
 import html
 import inspect
+import pprint
 from collections.abc import Iterator
 from functools import reduce
 from typing import Any
@@ -22,6 +23,9 @@ def _names(path: str) -> Iterator[str]:
     for name in sorted(module.__all__, key=lambda name: (not name.islower(), name)):
         found = getattr(module, name)
         if inspect.ismodule(found):
+            continue
+        if not callable(found):  # A constant does not know its module.
+            yield f"## {name}\n\n```python\n{pprint.pformat(found, width=90)}\n```"
             continue
         if not inspect.isclass(found):
             yield _entry(found, name, 2)

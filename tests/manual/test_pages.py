@@ -89,7 +89,7 @@ def test_the_methods_set_beside_msm_exist():
 def test_the_reference_has_every_name_and_flag():
     modules = {"lsm": lsm, "lsm.core": lsm.core, "lsm.plots": lsm.plots, "lsm.stepbd": lsm.stepbd}
     for path, module in modules.items():
-        headings = set(re.findall(r"'heading': '(\w+)'", reference.page(path)))
+        headings = set(re.findall(r"(?:'heading': '|## )(\w+)", reference.page(path)))
         assert {name for name in module.__all__ if f"lsm.{name}" not in modules} <= headings
     sections = dict(part.split("\n", 1) for part in reference.page("commands").split("## lsm ")[1:])
     for name, command in typer.main.get_command(app).commands.items():

@@ -1,7 +1,8 @@
 """Every warning in the source has an entry in docs/warnings.md, and every entry a warning.
 
 Warnings are plain strings, so they are found by where they stand: any sentence in a function that
-handles warnings or returns several strings, unless it goes into an error or a note.
+handles warnings or returns several strings, or in a constant or a helper that it reads from its
+own module, unless it goes into an error or a note. Text made in another module would be missed.
 """
 
 import ast
@@ -14,9 +15,18 @@ ROOT = Path(__file__).parents[2]
 HANDLES_WARNINGS = re.compile(
     r"warning|\bemit\(|-> (tuple\[)?(list|Iterator|Sequence)\[(tuple\[(int, )?)?str\b", re.I
 )
-OTHER_USES = re.compile(r"(error|check_\w+|require\w*|claim|_refuse|notes\.append)$", re.I)
+OTHER_USES = re.compile(r"(error|check\w*|require\w*|claim|_refuse|notes\.append)$", re.I)
 # Sentences that stand where a warning could, but are notes or parts of another message.
-NOT_WARNINGS = []
+NOT_WARNINGS = [
+    "Estimated at zero or at another boundary",
+    "Try fewer states, or raise --max-iterations",
+    "such an effect also takes away the meaning",
+    "The state has closed in on",
+    "Otherwise another family may suit",
+    "are collinear there",
+    "It is predicted perfectly there",
+    "If that is how a missing value is coded",
+]
 
 
 def sentences(node):
@@ -48,15 +58,18 @@ def literals(node):
 
 
 def warnings_in(source):
-    tree = ast.parse(source)
-    constants = {ast.unparse(n.targets[0]): n for n in tree.body if isinstance(n, ast.Assign)}
-    for function in (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)):
+    # Some functions issue their notes as warnings.
+    tree = ast.parse(source.replace("notes", "warnings") if "emit(notes)" in source else source)
+    functions = [node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)]
+    texts = {ast.unparse(n.targets[0]): n for n in tree.body if isinstance(n, ast.Assign)}
+    texts |= {f.name: f for f in functions if f.returns and ast.unparse(f.returns) == "str"}
+    for function in functions:
         if ast.get_docstring(function):
             function.body = function.body[1:] or [ast.Pass()]
         code = ast.unparse(function).replace("with_warnings(", "(")
         if HANDLES_WARNINGS.search(code) and not function.name.endswith("notes"):
             used = {node.id for node in ast.walk(function) if isinstance(node, ast.Name)}
-            for node in (function, *(constants[name] for name in used & constants.keys())):
+            for node in (function, *(texts[name] for name in used & texts.keys())):
                 yield from sentences(node)
 
 
