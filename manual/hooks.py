@@ -71,4 +71,8 @@ def on_page_content(content: str, **_: Any) -> str:
             raise ValueError(f"{unknown[1]} has no MathML, in the formula {found[3]}")
         return found[1] + mathml
 
+    def breakable(name: re.Match[str]) -> str:
+        return re.sub("[./]", r"\g<0><wbr>", name[0])
+
+    content = re.sub(r"(?<=<code>)[\w./]{25,}(?=</code>)", breakable, content)
     return re.sub(r'(class="arithmatex">)\\([(\[])(.*?)\\[)\]](?=</)', formula, content, flags=re.S)

@@ -80,7 +80,7 @@ def _choose(root: Node, wanted: str | None, notes: list[str]) -> Node:
 
 def _row_count(table: Node) -> int:
     names = table.attribute("row.names")
-    stored = names.parsed.value if names else ()
+    stored: Any = names.parsed.value if names else ()
     # R abbreviates the row names 1 to n as NA, -n.
     return abs(int(stored[1])) if np.ma.is_masked(stored) and len(stored) == 2 else len(stored)
 

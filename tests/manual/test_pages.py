@@ -21,6 +21,7 @@ WITH_OUTPUT = [
     for page in PAGES
     if any(cell["output"] for cell in examples.CELL.finditer(page.read_text()))
 ]
+SLOW = {"simulation-study", "wide-interval"}
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
 
 
@@ -33,8 +34,12 @@ def assert_shown(printed, shown):
         assert float(found) == pytest.approx(float(text), abs=slack, rel=0), printed
 
 
-@pytest.mark.notebook
-@pytest.mark.parametrize("page", WITH_OUTPUT, ids=lambda page: page.stem)
+def marked(page):
+    mark = pytest.mark.slow if page.stem in SLOW else pytest.mark.notebook
+    return pytest.param(page, marks=mark, id=page.stem)
+
+
+@pytest.mark.parametrize("page", [*map(marked, WITH_OUTPUT)])
 def test_a_page_shows_what_its_code_prints(page):
     for package in re.findall(r"^library\((\w+)\)", page.read_text(), re.M):
         load = ["Rscript", "-e", f"library({package})"]
