@@ -27,22 +27,29 @@ def diagram(
     covariates: Values = None,
     start: Start = None,
 ) -> Figure:
-    """The states and events, with an arrow and a rate for each move, under each treatment."""
+    """The states and events, with an arrow and a rate for each move, under each treatment.
+
+    A dashed arrow has a rate that is on a boundary, or that the data do not identify.
+    """
     fit = fit_of(result)
     given, schema = conditions(fit, treatment, covariates, start), fit.visits.schema
     shown = [rates.value[0] for rates in given.rates[:_MOST_PANELS]]
     size = len(shown[0])
     figure, panels = grid(len(shown), 2 if size <= 6 else 1, min(1.6 + 0.45 * size, 6.5))
     fastest = max(np.max(shown), 1e-300)
+    table = fit.summary(covariates=covariates, start=given.start).query("parameter == 'rate'")
+    known = table.identified.to_numpy().reshape(len(schema.treatments), -1)
     for axes, position, rates in zip(panels, given.treatments, shown, strict=False):
-        _draw(axes, fit, rates, fastest)
+        _draw(axes, fit, rates, fastest, known[list(schema.treatment_order).index(position)])
         axes.set_title(short(schema.treatments[position], 40) if schema.treated else "")
     left_out = f". The first {len(shown)} treatments" * (len(given.rates) > len(shown))
     figure.supxlabel(f"Rates, with time in {figures.time_unit(fit.visits)}{left_out}", size=10)
     return figure
 
 
-def _draw(axes: Axes, fit: FittedModel, rates: np.ndarray, fastest: float) -> None:
+def _draw(
+    axes: Axes, fit: FittedModel, rates: np.ndarray, fastest: float, known: np.ndarray
+) -> None:
     # On a circle no arrow passes through a third state. The living states go over the top.
     angles = np.pi / 2 - 2 * np.pi * (np.arange(len(rates)) - (fit.states - 1) / 2) / len(rates)
     places, boxes = np.column_stack([1.3 * np.cos(angles), np.sin(angles)]), []
@@ -53,11 +60,12 @@ def _draw(axes: Axes, fit: FittedModel, rates: np.ndarray, fastest: float) -> No
         x, y = places[index]
         boxes.append(axes.text(x, y, short(name, 12, 2), ha="center", va="center", bbox=box))
     moves = list(zip(*fit.model.rates.moves, strict=True))
-    for start, end in moves:
+    for (start, end), identified in zip(moves, known, strict=True):
         bend, step = _BEND * ((end, start) in moves), places[end] - places[start]
         arrow: dict[str, Any] = {
             "arrowstyle": "-|>",
             "color": "0.35",
+            "linestyle": "-" if identified else "--",
             "linewidth": 0.5 + 2 * np.sqrt(rates[start, end] / fastest),
             "connectionstyle": f"arc3,rad={bend}",
             "patchA": boxes[start].get_bbox_patch(),

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from lsm.data import visits as table
 from lsm.data.files import Source
@@ -145,7 +145,8 @@ def _forest(fit: FittedModel, found: pd.DataFrame) -> Figure:
         axes.axvline(1, color=GREY, linewidth=1, linestyle="--")
         _dots(axes, effect, moves[effect.index].map(rows.index).to_numpy(), BLUE)
         axes.set(xscale="log", xlim=(1 / reach, reach), title=short(name, 30, 2))
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if reach < 12 else (1,), numticks=6))
+        wide = LogLocator(subs=(1, 2, 5) if reach < 12 else (1,), numticks=6)
+        axes.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5]) if reach < 2.2 else wide)
         axes.xaxis.set_major_formatter("{x:g}")
         axes.xaxis.set_minor_formatter(NullFormatter())
     _name_rows(panels[0], rows)

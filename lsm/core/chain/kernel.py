@@ -10,6 +10,8 @@ rounding can be corrected at each squaring, while the rows of S(t) still sum to 
 """
 
 import math
+from functools import reduce
+from operator import add
 
 import equinox as eqx
 import jax
@@ -79,7 +81,7 @@ def gap_kernels(
     squared = product(step, step)
     powers, fourth = (identity, step, squared, product(squared, step)), product(squared, squared)
     series, *blocks = (
-        sum(power * (1 / math.factorial(first + m)) for m, power in enumerate(powers))
+        reduce(add, (power * (1 / math.factorial(first + m)) for m, power in enumerate(powers)))
         for first in reversed(range(0, len(moves) + _SHORT_TERMS, 4))
     )
     for block in blocks:

@@ -15,7 +15,7 @@ from lsm.core.panel.records import Panel
 from lsm.core.panel.sizes import padded_size
 from lsm.data.files import Source
 from lsm.data.reading import conform
-from lsm.data.visits import Visits, with_keys
+from lsm.data.visits import Visits, ordinary_visits, with_keys
 from lsm.errors import InputError, listing, with_warnings
 from lsm.precision import in_float64
 from lsm.procedures.latent.covariates import Start, Values, rate_inputs
@@ -70,7 +70,7 @@ class FittedModel:
 
     @property
     def bic(self) -> float:
-        """With the number of visits as the sample size."""
+        """With the number of visits, events and closing rows as the sample size."""
         penalty = len(self.information.observed) * float(np.log(len(self.visits)))
         return penalty - 2 * self.log_likelihood
 
@@ -114,7 +114,7 @@ class FittedModel:
     def _headline(self) -> str:
         return (
             f"Latent model with {self.states} states and {len(self.information.observed)} "
-            f"parameters, on {len(self.visits):,} visits of "
+            f"parameters, on {ordinary_visits(self.visits).sum():,} visits of "
             f"{len(self.visits.patients):,} patients\n"
             f"Log-likelihood {self.log_likelihood:,.3f} "
             f"({'converged' if self.converged else 'NOT CONVERGED'})"
