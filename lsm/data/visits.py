@@ -65,12 +65,16 @@ class Visits:
         """Each row's position in `schema.events`: -1 for a visit and -2 for a closing row."""
         return self._event_codes
 
-    def state_sets(self) -> np.ndarray:
-        """Rows by levels of the state measure: which the row allows. A blank allows them all."""
+    @cached_property
+    def _state_sets(self) -> np.ndarray:
         if (measure := self.schema.state_measure) is None:
             raise InputError("No measure records the state. Name one as COLUMN:state.")
         patients = self.table[self.schema.patient]
         return stages.level_sets(self.table[measure.name], measure.levels, patients)
+
+    def state_sets(self) -> np.ndarray:
+        """Rows by levels of the state measure: which the row allows. A blank allows them all."""
+        return self._state_sets.copy()
 
     def certain_rows(self) -> np.ndarray:
         """Whether each row's recorded state is known to be right."""
@@ -193,8 +197,8 @@ def values(visits: Visits, variable: Variable) -> np.ndarray:
     """A variable's numbers, or its level codes, checked against its family. Blanks are NaN."""
     column = visits.table[variable.name]
     if variable.records_state:
-        sets = stages.level_sets(column, variable.levels, visits.table[visits.schema.patient])
-        return np.where((sets.sum(axis=1) == 1) & column.notna(), sets.argmax(axis=1), np.nan)
+        sets, known = visits.state_sets(), column.notna().to_numpy()
+        return np.where((sets.sum(axis=1) == 1) & known, sets.argmax(axis=1), np.nan)
     if variable.levels:
         codes = _codes(column, variable.levels, "levels")
         return np.where(codes < 0, np.nan, codes)
@@ -241,7 +245,7 @@ def numeric_columns(visits: Visits, variable: Variable) -> dict[str, np.ndarray]
 
 def measured(visits: Visits, measures: Sequence[Variable]) -> np.ndarray:
     """The rows that record any of these measures."""
-    return visits.table[[measure.name for measure in measures]].notna().any(axis=1).to_numpy()
+    return np.any([pd.notna(visits.table[each.name].to_numpy()) for each in measures], axis=0)
 
 
 def carried(

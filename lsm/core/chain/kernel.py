@@ -10,8 +10,6 @@ rounding can be corrected at each squaring, while the rows of S(t) still sum to 
 """
 
 import math
-from functools import reduce
-from operator import add
 
 import equinox as eqx
 import jax
@@ -77,17 +75,28 @@ def gap_kernels(
     times = jnp.ceil(jnp.log2(jnp.nanmax(leaving, initial=_SHORT_REACH) / _SHORT_REACH))
     times = jnp.fmin(times, MOST_SQUARINGS)
     step = (moves + leaving * identity) / jnp.maximum(2**times, leaving / _SHORT_REACH)
-    # Paterson and Stockmeyer's scheme: Horner's rule in the fourth power.
-    squared = product(step, step)
-    powers, fourth = (identity, step, squared, product(squared, step)), product(squared, squared)
-    series, *blocks = (
-        reduce(add, (power * (1 / math.factorial(first + m)) for m, power in enumerate(powers)))
-        for first in reversed(range(0, len(moves) + _SHORT_TERMS, 4))
-    )
-    for block in blocks:
-        series = product(series, fourth) + block
+    series = _short_series(step)
     found = square(series / series.sum(axis=1, keepdims=True), times.astype(jnp.int32))
     return found.transpose(2, 0, 1)[:, None]
+
+
+def _short_series(step: Float[Array, "states states gaps"]) -> Float[Array, "states states gaps"]:
+    """exp(step), by Paterson and Stockmeyer's scheme: Horner's rule in the fourth power.
+
+    Written without loops, XLA recomputes each product for all that read it: 20 times the work.
+    """
+    identity = jnp.eye(len(step), dtype=step.dtype)[:, :, None]
+    fourth, powers = jax.lax.scan(lambda power, _: (product(power, step), power), step, length=3)
+    starts = reversed(range(0, len(step) + _SHORT_TERMS, 4))
+    factors = np.array([[1 / math.factorial(k + m) for m in range(4)] for k in starts], step.dtype)
+
+    def block(by: AnyArray) -> Array:
+        return by[0] * identity + by[1] * powers[0] + by[2] * powers[1] + by[3] * powers[2]
+
+    def horner(series: Array, by: Array) -> tuple[Array, None]:
+        return product(series, fourth) + block(by), None
+
+    return jax.lax.scan(horner, block(factors[0]), factors[1:])[0]
 
 
 def _with_exits(generator: AnyArray, exits: AnyArray) -> Array:
