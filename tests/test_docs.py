@@ -30,6 +30,13 @@ def test_the_python_examples_run(tmp_path, monkeypatch, unwarned):
 
 
 @pytest.mark.slow
+def test_the_multistate_example_runs(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    names = run_examples("docs/multistate.md")
+    assert len(names["survival"]) == 6 and names["test"].df[0] == 7
+
+
+@pytest.mark.slow
 def test_the_core_example_runs():
     names = run_examples("docs/core.md")
     assert names["converged"] and 1.5 < names["value"] < 3 and 0 < names["error"] < 0.5
