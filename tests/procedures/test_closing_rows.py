@@ -1,5 +1,7 @@
 """Regimes from tables with closing rows and recorded states."""
 
+from dataclasses import astuple
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,7 +19,7 @@ def test_closing_rows_change_no_value_and_get_no_advice(analysis):
     visits = lsm.read_visits(table, measures=["x"], end_time="end")
     closed = lsm.analyze(visits, lsm.fit(visits, 2), **OPTIONS)
     assert len(visits) == len(table) + 100
-    assert tuple(closed.gain) == pytest.approx(tuple(analysis.gain), abs=1e-3)
+    assert astuple(closed.gain) == pytest.approx(astuple(analysis.gain), abs=1e-3)
     pd.testing.assert_frame_equal(closed.recommend(table), analysis.recommend(), atol=1e-3)
 
 
@@ -28,4 +30,4 @@ def test_an_observed_state_gives_the_value_of_the_same_column_without_a_model():
     visits = lsm.read_visits(table, measures=["s:state"])
     seen = lsm.analyze(visits, lsm.fit(visits, 2), **options)
     plain = lsm.analyze(lsm.read_visits(table, measures=["s:categorical"]), None, **options)
-    assert tuple(seen.value) == pytest.approx(tuple(plain.value), abs=1e-3)
+    assert astuple(seen.value) == pytest.approx(astuple(plain.value), abs=1e-3)

@@ -81,7 +81,7 @@ def test_refitting_a_simulated_table_recovers_every_part(tmp_path):
 
 
 @pytest.mark.slow
-def test_death_times_follow_the_matrix_exponential():
+def test_death_times_follow_the_matrix_exponential(tmp_path):
     table = clinic(300).query("sure").assign(stage=lambda t: 1 + (t.stage == "severe"))
     last = table.groupby("patient").tail(1).query("status != 0")
     # Everyone who lives is seen at time 9, so that nobody is censored before it.
@@ -102,4 +102,4 @@ def test_death_times_follow_the_matrix_exponential():
                 expected, abs=3.5 * np.sqrt(expected / len(lives))
             )
     with pytest.raises(lsm.InputError, match="terminal event"):
-        lsm.study({"fit": fit}, patients=[50], replicates=1, utility="next.stage")
+        lsm.study({"fit": fit}, patients=[50], replicates=1, utility="next.stage", out=tmp_path)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Key, PRNGKeyArray
 
 from lsm.core.arrays import AnyArray, take
 from lsm.core.chain.kernel import transition_matrices
@@ -153,6 +153,8 @@ def _arrival(key: PRNGKeyArray, stretch: _Stretch, event: AnyArray) -> AnyArray:
     return stretch.start + stretch.length * jax.lax.fori_loop(0, _HALVINGS, halve, jnp.array(0.5))
 
 
-def simulate_histories(world: MultiState, keys: PRNGKeyArray, schedules: Schedule) -> History:
+def simulate_histories(
+    world: MultiState, keys: Key[Array, " patients"], schedules: Schedule
+) -> History:
     """One key and one schedule for each patient."""
     return jax.vmap(world.history)(keys, schedules)

@@ -59,7 +59,7 @@ def test_prevalence_agrees_with_msm(observed):
 
 
 def test_kaplan_meier_agrees_with_scipy(observed):
-    last = observed.visits.table.groupby("patient").tail(1)
+    last = pd.read_csv(references.FOLDER / "observed" / "visits.csv").groupby("patient").tail(1)
     theirs = stats.ecdf(stats.CensoredData.right_censored(last.time, last.died != 1)).sf
     found = observed.kaplan_meier()
     np.testing.assert_allclose(found.observed, theirs.evaluate(found.time))
@@ -69,7 +69,7 @@ def test_kaplan_meier_agrees_with_scipy(observed):
 def test_the_comparison_is_fair_when_the_treatment_follows_the_state(awkward):
     found = awkward.prevalence([1, 2, 4, 6])
     np.testing.assert_allclose(found.estimate, found.observed, atol=0.012)
-    np.testing.assert_allclose(found.groupby("time").observed.sum(), 1)
+    np.testing.assert_allclose(found.groupby("time")["observed"].sum(), 1)
     held = awkward.prevalence([1, 2, 4, 6], treatment="rest")
     assert abs(held.estimate - held.observed).max() > 0.1
     curves = awkward.kaplan_meier([1, 2, 4, 6])
