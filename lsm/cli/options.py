@@ -1,7 +1,7 @@
 """The options that the commands share."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -166,7 +166,7 @@ AggregatesOnly = Annotated[
 ]
 
 FitFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder from lsm fit.")]
-Table = Literal[
+TABLES = (
     "hazard-ratios",
     "transition-probabilities",
     "survival",
@@ -181,10 +181,8 @@ Table = Literal[
     "summary",
     "history",
     "residuals",
-]
-TableName = Annotated[
-    Table, typer.Argument(metavar="NAME", help=f"One of {', '.join(get_args(Table))}.")
-]
+)
+TableName = Annotated[str, typer.Argument(metavar="NAME", help=f"One of {', '.join(TABLES)}.")]
 History = Annotated[
     Path | None,
     typer.Argument(metavar="[VISITS]", help="The patient's visits. By default, the fitted ones."),

@@ -9,8 +9,9 @@ import pandas as pd
 import lsm
 from lsm import progress
 from lsm.cli.console import Options, pick, print_csv, say
+from lsm.cli.options import TABLES
 from lsm.data.reading import conform
-from lsm.errors import InputError
+from lsm.errors import InputError, check_choice
 
 # Each option's argument in Python.
 _ARGUMENTS = {"time": "times", "at": "covariates"}
@@ -59,6 +60,7 @@ def _show(table: pd.DataFrame, *fits: lsm.Fit) -> None:
 
 
 def table(result: Path, name: str, **options: Any) -> None:
+    check_choice("NAME", name := name.replace("_", "-"), TABLES)
     arguments, fit = _arguments(name, options), saved_fit(result)
     progress.stage("Computing the table")
     _show(getattr(fit, name.replace("-", "_"))(**arguments), fit)

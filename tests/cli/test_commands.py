@@ -8,7 +8,6 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -20,7 +19,7 @@ import lsm
 from lsm import progress
 from lsm.cli import cache, main
 from lsm.cli.commands import app
-from lsm.cli.options import Table
+from lsm.cli.options import TABLES
 from lsm.report.repeat import python_code
 from tests import cohorts, references
 
@@ -447,13 +446,14 @@ def test_tables_are_printed_at_any_setting(command, staged):
     Path("new.csv").write_text("patient,time,treatment,z,stage\n007,4,,1,severe\n8,0,,0,mild\n")
     found = printed("forecast", staged, "new.csv", "--patient", "007", "--time", 2, *held[:2])
     np.testing.assert_allclose(found.estimate, [*truth[1], truth[1, :2].sum()], rtol=1e-5)
-    for name in get_args(Table):
+    for name in TABLES:
         assert len(printed("table", staged, name)), name
 
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
+        ("table FIT save", "must be one of"),
         ("table FIT survival --horizon 5", "takes no --horizon"),
         ("table FIT survival --at z", "COLUMN=VALUE"),
         ("table FIT survival --at age=3", "no column 'age'"),

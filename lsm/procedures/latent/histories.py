@@ -39,25 +39,21 @@ def check_histories(
             shown = plain_label(visits.table[measure.name].iloc[at]) if measure else "a visit"
         return f"{shown!r} in row {visits.table.index[at]}"
 
-    others = [visits.patients[code] for code in np.unique(patient[impossible])[1:]]
-    at_once = earlier and table.gaps(visits)[row] == 0
+    # After a patient's first impossible row the belief is wrong, so later ones prove nothing.
+    codes, firsts = np.unique(patient[impossible], return_index=True)
+    others = [visits.patients[code] for code in codes[1:]]
+    rows = visits.table.index[impossible][firsts[1:]].tolist()
+    at_once = " in no time" * bool(earlier and table.gaps(visits)[row] == 0)
     errors = " or --errors" * (structure.errors is not None)
+    exact = measure is not None and not errors
     raise InputError(
         f"Patient {visits.patients[patient[row]]!r} goes from "
-        f"{' to '.join(map(described, [*earlier, row]))}{' in no time' * bool(at_once)}, which the "
-        f"model forbids after the earlier rows: its moves are "
-        f"{written(structure.moves, structure.targets)}. Correct the rows, or allow more with "
-        f"--transitions{errors}."
-        + (
-            " If stages are recorded with error, use :misclassified."
-            * (measure is not None)
-            * (not errors)
-        )
-        + (
-            f" The same holds in rows {listing(visits.table.index[impossible][1:].tolist(), 8)}"
-            f"{f', of patients {listing(others, 8)}' * bool(others)}."
-        )
-        * int(impossible.sum() > 1)
+        f"{' to '.join(map(described, [*earlier, row]))}{at_once}, which the model forbids after "
+        f"the earlier rows: its moves are {written(structure.moves, structure.targets)}. Correct "
+        f"the rows, or allow more with --transitions{errors}."
+        + " If stages are recorded with error, use :misclassified." * exact
+        + f" The same holds for the patients {listing(others, 8)}, first in rows {listing(rows, 8)}."
+        * bool(others)
     )
 
 

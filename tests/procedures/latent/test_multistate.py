@@ -138,12 +138,13 @@ def test_options_that_cannot_hold_are_refused(graded, options, message):
 
 def test_a_forbidden_move_names_the_patient_and_the_rows():
     stages = {
-        "patient": [*"aaabbbb"],
-        "time": [0, 1, 2, 0, 1, 2, 3],
-        "stage": [1, 1, 2, 1, 2, None, 1],
+        "patient": [*"aaabbbbccc"],
+        "time": [0, 1, 2, 0, 1, 2, 3, 0, 1, 2],
+        "stage": [1, 1, 2, 1, 2, None, 1, 2, 1, 1],
     }
     visits = lsm.read_visits(pd.DataFrame(stages), treatment=None, measures=["stage:state"])
-    with pytest.raises(lsm.InputError, match="Patient 'b' goes from 2 in row 5 to 1 in row 7"):
+    named = r"Patient 'b' goes from 2 in row 5 to 1 in row 7.*patients 'c', first in rows 9\.$"
+    with pytest.raises(lsm.InputError, match=named):
         lsm.fit(visits, 2, transitions="forward")
     with pytest.raises(lsm.InputError, match="number of states is fixed"):
         lsm.compare_states(visits, [2, 3])
