@@ -52,7 +52,7 @@ def check_histories(
         f"the earlier rows: its moves are {written(structure.moves, structure.targets)}. Correct "
         f"the rows, or allow more with --transitions{errors}."
         + " If stages are recorded with error, use :misclassified." * exact
-        + f" The same holds for the patients {listing(others, 8)}, first in rows {listing(rows, 8)}."
+        + f" The same holds for patients {listing(others, 8)}, first in rows {listing(rows, 8)}."
         * bool(others)
     )
 
