@@ -18,7 +18,7 @@ import lsm
 from benchmarks.markdown import markdown
 from tests import references
 
-REPEATS = 9
+REPEATS = 11
 # Reads a call on each line, and answers with the log-likelihood and the seconds of one call.
 _WORKER = """
 import json, sys, time, warnings, lsm
@@ -59,10 +59,12 @@ def compare(other: Path, markov: Path) -> list[list[str]]:
     calls["markov"] = markov, ["x1", "x2", "x3"], {"states": 5}
     rows = []
     with _worker(Path(__file__).parents[1]) as ours, _worker(other) as theirs:
-        for name, call in calls.items():
-            turns = [[_ask(side, call) for side in (ours, theirs)] for _ in range(1 + REPEATS)]
+        for name, (*data, options) in calls.items():
+            # Rounding sends two climbs on different paths, so each turn has other starts.
+            seeded = [(*data, options | {"seed": seed}) for seed in range(1 + REPEATS)]
+            turns = [[_ask(side, call) for side in (ours, theirs)] for call in seeded]
             reached, seconds = np.transpose(turns[1:])  # The first turn compiles.
-            assert np.ptp(reached) < 0.01
+            assert np.ptp(reached, axis=0).max() < 0.01
             times = [f"{1e3 * each:.0f} ms" for each in np.median(seconds, axis=1)]
             rows.append([f"`{name}`", *times, f"{np.median(seconds[0] / seconds[1]):.2f}"])
     return rows
