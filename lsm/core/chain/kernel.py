@@ -93,7 +93,7 @@ def _short_series(step: Float[Array, "states states gaps"]) -> Float[Array, "sta
     def block(by: AnyArray) -> Array:
         return by[0] * identity + by[1] * powers[0] + by[2] * powers[1] + by[3] * powers[2]
 
-    def horner(series: Array, by: Array) -> tuple[Array, None]:
+    def horner(series: Array, by: AnyArray) -> tuple[Array, None]:
         return product(series, fourth) + block(by), None
 
     return jax.lax.scan(horner, block(factors[0]), factors[1:])[0]
