@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from lsm.api.fitting import compare_states, fit
     from lsm.api.loading import load
     from lsm.api.study import Study
-    from lsm.core.bellman.criteria import Average, Discounted
+    from lsm.core.bellman.criteria import Average, Discounted, HalfLife
     from lsm.data.imputation import impute
     from lsm.data.reading import read_visits
     from lsm.data.visits import Visits
@@ -34,6 +34,7 @@ __all__ = [
     "Discounted",
     "Estimate",
     "Fit",
+    "HalfLife",
     "InputError",
     "Posterior",
     "ResultWarning",
@@ -66,6 +67,7 @@ _HOMES = {
     "Discounted": "core.bellman.criteria",
     "Estimate": "procedures.inference.intervals",
     "Fit": "api.fit",
+    "HalfLife": "core.bellman.criteria",
     "Study": "api.study",
     "Visits": "data.visits",
     "analyze": "api.analyzing",

@@ -1,7 +1,7 @@
 """A learned regime, with everything needed to use it and to judge it."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import pandas as pd
@@ -10,20 +10,24 @@ from lsm import limits
 from lsm.api.comparison import Comparison
 from lsm.api.fit import Fit
 from lsm.core.bellman.decisions import Decisions
+from lsm.core.regime.nudge import Nudge
 from lsm.data.files import Source
 from lsm.data.reading import conform
 from lsm.data.visits import Visits
 from lsm.errors import InputError, check_whole, emit, with_warnings
 from lsm.precision import in_float64
-from lsm.procedures.analysis import advice, bayesian
+from lsm.procedures.analysis import advice, bayesian, nudges
 from lsm.procedures.analysis.bootstrap import bootstrap
 from lsm.procedures.analysis.evaluation import Evaluation, assess_fixed, assess_learned
 from lsm.procedures.analysis.pooling import pooled_parameters
 from lsm.procedures.analysis.record import AnalysisRecord
+from lsm.procedures.analysis.settings import check_odds
+from lsm.procedures.analysis.survival import breakdown
 from lsm.procedures.analysis.tree import TreeRecord, regime_tree
 from lsm.procedures.inference.intervals import Estimate
-from lsm.procedures.regimes.rules import Regime, remember_kind
+from lsm.procedures.regimes.rules import Regime, remember_kind, translate
 from lsm.report import page
+from lsm.report.words import value_unit
 from lsm.storage import archive
 
 
@@ -79,12 +83,14 @@ class Analysis(AnalysisRecord):
     def _headline(self) -> str:
         chosen = "" if self.regime_name is None else f" ({self.regime_name})"
         lines = [
-            f"Values are {self.settings.criterion}, with {100 * self.settings.level:g}% intervals.",
+            f"Values are {value_unit(self)}, with {100 * self.settings.level:g}% intervals.",
             f"  Current care:    {self.observed_value}",
             f"  Learned regime:  {self.value}{chosen}",
             f"  Gain:            {self.gain}",
             f"  Best in class:   {self.optimal_value}",
         ]
+        if self.settings.nudged:
+            lines.append(f"The regime nudges the odds of current care by {self.settings.odds:g}.")
         if self.settings.model_based:
             lines.append("The regime's values come from the fitted model, and assume it is right.")
         if self.imputations:
@@ -100,7 +106,9 @@ class Analysis(AnalysisRecord):
         """For each visit: the recommended treatment, each treatment's probability, the beliefs.
 
         A patient's latest treatment may be blank. For a stochastic regime `recommended` is the most
-        probable treatment; to follow the regime, draw from the probabilities.
+        probable treatment; to follow the regime, draw from the probabilities. A nudge adds the
+        treatment that it is `nudged_towards`, `care`'s probabilities, and the `factor` on each.
+        An event row or a closing row gets no advice.
         """
         table, warnings = advice.recommend(self, self._conform(visits))
         emit(() if visits is None else warnings)
@@ -132,6 +140,31 @@ class Analysis(AnalysisRecord):
         found = Tree(**vars(regime_tree(self, depth)))
         emit(each for each in found.warnings if each not in self.warnings)
         return found
+
+    def breakdown(self) -> pd.DataFrame:
+        """With a terminal event: the value, and the survival and quality that make it up.
+
+        `survival` is the discounted time (or number of visits) before the event, and `quality` the
+        mean utility in that time. Each is given for current care and the regime, with the gain.
+        """
+        return breakdown(self)
+
+    def gain_by_odds(self, odds: Sequence[float] = nudges.ODDS) -> pd.DataFrame:
+        """The learned nudge's cross-fitted gain at each bound, with a simultaneous band.
+
+        `changed` is the share of visits at which the treatment would differ from current care's,
+        and `warned` marks a bound that the data support poorly.
+        """
+        return nudges.gain_by_odds(self, odds)
+
+    @in_float64
+    def nudge(self, towards: Regime, *, odds: float = 4.0) -> Nudge:
+        """Current care, nudged towards what a regime gives. Pass it to `evaluate` or `compare`."""
+        check_odds(odds)
+        problem = self._problem
+        problem.probabilities(towards)  # Refuses a regime that is not one.
+        states = problem.decisions.states.belief.shape[1]
+        return problem.nudge(translate(towards, problem.visits, states, False), odds)
 
     def posterior_value(self, regime: Regime | None = None, *, draws: int = 200) -> Estimate:
         """The posterior mean and credible interval of a regime's value in the latent model.

@@ -7,14 +7,14 @@ import numpy as np
 
 from lsm.api.analysis import Analysis
 from lsm.api.fit import Fit
-from lsm.core.bellman.criteria import Criterion
+from lsm.core.bellman.criteria import Criterion, HalfLife
 from lsm.core.bellman.equations import AbstractValueModel
 from lsm.core.parameters import map_free
 from lsm.core.regime.basis import Basis
 from lsm.core.regime.policies import AbstractPolicy
 from lsm.core.regime.utility import UtilityFunction
 from lsm.data.visits import Visits
-from lsm.errors import emit, with_defaults
+from lsm.errors import InputError, emit, with_defaults
 from lsm.precision import in_float64
 from lsm.procedures.analysis.pipeline import run
 from lsm.procedures.analysis.settings import Settings
@@ -27,10 +27,13 @@ def analyze(
     fit: Fit | None,
     *,
     utility: str | UtilityFunction,
-    criterion: Criterion,
+    criterion: Criterion | None = None,
+    half_life: float | None = None,
+    terminal_utility: float = 0.0,
     method: str = "vlearning",
     estimator: str | None = None,
     policy: str = "deterministic",
+    odds: float | None = None,
     basis: str | Basis = "linear",
     policy_class: AbstractPolicy | None = None,
     regimes: Mapping[str, Regime] | None = None,
@@ -55,11 +58,14 @@ def analyze(
         fit: The latent model, or None for the same estimators without latent states.
         utility: An expression, or a JAX function of (state, treatment position, next state).
             Higher is better.
-        criterion: `Discounted(discount)` or `Average()`.
+        criterion: `Discounted(discount)` or `Average()` for each visit, or `HalfLife(time)`.
+        half_life: Short for that last criterion. The utility is then a rate through each gap.
+        terminal_utility: The value after a terminal event.
         method: `vlearning` searches with importance weights. `planning` solves the fitted model.
         estimator: How values are estimated: `weighted` (V-learning's default), `doubly-robust`,
             or `model` (planning's default).
-        policy: `deterministic` or `stochastic`.
+        policy: `deterministic`, `stochastic`, or a `nudge` to current care.
+        odds: The most that a nudge may multiply any odds between treatments by. By default 4.
         basis: `linear`, `quadratic`, `radial`, or a JAX function of a state. It serves the value
             model and the default policy class.
         policy_class: Your own class to search, as the instance to start from.
@@ -94,6 +100,11 @@ def _in_doubles(module: Any) -> Any:
 def make_settings(**chosen: Any) -> Settings:
     """The settings that `analyze` would use, for checking before a model is fitted."""
     options = with_defaults(analyze, chosen, "visits", "fit", "progress")
+    if ((half_life := options.pop("half_life")) is None) == (options["criterion"] is None):
+        raise InputError("Give either a criterion, such as lsm.Discounted(0.9), or a half_life.")
+    options["criterion"] = options["criterion"] if half_life is None else HalfLife(half_life)
+    if options["policy"] == "nudge" and options["odds"] is None:
+        options["odds"] = 4.0
     options["feasible"] = options["feasible"] or {}
     if options["estimator"] is None:
         options["estimator"] = "model" if options["method"] == "planning" else "weighted"

@@ -18,7 +18,10 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"terminal_width": help_width()},
 )
-_SCENARIO = "markov, dirichlet, noisy, null, sticky, stepbd, or the folder of a fitted model."
+_SCENARIO = (
+    "markov, dirichlet, noisy, null, sticky, stepbd, mortal, mortal-null, habit, habit-null, "
+    "habit-fixed, or the folder of a fitted model."
+)
 
 
 def _show_version(asked: bool) -> None:
@@ -93,7 +96,10 @@ def analyze(
     average: o.Average = False,
     *,
     no_treatment: Annotated[bool, typer.Option("--no-treatment", hidden=True)] = False,
+    half_life: o.HalfLife = None,
+    terminal_utility: o.TerminalUtility = 0.0,
     policy: o.Policy = "deterministic",
+    odds: o.Odds = None,
     basis: o.Basis = "linear",
     method: o.Method = "vlearning",
     estimator: o.Estimator = None,
@@ -212,6 +218,8 @@ def study(
     method: o.StudyMethods = None,
     discount: o.Discount = None,
     average: o.Average = False,
+    half_life: o.HalfLife = None,
+    odds: o.Odds = None,
     utility: o.StudyUtility = None,
     states: o.StudyStates = None,
     rollout_patients: o.RolloutPatients = 300,
@@ -220,7 +228,7 @@ def study(
     scheduler: o.Scheduler = None,
     seed: o.Seed = 0,
 ) -> None:
-    """Run a simulation study, by default under both criteria. Repeat the command to resume it."""
+    """Run a simulation study, by default under the scenario's criteria. Repeat to resume it."""
     given = dict(locals())
     from lsm.cli import simulations
 

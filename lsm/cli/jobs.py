@@ -14,6 +14,7 @@ from lsm import progress
 from lsm.api.analyzing import make_settings
 from lsm.api.fitting import plan_fit
 from lsm.cli.console import Options, pick, print_csv, say
+from lsm.cli.criteria import criteria
 from lsm.cli.record import REPEAT_FOLDER, recorded
 from lsm.data import cells, files
 from lsm.data.expressions import parse
@@ -190,14 +191,15 @@ def _feasible(entries: Iterable[str]) -> dict[str, str]:
 
 
 def analyze(given: Options) -> None:
-    if (given["discount"] is None) != given["average"]:
-        raise InputError("Choose one criterion: --discount G, or --average.")
+    if len(chosen := criteria(given)) != 1:
+        raise InputError("Choose one criterion: --discount G, --average or --half-life T.")
     if given["no_treatment"]:
         raise InputError("A regime chooses among treatments. For a table with none, use lsm fit.")
     _check_out(given)
     scores = _scores(given)
     settings = make_settings(
-        criterion=lsm.Average() if given["average"] else lsm.Discounted(given["discount"]),
+        criterion=chosen[0],
+        **pick(given, "odds terminal_utility"),
         feasible=_feasible(given["feasible"] or ()),
         **pick(
             given, "utility method estimator policy basis propensity floor reference variance seed"

@@ -110,7 +110,15 @@ MaxIterations = Annotated[int, model("The most likelihood evaluations from one s
 Utility = Annotated[str, regime("What a transition is worth, such as '2 - abs(next.x1)'.", "EXPR")]
 Discount = Annotated[float | None, regime("Maximise utility discounted by G per visit.", "G")]
 Average = Annotated[bool, regime("Maximise long-run average utility.", None, "--average")]
-Policy = Annotated[Literal["deterministic", "stochastic"], regime("The kind of regime.")]
+HalfLife = Annotated[
+    float | None, regime("Maximise utility over time, which counts half as much after T.", "T")
+]
+TerminalUtility = Annotated[float, regime("The value after a terminal event.", "V")]
+Policy = Annotated[
+    Literal["deterministic", "stochastic", "nudge"],
+    regime("The kind of regime: deterministic, stochastic, or a nudge to current care.", "KIND"),
+]
+Odds = Annotated[float | None, regime("The most that a nudge multiplies any odds by (4).", "X")]
 Basis = Annotated[Literal["linear", "quadratic", "radial"], regime("Of the value and the regime.")]
 Method = Annotated[Literal["vlearning", "planning"], regime("How the regime is learned.")]
 Estimator = Annotated[
@@ -211,8 +219,8 @@ StudyMethods = Annotated[
     list[str] | None,
     regime(
         "An estimator, as latent|plain - linear|quadratic - deterministic|stochastic with no "
-        "spaces; or planning, planning-doubly-robust or vlearning-doubly-robust. Repeatable. By "
-        "default, the first eight.",
+        "spaces; or nudge, planning, planning-nudge, planning-doubly-robust or "
+        "vlearning-doubly-robust. Repeatable. By default, the first eight.",
         "NAME",
     ),
 ]

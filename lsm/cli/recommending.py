@@ -23,7 +23,8 @@ def recommend(result: Path, visits: Path, bayes: bool, **reading: Any) -> None:
     table, warnings = advice.recommend(analysis, checked)
     if bayes:
         table = pd.concat([table, analysis.probability_best(checked).iloc[:, 2:]], axis=1)
-        warnings += analysis.fit.posterior.warnings  # type: ignore[union-attr]
+        assert analysis.fit is not None and analysis.fit.posterior is not None
+        warnings += analysis.fit.posterior.warnings
     progress.finish()
     say("", checked.notes)
     say("Warning: ", warnings)

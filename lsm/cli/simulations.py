@@ -2,20 +2,24 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import lsm
 from lsm import progress
 from lsm.cli.console import Options, pick, say
-from lsm.core.bellman.criteria import Criterion
+from lsm.cli.criteria import criteria
 from lsm.errors import InputError, listing
 from lsm.storage.archive import RESULT_FILE, is_result
 from lsm.storage.files import to_csv, write_files
-from lsm.studies.published import SCENARIOS
+from lsm.studies.cohorts import SCENARIOS
+from lsm.studies.design import name_methods
 
 
 def _source(text: str) -> "str | lsm.Fit":
     # A saved fit keeps a name that only later became a scenario's.
-    shadowed = text in ("sticky", "stepbd") and is_result(Path(text, RESULT_FILE))
+    shadowed = text not in ("markov", "dirichlet", "noisy", "null") and is_result(
+        Path(text, RESULT_FILE)
+    )
     if text in SCENARIOS and not shadowed:
         return text
     if not Path(text).exists():
@@ -42,19 +46,29 @@ def simulate(scenario: str, patients: int, seed: int, out: Path, force: bool) ->
     say("", [f"Wrote {len(table):,} simulated visits of {patients:,} patients to {out}."])
 
 
+def _methods(given: Options) -> Any:
+    if given["odds"] is None:
+        return given["method"] or None
+    named = name_methods(given["method"] or ["nudge"])
+    if not any(each.options.get("policy") == "nudge" for each in named.values()):
+        raise InputError("--odds needs --method nudge or --method planning-nudge.")
+    return {
+        name: {"latent": each.latent, "intervals": each.intervals, **each.options}
+        | ({"odds": given["odds"]} if each.options.get("policy") == "nudge" else {})
+        for name, each in named.items()
+    }
+
+
 def study(given: Options) -> None:
     sources = {_name(text): _source(text) for text in given["scenarios"]}
     if len(sources) < len(given["scenarios"]):
         raise InputError("Two scenarios have the same name.")
-    criteria: list[Criterion] = [lsm.Average()] if given["average"] else []
-    if given["discount"] is not None:
-        criteria.insert(0, lsm.Discounted(given["discount"]))
     options = pick(given, "patients replicates out utility seed workers scheduler")
     options |= pick(given, "rollout_patients truth_patients")
-    options |= {"criteria": criteria} if criteria else {}
+    options |= {"criteria": criteria(given) or None}
     options |= {} if given["states"] is None else {"fit": {"states": given["states"]}}
     progress.stage("Preparing the study")
-    result = lsm.study(sources, methods=given["method"] or None, **options)
+    result = lsm.study(sources, methods=_methods(given), **options)
     progress.finish()
     say("Warning: ", result.warnings)
     print(result._headline(), f"The tables are in {given['out']}", sep="\n\n")

@@ -3,7 +3,7 @@
 They compute in JAX's current precision. Enable float64 to match the table layer.
 """
 
-from lsm.core.bellman.criteria import Average, Discounted
+from lsm.core.bellman.criteria import Average, Discounted, HalfLife
 from lsm.core.bellman.decisions import Decisions, make_decisions
 from lsm.core.bellman.equations import AbstractValueModel, Transitions, estimating_function
 from lsm.core.bellman.improve import improve_policy
@@ -36,10 +36,11 @@ from lsm.core.prognosis.spells import (
     time_in_states,
 )
 from lsm.core.regime.basis import Linear, Quadratic
+from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.policies import AbstractPolicy, LinearPolicy, policy_probabilities
 from lsm.core.regime.propensity import Propensity
 from lsm.core.regime.state import State
-from lsm.core.regime.weights import gap_weights
+from lsm.core.regime.weights import gap_weights, transition_weights
 from lsm.core.simulate.cohort import cohort_decisions
 from lsm.core.simulate.model import ModelScenario
 from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
@@ -57,6 +58,7 @@ __all__ = [
     "Decisions",
     "Discounted",
     "Gaussian",
+    "HalfLife",
     "Information",
     "LatentModel",
     "Linear",
@@ -65,6 +67,7 @@ __all__ = [
     "Misclassified",
     "ModelScenario",
     "Moment",
+    "Nudge",
     "Observed",
     "Panel",
     "Poisson",
@@ -107,6 +110,7 @@ __all__ = [
     "time_in_states",
     "to_vector",
     "transition_matrices",
+    "transition_weights",
     "utility_terms",
     "visit_log_likelihoods",
     "viterbi",

@@ -4,7 +4,7 @@ A field may be added if it has a default, which older files then get. Renaming o
 needs a step in `migrations`. Either change after a release needs a new `VERSION` and its fixtures.
 """
 
-from lsm.core.bellman.criteria import Average, Discounted
+from lsm.core.bellman.criteria import Average, Discounted, HalfLife
 from lsm.core.estimation.information import Information
 from lsm.core.model.emissions import Binomial, Categorical, Poisson
 from lsm.core.model.gaussian import Gaussian
@@ -16,7 +16,9 @@ from lsm.core.panel.layout import Layout
 from lsm.core.parameters import Fixed
 from lsm.core.planning.regime import Planned, PlanningBasis
 from lsm.core.regime.basis import Linear, Quadratic, Radial
+from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.policies import LinearPolicy
+from lsm.core.regime.propensity import Care
 from lsm.data.visits import Visits
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.analysis.settings import Settings
@@ -36,6 +38,7 @@ CLASSES: dict[str, type] = {
     "Analysis": AnalysisRecord,
     "Average": Average,
     "Binomial": Binomial,
+    "Care": Care,
     "Categorical": Categorical,
     "Discounted": Discounted,
     "Encoder": Encoder,
@@ -44,6 +47,7 @@ CLASSES: dict[str, type] = {
     "Fixed": Fixed,
     "Folds": Folds,
     "Gaussian": Gaussian,
+    "HalfLife": HalfLife,
     "Information": Information,
     "Inputs": Inputs,
     "LatentModel": LatentModel,
@@ -52,6 +56,7 @@ CLASSES: dict[str, type] = {
     "LinearPolicy": LinearPolicy,
     "Linearised": Linearised,
     "Misclassified": Misclassified,
+    "Nudge": Nudge,
     "Observed": Observed,
     "Overlap": Overlap,
     "Planned": Planned,

@@ -13,12 +13,14 @@ from lsm.errors import InputError, check_choice, check_whole
 from lsm.precision import in_float64
 from lsm.studies.bipolar.cohort import recorded
 from lsm.studies.bipolar.scenario import Bipolar
+from lsm.studies.clinic import CLINICS
 from lsm.studies.fitted import beyond_scenarios, fitted_scenario
 from lsm.studies.multistate import simulate_multistate
-from lsm.studies.published import SCENARIOS, published
+from lsm.studies.published import PUBLISHED, published
 from lsm.studies.running import Stream, check_patients, patient_keys, run, to_table
 
 Source = str | AbstractScenario | Fit
+SCENARIOS = (*PUBLISHED, "stepbd", *CLINICS)
 
 
 def as_scenario(source: Source, utility: str | UtilityFunction = "0") -> AbstractScenario:
@@ -33,7 +35,7 @@ def as_scenario(source: Source, utility: str | UtilityFunction = "0") -> Abstrac
         check_choice("The scenario", source, SCENARIOS)
         if source == "stepbd":
             return Bipolar.create()
-        return published(source)
+        return CLINICS[source] if source in CLINICS else published(source)
     raise InputError(
         "A scenario is a name, the result of lsm.fit, or an instance of a subclass of "
         f"lsm.core.AbstractScenario, not a {type(source).__name__}."
@@ -47,8 +49,8 @@ def simulate(
     """A table of simulated visits under current care.
 
     Args:
-        scenario: `markov`, `dirichlet`, `noisy`, `null`, `sticky` or `stepbd`; a fitted model; or
-            your own scenario.
+        scenario: A name, such as `markov`, `mortal` or `habit`; a fitted model; or your own
+            scenario.
         replicates: Simulate this many cohorts at once, numbered from 0 in a `replicate` column.
             They are the cohorts that `lsm.study` analyses with the same seed.
     """

@@ -28,7 +28,7 @@ from lsm.procedures.latent.structure import Structure
 from lsm.procedures.regimes.tracking import require_tracked
 from lsm.studies import rollout
 from lsm.studies.cohorts import Source, as_scenario
-from lsm.studies.running import Stream, check_patients, patient_keys, run, to_table
+from lsm.studies.running import PILOT_PATIENTS, Stream, check_patients, patient_keys, run, to_table
 
 # The paper's eight estimators. It gives intervals for the linear ones with latent states.
 METHODS: dict[str, dict[str, Any]] = {
@@ -47,12 +47,14 @@ OTHER_METHODS: dict[str, dict[str, Any]] = {
     "planning": {"method": "planning"},
     "planning-doubly-robust": {"method": "planning", "estimator": "doubly-robust"},
     "vlearning-doubly-robust": {"estimator": "doubly-robust"},
+    "nudge": {"policy": "nudge"},
+    "planning-nudge": {"method": "planning", "policy": "nudge"},
 }
 OWN_REGIMES = ("care", "best")
-_PILOT_PATIENTS = 200
-_LONGEST_ROLLOUT = 20_000
-# The study supplies the first two. The others would need columns or rules that rollouts lack.
-_NOT_OPTIONS = ("utility", "criterion", "regimes", "feasible", "propensity", "reference")
+_NOT_OPTIONS = (
+    *("utility", "criterion", "half_life", "terminal_utility"),  # The study supplies these.
+    *("regimes", "feasible", "propensity", "reference"),  # Rollouts lack their columns or rules.
+)
 
 
 class Method(NamedTuple):
@@ -90,7 +92,7 @@ class Setting(NamedTuple):
         scenario = as_scenario(source, utility)
         if len(scenario.protocol.schema.treatments) < 2:
             raise InputError("A study of regimes needs two or more treatments.")
-        protocol, keys = scenario.protocol, patient_keys(0, _PILOT_PATIENTS, Stream.PILOT)
+        protocol, keys = scenario.protocol, patient_keys(0, PILOT_PATIENTS, Stream.PILOT)
         cohorts = [run(scenario, Given(name), keys) for name in own_regimes(scenario)]
         own = (
             _options_of(source)
@@ -158,10 +160,9 @@ class Design:
             protocol = setting.scenario.protocol
             for patients in self.patients:
                 check_patients(patients, protocol)
-            visits = rollout.length(protocol, criteria)
-            limits.check(visits, _LONGEST_ROLLOUT, "visits in a rollout", "Lower the discount.")
-            for method in self.methods.values():
-                method.settings(setting.scenario.utility, criteria[0])
+            rollout.length(setting.scenario, criteria)  # Refuses what cannot be rolled out.
+            for method, criterion in product(self.methods.values(), criteria):
+                method.settings(setting.scenario.utility, criterion)
 
 
 def as_tuple(what: str, given: Any) -> tuple[Any, ...]:
@@ -209,5 +210,14 @@ def name_methods(methods: Any) -> dict[str, Method]:
 def name_criteria(criteria: Any) -> dict[str, Criterion]:
     chosen = as_tuple("criteria", criteria)
     if not all(isinstance(each, Criterion) for each in chosen):
-        raise InputError("Each criterion must be lsm.Discounted(discount) or lsm.Average().")
+        raise InputError("Each criterion must be an lsm.Discounted, lsm.Average or lsm.HalfLife.")
     return {each.label: each for each in chosen}
+
+
+def own_criteria(settings: Mapping[str, Setting]) -> dict[str, Criterion]:
+    if len(own := {each.scenario.criteria() for each in settings.values()}) > 1:
+        raise InputError(
+            "These scenarios have different criteria of their own. Choose one for all: "
+            "--discount G, --average or --half-life T."
+        )
+    return name_criteria(own.pop())

@@ -21,7 +21,6 @@ from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.errors import InputError
 from lsm.precision import in_float64
-from lsm.procedures.analysis.settings import refuse_terminal
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.regimes.states import Encoder
 from lsm.procedures.regimes.tracking import tracker_of, untracked
@@ -38,7 +37,6 @@ class _FittedCare(eqx.Module):
 
 @in_float64
 def fitted_scenario(fit: FittedModel, utility: str | UtilityFunction) -> ModelScenario:
-    refuse_terminal(fit.visits.schema)
     if parts := beyond_scenarios(fit):
         raise InputError(
             f"Regimes cannot yet be rolled out in a fit with {' or '.join(parts)}. "
@@ -61,7 +59,11 @@ def fitted_scenario(fit: FittedModel, utility: str | UtilityFunction) -> ModelSc
 def beyond_scenarios(fit: FittedModel) -> list[str]:
     """The parts of a fit that only `simulate_multistate` can draw."""
     ends = ["an end time"] * (fit.visits.schema.end_time is not None)
-    return untracked(fit.structure, fit.visits) + ends
+    return (
+        ["a terminal event"] * bool(fit.visits.schema.events)
+        + untracked(fit.structure, fit.visits)
+        + ends
+    )
 
 
 def fitted_care(fit: FittedModel) -> tuple[_FittedCare, Standardiser, np.ndarray]:

@@ -16,7 +16,7 @@ from lsm.core.regime.state import State
 from lsm.core.simulate.online import observation
 from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
 
-SCENARIOS = ("markov", "dirichlet", "noisy", "null", "sticky", "stepbd")
+PUBLISHED = ("markov", "dirichlet", "noisy", "null", "sticky")
 _CHANGES = 0.07  # How often the treatment changes in `sticky`.
 STATES = 5
 _DIGITS = 3  # Of a gap, in base 8.

@@ -15,7 +15,7 @@ from lsm.core.panel.sizes import reserve
 from lsm.core.regime.state import State
 from lsm.core.simulate.scenario import AbstractScenario
 from lsm.core.simulate.simulator import Given
-from lsm.data.visits import Visits
+from lsm.data.visits import Visits, ordinary_visits
 from lsm.errors import InputError
 from lsm.precision import in_float64
 from lsm.procedures.analysis.learning import choose, learn, prepare
@@ -112,7 +112,7 @@ class Analyst:
         check_variation(visits, setting.structure)
         self.fit: FittedModel = fit_structure(visits, setting.structure, setting.search, False)
         beliefs = np.asarray(filter_beliefs(self.fit.model, self.fit.panel))
-        self.alignment = _alignment(beliefs[: len(visits)], true)
+        self.alignment = _alignment(beliefs[: len(visits)][ordinary_visits(visits)], true)
         # Methods without latent states still get the same utilities as the others.
         aligned = (beliefs[: len(visits)] @ self.alignment).T
         table = visits.table.assign(**{_column(k): each for k, each in enumerate(aligned)})
@@ -129,7 +129,8 @@ class Analyst:
         utility = _Analysed(self.scenario, self.alignment if method.latent else None)
         settings = method.settings(utility, self.design.criteria[criterion])
         shared = {k: v if isinstance(v, str) else id(v) for k, v in method.options.items()}
-        key = method.latent, shared | dict.fromkeys(("policy", "method", "estimator"))
+        shared |= dict.fromkeys(("policy", "odds", "method", "estimator"))
+        key = method.latent, bool(settings.criterion.rate), shared
         found = next((prepared for known, prepared in self.prepared if known == key), None)
         if found is None:
             found = prepare(self.visits, self.fit if method.latent else None, settings)
@@ -145,6 +146,7 @@ class Analyst:
             analysis, learner = summarise(learned), learned.learner
             found = {name: getattr(analysis, name) for name in ESTIMATES}
             in_paper = (settings.method, settings.estimator) == ("vlearning", "weighted")
+            in_paper &= prepared.decisions.timing is None and not settings.nudged
             if in_paper and settings.value_model is None and settings.variance != "printed":
                 printed = prepared.under(replace(settings, variance="printed"))
                 found["printed"] = learned.values(printed)[0].value.interval(settings.level)

@@ -11,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from lsm import limits
 from lsm.compiling import compiled
-from lsm.core.bellman.criteria import Criterion
+from lsm.core.bellman.criteria import Criterion, Discounting, check_criterion
+from lsm.core.regime.nudge import Nudge, tilted
 from lsm.core.regime.regimes import AbstractRegime
 from lsm.core.regime.state import Standardiser
 from lsm.core.simulate import simulator
@@ -29,7 +31,9 @@ from lsm.procedures.regimes.tracking import tracker_of
 from lsm.schema.labels import Label, label_key
 from lsm.schema.variables import Schema, Variable
 from lsm.storage.study_folder import HORIZONS
-from lsm.studies.running import in_batches, refuse_faults
+from lsm.studies.running import in_batches, mean_gap, refuse_faults
+
+_LONGEST = 20_000
 
 
 class LearnedRegime(AbstractClinician):
@@ -71,6 +75,10 @@ class LearnedRegime(AbstractClinician):
         ]
         belief = jnp.stack(beliefs).mean(axis=0) if beliefs else jnp.ones(1)
         state = self.standardiser.state(values, belief, last, jnp.ones(len(places), bool))
+        if isinstance(nudge := getattr(self.regime, "policy", None), Nudge):
+            # Clinicians go on as they really do, not as the propensity model says that they do.
+            usual = scenario.care(scenario.protocol.state(now, previous))
+            return tilted(usual, nudge.factors(state)[places]), (beliefs, values)
         return self.regime.at_one_visit(state)[places], (beliefs, values)
 
 
@@ -91,9 +99,14 @@ def _read(variable: Variable, theirs: Schema, values: Array) -> Array:
     return jnp.asarray(places, float)[values[index].astype(int)] if len(places) else values[index]
 
 
-def length(protocol: Protocol, criteria: Sequence[Criterion]) -> int:
+def length(scenario: AbstractScenario, criteria: Sequence[Criterion]) -> int:
     """Enough visits for the discount to die out, and for the longest follow-up."""
-    return max(protocol.most_visits, *map(simulator.rollout_length, criteria))
+    for criterion in criteria:
+        check_criterion(criterion, bool(scenario.protocol.schema.events))
+    gap = mean_gap(scenario) if any(criterion.rate for criterion in criteria) else 1.0
+    needed = max(simulator.rollout_length(criterion, gap) for criterion in criteria)
+    limits.check(needed, _LONGEST, "visits in a rollout", "Lower the discount, or the half-life.")
+    return max(scenario.protocol.most_visits, needed)
 
 
 @in_float64
@@ -102,10 +115,13 @@ def returns(
     clinicians: Sequence[AbstractClinician],
     criteria: Sequence[Criterion],
     keys: PRNGKeyArray,
+    terminal_utility: float = 0.0,
 ) -> np.ndarray:
     """Clinicians x criteria x `HORIZONS` x patients, all from the same random numbers."""
-    visits = length(scenario.protocol, criteria)
-    discounts = np.array([float(criterion.discount) for criterion in criteria])
+    visits, discounts = (
+        length(scenario, criteria),
+        jax.tree.map(_stack, *map(Discounting.of, criteria)),
+    )
     alike: dict[Any, list[int]] = defaultdict(list)
     for index, clinician in enumerate(clinicians):
         arrays, rest = eqx.partition(clinician, eqx.is_array)
@@ -114,7 +130,15 @@ def returns(
     found = np.empty((len(clinicians), len(criteria), len(HORIZONS), len(keys)))
     for group in alike.values():
         stacked = jax.tree.map(_stack, *(clinicians[index] for index in group))
-        follow_group = partial(_totals, scenario, stacked, len(group), discounts, visits)
+        follow_group = partial(
+            _totals,
+            scenario,
+            stacked,
+            len(group),
+            discounts,
+            np.asarray(float(terminal_utility)),
+            visits,
+        )
         totals, faults = in_batches(follow_group, keys)
         refuse_faults(faults)
         found[group] = np.moveaxis(totals, 0, -1)
@@ -130,16 +154,20 @@ def _totals(
     scenario: AbstractScenario,
     clinicians: AbstractClinician,
     count: int,
-    discounts: Any,
+    discounts: Discounting,
+    terminal_utility: Any,
     visits: int,
     keys: PRNGKeyArray,
 ) -> tuple[Array, Array]:
     def one(clinician: AbstractClinician) -> tuple[Array, Array]:
         cohort = simulator.follow(scenario, clinician, keys, visits)
 
-        def totals(discount: Array) -> Array:
+        def totals(discounting: Discounting) -> Array:
             horizons = simulator.long_run_utility, simulator.follow_up_utility
-            return jnp.stack([total(cohort, discount) for total in horizons], axis=1)
+            return jnp.stack(
+                [total(scenario, cohort, discounting, terminal_utility) for total in horizons],
+                axis=1,
+            )
 
         return jax.vmap(totals, out_axes=1)(discounts), cohort.faults.max(axis=1)
 

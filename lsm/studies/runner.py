@@ -8,7 +8,7 @@ from typing import Any
 
 from lsm import limits
 from lsm.api.study import Study, read_study
-from lsm.core.bellman.criteria import Average, Criterion, Discounted
+from lsm.core.bellman.criteria import Criterion, HalfLife
 from lsm.core.regime.utility import UtilityFunction
 from lsm.errors import InputError, check_whole, emit
 from lsm.precision import in_float64
@@ -20,8 +20,6 @@ from lsm.studies.cohorts import Source
 from lsm.studies.manifest import make_manifest
 from lsm.studies.workers import here, in_processes, on_dask
 
-_CRITERIA = Discounted(0.9), Average()
-
 
 @in_float64
 def study(
@@ -31,7 +29,8 @@ def study(
     replicates: int,
     out: str | os.PathLike[str],
     methods: Sequence[str] | Mapping[str, Mapping[str, Any]] | None = None,
-    criteria: Criterion | Sequence[Criterion] = _CRITERIA,
+    criteria: Criterion | Sequence[Criterion] | None = None,
+    half_life: float | None = None,
     fit: Mapping[str, Any] | None = None,
     utility: str | UtilityFunction | None = None,
     seed: int = 0,
@@ -51,6 +50,9 @@ def study(
         methods: Names such as `latent-linear-deterministic` or `plain-quadratic-stochastic`; by
             default all eight. Or a dict from your own names to options of `lsm.analyze`, where
             `latent` and `intervals` may be set to False.
+        criteria: By default the scenarios' own: `Discounted(0.9)` and `Average()` for the paper's,
+            and `HalfLife(180)` for the clinic's.
+        half_life: Short for the one criterion `HalfLife(half_life)`.
         fit: Options of `lsm.fit`. By default the scenario's own number of states, or for a fitted
             model all its options.
         utility: For a fitted model, as in `lsm.analyze`.
@@ -64,11 +66,18 @@ def study(
     check_whole("workers", workers, 1, 1024)
     if scheduler is not None and workers > 1:
         raise InputError("Give workers or a scheduler, not both.")
+    if half_life is not None:
+        if criteria is not None:
+            raise InputError("Give criteria or a half_life, not both.")
+        criteria = HalfLife(half_life)
+    sizes, named = designs.as_tuple("sample sizes", patients), designs.name_methods(methods)
+    chosen = None if criteria is None else designs.name_criteria(criteria)
+    settings = designs.name_settings(scenarios, utility, fit)
     design = designs.Design(
-        patients=designs.as_tuple("sample sizes", patients),
-        methods=designs.name_methods(methods),
-        criteria=designs.name_criteria(criteria),
-        settings=designs.name_settings(scenarios, utility, fit),
+        patients=sizes,
+        methods=named,
+        criteria=chosen or designs.own_criteria(settings),
+        settings=settings,
         seed=seed,
         rollout_patients=rollout_patients,
         truth_patients=truth_patients,

@@ -13,11 +13,19 @@ from lsm import limits
 from lsm.compiling import compiled
 from lsm.core.arrays import take
 from lsm.core.simulate.scenario import AbstractScenario, Protocol
-from lsm.core.simulate.simulator import FAULTS, AbstractClinician, Cohort, follow
+from lsm.core.simulate.simulator import (
+    FAULTS,
+    AbstractClinician,
+    Cohort,
+    Given,
+    follow,
+    recorded_events,
+)
 from lsm.errors import InputError, check_whole
 from lsm.precision import in_float64, to_host
 
 BATCH = 1000
+PILOT_PATIENTS = 200
 
 
 def refuse_faults(faults: Any) -> None:
@@ -84,7 +92,30 @@ def to_table(protocol: Protocol, cohort: Cohort) -> pd.DataFrame:
     }
     for variable, values in zip(schema.variables, cohort.moments.values[seen].T, strict=True):
         table[variable.name] = labelled(variable.levels, values) if variable.levels else values
-    return pd.DataFrame(table)
+    found = pd.DataFrame(table)
+    return _with_last_rows(found, protocol, cohort) if schema.events else found
+
+
+def _with_last_rows(visits: pd.DataFrame, protocol: Protocol, cohort: Cohort) -> pd.DataFrame:
+    """Each patient's terminal event, or a closing row if they outlive the study."""
+    schema, due = protocol.schema, cohort.moments.gap.cumsum(axis=1) + cohort.gap
+    ended = np.asarray(recorded_events(protocol, cohort))
+    last = ended | cohort.followed & (due > protocol.last_time) & (
+        due - cohort.gap < protocol.last_time
+    )
+    rows = {schema.patient: last.nonzero()[0] + 1, schema.terminal: 1 * ended[last]}
+    rows[schema.time] = np.minimum(due, protocol.last_time)[last]
+    # Blanks would turn whole-number labels into decimals.
+    labels = [schema.treatment, *(each.name for each in schema.variables if each.levels)]
+    visits = visits.astype(dict.fromkeys(labels, object)).assign(**{str(schema.terminal): 0})
+    table = pd.concat([visits, pd.DataFrame(rows)])
+    return table.sort_values(schema.patient, kind="stable", ignore_index=True)
+
+
+def mean_gap(scenario: AbstractScenario) -> float:
+    """Between the visits of a pilot cohort under current care."""
+    cohort = run(scenario, Given("care"), patient_keys(0, PILOT_PATIENTS, Stream.PILOT))
+    return float(cohort.gap.mean(where=cohort.alive & ~cohort.terminal))
 
 
 def check_patients(patients: int, protocol: Protocol, cohorts: int = 1) -> None:

@@ -29,7 +29,8 @@ def true_values(
     """Long-run values by rollout: of current care, the best regime if known, and the learned one.
 
     New simulated patients follow each regime, which sees them through the analysis's own filter,
-    with no blanks. `gap_closed` is the share of the way from care to the best regime.
+    with no blanks. A nudge tilts the scenario's own care. `gap_closed` is the share of the way
+    from care to the best regime.
 
     Args:
         scenario: As for `lsm.simulate`. A fitted model is scored by the analysis's utility.
@@ -48,7 +49,8 @@ def true_values(
         analysis._problem.probabilities(regime)  # Refuses a regime that is not one.
         clinicians[name] = LearnedRegime.of(chosen.protocol, analysis._problem, regime, fits)
     keys = patient_keys(seed, patients, Stream.ROLLOUT)
-    found = returns(chosen, list(clinicians.values()), [settings.criterion], keys)[:, 0, 0]
+    valued = [settings.criterion], keys, settings.terminal_utility
+    found = returns(chosen, list(clinicians.values()), *valued)[:, 0, 0]
     table = pd.DataFrame({"value": found.mean(axis=1), "se": _error(found)}, list(clinicians))
     if "best" in clinicians:
         gains = found - found[0]

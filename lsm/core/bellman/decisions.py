@@ -11,14 +11,23 @@ from jaxtyping import Bool, Float, Int
 
 from lsm.core import tuning
 from lsm.core.arrays import AnyArray, namespace, one_hot
-from lsm.core.bellman.criteria import Criterion, restart_chance
+from lsm.core.bellman.criteria import (
+    Average,
+    Criterion,
+    Discounting,
+    check_criterion,
+    restart_chance,
+)
 from lsm.core.bellman.equations import AbstractValueModel, Transitions
+from lsm.core.bellman.rewards import Payoff, reward
 from lsm.core.bellman.solver import Solution, solve_bellman
 from lsm.core.regime.basis import Basis, Linear, Quadratic, Radial
+from lsm.core.regime.nudge import tilted
 from lsm.core.regime.propensity import Propensity, taken
 from lsm.core.regime.state import State
-from lsm.core.regime.utility import Utility, UtilityFunction
+from lsm.core.regime.utility import Utility, UtilityFunction, predict_blanks
 from lsm.core.regime.values import ValueFeatures, ValueTerms
+from lsm.errors import InputError
 
 Probabilities = Float[AnyArray, "visits treatments"]
 
@@ -31,12 +40,17 @@ class Equations(NamedTuple):
     treatment: Int[AnyArray, " visits"]
     patient: Int[AnyArray, " visits"]
     rare: Bool[AnyArray, "visits treatments"]
+    drift: Probabilities | None = None  # For a nudge: the log factors by which care has moved.
+
+    def followed(self, probabilities: Probabilities) -> Probabilities:
+        """A nudge moves with the propensities. Any other regime is held fixed."""
+        return probabilities if self.drift is None else tilted(probabilities, jnp.exp(self.drift))
 
     def ratio(self, probabilities: Probabilities | None) -> Float[AnyArray, " visits"]:
         """The importance ratios of the regime with these probabilities, or of current care."""
         if probabilities is None:
             return jnp.ones(len(self.treatment))
-        return taken(probabilities, self.treatment) / self.propensity
+        return taken(self.followed(probabilities), self.treatment) / self.propensity
 
     def solve(self, probabilities: Probabilities | None) -> Solution:
         return solve_bellman(self.transitions, self.ratio(probabilities))
@@ -45,6 +59,16 @@ class Equations(NamedTuple):
         """How often the regime makes a choice that current care almost never makes."""
         weight = self.transitions.weight
         return weight @ (probabilities * self.rare).sum(axis=1) / weight.sum()
+
+
+class Timing(NamedTuple):
+    """How each transition ends, where a half-life or a terminal event makes that matter."""
+
+    gap: Float[AnyArray, " visits"]
+    terminal: Bool[AnyArray, " visits"]
+    reads_next: AnyArray  # Then the utility is zero where no visit follows.
+    payoff: Payoff
+    blank: Bool[AnyArray, " visits"] | None = None  # Utilities to predict.
 
 
 class Decisions(eqx.Module):
@@ -61,11 +85,30 @@ class Decisions(eqx.Module):
     value_model: ValueFeatures | AbstractValueModel
     reference: State | None  # None for the visits themselves.
     reference_weight: Float[AnyArray, " references"]
-    discount: Float[AnyArray, ""]
+    discounting: Discounting
     patients: int = eqx.field(static=True)
+    timing: Timing | None = None
+    # Whether the regimes are nudges, whose variance must let them move with the propensities.
+    nudged: bool = eqx.field(static=True, default=False)
+
+    @property
+    def discount(self) -> AnyArray:
+        return self.discounting.discount
 
     def under(self, criterion: Criterion) -> Self:
-        return replace(self, discount=np.asarray(float(criterion.discount)))
+        if criterion.rate if self.timing is None else isinstance(criterion, Average):
+            raise InputError(f"These decisions were not made for {criterion}. Make them under it.")
+        return replace(self, discounting=Discounting.of(criterion))
+
+    def utilities(self, states: State, times: Any = 1.0) -> Float[AnyArray, " visits"]:
+        utility, timing = self.utility(states), self.timing
+        if timing is None:
+            return utility
+        void = timing.terminal & timing.reads_next
+        if timing.blank is not None:
+            ends = states, self.treatment, timing.terminal
+            utility = predict_blanks(utility, timing.blank, *ends, self.weight * times * ~void)
+        return jnp.where(void, 0, utility)
 
     def equations(
         self, belief: AnyArray | None = None, counts: AnyArray | None = None
@@ -76,25 +119,37 @@ class Decisions(eqx.Module):
         """
         states = self.states if belief is None else self.states.replace(belief=belief)
         times = None if counts is None else counts[self.patient]
-        propensity = self.propensity
+        propensity, drift = self.propensity, None
         if isinstance(propensity, Propensity):
+            if self.nudged and not (belief is None and counts is None):
+                drift = propensity.care(states, times).scores(states)
+                drift -= propensity.care(self.states).scores(self.states)
             propensity = propensity.received(states, times)
+        utility, discount = self.utilities(states, 1.0 if times is None else times), self.discount
+        if self.timing is not None:
+            gap, terminal, _, payoff, _ = self.timing
+            # Visits that start no transition copy one that does, and so stay within range.
+            usable = jnp.where(self.weight > 0, jnp.arange(len(gap)), self.weight.argmax())
+            utility = reward(self.discounting, payoff, utility, gap, terminal)[usable]
+            discount = jnp.where(terminal, 0, self.discounting.after(gap))[usable]
         model = self.value_model if isinstance(self.value_model, AbstractValueModel) else None
         prepare = jax.vmap(self.value_model) if model is None else lambda same: same
         current = prepare(states)
         transitions = Transitions(
             current=current,
             following=jax.tree.map(lambda rows: jnp.roll(rows, -1, axis=0), current),
-            utility=self.utility(states),
+            utility=utility,
             weight=self.weight,
             reference=current if self.reference is None else prepare(self.reference),
             reference_weight=self.reference_weight,
-            discount=self.discount,
+            discount=discount,
             model=model,
         )
-        equations = Equations(transitions, propensity, self.treatment, self.patient, self.rare)
+        equations = Equations(
+            transitions, propensity, self.treatment, self.patient, self.rare, drift
+        )
         equations = equations if times is None else self.reweight(equations, times)
-        if model is None:
+        if model is None and self.timing is None:
             equations = equations._replace(transitions=_with_restarts(equations.transitions))
         return equations
 
@@ -127,6 +182,10 @@ def make_decisions(
     propensity: Propensity | AnyArray | None = None,
     reference: State | None = None,
     reference_weight: AnyArray | None = None,
+    gap: AnyArray | None = None,
+    terminal: AnyArray | None = None,
+    terminal_utility: Any = 0.0,
+    nudged: bool = False,
 ) -> Decisions:
     """Assemble the visits, in order of patient and time, for the Bellman equations.
 
@@ -140,15 +199,31 @@ def make_decisions(
         propensity: The known probability of each treatment given. By default it is estimated.
         reference: The states that patients start in. By default the visits themselves,
         reference_weight: with these weights. By default, first visits have one.
+        gap: The time from each visit to the next, or to a terminal event. A half-life needs it.
+        terminal: True at the last visit before a terminal event, which has no row of its own.
+        terminal_utility: The value after that event.
+        nudged: Whether the regimes to be valued are `Nudge`s of the estimated propensities.
     """
     xp, count = namespace(states, treatment, patient, present), states.feasible.shape[1]
     first = present & (xp.diff(patient, prepend=-1) != 0)
     treatment = xp.where(present, treatment, -1)
-    starts = (treatment >= 0) & xp.roll(present & ~first, -1)
+    followed = xp.roll(present & ~first, -1)
+    starts = (treatment >= 0) & (followed if terminal is None else followed | terminal)
     weight, given = xp.where(starts, 1.0 * weight, 0), xp.maximum(treatment, 0)
     if not isinstance(utility, Utility):
-        rows = xp.where(starts, xp.arange(len(starts)), starts.argmax())
+        rows = xp.where(starts, xp.arange(len(starts)), (starts & followed).argmax())
         utility = Utility(utility, states.columns, given, rows)
+    timing = None
+    if criterion.rate or terminal is not None:
+        check_criterion(criterion, terminal is not None)
+        if gap is None and criterion.rate:
+            raise InputError("A half-life needs the gap that follows each visit.")
+        timing = Timing(
+            xp.zeros(len(starts)) if gap is None else xp.where(starts, 1.0 * gap, 0),
+            starts & (False if terminal is None else terminal),
+            xp.asarray(terminal is not None and utility.reads_next(states)),
+            Payoff(*(xp.asarray(each, float) for each in Payoff(event=terminal_utility))),
+        )
     if propensity is None:
         propensity = Propensity.fit(states, treatment)
     if isinstance(propensity, Propensity):
@@ -163,8 +238,10 @@ def make_decisions(
         value_model=value_model or value_features(terms, states, weight),
         reference=reference,
         reference_weight=1.0 * first if reference_weight is None else reference_weight,
-        discount=xp.asarray(float(criterion.discount)),
+        discounting=Discounting.of(criterion),
         patients=patients,
+        timing=timing,
+        nudged=nudged,
     )
 
 

@@ -6,6 +6,9 @@ Write the value of a state as a constant plus f(s). With weights w, the equation
 
 At discount 1, `level` is the average utility and f the differential value. Below 1, the constant
 is level / (1 - discount). The `coefficients` are the level, then the parameters of f.
+
+The discount may differ by transition: with its gap, or as zero after a terminal event. The constant
+is then level / (1 - the mean discount), and each transition uses up its own share of the level.
 """
 
 from abc import abstractmethod
@@ -14,7 +17,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from lsm.core.arrays import AnyArray, with_constant
 from lsm.core.bellman import criteria
@@ -41,14 +44,34 @@ class Transitions(eqx.Module):
     weight: Float[AnyArray, " visits"]  # Zero where a visit starts no transition.
     reference: Any  # The states of the reference distribution (R),
     reference_weight: Float[AnyArray, " references"]  # and their weights.
-    discount: Float[AnyArray, ""]  # One for average utility.
+    # One for average utility. Or one for each transition, and then some must be below one.
+    discount: Float[AnyArray, ""] | Float[AnyArray, " visits"]
     model: AbstractValueModel | None = None
-    terminal: Bool[AnyArray, " visits"] | None = None  # Nothing follows these. Needs a discount.
+
+    @property
+    def mean_discount(self) -> AnyArray:
+        each = jnp.ndim(self.discount)
+        return self.weight @ self.discount / self.weight.sum() if each else self.discount
 
     @property
     def horizon(self) -> AnyArray:
         """The value of a utility of one at every visit."""
-        return criteria.horizon(self.discount)
+        return criteria.horizon(self.mean_discount)
+
+    @property
+    def level_share(self) -> Float[AnyArray, " visits"]:
+        """How much of the level each transition uses up. They average one."""
+        each = jnp.ndim(self.discount)
+        return (1 - self.discount) * self.horizon if each else jnp.ones(len(self.weight))
+
+    @property
+    def mean_utility(self) -> AnyArray:
+        return self.weight @ self.utility / self.weight.sum()
+
+    @property
+    def centred_utility(self) -> Float[AnyArray, " visits"]:
+        """The temporal differences if all states had one value."""
+        return self.utility - self.level_share * self.mean_utility
 
     def reference_mean(self, values: AnyArray) -> AnyArray:
         return self.reference_weight @ values / self.reference_weight.sum()
@@ -76,16 +99,11 @@ def bellman_terms(transitions: Transitions, coefficients: AnyArray) -> Terms:
     (now, phi), (later, next_phi), (start, start_phi) = map(
         f_and_gradient, (transitions.current, transitions.following, transitions.reference)
     )
-    discount, horizon, on_level = transitions.discount, transitions.horizon, jnp.ones(len(now))
-    if transitions.terminal is not None:
-        # The value after the event is zero, so the constant is lost as well as f.
-        on_level = jnp.where(transitions.terminal, horizon, 1)
-        later = jnp.where(transitions.terminal, 0, later)
-        next_phi = jnp.where(transitions.terminal[:, None], 0, next_phi)
-    counted = criteria.start_weight(discount)
+    discount, horizon, on_level = transitions.discount, transitions.horizon, transitions.level_share
+    counted = criteria.start_weight(transitions.mean_discount)
     return Terms(
         instruments=with_constant(jnp.asarray(phi)),
-        differences=jnp.column_stack([on_level, phi - discount * next_phi]),
+        differences=jnp.column_stack([on_level, phi - jnp.reshape(discount, (-1, 1)) * next_phi]),
         target=jnp.append(horizon, counted * transitions.reference_mean(start_phi)),
         errors=transitions.utility - on_level * level + discount * later - now,
         value=horizon * level + counted * transitions.reference_mean(start),

@@ -23,8 +23,7 @@ class Appraisal(NamedTuple):
 def appraise(equations: Equations, probabilities: AnyArray) -> Appraisal:
     transitions, solution = equations.transitions, equations.solve(probabilities)
     weight = transitions.weight / transitions.weight.sum()
-    mean = weight @ transitions.utility
-    spread = jnp.sqrt(weight @ (transitions.utility - mean) ** 2)
+    mean, spread = transitions.mean_utility, jnp.sqrt(weight @ transitions.centred_utility**2)
     barrier = _barrier(equations, probabilities, solution)
     merit = (solution.value / transitions.horizon - mean) / spread - barrier
     influence = solution.shares * solution.errors

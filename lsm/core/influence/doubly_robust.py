@@ -45,7 +45,7 @@ def _estimate(
     @jax.checkpoint
     def one_fold(inputs: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray, AnyArray]:
         index, chances = inputs
-        training, followed = 1.0 * (fold != index), features(chances)
+        training, followed = 1.0 * (fold != index), features(equations.followed(chances))
         rows = features(jax.nn.one_hot(equations.treatment, treatments)), jnp.roll(followed, -1, 0)
         own = shared.utility, shared.weight, followed, shared.reference_weight, shared.discount
         action_values = solve_bellman(Transitions(*rows, *own), training, ridge=ridge)
@@ -55,7 +55,8 @@ def _estimate(
         return action_values.value, shares, shares @ action_values.errors
 
     direct, shares, corrections = jax.lax.map(one_fold, (jnp.arange(len(by_fold)), by_fold))
-    value = (shares.sum(axis=1) @ direct + shared.horizon * corrections.sum()) / shares.sum()
+    totals = shares @ shared.level_share
+    value = (totals @ direct + shared.horizon * corrections.sum()) / totals.sum()
     return value, leverage(shared, shares)
 
 

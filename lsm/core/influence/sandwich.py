@@ -44,7 +44,7 @@ def sensitivity(
 def leverage(transitions: Transitions, shares: AnyArray) -> AnyArray:
     """`shares` are the value's sensitivities to the utilities, on any scale."""
     effective_size = shares.sum() ** 2 / jnp.square(shares).sum()
-    return jnp.ptp(transitions.utility) * transitions.horizon / effective_size
+    return jnp.ptp(transitions.centred_utility) * transitions.horizon / effective_size
 
 
 def value_sensitivity(

@@ -12,14 +12,16 @@ import jax.numpy as jnp
 from jax.scipy.special import logsumexp
 from jaxtyping import PRNGKeyArray
 
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, constant
 from lsm.core.bellman.criteria import Criterion, occupancy
 from lsm.core.bellman.equations import Transitions
 from lsm.core.bellman.solver import solve_bellman
 from lsm.core.chain.filtering import condition, forecast, forward, predict
 from lsm.core.chain.matrices import Chain
 from lsm.core.planning.regime import RIDGE, PlanningBasis, basis_whitening
-from lsm.core.planning.world import Point, World
+from lsm.core.planning.world import Point, World, given_survival
+from lsm.core.regime.nudge import tilted
+from lsm.core.regime.propensity import Care, taken
 from lsm.core.regime.regimes import AbstractRegime
 from lsm.core.simulate.simulator import simulate_patient
 
@@ -34,12 +36,12 @@ class WorldCohort(NamedTuple):
     gap: AnyArray
     measures: AnyArray
     log_density: AnyArray  # Of the measures, given the history.
-    decided: AnyArray
+    chances: AnyArray  # Of each treatment.
 
 
-def cohort_length(criterion: Criterion) -> int:
+def cohort_length(criterion: Criterion, mean_gap: float) -> int:
     """The value model accounts for what lies beyond."""
-    return min(criterion.visits_needed(0.04, _MOST_STEPS) + 1, _MOST_STEPS)
+    return min(criterion.visits_needed(0.04, _MOST_STEPS, mean_gap) + 1, _MOST_STEPS)
 
 
 def simulate_world(
@@ -54,7 +56,7 @@ def simulate_world(
     def advance(key: PRNGKeyArray, now: Any, treatment: AnyArray) -> Any:
         point, (gap_key, state_key, measure_key) = now[0], jax.random.split(key, 3)
         gap = jax.random.choice(gap_key, len(gap_chances), p=gap_chances)
-        predicted = predict(point.state.belief, move(treatment, gap, point.row))
+        predicted = given_survival(predict(point.state.belief, move(treatment, gap, point.row)[0]))
         hidden = jax.random.choice(state_key, len(predicted), p=predicted)
         measures = world.draw(measure_key, point, hidden)
         whole, seen = world.log_densities(point, measures)
@@ -65,8 +67,7 @@ def simulate_world(
         first = point, jnp.zeros((), int), jnp.zeros(point.known.shape), jnp.zeros(())
         seen = simulate_patient(key, first, None, decide, advance, steps)
         _, gap, measures, log_density = seen.following
-        decided = seen.chances.any(axis=1)
-        return WorldCohort(seen.now[0], seen.treatment, gap, measures, log_density, decided)
+        return WorldCohort(seen.now[0], seen.treatment, gap, measures, log_density, seen.chances)
 
     return jax.vmap(patient, out_axes=1)(world.at(rows), jax.random.split(key, len(rows)))
 
@@ -75,28 +76,41 @@ def cohort_value(
     world: World,
     basis: PlanningBasis,
     cohort: WorldCohort,
-    discount: AnyArray,
     belief: AnyArray,
     times: AnyArray,
+    care: tuple[Care, Care] | None = None,
 ) -> AnyArray:
-    """The value if `world` and these recorded beliefs were true, and visits counted `times`."""
+    """The value if `world` and these recorded beliefs were true, and visits counted `times`.
+
+    A nudge moves with `care`, from the first of the two to the second.
+    """
     steps, patients = cohort.treatment.shape
     rows, both = cohort.points.row[0], lambda f: jax.vmap(jax.vmap(f))
     whole, seen = jnp.moveaxis(both(world.log_densities)(cohort.points, cohort.measures), 2, 0)
-    matrices = both(world.mover())(cohort.treatment, cohort.gap, cohort.points.row)
+    passages = both(world.mover())(cohort.treatment, cohort.gap, cohort.points.row)
+    matrices = passages.kernel
     first = jnp.broadcast_to(belief[rows][:, None], matrices.shape[1:])
     chain = Chain(
         jnp.concatenate([first[None], matrices]), jnp.concatenate([jnp.zeros_like(seen[:1]), seen])
     )
     beliefs = forward(chain)[0]
-    log_density = logsumexp(whole + jnp.log(forecast(chain, beliefs)[1:]), axis=2)
+    log_density = logsumexp(whole + jnp.log(given_survival(forecast(chain, beliefs)[1:])), axis=2)
     gap_ratio = world.gap_chances(times)[cohort.gap] / world.gap_chances()[cohort.gap]
     ratio = jnp.exp(log_density - cohort.log_density) * gap_ratio
 
     points = cohort.points._replace(state=cohort.points.state.replace(belief=beliefs[:-1]))
     later, utility = both(world.arrive)(points, cohort.treatment, cohort.measures, beliefs[1:])
+    if care is not None:
+        drift = care[1].scores(points.state) - care[0].scores(cohort.points.state)
+        moved = tilted(cohort.chances, jnp.exp(drift))
+        ratio *= taken(moved, cohort.treatment) / taken(cohort.chances, cohort.treatment)
     # Weighting visits as the criterion does leaves the value unbiased, however rough the basis.
-    weight = jnp.outer(occupancy(discount, jnp.arange(steps), _BURN_IN), times[rows]).ravel()
+    reward, discount = both(world.reward)(utility, beliefs[:-1], passages, cohort.gap)
+    if world.payoff is None:
+        reach = occupancy(world.discounting, jnp.zeros(steps), _BURN_IN)[:, None]
+    else:
+        reach = constant(jnp.cumprod(jnp.roll(discount, 1, axis=0).at[0].set(1), axis=0))
+    weight = (reach * times[rows][None]).ravel()
     states = jax.tree.map(lambda a, b: jnp.concatenate([a[:1], b]), points.state, later.state)
     raw = both(basis)(states).reshape((steps + 1) * patients, -1)
     mean, matrix = basis_whitening(raw[:-patients], weight)
@@ -104,10 +118,10 @@ def cohort_value(
     transitions = Transitions(
         white[:-patients],
         white[patients:],
-        utility.ravel(),
+        reward.ravel(),
         weight,
         white[:patients],
         times[rows],
-        discount,
+        world.discounting.discount if world.payoff is None else discount.ravel(),
     )
     return solve_bellman(transitions, ratio.ravel(), ridge=RIDGE).value

@@ -15,14 +15,17 @@ from lsm.core.bellman.equations import Transitions
 from lsm.core.bellman.solver import solve_bellman
 from lsm.core.chain.filtering import condition, predict
 from lsm.core.planning.regime import RIDGE, PlanningBasis, basis_whitening, greedy
-from lsm.core.planning.world import World
+from lsm.core.planning.world import World, given_survival
+from lsm.core.regime.nudge import Nudge, tilted, worth_favouring
+from lsm.core.regime.state import State
 
 LOOKAHEAD_BATCH = 256
 _ITERATIONS = 12
 
 
 class _Lookahead(NamedTuple):
-    utility: AnyArray  # points x treatments
+    reward: AnyArray  # points x treatments
+    discount: AnyArray
     following: AnyArray  # points x treatments x basis functions
 
 
@@ -40,15 +43,17 @@ def _look_ahead(
         log_densities = jax.vmap(lambda measures: world.log_densities(point, measures)[1])(drawn)
 
         def under(treatment: AnyArray) -> _Lookahead:
-            predicted = predict(point.state.belief, move(treatment, gap, row))
+            passage = move(treatment, gap, row)
+            predicted = given_survival(predict(point.state.belief, passage.kernel))
 
-            def outcome(measures: AnyArray, log_density: AnyArray) -> _Lookahead:
+            def outcome(measures: AnyArray, log_density: AnyArray) -> tuple[AnyArray, AnyArray]:
                 belief = condition(predicted, log_density)
                 later, utility = world.arrive(point, treatment, measures, belief)
-                return _Lookahead(utility, basis(later.state))
+                return utility, basis(later.state)
 
             utility, following = jax.vmap(outcome)(drawn, log_densities)
-            return _Lookahead(predicted @ utility, (predicted[:, None] * following).sum(axis=0))
+            step = world.reward(predicted @ utility, point.state.belief, passage, gap)
+            return _Lookahead(*step, (predicted[:, None] * following).sum(axis=0))
 
         return jax.vmap(under)(treatments)
 
@@ -61,34 +66,47 @@ def policy_iteration(
     world: World,
     basis: PlanningBasis,
     rows: AnyArray,
-    discount: AnyArray,
     floor: AnyArray,
+    nudge: Nudge | None,
     key: AnyArray,
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The coefficients of `Planned`, the last step's gain, and whether every utility was finite."""
+    """The coefficients of `Planned`, the last step's gain, and whether every utility was finite.
+
+    With `nudge`, the regime is the best nudge of its care within its odds.
+    """
     states, weight = world.at(rows).state, jnp.ones(len(rows))
-    utility, following = _look_ahead(world, basis, rows, key)
+    reward, discount, following = _look_ahead(world, basis, rows, key)
     mean, matrix = basis_whitening(raw := jax.vmap(basis)(states), weight)
     current, following = (raw - mean[None]) @ matrix, (following - mean[None, None]) @ matrix
     design = with_constant(current)
+
+    def choose(values: AnyArray, state: State) -> AnyArray:
+        if nudge is None:
+            return greedy(values, state.feasible, floor)
+        usual, odds = nudge.usual(state), nudge.odds.value
+        return tilted(usual, odds ** worth_favouring(values, usual, odds))
 
     def improve(values: AnyArray) -> tuple[AnyArray, AnyArray]:
         # The columns are orthonormal, so this is least squares. Acting on the fit, not on each
         # point's own values, keeps the regime from exploiting the noise of the draws.
         fitted = design.T @ (values - values.mean(axis=1, keepdims=True)) / len(rows)
-        return fitted, jax.vmap(greedy, (0, 0, None))(design @ fitted, states.feasible, floor)
+        return fitted, jax.vmap(choose)(design @ fitted, states)
 
     def iterate(carry: tuple[AnyArray, AnyArray], _: None) -> tuple[Any, AnyArray]:
-        chances = carry[1]
-        expected = (chances[:, :, None] * following).sum(axis=1), (chances * utility).sum(axis=1)
-        transitions = Transitions(current, *expected, weight, current, weight, discount)
-        slopes = solve_bellman(transitions, weight, ridge=RIDGE).coefficients[1:]
-        fitted, better = improve(utility + discount * following @ slopes)
+        chances = onward = carry[1]
+        mean_discount = world.discounting.discount
+        if world.payoff is not None:
+            onward, mean_discount = tilted(chances, discount), (chances * discount).sum(axis=1)
+        expected = (onward[:, :, None] * following).sum(axis=1), (chances * reward).sum(axis=1)
+        transitions = Transitions(current, *expected, weight, current, weight, mean_discount)
+        coefficients = solve_bellman(transitions, weight, ridge=RIDGE).coefficients
+        later = coefficients[0] * transitions.horizon + following @ coefficients[1:]
+        fitted, better = improve(reward + discount * later)
         advantages = design @ fitted
         gain = ((better - chances) * advantages).sum() / (jnp.abs(advantages).mean(1).sum() + 1e-30)
         return (fitted, better), gain
 
-    (fitted, _), gains = jax.lax.scan(iterate, improve(utility), length=_ITERATIONS)
+    (fitted, _), gains = jax.lax.scan(iterate, improve(reward), length=_ITERATIONS)
     slopes = matrix @ fitted[1:]
     coefficients = jnp.vstack([fitted[0] - mean @ slopes, slopes])
-    return coefficients, gains[-1], jnp.isfinite(utility).all()
+    return coefficients, gains[-1], jnp.isfinite(reward).all()

@@ -2,7 +2,8 @@
 
 The fitted model supplies the hidden state and the measures. Gaps are drawn from the recorded ones.
 What the model does not describe (covariates, blanks, availability) replays a recorded patient's
-visits, and starts over when they run out.
+visits, and starts over when they run out. Simulated patients never have a terminal event: each step
+is drawn given survival, and the chance of the event enters its reward and its discount.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from lsm.core.arrays import AnyArray, take
-from lsm.core.chain.kernel import transition_matrices
+from lsm.core.bellman.criteria import Discounting
+from lsm.core.bellman.rewards import Passage, Payoff, mean_reward, passages
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Observations
 from lsm.core.regime.expression import Expression
@@ -32,6 +34,12 @@ class Point(NamedTuple):
     known: Bool[AnyArray, "*visits measures"]  # Whether each measure has had a value yet.
 
 
+def given_survival(predicted: AnyArray) -> AnyArray:
+    """States' chances on the last axis, scaled to sum to one."""
+    predicted = predicted + jnp.finfo(predicted.dtype).tiny ** 0.45
+    return predicted / predicted.sum(axis=-1, keepdims=True)
+
+
 class World(eqx.Module):
     tracker: Tracker
     standardiser: Standardiser
@@ -43,6 +51,9 @@ class World(eqx.Module):
     gap_weight: Float[AnyArray, " visits"]  # and its weight.
     utility: UtilityFunction
     conditions: dict[int, tuple[Expression, ...]]  # Feasibility that depends on health.
+    discounting: Discounting
+    payoff: Payoff | None = None  # Only with a half-life or a terminal event.
+    reads_next: AnyArray | None = None
 
     @property
     def model(self) -> LatentModel:
@@ -59,15 +70,30 @@ class World(eqx.Module):
         totals = jax.ops.segment_sum(self.gap_weight * times, self.gap_index, len(self.gaps))
         return totals / totals.sum()
 
-    def mover(self) -> Callable[[AnyArray, AnyArray, AnyArray], Float[AnyArray, "states states"]]:
-        """The transition matrix, as a function of a treatment, a gap's index and a row."""
-        if self.tracker.drivers:
+    def mover(self) -> Callable[[AnyArray, AnyArray, AnyArray], Passage]:
+        """A gap's passage, as a function of a treatment, the gap's index and a row."""
+        rates, drivers = self.model.rates, self.tracker.drivers
+
+        def through(given: AnyArray, gaps: AnyArray, inputs: AnyArray | None = None) -> Passage:
+            exits = rates.exits(given, inputs).sum(axis=1) if rates.events else None
+            return passages(self.discounting, rates.generator(given, inputs), exits, gaps)
+
+        if drivers:
             values = self.standardiser.values(self.recorded.state)
-            return lambda given, gap, row: self.tracker.matrix(given, self.gaps[gap], values[row])
-        rates = self.model.rates
-        generators = jax.vmap(rates.generator)(jnp.arange(len(rates.design.value)))
-        matrices = jax.vmap(transition_matrices, (0, None))(generators, self.gaps)
-        return lambda given, gap, row: matrices[given, gap]
+            return lambda given, gap, row: take(
+                through(given, self.gaps[gap][None], self.tracker.inputs(drivers, values[row])), 0
+            )
+        table = jax.vmap(through, (0, None))(jnp.arange(len(rates.design.value)), self.gaps)
+        return lambda given, gap, row: take(table, (given, gap))
+
+    def reward(
+        self, utility: AnyArray, belief: AnyArray, passage: Passage, gap: AnyArray
+    ) -> tuple[AnyArray, AnyArray]:
+        """What a step is worth, and the discount on what follows. `gap` is an index."""
+        if self.payoff is None:
+            return utility, self.discounting.discount
+        step = belief, passage, self.gaps[gap]
+        return mean_reward(self.discounting, self.payoff, utility, self.reads_next, *step)
 
     def draw(
         self, key: PRNGKeyArray, point: Point, hidden: AnyArray

@@ -6,8 +6,8 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from lsm.core.arrays import AnyArray, constant, namespace, one_hot, while_loop, with_constant
-from lsm.core.parameters import contrasts
+from lsm.core.arrays import AnyArray, constant, namespace, one_hot, while_loop
+from lsm.core.parameters import Fixed, contrasts
 from lsm.core.regime.state import State
 
 # A normal prior with sd 5, which keeps coefficients finite when a switch never happens.
@@ -29,6 +29,27 @@ def taken(by_treatment: AnyArray, treatment: AnyArray) -> AnyArray:
     return (by_treatment * one_hot(treatment, by_treatment.shape[-1])).sum(axis=-1)
 
 
+def _inputs(states: State, restricted: bool) -> AnyArray:
+    xp, inputs = namespace(states), [states.belief, states.features, states.previous]
+    inputs += [~states.feasible] * restricted
+    return xp.concatenate([xp.ones_like(states.belief[..., :1]), *inputs], axis=-1)
+
+
+def _slopes(coefficients: AnyArray, treatments: int) -> AnyArray:
+    return coefficients.reshape(-1, treatments - 1) @ contrasts(treatments)
+
+
+class Care(eqx.Module):
+    """A fitted propensity model, for any state."""
+
+    slopes: Fixed  # inputs x treatments
+    restricted: bool = eqx.field(static=True)
+
+    def scores(self, state: State) -> Float[AnyArray, "*visits treatments"]:
+        """The log probabilities, up to a constant."""
+        return _inputs(state, self.restricted) @ self.slopes.value
+
+
 class _Regression(NamedTuple):
     """The penalised log-likelihood, with derivatives in closed form, which many treatments need."""
 
@@ -38,8 +59,7 @@ class _Regression(NamedTuple):
     weight: AnyArray
 
     def log_probabilities(self, coefficients: AnyArray) -> AnyArray:
-        coding = contrasts(self.possible.shape[1])
-        slopes = coefficients.reshape(-1, len(coding)) @ coding
+        slopes = _slopes(coefficients, self.possible.shape[1])
         return log_softmax_within(self.inputs @ slopes, self.possible)
 
     def loss(self, coefficients: AnyArray) -> AnyArray:
@@ -107,9 +127,7 @@ class Propensity(eqx.Module):
         return eqx.tree_at(lambda each: each.coefficients, model, model._refitted(states, 1.0))
 
     def _regression(self, states: State, weight: Any = 1.0) -> _Regression:
-        inputs = [states.belief, states.features, states.previous]
-        inputs += [~states.feasible] * self.restricted
-        rows = with_constant(namespace(states).concatenate(inputs, axis=1))
+        rows = _inputs(states, self.restricted)
         return _Regression(rows, self.treatment, self.possible, weight * (self.treatment >= 0))
 
     def _refitted(self, states: State, weight: Any) -> AnyArray:
@@ -124,8 +142,12 @@ class Propensity(eqx.Module):
     def log_probabilities(self, states: State) -> Float[AnyArray, "visits treatments"]:
         return self._regression(states).log_probabilities(self.coefficients)
 
-    def received(self, states: State, weight: AnyArray | None = None) -> Float[AnyArray, " visits"]:
-        """The propensity of each treatment given. With `weight`, the model responds to both."""
+    def care(self, states: State, weight: AnyArray | None = None) -> Care:
+        """With `weight`, the model responds to those and to the states, to first order."""
         coefficients = self.coefficients if weight is None else self._refitted(states, weight)
-        logs = self._regression(states).log_probabilities(coefficients)
+        return Care(Fixed(_slopes(coefficients, self.possible.shape[1])), self.restricted)
+
+    def received(self, states: State, weight: AnyArray | None = None) -> Float[AnyArray, " visits"]:
+        """The propensity of each treatment given."""
+        logs = log_softmax_within(self.care(states, weight).scores(states), self.possible)
         return namespace(logs).exp(taken(logs, self.treatment))

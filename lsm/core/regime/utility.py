@@ -6,9 +6,10 @@ from typing import Any, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
-from lsm.core.arrays import AnyArray, take
+from lsm.core.arrays import AnyArray, one_hot, take, with_constant
+from lsm.core.regime.expression import Expression
 from lsm.core.regime.state import State
 from lsm.errors import InputError
 
@@ -29,10 +30,38 @@ class Utility(eqx.Module):
     treatment: Int[AnyArray, " visits"]
     rows: Int[AnyArray, " visits"]
 
-    def __call__(self, states: State) -> Float[AnyArray, " visits"]:
-        states, later = (
-            states.replace(columns=self.columns),
-            jnp.roll(jnp.arange(len(self.rows)), -1),
-        )
-        transitions = *take((states, self.treatment), self.rows), take(states, later[self.rows])
+    def __call__(self, states: State, ahead: int = 1) -> Float[AnyArray, " visits"]:
+        states, later = states.replace(columns=self.columns), (self.rows + ahead) % len(self.rows)
+        transitions = *take((states, self.treatment), self.rows), take(states, later)
         return jax.vmap(lambda *each: one_number(self.rule(*each)))(*transitions)
+
+    def reads_next(self, states: State) -> Any:
+        """Whether it depends on the next visit. A function is tried with another in its place."""
+        if isinstance(self.rule, Expression):
+            return any(leaf.at_next_visit for leaf in self.rule.program.leaves())
+        return _differs(self, states)
+
+
+@eqx.filter_jit
+def _differs(utility: Utility, states: State) -> AnyArray:
+    return ~jnp.array_equal(utility(states), utility(states, 0), equal_nan=True)
+
+
+def predict_blanks(
+    utility: AnyArray,
+    blank: Bool[AnyArray, " visits"],
+    states: State,
+    treatment: AnyArray,
+    terminal: AnyArray,
+    weight: AnyArray,
+) -> Float[AnyArray, " visits"]:
+    """Fill in blank utilities by least squares on both ends of the transition.
+
+    A terminal event is never blank, so leaving these out would overcount the events.
+    """
+    now = jnp.hstack([states.belief, states.features])
+    later = jnp.roll(now, -1, axis=0) * ~terminal[:, None]
+    rows = with_constant(jnp.hstack([now, later, one_hot(treatment, states.feasible.shape[1])]))
+    known = rows.T * (weight * ~blank / weight.sum())[None]
+    ridge = jnp.finfo(rows.dtype).eps ** 0.5 * jnp.eye(rows.shape[1])
+    return jnp.where(blank, rows @ jnp.linalg.solve(known @ rows + ridge, known @ utility), utility)

@@ -1,7 +1,7 @@
-"""Weights (w) that offset two ways in which the recorded gaps are too short.
+"""Weights (w) that offset the ways in which the recorded gaps are too short.
 
-Each depends on a patient's past alone, so neither can bias the Bellman equations. Rows are sorted
-by patient and time, and `present` is false on padding.
+The pace and closing weights depend on a patient's past alone, so they cannot bias the Bellman
+equations. Rows are sorted by patient and time, and `present` is false on padding.
 """
 
 from jaxtyping import Bool, Float, Int
@@ -30,18 +30,51 @@ def pace_weights(time: Times, patient: Patients, present: Present) -> Float[AnyA
     )
 
 
-def closing_weights(time: Times, patient: Patients, present: Present) -> Float[AnyArray, " visits"]:
+def closing_weights(
+    time: Times, patient: Patients, present: Present, visit: Present | None = None
+) -> Float[AnyArray, " visits"]:
     """Near the end of follow-up only short gaps are recorded, so those visits fade out.
 
     The weight is a high power of the share of all gaps that fit in the time left. Follow-up ends at
-    the longest time that any patient was seen for, or at the last time in the data.
+    the longest time that any patient was seen for, or at the last time in the data. `visit` is
+    false on event rows and closing rows, which end no whole gap.
     """
-    xp, (gaps, later) = namespace(time, patient, present), _gaps(time, patient, present)
+    xp = namespace(time, patient, present)
+    gaps, later = _gaps(time, patient, present if visit is None else visit)
     clocks = time, _since_first(time, patient)
     left = xp.minimum(*(xp.where(present, each, -xp.inf).max() - each for each in clocks))
     # The margin keeps rounding from deciding whether an equal gap fits.
     fitting = xp.searchsorted(xp.sort(xp.where(later, gaps, xp.inf)), left * (1 + 1e-6), "right")
     return (1.0 * fitting.astype(float) / later.sum()) ** tuning.TAPER
+
+
+def censoring_weights(
+    gap: Times, censored: Present, weight: Float[AnyArray, " visits"]
+) -> Float[AnyArray, " visits"]:
+    """Each whole gap's weight, over its chance of escaping censoring (reverse Kaplan-Meier).
+
+    Censoring cuts off long gaps, and so more of those that end in a visit than in a death.
+    """
+    xp = namespace(gap, censored, weight)
+    order = xp.lexsort((censored, gap))  # At a tie, a gap ends before it is censored.
+    ranked = xp.asarray(weight)[order]
+    at_risk = xp.cumsum(ranked[::-1])[::-1]
+    hazard = ranked * xp.asarray(censored)[order] / xp.where(at_risk > 0, at_risk, 1)
+    escapes = xp.cumprod(1 - hazard)[xp.argsort(order)]
+    return xp.where(censored, 0, weight / xp.where(escapes > 0, escapes, 1))
+
+
+def transition_weights(
+    time: Times, patient: Patients, present: Present, visit: Present, closing: Present, paced: bool
+) -> Float[AnyArray, " visits"]:
+    """`gap_weights` for rows that may be terminal events (not a `visit`) or `closing` rows.
+
+    Only a value for each visit is `paced`. In calendar time, short gaps already count for less.
+    """
+    xp, (gaps, later) = namespace(time, patient, present), _gaps(time, patient, present)
+    weight = closing_weights(time, patient, present, visit) * xp.roll(later, -1)
+    weight = weight * (pace_weights(time, patient, visit) if paced else 1)
+    return censoring_weights(xp.roll(gaps, -1), xp.roll(closing, -1), weight)
 
 
 def _gaps(time: AnyArray, patient: AnyArray, present: AnyArray) -> tuple[AnyArray, AnyArray]:

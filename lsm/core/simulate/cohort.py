@@ -8,9 +8,9 @@ from lsm.core.arrays import AnyArray
 from lsm.core.bellman.criteria import Criterion
 from lsm.core.bellman.decisions import Decisions, make_decisions
 from lsm.core.regime.state import Standardiser
-from lsm.core.regime.weights import gap_weights
+from lsm.core.regime.weights import closing_weights, gap_weights
 from lsm.core.simulate.scenario import AbstractScenario
-from lsm.core.simulate.simulator import Cohort
+from lsm.core.simulate.simulator import Cohort, recorded_events
 
 
 def cohort_decisions(
@@ -33,7 +33,10 @@ def cohort_decisions(
     previous = jnp.roll(cohort.treatment, 1, axis=1).at[:, 0].set(-1).ravel()
     feasible = jnp.ones((len(present), len(schema.treatments)), bool)
     states = standardiser.state(values, belief, previous, feasible)
-    weight = gap_weights(cohort.moments.gap.cumsum(axis=1).ravel(), patient, present)
-    options = {"utility": scenario.utility, "weight": weight, "criterion": criterion} | options
+    rows = cohort.moments.gap.cumsum(axis=1).ravel(), patient, present
+    weight = closing_weights(*rows) if criterion.rate else gap_weights(*rows)
+    terminal = recorded_events(scenario.protocol, cohort).ravel() if schema.events else None
+    ends = {"gap": cohort.gap.ravel(), "terminal": terminal, "weight": weight}
+    options = {"utility": scenario.utility, "criterion": criterion} | ends | options
     treatment = cohort.treatment.ravel()
     return make_decisions(states, treatment, patient, present, patients=patients, **options)

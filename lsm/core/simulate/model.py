@@ -50,6 +50,8 @@ class ModelScenario(AbstractScenario):
                 "The model and the protocol need the same states, treatments and blocks of "
                 "measures, and no covariates. For covariates, subclass AbstractScenario."
             )
+        if model.rates.events:
+            raise InputError("For a scenario with a terminal event, subclass AbstractScenario.")
         baselines = np.zeros((1, len(variables)))
         zeros = 0 * regressors(variables, baselines[0])
         tracker = Tracker.create(model, variables, blocks, (), protocol.longest_gap)

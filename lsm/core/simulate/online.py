@@ -10,12 +10,11 @@ from jaxtyping import Float, PRNGKeyArray
 
 from lsm.core.arrays import AnyArray
 from lsm.core.chain.filtering import condition, predict
-from lsm.core.chain.kernel import transition_matrices
+from lsm.core.chain.kernel import gap_kernels
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Observations
 from lsm.core.regime.state import regressors
-from lsm.errors import InputError
 from lsm.schema.variables import Variable
 
 Values = Float[AnyArray, " variables"]  # The measures, then the covariates; labels by position.
@@ -49,10 +48,8 @@ class Tracker(eqx.Module):
         initial_covariates: Sequence[str] = (),
     ) -> Self:
         """With `longest_gap`, gaps are whole numbers and their matrices are computed once."""
-        if model.rates.events:
-            raise InputError("A scenario cannot have a terminal event. Use lsm.simulate on a fit.")
         place = [variable.name for variable in variables].index
-        table = None if longest_gap is None or rate_covariates else _table(model, longest_gap)
+        table = _table(model, longest_gap) if longest_gap and not rate_covariates else None
         places = tuple(tuple(map(place, block)) for block in blocks)
         inputs = (tuple(map(place, names)) for names in (rate_covariates, initial_covariates))
         return cls(model, table, variables, places, *inputs)
@@ -68,12 +65,11 @@ class Tracker(eqx.Module):
         return self.model.initial_given(self.inputs(self.starters, values)[None])[0]
 
     def matrix(self, treatment: AnyArray, gap: AnyArray, values: Values) -> AnyArray:
-        """From the state at the previous visit to the state now."""
+        """From the state at the previous visit to the state now, with no event between."""
         if self.table is not None:
             moved = jnp.asarray(self.table)[treatment, gap.astype(int)]
         else:
-            generator = self.model.rates.generator(treatment, self.inputs(self.drivers, values))
-            moved = transition_matrices(generator, gap.astype(float)[None])[0]
+            moved = _kernels(self.model, treatment, self.inputs(self.drivers, values), gap[None])[0]
         return jnp.where(treatment < 0, self.initial(values)[None], moved)
 
     def update(
@@ -96,7 +92,13 @@ class Tracker(eqx.Module):
         return values
 
 
+def _kernels(model: LatentModel, treatment: AnyArray, inputs: Any, gaps: AnyArray) -> AnyArray:
+    rates = model.rates
+    exits = rates.exits(treatment, inputs).sum(axis=1)[None] if rates.events else None
+    return gap_kernels(rates.generator(treatment, inputs)[None], gaps.astype(float)[None], exits)[0]
+
+
 @eqx.filter_jit
 def _table(model: LatentModel, longest_gap: int) -> AnyArray:
-    generators = jax.vmap(model.rates.generator)(jnp.arange(len(model.rates.design.value)))
-    return jax.vmap(transition_matrices, (0, None))(generators, jnp.arange(longest_gap + 1.0))
+    treatments, gaps = jnp.arange(len(model.rates.design.value)), jnp.arange(longest_gap + 1.0)
+    return jax.vmap(lambda treatment: _kernels(model, treatment, None, gaps))(treatments)

@@ -13,6 +13,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from lsm import limits
 from lsm.core.arrays import AnyArray
+from lsm.core.bellman.criteria import Average, Criterion, Discounted, Discounting
 from lsm.core.regime.state import State
 from lsm.errors import InputError, check_whole, listing
 from lsm.schema.labels import Label, label_key
@@ -20,7 +21,7 @@ from lsm.schema.variables import Schema, Variable, parse_measure
 
 
 class Moment(NamedTuple):
-    """The truth at one visit."""
+    """The truth at one visit. A terminal event has the state after the last living one."""
 
     state: AnyArray
     values: Float[AnyArray, " variables"]  # The measures, then the covariates; labels by position.
@@ -41,6 +42,8 @@ class Protocol:
         most_visits: The most visits recorded for one patient.
         last_time: No later visit is recorded.
         longest_gap: If every gap is a whole number, the largest. It speeds up rollouts.
+        terminal: The column that marks a terminal event, if there is one. Its time is exact, and a
+            patient who is alive at `last_time` gets a closing row there.
     """
 
     schema: Schema
@@ -60,6 +63,7 @@ class Protocol:
         levels: Mapping[str, Sequence[Label]] | None = None,
         last_time: float = math.inf,
         longest_gap: int | None = None,
+        terminal: str | None = None,
     ) -> None:
         check_whole("states", states, 1, limits.STATES)
         check_whole("most_visits", most_visits, 2, limits.ROWS)
@@ -83,11 +87,19 @@ class Protocol:
             measures_inferred=False,
             ties="error",
         )
+        if terminal is not None:
+            schema = replace(
+                schema, terminal=terminal, terminal_columns=(terminal,), events=(terminal,)
+            )
         _distinct(schema.columns, "columns, beside patient, time and treatment,")
         if labels:
             raise InputError(f"There are levels for {listing(labels)}, which is no column.")
         sizes = {"states": states, "most_visits": most_visits, "longest_gap": longest_gap}
         self.__dict__.update(schema=schema, last_time=float(last_time), **sizes)
+
+    def ended(self, now: Moment) -> AnyArray:
+        """Whether the patient has had the terminal event."""
+        return now.state == self.states if self.schema.events else jnp.zeros(now.gap.shape, bool)
 
     def state(self, now: Moment, previous: AnyArray) -> State:
         """The true belief and the columns. `previous` is -1 at a first visit."""
@@ -126,7 +138,7 @@ class AbstractScenario(eqx.Module):
 
     @abstractmethod
     def advance(self, key: PRNGKeyArray, traits: Any, now: Moment, treatment: AnyArray) -> Moment:
-        """The next visit."""
+        """The next visit, or a terminal event that comes before it."""
 
     @abstractmethod
     def care(self, state: State) -> Float[AnyArray, " treatments"]:
@@ -149,6 +161,17 @@ class AbstractScenario(eqx.Module):
     ) -> AnyArray:
         """What a rollout adds up. Anything with the utility's mean and less noise will do."""
         return self.utility(state, treatment, following)
+
+    def action_values(self, discounting: Discounting, terminal_utility: Any) -> AnyArray | None:
+        """States x treatments: the exact best values if each visit showed the state, if known.
+
+        A rollout then adds up what each choice loses against these, which has far less noise.
+        """
+        return None
+
+    def criteria(self) -> tuple[Criterion, ...]:
+        """Those that a study uses unless it is given others."""
+        return Discounted(0.9), Average()
 
     def fit_options(self) -> dict[str, Any]:
         """The options of `lsm.fit` that a study uses unless it is given others."""

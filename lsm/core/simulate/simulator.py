@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from lsm.core.arrays import AnyArray
-from lsm.core.bellman.criteria import Criterion, occupancy, total_utility
+from lsm.core.bellman.criteria import (
+    Criterion,
+    Discounting,
+    check_criterion,
+    occupancy,
+    total_utility,
+)
+from lsm.core.bellman.rewards import Payoff, reward
 from lsm.core.regime.regimes import FunctionRegime
 from lsm.core.regime.state import State
 from lsm.core.regime.utility import one_number
@@ -100,6 +108,11 @@ class Cohort(NamedTuple):
     faults: (
         AnyArray  # A bit for each of `FAULTS`. Anything but zero means that the scenario is wrong.
     )
+    chances: AnyArray  # Of each treatment.
+    gap: AnyArray  # To the next visit, or to the event,
+    terminal: AnyArray  # which follows these visits.
+    alive: AnyArray
+    followed: AnyArray  # Whether the patient stays in the study until the next visit is due.
 
 
 def follow(
@@ -119,7 +132,10 @@ def follow(
         traits, first = scenario.enrol(first_key)
 
         def advance(key: PRNGKeyArray, now: Moment, treatment: AnyArray) -> Moment:
-            return _typed(scenario.advance(key, traits, now, treatment))
+            later = _typed(scenario.advance(key, traits, now, treatment))
+            if not protocol.schema.events:
+                return later
+            return jax.tree.map(partial(jnp.where, protocol.ended(now)), now, later)
 
         def review(visit: History, index: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
             state = protocol.state(visit.now, visit.previous)
@@ -136,8 +152,12 @@ def follow(
         in_time = (jnp.cumsum(history.now.gap) <= protocol.last_time) & (
             index < protocol.most_visits
         )
-        present = in_time & (jnp.cumsum(leaves) == leaves)
-        return Cohort(history.now, history.treatment, utility, present, faults)
+        alive = ~protocol.ended(history.now)
+        present = in_time & (jnp.cumsum(leaves) == leaves) & alive
+        ends = history.following.gap, alive & protocol.ended(history.following), alive
+        followed = present & ~leaves & (index + 1 < protocol.most_visits)
+        seen = history.now, history.treatment, utility, present, faults, history.chances
+        return Cohort(*seen, *ends, followed)
 
     return jax.vmap(patient)(keys)
 
@@ -148,22 +168,53 @@ def simulate_cohort(scenario: AbstractScenario, key: PRNGKeyArray, patients: int
     return follow(scenario, Given("care"), keys, scenario.protocol.most_visits)
 
 
-def rollout_length(criterion: Criterion) -> int:
-    return max(_LEAST_VISITS, criterion.visits_needed(_NEGLECTED, _LEAST_VISITS))
+def recorded_events(protocol: Protocol, cohort: Cohort) -> AnyArray:
+    """The visits that a terminal event follows within the study."""
+    end = cohort.moments.gap.cumsum(axis=1) + cohort.gap
+    return cohort.terminal & cohort.followed & (end <= protocol.last_time)
 
 
-def long_run_utility(cohort: Cohort, discount: AnyArray) -> AnyArray:
+def rollout_length(criterion: Criterion, mean_gap: float) -> int:
+    return max(_LEAST_VISITS, criterion.visits_needed(_NEGLECTED, _LEAST_VISITS, mean_gap))
+
+
+def _weights(cohort: Cohort, discounting: Discounting, burn_in: int) -> AnyArray:
+    return cohort.alive * occupancy(discounting, cohort.moments.gap.cumsum(axis=1), burn_in)
+
+
+def _rewards(cohort: Cohort, discounting: Discounting, terminal_utility: Any) -> AnyArray:
+    payoff = Payoff(event=terminal_utility)
+    return reward(discounting, payoff, cohort.utility, cohort.gap, cohort.terminal)
+
+
+def long_run_utility(
+    scenario: AbstractScenario,
+    cohort: Cohort,
+    discounting: Discounting,
+    terminal_utility: Any = 0.0,
+) -> AnyArray:
     """Each patient's, with no end of follow-up. An average leaves out the first third."""
-    visits = cohort.utility.shape[1]
-    weight = occupancy(discount, jnp.arange(visits), visits // 3)
-    return total_utility(discount, cohort.utility, weight[None])
+    weight = _weights(cohort, discounting, cohort.utility.shape[1] // 3)
+    total = total_utility(discounting, _rewards(cohort, discounting, terminal_utility), weight)
+    if (values := scenario.action_values(discounting, terminal_utility)) is None:
+        return total
+    belief, best = cohort.moments.belief, values.max(axis=1)
+    advantages = (belief @ (values - best[:, None]) * cohort.chances).sum(axis=2)
+    shaped = belief[:, 0] @ best + (weight * advantages).sum(axis=1)
+    return jnp.where(discounting.averages, total, shaped)
 
 
-def follow_up_utility(cohort: Cohort, discount: AnyArray) -> AnyArray:
+def follow_up_utility(
+    scenario: AbstractScenario,
+    cohort: Cohort,
+    discounting: Discounting,
+    terminal_utility: Any = 0.0,
+) -> AnyArray:
     """Each patient's over the recorded transitions. An average of none is NaN."""
     recorded = jnp.roll(cohort.present, -1, axis=1).at[:, -1].set(False)
-    weight = occupancy(discount, jnp.arange(recorded.shape[1]), 0)
-    return total_utility(discount, cohort.utility, recorded * weight[None])
+    recorded |= recorded_events(scenario.protocol, cohort)
+    weight = recorded * _weights(cohort, discounting, 0)
+    return total_utility(discounting, _rewards(cohort, discounting, terminal_utility), weight)
 
 
 def rollout(
@@ -172,11 +223,19 @@ def rollout(
     criterion: Criterion,
     key: PRNGKeyArray,
     patients: int,
+    *,
+    mean_gap: float | None = None,
 ) -> AnyArray:
-    """The long-run utility of each new patient who follows the regime. The mean is its value."""
-    keys, visits = jax.random.split(key, patients), rollout_length(criterion)
+    """A figure for each new patient who follows the regime, whose mean is its long-run value.
+
+    Under a half-life, `mean_gap` sets how many visits are simulated. If in doubt, understate it.
+    """
+    check_criterion(criterion, bool(scenario.protocol.schema.events))
+    if criterion.rate and not mean_gap:
+        raise InputError("A rollout under a half-life needs mean_gap.")
+    keys, visits = jax.random.split(key, patients), rollout_length(criterion, mean_gap or 1.0)
     cohort = follow(scenario, Given(regime), keys, visits)
-    return long_run_utility(cohort, jnp.asarray(float(criterion.discount)))
+    return long_run_utility(scenario, cohort, Discounting.of(criterion))
 
 
 def _typed(moment: Moment) -> Moment:

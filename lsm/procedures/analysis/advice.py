@@ -3,9 +3,12 @@
 import numpy as np
 import pandas as pd
 
+from lsm.core.regime.nudge import Nudge
+from lsm.core.regime.state import at_visits
 from lsm.data.unlike import unlike_warnings
 from lsm.data.visits import Visits, only_visits, with_keys
 from lsm.precision import in_float64
+from lsm.procedures.analysis.nudges import directions
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import state_columns
 from lsm.procedures.regimes.rules import regime_probabilities
@@ -20,12 +23,13 @@ def by_treatment(prefix: str, values: np.ndarray, visits: Visits) -> pd.DataFram
 @in_float64
 def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, list[str]]:
     """The table of `Analysis.recommend`, and the warnings that go with it."""
-    settings, warnings, visits = record.settings, list(visits.warnings), only_visits(visits)
+    analysed, warnings = visits is record.visits, list(visits.warnings)
+    settings, visits = record.settings, only_visits(visits)
     if not record.converged or record._unsupported:
         flaw = "has poor overlap" if record.converged else "did not converge"
         warnings.insert(0, f"The analysis behind these recommendations {flaw}. See its warnings.")
-    if visits is not record.visits:
-        warnings += unlike_warnings(visits, record.visits)
+    if not analysed:
+        warnings += unlike_warnings(visits, only_visits(record.visits))
     fits = [each.fit for each in record._members]
     states = record._encoder.states(visits, fits, settings.feasible, warnings)
     known = settings.decision_columns(visits)
@@ -35,6 +39,12 @@ def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, lis
         chances[: len(visits)].argmax(axis=1),
     )
     table.insert(0, "recommended", [visits.schema.treatments[position] for position in best])
+    if isinstance(nudge := record.regime, Nudge):
+        usual = at_visits(nudge.usual, states)
+        towards = directions(nudge, states, (chances - usual)[: len(visits)])
+        table["nudged_towards"] = np.array([*visits.schema.treatments, None], object)[towards]
+        table = table.join(by_treatment("care", usual, visits))
+        table = table.join(by_treatment("factor", at_visits(nudge.factors, states), visits))
     if record.fit is not None:
         table = table.join(state_columns("belief", states.belief))
     return with_keys(visits, table), warnings

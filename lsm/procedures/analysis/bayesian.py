@@ -19,7 +19,7 @@ from lsm.procedures.regimes.rules import Regime
 def posterior_value(record: AnalysisRecord, regime: Regime, draws: int = 200) -> Estimate:
     """The regime's model-based value under each draw, summarised."""
     record._problem.probabilities(regime)  # Refuses a regime that is not one.
-    simulation, level = Simulation(record._problem), record.settings.level
+    simulation, level = Simulation(record._problem.for_regime(regime)), record.settings.level
     models = simulation.source.fit._models(draws)
     cohorts = [simulation.cohort(regime, index) for index in range(COHORTS)]
     # A draw needs only its difference from the fit, for which one cohort is enough.
@@ -33,7 +33,7 @@ def posterior_value(record: AnalysisRecord, regime: Regime, draws: int = 200) ->
 @in_float64
 def probability_best(record: AnalysisRecord, visits: Visits, draws: int = 100) -> pd.DataFrame:
     """The share of draws whose own filter and plan choose each treatment at each visit."""
-    simulation, visits, votes = Simulation(record._problem), only_visits(visits), []
+    simulation, visits, votes = Simulation(record._problem.for_regime(0)), only_visits(visits), []
     for index, model in enumerate(simulation.source.fit._models(draws)):
         # Each plan has its own random numbers, so that their noise cannot pass for certainty.
         regime, _ = simulation.plan(model, floor=0.0, seed=index)

@@ -32,12 +32,12 @@ def bootstrap(
     seed: int,
     progress: bool | None,
 ) -> pd.DataFrame:
-    if fit is not None and not only_visits(conform(fit.visits, visits.schema)).table[
-        visits.schema.columns
-    ].equals(visits.table[visits.schema.columns]):
-        raise InputError(
-            "The bootstrap refits the latent model, so it needs a fit to these same visits."
-        )
+    if fit is not None:
+        ours, theirs = (only_visits(each) for each in (visits, conform(fit.visits, visits.schema)))
+        if not theirs.table[visits.schema.columns].equals(ours.table[visits.schema.columns]):
+            raise InputError(
+                "The bootstrap refits the latent model, so it needs a fit to these same visits."
+            )
     rows = []
     with progress_bar("Bootstrapping", replicates, progress) as advance:
         for replicate in range(replicates):

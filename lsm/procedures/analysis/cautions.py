@@ -1,6 +1,5 @@
 """Reasons to distrust a regime's value, whichever estimator gave it."""
 
-from lsm.core.bellman.criteria import horizon
 from lsm.data.expressions import parse
 from lsm.data.formulas import column_of
 from lsm.errors import listing
@@ -9,13 +8,27 @@ from lsm.procedures.latent.residuals import residual_checks
 
 
 def range_warnings(problem: Problem, name: str, value: float) -> list[str]:
-    utilities = horizon(problem.decisions.discount) * problem.utilities
-    least, most = utilities.min(), utilities.max()
+    utilities = problem.decisions.discounting.horizon * problem.utilities
+    ends = [problem.settings.terminal_utility] * bool(problem.visits.schema.events)
+    least, most = min([utilities.min(), *ends]), max([utilities.max(), *ends])
     if least - 1e-6 * (most - least) <= value <= most + 1e-6 * (most - least):
         return []
     return [
         f"The estimate of {name}, {value:.6g}, is outside the range that the recorded utilities "
         f"allow ({least:.6g} to {most:.6g}). The value model is extrapolating: try a simpler basis."
+    ]
+
+
+def event_warnings(problem: Problem) -> list[str]:
+    """A regime may prefer the terminal event to any life that is worth less."""
+    events, end = problem.visits.schema.events, problem.settings.terminal_utility
+    level = end / problem.decisions.discounting.horizon
+    if not events or not (share := (problem.utilities < level).mean()):
+        return []
+    return [
+        f"The utility is below {level:.3g} at {share:.1%} of visits. That counts as worse than the "
+        f"terminal event ({listing(events)}), so the regime may prefer the event. Unless you mean "
+        "that, add a constant to the utility, or lower --terminal-utility."
     ]
 
 

@@ -1,5 +1,6 @@
 """Check a table's decisions, and hand them to `make_decisions`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,42 +14,41 @@ from lsm.core.regime.basis import Basis
 from lsm.core.regime.propensity import Propensity
 from lsm.core.regime.state import State, at_visits
 from lsm.core.regime.utility import Utility, UtilityFunction
-from lsm.core.regime.weights import gap_weights
 from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.data.cells import cell_error
 from lsm.data.names import find_column
 from lsm.data.visits import Visits
 from lsm.errors import InputError
+from lsm.precision import to_host
+from lsm.procedures.analysis.endings import Endings
 from lsm.procedures.analysis.settings import Settings, utility_columns
 from lsm.procedures.regimes.states import require_known_at_decision, rows_of
 
 
-def visit_weights(visits: Visits, weighting: str) -> np.ndarray:
-    present = np.ones(len(visits), bool)
-    if weighting == "equal":
-        return 1.0 * present
-    time = table.numbers(visits, visits.schema.time)
-    return np.asarray(gap_weights(time, table.patient_codes(visits), present))
-
-
 def prepare_decisions(
     visits: Visits,
+    endings: Endings,
     states: State,
     settings: Settings,
     basis: Basis,
     outside: State | None,
     warnings: list[str],
-) -> Decisions:
-    """`outside` has the states of a reference of other visits."""
-    size = len(states.belief)
+) -> tuple[Decisions, Propensity]:
+    """With the fitted propensities. `outside` has the states of a reference of other visits."""
+    size, mortal = len(states.belief), bool(visits.schema.events)
+    gap, terminal, followed, weight = (pad(each, size) for each in endings)
     given = pad(table.treatment_codes(visits), size, -1)
-    decided = (given >= 0) & pad(~table.last_visits(visits), size)
-    utility, usable = _utility(settings.utility, visits, states, decided)
-    if blank := int((decided & ~usable).sum()):
+    if mortal:
+        given = _continued(visits, given, terminal, followed, warnings)
+    decided = (given >= 0) & (followed | terminal)
+    utility, known_utility = _utility(settings.utility, visits, states, given, decided, terminal)
+    usable, blank = decided if mortal else known_utility, decided & ~known_utility
+    if blank.any():
+        fate = "predicted from the visits around them" if mortal else "left out"
         warnings.append(
-            f"The utility is blank for {blank:,} of {int(decided.sum()):,} transitions, which are "
-            "left out. The values are biased unless those outcomes are missing at random. Compare "
+            f"The utility is blank for {blank.sum():,} of {decided.sum():,} transitions, which are "
+            f"{fate}. The values are biased unless those outcomes are missing at random. Compare "
             "with an analysis that imputes them."
         )
     if callable(settings.basis) and not np.isfinite(at_visits(basis, states)).all():
@@ -56,23 +56,58 @@ def prepare_decisions(
     possible = _possible(visits, states, given, warnings) if settings.feasible else None
     care = Propensity.fit(states, given, possible)
     known = settings.propensity and _known_propensity(visits, settings.propensity, usable)
-    return make_decisions(
+    decisions = make_decisions(
         *(states, given, pad(table.patient_codes(visits), size), np.arange(size) < len(visits)),
         patients=len(visits.patients),
         utility=utility,
         criterion=settings.criterion,
-        weight=usable * pad(visit_weights(visits, settings.weighting), size),
+        weight=usable * weight,
         basis=basis,
         value_model=settings.value_model,
         sticky=_is_sticky(states, care) if settings.sticky is None else bool(settings.sticky),
         propensity=known if isinstance(known, np.ndarray) else care,
         reference=outside,
         reference_weight=_reference_weight(settings.reference, visits, outside or states),
+        gap=gap,
+        terminal=terminal if mortal else None,
+        terminal_utility=settings.terminal_utility,
+        nudged=settings.nudged,
     )
+    if decisions.timing is not None and mortal and blank.any():
+        decisions = replace(decisions, timing=decisions.timing._replace(blank=blank))
+    return to_host(decisions), care
+
+
+def _continued(
+    visits: Visits,
+    given: np.ndarray,
+    terminal: np.ndarray,
+    followed: np.ndarray,
+    warnings: list[str],
+) -> np.ndarray:
+    """A blank is likelier just before an event, so leaving it out would bias the survival."""
+    previous = pad(table.previous_treatments(visits), len(given), -1)
+    blank = (given < 0) & (terminal | followed)
+    if count := int((blank & (previous >= 0)).sum()):
+        warnings.append(
+            f"The treatment is blank at {count:,} visits, where the last known one is taken to "
+            "have been chosen again, so that no terminal event is lost. Fill them in if it was not."
+        )
+    if (lost := blank & terminal & (previous < 0)).any():
+        warnings.append(
+            f"No treatment is known before the terminal events that follow rows "
+            f"{rows_of(visits, lost)}, so the values leave them out. Fill in those treatments."
+        )
+    return np.where(blank, previous, given)
 
 
 def _utility(
-    rule: str | UtilityFunction, visits: Visits, states: State, decided: np.ndarray
+    rule: str | UtilityFunction,
+    visits: Visits,
+    states: State,
+    given: np.ndarray,
+    decided: np.ndarray,
+    terminal: np.ndarray,
 ) -> tuple[Utility, np.ndarray]:
     """The utility, and which of the `decided` visits have one."""
     size, function = len(states.belief), rule
@@ -85,19 +120,20 @@ def _utility(
         columns |= {v.name: table.values(visits, v) for v in visits.schema.variables}
         reads = [(name, shift) for name in columns for shift in (0, -1)]
     columns = {name: pad(values, size) for name, values in columns.items()}
-    treatment, rows = pad(np.maximum(table.treatment_codes(visits), 0), size), np.arange(size)
-    values = compiled(Utility.__call__)(Utility(function, columns, treatment, rows), states)
-    usable = decided & np.isfinite(values := np.asarray(values))
+    utility = Utility(function, columns, np.maximum(given, 0), rows := np.arange(size))
+    values = np.asarray(compiled(Utility.__call__)(utility, states))
+    void = terminal & bool(terminal.any() and utility.reads_next(states))
+    usable = decided & ~void & np.isfinite(values)
     # A blank input explains a blank result; nothing explains an infinite one.
     blank = np.isnan([np.zeros(size), *(np.roll(columns[name], by) for name, by in reads)]).any(0)
-    if (undefined := decided & ~usable & (np.isinf(values) | ~blank)).any():
+    if (undefined := decided & ~void & ~usable & (np.isinf(values) | ~blank)).any():
         raise InputError(
             f"The utility is infinite or undefined at rows {rows_of(visits, undefined)}. Look for "
             "a division by zero, or a log or root of a number that is not positive."
         )
     if not usable.any():
         raise InputError("No visit has a known treatment, a later visit and a utility.")
-    return Utility(function, columns, treatment, np.where(usable, rows, usable.argmax())), usable
+    return replace(utility, rows=np.where(usable, rows, usable.argmax())), usable | decided & void
 
 
 def _is_sticky(states: State, care: Propensity) -> bool:

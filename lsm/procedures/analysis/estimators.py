@@ -1,5 +1,6 @@
 """The estimators of a regime's value. Current care's always comes from the data alone."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,9 +16,11 @@ from lsm.core.bellman.decisions import Decisions, value_features
 from lsm.core.influence.doubly_robust import doubly_robust_sensitivity
 from lsm.core.influence.printed import printed_sensitivity
 from lsm.core.influence.sandwich import through_filter, value_sensitivity
+from lsm.core.model.latent import LatentModel
+from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.policies import AbstractPolicy, soft_probabilities
 from lsm.core.regime.propensity import taken
-from lsm.core.regime.state import State
+from lsm.core.regime.state import State, at_visits
 from lsm.core.regime.values import ValueTerms
 from lsm.errors import InputError
 from lsm.precision import to_host
@@ -60,6 +63,8 @@ class Weighted:
 
     def fixed(self, regime: Regime) -> Valued:
         """For a regime that was chosen without these outcomes."""
+        if (problem := self.problem.for_regime(regime)) is not self.problem:
+            return replace(self, problem=problem).fixed(regime)
         probabilities = self.problem.probabilities(regime)
         return Valued(self._fixed(regime, probabilities), self.problem.overlap(probabilities))
 
@@ -86,15 +91,19 @@ class Weighted:
         return np.zeros(self.problem.decisions.states.belief.shape)
 
     def unsupported(self, overlap: Overlap, name: str) -> list[str]:
-        return overlap.warnings(name)
+        return overlap.warnings(name, self.problem.settings.nudged)
 
     def blind_spots(self, regime: Regime, name: str) -> list[str]:
         """Warn if the regime reads the previous treatment and the value model does not."""
         problem = self.problem
         if problem.decisions.sticky or problem.settings.value_model is not None:
             return []
-        changed = problem.probabilities(regime, other_previous(problem.decisions.states))
-        if np.array_equal(changed, problem.probabilities(regime)):
+        both = problem.decisions.states, other_previous(problem.decisions.states)
+        if isinstance(regime, Nudge):  # Care itself was found not to read it.
+            choices = [at_visits(regime.favoured, each) for each in both]
+        else:
+            choices = [problem.probabilities(regime, each) for each in both]
+        if np.array_equal(*choices):
             return []
         return [
             f"The value of {name} may be biased: it depends on the previous treatment, which the "
@@ -214,12 +223,18 @@ class ModelBased(Weighted):
         ]
 
     def _fixed(self, regime: Regime, probabilities: np.ndarray) -> Linearised:
-        return self.simulation.value([regime])
+        return self._simulated([regime])
 
     def _cross_fitted(self, folds: Folds, by_fold: np.ndarray) -> Linearised:
-        return self.simulation.value(
-            folds.regimes, self.simulation.source.without_folds(folds.fold)
-        )
+        return self._simulated(folds.regimes, self.simulation.source.without_folds(folds.fold))
+
+    def _simulated(self, regimes: Sequence[Any], trained: Sequence[LatentModel] = ()) -> Linearised:
+        """A nudge is close to care, so the model gives only the difference between them."""
+        value = self.simulation.value(regimes, trained)
+        if not isinstance(regimes[0], Nudge):
+            return value
+        unchanged = self.simulation.value([each.with_odds(1) for each in regimes], trained)
+        return self.care() + (value - unchanged)
 
     def _instability(self, by_fold: np.ndarray) -> float:
         return 0.0

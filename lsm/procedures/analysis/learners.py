@@ -15,14 +15,12 @@ from lsm.core import tuning
 from lsm.core.bellman.decisions import Equations, value_features
 from lsm.core.bellman.improve import PolicySearch
 from lsm.core.parameters import from_vector, to_vector
-from lsm.core.planning.regime import Planned
 from lsm.core.regime.policies import AbstractPolicy, LinearPolicy
 from lsm.core.regime.propensity import taken
 from lsm.core.regime.values import ValueTerms
 from lsm.errors import InputError, listing
-from lsm.procedures.analysis.estimators import estimator_of
+from lsm.procedures.analysis.estimators import ModelBased, estimator_of
 from lsm.procedures.analysis.problem import Problem
-from lsm.procedures.analysis.simulation import Simulation
 from lsm.procedures.inference.crossfit import without
 from lsm.procedures.inference.intervals import Estimate, simultaneous
 from lsm.procedures.inference.projection import Region, confidence_region, projection_interval
@@ -57,9 +55,14 @@ class ClassLearner:
             problem.basis, decisions.states, decisions.sticky
         )
         problem.probabilities(policy)  # Refuses scores of the wrong shape.
+        if problem.settings.nudged:
+            policy = problem.nudge(policy, problem.settings.odds)
         if not len(to_vector(policy)):
             raise InputError("The policy class has no floating-point array to search over.")
-        states, stochastic = jax.device_put(decisions.states), np.asarray(self.kind.stochastic)
+        states, stochastic = (
+            jax.device_put(decisions.states),
+            np.asarray(problem.settings.stochastic),
+        )
         self.search = PolicySearch(policy, states, self.problem.equations, stochastic)
         self.optimum = self.kind.learn(self.search, rng)
         self.regime = from_vector(policy, self.optimum.vector)
@@ -116,17 +119,18 @@ class ListLearner:
 
 class Planner:
     def __init__(self, problem: Problem) -> None:
-        self.settings, self.simulation, self.name = problem.settings, Simulation(problem), None
-        floor, seed = float(self.settings.policy_kind.floor), self.settings.seed
-        self.plan = partial(self.simulation.plan, floor=floor, seed=seed)
+        self.settings, self.estimator, self.name = problem.settings, ModelBased(problem), None
+        self.simulation, floor = self.estimator.simulation, float(self.settings.policy_kind.floor)
+        options = {"floor": floor, "seed": self.settings.seed, "odds": self.settings.odds}
+        self.plan = partial(self.simulation.plan, **options)
         self.regime, self.converged = self.plan(self.simulation.world.model)
 
-    def relearn(self, fold: np.ndarray, index: int) -> Planned:
+    def relearn(self, fold: np.ndarray, index: int) -> AbstractPolicy:
         return self.plan(self.simulation.source.without_folds(fold)[index])[0]
 
     def best_value(self) -> tuple[Estimate, Region | None]:
         """At an optimum, to first order, the regime's own error does not move the value."""
-        return self.simulation.value([self.regime]).interval(self.settings.level), None
+        return self.estimator.fixed(self.regime).value.interval(self.settings.level), None
 
 
 Learner: TypeAlias = ClassLearner | ListLearner | Planner

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsm.data.visits import Visits
+from lsm.data.visits import Visits, only_visits
 from lsm.errors import InputError
 from lsm.precision import to_host
 from lsm.procedures.analysis.estimators import Valued, estimator_of
@@ -37,7 +37,7 @@ def prepare(
 ) -> Problem:
     """With `like`, a regime's parameters mean what they do in that problem."""
     if like is None:
-        problem = Problem.build(visits, fit, settings, Encoder.learn(visits), None)
+        problem = Problem.build(visits, fit, settings, Encoder.learn(only_visits(visits)), None)
     else:
         problem = Problem.build(visits, fit, settings, like.encoder, like.basis)
         if problem.decisions.sticky != like.decisions.sticky:
@@ -79,7 +79,11 @@ def _check_enough(problem: Problem) -> None:
             f"Only {patients} patients have a usable transition. "
             f"At least {_FEWEST_PATIENTS} are needed."
         )
-    if not np.ptp(problem.utilities) > 1e-12 * np.abs(problem.utilities).max():
+    values = problem.decisions.discounting.horizon * problem.utilities
+    values = np.append(
+        values, [problem.settings.terminal_utility] * int(problem.endings.terminal.any())
+    )
+    if not np.ptp(values) > 1e-12 * np.abs(values).max():
         raise InputError(
             "The utility is the same at every visit, so no regime is better than another."
         )

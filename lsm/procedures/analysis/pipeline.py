@@ -9,12 +9,13 @@ from lsm.data.reading import conform
 from lsm.data.visits import Visits, only_visits, require_visits, restricted
 from lsm.errors import InputError, listing
 from lsm.precision import in_float64, to_host
-from lsm.procedures.analysis.cautions import model_doubts, range_warnings
+from lsm.procedures.analysis.cautions import event_warnings, model_doubts, range_warnings
+from lsm.procedures.analysis.dropout import dropout_warnings
 from lsm.procedures.analysis.estimators import estimator_of
 from lsm.procedures.analysis.learning import Learned, learn, prepare
 from lsm.procedures.analysis.pooling import matching_sets, pooled
 from lsm.procedures.analysis.record import AnalysisRecord
-from lsm.procedures.analysis.settings import Settings, refuse_terminal
+from lsm.procedures.analysis.settings import Settings
 from lsm.procedures.latent.fitting import refit
 from lsm.procedures.latent.record import FittedModel
 from lsm.progress import progress_bar
@@ -50,11 +51,9 @@ def run(
 
 def _checked(visits: Any, fit: FittedModel | None, settings: Settings) -> Visits:
     require_visits(visits)
-    refuse_terminal(visits.schema)
     if not isinstance(fit, FittedModel | None):
         raise InputError(f"fit must be the result of lsm.fit, or None, not {fit!r}.")
     if fit is not None:
-        refuse_terminal(fit.visits.schema)
         ours, theirs = ([v.name for v in each.schema.variables] for each in (visits, fit.visits))
         if ours != theirs:
             raise InputError(
@@ -64,7 +63,8 @@ def _checked(visits: Any, fit: FittedModel | None, settings: Settings) -> Visits
         visits = conform(visits, fit.visits.schema)
     settings.check_against(visits, 1 if fit is None else fit.states)
     # Nothing is decided or measured at a closing row, and with no event it says nothing of health.
-    return restricted(only_visits(visits), settings.columns(visits))
+    visits = visits if visits.schema.events else only_visits(visits)
+    return restricted(visits, settings.columns(visits))
 
 
 def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> AnalysisRecord:
@@ -76,6 +76,7 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
     of_fit = list(fit.warnings if fit else ())
     # Most serious first.
     warnings = of_fit.copy() if fit and not fit.converged else []
+    warnings += dropout_warnings(problem) + event_warnings(problem)
     warnings += estimator.unsupported(overlap, name) or estimator.unsupported(
         problem.overlap(problem.probabilities(learner.regime)), name
     )
@@ -91,7 +92,7 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
     warnings += [*of_fit, *problem.warnings, *problem.visits.warnings]
     warnings += range_warnings(problem, "optimal_value", optimal_value.estimate)
     result = AnalysisRecord(
-        visits=problem.visits,
+        visits=problem.recorded,
         fit=problem.fit,
         settings=problem.settings,
         _encoder=problem.encoder,

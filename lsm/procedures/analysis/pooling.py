@@ -3,12 +3,14 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from lsm import limits
-from lsm.core.parameters import from_vector, to_vector
+from lsm.core.parameters import Fixed, from_vector, to_vector
+from lsm.core.regime.nudge import Nudge
 from lsm.data.reading import conform
 from lsm.data.visits import Visits, require_visits, treatment_codes
 from lsm.errors import InputError
@@ -46,6 +48,9 @@ def pooled(members: Sequence[AnalysisRecord]) -> AnalysisRecord:
     if first.regime_name is None:
         mean = np.mean([to_vector(each.regime) for each in members], axis=0)
         regime, name = from_vector(first.regime, mean), None
+        if isinstance(regime, Nudge):
+            slopes = np.mean([cast(Nudge, each.regime).care.slopes.value for each in members], 0)
+            regime = replace(regime, care=replace(regime.care, slopes=Fixed(slopes)))
     else:
         names = [each.regime_name for each in members]
         chosen = members[names.index(max(names, key=names.count))]

@@ -2,18 +2,26 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from lsm.compiling import compiled
 from lsm.core.bellman.decisions import Decisions, Equations
+from lsm.core.bellman.rewards import Payoff
 from lsm.core.parameters import Fixed
+from lsm.core.planning.regime import Planned
 from lsm.core.regime.basis import Basis, Linear, Quadratic, Radial
+from lsm.core.regime.nudge import Nudge
+from lsm.core.regime.policies import AbstractPolicy
+from lsm.core.regime.propensity import Propensity
+from lsm.core.regime.regimes import AbstractRegime
 from lsm.core.regime.state import State, at_visits
 from lsm.core.regime.utility import Utility
-from lsm.data.visits import Visits
+from lsm.data.visits import Visits, only_visits
+from lsm.precision import to_host
 from lsm.procedures.analysis.decisions import prepare_decisions
+from lsm.procedures.analysis.endings import Endings
 from lsm.procedures.analysis.settings import Settings
 from lsm.procedures.inference.overlap import Overlap, overlap
 from lsm.procedures.inference.source import BeliefSource
@@ -26,44 +34,71 @@ _CENTRES = 12
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    visits: Visits
+    recorded: Visits  # With any event rows and closing rows,
+    visits: Visits  # and without them.
     fit: FittedModel | None
     settings: Settings
     encoder: Encoder
     basis: Basis
     decisions: Decisions
+    endings: Endings
+    care: Propensity
     source: BeliefSource | None  # None where the beliefs are certain.
     warnings: list[str]
 
     @classmethod
     def build(
         cls,
-        visits: Visits,
+        recorded: Visits,
         fit: FittedModel | None,
         settings: Settings,
         encoder: Encoder,
         basis: Basis | None,
     ) -> Self:
         warnings: list[str] = []
+        visits, endings = only_visits(recorded), Endings.of(recorded, settings)
         states, outside = encoder.states(visits, [fit], settings.feasible, warnings), None
         if isinstance(settings.reference, Visits):
             outside = encoder.states(settings.reference, [fit], settings.feasible, warnings)
         basis = basis or _make_basis(settings, states, len(visits))
-        decisions = prepare_decisions(visits, states, settings, basis, outside, warnings)
+        given = visits, endings, states, settings, basis, outside
+        decisions, care = prepare_decisions(*given, warnings)
         source = BeliefSource(fit, visits) if fit is not None and fit.states > 1 else None
-        return cls(visits, fit, settings, encoder, basis, decisions, source, warnings)
+        found = decisions, endings, care, source, warnings
+        return cls(recorded, visits, fit, settings, encoder, basis, *found)
 
     def under(self, settings: Settings) -> Self:
         """For settings that leave the states, the utility and the weights as they are."""
-        return replace(self, settings=settings, decisions=self.decisions.under(settings.criterion))
+        decisions = replace(self.decisions.under(settings.criterion), nudged=settings.nudged)
+        return replace(self, settings=settings, decisions=decisions)
+
+    def for_regime(self, regime: Regime) -> Self:
+        """A nudge moves with the propensities, and any other regime does not."""
+        if (nudged := isinstance(regime, Nudge)) == self.decisions.nudged:
+            return self
+        return replace(self, decisions=replace(self.decisions, nudged=nudged))
+
+    def counting(self, payoff: Payoff) -> Self:
+        """With a terminal event, for a value that counts other things."""
+        assert self.decisions.timing is not None
+        timing = self.decisions.timing._replace(payoff=Payoff(*map(np.asarray, payoff)))
+        return replace(self, decisions=replace(self.decisions, timing=timing))
+
+    def nudge(self, towards: AbstractPolicy | AbstractRegime, odds: Any) -> Nudge:
+        care = to_host(self.care.care(self.decisions.states))
+        return Nudge(towards, care, Fixed(np.asarray(float(odds))), isinstance(towards, Planned))
 
     @cached_property
     def equations(self) -> Equations:
         return compiled(Decisions.equations)(self.decisions)
 
-    @property
+    @cached_property
     def utilities(self) -> np.ndarray:
-        return np.asarray(self.equations.transitions.utility)[self.decisions.weight > 0]
+        """Of the transitions, as the user wrote them: before any weighting by time."""
+        found, decisions = self.equations.transitions.utility, self.decisions
+        if decisions.timing is not None:
+            found = compiled(Decisions.utilities)(decisions, decisions.states)
+        return np.asarray(found)[decisions.weight > 0]
 
     @cached_property
     def switching_costs(self) -> bool:

@@ -82,3 +82,8 @@ class AnalysisRecord:
     def _trees(self) -> dict[int, Any]:
         """Those grown so far, by depth."""
         return {}
+
+    @cached_property
+    def _tables(self) -> dict[Any, Any]:
+        """Those worked out so far."""
+        return {}

@@ -1,5 +1,6 @@
 """The user's choices about the regime and its intervals."""
 
+import math
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from lsm import limits
-from lsm.core.bellman.criteria import Criterion
+from lsm.core.bellman.criteria import Criterion, check_criterion
 from lsm.core.bellman.equations import AbstractValueModel
 from lsm.core.regime.basis import Basis
 from lsm.core.regime.policies import AbstractPolicy
@@ -19,7 +20,8 @@ from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, check_whole, listing
 from lsm.procedures.regimes.rules import Regime
 from lsm.procedures.regimes.search import Deterministic, PolicyKind, Stochastic
-from lsm.schema.variables import Schema
+
+_MOST_ODDS = 1000
 
 
 def utility_columns(rule: str | UtilityFunction, visits: Visits) -> set[str]:
@@ -29,14 +31,9 @@ def utility_columns(rule: str | UtilityFunction, visits: Visits) -> set[str]:
     return {name for name in visits.table if pd.api.types.is_float_dtype(visits.table[name])}
 
 
-def refuse_terminal(schema: Schema) -> None:
-    if schema.events:
-        raise InputError(
-            "Regimes cannot yet be learned or valued with a terminal event "
-            f"({listing(schema.events)}). Do not leave out --terminal instead: that treats the "
-            "event as censoring, and can favour a treatment under which the sickest die. "
-            "lsm fit gives survival under each treatment."
-        )
+def check_odds(odds: Any, or_one: bool = False) -> None:
+    if not (isinstance(odds, numbers.Real) and 1 - or_one * 1e-12 < float(odds) <= _MOST_ODDS):
+        raise InputError(f"The odds must be above 1 and at most {_MOST_ODDS:,}, not {odds!r}.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +59,11 @@ class Settings:
     seed: int
     method: str = "vlearning"
     estimator: str = "weighted"
+    odds: float | None = None  # For a nudge alone.
+    terminal_utility: float = 0.0
 
     def __post_init__(self) -> None:
-        check_choice("policy", self.policy, ("deterministic", "stochastic"))
+        check_choice("policy", self.policy, ("deterministic", "stochastic", "nudge"))
         check_choice("method", self.method, ("vlearning", "planning"))
         check_choice("estimator", self.estimator, ("weighted", "doubly-robust", "model"))
         check_choice("weighting", self.weighting, ("gap", "equal"))
@@ -79,7 +78,10 @@ class Settings:
             if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
                 raise InputError(f"{name} must lie between 0 and 1, not {value!r}.")
         kinds: dict[str, tuple[Any, str]] = {
-            "criterion": (Criterion, "lsm.Discounted(discount) or lsm.Average()"),
+            "criterion": (
+                Criterion,
+                "lsm.Discounted(discount), lsm.Average() or lsm.HalfLife(time)",
+            ),
             "policy_class": (AbstractPolicy | None, "an instance of a subclass of AbstractPolicy"),
             "value_model": (AbstractValueModel | None, "an instance of an AbstractValueModel"),
             "regimes": (Mapping | None, "a dict from names to regimes"),
@@ -100,6 +102,14 @@ class Settings:
                 )
         if self.variance == "printed" and self.value_model is not None:
             raise InputError("The printed variance is defined for linear value models only.")
+        if self.nudged:
+            check_odds(self.odds)
+        elif self.odds is not None:
+            raise InputError("The odds bound a nudge. Add --policy nudge (policy='nudge').")
+        if not (isinstance(end := self.terminal_utility, numbers.Real) and math.isfinite(end)):
+            raise InputError(f"The terminal utility must be a finite number, not {end!r}.")
+        if self.variance == "printed" and (self.nudged or self.criterion.rate):
+            raise InputError("The printed variance is not defined for a nudge or a half-life.")
         if self.estimator != "weighted" or self.method == "planning":
             self._check_beyond_the_paper()
 
@@ -125,14 +135,15 @@ class Settings:
 
     @property
     def policy_kind(self) -> PolicyKind:
-        return Stochastic(self.floor) if self.stochastic else Deterministic()
+        """A nudge's direction is deterministic."""
+        return Stochastic(self.floor) if self.policy == "stochastic" else Deterministic()
 
     def check_modelled(self, visits: Visits, states: int) -> None:
         """Refuse what the latent model cannot simulate."""
         if states < 2:
             raise InputError(
-                "Planning and model-based values need a latent model with at least 2 states: "
-                "with one, no treatment has any effect."
+                "Planning and model-based values need a latent model with at least 2 states. "
+                "With one, use --method vlearning."
             )
         if isinstance(self.reference, Visits):
             raise InputError("A model-based value cannot start from a reference of other visits.")
@@ -147,7 +158,11 @@ class Settings:
 
     @property
     def stochastic(self) -> bool:
-        return self.policy == "stochastic"
+        return self.policy != "deterministic"
+
+    @property
+    def nudged(self) -> bool:
+        return self.policy == "nudge"
 
     def decision_columns(self, visits: Visits) -> set[str]:
         """The columns that are known when a treatment is chosen."""
@@ -165,7 +180,11 @@ class Settings:
 
     def check_against(self, visits: Visits, states: int) -> None:
         """Everything that can be refused before a model is fitted."""
-        refuse_terminal(schema := visits.schema)
+        check_criterion(self.criterion, bool((schema := visits.schema).events))
+        if self.terminal_utility and not schema.events:
+            raise InputError("A terminal utility needs a terminal event. Name it with --terminal.")
+        if schema.events and self.variance == "printed":
+            raise InputError("The printed variance is not defined with a terminal event.")
         if not schema.treated:
             raise InputError("A regime chooses among treatments, and these visits have none.")
         self.columns(visits)
@@ -175,11 +194,7 @@ class Settings:
             )
         if self.uses_model:
             self.check_modelled(visits, states)
-        if (
-            self.method == "planning"
-            and self.stochastic
-            and self.floor * len(schema.treatments) >= 1
-        ):
+        if self.method == "planning" and self.policy_kind.floor * len(schema.treatments) >= 1:
             raise InputError(
                 f"{len(schema.treatments)} treatments cannot each have {self.floor:g}."
             )

@@ -20,6 +20,8 @@ from lsm.core.planning.cohort import WorldCohort, cohort_length, cohort_value, s
 from lsm.core.planning.regime import Planned, PlanningBasis
 from lsm.core.planning.solver import LOOKAHEAD_BATCH, policy_iteration
 from lsm.core.planning.world import World
+from lsm.core.regime.policies import AbstractPolicy
+from lsm.core.regime.propensity import Propensity
 from lsm.core.regime.state import expand
 from lsm.errors import InputError
 from lsm.precision import to_host
@@ -46,8 +48,11 @@ def _value_and_sensitivity(
 ) -> Any:
     def value(counts: AnyArray, belief: AnyArray, vector: AnyArray) -> AnyArray:
         moved = world.under(from_vector(world.model, vector))
-        times = counts[decisions.patient]
-        return cohort_value(moved, basis, cohort, decisions.discount, belief, times)
+        times, usual, states = counts[decisions.patient], decisions.propensity, decisions.states
+        care = None
+        if decisions.nudged and isinstance(usual, Propensity):
+            care = usual.care(states), usual.care(states.replace(belief=belief), times)
+        return cohort_value(moved, basis, cohort, belief, times, care)
 
     at = jnp.ones(decisions.patients), decisions.states.belief, to_vector(world.model)
     return jax.value_and_grad(value, (0, 1, 2))(*at)
@@ -59,31 +64,38 @@ class Simulation:
         settings.check_modelled(problem.visits, states.belief.shape[1])
         assert problem.source is not None
         self.problem, self.source, self.decisions = problem, problem.source, problem.decisions
-        self.world = make_world(problem, self.source)
-        self.basis = PlanningBasis(problem.basis, bool(settings.sticky or problem.switching_costs))
+        self.world = world = make_world(problem, self.source)
+        self.mean_gap = float(np.average(world.gaps[world.gap_index], weights=world.gap_weight))
+        habitual = self.decisions.nudged and self.decisions.sticky
+        sticky = bool(settings.sticky or habitual or problem.switching_costs)
+        self.basis = PlanningBasis(problem.basis, sticky)
         terms = eqx.filter_eval_shape(expand, self.basis, states).shape[1]
         limits.check(
             terms, limits.BASIS_FUNCTIONS, "basis functions", "Use fewer states or columns."
         )
 
-    def plan(self, model: LatentModel, floor: float, seed: int) -> tuple[Planned, bool]:
-        """The best regime if this model were true, and whether the iteration converged."""
+    def plan(
+        self, model: LatentModel, floor: float, seed: int, odds: float | None = None
+    ) -> tuple[AbstractPolicy, bool]:
+        """The best regime, or nudge, if this model were true; and whether it converged."""
+        nudge = odds and self.problem.nudge(Planned(np.zeros((0, 0)), self.basis, floor), odds)
         branches = model.states * self.decisions.rare.shape[1]
         points = int(np.clip(_LOOKAHEADS // branches // LOOKAHEAD_BATCH, 16, 128)) * LOOKAHEAD_BATCH
         rows = np.linspace(0, len(self.problem.visits), points, endpoint=False).astype(int)
-        numbers = rows, self.decisions.discount, np.asarray(floor), jax.random.key(seed)
+        numbers = rows, np.asarray(floor), nudge, jax.random.key(seed)
         found = compiled(policy_iteration)(self.world.under(model), self.basis, *numbers)
         coefficients, gain, defined = to_host(found)
         if not defined:
             raise InputError(_UNDEFINED)
         if not np.isfinite(coefficients).all():
             raise InputError("Planning found no finite values. Check that the basis is finite.")
-        return Planned(coefficients, self.basis, floor), bool(gain < _LAST_GAIN)
+        planned = Planned(coefficients, self.basis, floor)
+        return self.problem.nudge(planned, odds) if odds else planned, bool(gain < _LAST_GAIN)
 
     def cohort(self, regime: Regime, index: int) -> WorldCohort:
         """Patients start at the reference visits, each as often as its weight says."""
         visits, settings = self.problem.visits, self.problem.settings
-        steps = cohort_length(settings.criterion)
+        steps = cohort_length(settings.criterion, self.mean_gap)
         size = min(max(_SIMULATED * len(self.decisions.patient), _FEWEST), _MOST)
         patients, totals = bucket(size // steps), np.cumsum(self.decisions.reference_weight)
         offset = np.random.default_rng([settings.seed, index]).random()
@@ -91,7 +103,7 @@ class Simulation:
         key = jax.random.fold_in(jax.random.key(settings.seed), index)
         followed = translate(regime, visits, self.world.model.states, settings.stochastic)
         cohort = compiled(simulate_world)(self.world, followed, rows, steps, key)
-        if not np.all(cohort.decided):
+        if not np.asarray(cohort.chances).any(axis=2).all():
             raise InputError(
                 "The regime gives no feasible treatment at some simulated visits. "
                 "End it with a treatment whose condition is True."
@@ -100,7 +112,7 @@ class Simulation:
 
     def value_under(self, model: LatentModel, cohort: WorldCohort) -> float:
         belief = filter_beliefs(model, self.source.panel)
-        arrays = cohort, self.decisions.discount, belief, np.ones(len(belief))
+        arrays = cohort, belief, np.ones(len(belief))
         return float(compiled(cohort_value)(self.world.under(model), self.basis, *arrays))
 
     def value(self, regimes: Sequence[Regime], trained: Sequence[LatentModel] = ()) -> Linearised:

@@ -5,13 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsm.core.arrays import one_hot
+from lsm.core.regime.nudge import Nudge
+from lsm.core.regime.regimes import FunctionRegime
 from lsm.errors import InputError
 from lsm.precision import in_float64
 from lsm.procedures.analysis.evaluation import Evaluation, assess_learned
+from lsm.procedures.analysis.nudges import directions
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.inference.crossfit import Folds
 from lsm.procedures.inference.intervals import Estimate
+from lsm.procedures.regimes.rules import Regime
 from lsm.procedures.regimes.tree import Inputs, Question, TreeRegime, grow, questions
 
 
@@ -25,7 +30,7 @@ class Node(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TreeRecord:
-    regime: TreeRegime
+    regime: TreeRegime | Nudge
     nodes: tuple[Node, ...]
     agreement: float
     _evaluation: Evaluation
@@ -42,13 +47,17 @@ class TreeRecord:
     def warnings(self) -> tuple[str, ...]:
         return self._evaluation.warnings
 
+    @property
+    def verb(self) -> str:
+        return "nudge towards" if isinstance(self.regime, Nudge) else "give"
+
     def text(self) -> str:
         lines = []
         for node in self.nodes:
             depth = (node.number + 1).bit_length() - 1
             branch = "    " * (depth - 1) + ("no:  " if node.number % 2 else "yes: ") * (depth > 0)
             figures = f"({node.share:.0%} of visits; the regime agrees at {node.agreement:.0%})"
-            lines.append(branch + (node.question or f"give {node.treatment} {figures}"))
+            lines.append(branch + (node.question or f"{self.verb} {node.treatment} {figures}"))
         return "\n".join(lines)
 
 
@@ -68,19 +77,29 @@ class _Projection:
         rows = self.rows & rows if (self.rows & rows).any() else self.rows
         return grow(self.inputs, self.values[rows], probabilities[rows], self.depth)
 
+    def choices(self, regime: Regime) -> np.ndarray:
+        """What a tree imitates: the regime's probabilities, or the direction of a nudge."""
+        problem, chances = self.problem, self.problem.probabilities(regime)
+        if not isinstance(regime, Nudge):
+            return chances
+        shift = chances - problem.probabilities(regime.with_odds(1))
+        return one_hot(directions(regime, problem.decisions.states, shift), chances.shape[1])
+
+    def as_regime(self, tree: TreeRegime) -> TreeRegime | Nudge:
+        odds = self.problem.settings.odds
+        return self.problem.nudge(FunctionRegime(tree), odds) if odds else tree
+
     def by_fold(self, folds: Folds) -> Folds:
         """Each fold's regime as a tree, grown without that fold."""
         fold = folds.fold[np.asarray(self.problem.decisions.patient)]
         trees = (
-            self.tree(self.problem.probabilities(regime), fold != index)
+            self.as_regime(self.tree(self.choices(regime), fold != index))
             for index, regime in enumerate(folds.regimes)
         )
         return replace(folds, regimes=tuple(trees))
 
-    def described(
-        self, chances: np.ndarray, names: tuple[str, ...], found: Evaluation
-    ) -> TreeRecord:
-        regime, schema = self.tree(chances), self.problem.visits.schema
+    def described(self, learned: Regime, names: tuple[str, ...], found: Evaluation) -> TreeRecord:
+        regime, schema = self.tree(chances := self.choices(learned)), self.problem.visits.schema
         asked, nodes = questions(schema, names), []
         for number, rows in regime.reach(self.values[self.rows]):
             best = int(np.argmax(regime.preferences[number]))
@@ -91,7 +110,7 @@ class _Projection:
             figures = float(rows.mean()), float(chances[self.rows][rows, best].mean())
             nodes.append(Node(number, question, schema.treatments[best], *figures))
         agreement = (self.problem.probabilities(regime) * chances).sum(axis=1)[self.rows].mean()
-        return TreeRecord(regime, tuple(nodes), float(agreement), found)
+        return TreeRecord(self.as_regime(regime), tuple(nodes), float(agreement), found)
 
 
 @in_float64
@@ -101,7 +120,7 @@ def regime_tree(record: AnalysisRecord, depth: int = 3) -> TreeRecord:
 
     if depth not in record._trees:
         record._trees[depth] = _Projection(record._problem, depth).described(
-            record._problem.probabilities(record.regime),
+            record.regime,
             record.fit.state_names if record.fit else ("State 1",),
             assess_learned(record, trees, "the tree").against_care(record),
         )

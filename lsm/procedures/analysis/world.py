@@ -10,7 +10,7 @@ from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.data.expressions import parse
 from lsm.data.visits import Visits
-from lsm.procedures.analysis.decisions import visit_weights
+from lsm.errors import InputError
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.inference.source import BeliefSource
 from lsm.procedures.regimes.tracking import require_tracked, tracker_of
@@ -25,8 +25,10 @@ def make_world(problem: Problem, source: BeliefSource) -> World:
     first, last = table.first_visits(visits), table.last_visits(visits)
     onward = np.arange(len(visits)) + 1
     onward[last] = np.minimum(np.flatnonzero(first) + 1, np.flatnonzero(last))
-    weights = visit_weights(visits, settings.weighting) * ~last
-    gaps, gap_index = _support(np.roll(table.gaps(visits), -1), weights)
+    weights, timing = problem.endings.schedule_weights(), problem.decisions.timing
+    if not weights.any():
+        raise InputError("No patient has a second visit, so no gap between visits is known.")
+    gaps, gap_index = _support(problem.endings.gap, weights)
     columns: dict[str, AnyArray] = {}
     conditions: dict[int, tuple[Expression, ...]] = {}
     if any(_reads_health(condition, visits) for condition in settings.feasible.values()):
@@ -49,6 +51,9 @@ def make_world(problem: Problem, source: BeliefSource) -> World:
         if isinstance(utility, str)
         else utility,
         conditions=conditions,
+        discounting=problem.decisions.discounting,
+        payoff=timing and timing.payoff,
+        reads_next=timing and timing.reads_next,
     )
 
 

@@ -57,6 +57,11 @@ class Linearised:
     def __sub__(self, other: Self) -> Self:
         return self + other * -1
 
+    def __truediv__(self, other: Self) -> Self:
+        """By the delta method."""
+        ratio = self.value / other.value
+        return replace((self - other * ratio) * (1 / other.value), value=ratio)
+
     @property
     def finite(self) -> bool:
         return bool(np.isfinite(self.value) and np.isfinite(self.influence).all())

@@ -49,13 +49,14 @@ class Overlap:
     def poor(self) -> bool:
         return any(self.problems())
 
-    def warnings(self, regime: str) -> list[str]:
+    def warnings(self, regime: str, nudged: bool = False) -> list[str]:
         if not self.poor:
             return []
+        cure = "Lower --odds" if nudged else "Stay close to current care with --policy nudge"
         return [
             f"Poor overlap: the data cannot support {regime} well, because "
-            f"{'; '.join(self.problems())}. Its value and interval may be far off. Merge rare "
-            "treatments, rule out unusual choices with --feasible, or try --method planning."
+            f"{'; '.join(self.problems())}. Its value and interval may be far off. {cure}, merge "
+            "rare treatments, rule out unusual choices with --feasible, or try --method planning."
         ]
 
     def extrapolation(self, regime: str) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from lsm.core.panel.sizes import pad
+from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.policies import AbstractPolicy
 from lsm.core.regime.regimes import (
     AbstractRegime,
@@ -33,7 +34,7 @@ def remember_kind(regime: Regime, stochastic: bool) -> None:
 
 
 def is_stochastic(policy: AbstractPolicy, default: bool) -> bool:
-    return getattr(policy, _LEARNED_AS, default)
+    return isinstance(policy, Nudge) or getattr(policy, _LEARNED_AS, default)
 
 
 def _rules(regime: Regime) -> list[tuple[Any, str]]:

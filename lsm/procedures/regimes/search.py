@@ -52,7 +52,6 @@ def _best(ends: list[Minimum], losses: Any, penalty: float, sharpness: list[floa
 class Deterministic:
     """Gives the feasible treatment with the highest score."""
 
-    stochastic: ClassVar[bool] = False
     floor: ClassVar[float] = 0.0
 
     def learn(self, search: PolicySearch, rng: np.random.Generator) -> Optimum:
@@ -80,8 +79,9 @@ def _worth_sharpening(search: PolicySearch, points: np.ndarray, exact: Appraisal
     towards a singular system, where the estimated value is as large as it likes.
     """
     weight = np.asarray(search.equations.transitions.weight)
-    choices = np.array([np.asarray(search.probabilities(p)).argmax(axis=1) for p in points])
-    tidies = (choices[::2] != choices[1::2]) @ weight / weight.sum() <= tuning.FEW_CHOICES
+    choices = np.array([search.probabilities(point) for point in points])
+    changed = np.abs(choices[::2] - choices[1::2]).sum(axis=2) / 2
+    tidies = changed @ weight / weight.sum() <= tuning.FEW_CHOICES
     noise = np.linalg.norm(exact.influence[1::2] - exact.influence[::2], axis=1)
     gains = exact.value[1::2] - exact.value[::2] > tuning.CLEAR_GAIN * noise
     sizes = np.nan_to_num(exact.effective_size)
@@ -93,7 +93,6 @@ class Stochastic:
     """Draws from the softmax of the scores, and keeps every feasible treatment above `floor`."""
 
     floor: float
-    stochastic: ClassVar[bool] = True
 
     def learn(self, search: PolicySearch, rng: np.random.Generator) -> Optimum:
         """By bisection, with the weakest penalty that keeps the floor."""

@@ -1,0 +1,73 @@
+"""Regimes that tilt the odds of current care by a bounded factor."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from lsm.core.arrays import AnyArray, namespace
+from lsm.core.parameters import Fixed
+from lsm.core.regime.policies import AbstractPolicy
+from lsm.core.regime.propensity import Care, log_softmax_within
+from lsm.core.regime.regimes import AbstractRegime
+from lsm.core.regime.state import State
+
+
+class Nudge(AbstractPolicy):
+    """pi(a | s) is proportional to care's probability of a, times `odds` if a is favoured at s.
+
+    A policy favours the treatments that score above the mean, and any other regime the one that it
+    gives. With `action_values`, the scores are those, and the best set of treatments is favoured.
+    """
+
+    towards: AbstractPolicy | AbstractRegime
+    care: Care
+    odds: Fixed
+    action_values: bool = eqx.field(static=True, default=False)
+
+    def with_odds(self, odds: float) -> Self:
+        return replace(self, odds=Fixed(np.asarray(float(odds))))
+
+    def usual(self, state: State) -> Float[AnyArray, " treatments"]:
+        """Care's probabilities, among the feasible treatments."""
+        return jnp.exp(log_softmax_within(self.care.scores(state), state.feasible))
+
+    def favoured(self, state: State) -> Float[AnyArray, " treatments"]:
+        if isinstance(self.towards, AbstractRegime):
+            return self.towards.at_one_visit(state)
+        if self.action_values:
+            return worth_favouring(self.towards.scores(state), self.usual(state), self.odds.value)
+        return 1.0 * (self._centred(state) > 0)
+
+    def factors(self, state: State) -> Float[AnyArray, " treatments"]:
+        """What multiplies each of care's probabilities, before they are made to sum to one."""
+        return self.odds.value ** self.favoured(state)
+
+    def scores(self, state: State) -> AnyArray:
+        return self.care.scores(state) + jnp.log(self.factors(state))
+
+    def smoothed_scores(self, state: State, sharpness: Any) -> AnyArray:
+        favoured = jax.nn.sigmoid(2 * sharpness * self._centred(state))
+        return self.care.scores(state) + jnp.log(self.odds.value) * favoured
+
+    def _centred(self, state: State) -> AnyArray:
+        assert isinstance(self.towards, AbstractPolicy)
+        scores = self.towards.scores(state)
+        return scores - scores @ state.feasible / state.feasible.sum()
+
+
+def tilted(probabilities: AnyArray, factors: AnyArray) -> AnyArray:
+    """Probabilities on the last axis, each times its factor, and summing to one again."""
+    product = probabilities * factors
+    total = product.sum(axis=-1, keepdims=True)
+    return product / namespace(total).where(total > 0, total, 1)
+
+
+def worth_favouring(values: AnyArray, usual: AnyArray, odds: Any) -> AnyArray:
+    """The best nudge for these action values: it favours all that exceed some threshold."""
+    sets = 1.0 * (values[None] > values[:, None])
+    return sets[(tilted(usual[None], odds**sets) @ values).argmax()]

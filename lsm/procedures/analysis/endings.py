@@ -1,0 +1,40 @@
+"""How the transition from each visit ends: in the next visit, a terminal event, or censoring."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from lsm.core.regime.weights import censoring_weights, gap_weights, transition_weights
+from lsm.data import visits as table
+from lsm.data.visits import Visits
+from lsm.procedures.analysis.settings import Settings
+
+
+class Endings(NamedTuple):
+    """An entry for each ordinary visit."""
+
+    gap: np.ndarray  # To the next row, and zero if there is none.
+    terminal: np.ndarray
+    followed: np.ndarray  # By another visit.
+    weight: np.ndarray
+
+    @classmethod
+    def of(cls, recorded: Visits, settings: Settings) -> Self:
+        """`recorded` has any event rows and closing rows."""
+        codes, everyone = recorded.event_codes(), np.ones(len(recorded), bool)
+        rows = recorded.times(), table.patient_codes(recorded), everyone
+        visit, paced = codes == table.VISIT, settings.weighting == "gap"
+        if recorded.schema.events or (paced and settings.criterion.rate):
+            paced = paced and not settings.criterion.rate
+            weight = transition_weights(*rows, visit, codes == table.CLOSING, paced)
+        else:
+            weight = gap_weights(*rows) if paced else 1.0 * everyone
+        followed = np.roll(visit, -1) & ~table.last_visits(recorded)
+        found = np.roll(table.gaps(recorded), -1), np.roll(codes >= 0, -1), followed, weight
+        return cls(*(np.asarray(each)[visit] for each in found))
+
+    def schedule_weights(self) -> np.ndarray:
+        """For the distribution of the gaps that patients would have if no event cut one short."""
+        return censoring_weights(
+            self.gap, self.terminal, self.weight * (self.followed | self.terminal)
+        )
