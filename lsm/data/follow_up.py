@@ -102,13 +102,13 @@ class FollowUp:
             return None
         reader, table = self.reader, self.reader.table
         outcomes = Outcomes(table[reader.patient], table[reader.time], self.codes, self.own_row)
+        unmeasured = table[self.measures].isna().all(axis=1)
         if self.end_time is None:
-            ends, visits = outcomes.on_own_rows(reader.warnings)
+            ends, visits = outcomes.on_own_rows(unmeasured & bool(self.events), reader.warnings)
         else:
             table[self.end_time] = read_end_times(
                 table[self.end_time], table[reader.time], written_times, order, reader.decimal
             )
-            unmeasured = table[self.measures].isna().all(axis=1)
             ends, visits = outcomes.at_end_times(table[self.end_time], unmeasured, reader.warnings)
         if not visits.any():
             raise InputError(f"--terminal {self.source!r} marks every row, so there is no visit.")
@@ -142,6 +142,11 @@ class FollowUp:
         if self.end_time is not None:
             self.reader.notes.append(
                 f"{(codes == CLOSING).sum():,} patients have a closing row at {self.end_time!r}."
+            )
+        elif closed := int((codes == CLOSING).sum()):
+            self.reader.notes.append(
+                f"{closed:,} patients end in a row that measures nothing: a closing row, at which "
+                "they were known to be alive."
             )
         if self.fitted or not self.events:
             return

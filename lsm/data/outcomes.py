@@ -18,8 +18,10 @@ class Outcomes:
         self.codes, self.own_row = codes.loc[times.index], own_row.loc[times.index]
         self.group = pd.Series(pd.factorize(patients)[0], times.index)
 
-    def on_own_rows(self, warnings: list[str]) -> tuple[pd.DataFrame, pd.Series]:
-        """A marked row is the event."""
+    def on_own_rows(
+        self, unmeasured: pd.Series, warnings: list[str]
+    ) -> tuple[pd.DataFrame, pd.Series]:
+        """A marked row is the event. A survivor's last row, if `unmeasured`, is a closing row."""
         marked, times = self.own_row, self.times
         when = self._each(times.where(marked), "min")
         late, event = times > when, marked & (times == when)
@@ -33,8 +35,11 @@ class Outcomes:
         fix = "Correct the times, or delete the rows after the event."
         self._refuse(late, "a visit comes after the terminal event", fix, beside=event)
         self._outcome()
-        ends = self._once(marked, warnings) & self._followed(~marked, warnings)
-        return pd.DataFrame({"time": times, "code": self.codes})[ends], ~marked
+        after = times > self._each(times.where(~unmeasured), "max")
+        closing = after & (times == self._each(times, "max")) & when.isna()
+        ending, codes = marked | closing, self.codes.mask(closing, CLOSING)
+        ends = self._once(ending, warnings) & self._followed(~ending, warnings)
+        return pd.DataFrame({"time": times, "code": codes})[ends], ~ending
 
     def at_end_times(
         self, end_times: pd.Series, unmeasured: pd.Series, warnings: list[str]

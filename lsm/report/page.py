@@ -14,12 +14,14 @@ from lsm.data.visits import ordinary_visits
 from lsm.errors import InputError, ResultWarning
 from lsm.precision import in_float64
 from lsm.procedures.analysis.bayesian import posterior_value
+from lsm.procedures.analysis.nudges import gain_by_odds
 from lsm.procedures.analysis.pooling import pooled_parameters
 from lsm.procedures.analysis.record import AnalysisRecord
+from lsm.procedures.analysis.survival import breakdown
 from lsm.procedures.analysis.tree import TreeRecord, regime_tree
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.latent.record import FittedModel
-from lsm.report import figures, plots, tables
+from lsm.report import figures, plots, tables, words
 from lsm.report.prognosis import Prognosis, is_multistate
 from lsm.report.repeat import python_code
 from lsm.storage.files import write_files
@@ -53,22 +55,6 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def verdict(analysis: AnalysisRecord) -> str:
-    if not analysis.converged:
-        return "The computation did not converge, so these figures are not reliable."
-    if analysis._unsupported:
-        return (
-            "These data cannot say reliably how good the learned regime is: too few patients were "
-            "treated as it would treat them."
-        )
-    start = "If the fitted model is right, the" if analysis.settings.model_based else "The"
-    if analysis.gain.lower > 0:
-        return f"{start} learned regime is estimated to do better than current care."
-    if analysis.gain.upper < 0:
-        return f"{start} learned regime is estimated to do worse than current care."
-    return "These data do not show that the learned regime does better than current care."
-
-
 def tree_of(analysis: AnalysisRecord) -> TreeRecord | str:
     """The tree, or why there is none. The rest of a report is still worth having."""
     try:
@@ -100,16 +86,29 @@ def render(
         "prognosis": prognosis or prognosis_of(result, extras),
     }
     if analysis is not None:
-        parts |= {"verdict": verdict(analysis), "tree": tree_of(analysis)}
-        utility = analysis.settings.utility
-        name = getattr(utility, "__name__", type(utility).__name__)
-        parts["utility"] = utility if isinstance(utility, str) else f"your own {name}"
+        parts |= _regime_parts(analysis)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ResultWarning)  # The page shows them.
         if fit is not None:
             parts |= _model_parts(result, fit, extras)
         page = _environment().get_template("report.html.jinja")
         return page.render(result=result, fit=fit, analysis=analysis, extras=extras, **parts)
+
+
+def _regime_parts(analysis: AnalysisRecord) -> dict[str, Any]:
+    utility = analysis.settings.utility
+    name = getattr(utility, "__name__", type(utility).__name__)
+    parts: dict[str, Any] = {"answer": words.answer(analysis), "tree": tree_of(analysis)}
+    parts["utility"] = utility if isinstance(utility, str) else f"your own {name}"
+    if analysis.visits.schema.events:
+        parts["breakdown"] = tables.breakdown(breakdown(analysis))
+    if analysis.settings.nudged:
+        parts["by_odds"] = tables.by_odds(gain_by_odds(analysis))
+        parts |= {
+            "changes": words.changes(analysis),
+            "changed_share": words.changed_share(analysis),
+        }
+    return parts
 
 
 def _model_parts(
@@ -132,6 +131,7 @@ def _model_parts(
     if fit.posterior is not None:
         parts["posterior_rates"] = tables.rates(fit.posterior.summary(), fit)
     if isinstance(result, AnalysisRecord):
+        beliefs = beliefs[ordinary_visits(result.visits)]
         parts["choices"] = tables.choices(result, fit, beliefs)
         if fit.posterior is not None:
             try:
@@ -168,5 +168,5 @@ def is_report(path: Path) -> bool:
 def card(result: FittedModel | AnalysisRecord | TreeRecord) -> str:
     parts: dict[str, Any] = {"result": result, "kind": type(result).__name__}
     if isinstance(result, AnalysisRecord):
-        parts["verdict"] = verdict(result)
+        parts |= {"verdict": words.verdict(result), "unit": words.value_unit(result)}
     return _environment().get_template("card.html.jinja").render(parts)

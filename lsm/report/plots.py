@@ -15,14 +15,16 @@ from lsm.report.prognosis_plots import (
     time_in_states,
     transition_probabilities,
 )
-from lsm.report.regime_plots import overlap, tree, values
+from lsm.report.regime_plots import breakdown, gain_by_odds, overlap, tree, values
 
 __all__ = [
     "beliefs",
+    "breakdown",
     "cumulative_incidence",
     "diagram",
     "first_passage_times",
     "forecast",
+    "gain_by_odds",
     "hazard_ratios",
     "histories",
     "kaplan_meier",

@@ -6,11 +6,13 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from lsm.errors import InputError
 from lsm.precision import in_float64
+from lsm.procedures.analysis import nudges, survival
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.analysis.tree import TreeRecord, regime_tree
 from lsm.procedures.inference.crossfit import held_out
 from lsm.report import figures
 from lsm.report.figures import BLUE, GREY, grid, short, styled
+from lsm.report.words import short_unit
 
 
 def _require(analysis: object) -> None:
@@ -30,7 +32,43 @@ def values(analysis: AnalysisRecord, *, tree: TreeRecord | None = None) -> Figur
         axes.hlines(height, each.lower, each.upper, color=BLUE if height else GREY, linewidth=2.5)
         axes.plot(each.estimate, height, "o", color=BLUE if height else GREY)
     axes.set_yticks(range(len(rows)), list(rows))
-    axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel="Value (higher is better)")
+    axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"Value, in {short_unit(analysis)}")
+    return figure
+
+
+@styled
+def breakdown(analysis: AnalysisRecord) -> Figure:
+    """With a terminal event: what the regime does to survival, and what it does to quality."""
+    _require(analysis)
+    found = survival.breakdown(analysis).set_index(["part", "of"])
+    unit = figures.time_unit(analysis.visits) if analysis.settings.criterion.rate else "visits"
+    labels = {"survival": f"Survival, in discounted {unit}", "quality": "Quality: the mean utility"}
+    figure, panels = grid(2, 2, 0.9, sharey=True)
+    for axes, (part, label) in zip(panels, labels.items(), strict=True):
+        for height, (name, colour) in enumerate({"care": GREY, "regime": BLUE}.items()):
+            row = found.loc[part, name]
+            axes.hlines(height, row.lower, row.upper, color=colour, linewidth=2.5)
+            axes.plot(row.estimate, height, "o", color=colour)
+        axes.set_yticks([0, 1], ["Current care", "Learned regime"])
+        axes.set(ylim=(1.5, -0.5), xlabel=label)
+    return figure
+
+
+@styled
+def gain_by_odds(analysis: AnalysisRecord) -> Figure:
+    """A nudge's gain against the bound on its odds, with a simultaneous band."""
+    _require(analysis)
+    found = nudges.gain_by_odds(analysis)
+    figure, (axes,) = grid(1, 1, 2.4)
+    axes.axhline(0, color=GREY, linewidth=1, linestyle=":")
+    axes.fill_between(found.odds, found.lower, found.upper, color=BLUE, alpha=0.18, linewidth=0)
+    axes.plot(found.odds, found.estimate, color=BLUE)
+    fills = np.where(found.warned, "white", BLUE)
+    axes.scatter(found.odds, found.estimate, c=fills, edgecolors=BLUE, zorder=3)
+    axes.set(xscale="log", xlabel="The most that any odds may be multiplied by", ylabel="Gain")
+    axes.set_title(f"In {short_unit(analysis)}", loc="left")
+    axes.set_xticks(found.odds, found.odds.map("{:g}".format))
+    axes.minorticks_off()
     return figure
 
 
@@ -57,8 +95,8 @@ def tree(result: TreeRecord | AnalysisRecord) -> Figure:
             answer = "no" if number % 2 else "yes"
             axes.text(x - 0.5, y - 0.03, answer, va="bottom", ha="center", size=8.5, color="0.3")
         if node.question is None:
-            text = f"Give {short(node.treatment, 22, 2)}\n{node.share:.0%} of visits, "
-            text += f"{node.agreement:.0%} agree"
+            text = short(f"{result.verb.capitalize()} {node.treatment}", 24, 2)
+            text += f"\n{node.share:.0%} of visits, {node.agreement:.0%} agree"
         else:
             text = short(node.question, 22, 4)
         fill = "white" if node.question else "#fdeccf"
@@ -74,7 +112,7 @@ def tree(result: TreeRecord | AnalysisRecord) -> Figure:
 def overlap(analysis: AnalysisRecord) -> Figure:
     """How often care and the regime give each treatment, and the weights of those that agree."""
     _require(analysis)
-    problem, (labels, given) = analysis._problem, figures.shown_treatments(analysis.visits)
+    problem, (labels, given) = analysis._problem, figures.shown_treatments(analysis._problem.visits)
     chances = problem.probabilities(analysis.regime)[:, analysis.visits.schema.treatment_order]
     figure, (left, right) = grid(2, 2, max(2.0, 0.5 + 0.24 * len(labels)))
     care = np.bincount(given[given >= 0], minlength=len(labels)) / (given >= 0).sum()

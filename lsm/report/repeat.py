@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lsm.core.bellman.criteria import Average, Discounted
+from lsm.core.bellman.criteria import Average, Discounted, HalfLife
 from lsm.data.visits import only_visits
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
@@ -73,6 +73,8 @@ def _literal(value: Any, role: str) -> Any:
         return [_literal(each, role) for each in value]
     if isinstance(value, Discounted):
         return _Code(f"lsm.Discounted({float(value.discount)})")
+    if isinstance(value, HalfLife):
+        return _Code(f"lsm.HalfLife({float(value.half_life)})")
     if isinstance(value, Average):
         return _Code("lsm.Average()")
     if isinstance(value, np.generic):

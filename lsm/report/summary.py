@@ -5,8 +5,11 @@ from typing import Any
 
 from lsm import __version__
 from lsm.data.visits import ordinary_visits
+from lsm.procedures.analysis.nudges import gain_by_odds
 from lsm.procedures.analysis.record import ESTIMATES, AnalysisRecord
+from lsm.procedures.analysis.survival import breakdown
 from lsm.procedures.latent.record import FittedModel
+from lsm.report import words
 from lsm.report.figures import event_counts, fit_of
 from lsm.report.page import Extras, tree_of
 
@@ -28,6 +31,12 @@ def summary(result: FittedModel | AnalysisRecord, extras: Extras) -> dict[str, A
     if isinstance(result, AnalysisRecord):
         found |= {name: asdict(getattr(result, name)) for name in ESTIMATES}
         found |= {"method": result.settings.method, "estimator": result.settings.estimator}
+        found |= {"unit": words.value_unit(result), "answer": words.answer(result)}
+        if result.visits.schema.events:
+            found["breakdown"] = breakdown(result).to_dict("records")
+        if result.settings.nudged:
+            found["nudge"] = {"odds": result.settings.odds, "changed": words.changed_share(result)}
+            found["nudge"]["gain_by_odds"] = gain_by_odds(result).to_dict("records")
         found["imputations"] = len(result.imputations)
         found["overlap"] = {**asdict(result.overlap), "poor": result.overlap.poor}
         if not isinstance(tree := tree_of(result), str):

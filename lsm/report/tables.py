@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lsm.data.visits import ordinary_visits
+from lsm.data.visits import only_visits, ordinary_visits
 from lsm.procedures.analysis.advice import recommend
 from lsm.procedures.analysis.bayesian import probability_best
 from lsm.procedures.analysis.record import AnalysisRecord
+from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.residuals import residual_checks
 from lsm.report.figures import (
@@ -30,7 +31,7 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e9 else f"{value:.3g}"
 
 
-def _by_state(values: np.ndarray, beliefs: np.ndarray) -> np.ndarray:
+def by_state(values: np.ndarray, beliefs: np.ndarray) -> np.ndarray:
     """The mean of the recorded values in each state, weighting each visit by its belief."""
     seen = ~np.isnan(values)
     return values[seen] @ beliefs[seen] / np.maximum(beliefs[seen].sum(axis=0), 1e-300)
@@ -42,7 +43,7 @@ def states(
     shares = beliefs[ordinary_visits(result.visits)].mean(axis=0)
     rows = {"Share of visits": [f"{share:.0%}" for share in shares]}
     for name, (values, yes_or_no) in measure_columns(result.visits).items():
-        means = _by_state(values, beliefs)
+        means = by_state(values, beliefs)
         if yes_or_no:
             rows[f"Visits with {name}"] = [f"{mean:.0%}" for mean in means]
         else:
@@ -51,21 +52,42 @@ def states(
 
 
 def choices(analysis: AnalysisRecord, fit: FittedModel, beliefs: np.ndarray) -> pd.DataFrame:
-    treatments, given = shown_treatments(analysis.visits)
+    treatments, given = shown_treatments(only_visits(analysis.visits))
     chances = recommend(analysis, analysis.visits)[0].iloc[:, 3 : 3 + len(treatments)].to_numpy()
     rows = {}
     for code, label in enumerate(treatments):
-        regime = _by_state(chances[:, code], beliefs)
-        care = _by_state(np.where(given < 0, np.nan, given == code), beliefs)
+        regime = by_state(chances[:, code], beliefs)
+        care = by_state(np.where(given < 0, np.nan, given == code), beliefs)
         rows[label] = [f"{a:.0%} ({b:.0%})" for a, b in zip(regime, care, strict=True)]
     return pd.DataFrame(rows, state_names(fit)).T.rename_axis("Treatment")
 
 
 def best(analysis: AnalysisRecord, fit: FittedModel, beliefs: np.ndarray) -> pd.DataFrame:
     shares = probability_best(analysis, analysis.visits).iloc[:, 2:].to_numpy()
-    rows = [[f"{mean:.0%}" for mean in _by_state(each, beliefs)] for each in shares.T]
+    rows = [[f"{mean:.0%}" for mean in by_state(each, beliefs)] for each in shares.T]
     treatments = pd.Index(shown_treatments(analysis.visits)[0], name="Treatment")
     return pd.DataFrame(rows, treatments, state_names(fit))
+
+
+def breakdown(found: pd.DataFrame) -> pd.DataFrame:
+    columns = found["of"].map({"care": "Current care", "regime": "Learned regime", "gain": "Gain"})
+    return (
+        _estimates(found)
+        .groupby([found.part.str.title(), columns], sort=False)
+        .first()
+        .unstack(sort=False)
+        .rename_axis(None)
+    )
+
+
+def by_odds(found: pd.DataFrame) -> pd.DataFrame:
+    gains = _estimates(found).where(found.odds > 1, "0")
+    shown = {"Gain": gains, "Visits at which care changes": found.changed.map("{:.1%}".format)}
+    return pd.DataFrame(shown).set_axis(found.odds.map("{:g}".format).rename("Odds"))
+
+
+def _estimates(found: pd.DataFrame) -> pd.Series:
+    return found.apply(lambda row: str(Estimate(row.estimate, row.lower, row.upper)), axis=1)
 
 
 def status(means: pd.DataFrame, fit: FittedModel) -> pd.DataFrame:

@@ -100,7 +100,7 @@ def test_the_solution_is_the_root_of_the_estimating_function(model, discount):
 @MODELS
 def test_nothing_follows_a_terminal_transition(model):
     """Here the move from state 2 to state 0 ends the patient's history."""
-    data = replace(transitions(0.9, model), terminal=(NOW == 2) & (LATER == 0))
+    data = replace(transitions(0.9, model), discount=np.where((NOW == 2) & (LATER == 0), 0, 0.9))
     chain = np.einsum("sa,ast->st", POLICY, SmallMDP.moves)
     chain[2, 0] = 0
     rewards = [SmallMDP.value(POLICY, 0, start) for start in np.eye(3)]

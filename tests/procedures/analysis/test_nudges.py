@@ -1,0 +1,125 @@
+"""Nudges, against a process that is solved exactly."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lsm
+from lsm.core.regime.nudge import tilted, worth_favouring
+from tests import mortal
+
+HALF = lsm.HalfLife(10)
+
+
+def value(odds, favoured=((1, 0), (0, 1)), counts=mortal.COUNTS):
+    chances = mortal.care(counts)[0] * float(odds) ** np.array(favoured)
+    return mortal.value(chances / chances.sum(axis=1, keepdims=True), HALF, counts=counts)
+
+
+def analyze(visits=None, **options):
+    options = {"utility": "quality", "criterion": HALF, "policy": "nudge"} | options
+    return lsm.analyze(visits or mortal.read(mortal.table()), None, **options)
+
+
+@pytest.fixture(scope="module")
+def nudged():
+    return analyze()
+
+
+def test_learns_the_best_nudge_and_its_exact_value(nudged):
+    assert nudged.value.estimate == pytest.approx(value(4), abs=1e-3)
+    assert nudged.gain.lower > 0 and not nudged.warnings
+    advice, state = nudged.recommend(), mortal.table().s.dropna().to_numpy()
+    assert list(advice.nudged_towards) == list(state)
+    ratio = (advice.probability_1 / advice.probability_0) / (advice.care_1 / advice.care_0)
+    np.testing.assert_allclose(ratio, np.where(state, 4, 1 / 4))
+    np.testing.assert_allclose(ratio, advice.factor_1 / advice.factor_0)
+    assert nudged.overlap.largest_weights[0] < 4
+
+
+def test_the_variance_lets_the_nudge_move_with_the_propensities(nudged):
+    def gain(counts):
+        return value(4, counts=counts) - value(1, counts=counts)
+
+    steps = 1e-4 * np.eye(len(mortal.COUNTS))
+    slopes = np.array([gain(mortal.COUNTS + h) - gain(mortal.COUNTS - h) for h in steps]) / 2e-4
+    found = nudged.evaluate(nudged.nudge({0: "s == 0", 1: True})).gain
+    assert found.se == pytest.approx(np.sqrt(mortal.COUNTS @ slopes**2), rel=0.01)
+    assert nudged.evaluate(nudged.nudge(1, odds=1 + 1e-9)).gain.se < 1e-6
+
+
+def test_the_gain_at_other_odds(nudged):
+    found = nudged.gain_by_odds()
+    exact = [value(odds) - value(1) for odds in (1, 2, 4, 8, 16)]
+    np.testing.assert_allclose(found.estimate, exact, atol=1e-3)
+    assert found.upper[2] - found.lower[2] > nudged.gain.upper - nudged.gain.lower
+    assert found.changed[0] == 0 and found.changed.is_monotonic_increasing
+
+
+def test_the_tree_is_a_nudge_too(nudged):
+    tree = nudged.tree()
+    assert tree.agreement == 1 and "no:  nudge towards 0" in tree.text()
+    assert tree.value.estimate == pytest.approx(nudged.value.estimate)
+
+
+def test_compare_takes_nudges_beside_other_regimes(nudged):
+    found = nudged.compare({"always": 1, "mostly": nudged.nudge(1, odds=2)}).values()
+    exact = mortal.value([[0, 1]] * 2, HALF), value(2, [[0, 1]] * 2)
+    assert found.estimate[["always", "mostly"]].tolist() == pytest.approx(exact, abs=1e-3)
+
+
+def test_a_saved_nudge_is_whole(nudged, tmp_path):
+    nudged.save(tmp_path)
+    loaded = lsm.load(tmp_path)
+    pd.testing.assert_frame_equal(loaded.recommend(), nudged.recommend())
+    pd.testing.assert_frame_equal(loaded.gain_by_odds(), nudged.gain_by_odds())
+    pd.testing.assert_frame_equal(loaded.breakdown(), nudged.breakdown())
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_planning_favours_the_best_of_all_sets(seed):
+    rng = np.random.default_rng(seed)
+    values, usual = rng.normal(size=4), rng.dirichlet(np.ones(4))
+    sets = np.array(list(itertools.product([0, 1], repeat=4)))
+    found = tilted(usual, 3.0 ** worth_favouring(values, usual, 3.0)) @ values
+    assert found == pytest.approx((tilted(usual[None], 3.0**sets) @ values).max())
+
+
+@pytest.mark.slow
+def test_no_infeasible_treatment_is_advised(unwarned):
+    found = analyze(feasible={1: "s == 1"})
+    advice = found.recommend()[mortal.table().s.dropna().to_numpy() == 0]
+    assert (advice.probability_1 == 0).all() and advice.nudged_towards.isna().all()
+    policy = [[1, 0], [0.2, 0.8]]
+    assert found.value.estimate == pytest.approx(mortal.value(policy, HALF), abs=2e-3)
+
+
+@pytest.mark.slow
+def test_imputed_data_sets_pool_their_nudges(nudged):
+    found = analyze([mortal.read(mortal.table())] * 2)
+    pd.testing.assert_frame_equal(found.recommend(), nudged.recommend())
+    for table in ("gain_by_odds", "breakdown"):
+        np.testing.assert_allclose(*(getattr(each, table)().se for each in (found, nudged)))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"odds": 1}, "above 1"),
+        ({"odds": np.inf}, "at most"),
+        ({"odds": 2, "policy": "stochastic"}, "--policy nudge"),
+        ({"regimes": {"one": 1}}, "no policy"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(lsm.InputError, match=message):
+        analyze(**options)
+
+
+def test_only_a_nudge_has_odds(analysis):
+    with pytest.raises(lsm.InputError, match="--policy nudge"):
+        analysis.gain_by_odds()
+    with pytest.raises(lsm.InputError, match="terminal event"):
+        analysis.breakdown()

@@ -1,0 +1,142 @@
+"""The clinic scenarios, and whole analyses of them."""
+
+import json
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.linalg import expm
+
+import lsm
+from lsm import core
+from lsm.cli import main
+from lsm.core.bellman.criteria import Discounting
+from lsm.core.bellman.rewards import passages
+from lsm.studies.clinic import CLINICS, Clinic
+
+MEASURES = ["quality", "test:bernoulli"]
+# From an independent simulator, and good to about 1: care, always a, always b, the reference.
+KNOWN = {"mortal": (123.5, 98, 115, 137), "habit": (183.5, 171, 187, 196.7)}
+
+
+def fitted(table, **options):
+    visits = lsm.read_visits(table, measures=MEASURES, **options)
+    return visits, lsm.fit(visits, 3, lags=0, transitions="adjacent")
+
+
+def test_a_gaps_discounted_life_and_death_are_their_integrals(float64):
+    scenario, rate = CLINICS["mortal"], np.log(2) / 180
+    generator, deaths, gaps = scenario.generators[0], scenario.deaths[0], np.array([0.0, 30, 900])
+    found = passages(Discounting.of(lsm.HalfLife(180)), generator, deaths, gaps)
+    leaving = generator - np.diag(deaths + rate)
+    for index, gap in enumerate(gaps):
+        integral = np.linalg.solve(leaving, expm(leaving * gap) - np.eye(3))
+        np.testing.assert_allclose(found.alive[index], integral.sum(axis=1), atol=1e-9)
+        np.testing.assert_allclose(found.ended[index], integral @ deaths, atol=1e-12)
+
+
+def test_mortal_ends_in_death_or_a_closing_row():
+    table = lsm.simulate("mortal", patients=1000)
+    last = table.groupby("patient").tail(1)
+    assert list(table) == ["patient", "time", "treatment", "quality", "test", "died"]
+    assert table.drop(last.index).notna().all(axis=None) and last.quality.isna().all()
+    assert (last.time < 730).equals(last.died == 1) and table.died.sum() == last.died.sum()
+    # Within the first gap, survival is that of the first treatment from a uniform start.
+    scenario, first = CLINICS["mortal"], table.groupby("patient").head(1)
+    alive = [
+        expm(20 * (q - np.diag(d))).sum() / 3
+        for q, d in zip(scenario.generators, scenario.deaths, strict=True)
+    ]
+    expected = first.treatment.map(dict(zip("ab", alive, strict=True))).mean()
+    assert (last.time > 20).mean() == pytest.approx(expected, abs=0.02)
+
+
+class Plain(Clinic):
+    def action_values(self, discounting, terminal_utility):
+        return None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", KNOWN)
+def test_the_scenarios_have_their_known_values(name, float64):
+    scenario = CLINICS[name]
+    plain = Plain(scenario.protocol, scenario.generators, scenario.deaths, scenario.fresh)
+    regimes = scenario.care, lambda state: 0, lambda state: 1, scenario.best
+    for regime, known in zip(regimes, KNOWN[name], strict=True):
+        arguments = regime, lsm.HalfLife(180), jax.random.key(0), 10_000
+        shaped, summed = (core.rollout(each, *arguments, mean_gap=30) for each in (scenario, plain))
+        assert shaped.mean() == pytest.approx(known, abs=1.5)
+        assert shaped.mean() == pytest.approx(
+            summed.mean(), abs=3.5 * (shaped - summed).std() / 100
+        )
+
+
+@pytest.fixture(scope="module")
+def cohort():
+    return lsm.simulate("mortal", patients=600, seed=1)
+
+
+@pytest.mark.slow
+def test_planning_values_life_as_the_model_does(cohort):
+    visits, fit = fitted(cohort, terminal="died")
+    found = lsm.analyze(visits, fit, utility="1", half_life=180, method="planning")
+    start = fit.beliefs().groupby("patient").head(1).iloc[:, 2:].mean().to_numpy()
+    for position, label in enumerate("ab"):
+        with jax.enable_x64(True):
+            living = np.asarray(fit.model.rates.full_generator(position))[:3, :3]
+        exact = start @ np.linalg.solve(np.log(2) / 180 * np.eye(3) - living, np.ones(3))
+        assert found.evaluate(label).value.estimate == pytest.approx(exact, rel=0.005)
+    assert lsm.true_values("mortal", found).gap_closed["learned"] > 0.9
+
+
+@pytest.mark.slow
+def test_the_unit_of_time_changes_no_plan(cohort, unwarned):
+    plans = [
+        lsm.analyze(
+            *fitted(cohort.assign(time=cohort.time / unit), terminal="died"),
+            utility="quality",
+            half_life=180 / unit,
+            method="planning",
+        )
+        for unit in (1, 365.25)
+    ]
+    pd.testing.assert_series_equal(*(each.recommend().recommended for each in plans))
+    assert plans[0].gain.estimate == pytest.approx(365.25 * plans[1].gain.estimate, rel=1e-3)
+
+
+def test_deaths_that_pass_for_dropout_are_a_warning(cohort, unwarned):
+    def warned(table):
+        visits = lsm.read_visits(table, measures=MEASURES)
+        found = lsm.analyze(visits, None, utility="quality", half_life=180, regimes={"a": "a"})
+        return any("--terminal" in each for each in found.warnings)
+
+    assert warned(cohort.dropna())
+    habit, rng = lsm.simulate("habit", patients=600), np.random.default_rng(0)
+    assert not warned(habit[habit.time < rng.exponential(300, 601)[habit.patient]])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["vlearning", "planning"])
+def test_the_command_reports_survival_and_the_nudge(cohort, tmp_path, monkeypatch, capsys, method):
+    def run(command):
+        monkeypatch.setattr("sys.argv", ["lsm", *command.split()])
+        with pytest.raises(SystemExit, match=r"^0$"):
+            main()
+        return capsys.readouterr().out
+
+    monkeypatch.chdir(tmp_path)
+    cohort.rename(columns={"time": "day"}).to_csv("visits.csv", index=False)
+    run(
+        "analyze visits.csv --time day --measure quality --measure test:bernoulli --states 3 "
+        "--lags 0 --transitions adjacent --terminal died --utility quality --half-life 180 "
+        f"--policy nudge --odds 8 --method {method} --out found"
+    )
+    summary, page = json.loads((tmp_path / "found/summary.json").read_text()), "found/report.html"
+    assert 0 < summary["gain"]["lower"] < 137 - 123.5
+    assert summary["nudge"]["gain_by_odds"][3]["estimate"] == pytest.approx(
+        summary["gain"]["estimate"]
+    )
+    for words in ("discounted days", "Survival and quality", "Who is nudged"):
+        assert words in (tmp_path / page).read_text()
+    assert len(run("recommend found visits.csv").splitlines()) == 1 + cohort.quality.count()
