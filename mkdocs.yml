@@ -58,6 +58,8 @@ nav:
   - Guides:
       - data.md
       - how-many-states.md
+      - calendar-time.md
+      - nudges.md
       - choosing.md
       - wide-interval.md
       - warnings.md

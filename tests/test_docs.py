@@ -42,6 +42,12 @@ def test_the_core_example_runs():
     assert names["converged"] and 1.5 < names["value"] < 3 and 0 < names["error"] < 0.5
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["calendar-time", "nudges"])
+def test_the_clinic_examples_run(page, unwarned):
+    assert run_examples(f"docs/{page}.md")["analysis"].gain.lower > 0
+
+
 def test_the_core_page_names_every_function():
     page = (ROOT / "docs/core.md").read_text()
     functions = [name for name in lsm.core.__all__ if name.islower()]

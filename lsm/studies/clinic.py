@@ -1,6 +1,7 @@
 """Scenarios of a clinic in which patients die, or care seldom changes. Time is in days."""
 
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from lsm.compiling import compiled_unoptimised
 from lsm.core.arrays import AnyArray
 from lsm.core.bellman.criteria import Criterion, Discounting, HalfLife
 from lsm.core.bellman.rewards import Payoff, mean_reward, passages
@@ -15,6 +17,7 @@ from lsm.core.chain.filtering import condition, predict
 from lsm.core.chain.kernel import gap_kernels
 from lsm.core.regime.state import State
 from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
+from lsm.precision import in_float64
 
 STATES = 3
 QUALITY, SPREAD = np.array([1.0, 0.7, 0.3]), 0.25
@@ -30,6 +33,7 @@ class Clinic(AbstractScenario):
     generators: Float[AnyArray, "treatments states states"]
     deaths: Float[AnyArray, "treatments states"]
     fresh: AnyArray  # The chance that care chooses afresh, and does not just repeat itself.
+    reference: Float[AnyArray, "states treatments"]  # The action values that `best` follows.
 
     def enrol(self, key: PRNGKeyArray) -> tuple[None, Moment]:
         state_key, visit_key = jax.random.split(key)
@@ -63,42 +67,48 @@ class Clinic(AbstractScenario):
 
     def best(self, state: State) -> Array:
         """By the belief-weighted action values of a state that is seen. It is good, not optimal."""
-        values = state.belief @ self.action_values(Discounting.of(CRITERION), 0.0)
+        values = state.belief @ self.reference
         return jax.nn.one_hot(values.argmax(), len(values))
 
     def utility(self, state: State, treatment: Array, following: State) -> Array:
         return state["quality"]
 
     def action_values(self, discounting: Discounting, terminal_utility: Any) -> Array:
-        """By policy iteration, with Gauss-Legendre quadrature over the gap."""
-        nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-        gaps, same = np.mean(GAPS) + np.ptp(GAPS) / 2 * nodes, jnp.eye(STATES)
-
-        def step(generator: Array, deaths: Array) -> tuple[Array, Array]:
-            def over(passage: Any, gap: Array) -> tuple[Array, Array]:
-                def from_state(quality: Array, start: Array) -> Array:
-                    payoff = Payoff(event=terminal_utility)
-                    return mean_reward(discounting, payoff, quality, False, start, passage, gap)[0]
-
-                return jax.vmap(from_state)(QUALITY, same), discounting.after(gap) * passage.kernel
-
-            found = jax.vmap(over)(passages(discounting, generator, deaths, gaps), gaps)
-            return jax.tree.map(lambda each: jnp.tensordot(weights / 2, each, 1), found)
-
-        rewards, moves = jax.vmap(step, out_axes=1)(self.generators, self.deaths)
-        moves = jnp.where(discounting.averages, 0, moves)  # An average has no such values.
-
-        def improve(_: Array, values: Array) -> Array:
-            chosen = jnp.arange(STATES), values.argmax(axis=1)
-            return rewards + moves @ jnp.linalg.solve(same - moves[chosen], rewards[chosen])
-
-        return jax.lax.fori_loop(0, _IMPROVEMENTS, improve, rewards)
+        return _action_values(self.generators, self.deaths, discounting, terminal_utility)
 
     def criteria(self) -> tuple[Criterion, ...]:
         return (CRITERION,)
 
     def fit_options(self) -> dict[str, Any]:
         return {"lags": 0, "transitions": "adjacent"}
+
+
+def _action_values(
+    generators: AnyArray, deaths: AnyArray, discounting: Discounting, terminal_utility: Any
+) -> Array:
+    """By policy iteration, with Gauss-Legendre quadrature over the gap."""
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    gaps, same = np.mean(GAPS) + np.ptp(GAPS) / 2 * nodes, jnp.eye(STATES)
+
+    def step(generator: Array, deaths: Array) -> tuple[Array, Array]:
+        def over(passage: Any, gap: Array) -> tuple[Array, Array]:
+            def from_state(quality: Array, start: Array) -> Array:
+                payoff = Payoff(event=terminal_utility)
+                return mean_reward(discounting, payoff, quality, False, start, passage, gap)[0]
+
+            return jax.vmap(from_state)(QUALITY, same), discounting.after(gap) * passage.kernel
+
+        found = jax.vmap(over)(passages(discounting, generator, deaths, gaps), gaps)
+        return jax.tree.map(lambda each: jnp.tensordot(weights / 2, each, 1), found)
+
+    rewards, moves = jax.vmap(step, out_axes=1)(generators, deaths)
+    moves = jnp.where(discounting.averages, 0, moves)  # An average has no such values.
+
+    def improve(_: Array, values: Array) -> Array:
+        chosen = jnp.arange(STATES), values.argmax(axis=1)
+        return rewards + moves @ jnp.linalg.solve(same - moves[chosen], rewards[chosen])
+
+    return jax.lax.fori_loop(0, _IMPROVEMENTS, improve, rewards)
 
 
 def _jump(key: PRNGKeyArray, steps: Array, pace: Array, state: Array, gap: Array) -> Any:
@@ -118,8 +128,30 @@ def _jump(key: PRNGKeyArray, steps: Array, pace: Array, state: Array, gap: Array
     return jax.lax.scan(attempt, (state, gap), (times, draws))[0]
 
 
-def _clinic(worsen: Any, recover: Any, deaths: Any = None, fresh: float = 1.0) -> Clinic:
-    """The rates are for treatments a and b."""
+class _Rates(NamedTuple):
+    """For treatments a and b."""
+
+    worsen: Any
+    recover: Any
+    deaths: Any = None
+    fresh: float = 1.0
+
+
+_MORTAL = _Rates([0.010, 0.006], [0.004, 0.020], [[0.0001, 0.0003, 0.006], [0.003, 0.003, 0.004]])
+_HABIT = _Rates([0.006, 0.014], [0.006, 0.020], fresh=0.14)
+CLINICS = {
+    "mortal": _MORTAL,
+    "mortal-null": _Rates([0.008] * 2, [0.012] * 2, [np.mean(_MORTAL.deaths, axis=0)] * 2),
+    "habit": _HABIT,
+    "habit-null": _HABIT._replace(worsen=[0.010] * 2, recover=[0.013] * 2),
+    "habit-fixed": _HABIT._replace(fresh=0.0),
+}
+
+
+@cache
+@in_float64
+def clinic(name: str) -> Clinic:
+    worsen, recover, deaths, fresh = CLINICS[name]
     moves = np.multiply.outer(worsen, np.eye(STATES, k=1))
     moves += np.multiply.outer(recover, np.eye(STATES, k=-1))
     protocol = Protocol(
@@ -131,15 +163,6 @@ def _clinic(worsen: Any, recover: Any, deaths: Any = None, fresh: float = 1.0) -
         terminal=deaths and "died",
     )
     generators = moves - moves.sum(axis=2, keepdims=True) * np.eye(STATES)
-    return Clinic(protocol, generators, np.array(deaths or np.zeros((2, STATES))), np.array(fresh))
-
-
-_DEATHS = [0.0001, 0.0003, 0.006], [0.003, 0.003, 0.004]
-_MORTAL, _HABIT = ([0.010, 0.006], [0.004, 0.020]), ([0.006, 0.014], [0.006, 0.020])
-CLINICS = {
-    "mortal": _clinic(*_MORTAL, _DEATHS),
-    "mortal-null": _clinic([0.008] * 2, [0.012] * 2, [np.mean(_DEATHS, axis=0)] * 2),
-    "habit": _clinic(*_HABIT, fresh=0.14),
-    "habit-null": _clinic([0.010] * 2, [0.013] * 2, fresh=0.14),
-    "habit-fixed": _clinic(*_HABIT, fresh=0.0),
-}
+    rates = generators, np.array(deaths or np.zeros((2, STATES)))
+    reference = compiled_unoptimised(_action_values)(*rates, Discounting.of(CRITERION), 0.0)
+    return Clinic(protocol, *rates, np.array(fresh), np.asarray(reference))

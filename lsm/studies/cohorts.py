@@ -13,7 +13,7 @@ from lsm.errors import InputError, check_choice, check_whole
 from lsm.precision import in_float64
 from lsm.studies.bipolar.cohort import recorded
 from lsm.studies.bipolar.scenario import Bipolar
-from lsm.studies.clinic import CLINICS
+from lsm.studies.clinic import CLINICS, clinic
 from lsm.studies.fitted import beyond_scenarios, fitted_scenario
 from lsm.studies.multistate import simulate_multistate
 from lsm.studies.published import PUBLISHED, published
@@ -35,7 +35,7 @@ def as_scenario(source: Source, utility: str | UtilityFunction = "0") -> Abstrac
         check_choice("The scenario", source, SCENARIOS)
         if source == "stepbd":
             return Bipolar.create()
-        return CLINICS[source] if source in CLINICS else published(source)
+        return clinic(source) if source in CLINICS else published(source)
     raise InputError(
         "A scenario is a name, the result of lsm.fit, or an instance of a subclass of "
         f"lsm.core.AbstractScenario, not a {type(source).__name__}."

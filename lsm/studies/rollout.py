@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from lsm import limits
-from lsm.compiling import compiled
+from lsm.compiling import compiled, compiled_unoptimised
 from lsm.core.bellman.criteria import Criterion, Discounting, check_criterion
 from lsm.core.regime.nudge import Nudge, tilted
 from lsm.core.regime.regimes import AbstractRegime
@@ -118,10 +118,9 @@ def returns(
     terminal_utility: float = 0.0,
 ) -> np.ndarray:
     """Clinicians x criteria x `HORIZONS` x patients, all from the same random numbers."""
-    visits, discounts = (
-        length(scenario, criteria),
-        jax.tree.map(_stack, *map(Discounting.of, criteria)),
-    )
+    visits, end = length(scenario, criteria), np.asarray(float(terminal_utility))
+    discounts = jax.tree.map(_stack, *map(Discounting.of, criteria))
+    valued = discounts, end, compiled_unoptimised(_action_values)(scenario, discounts, end)
     alike: dict[Any, list[int]] = defaultdict(list)
     for index, clinician in enumerate(clinicians):
         arrays, rest = eqx.partition(clinician, eqx.is_array)
@@ -130,15 +129,7 @@ def returns(
     found = np.empty((len(clinicians), len(criteria), len(HORIZONS), len(keys)))
     for group in alike.values():
         stacked = jax.tree.map(_stack, *(clinicians[index] for index in group))
-        follow_group = partial(
-            _totals,
-            scenario,
-            stacked,
-            len(group),
-            discounts,
-            np.asarray(float(terminal_utility)),
-            visits,
-        )
+        follow_group = partial(_totals, scenario, stacked, len(group), *valued, visits)
         totals, faults = in_batches(follow_group, keys)
         refuse_faults(faults)
         found[group] = np.moveaxis(totals, 0, -1)
@@ -149,6 +140,10 @@ def _stack(*leaves: Any) -> Any:
     return np.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
 
 
+def _action_values(scenario: AbstractScenario, discounts: Discounting, end: Any) -> Any:
+    return jax.vmap(lambda each: scenario.action_values(each, end))(discounts)
+
+
 @compiled
 def _totals(
     scenario: AbstractScenario,
@@ -156,19 +151,18 @@ def _totals(
     count: int,
     discounts: Discounting,
     terminal_utility: Any,
+    action_values: Any,
     visits: int,
     keys: PRNGKeyArray,
 ) -> tuple[Array, Array]:
     def one(clinician: AbstractClinician) -> tuple[Array, Array]:
         cohort = simulator.follow(scenario, clinician, keys, visits)
 
-        def totals(discounting: Discounting) -> Array:
-            horizons = simulator.long_run_utility, simulator.follow_up_utility
-            return jnp.stack(
-                [total(scenario, cohort, discounting, terminal_utility) for total in horizons],
-                axis=1,
-            )
+        def totals(discounting: Discounting, values: Any) -> Array:
+            counted = cohort, discounting, terminal_utility
+            endless = simulator.long_run_utility(*counted, values)
+            return jnp.stack([endless, simulator.follow_up_utility(scenario.protocol, *counted)], 1)
 
-        return jax.vmap(totals, out_axes=1)(discounts), cohort.faults.max(axis=1)
+        return jax.vmap(totals, out_axes=1)(discounts, action_values), cohort.faults.max(axis=1)
 
     return eqx.filter_vmap(one, out_axes=1, axis_size=count)(clinicians)

@@ -13,7 +13,7 @@ from lsm import core
 from lsm.cli import main
 from lsm.core.bellman.criteria import Discounting
 from lsm.core.bellman.rewards import passages
-from lsm.studies.clinic import CLINICS, Clinic
+from lsm.studies.clinic import Clinic, clinic
 
 MEASURES = ["quality", "test:bernoulli"]
 # From an independent simulator, and good to about 1: care, always a, always b, the reference.
@@ -26,7 +26,7 @@ def fitted(table, **options):
 
 
 def test_a_gaps_discounted_life_and_death_are_their_integrals(float64):
-    scenario, rate = CLINICS["mortal"], np.log(2) / 180
+    scenario, rate = clinic("mortal"), np.log(2) / 180
     generator, deaths, gaps = scenario.generators[0], scenario.deaths[0], np.array([0.0, 30, 900])
     found = passages(Discounting.of(lsm.HalfLife(180)), generator, deaths, gaps)
     leaving = generator - np.diag(deaths + rate)
@@ -43,7 +43,7 @@ def test_mortal_ends_in_death_or_a_closing_row():
     assert table.drop(last.index).notna().all(axis=None) and last.quality.isna().all()
     assert (last.time < 730).equals(last.died == 1) and table.died.sum() == last.died.sum()
     # Within the first gap, survival is that of the first treatment from a uniform start.
-    scenario, first = CLINICS["mortal"], table.groupby("patient").head(1)
+    scenario, first = clinic("mortal"), table.groupby("patient").head(1)
     alive = [
         expm(20 * (q - np.diag(d))).sum() / 3
         for q, d in zip(scenario.generators, scenario.deaths, strict=True)
@@ -60,8 +60,8 @@ class Plain(Clinic):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", KNOWN)
 def test_the_scenarios_have_their_known_values(name, float64):
-    scenario = CLINICS[name]
-    plain = Plain(scenario.protocol, scenario.generators, scenario.deaths, scenario.fresh)
+    scenario = clinic(name)
+    plain = Plain(**vars(scenario))
     regimes = scenario.care, lambda state: 0, lambda state: 1, scenario.best
     for regime, known in zip(regimes, KNOWN[name], strict=True):
         arguments = regime, lsm.HalfLife(180), jax.random.key(0), 10_000

@@ -188,15 +188,15 @@ def _rewards(cohort: Cohort, discounting: Discounting, terminal_utility: Any) ->
 
 
 def long_run_utility(
-    scenario: AbstractScenario,
-    cohort: Cohort,
-    discounting: Discounting,
-    terminal_utility: Any = 0.0,
+    cohort: Cohort, discounting: Discounting, terminal_utility: Any, values: AnyArray | None
 ) -> AnyArray:
-    """Each patient's, with no end of follow-up. An average leaves out the first third."""
+    """Each patient's, with no end of follow-up. An average leaves out the first third.
+
+    `values` are the scenario's `action_values`. With them, only the mean over patients is kept.
+    """
     weight = _weights(cohort, discounting, cohort.utility.shape[1] // 3)
     total = total_utility(discounting, _rewards(cohort, discounting, terminal_utility), weight)
-    if (values := scenario.action_values(discounting, terminal_utility)) is None:
+    if values is None:
         return total
     belief, best = cohort.moments.belief, values.max(axis=1)
     advantages = (belief @ (values - best[:, None]) * cohort.chances).sum(axis=2)
@@ -205,14 +205,11 @@ def long_run_utility(
 
 
 def follow_up_utility(
-    scenario: AbstractScenario,
-    cohort: Cohort,
-    discounting: Discounting,
-    terminal_utility: Any = 0.0,
+    protocol: Protocol, cohort: Cohort, discounting: Discounting, terminal_utility: Any
 ) -> AnyArray:
     """Each patient's over the recorded transitions. An average of none is NaN."""
     recorded = jnp.roll(cohort.present, -1, axis=1).at[:, -1].set(False)
-    recorded |= recorded_events(scenario.protocol, cohort)
+    recorded |= recorded_events(protocol, cohort)
     weight = recorded * _weights(cohort, discounting, 0)
     return total_utility(discounting, _rewards(cohort, discounting, terminal_utility), weight)
 
@@ -235,7 +232,8 @@ def rollout(
         raise InputError("A rollout under a half-life needs mean_gap.")
     keys, visits = jax.random.split(key, patients), rollout_length(criterion, mean_gap or 1.0)
     cohort = follow(scenario, Given(regime), keys, visits)
-    return long_run_utility(scenario, cohort, Discounting.of(criterion))
+    discounting = Discounting.of(criterion)
+    return long_run_utility(cohort, discounting, 0.0, scenario.action_values(discounting, 0.0))
 
 
 def _typed(moment: Moment) -> Moment:
