@@ -1,6 +1,6 @@
 """Scenarios of a clinic in which patients die, or care seldom changes. Time is in days."""
 
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -14,7 +14,7 @@ from lsm.core.arrays import AnyArray
 from lsm.core.bellman.criteria import Criterion, Discounting, HalfLife
 from lsm.core.bellman.rewards import Payoff, mean_reward, passages
 from lsm.core.chain.filtering import condition, predict
-from lsm.core.chain.kernel import gap_kernels
+from lsm.core.chain.kernel import gap_kernel
 from lsm.core.regime.state import State
 from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
 from lsm.precision import in_float64
@@ -48,7 +48,8 @@ class Clinic(AbstractScenario):
         pace = (self.deaths - jnp.diagonal(self.generators, 0, 1, 2)).max()
         rates = jnp.column_stack([generator - jnp.diag(deaths), deaths])
         state, gap = _jump(jump_key, rates / pace, pace, now.state, gap)
-        kernel = gap_kernels(generator[None], gap[None, None], deaths[None])[0, 0]
+        kernels = jax.vmap(partial(gap_kernel, shared=True), (0, None, 0))
+        kernel = kernels(self.generators, gap[None], self.deaths)[treatment, 0]
         return self._visit(visit_key, state, predict(now.belief, kernel), gap)
 
     def _visit(self, key: PRNGKeyArray, state: Array, predicted: Array, gap: Array) -> Moment:

@@ -145,3 +145,13 @@ def test_a_jax_that_breaks_the_primitive_gives_the_same_results(monkeypatch):
     found = jax.jit(jax.grad(lambda size: gap_kernel(rates + size * change, gaps)[:, 0, 2].sum()))
     expected = sum(expm_frechet(rates * t, change * t)[1][0, 2] for t in gaps)
     np.testing.assert_allclose(found(0.0), expected, 1e-9)
+
+
+@pytest.mark.parametrize("scale", [0.0, 0.01, 50.0])
+def test_powers_that_gaps_share_give_the_same_kernel(scale):
+    generator, exits = scale * np.array([[-2.0, 2], [1, -1]]), scale * np.array([0.0, 0.01])
+    gaps = np.array([0.0, 0.3, 7.0])
+    with jax.enable_x64(True):
+        found = jax.vmap(lambda gap: gap_kernel(generator, gap[None], exits, True)[0])(gaps)
+    expected = [expm(gap * (generator - np.diag(exits))) for gap in gaps]
+    np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-14)

@@ -41,16 +41,25 @@ def gap_kernel(
     generator: Float[AnyArray, "states states"],
     gaps: Float[AnyArray, " gaps"],
     exits: Float[AnyArray, " states"] | None = None,
+    shared: bool = False,
 ) -> Float[Array, "gaps states states"]:
-    """S(t) for each gap, from a Q whose rows sum to zero. Without exits it is P(t) = exp(tQ)."""
+    """S(t) for each gap, from a Q whose rows sum to zero. Without exits it is P(t) = exp(tQ).
+
+    With `shared`, the matrix powers owe nothing to the gaps, so a `vmap` over gaps computes them
+    once. Derivatives are then less accurate near rates of zero.
+    """
     if exits is not None:
-        return gap_kernel(_with_exits(generator, exits), gaps)[:, :-1, :-1]
+        return gap_kernel(_with_exits(generator, exits), gaps, None, shared)[:, :-1, :-1]
     states = len(generator)
     # The result does not depend on these two, so neither do its derivatives of any order.
     rate = jax.lax.stop_gradient(jnp.max(-jnp.diagonal(generator)))
     longest = jax.lax.stop_gradient(jnp.where(gaps.max() > 0, gaps.max(), 1))
     squarings = jnp.ceil(jnp.log2(jnp.maximum(rate * longest / _REACH, 1)))
-    step = (generator + rate * jnp.eye(states)) * (longest * 0.5**squarings / _REACH)
+    unit = longest * 0.5**squarings
+    if shared:
+        unit = _REACH / jnp.maximum(rate, 1e-15)
+        longest = unit * 2**squarings
+    step = (generator + rate * jnp.eye(states)) * (unit / _REACH)
 
     series = _series_terms(step).reshape(-1, states * states).T @ _powers(jnp.divide(gaps, longest))
     # Gaps run along the last axis until the end, where the processor can vectorise over them.

@@ -6,11 +6,12 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from lsm.core.arrays import AnyArray
 from lsm.core.chain.filtering import condition, predict
-from lsm.core.chain.kernel import gap_kernels
+from lsm.core.chain.kernel import gap_kernel
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Observations
@@ -49,7 +50,9 @@ class Tracker(eqx.Module):
     ) -> Self:
         """With `longest_gap`, gaps are whole numbers and their matrices are computed once."""
         place = [variable.name for variable in variables].index
-        table = _table(model, longest_gap) if longest_gap and not rate_covariates else None
+        table = None
+        if longest_gap and not rate_covariates:
+            table = _by_treatment(model, np.arange(longest_gap + 1.0))
         places = tuple(tuple(map(place, block)) for block in blocks)
         inputs = (tuple(map(place, names)) for names in (rate_covariates, initial_covariates))
         return cls(model, table, variables, places, *inputs)
@@ -68,8 +71,10 @@ class Tracker(eqx.Module):
         """From the state at the previous visit to the state now, with no event between."""
         if self.table is not None:
             moved = jnp.asarray(self.table)[treatment, gap.astype(int)]
-        else:
+        elif self.drivers:
             moved = _kernels(self.model, treatment, self.inputs(self.drivers, values), gap[None])[0]
+        else:
+            moved = _by_treatment(self.model, gap[None], True)[treatment, 0]
         return jnp.where(treatment < 0, self.initial(values)[None], moved)
 
     def update(
@@ -92,13 +97,15 @@ class Tracker(eqx.Module):
         return values
 
 
-def _kernels(model: LatentModel, treatment: AnyArray, inputs: Any, gaps: AnyArray) -> AnyArray:
+def _kernels(
+    model: LatentModel, treatment: AnyArray, inputs: Any, gaps: AnyArray, shared: bool = False
+) -> AnyArray:
     rates = model.rates
-    exits = rates.exits(treatment, inputs).sum(axis=1)[None] if rates.events else None
-    return gap_kernels(rates.generator(treatment, inputs)[None], gaps.astype(float)[None], exits)[0]
+    exits = rates.exits(treatment, inputs).sum(axis=1) if rates.events else None
+    return gap_kernel(rates.generator(treatment, inputs), gaps.astype(float), exits, shared)
 
 
 @eqx.filter_jit
-def _table(model: LatentModel, longest_gap: int) -> AnyArray:
-    treatments, gaps = jnp.arange(len(model.rates.design.value)), jnp.arange(longest_gap + 1.0)
-    return jax.vmap(lambda treatment: _kernels(model, treatment, None, gaps))(treatments)
+def _by_treatment(model: LatentModel, gaps: AnyArray, shared: bool = False) -> AnyArray:
+    treatments = jnp.arange(len(model.rates.design.value))
+    return jax.vmap(lambda treatment: _kernels(model, treatment, None, gaps, shared))(treatments)
