@@ -3,7 +3,8 @@
 python -m benchmarks.clinic FOLDER [--cohorts N] [--seed S] [CASE...]
 
 Each cohort is saved in FOLDER as it finishes, so the command resumes. It is `lsm study` without the
-interval for the best value. A nudge is also rolled out as `recommend` prints it.
+interval for the best value, and with one start for each fit. A nudge is also rolled out as
+`recommend` prints it.
 """
 
 import argparse
@@ -28,11 +29,9 @@ FREE: dict[str, Any] = {"V-learning": {}}
 PLANNING = {"Planning": {"method": "planning"}}
 # The scenario, the patients and the methods.
 CASES: dict[str, Any] = {
-    "mortal": ("mortal", 600, FREE),
-    "mortal-planning": ("mortal", 600, PLANNING),
+    "mortal": ("mortal", 600, FREE | PLANNING),
     "habit": ("habit", 500, NUDGE),
-    "habit-fixed": ("habit-fixed", 500, NUDGE),
-    "habit-fixed-free": ("habit-fixed", 500, FREE),
+    "habit-fixed": ("habit-fixed", 500, FREE | NUDGE),
     "mortal-null": ("mortal-null", 600, FREE),
     "habit-null": ("habit-null", 500, NUDGE),
 }
@@ -77,7 +76,7 @@ class Printed(lsm.core.AbstractPolicy):
 @in_float64
 def complete(case: str, folder: Path, cohorts: int, seed: int) -> list[list[str]]:
     name, patients, methods = CASES[case]
-    settings = design.name_settings(name, None, None)
+    settings = design.name_settings(name, None, {"restarts": 1})
     named = design.name_methods(methods), design.own_criteria(settings)
     plan = design.Design(settings, (patients,), *named, seed, _ROLLOUT, _TRUTH)
     if not (path := folder / f"{name}.{seed}.truth").exists():

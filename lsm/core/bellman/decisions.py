@@ -179,6 +179,7 @@ def make_decisions(
     basis: Basis | None = None,
     value_model: AbstractValueModel | None = None,
     sticky: bool = False,
+    by_treatment: bool = False,
     propensity: Propensity | AnyArray | None = None,
     reference: State | None = None,
     reference_weight: AnyArray | None = None,
@@ -196,6 +197,7 @@ def make_decisions(
         weight: Of the transition that each visit starts, such as `gap_weights`.
         basis: Of the linear value model. By default `Linear`.
         sticky: Whether the value model sees the previous treatment, as it must if care does.
+        by_treatment: Whether it then has slopes of its own for each previous treatment.
         propensity: The known probability of each treatment given. By default it is estimated.
         reference: The states that patients start in. By default the visits themselves,
         reference_weight: with these weights. By default, first visits have one.
@@ -232,7 +234,9 @@ def make_decisions(
         # The other treatments share what the known propensity leaves.
         propensity = xp.where(weight > 0, propensity, 1)
         rare = (one_hot(given, count) == 0) & (1 - propensity < tuning.RARE)[:, None]
-    terms = ValueTerms(basis or Linear(), sticky, sticky and reference_weight is not None)
+    terms = ValueTerms(
+        basis or Linear(), sticky, sticky and reference_weight is not None, by_treatment
+    )
     return Decisions(
         *(states, given, patient, weight, utility, propensity, rare, sticky),
         value_model=value_model or value_features(terms, states, weight),

@@ -18,20 +18,25 @@ class ValueTerms(eqx.Module):
     Where the previous treatment does, a visit without one is a state of its own kind: its value
     turns on the regime's first choice, so it shares no coefficient with the later visits. One
     constant gives the mean value of all first visits, and any other mix of them needs `case_mix`.
+    A treatment that lasts may suit some states and not others, which needs slopes `by_treatment`.
     """
 
     basis: Basis
     sticky: bool = eqx.field(static=True, default=False)
     case_mix: bool = eqx.field(static=True, default=False)
+    by_treatment: bool = eqx.field(static=True, default=False)
 
     def __call__(self, state: State) -> AnyArray:
         terms = jnp.concatenate([jnp.ravel(self.basis(state)).astype(float), state.feasible])
         if not self.sticky:
             return terms
         later = state.previous.sum()
-        return jnp.concatenate(
-            [later * terms, state.previous, *[(1 - later) * terms] * self.case_mix]
-        )
+        slopes = jnp.outer(state.previous, terms).ravel() if self.by_treatment else later * terms
+        return jnp.concatenate([slopes, state.previous, *[(1 - later) * terms] * self.case_mix])
+
+
+def count_terms(basis: Basis, states: State) -> int:
+    return eqx.filter_eval_shape(expand, ValueTerms(basis), states).shape[1]
 
 
 def whitening(
@@ -69,7 +74,7 @@ class ValueFeatures(eqx.Module):
         rescale: bool = False,
     ) -> Self:
         """`starts` marks the visits that start a transition. `rescale` is for unknown units."""
-        count = eqx.filter_eval_shape(expand, ValueTerms(terms.basis), states).shape[1]
+        count = count_terms(terms.basis, states)
         limits.check(count, limits.BASIS_FUNCTIONS, "basis functions", "Use the linear basis.")
         used = 1.0 * (starts | namespace(starts).roll(starts, 1))
         # A combination with less than a tenth of one visit's spread cannot be estimated.

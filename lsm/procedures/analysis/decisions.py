@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from lsm import limits
 from lsm.compiling import compiled
 from lsm.core import tuning
 from lsm.core.bellman.decisions import Decisions, make_decisions
 from lsm.core.panel.sizes import pad
 from lsm.core.regime.basis import Basis
-from lsm.core.regime.propensity import Propensity
+from lsm.core.regime.propensity import Propensity, taken
 from lsm.core.regime.state import State, at_visits
 from lsm.core.regime.utility import Utility, UtilityFunction
+from lsm.core.regime.values import count_terms
 from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.data.cells import cell_error
@@ -56,6 +58,10 @@ def prepare_decisions(
     possible = _possible(visits, states, given, warnings) if settings.feasible else None
     care = Propensity.fit(states, given, possible)
     known = settings.propensity and _known_propensity(visits, settings.propensity, usable)
+    slopes = count_terms(basis, states) * len(visits.schema.treatments)
+    enough = (
+        usable.sum() >= tuning.TRANSITIONS_PER_SLOPE * slopes and slopes <= limits.BASIS_FUNCTIONS
+    )
     decisions = make_decisions(
         *(states, given, pad(table.patient_codes(visits), size), np.arange(size) < len(visits)),
         patients=len(visits.patients),
@@ -65,6 +71,7 @@ def prepare_decisions(
         basis=basis,
         value_model=settings.value_model,
         sticky=_is_sticky(states, care) if settings.sticky is None else bool(settings.sticky),
+        by_treatment=bool(enough and seldom_changes(states.previous, given, usable)),
         propensity=known if isinstance(known, np.ndarray) else care,
         reference=outside,
         reference_weight=_reference_weight(settings.reference, visits, outside or states),
@@ -134,6 +141,11 @@ def _utility(
     if not usable.any():
         raise InputError("No visit has a known treatment, a later visit and a utility.")
     return replace(utility, rows=np.where(usable, rows, usable.argmax())), usable | decided & void
+
+
+def seldom_changes(previous: np.ndarray, treatment: np.ndarray, used: np.ndarray) -> bool:
+    stays = taken(previous, treatment)[used & previous.any(axis=1)]
+    return bool(stays.sum() > (1 - tuning.FREQUENT_CHANGE) * len(stays))
 
 
 def _is_sticky(states: State, care: Propensity) -> bool:

@@ -11,14 +11,13 @@ import jax
 import numpy as np
 
 from lsm import limits
-from lsm.core import tuning
 from lsm.core.bellman.decisions import Equations, value_features
 from lsm.core.bellman.improve import PolicySearch
 from lsm.core.parameters import from_vector, to_vector
 from lsm.core.regime.policies import AbstractPolicy, LinearPolicy
-from lsm.core.regime.propensity import taken
 from lsm.core.regime.values import ValueTerms
 from lsm.errors import InputError, listing
+from lsm.procedures.analysis.decisions import seldom_changes
 from lsm.procedures.analysis.estimators import ModelBased, estimator_of
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.inference.crossfit import without
@@ -38,9 +37,7 @@ def for_search(problem: Problem) -> Problem:
     own = settings.sticky, settings.policy_class, settings.value_model
     if not decisions.sticky or any(each is not None for each in own) or problem.switching_costs:
         return problem
-    previous = decisions.states.previous
-    stays = taken(previous, decisions.treatment)[(decisions.weight > 0) & previous.any(axis=1)]
-    if stays.mean() > 1 - tuning.FREQUENT_CHANGE:
+    if seldom_changes(decisions.states.previous, decisions.treatment, decisions.weight > 0):
         return problem
     plain = value_features(ValueTerms(problem.basis), decisions.states, decisions.weight)
     return replace(problem, decisions=replace(decisions, sticky=False, value_model=plain))
