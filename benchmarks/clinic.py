@@ -35,7 +35,7 @@ CASES: dict[str, Any] = {
     "mortal-null": ("mortal-null", 600, FREE),
     "habit-null": ("habit-null", 500, NUDGE),
 }
-_ROLLOUT, _TRUTH = 1000, 40_000
+_ROLLOUT, _TRUTH = 500, 100_000
 
 
 def run(plan: design.Design, name: str, patients: int, index: int) -> list[dict[str, Any]]:
@@ -55,7 +55,7 @@ def run(plan: design.Design, name: str, patients: int, index: int) -> list[dict[
                 "first": first[:patients, 1].mean(),
             }
             regimes = {label: regime}
-            if isinstance(regime, Nudge) and index % 2 == 0:
+            if isinstance(regime, Nudge) and name == "habit":
                 regimes[f"{label}, as printed"] = Printed(regime)
             for title, each in regimes.items():
                 followed = LearnedRegime.of(analyst.scenario.protocol, problem, each, [analyst.fit])

@@ -90,7 +90,7 @@ class Analysis(AnalysisRecord):
             f"  Best in class:   {self.optimal_value}",
         ]
         if self.settings.nudged:
-            lines.append(f"The regime nudges the odds of current care by {self.settings.odds:g}.")
+            lines.append(f"The regime nudges the odds of care by up to {self.settings.odds:g}.")
         if self.settings.model_based:
             lines.append("The regime's values come from the fitted model, and assume it is right.")
         if self.imputations:

@@ -16,7 +16,7 @@ from lsm.core.bellman.rewards import passages
 from lsm.studies.clinic import Clinic, clinic
 
 MEASURES = ["quality", "test:bernoulli"]
-# From an independent simulator, and good to about 1: care, always a, always b, the reference.
+# From an independent simulator: care, always a, always b, the reference. It runs about 1% low.
 KNOWN = {"mortal": (123.5, 98, 115, 137), "habit": (183.5, 171, 187, 196.7)}
 
 
@@ -66,10 +66,18 @@ def test_the_scenarios_have_their_known_values(name, float64):
     for regime, known in zip(regimes, KNOWN[name], strict=True):
         arguments = regime, lsm.HalfLife(180), jax.random.key(0), 10_000
         shaped, summed = (core.rollout(each, *arguments, mean_gap=30) for each in (scenario, plain))
-        assert shaped.mean() == pytest.approx(known, abs=1.5)
+        assert shaped.mean() == pytest.approx(known, rel=0.015)
         assert shaped.mean() == pytest.approx(
             summed.mean(), abs=3.5 * (shaped - summed).std() / 100
         )
+
+
+@pytest.mark.slow
+def test_a_treatment_that_keeps_the_states_uniform_has_a_closed_form(float64):
+    found = core.rollout(
+        clinic("habit"), lambda state: 0, lsm.HalfLife(180), jax.random.key(0), 10_000, mean_gap=30
+    )
+    assert found.mean() == pytest.approx(2 / 3 * 180 / np.log(2), abs=3 * found.std() / 100)
 
 
 @pytest.fixture(scope="module")

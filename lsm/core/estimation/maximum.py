@@ -65,7 +65,7 @@ def maximum_likelihood(
     panel: AnyPanel,
     *,
     weights: Weights | None = None,
-    max_iterations: int = 2000,
+    max_iterations: int | AnyArray = 2000,
 ) -> Maximum:
     """The maximum of the likelihood that `start` leads to (the paper's estimate of varrho).
 

@@ -18,10 +18,10 @@ from lsm.core.regime.state import State
 
 
 class Nudge(AbstractPolicy):
-    """pi(a | s) is proportional to care's probability of a, times `odds` if a is favoured at s.
+    """pi(a | s) is proportional to care's probability of a, times `odds` to a power from 0 to 1.
 
-    A policy favours the treatments that score above the mean, and any other regime the one that it
-    gives. With `action_values`, the scores are those, and the best set of treatments is favoured.
+    A policy favours each treatment by how far its score is above the mean, and any other regime
+    favours what it gives. With `action_values`, the scores are those, and the best set is favoured.
     """
 
     towards: AbstractPolicy | AbstractRegime
@@ -41,7 +41,8 @@ class Nudge(AbstractPolicy):
             return self.towards.at_one_visit(state)
         if self.action_values:
             return worth_favouring(self.towards.scores(state), self.usual(state), self.odds.value)
-        return 1.0 * (self._centred(state) > 0)
+        scores = self.towards.scores(state)
+        return jax.nn.sigmoid(2 * (scores - scores @ state.feasible / state.feasible.sum()))
 
     def factors(self, state: State) -> Float[AnyArray, " treatments"]:
         """What multiplies each of care's probabilities, before they are made to sum to one."""
@@ -49,15 +50,6 @@ class Nudge(AbstractPolicy):
 
     def scores(self, state: State) -> AnyArray:
         return self.care.scores(state) + jnp.log(self.factors(state))
-
-    def smoothed_scores(self, state: State, sharpness: Any) -> AnyArray:
-        favoured = jax.nn.sigmoid(2 * sharpness * self._centred(state))
-        return self.care.scores(state) + jnp.log(self.odds.value) * favoured
-
-    def _centred(self, state: State) -> AnyArray:
-        assert isinstance(self.towards, AbstractPolicy)
-        scores = self.towards.scores(state)
-        return scores - scores @ state.feasible / state.feasible.sum()
 
 
 def tilted(probabilities: AnyArray, factors: AnyArray) -> AnyArray:

@@ -1,7 +1,7 @@
 """Parametric classes of regimes."""
 
 from abc import abstractmethod
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -27,10 +27,6 @@ class AbstractPolicy(eqx.Module):
     @abstractmethod
     def scores(self, state: State) -> Float[AnyArray, " treatments"]: ...
 
-    def smoothed_scores(self, state: State, sharpness: Any) -> AnyArray:
-        """Those whose softmax a search climbs. It nears the regime itself as `sharpness` grows."""
-        return self.scores(state) * sharpness
-
 
 class LinearPolicy(AbstractPolicy):
     """Scores that are linear in a basis, and in the previous treatment if `sticky`."""
@@ -54,14 +50,10 @@ class LinearPolicy(AbstractPolicy):
 
 
 def soft_probabilities(
-    policy: AbstractPolicy, states: State, sharpness: ArrayLike | None = None
+    policy: AbstractPolicy, states: State, sharpness: ArrayLike = 1.0
 ) -> AnyArray:
-    """The softmax of the scores, or with `sharpness` of the smoothed scores."""
-    if sharpness is None:
-        scores = jax.vmap(policy.scores)(states)
-    else:
-        scores = jax.vmap(lambda state: policy.smoothed_scores(state, sharpness))(states)
-    return jnp.exp(log_softmax_within(scores, states.feasible))
+    scores = jax.vmap(policy.scores)(states)
+    return jnp.exp(log_softmax_within(scores * sharpness, states.feasible))
 
 
 @eqx.filter_jit

@@ -41,7 +41,7 @@ def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, lis
     table.insert(0, "recommended", [visits.schema.treatments[position] for position in best])
     if isinstance(nudge := record.regime, Nudge):
         usual = at_visits(nudge.usual, states)
-        towards = directions(nudge, states, (chances - usual)[: len(visits)])
+        towards = directions((chances - usual)[: len(visits)])
         table["nudged_towards"] = np.array([*visits.schema.treatments, None], object)[towards]
         table = table.join(by_treatment("care", usual, visits))
         table = table.join(by_treatment("factor", at_visits(nudge.factors, states), visits))

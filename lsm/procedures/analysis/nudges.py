@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from lsm.core.regime.nudge import Nudge
-from lsm.core.regime.state import State, at_visits
 from lsm.errors import InputError
 from lsm.precision import in_float64
 from lsm.procedures.analysis.evaluation import assess_learned
@@ -68,7 +67,6 @@ def gain_by_odds(record: AnalysisRecord, odds: Sequence[float] = ODDS) -> pd.Dat
     return record._tables[bounds].copy()
 
 
-def directions(nudge: Nudge, states: State, shift: np.ndarray) -> np.ndarray:
-    """The favoured treatment that gains most at each visit, and -1 where none can gain."""
-    favoured = at_visits(nudge.favoured, states)[: len(shift)] > 0
-    return np.where(shift.max(axis=1) > 1e-12, np.where(favoured, shift, -1).argmax(axis=1), -1)
+def directions(shift: np.ndarray) -> np.ndarray:
+    """The treatment that gains most at each visit, and -1 where none can gain."""
+    return np.where(shift.max(axis=1) > 1e-12, shift.argmax(axis=1), -1)

@@ -19,7 +19,7 @@ from lsm.data.names import find_column
 from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, check_whole, listing
 from lsm.procedures.regimes.rules import Regime
-from lsm.procedures.regimes.search import Deterministic, PolicyKind, Stochastic
+from lsm.procedures.regimes.search import Bounded, Deterministic, PolicyKind, Stochastic
 
 _MOST_ODDS = 1000
 
@@ -135,8 +135,9 @@ class Settings:
 
     @property
     def policy_kind(self) -> PolicyKind:
-        """A nudge's direction is deterministic."""
-        return Stochastic(self.floor) if self.policy == "stochastic" else Deterministic()
+        if self.nudged:
+            return Bounded()
+        return Stochastic(self.floor) if self.stochastic else Deterministic()
 
     def check_modelled(self, visits: Visits, states: int) -> None:
         """Refuse what the latent model cannot simulate."""

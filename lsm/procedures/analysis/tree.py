@@ -83,7 +83,7 @@ class _Projection:
         if not isinstance(regime, Nudge):
             return chances
         shift = chances - problem.probabilities(regime.with_odds(1))
-        return one_hot(directions(regime, problem.decisions.states, shift), chances.shape[1])
+        return one_hot(directions(shift), chances.shape[1])
 
     def as_regime(self, tree: TreeRegime) -> TreeRegime | Nudge:
         odds = self.problem.settings.odds

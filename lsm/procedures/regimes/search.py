@@ -79,9 +79,8 @@ def _worth_sharpening(search: PolicySearch, points: np.ndarray, exact: Appraisal
     towards a singular system, where the estimated value is as large as it likes.
     """
     weight = np.asarray(search.equations.transitions.weight)
-    choices = np.array([search.probabilities(point) for point in points])
-    changed = np.abs(choices[::2] - choices[1::2]).sum(axis=2) / 2
-    tidies = changed @ weight / weight.sum() <= tuning.FEW_CHOICES
+    choices = np.array([np.asarray(search.probabilities(p)).argmax(axis=1) for p in points])
+    tidies = (choices[::2] != choices[1::2]) @ weight / weight.sum() <= tuning.FEW_CHOICES
     noise = np.linalg.norm(exact.influence[1::2] - exact.influence[::2], axis=1)
     gains = exact.value[1::2] - exact.value[::2] > tuning.CLEAR_GAIN * noise
     sizes = np.nan_to_num(exact.effective_size)
@@ -130,4 +129,19 @@ class Stochastic:
         return _best(ends, losses, whole.penalty, [1.0] * len(ends))
 
 
-PolicyKind: TypeAlias = Deterministic | Stochastic
+@dataclass(frozen=True)
+class Bounded:
+    """A nudge. It is smooth and stays near care, so one climb from no nudge is enough."""
+
+    floor: ClassVar[float] = 0.0
+
+    def learn(self, search: PolicySearch, rng: np.random.Generator) -> Optimum:
+        penalty = float(search.default_penalty())
+        end = _climb(search, to_vector(search.policy), penalty, 1.0)
+        return _best([end], [end.value], penalty, [1.0])
+
+    def relearn(self, search: PolicySearch, rng: np.random.Generator, whole: Optimum) -> Optimum:
+        return self.learn(search, rng)
+
+
+PolicyKind: TypeAlias = Deterministic | Stochastic | Bounded
