@@ -93,7 +93,7 @@ def _action_values(
 
     def step(generator: Array, deaths: Array) -> tuple[Array, Array]:
         def over(passage: Any, gap: Array) -> tuple[Array, Array]:
-            def from_state(quality: Array, start: Array) -> Array:
+            def from_state(quality: AnyArray, start: Array) -> Array:
                 payoff = Payoff(event=terminal_utility)
                 return mean_reward(discounting, payoff, quality, False, start, passage, gap)[0]
 
@@ -117,7 +117,7 @@ def _jump(key: PRNGKeyArray, steps: Array, pace: Array, state: Array, gap: Array
 
     `steps` is the generator, with a column for each exit, over the `pace` at which jumps are tried.
     """
-    thresholds = jnp.cumsum(steps + jnp.eye(*steps.shape), axis=1)[:, :-1]
+    thresholds = jnp.cumsum(steps + jnp.eye(len(steps), steps.shape[1]), axis=1)[:, :-1]
     waits, draws = jax.random.uniform(key, (2, _JUMPS))
 
     def attempt(now: tuple[Array, Array], tried: tuple[Array, Array]) -> tuple[Any, None]:

@@ -46,7 +46,7 @@ class Published(AbstractScenario):
     effects: AnyArray  # On the logit of each rate (treatments x states x states).
     markov: bool = eqx.field(static=True)  # Otherwise each visit draws its state afresh.
     sticky: bool = eqx.field(static=True)
-    protocol = PROTOCOL
+    protocol: Protocol = eqx.field(static=True, default=PROTOCOL)
 
     def enrol(self, key: PRNGKeyArray) -> tuple[Traits, Moment]:
         keys = jax.random.split(key, 4)

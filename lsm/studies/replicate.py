@@ -129,7 +129,7 @@ class Analyst:
         utility = _Analysed(self.scenario, self.alignment if method.latent else None)
         settings = method.settings(utility, self.design.criteria[criterion])
         shared = {k: v if isinstance(v, str) else id(v) for k, v in method.options.items()}
-        shared |= dict.fromkeys(("policy", "odds", "method", "estimator"))
+        shared |= dict.fromkeys(("policy", "odds", "method", "estimator"), "")
         key = method.latent, bool(settings.criterion.rate), shared
         found = next((prepared for known, prepared in self.prepared if known == key), None)
         if found is None:

@@ -118,8 +118,8 @@ class Planner:
     def __init__(self, problem: Problem) -> None:
         self.settings, self.estimator, self.name = problem.settings, ModelBased(problem), None
         self.simulation, floor = self.estimator.simulation, float(self.settings.policy_kind.floor)
-        options = {"floor": floor, "seed": self.settings.seed, "odds": self.settings.odds}
-        self.plan = partial(self.simulation.plan, **options)
+        seed, odds = self.settings.seed, self.settings.odds
+        self.plan = partial(self.simulation.plan, floor=floor, seed=seed, odds=odds)
         self.regime, self.converged = self.plan(self.simulation.world.model)
 
     def relearn(self, fold: np.ndarray, index: int) -> AbstractPolicy:

@@ -78,7 +78,8 @@ class Simulation:
         self, model: LatentModel, floor: float, seed: int, odds: float | None = None
     ) -> tuple[AbstractPolicy, bool]:
         """The best regime, or nudge, if this model were true; and whether it converged."""
-        nudge = odds and self.problem.nudge(Planned(np.zeros((0, 0)), self.basis, floor), odds)
+        blank = Planned(np.zeros((0, 0)), self.basis, floor)
+        nudge = self.problem.nudge(blank, odds) if odds else None
         branches = model.states * self.decisions.rare.shape[1]
         points = int(np.clip(_LOOKAHEADS // branches // LOOKAHEAD_BATCH, 16, 128)) * LOOKAHEAD_BATCH
         rows = np.linspace(0, len(self.problem.visits), points, endpoint=False).astype(int)

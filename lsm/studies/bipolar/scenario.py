@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,7 +82,7 @@ MOOD_UTILITY = 2 - _MEANS[:, :2].sum(axis=1)
 class Bipolar(AbstractScenario):
     matrices: AnyArray  # treatments x gaps x moods x moods
     advantages: AnyArray  # moods x treatments, for a clinician who sees the mood.
-    protocol = PROTOCOL
+    protocol: Protocol = eqx.field(static=True, default=PROTOCOL)
 
     @classmethod
     def create(cls) -> Self:

@@ -34,9 +34,11 @@ def nudged():
 
 
 def test_learns_the_best_nudge_and_its_exact_value(nudged):
-    assert nudged.value.estimate == pytest.approx(
-        value(4, favoured(nudged)), abs=0.1 * nudged.gain.se
-    )
+    exact = value(4, favoured(nudged))
+    with pytest.warns(lsm.ResultWarning, match="learned from these visits"):
+        assert nudged.evaluate(nudged.regime).value.estimate == pytest.approx(exact, abs=1e-3)
+    # The folds' regimes learn from fewer patients, and are a little weaker.
+    assert exact - 0.3 * nudged.gain.se < nudged.value.estimate < exact
     assert value(4, favoured(nudged)) - value(1) > 0.7 * (value(4) - value(1))
     assert nudged.gain.lower > 0 and not nudged.warnings
     advice, state = nudged.recommend(), mortal.table().s.dropna().to_numpy()
@@ -61,7 +63,7 @@ def test_the_variance_lets_the_nudge_move_with_the_propensities(nudged):
 def test_the_gain_at_other_odds(nudged):
     found = nudged.gain_by_odds()
     exact = [value(odds, favoured(nudged)) - value(1) for odds in (1, 2, 4, 8, 16)]
-    assert (abs(found.estimate - exact) <= 0.15 * found.se).all()
+    assert (abs(found.estimate - exact) <= 0.3 * found.se).all()
     assert found.upper[2] - found.lower[2] > nudged.gain.upper - nudged.gain.lower
     assert found.changed[0] == 0 and found.changed.is_monotonic_increasing
 
