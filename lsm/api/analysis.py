@@ -27,7 +27,9 @@ from lsm.procedures.analysis.tree import TreeRecord, regime_tree
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.regimes.rules import Regime, remember_kind, translate
 from lsm.report import page
+from lsm.report import patient as patient_page
 from lsm.report.words import value_unit
+from lsm.schema.labels import Label
 from lsm.storage import archive
 
 
@@ -226,6 +228,19 @@ class Analysis(AnalysisRecord):
             simulated: Label the data as simulated.
         """
         page.write(self, path, page.Extras(status, individuals, simulated))
+
+    def patient_report(
+        self,
+        path: str | os.PathLike[str],
+        visits: Source | Visits | None = None,
+        *,
+        patient: Label | None = None,
+    ) -> None:
+        """Write a page for one patient: the history, the belief, the advice and a forecast.
+
+        `patient` picks one from visits that hold several. The advice is for the latest visit.
+        """
+        patient_page.write(self, path, self._conform(visits), patient)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `lsm.load` opens. It holds the visits too."""

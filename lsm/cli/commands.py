@@ -133,6 +133,8 @@ def recommend(
     decimal: o.Decimal = None,
     encoding: o.Encoding = None,
     sheet: o.Sheet = None,
+    page: o.Page = None,
+    patient: o.OnePatient = None,
 ) -> None:
     """Print a recommendation for each visit, as CSV. A latest treatment may be blank."""
     given = dict(locals())

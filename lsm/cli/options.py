@@ -195,6 +195,7 @@ History = Annotated[
     Path | None,
     typer.Argument(metavar="[VISITS]", help="The patient's visits. By default, the fitted ones."),
 ]
+Page = Annotated[Path | None, option("Report", "Also write one patient's page, as HTML.", "FILE")]
 OnePatient = Annotated[str | None, data("The patient, if the visits hold several.", "ID")]
 Times = Annotated[list[float] | None, option("Table", "A time from now; repeatable.", "T")]
 HeldTreatments = Annotated[

@@ -13,7 +13,11 @@ from lsm.errors import InputError
 from lsm.procedures.analysis import advice
 
 
-def recommend(result: Path, visits: Path, bayes: bool, **reading: Any) -> None:
+def recommend(
+    result: Path, visits: Path, bayes: bool, page: Path | None, patient: str | None, **reading: Any
+) -> None:
+    if patient is not None and page is None:
+        raise InputError("--patient picks the patient for a page. Name its file with --page.")
     progress.stage("Reading the analysis and the visits")
     analysis = lsm.load(result)
     if not isinstance(analysis, lsm.Analysis):
@@ -25,6 +29,9 @@ def recommend(result: Path, visits: Path, bayes: bool, **reading: Any) -> None:
         table = pd.concat([table, analysis.probability_best(checked).iloc[:, 2:]], axis=1)
         assert analysis.fit is not None and analysis.fit.posterior is not None
         warnings += analysis.fit.posterior.warnings
+    if page is not None:
+        progress.stage("Writing the patient's page")
+        analysis.patient_report(page, checked, patient=patient)
     progress.finish()
     say("", checked.notes)
     say("Warning: ", warnings)

@@ -222,8 +222,9 @@ def _finish(reader: Reader, schema: Schema) -> Visits:
         unknown = int((blank & ~last_visits(visits) & (previous_treatments(visits) < 0)).sum())
         warnings.append(
             f"The treatment is blank at {int(blank.sum()):,} visits, {count:,} of them before "
-            "a patient's last. They are not used as decisions, and the last known treatment "
-            "continues in the latent model."
+            "a patient's last. "
+            + ("The" if schema.events else "They are not used as decisions, and the")
+            + " last known treatment continues in the latent model."
             + (f" For {unknown:,} with none known, average rates apply." if unknown else "")
         )
     return replace(visits, notes=tuple(notes), warnings=tuple(dict.fromkeys(warnings)))

@@ -43,6 +43,12 @@ _STYLE: Any = {
 class _Figure(Figure):
     """Shows itself in a notebook, without pyplot's global state."""
 
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        with matplotlib.rc_context(_STYLE):
+            self.savefig(buffer, format="png", dpi=90, metadata={"Software": None})
+        return buffer.getvalue()
+
     def _repr_svg_(self) -> str:
         return to_svg(self)
 

@@ -17,7 +17,7 @@ from lsm.procedures.prognosis.conditions import FEWEST_PATIENTS, elapsed
 from lsm.report import figures
 from lsm.report.figures import HATCHED, grid, styled
 
-_MOST_POINTS = 200
+_MOST_POINTS, _MOST_MEASURES = 200, 6
 
 
 @styled
@@ -73,6 +73,41 @@ def beliefs(result: FittedModel | AnalysisRecord, *, patients: int = 6) -> Figur
     figures.legend(
         figure, figures.state_names(fit), fills, f"{figures.state_kind(fit).title()} state"
     )
+    return figure
+
+
+@styled
+def one_patient(visits: Visits, belief: np.ndarray | None, states: list[str]) -> Figure:
+    """The treatments, each measure, and any beliefs, on one time axis."""
+    measures, times = (
+        list(figures.measure_columns(visits).items())[:_MOST_MEASURES],
+        elapsed(visits),
+    )
+    labels, given = figures.shown_treatments(visits)
+    figure, panels = grid(1 + len(measures) + (belief is not None), 1, 0.95, sharex=True)
+    panels[0].step(times, np.where(given < 0, np.nan, given), "o-", where="post", color="0.2")
+    used = np.unique(given[given >= 0])
+    panels[0].set_yticks(used, [figures.short(labels[each]) for each in used])
+    panels[0].set(ylim=(-0.5, len(labels) - 0.5), ylabel="Treatment")
+    for axes, (name, (values, yes_or_no)) in zip(panels[1:], measures, strict=False):
+        axes.plot(times, values, "o" if yes_or_no else "o-", color=figures.BLUE)
+        axes.set_ylabel(figures.short(name, 12, 2))
+        if yes_or_no:
+            axes.set(ylim=(-0.3, 1.3), yticks=[0, 1], yticklabels=["no", "yes"])
+    if belief is not None:
+        fills, width = (
+            figures.state_colours(len(states)),
+            0.7 * np.diff(times).min(initial=times[-1] / 12 or 1),
+        )
+        for shares, top, fill, hatch in zip(
+            belief.T, belief.cumsum(axis=1).T, fills, figures.hatches(len(fills)), strict=True
+        ):
+            panels[-1].bar(times, shares, width, top - shares, color=fill, hatch=hatch, **HATCHED)
+        panels[-1].set(ylabel="Belief", ylim=(0, 1))
+        figures.as_percent(panels[-1].yaxis)
+        figures.legend(figure, states, fills, "")
+    panels[-1].set_xlabel(f"Time since the first visit, in {figures.time_unit(visits)}")
+    figure.align_ylabels()
     return figure
 
 

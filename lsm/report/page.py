@@ -55,6 +55,10 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
+def fill(template: str, **parts: Any) -> str:
+    return _environment().get_template(template).render(parts)
+
+
 def tree_of(analysis: AnalysisRecord) -> TreeRecord | str:
     """The tree, or why there is none. The rest of a report is still worth having."""
     try:
@@ -91,8 +95,9 @@ def render(
         warnings.simplefilter("ignore", ResultWarning)  # The page shows them.
         if fit is not None:
             parts |= _model_parts(result, fit, extras)
-        page = _environment().get_template("report.html.jinja")
-        return page.render(result=result, fit=fit, analysis=analysis, extras=extras, **parts)
+        return fill(
+            "report.html.jinja", result=result, fit=fit, analysis=analysis, extras=extras, **parts
+        )
 
 
 def _regime_parts(analysis: AnalysisRecord) -> dict[str, Any]:
@@ -151,10 +156,14 @@ def parameters(result: FittedModel | AnalysisRecord) -> pd.DataFrame:
 def write(
     result: FittedModel | AnalysisRecord, path: str | os.PathLike[str], extras: Extras
 ) -> None:
+    save(path, render(result, extras))
+
+
+def save(path: str | os.PathLike[str], content: str) -> None:
     target = Path(path)
     if target.exists() and not (target.is_file() and is_report(target)):
         raise InputError(f"{target} exists and is not a report. Choose another name.")
-    write_files({target: render(result, extras).encode(errors="backslashreplace")})
+    write_files({target: content.encode(errors="backslashreplace")})
 
 
 def is_report(path: Path) -> bool:
@@ -169,4 +178,4 @@ def card(result: FittedModel | AnalysisRecord | TreeRecord) -> str:
     parts: dict[str, Any] = {"result": result, "kind": type(result).__name__}
     if isinstance(result, AnalysisRecord):
         parts |= {"verdict": words.verdict(result), "unit": words.value_unit(result)}
-    return _environment().get_template("card.html.jinja").render(parts)
+    return fill("card.html.jinja", **parts)

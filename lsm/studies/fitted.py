@@ -58,12 +58,13 @@ def fitted_scenario(fit: FittedModel, utility: str | UtilityFunction) -> ModelSc
 
 def beyond_scenarios(fit: FittedModel) -> list[str]:
     """The parts of a fit that only `simulate_multistate` can draw."""
-    ends = ["an end time"] * (fit.visits.schema.end_time is not None)
-    return (
-        ["a terminal event"] * bool(fit.visits.schema.events)
-        + untracked(fit.structure, fit.visits)
-        + ends
-    )
+    schema = fit.visits.schema
+    parts = {
+        "a terminal event": bool(schema.events),
+        "an observed or misclassified state": schema.state_measure is not None,
+        "an end time": schema.end_time is not None,
+    }
+    return [*filter(parts.get, parts), *untracked(fit.structure, fit.visits)]
 
 
 def fitted_care(fit: FittedModel) -> tuple[_FittedCare, Standardiser, np.ndarray]:

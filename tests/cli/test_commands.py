@@ -413,11 +413,10 @@ def test_multistate_fits_reach_msms_maximum_and_can_be_repeated(command, name, u
 @pytest.mark.parametrize(
     ("name", "options", "message"),
     [
-        ("death", "--terminal died", "with a terminal event ('died')"),
+        ("death", "--terminal died --variance printed", "with a terminal event"),
         ("covariates", "--method planning --rate-change 5", "simulate a rate change"),
         ("covariates", "--estimator model --rate-covariate 'z: 1>2'", "rate covariate 'z'"),
         ("covariates", "--method planning --emission-covariate 'x: w'", "an emission covariate"),
-        ("covariates", "--method planning --measure y:state", "observed or misclassified state"),
     ],
 )
 def test_analyze_refuses_by_name_before_any_fit(command, name, options, message):

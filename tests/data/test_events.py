@@ -179,6 +179,8 @@ def test_states_run_from_mild_to_severe_or_as_a_factor_does():
     assert (stage.levels, stage.level_order) == (("well", "ill"), (0, 1))
 
 
-def test_analysis_refuses_a_terminal_event():
-    with pytest.raises(lsm.InputError, match=r"terminal event \('died'\)"):
-        lsm.analyze(read(CODED, **BY_CODE), None, utility="next.x", criterion=lsm.Average())
+def test_a_survivors_last_row_that_measures_nothing_is_a_closing_row():
+    text = "patient,time,x,died\n1,0,1,0\n1,1,,0\n1,2,2,0\n1,3,,0\n2,0,3,0\n2,1,,0\n2,2,,1\n3,0,,0"
+    visits = read(text, treatment=None, measures=["x"], terminal="died")
+    assert visits.event_codes().tolist() == [-1, -1, -1, -2, -1, -1, 0, -1]
+    assert (read(text, treatment=None, measures=["x"]).event_codes() == -1).all()

@@ -14,6 +14,7 @@ from lsm.cli import main
 from lsm.core.bellman.criteria import Discounting
 from lsm.core.bellman.rewards import passages
 from lsm.studies.clinic import Clinic, clinic
+from tests import references
 
 MEASURES = ["quality", "test:bernoulli"]
 # From an independent simulator: care, always a, always b, the reference. It runs about 1% low.
@@ -96,6 +97,23 @@ def test_planning_values_life_as_the_model_does(cohort):
         exact = start @ np.linalg.solve(np.log(2) / 180 * np.eye(3) - living, np.ones(3))
         assert found.evaluate(label).value.estimate == pytest.approx(exact, rel=0.005)
     assert lsm.true_values("mortal", found).gap_closed["learned"] > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["observed", "misclassified"])
+def test_so_it_does_with_a_recorded_state(name, unwarned):
+    reading, model = references.MULTISTATE[name]
+    fit = lsm.fit(
+        visits := lsm.read_visits(references.FOLDER / name / "visits.csv", **reading), **model
+    )
+    found = lsm.analyze(visits, fit, utility="1", half_life=3, method="planning")
+    start = fit.beliefs().groupby("patient").head(1).iloc[:, 2:].mean().to_numpy()
+    with jax.enable_x64(True):
+        living = np.asarray(fit.model.rates.full_generator(0))[:3, :3]
+    exact = start @ np.linalg.solve(np.log(2) / 3 * np.eye(3) - living, np.ones(3))
+    value = found.evaluate(visits.schema.treatments[0]).value
+    assert value.estimate == pytest.approx(exact, rel=0.005) and 0 < value.se < 0.05 * exact
+    assert found.optimal_value.estimate > 0.995 * exact
 
 
 @pytest.mark.slow

@@ -65,7 +65,7 @@ def forecast(
     and the rate `covariates` keep their last values unless others are given. The intervals allow
     for the parameters' effect on the belief too. There is no forecast after a terminal event.
     """
-    history = _history(fit._conform(visits), patient)
+    history = history_of(fit._conform(visits), patient)
     if (event := history.event_codes()[-1]) >= 0:
         raise InputError(
             f"Patient {history.patients[0]!r} had the terminal event "
@@ -91,7 +91,7 @@ def _latest(history: Visits, name: str) -> object:
     return known.iloc[-1]
 
 
-def _history(visits: Visits, patient: Label | None) -> Visits:
+def history_of(visits: Visits, patient: Label | None) -> Visits:
     if patient is None:
         if len(visits.patients) > 1:
             raise InputError(

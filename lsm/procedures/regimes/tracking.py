@@ -21,7 +21,6 @@ def untracked(structure: Structure, visits: Visits) -> list[str]:
     """The parts of a model that planning and rollouts cannot simulate."""
     schema, later = visits.schema, ~table.first_visits(visits)
     parts = {
-        "an observed or misclassified state": schema.state_measure is not None,
         "a rate change": bool(structure.rate_changes),
         "an emission covariate": bool(structure.emission_covariates),
     }
