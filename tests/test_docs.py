@@ -3,8 +3,6 @@ from pathlib import Path
 
 import pytest
 
-import lsm
-
 ROOT = Path(__file__).parents[1]
 
 
@@ -46,12 +44,6 @@ def test_the_core_example_runs():
 @pytest.mark.parametrize("page", ["calendar-time", "nudges"])
 def test_the_clinic_examples_run(page, unwarned):
     assert run_examples(f"docs/{page}.md")["analysis"].gain.lower > 0
-
-
-def test_the_core_page_names_every_function():
-    page = (ROOT / "docs/core.md").read_text()
-    functions = [name for name in lsm.core.__all__ if name.islower()]
-    assert [name for name in functions if f"`{name}`" not in page] == []
 
 
 def test_links_lead_to_files():

@@ -1,13 +1,11 @@
 import json
 import os
-import shutil
 from pathlib import Path
 
-import nbformat
 import pandas as pd
 import pytest
-from nbclient import NotebookClient
 
+from manual.notebooks import run
 from notebooks import methadone_data
 
 FOLDER = Path(__file__).parents[1] / "notebooks"
@@ -18,20 +16,20 @@ NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
 
 @pytest.mark.notebook
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_the_notebook_runs(path, tmp_path, monkeypatch):
+def test_the_notebook_runs(path, monkeypatch):
     if "methadone" in path.name and not SOURCES.is_dir():
         pytest.skip("set LSM_CTN0094 to the folder of the source files")
     monkeypatch.setenv("LSM_CTN0094", str(SOURCES.resolve()))
-    shutil.copy(methadone_data.__file__, tmp_path)
-    notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=1800, resources={"metadata": {"path": tmp_path}}).execute()
-    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
-    assert all(cell.execution_count for cell in code) and any(cell.outputs for cell in code)
+    saved = json.loads(path.read_text())["cells"]
+    shown = [[bool(cell.get("outputs")) for cell in each] for each in (run(path).cells, saved)]
+    assert shown[0] == shown[1]
 
 
-def test_no_notebook_keeps_its_outputs():
-    cells = [cell for path in NOTEBOOKS for cell in json.loads(path.read_text())["cells"]]
-    assert cells and not any(cell.get("outputs") for cell in cells)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_saved_as_it_ran(path):
+    code = [cell for cell in json.loads(path.read_text())["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in code] == list(range(1, len(code) + 1))
+    assert sum(bool(cell["outputs"]) for cell in code) > len(code) / 2
 
 
 @pytest.mark.skipif(not DATA.is_dir(), reason="the real data are not here")

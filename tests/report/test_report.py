@@ -11,7 +11,7 @@ from scipy.linalg import expm
 
 import lsm
 from lsm.report import figures, tables
-from lsm.report.page import verdict
+from lsm.report.words import verdict
 from tests import cohorts
 
 HOSTILE = "<script>$x^$</script>"
