@@ -115,7 +115,7 @@ def compare_states(
 
     Lower AIC and BIC are better, and a higher `held_out`. `behind` is how far that falls short of
     the best, and `behind_se` its standard error over patients. Prefer fewer states when `behind`
-    is within about that error.
+    is within about two such errors.
 
     Args:
         folds: Each fold of patients is scored by a model fitted to the others.

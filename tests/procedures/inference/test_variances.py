@@ -8,7 +8,6 @@ from scipy.special import expit
 import lsm
 from lsm import core
 from lsm.data.visits import first_visits, last_visits, treatment_codes
-from lsm.procedures.analysis.decisions import visit_weights
 from lsm.procedures.analysis.estimators import Printed
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -31,7 +30,8 @@ class ByHand:
         self.fit, self.discount, self.panel = fit, discount, core.make_panel(visits)
         self.x, self.given = visits.table.x.to_numpy(), treatment_codes(visits)
         self.first, self.size = first_visits(visits), len(visits)
-        self.weight = visit_weights(visits, "gap") * ~last_visits(visits)
+        rows = visits.times(), self.first.cumsum() - 1, np.ones(len(visits), bool)
+        self.weight = core.gap_weights(*rows) * ~last_visits(visits)
         self.agrees = (self.given == 0) == (self.x > 0)
         self.previous = (np.roll(self.given, 1)[:, None] == [0, 1]) & ~self.first[:, None]
 
