@@ -21,7 +21,7 @@ def value_unit(analysis: AnalysisRecord) -> str:
     criterion = analysis.settings.criterion
     if not isinstance(criterion, HalfLife):
         return str(criterion)
-    return f"{short_unit(analysis)}, with a half-life of {criterion.half_life:g}"
+    return f"{short_unit(analysis)} (half-life {criterion.half_life:g})"
 
 
 def short_unit(analysis: AnalysisRecord) -> str:

@@ -131,6 +131,44 @@ def test_the_unit_of_time_changes_no_plan(cohort, unwarned):
     assert plans[0].gain.estimate == pytest.approx(365.25 * plans[1].gain.estimate, rel=1e-3)
 
 
+@pytest.mark.slow
+def test_the_core_gives_the_table_layers_nudge_under_jit(cohort, float64, unwarned):
+    visits = lsm.read_visits(cohort, measures=MEASURES, terminal="died")
+    analysis = lsm.analyze(
+        visits, None, utility="quality", half_life=180, policy="nudge", sticky=False
+    )
+
+    @jax.jit
+    def pure(key):
+        patients = core.simulate_cohort(clinic("mortal"), key, 600)
+        belief, criterion = np.ones((patients.present.size, 1)), core.HalfLife(180)
+        decisions = core.cohort_decisions(
+            clinic("mortal"), patients, belief, criterion, nudged=True
+        )
+        start = core.LinearPolicy.indifferent(core.Linear(), decisions.states)
+        nudge = core.Nudge.of(start, decisions.propensity, decisions.states, 4.0)
+        chances = core.policy_probabilities(
+            core.improve_policy(nudge, decisions).policy, decisions.states, True
+        )
+        return core.sandwich(decisions, chances)
+
+    found, expected = pure(jax.random.key(1)), analysis.evaluate(analysis.regime).value
+    assert found.value == pytest.approx(expected.estimate, abs=0.1 * expected.se)
+    assert found.standard_error == pytest.approx(expected.se, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_study_takes_the_scenarios_own_criterion(tmp_path, unwarned):
+    sizes = {"patients": 200, "replicates": 1, "rollout_patients": 200, "truth_patients": 200}
+    found = lsm.study(
+        "mortal", methods=["nudge", "plain-linear-deterministic"], out=tmp_path, **sizes
+    )
+    assert found.rows.error.isna().all() and set(found.rows.criterion) == {"half-life 180"}
+    assert found.rows.gap_closed.between(0.2, 1.05).all()
+    with pytest.raises(lsm.InputError, match="no meaning with a terminal event"):
+        lsm.study("mortal", criteria=lsm.Average(), out=tmp_path / "other", **sizes)
+
+
 def test_deaths_that_pass_for_dropout_are_a_warning(cohort, unwarned):
     def warned(table):
         visits = lsm.read_visits(table, measures=MEASURES)

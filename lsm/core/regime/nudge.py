@@ -12,7 +12,7 @@ from jaxtyping import Float
 from lsm.core.arrays import AnyArray, namespace
 from lsm.core.parameters import Fixed
 from lsm.core.regime.policies import AbstractPolicy
-from lsm.core.regime.propensity import Care, log_softmax_within
+from lsm.core.regime.propensity import Care, Propensity, log_softmax_within
 from lsm.core.regime.regimes import AbstractRegime
 from lsm.core.regime.state import State
 
@@ -28,6 +28,13 @@ class Nudge(AbstractPolicy):
     care: Care
     odds: Fixed
     action_values: bool = eqx.field(static=True, default=False)
+
+    @classmethod
+    def of(
+        cls, towards: AbstractPolicy | AbstractRegime, care: Propensity, states: State, odds: Any
+    ) -> Self:
+        """`states` are those that `care` was fitted to."""
+        return cls(towards, care.care(states), Fixed(namespace(odds).asarray(odds, float)))
 
     def with_odds(self, odds: float) -> Self:
         return replace(self, odds=Fixed(np.asarray(float(odds))))

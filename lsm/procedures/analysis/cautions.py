@@ -1,7 +1,7 @@
 """Reasons to distrust a regime's value, whichever estimator gave it."""
 
 from lsm.data.expressions import parse
-from lsm.data.formulas import column_of
+from lsm.data.formulas import column_of, columns_read
 from lsm.errors import listing
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.latent.residuals import residual_checks
@@ -20,16 +20,23 @@ def range_warnings(problem: Problem, name: str, value: float) -> list[str]:
 
 
 def event_warnings(problem: Problem) -> list[str]:
-    """A regime may prefer the terminal event to any life that is worth less."""
-    events, end = problem.visits.schema.events, problem.settings.terminal_utility
-    level = end / problem.decisions.discounting.horizon
-    if not events or not (share := (problem.utilities < level).mean()):
-        return []
-    return [
-        f"The utility is below {level:.3g} at {share:.1%} of visits. That counts as worse than the "
-        f"terminal event ({listing(events)}), so the regime may prefer the event. Unless you mean "
-        "that, add a constant to the utility, or lower --terminal-utility."
-    ]
+    """Ways in which a utility may not weigh the terminal event as its writer meant."""
+    schema, settings, warnings = problem.visits.schema, problem.settings, []
+    level = settings.terminal_utility / problem.decisions.discounting.horizon
+    if schema.events and (share := (problem.utilities < level).mean()):
+        warnings.append(
+            f"The utility is below {level:.3g} at {share:.1%} of visits. That counts as worse than "
+            f"the terminal event ({listing(schema.events)}), so the regime may prefer the event. "
+            "Unless you mean that, add a constant to the utility, or lower --terminal-utility."
+        )
+    marks = set(schema.terminal_columns) - {measure.name for measure in schema.measures}
+    if isinstance(settings.utility, str) and marks & columns_read(settings.utility, problem.visits):
+        warnings.append(
+            "The utility reads the terminal event's column, but never sees an event there: a "
+            "utility that reads next. is 0 in the gap that ends in one. To give the event a cost, "
+            "use --terminal-utility."
+        )
+    return warnings
 
 
 def model_doubts(problem: Problem) -> list[str]:

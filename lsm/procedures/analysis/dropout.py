@@ -9,6 +9,7 @@ from lsm.core.regime.state import State
 from lsm.core.regime.weights import closing_weights
 from lsm.data import visits as table
 from lsm.procedures.analysis.problem import Problem
+from lsm.procedures.prognosis.conditions import elapsed
 
 _MANY = 0.1  # Of the patients.
 _P_VALUE = 1e-3
@@ -19,8 +20,10 @@ def dropout_warnings(problem: Problem) -> list[str]:
     """A logistic regression of leaving on the belief and the treatment, with a test."""
     visits, count = problem.visits, len(problem.visits)
     rows = visits.times(), table.patient_codes(visits), np.ones(count, bool)
-    early = closing_weights(*rows) > 0.5
-    left = early & table.last_visits(visits)
+    since, last = elapsed(visits), table.last_visits(visits)
+    # A few who stay on must not make everyone else's planned end look early.
+    early = (closing_weights(*rows) > 0.5) & (since < 0.8 * np.quantile(since[last], 0.75))
+    left = early & last
     if visits.schema.events or left.sum() < max(_MANY * len(visits.patients), 10):
         return []
     states, given = problem.decisions.states, table.treatment_codes(visits)

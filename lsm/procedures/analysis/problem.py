@@ -19,7 +19,6 @@ from lsm.core.regime.regimes import AbstractRegime
 from lsm.core.regime.state import State, at_visits
 from lsm.core.regime.utility import Utility
 from lsm.data.visits import Visits, only_visits
-from lsm.precision import to_host
 from lsm.procedures.analysis.decisions import prepare_decisions
 from lsm.procedures.analysis.endings import Endings
 from lsm.procedures.analysis.settings import Settings
@@ -85,8 +84,8 @@ class Problem:
         return replace(self, decisions=replace(self.decisions, timing=timing))
 
     def nudge(self, towards: AbstractPolicy | AbstractRegime, odds: Any) -> Nudge:
-        care = to_host(self.care.care(self.decisions.states))
-        return Nudge(towards, care, Fixed(np.asarray(float(odds))), isinstance(towards, Planned))
+        nudge = Nudge.of(towards, self.care, self.decisions.states, odds)
+        return replace(nudge, action_values=isinstance(towards, Planned))
 
     @cached_property
     def equations(self) -> Equations:

@@ -12,6 +12,7 @@ from lsm import limits
 from lsm.core.bellman.criteria import Criterion, check_criterion
 from lsm.core.bellman.equations import AbstractValueModel
 from lsm.core.regime.basis import Basis
+from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.policies import AbstractPolicy
 from lsm.core.regime.utility import UtilityFunction
 from lsm.data import formulas
@@ -100,6 +101,8 @@ class Settings:
                 raise InputError(
                     "regimes needs at least one regime, and no policy or policy_class."
                 )
+        if any(isinstance(e, Nudge) for e in (self.policy_class, *(self.regimes or {}).values())):
+            raise InputError("Learn a nudge with policy='nudge', or value it with compare.")
         if self.variance == "printed" and self.value_model is not None:
             raise InputError("The printed variance is defined for linear value models only.")
         if self.nudged:

@@ -113,6 +113,17 @@ def test_a_utility_below_the_events_is_a_warning():
     assert not analyze(utility="quality - 0.6", terminal_utility=-2).warnings
 
 
+@pytest.mark.slow
+def test_a_cost_written_on_the_events_column_is_a_warning():
+    with pytest.warns(lsm.ResultWarning, match="use --terminal-utility"):
+        analyze(utility="quality - 10 * next.died")
+
+
+def test_new_visits_need_no_column_for_the_event(timed):
+    today = pd.DataFrame({"patient": [1, 2], "time": 0, "s": [0, 1]})
+    assert timed.recommend(today).recommended.tolist() == [0, 1]
+
+
 def test_a_blank_treatment_before_the_event_is_the_last_one_known(unwarned):
     first = mortal.table().query("time == 0").assign(time=-4.0)
     frame = pd.concat([first, mortal.table()], ignore_index=True)
