@@ -74,10 +74,10 @@ class Clinic(AbstractScenario):
     def utility(self, state: State, treatment: Array, following: State) -> Array:
         return state["quality"]
 
-    def action_values(self, discounting: Discounting, terminal_utility: Any) -> Array:
+    def exact_action_values(self, discounting: Discounting, terminal_utility: Any) -> Array:
         return _action_values(self.generators, self.deaths, discounting, terminal_utility)
 
-    def criteria(self) -> tuple[Criterion, ...]:
+    def default_criteria(self) -> tuple[Criterion, ...]:
         return (CRITERION,)
 
     def fit_options(self) -> dict[str, Any]:

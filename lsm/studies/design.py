@@ -215,7 +215,7 @@ def name_criteria(criteria: Any) -> dict[str, Criterion]:
 
 
 def own_criteria(settings: Mapping[str, Setting]) -> dict[str, Criterion]:
-    if len(own := {each.scenario.criteria() for each in settings.values()}) > 1:
+    if len(own := {each.scenario.default_criteria() for each in settings.values()}) > 1:
         raise InputError(
             "These scenarios have different criteria of their own. Choose one for all: "
             "--discount G, --average or --half-life T."

@@ -141,7 +141,7 @@ def _stack(*leaves: Any) -> Any:
 
 
 def _action_values(scenario: AbstractScenario, discounts: Discounting, end: Any) -> Any:
-    return jax.vmap(lambda each: scenario.action_values(each, end))(discounts)
+    return jax.vmap(lambda each: scenario.exact_action_values(each, end))(discounts)
 
 
 @compiled

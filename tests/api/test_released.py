@@ -12,6 +12,11 @@ RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
 
 def accepts_the_same_calls(old, new):
     """Old arguments keep their places and defaults, and new ones are optional."""
+    # An argument that was required, or whose default was an object, may now default to None.
+    loose = {
+        " ".join([*e.split()[:2], "None"]): e for e in old if e.split()[2:] in ([], ["required"])
+    }
+    new = [loose.get(each, each) for each in new]
     placed = [each for each in old if "positional" in each]
     added = [each for each in new if each not in old]
     needed = [each for each in added if each.endswith("required") and " var_" not in each]

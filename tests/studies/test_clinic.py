@@ -54,7 +54,7 @@ def test_mortal_ends_in_death_or_a_closing_row():
 
 
 class Plain(Clinic):
-    def action_values(self, discounting, terminal_utility):
+    def exact_action_values(self, discounting, terminal_utility):
         return None
 
 

@@ -162,14 +162,16 @@ class AbstractScenario(eqx.Module):
         """What a rollout adds up. Anything with the utility's mean and less noise will do."""
         return self.utility(state, treatment, following)
 
-    def action_values(self, discounting: Discounting, terminal_utility: Any) -> AnyArray | None:
+    def exact_action_values(
+        self, discounting: Discounting, terminal_utility: Any
+    ) -> AnyArray | None:
         """States x treatments: the exact best values if each visit showed the state, if known.
 
         A rollout then adds up what each choice loses against these, which has far less noise.
         """
         return None
 
-    def criteria(self) -> tuple[Criterion, ...]:
+    def default_criteria(self) -> tuple[Criterion, ...]:
         """Those that a study uses unless it is given others."""
         return Discounted(0.9), Average()
 

@@ -192,7 +192,7 @@ def long_run_utility(
 ) -> AnyArray:
     """Each patient's, with no end of follow-up. An average leaves out the first third.
 
-    `values` are the scenario's `action_values`. With them, only the mean over patients is kept.
+    `values` are the scenario's `exact_action_values`. With them, only the mean over patients is kept.
     """
     weight = _weights(cohort, discounting, cohort.utility.shape[1] // 3)
     total = total_utility(discounting, _rewards(cohort, discounting, terminal_utility), weight)
@@ -233,7 +233,9 @@ def rollout(
     keys, visits = jax.random.split(key, patients), rollout_length(criterion, mean_gap or 1.0)
     cohort = follow(scenario, Given(regime), keys, visits)
     discounting = Discounting.of(criterion)
-    return long_run_utility(cohort, discounting, 0.0, scenario.action_values(discounting, 0.0))
+    return long_run_utility(
+        cohort, discounting, 0.0, scenario.exact_action_values(discounting, 0.0)
+    )
 
 
 def _typed(moment: Moment) -> Moment:
