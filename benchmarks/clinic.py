@@ -31,7 +31,7 @@ PLANNING = {"Planning": {"method": "planning"}}
 CASES: dict[str, Any] = {
     "mortal": ("mortal", 600, FREE | PLANNING),
     "habit": ("habit", 500, NUDGE),
-    "habit-fixed": ("habit-fixed", 500, FREE | NUDGE),
+    "habit-fixed": ("habit-fixed", 500, NUDGE),
     "mortal-null": ("mortal-null", 600, FREE),
     "habit-null": ("habit-null", 500, NUDGE),
 }
@@ -86,7 +86,7 @@ def complete(case: str, folder: Path, cohorts: int, seed: int) -> list[list[str]
     for index in range(cohorts):
         if not (path := folder / f"{case}.{seed}.{index}.json").exists():
             store.write_json(path, run(plan, name, patients, index))
-        rows += store.read_json(path)
+        rows += [row for row in store.read_json(path) if row["method"].split(",")[0] in methods]
     table = pd.json_normalize(rows)
     print(f"{case}: care {care:.2f}, estimated as {table['care.estimate'].mean():.2f}; ", end="")
     print(f"reference {best:.2f}; b first for {table['first'].mean():.0%}", flush=True)

@@ -84,7 +84,7 @@ def maximum_likelihood(
 
 
 @eqx.filter_custom_jvp
-def _solve(data: _Data, limit: int) -> tuple[Array, Information, Array]:
+def _solve(data: _Data, limit: int | AnyArray) -> tuple[Array, Information, Array]:
     start, panel, weights = data
 
     def climb(state: tuple[Any, ...]) -> tuple[Any, ...]:

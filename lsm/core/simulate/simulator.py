@@ -192,7 +192,7 @@ def long_run_utility(
 ) -> AnyArray:
     """Each patient's, with no end of follow-up. An average leaves out the first third.
 
-    `values` are the scenario's `exact_action_values`. With them, only the mean over patients is kept.
+    `values` are the scenario's exact action values. With them, only the mean over patients holds.
     """
     weight = _weights(cohort, discounting, cohort.utility.shape[1] // 3)
     total = total_utility(discounting, _rewards(cohort, discounting, terminal_utility), weight)
