@@ -1,5 +1,7 @@
+import gc
 import os
 import warnings
+from pathlib import Path
 
 import jax
 import pytest
@@ -23,6 +25,15 @@ def compilation_cache(tmp_path_factory, worker_id):
         "jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR", str(folder))
     )
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_compiled_code():
+    """Linux allows a process 65,530 memory maps, and XLA crashes when its programs use them up."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_text().count("\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

@@ -65,6 +65,7 @@ def simulated_decisions(shift, key):
     return core.cohort_decisions(scenario, cohort, belief, example.CRITERION)
 
 
+@pytest.mark.slow
 def test_an_improved_policy_is_differentiable_from_the_simulation_on():
     def improved(shift, key):
         decisions = simulated_decisions(shift, key)

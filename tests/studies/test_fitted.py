@@ -76,6 +76,7 @@ def test_the_simulated_belief_and_utility_are_those_of_the_table(fit):
     np.testing.assert_allclose(course.utility[course.present][same], expected[same], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_study_fits_the_same_model_again(fit):
     structure = Setting.of(fit, "-next.x", None).structure
     for name, value in vars(fit.structure).items():

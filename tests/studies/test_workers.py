@@ -54,6 +54,7 @@ def alive(process):
         return False
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_survives_the_loss_of_a_worker(uninterrupted, tmp_path, monkeypatch):
     write, killed = store.write_json, []
 

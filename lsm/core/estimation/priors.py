@@ -6,8 +6,8 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
+from lsm.core.arrays import AnyArray
 from lsm.core.chain.filtering import log_likelihood
 from lsm.core.model.emissions import Binomial, Categorical
 from lsm.core.model.gaussian import Gaussian
@@ -34,7 +34,7 @@ def numpyro_model(template: LatentModel, panel: Panel | None = None) -> LatentMo
     import numpyro
     from numpyro import distributions
 
-    def normal(name: str, shape: tuple[int, ...], mean: Any, sd: Any) -> Array:
+    def normal(name: str, shape: tuple[int, ...], mean: Any, sd: Any) -> AnyArray:
         if not np.prod(shape):
             return jnp.zeros(shape)
         return numpyro.sample(name, distributions.Normal(mean, sd).expand(shape).to_event())

@@ -154,6 +154,7 @@ def test_w_is_the_jacobian_of_g(analysis):
     )
 
 
+@pytest.mark.slow
 def test_the_bootstrap_agrees_with_the_sandwich(case):
     analysis, _ = case
     draws = analysis.bootstrap(40)

@@ -70,6 +70,7 @@ def assert_agrees_with_the_maximum(fit, shift, spread):
     assert shifts.max() < shift and spreads.max() < spread
 
 
+@pytest.mark.slow
 def test_a_short_run_agrees_with_the_maximum_and_exports(fitted, unwarned):
     fit = fitted.sample(draws=150, warmup=75, chains=2)
     assert_agrees_with_the_maximum(fit, 0.6, 0.35)
