@@ -44,6 +44,7 @@ SEARCH: dict[str, dict[str, float]] = {
     "Drop it if the effective size halves": {"KEPT_SIZE": 0},
     "Rank starts with caution": {"CAUTION": 0},
     "Search without a fickle previous treatment": {"FREQUENT_CHANGE": 1},
+    "Slopes for each lasting treatment": {"TRANSITIONS_PER_SLOPE": np.inf},
     "Measures at a quarter scale": {"FEATURE_SCALE": 1.0},
     "Barrier on the effective size": {"SIZE_POWER": -1.0},
     "Barrier on the mean ratio": {"LEAST_MEAN_RATIO": 0},
@@ -65,10 +66,10 @@ INTERVALS: dict[str, tuple[Any, str, Any]] = {
 }
 # The scenario, patients, cohorts, criterion and options.
 SEARCH_CASES: dict[str, Any] = {
-    "noisy": ("noisy", 100, 30, lsm.Average(), {}),
-    "plain": ("markov", 100, 20, lsm.Average(), {"latent": False, "basis": "quadratic"}),
-    "sticky": ("sticky", 200, 20, lsm.Discounted(0.9), {}),
-    "stepbd": ("stepbd", 300, 6, lsm.Discounted(0.9), {}),
+    "noisy": ("noisy", 100, 20, lsm.Average(), {}),
+    "plain": ("markov", 100, 10, lsm.Average(), {"latent": False, "basis": "quadratic"}),
+    "sticky": ("sticky", 200, 10, lsm.Discounted(0.9), {}),
+    "stepbd": ("stepbd", 300, 4, lsm.Discounted(0.9), {}),
 }
 VALUE_CASES: dict[str, Any] = {
     "markov": ("markov", 100, 80, lsm.Average(), {}),
