@@ -23,6 +23,8 @@ def dropout_warnings(problem: Problem) -> list[str]:
     since, last = elapsed(visits), table.last_visits(visits)
     # A few who stay on must not make everyone else's planned end look early.
     early = (closing_weights(*rows) > 0.5) & (since < 0.8 * np.quantile(since[last], 0.75))
+    number = np.arange(count) - np.searchsorted(rows[1], rows[1])
+    early &= number < number.max()  # A protocol may fix the number of visits, and not their span.
     left = early & last
     if visits.schema.events or left.sum() < max(_MANY * len(visits.patients), 10):
         return []

@@ -142,7 +142,7 @@ def make_structure(
         tuple(on_rates),
         *_design(treatment_design, schema),
         terminal=moves[:, states:] if schema.events else None,
-        labels=labels,
+        labels=labels if schema.events or schema.state_measure else (),
         errors=read_moves(errors, labels[:states], states, "errors") if misclassified else None,
         acts_on=None if np.all(acts_on) else np.array(acts_on),
         rate_changes=tuple(sorted(changes)),
