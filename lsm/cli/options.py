@@ -114,7 +114,10 @@ HalfLife = Annotated[
     float | None, regime("Maximise utility over time, which counts half as much after T.", "T")
 ]
 TerminalUtility = Annotated[float, regime("The value after a terminal event.", "V")]
-Policy = Annotated[Literal["deterministic", "stochastic", "nudge"], regime("The kind of regime.")]
+Policy = Annotated[
+    Literal["deterministic", "stochastic", "nudge"],
+    regime("The kind of regime: deterministic, stochastic, or a nudge to current care.", "KIND"),
+]
 Odds = Annotated[float | None, regime("The most that a nudge multiplies any odds by (4).", "X")]
 Basis = Annotated[Literal["linear", "quadratic", "radial"], regime("Of the value and the regime.")]
 Method = Annotated[Literal["vlearning", "planning"], regime("How the regime is learned.")]

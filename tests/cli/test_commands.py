@@ -64,7 +64,7 @@ def test_help_keeps_words_whole_at_any_width(width):
 
     text = shown(width)
     assert max(map(len, text.splitlines())) <= width and "bool" not in text.casefold()
-    assert "deterministic|stochastic" in text
+    assert "linear|quadratic|radial" in text and "deterministic," in text
     assert re.findall(r"\w+", text) == re.findall(r"\w+", shown(1000))
 
 

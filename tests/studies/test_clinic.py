@@ -69,7 +69,7 @@ def test_the_scenarios_have_their_known_values(name, float64):
         shaped, summed = (core.rollout(each, *arguments, mean_gap=30) for each in (scenario, plain))
         assert shaped.mean() == pytest.approx(known, rel=0.015)
         assert shaped.mean() == pytest.approx(
-            summed.mean(), abs=3.5 * (shaped - summed).std() / 100
+            summed.mean(), abs=0.035 * float((shaped - summed).std())
         )
 
 
@@ -78,7 +78,7 @@ def test_a_treatment_that_keeps_the_states_uniform_has_a_closed_form(float64):
     found = core.rollout(
         clinic("habit"), lambda state: 0, lsm.HalfLife(180), jax.random.key(0), 10_000, mean_gap=30
     )
-    assert found.mean() == pytest.approx(2 / 3 * 180 / np.log(2), abs=3 * found.std() / 100)
+    assert found.mean() == pytest.approx(2 / 3 * 180 / np.log(2), abs=0.03 * float(found.std()))
 
 
 @pytest.fixture(scope="module")
