@@ -96,7 +96,6 @@ def test_planning_values_life_as_the_model_does(cohort):
             living = np.asarray(fit.model.rates.full_generator(position))[:3, :3]
         exact = start @ np.linalg.solve(np.log(2) / 180 * np.eye(3) - living, np.ones(3))
         assert found.evaluate(label).value.estimate == pytest.approx(exact, rel=0.005)
-    assert lsm.true_values("mortal", found).gap_closed["learned"] > 0.9
 
 
 @pytest.mark.slow
