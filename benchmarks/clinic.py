@@ -29,7 +29,8 @@ FREE: dict[str, Any] = {"V-learning": {}}
 PLANNING = {"Planning": {"method": "planning"}}
 # The scenario, the patients and the methods.
 CASES: dict[str, Any] = {
-    "mortal": ("mortal", 600, FREE | PLANNING),
+    "mortal": ("mortal", 600, FREE),
+    "mortal-planning": ("mortal", 600, PLANNING),
     "habit": ("habit", 500, NUDGE),
     "habit-fixed": ("habit-fixed", 500, NUDGE),
     "mortal-null": ("mortal-null", 600, FREE),

@@ -94,7 +94,8 @@ def cohort_value(
         jnp.concatenate([first[None], matrices]), jnp.concatenate([jnp.zeros_like(seen[:1]), seen])
     )
     beliefs = forward(chain)[0]
-    log_density = logsumexp(whole + jnp.log(given_survival(forecast(chain, beliefs)[1:])), axis=2)
+    predicted = given_survival(forecast(chain, beliefs)[1:])
+    log_density = logsumexp(whole + jnp.log(predicted), axis=2)
     gap_ratio = world.gap_chances(times)[cohort.gap] / world.gap_chances()[cohort.gap]
     ratio = jnp.exp(log_density - cohort.log_density) * gap_ratio
 
@@ -115,13 +116,22 @@ def cohort_value(
     raw = both(basis)(states).reshape((steps + 1) * patients, -1)
     mean, matrix = basis_whitening(raw[:-patients], weight)
     white = (raw - mean[None]) @ matrix
+    surprise = (beliefs[1:] - predicted).reshape(len(weight), -1)
+    outcomes = _without(surprise, jnp.column_stack([reward.ravel(), white[patients:]]), weight)
     transitions = Transitions(
         white[:-patients],
-        white[patients:],
-        reward.ravel(),
+        outcomes[:, 1:],
+        outcomes[:, 0],
         weight,
         white[:patients],
         times[rows],
         world.discounting.discount if world.payoff is None else discount.ravel(),
     )
     return solve_bellman(transitions, ratio.ravel(), ridge=RIDGE).value
+
+
+def _without(surprise: AnyArray, outcomes: AnyArray, weight: AnyArray) -> AnyArray:
+    """A control variate. A belief's surprise has mean zero, and drives most of a step's noise."""
+    weighted = constant(surprise.T * (weight / weight.sum())[None])
+    spread = weighted @ constant(surprise) + RIDGE * jnp.eye(len(weighted))
+    return outcomes - surprise @ jnp.linalg.solve(spread, weighted @ constant(outcomes))

@@ -101,7 +101,10 @@ class Simulation:
         patients, totals = bucket(size // steps), np.cumsum(self.decisions.reference_weight)
         offset = np.random.default_rng([settings.seed, index]).random()
         rows = np.searchsorted(totals, (np.arange(patients) + offset) / patients * totals[-1])
-        key = jax.random.fold_in(jax.random.key(settings.seed), index)
+        # The replicates of a study share a seed, and noise that they shared would pass for bias.
+        key = jax.random.fold_in(
+            jax.random.fold_in(jax.random.key(settings.seed), index), len(visits)
+        )
         followed = translate(regime, visits, self.world.model.states, settings.stochastic)
         cohort = compiled(simulate_world)(self.world, followed, rows, steps, key)
         if not np.asarray(cohort.chances).any(axis=2).all():
