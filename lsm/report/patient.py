@@ -39,7 +39,7 @@ def write(
     parts: dict[str, Any] = {
         "patient": history.patients[0],
         "today": today,
-        "time": advice.iloc[-1, 1],
+        "time": _when(advice.iloc[-1, 1], history.schema.time),
         "count": len(history),
         "previous": None if previous < 0 else history.schema.treatments[previous],
         "chances": _chances(today, labels, analysis.settings.nudged),
@@ -52,12 +52,19 @@ def write(
     if (fit := analysis.fit) is not None:
         if fit.states > 1:
             belief, names = advice.iloc[:, -fit.states :].to_numpy(), figures.state_names(fit)
-            shown = {"Probability": [f"{each:.0%}" for each in belief[-1]]}
-            parts["beliefs"] = pd.DataFrame(shown, names).T
+            shown = {"This patient's probability": [f"{each:.0%}" for each in belief[-1]]}
+            typical = tables.states(analysis, fit, figures.beliefs_of(analysis)).iloc[1:]
+            parts["beliefs"] = pd.concat([pd.DataFrame(shown, names).T, typical])
         if fit.states > 1 or history.schema.events:
             parts |= _forecast(fit, history)
     parts["history"] = one_patient(history, belief, names)
     page.save(path, page.fill("patient.html.jinja", analysis=analysis, **parts))
+
+
+def _when(time: Any, column: str) -> str:
+    if isinstance(time, pd.Timestamp):
+        return f"on {time:%Y-%m-%d}"
+    return f"at {column} {time:.6g}"
 
 
 def _chances(today: pd.Series, labels: list[Label], nudged: bool) -> pd.DataFrame:
