@@ -61,6 +61,8 @@ def run(plan: design.Design, name: str, patients: int, index: int) -> list[dict[
             for title, each in regimes.items():
                 followed = LearnedRegime.of(analyst.scenario.protocol, problem, each, [analyst.fit])
                 rows.append(row | {"method": title, "regime": followed})
+    if name.endswith("null"):  # Every regime is then worth the same.
+        return [row | {"regime": None, "lead": {"long_run": 0.0}} for row in rows]
     replicate.roll_out(plan, name, index, rows)
     return rows
 

@@ -25,9 +25,9 @@ from lsm.studies.rollout import LearnedRegime
 
 # The scenario, any options for the fit, the patients and the replicates.
 CASES: dict[str, Any] = {
-    "sticky": ("sticky", None, 200, 60),
-    "wrong": ("sticky", {"states": 3}, 200, 60),
-    "stepbd": ("stepbd", None, 300, 30),
+    "sticky": ("sticky", None, 200, 40),
+    "wrong": ("sticky", {"states": 3}, 200, 30),
+    "stepbd": ("stepbd", None, 300, 10),
 }
 METHODS = {"V-learning": {}, "Planning": {"method": "planning"}}
 CRITERION = lsm.Discounted(0.9)

@@ -180,6 +180,7 @@ def make_decisions(
     value_model: AbstractValueModel | None = None,
     sticky: bool = False,
     by_treatment: bool = False,
+    first_apart: bool = False,
     propensity: Propensity | AnyArray | None = None,
     reference: State | None = None,
     reference_weight: AnyArray | None = None,
@@ -198,6 +199,7 @@ def make_decisions(
         basis: Of the linear value model. By default `Linear`.
         sticky: Whether the value model sees the previous treatment, as it must if care does.
         by_treatment: Whether it then has slopes of its own for each previous treatment.
+        first_apart: Whether it has them for first visits, as an estimated propensity then does.
         propensity: The known probability of each treatment given. By default it is estimated.
         reference: The states that patients start in. By default the visits themselves,
         reference_weight: with these weights. By default, first visits have one.
@@ -227,7 +229,7 @@ def make_decisions(
             Payoff(*(xp.asarray(each, float) for each in Payoff(event=terminal_utility))),
         )
     if propensity is None:
-        propensity = Propensity.fit(states, treatment)
+        propensity = Propensity.fit(states, treatment, first_apart=first_apart)
     if isinstance(propensity, Propensity):
         rare = propensity.log_probabilities(states) < np.log(tuning.RARE)
     else:
@@ -235,7 +237,10 @@ def make_decisions(
         propensity = xp.where(weight > 0, propensity, 1)
         rare = (one_hot(given, count) == 0) & (1 - propensity < tuning.RARE)[:, None]
     terms = ValueTerms(
-        basis or Linear(), sticky, sticky and reference_weight is not None, by_treatment
+        basis or Linear(),
+        sticky,
+        sticky and (first_apart or reference_weight is not None),
+        by_treatment,
     )
     return Decisions(
         *(states, given, patient, weight, utility, propensity, rare, sticky),

@@ -29,8 +29,10 @@ def taken(by_treatment: AnyArray, treatment: AnyArray) -> AnyArray:
     return (by_treatment * one_hot(treatment, by_treatment.shape[-1])).sum(axis=-1)
 
 
-def _inputs(states: State, restricted: bool) -> AnyArray:
+def _inputs(states: State, restricted: bool, first_apart: bool) -> AnyArray:
     xp, inputs = namespace(states), [states.belief, states.features, states.previous]
+    if first_apart:
+        inputs += [(1 - states.previous.sum(axis=-1, keepdims=True)) * each for each in inputs[:2]]
     inputs += [~states.feasible] * restricted
     return xp.concatenate([xp.ones_like(states.belief[..., :1]), *inputs], axis=-1)
 
@@ -44,10 +46,11 @@ class Care(eqx.Module):
 
     slopes: Fixed  # inputs x treatments
     restricted: bool = eqx.field(static=True)
+    first_apart: bool = eqx.field(static=True, default=False)
 
     def scores(self, state: State) -> Float[AnyArray, "*visits treatments"]:
         """The log probabilities, up to a constant."""
-        return _inputs(state, self.restricted) @ self.slopes.value
+        return _inputs(state, self.restricted, self.first_apart) @ self.slopes.value
 
 
 class _Regression(NamedTuple):
@@ -114,20 +117,30 @@ class Propensity(eqx.Module):
     coefficients: Float[AnyArray, " coefficients"]
     curvature: Float[AnyArray, "coefficients coefficients"]
     restricted: bool = eqx.field(static=True)  # Whether the feasible set is an input.
+    first_apart: bool = eqx.field(static=True, default=False)
 
     @classmethod
-    def fit(cls, states: State, treatment: AnyArray, possible: AnyArray | None = None) -> Self:
-        """`possible` marks what current care can give at each visit; by default, anything."""
+    def fit(
+        cls,
+        states: State,
+        treatment: AnyArray,
+        possible: AnyArray | None = None,
+        first_apart: bool = False,
+    ) -> Self:
+        """`possible` marks what current care can give at each visit; by default, anything.
+
+        With `first_apart`, a first choice has slopes of its own, as no habit dilutes it.
+        """
         xp, restricted = namespace(states, treatment), possible is not None
         possible = xp.ones(states.feasible.shape, bool) if possible is None else possible
-        model = cls(treatment, possible, xp.zeros(0), xp.zeros((0, 0)), restricted)
+        model = cls(treatment, possible, xp.zeros(0), xp.zeros((0, 0)), restricted, first_apart)
         regression = constant(model._regression(states))
         at = regression.maximum()
-        model = cls(treatment, possible, at, regression.hessian(at), restricted)
+        model = cls(treatment, possible, at, regression.hessian(at), restricted, first_apart)
         return eqx.tree_at(lambda each: each.coefficients, model, model._refitted(states, 1.0))
 
     def _regression(self, states: State, weight: Any = 1.0) -> _Regression:
-        rows = _inputs(states, self.restricted)
+        rows = _inputs(states, self.restricted, self.first_apart)
         return _Regression(rows, self.treatment, self.possible, weight * (self.treatment >= 0))
 
     def _refitted(self, states: State, weight: Any) -> AnyArray:
@@ -145,7 +158,9 @@ class Propensity(eqx.Module):
     def care(self, states: State, weight: AnyArray | None = None) -> Care:
         """With `weight`, the model responds to those and to the states, to first order."""
         coefficients = self.coefficients if weight is None else self._refitted(states, weight)
-        return Care(Fixed(_slopes(coefficients, self.possible.shape[1])), self.restricted)
+        return Care(
+            Fixed(_slopes(coefficients, self.possible.shape[1])), self.restricted, self.first_apart
+        )
 
     def received(self, states: State, weight: AnyArray | None = None) -> Float[AnyArray, " visits"]:
         """The propensity of each treatment given."""

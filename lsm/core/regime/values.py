@@ -17,7 +17,8 @@ class ValueTerms(eqx.Module):
 
     Where the previous treatment does, a visit without one is a state of its own kind: its value
     turns on the regime's first choice, so it shares no coefficient with the later visits. One
-    constant gives the mean value of all first visits, and any other mix of them needs `case_mix`.
+    constant gives the mean value of all first visits, if their propensities are right. Slopes for
+    their `case_mix` do without that, and serve any other mix of them.
     A treatment that lasts may suit some states and not others, which needs slopes `by_treatment`.
     """
 

@@ -62,6 +62,9 @@ def prepare_decisions(
     enough = (
         usable.sum() >= tuning.TRANSITIONS_PER_SLOPE * slopes and slopes <= limits.BASIS_FUNCTIONS
     )
+    sticky = _is_sticky(states, care) if settings.sticky is None else bool(settings.sticky)
+    if first_apart := sticky and len(visits.patients) >= tuning.PATIENTS_PER_SLOPE * slopes:
+        care = Propensity.fit(states, given, possible, first_apart)
     decisions = make_decisions(
         *(states, given, pad(table.patient_codes(visits), size), np.arange(size) < len(visits)),
         patients=len(visits.patients),
@@ -70,7 +73,8 @@ def prepare_decisions(
         weight=usable * weight,
         basis=basis,
         value_model=settings.value_model,
-        sticky=_is_sticky(states, care) if settings.sticky is None else bool(settings.sticky),
+        sticky=sticky,
+        first_apart=first_apart,
         by_treatment=bool(enough and seldom_changes(states.previous, given, usable)),
         propensity=known if isinstance(known, np.ndarray) else care,
         reference=outside,

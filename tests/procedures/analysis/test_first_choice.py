@@ -74,6 +74,18 @@ def test_a_reference_of_some_first_visits_has_their_own_value():
     assert abs(truth - true_value(choice, criterion)) > 10 * value.se
 
 
+def test_a_first_choice_that_follows_health_is_not_taken_for_an_effect():
+    """The ill mostly start on treatment 1, while later switches are at random."""
+    rng, criterion = np.random.default_rng(3), lsm.Discounted(0.8)
+    table = trial(lambda x: rng.random(len(x)) < np.where(x < 0.65, 0.85, 0.15), 0.1, 1500, 8, 0)
+    options = {"utility": "next.x + 10 * x", "criterion": criterion, "regimes": {"0": 0}}
+    analysis = lsm.analyze(lsm.read_visits(table), None, **options)
+    x = trial(FIRST_CHOICES["0"], 0, 20_000, 50, 1).groupby("time").x.mean().to_numpy()
+    truth = (x[1:] + 10 * x[:-1]) @ 0.8 ** np.arange(49)
+    assert analysis.value.estimate == pytest.approx(truth, abs=3 * analysis.value.se)
+    assert analysis.overlap.mean_weight == pytest.approx(1, abs=0.02)
+
+
 def test_a_trial_that_randomises_once():
     """A simulated trial, in which giving everyone `b` is worth 8.5 by rollout."""
     path = Path(__file__).with_name("parallel_arms.csv")
