@@ -28,6 +28,7 @@ def workers_share_compiled_code(monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parents[2]))
 
 
+@pytest.mark.slow
 def test_a_killed_study_resumes_and_gives_the_same_table(uninterrupted, tmp_path):
     program = f"from tests.studies.flares import quick; quick({str(tmp_path)!r}, workers=2)"
     with subprocess.Popen([sys.executable, "-c", program]) as process:
