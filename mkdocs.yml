@@ -58,6 +58,7 @@ nav:
   - Guides:
       - data.md
       - how-many-states.md
+      - multistate.md
       - calendar-time.md
       - nudges.md
       - choosing.md

@@ -46,7 +46,7 @@ class Published(AbstractScenario):
     effects: AnyArray  # On the logit of each rate (treatments x states x states).
     markov: bool = eqx.field(static=True)  # Otherwise each visit draws its state afresh.
     sticky: bool = eqx.field(static=True)
-    protocol: Protocol = eqx.field(static=True, default=PROTOCOL)
+    protocol: Protocol = eqx.field(static=True)
 
     def enrol(self, key: PRNGKeyArray) -> tuple[Traits, Moment]:
         keys = jax.random.split(key, 4)
@@ -130,5 +130,9 @@ def published(name: str) -> Published:
     if name == "null":
         effects[:] = effects.mean(axis=0)
     return Published(
-        emission=emission, effects=effects, markov=name != "dirichlet", sticky=name == "sticky"
+        protocol=PROTOCOL,
+        emission=emission,
+        effects=effects,
+        markov=name != "dirichlet",
+        sticky=name == "sticky",
     )

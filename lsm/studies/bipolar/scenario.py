@@ -82,7 +82,7 @@ MOOD_UTILITY = 2 - _MEANS[:, :2].sum(axis=1)
 class Bipolar(AbstractScenario):
     matrices: AnyArray  # treatments x gaps x moods x moods
     advantages: AnyArray  # moods x treatments, for a clinician who sees the mood.
-    protocol: Protocol = eqx.field(static=True, default=PROTOCOL)
+    protocol: Protocol = eqx.field(static=True)
 
     @classmethod
     def create(cls) -> Self:
@@ -96,7 +96,7 @@ class Bipolar(AbstractScenario):
         for _ in range(200):  # Relative value iteration.
             advantages = moves @ (MOOD_UTILITY + values)
             values = advantages.max(axis=1) - advantages.max()
-        return cls(matrices=matrices, advantages=advantages)
+        return cls(protocol=PROTOCOL, matrices=matrices, advantages=advantages)
 
     def enrol(self, key: PRNGKeyArray) -> tuple[None, Moment]:
         keys = jax.random.split(key, 3)
