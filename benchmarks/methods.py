@@ -27,7 +27,7 @@ from lsm.studies.rollout import LearnedRegime
 CASES: dict[str, Any] = {
     "sticky": ("sticky", None, 200, 40),
     "wrong": ("sticky", {"states": 3}, 200, 30),
-    "stepbd": ("stepbd", None, 300, 10),
+    "stepbd": ("stepbd", None, 300, 30),
 }
 METHODS = {"V-learning": {}, "Planning": {"method": "planning"}}
 CRITERION = lsm.Discounted(0.9)
