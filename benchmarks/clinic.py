@@ -117,7 +117,7 @@ if __name__ == "__main__":
     parser.add_argument("folder", type=Path)
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--cohorts", type=int, default=200)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=1)
     given = parser.parse_intermixed_args()
     header = ["Scenario, patients", "Regime (cohorts)", "Gap closed, % (error)", "Gain's bias"]
     header += ["Its half-width", "`value` covers, %", "`gain`", "Care's", "Gain above 0, %"]

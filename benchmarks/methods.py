@@ -25,8 +25,8 @@ from lsm.studies.rollout import LearnedRegime
 
 # The scenario, any options for the fit, the patients and the replicates.
 CASES: dict[str, Any] = {
-    "sticky": ("sticky", None, 200, 40),
-    "wrong": ("sticky", {"states": 3}, 200, 30),
+    "sticky": ("sticky", None, 200, 30),
+    "wrong": ("sticky", {"states": 3}, 200, 20),
     "stepbd": ("stepbd", None, 300, 30),
 }
 METHODS = {"V-learning": {}, "Planning": {"method": "planning"}}
