@@ -66,7 +66,9 @@ def test_the_scenarios_have_their_known_values(name, float64):
     regimes = scenario.care, lambda state: 0, lambda state: 1, scenario.best
     for regime, known in zip(regimes, KNOWN[name], strict=True):
         arguments = regime, lsm.HalfLife(180), jax.random.key(0), 10_000
-        shaped, summed = (core.rollout(each, *arguments, mean_gap=30) for each in (scenario, plain))
+        shaped, summed = (
+            np.asarray(core.rollout(each, *arguments, mean_gap=30)) for each in (scenario, plain)
+        )
         assert shaped.mean() == pytest.approx(known, rel=0.015)
         assert shaped.mean() == pytest.approx(
             summed.mean(), abs=0.035 * float((shaped - summed).std())
