@@ -40,7 +40,7 @@ from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.policies import AbstractPolicy, LinearPolicy, policy_probabilities
 from lsm.core.regime.propensity import Propensity
 from lsm.core.regime.state import State
-from lsm.core.regime.weights import gap_weights, transition_weights
+from lsm.core.regime.weights import gap_weights
 from lsm.core.simulate.cohort import cohort_decisions
 from lsm.core.simulate.model import ModelScenario
 from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
@@ -110,7 +110,6 @@ __all__ = [
     "time_in_states",
     "to_vector",
     "transition_matrices",
-    "transition_weights",
     "utility_terms",
     "visit_log_likelihoods",
     "viterbi",
