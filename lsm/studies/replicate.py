@@ -105,12 +105,14 @@ def run_replicate(design: Design, name: str, patients: int, index: int) -> list[
 class Analyst:
     """One cohort and its fit, under each method in turn."""
 
-    def __init__(self, design: Design, name: str, patients: int, index: int) -> None:
+    def __init__(
+        self, design: Design, name: str, patients: int, index: int, fit: FittedModel | None = None
+    ) -> None:
         setting = design.settings[name]
         self.design, self.scenario = design, setting.scenario
         visits, true = setting.cohort(patient_keys(design.seed, patients, Stream.COHORT, index))
         check_variation(visits, setting.structure)
-        self.fit: FittedModel = fit_structure(visits, setting.structure, setting.search, False)
+        self.fit: FittedModel = fit or fit_structure(visits, setting.structure, setting.search, False)
         beliefs = np.asarray(filter_beliefs(self.fit.model, self.fit.panel))
         self.alignment = _alignment(beliefs[: len(visits)][ordinary_visits(visits)], true)
         # Methods without latent states still get the same utilities as the others.

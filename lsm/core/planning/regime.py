@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from lsm.core.arrays import AnyArray
 from lsm.core.regime.basis import Basis
-from lsm.core.regime.policies import AbstractPolicy
+from lsm.core.regime.policies import AbstractPolicy, with_floor
 from lsm.core.regime.state import State
 from lsm.core.regime.values import whitening
 
@@ -57,7 +57,7 @@ class Planned(AbstractPolicy):
 
 def greedy(values: AnyArray, feasible: AnyArray, floor: Any) -> AnyArray:
     best = jax.nn.one_hot(jnp.where(feasible, values, -jnp.inf).argmax(), len(values))
-    return floor * feasible + (1 - floor * feasible.sum()) * best
+    return with_floor(best, feasible, floor)
 
 
 def basis_whitening(rows: AnyArray, weight: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -29,11 +29,15 @@ class AbstractPolicy(eqx.Module):
 
 
 class LinearPolicy(AbstractPolicy):
-    """Scores that are linear in a basis, and in the previous treatment if `sticky`."""
+    """Scores that are linear in a basis, and in the previous treatment if `sticky`.
+
+    With a `floor`, each feasible treatment gets that probability, and the softmax shares the rest.
+    """
 
     coefficients: Float[AnyArray, "terms contrasts"]
     basis: Basis
     sticky: bool = eqx.field(static=True)
+    floor: float = eqx.field(static=True, default=0.0)
 
     @classmethod
     def indifferent(cls, basis: Basis, states: State, sticky: bool = False) -> Self:
@@ -46,7 +50,16 @@ class LinearPolicy(AbstractPolicy):
         terms = jnp.append(1.0, self.basis(state))
         if self.sticky:
             terms = jnp.append(terms, state.previous)
-        return terms @ (self.coefficients @ contrasts(self.coefficients.shape[1] + 1))
+        scores = terms @ (self.coefficients @ contrasts(self.coefficients.shape[1] + 1))
+        if not self.floor:
+            return scores
+        chances = jnp.exp(log_softmax_within(scores, state.feasible))
+        return jnp.log(with_floor(chances, state.feasible, self.floor) + 1e-30)
+
+
+def with_floor(chances: AnyArray, feasible: AnyArray, floor: ArrayLike) -> AnyArray:
+    """Mix one visit's probabilities with an even choice among the feasible treatments."""
+    return floor * feasible + (1 - floor * feasible.sum()) * chances
 
 
 def soft_probabilities(

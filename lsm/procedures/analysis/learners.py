@@ -52,6 +52,8 @@ class ClassLearner:
             problem.basis, decisions.states, decisions.sticky
         )
         problem.probabilities(policy)  # Refuses scores of the wrong shape.
+        if isinstance(policy, LinearPolicy) and self.kind.floor:
+            policy = replace(policy, floor=float(self.kind.floor))
         if problem.settings.nudged:
             policy = problem.nudge(policy, problem.settings.odds)
         if not len(to_vector(policy)):

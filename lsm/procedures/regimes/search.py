@@ -11,6 +11,7 @@ from lsm.core.bellman.improve import PolicySearch
 from lsm.core.bellman.objective import Appraisal
 from lsm.core.optimise import Minimum
 from lsm.core.parameters import to_vector
+from lsm.core.regime.policies import LinearPolicy
 from lsm.errors import InputError
 from lsm.precision import to_host
 from lsm.procedures.regimes.scoring import appraise_vectors
@@ -94,12 +95,19 @@ class Stochastic:
     floor: float
 
     def learn(self, search: PolicySearch, rng: np.random.Generator) -> Optimum:
-        """By bisection, with the weakest penalty that keeps the floor."""
         feasible = np.asarray(search.states.feasible)
         if self.floor * (most := int(feasible.sum(axis=1).max())) >= 1:
             raise InputError(
                 f"With {most} feasible treatments the floor must be below {1 / most:.3g}."
             )
+        if isinstance(search.policy, LinearPolicy):  # It mixes the floor in.
+            return _from_starts(search, rng, float(search.default_penalty()))
+        return self._held_by_penalty(search, rng, feasible)
+
+    def _held_by_penalty(
+        self, search: PolicySearch, rng: np.random.Generator, feasible: np.ndarray
+    ) -> Optimum:
+        """A user's class keeps its own form, so find the weakest penalty that keeps the floor."""
 
         def climb(start: Any, penalty: float) -> Optimum:
             end = _climb(search, start, penalty, 1.0)
@@ -123,10 +131,14 @@ class Stochastic:
 
     def relearn(self, search: PolicySearch, rng: np.random.Generator, whole: Optimum) -> Optimum:
         """At the penalty of `whole`, the regime of all the patients."""
-        ends = [_climb(search, start, whole.penalty, 1.0) for start in _starts(search, rng)]
-        barriers = appraise_vectors(search, np.array([end.point for end in ends])).barrier
-        losses = np.array([end.value for end in ends]) * whole.penalty + barriers
-        return _best(ends, losses, whole.penalty, [1.0] * len(ends))
+        return _from_starts(search, rng, whole.penalty)
+
+
+def _from_starts(search: PolicySearch, rng: np.random.Generator, penalty: float) -> Optimum:
+    ends = [_climb(search, start, penalty, 1.0) for start in _starts(search, rng)]
+    barriers = appraise_vectors(search, np.array([end.point for end in ends])).barrier
+    losses = np.array([end.value for end in ends]) * penalty + barriers
+    return _best(ends, losses, penalty, [1.0] * len(ends))
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,7 @@ def test_units_do_not_change_the_regime(analysis, visits):
 
 
 @pytest.mark.parametrize("floor", [0.05, 0.2])
-def test_a_stochastic_regime_just_keeps_its_floor(visits, fitted, floor):
+def test_a_stochastic_regime_keeps_its_floor(visits, fitted, floor):
     analysis = lsm.analyze(visits, fitted, policy="stochastic", floor=floor, **OPTIONS)
     assert floor <= analysis.recommend().filter(like="probability").min(axis=None) < 1.05 * floor
     assert analysis.gain.lower > 0
