@@ -41,9 +41,11 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "noisy-100": Case("noisy", 100, BOTH),
+    "noisy-100": Case("noisy", 100, BOTH, rollout=500),
     "noisy-200": Case("noisy", 200, BOTH),
-    "sticky": Case("sticky", 200),
+    "sticky": Case("sticky", 200, rollout=300),
+    "types": Case("types", 600, rollout=500),
+    "prompted": Case("prompted", 1000, rollout=200),
     "markov": Case("markov", 100, BOTH),
     "dirichlet": Case("dirichlet", 100, BOTH),
 }

@@ -110,7 +110,7 @@ class Analysis(AnalysisRecord):
         A patient's latest treatment may be blank. For a stochastic regime `recommended` is the most
         probable treatment; to follow the regime, draw from the probabilities. A nudge adds the
         treatment that it is `nudged_towards`, `care`'s probabilities, and the `factor` on each.
-        An event row or a closing row gets no advice.
+        Hidden classes add the probability of each. An event row or a closing row gets no advice.
         """
         table, warnings = advice.recommend(self, self._conform(visits))
         emit(() if visits is None else warnings)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lsm import limits
+from lsm.core.arrays import by_class
 from lsm.core.chain.filtering import filter_beliefs, log_likelihood
 from lsm.core.chain.smoothing import smooth
 from lsm.core.chain.viterbi import viterbi
@@ -19,7 +20,8 @@ from lsm.precision import in_float64
 from lsm.procedures.latent.covariates import Start, Values
 from lsm.procedures.latent.meaning import beliefs_by, checked_names, matched_names
 from lsm.procedures.latent.posterior import Posterior
-from lsm.procedures.latent.record import FittedModel, state_columns
+from lsm.procedures.latent.record import FittedModel, belief_columns, state_columns
+from lsm.procedures.prognosis import classes as class_tables
 from lsm.procedures.prognosis import cohort, nested, outlook, patients, ratios
 from lsm.progress import progress_bar
 from lsm.report import page
@@ -30,7 +32,8 @@ class Fit(FittedModel):
     """The result of `lsm.fit`.
 
     States are numbered from 1, by increasing mean of the first measure. A recorded state keeps
-    its labels, and columns such as `belief_1` count its levels. Methods that take visits
+    its labels, and columns such as `belief_1` count its levels. Hidden classes are numbered from 1,
+    the largest first, and tables about rates then have a row for each. Methods that take visits
     accept a path, a DataFrame or `Visits`, and default to the visits that were fitted. `warnings`
     are reasons to distrust the fit, the most serious first, and `notes` are harmless.
     """
@@ -46,6 +49,8 @@ class Fit(FittedModel):
     prevalence = cohort.prevalence
     kaplan_meier = cohort.kaplan_meier
     forecast = patients.forecast
+    class_responses = class_tables.class_responses
+    class_separation = class_tables.class_separation
     likelihood_ratio_test = nested.likelihood_ratio_test
 
     def _repr_html_(self) -> str:
@@ -71,9 +76,12 @@ class Fit(FittedModel):
         """
         visits = self._conform(visits)
         panel = self.panel_of(visits)
-        columns = state_columns("smoothed", smooth(self.model, panel))
+        joint = by_class(np.asarray(smooth(self.model, panel)), self.classes)
+        columns, path = belief_columns("smoothed", joint), np.asarray(viterbi(self.model, panel))
         labels = pd.Series(self.structure.targets[: self.states]).to_numpy()
-        columns.insert(0, "viterbi", labels[np.asarray(viterbi(self.model, panel))])
+        columns.insert(0, "viterbi", labels[path % self.states])
+        if self.classes > 1:
+            columns.insert(1, "viterbi_class", path // self.states + 1)
         return with_keys(visits, columns.iloc[: len(visits)])
 
     @in_float64
@@ -89,8 +97,7 @@ class Fit(FittedModel):
         by patient, and take the model as known.
         """
         visits = self._conform(visits)
-        beliefs = np.asarray(filter_beliefs(self.model, self.panel_of(visits)))
-        return beliefs_by(visits, beliefs[: len(visits)], by)
+        return beliefs_by(visits, self.joint_beliefs(visits).sum(axis=1), by)
 
     def named(self, names: Sequence[str] | pd.DataFrame) -> Self:
         """The same fit with names for its states, which trees, plots and reports then use.
@@ -137,10 +144,11 @@ class Fit(FittedModel):
     ) -> pd.DataFrame:
         """Each belief's posterior mean and 95% interval."""
         visits, models = self._conform(visits), self._models(draws)
-        cells = len(models) * len(visits) * self.states
+        cells = len(models) * len(visits) * self.model.hidden_size
         limits.check(cells, limits.CELLS, "drawn beliefs", "Use fewer draws or visits.")
         panel = self.panel_of(visits)
         found = np.array([filter_beliefs(model, panel) for model in models])[:, : len(visits)]
+        found = by_class(found, self.classes).sum(axis=2)
         parts = found.mean(axis=0), *np.quantile(found, [0.025, 0.975], axis=0)
         columns = map(state_columns, ("belief", "lower", "upper"), parts)
         return with_keys(visits, pd.concat(columns, axis=1))

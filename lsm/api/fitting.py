@@ -11,6 +11,7 @@ from lsm.core.model.emissions import AbstractEmission
 from lsm.data.visits import Visits, require_visits
 from lsm.errors import InputError, check_whole, emit, with_defaults
 from lsm.precision import in_float64
+from lsm.procedures.latent.covariates import as_list
 from lsm.procedures.latent.fitting import fit_structure
 from lsm.procedures.latent.selection import compare_structures
 from lsm.procedures.latent.structure import Structure, make_structure, usable_visits
@@ -23,6 +24,7 @@ def fit(
     visits: Visits,
     states: int,
     *,
+    classes: int = 1,
     lags: int = 1,
     covariance: str = "full",
     centre: bool = False,
@@ -44,6 +46,8 @@ def fit(
 
     Args:
         states: The number of living states (K). A recorded state fixes it at its levels.
+        classes: The number of hidden classes. A patient stays in one for good, and each has its own
+            rates and treatment effects. They are numbered from 1, the largest first.
         lags: 1 to regress the Gaussian measures on their previous values, or 0.
         covariance: `full` or `diagonal`, for the Gaussian measures in each state.
         centre: Measure lagged values from their mean, not from zero.
@@ -57,7 +61,7 @@ def fit(
         rate_changes: Times from which the rates take new values, also in the middle of a gap.
         emission_covariates: Covariates that shift each measure's mean on its link scale, by state.
             `"x: w"` confines `w` to the measure `x`.
-        initial_covariates: Covariates of a multinomial logit for the first state.
+        initial_covariates: Covariates of a multinomial logit for the first state and the class.
         treatment_design: A row for each treatment, and a column for each additive effect on the
             log rates. By default every treatment has rates of its own.
         emissions: Your own family for any measure, by column name.
@@ -69,6 +73,7 @@ def fit(
     structure, settings = plan_fit(
         visits,
         states=states,
+        classes=classes,
         lags=lags,
         covariance=covariance,
         centre=centre,
@@ -107,24 +112,28 @@ def compare_states(
     visits: Visits,
     states: Iterable[int],
     *,
+    classes: int | Iterable[int] = 1,
     folds: int = 5,
     progress: bool | None = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """AIC, BIC and the held-out log-likelihood, for each number of states.
+    """AIC, BIC and the held-out log-likelihood, for each number of states and of classes.
 
     Lower AIC and BIC are better, and a higher `held_out`. `behind` is how far that falls short of
     the best, and `behind_se` its standard error over patients. Prefer fewer states when `behind`
     is within about two such errors.
 
     Args:
+        classes: The numbers of hidden classes. With any above 1, the table has that column too.
         folds: Each fold of patients is scored by a model fitted to the others.
         options: For `lsm.fit`.
     """
     counts = list(dict.fromkeys(states)) if isinstance(states, Iterable) else []
     if not counts:
         raise InputError("states must list the numbers to compare, such as range(1, 6).")
-    plans = [plan_fit(visits, states=count, **options) for count in counts]
+    if not (kinds := list(dict.fromkeys(as_list(classes)))):
+        raise InputError("classes must list the numbers to compare, such as range(1, 4).")
+    plans = [plan_fit(visits, states=k, classes=c, **options) for k in counts for c in kinds]
     table, warnings = compare_structures(usable_visits(visits, plans[0][0]), plans, folds, progress)
     emit(warnings)
     return table

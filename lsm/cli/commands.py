@@ -20,7 +20,7 @@ app = typer.Typer(
 )
 _SCENARIO = (
     "markov, dirichlet, noisy, null, sticky, stepbd, mortal, mortal-null, habit, habit-null, "
-    "habit-fixed, or the folder of a fitted model."
+    "habit-fixed, types, prompted, or the folder of a fitted model."
 )
 
 
@@ -73,11 +73,12 @@ def compare_states(
     visits: o.VisitsFile,
     states: o.StateCounts,
     *,
+    classes: o.ClassCounts = "1",
     folds: o.Folds = 5,
     seed: o.Seed = 0,
     **shared: Any,
 ) -> None:
-    """Print AIC, BIC and the held-out log-likelihood for several numbers of states, as CSV."""
+    """Print AIC, BIC and the held-out log-likelihood for numbers of states or classes, as CSV."""
     given = locals() | shared
     from lsm.cli import jobs
 
@@ -170,6 +171,7 @@ def forecast(
     result: o.FitFolder,
     visits: o.History = None,
     patient: o.OnePatient = None,
+    silence: o.Silence = None,
     time: o.Times = None,
     treatment: o.HeldTreatments = None,
     at: o.HeldValues = None,
@@ -224,6 +226,7 @@ def study(
     odds: o.Odds = None,
     utility: o.StudyUtility = None,
     states: o.StudyStates = None,
+    classes: o.StudyClasses = None,
     rollout_patients: o.RolloutPatients = 300,
     truth_patients: o.TruthPatients = 50_000,
     workers: o.Workers = 1,

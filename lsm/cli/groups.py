@@ -20,6 +20,7 @@ class Reading:
     terminal: o.Terminal = None
     end_time: o.EndTime = None
     certain: o.Certain = None
+    prompted: o.Prompted = None
     ties: o.Ties = "error"
     missing: o.Missing = None
     dates: o.Dates = None
@@ -46,6 +47,7 @@ class Model:
 
 @dataclass
 class OneFit:
+    classes: o.Classes = 1
     state_name: o.StateNames = None
     status: o.Status = None
     aggregates_only: o.AggregatesOnly = False

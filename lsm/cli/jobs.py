@@ -58,7 +58,7 @@ def _read(given: Options, other_roles: Iterable[str] = ()) -> Visits:
         covariates=_covariates(given),
         exclude=[name for name in other_roles if name != "treatment"],
         **pick(given, "patient time ties missing dates decimal encoding sheet"),
-        **pick(given, "terminal end_time certain"),
+        **pick(given, "terminal end_time certain prompted"),
     )
     count = ordinary_visits(visits).sum()
     say("", [f"Read {count:,} visits of {len(visits.patients):,} patients.", *visits.notes])
@@ -85,6 +85,7 @@ def _model(given: Options) -> Options:
         "emission_covariates": given["emission_covariate"] or (),
         "initial_covariates": given["initial_covariate"] or (),
         "treatment_design": _design(given),
+        **pick(given, "classes"),
         **pick(given, "lags covariance centre transitions errors restarts max_iterations seed"),
     }
 
@@ -132,12 +133,17 @@ def fit(given: Options) -> None:
     _finish(given["out"], *_fit(_read(given, filter(None, [given["status"]])), given))
 
 
-def compare_states(given: Options) -> None:
+def _counts(given: Options, option: str) -> list[int]:
     counts: list[int] = []
-    for part in given["states"].split(","):
+    for part in given[option].split(","):
         if not (ends := re.fullmatch(r"\s*(\d{1,3})\s*(?:-\s*(\d{1,3})\s*)?", part)):
-            raise InputError(f"--states must be like 1-5 or 2,4,6, not {given['states']!r}.")
+            raise InputError(f"--{option} must be like 1-5 or 2,4,6, not {given[option]!r}.")
         counts += range(int(ends[1]), int(ends[2] or ends[1]) + 1)
+    return counts
+
+
+def compare_states(given: Options) -> None:
+    counts, given = _counts(given, "states"), given | {"classes": _counts(given, "classes")}
     visits = _read(given)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ResultWarning)

@@ -55,6 +55,10 @@ EndTime = Annotated[
     str | None, data("The time of the event or of censoring, if it is on every row.", "COL")
 ]
 Certain = Annotated[str | None, data("Marks where a misclassified state is surely right.", "COL")]
+Prompted = Annotated[
+    str | None,
+    data("Marks a visit that illness prompted with 1, and a scheduled one with 0.", "COL"),
+]
 Ties = Annotated[
     Literal["error", "first", "last"] | None,
     data("What to do with different rows for one patient and time."),
@@ -71,6 +75,7 @@ Encoding = Annotated[str | None, data("The encoding, if not UTF-8, UTF-16 or cp1
 Sheet = Annotated[str | None, data("A workbook's sheet or an R file's table, if unclear.", "NAME")]
 
 States = Annotated[int, model("The number of living states; 1 for none hidden.", "K")]
+Classes = Annotated[int, model("Hidden classes of patients, each with its own rates.", "C")]
 Lags = Annotated[int, model("Regress Gaussian measures on their previous values.", "1|0")]
 Covariance = Annotated[Literal["full", "diagonal"], model("Of the Gaussian measures in a state.")]
 Centre = Annotated[
@@ -96,7 +101,7 @@ EmissionCovariates = Annotated[
     model("A covariate that shifts the measures, or only one: 'MEASURE: COL'; repeatable.", "COL"),
 ]
 InitialCovariates = Annotated[
-    list[str] | None, model("A covariate for the state at the first visit; repeatable.", "COL")
+    list[str] | None, model("A covariate for the first state and the class; repeatable.", "COL")
 ]
 Design = Annotated[
     Path | None,
@@ -139,6 +144,7 @@ Reference = Annotated[str, regime("Where patients start: first, all, or an expre
 Variance = Annotated[Literal["sandwich", "printed"], regime("The full sandwich, or the paper's.")]
 
 StateCounts = Annotated[str, model("The numbers of states, such as 1-5 or 2,4,6.", "LIST")]
+ClassCounts = Annotated[str, model("The numbers of hidden classes, such as 1-3.", "LIST")]
 Folds = Annotated[int, model("The folds of patients that are held out in turn.", "N")]
 Devices = Annotated[
     int | None, model("Share the patients among this many GPUs or CPU devices.", "N")
@@ -184,6 +190,8 @@ TABLES = (
     "next-state-probabilities",
     "prevalence",
     "kaplan-meier",
+    "class-responses",
+    "class-separation",
     "rates",
     "sojourn-times",
     "summary",
@@ -197,6 +205,9 @@ History = Annotated[
 ]
 Page = Annotated[Path | None, option("Report", "Also write one patient's page, as HTML.", "FILE")]
 OnePatient = Annotated[str | None, data("The patient, if the visits hold several.", "ID")]
+Silence = Annotated[
+    float | None, option("Table", "The time since the last row, with no visit in it.", "T")
+]
 Times = Annotated[list[float] | None, option("Table", "A time from now; repeatable.", "T")]
 HeldTreatments = Annotated[
     list[str] | None, option("Table", "A treatment to hold throughout; repeatable.", "LABEL")
@@ -227,6 +238,7 @@ StudyMethods = Annotated[
 ]
 StudyUtility = Annotated[str | None, regime("The utility, for a fitted model.", "EXPR")]
 StudyStates = Annotated[int | None, model("The states to fit, if not the scenario's.", "K")]
+StudyClasses = Annotated[int | None, model("The classes to fit, if not the scenario's.", "C")]
 RolloutPatients = Annotated[int, option("Truth", "New patients for each learned regime.", "N")]
 TruthPatients = Annotated[int, option("Truth", "Patients for current and best care.", "N")]
 Workers = Annotated[int, option("Machines", "The number of local processes.", "N")]

@@ -66,7 +66,9 @@ def study(given: Options) -> None:
     options = pick(given, "patients replicates out utility seed workers scheduler")
     options |= pick(given, "rollout_patients truth_patients")
     options |= {"criteria": criteria(given) or None}
-    options |= {} if given["states"] is None else {"fit": {"states": given["states"]}}
+    options["fit"] = {
+        name: given[name] for name in ("states", "classes") if given[name] is not None
+    }
     progress.stage("Preparing the study")
     result = lsm.study(sources, methods=_methods(given), **options)
     progress.finish()

@@ -67,7 +67,7 @@ def table(result: Path, name: str, **options: Any) -> None:
 
 
 def forecast(given: Options) -> None:
-    options = pick(given, "patient time treatment at robust level")
+    options = pick(given, "patient silence time treatment at robust level")
     arguments, fit = _arguments("forecast", options), saved_fit(given["result"])
     visits = fit.visits
     if given["visits"] is not None:

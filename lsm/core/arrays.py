@@ -53,3 +53,18 @@ def take(tree: T, rows: Any) -> T:
 def with_constant(rows: AnyArray) -> AnyArray:
     xp = namespace(rows)
     return xp.concatenate([xp.ones((len(rows), 1), rows.dtype), rows], axis=1)
+
+
+def block_diagonal(blocks: AnyArray) -> AnyArray:
+    """From ... x blocks x size x size."""
+    *others, count, size, _ = blocks.shape
+    if count == 1:
+        return blocks[..., 0, :, :]
+    same = np.eye(count, dtype=bool).reshape(*[1] * len(others), count, 1, count, 1)
+    spread = namespace(blocks).where(same, blocks[..., None, :], 0)
+    return spread.reshape(*others, count * size, count * size)
+
+
+def by_class(hidden: AnyArray, classes: int) -> AnyArray:
+    """A last axis over each class's states in turn, as classes x states."""
+    return hidden.reshape(*hidden.shape[:-1], classes, hidden.shape[-1] // classes)

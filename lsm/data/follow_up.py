@@ -27,16 +27,19 @@ class FollowUp:
         reader: Reader,
         source: str | None,
         end_time: str | None,
+        prompted: str | None,
         events: tuple[Label, ...] = (),
     ) -> None:
         self.reader, self.source, self.end_time = reader, source, end_time
-        self.events, self.fitted = events, bool(events)
+        self.events, self.fitted, self.prompted = events, bool(events), prompted
         self.columns = () if source is None else terminal.columns_read(source, reader.table)
         if self.columns == (source,):
             reader.claim(self.columns[0], "terminal event")
         if end_time is not None:
             reader.claim(end_time, "end time")
-        self.in_use = source is not None or end_time is not None or reader.read_before is not None
+        self.in_use = any(
+            each is not None for each in (source, end_time, prompted, reader.read_before)
+        )
         self.measures: list[str] = []
         self.codes = self.own_row = pd.Series()
 
@@ -103,8 +106,11 @@ class FollowUp:
         reader, table = self.reader, self.reader.table
         outcomes = Outcomes(table[reader.patient], table[reader.time], self.codes, self.own_row)
         unmeasured = table[self.measures].isna().all(axis=1)
+        if self.prompted is not None:
+            unmeasured &= table[self.prompted] != 1
         if self.end_time is None:
-            ends, visits = outcomes.on_own_rows(unmeasured & bool(self.events), reader.warnings)
+            closes = bool(self.events or self.prompted)
+            ends, visits = outcomes.on_own_rows(unmeasured & closes, reader.warnings)
         else:
             table[self.end_time] = read_end_times(
                 table[self.end_time], table[reader.time], written_times, order, reader.decimal

@@ -14,6 +14,7 @@ from lsm.data.names import find_column
 from lsm.data.reader import Reader
 from lsm.data.visits import (
     Visits,
+    first_visits,
     last_visits,
     ordinary_visits,
     previous_treatments,
@@ -43,6 +44,7 @@ def read_visits(
     terminal: str | None = None,
     end_time: str | None = None,
     certain: str | None = None,
+    prompted: str | None = None,
 ) -> Visits:
     """Read a table with one row for each visit, from a file or a pandas or Polars frame.
 
@@ -68,17 +70,21 @@ def read_visits(
         end_time: A column with the time of each patient's event or censoring, for a table that
             repeats the outcome on every row. An event row or a closing row is added at that time.
         certain: A yes/no column that marks where a `misclassified` measure is known to be right.
+        prompted: A yes/no column that marks a visit that the patient's condition prompted, and not
+            the schedule. It becomes the last covariate.
     """
     named = [] if treatment is None else [treatment]
     reader = Reader(source, [patient, time, *named], decimal, encoding, sheet)
     fix = " If there is no treatment, set --no-treatment (treatment=None)."
     given = [Variable(reader.claim(name, "treatment", fix), "categorical") for name in named]
     codes = reader.blank(missing)
-    follow_up = FollowUp(reader, terminal, end_time)
+    follow_up = FollowUp(reader, terminal, end_time, prompted)
     if certain is not None:
         reader.claim(certain, "mark of a certain state")
-    written = _names(covariates)
+    written = [text for text in _names(covariates) if name_key(text) != name_key(prompted or "")]
     held = [_covariate(reader, text) for text in written if f"{text}:categorical" not in written]
+    if prompted is not None:
+        held.append(Variable(reader.claim(prompted, "mark of a prompted visit"), "bernoulli"))
     if measures is None:
         skipped = [*_names(exclude), *follow_up.columns]
         chosen = reader.default_measures([find_column(name, reader.table) for name in skipped])
@@ -112,6 +118,7 @@ def read_visits(
         events=follow_up.events,
         end_time=end_time,
         certain=certain,
+        prompted=prompted,
     )
     return _finish(reader, schema)
 
@@ -148,7 +155,7 @@ def conform(
         if name_key(name) not in map(name_key, reader.table):
             reader.table[name] = None
             reader.notes.append(f"There is no column {name!r}, so it is taken as blank.")
-    follow_up = FollowUp(reader, schema.terminal, schema.end_time, schema.events)
+    follow_up = FollowUp(reader, schema.terminal, schema.end_time, schema.prompted, schema.events)
     if schema.certain is not None:
         reader.claim(schema.certain, "mark of a certain state")
     follow_up.mark(schema.measures, variables[len(schema.measures) :])
@@ -198,7 +205,7 @@ def _settle(
     reader, marks = follow_up.reader, [] if certain is None else [Variable(certain, "bernoulli")]
     written = reader.table[reader.time]
     compared = reader.type_columns([*variables, *marks], dates)
-    for column in (reader.table[mark.name] for mark in marks):
+    for column in (reader.table[name] for name in (certain, follow_up.prompted) if name):
         if (bad := (column.notna() & ~column.isin([0, 1])).to_numpy()).any():
             raise cells.cell_error(column, bad, "is neither yes nor no. Write 1 or 0.")
     ends = follow_up.take_ends(written, dates)
@@ -208,9 +215,20 @@ def _settle(
     return found
 
 
+def _check_marks(visits: Visits, name: str) -> None:
+    column = visits.table[name]
+    if (blank := column.isna().to_numpy() & ordinary_visits(visits) & ~first_visits(visits)).any():
+        problem = (
+            "cannot stand here: write 1 if illness prompted the visit, and 0 if it was scheduled."
+        )
+        raise cells.cell_error(column, blank, problem, visits.table[visits.schema.patient])
+
+
 def _finish(reader: Reader, schema: Schema) -> Visits:
     visits, notes, warnings = Visits(reader.table, schema), reader.notes, reader.warnings
     seen = ordinary_visits(visits)
+    if schema.prompted is not None:
+        _check_marks(visits, schema.prompted)
     for variable in schema.variables:
         unsure = np.isnan(values(visits, variable)) & seen
         if sets := int((unsure & visits.table[variable.name].notna()).sum()):

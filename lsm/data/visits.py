@@ -82,6 +82,12 @@ class Visits:
             return np.zeros(len(self), bool)
         return self.table[self.schema.certain].to_numpy(dtype=float) == 1
 
+    def prompted_rows(self) -> np.ndarray:
+        """Whether illness prompted each row's visit. A first one ends no gap, so is not marked."""
+        if self.schema.prompted is None:
+            return np.zeros(len(self), bool)
+        return (self.table[self.schema.prompted].to_numpy(dtype=float) == 1) & ~first_visits(self)
+
     def times(self) -> np.ndarray:
         """Each row's time. Dates count days from 1970."""
         return numbers(self, self.schema.time)
@@ -93,6 +99,7 @@ class Visits:
             "gaps": gaps(self),
             "times": self.times(),
             "event": self.event_codes(),
+            "prompted": self.prompted_rows(),
             "treatment": treatment_codes(self),
             "measures": np.column_stack([values(self, measure) for measure in layout.measures]),
             "covariates": carried(self, layout.rate_covariates, ~last_visits(self), "the rates"),

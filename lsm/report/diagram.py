@@ -38,11 +38,13 @@ def diagram(
     figure, panels = grid(len(shown), 2 if size <= 6 else 1, min(1.6 + 0.45 * size, 6.5))
     fastest = max(np.max(shown), 1e-300)
     table = fit.summary(covariates=covariates, start=given.start).query("parameter == 'rate'")
-    known = table.identified.to_numpy().reshape(len(schema.treatments), -1)
-    for axes, position, rates in zip(panels, given.treatments, shown, strict=False):
-        _draw(axes, fit, rates, fastest, known[list(schema.treatment_order).index(position)])
-        axes.set_title(short(schema.treatments[position], 40) if schema.treated else "")
-    left_out = f". The first {len(shown)} treatments" * (len(given.rates) > len(shown))
+    known = table.identified.to_numpy().reshape(fit.classes, len(schema.treatments), -1)
+    known = np.vstack(known[:, list(map(schema.treatment_order.index, given.treatments))])
+    titles = figures.panel_titles(fit, [schema.treatments[a] for a in given.treatments])
+    for axes, title, rates, identified in zip(panels, titles, shown, known, strict=False):
+        _draw(axes, fit, rates, fastest, identified)
+        axes.set_title(short(title, 40))
+    left_out = f". The first {len(shown)} of {len(titles)}" * (len(given.rates) > len(shown))
     figure.supxlabel(f"Rates, with time in {figures.time_unit(fit.visits)}{left_out}", size=10)
     return figure
 

@@ -114,12 +114,22 @@ def row_names(fit: FittedModel, found: pd.DataFrame) -> pd.Series:
         column: found[column].map(lambda label: names.get(label, str(label)))
         for column in found.columns.intersection(["from", "to", "event", "state"])
     }
-    start = parts.pop("from", None)
+    start, within = parts.pop("from", None), class_prefixes(found)
     if start is None:
-        return parts["state"]
+        return within + parts["state"]
     if "state" in parts:
-        return "From " + start + ": " + parts["state"]
-    return start + " \u2192 " + parts.popitem()[1] if parts else "From " + start
+        return within + "From " + start + ": " + parts["state"]
+    return within + (start + " \u2192 " + parts.popitem()[1] if parts else "From " + start)
+
+
+def class_prefixes(found: pd.DataFrame) -> pd.Series | str:
+    return found["class"].map("Class {}. ".format) if "class" in found else ""
+
+
+def panel_titles(fit: FittedModel, treatments: list[Label]) -> list[str]:
+    """For a panel for each class and treatment."""
+    shown = list(map(str, treatments)) if fit.visits.schema.treated else [""]
+    return [", ".join(filter(None, (c, a))) for c in fit.class_names or [""] for a in shown]
 
 
 def move_positions(rows: pd.DataFrame, fit: FittedModel) -> list[tuple[int, int]]:
@@ -173,7 +183,7 @@ def fit_of(result: FittedModel | AnalysisRecord) -> FittedModel:
 
 
 def beliefs_of(result: FittedModel | AnalysisRecord) -> np.ndarray:
-    return fit_of(result).beliefs(result.visits).iloc[:, 2:].to_numpy()
+    return fit_of(result).joint_beliefs(result.visits).sum(axis=1)
 
 
 def measure_columns(visits: Visits) -> dict[str, tuple[np.ndarray, bool]]:

@@ -11,7 +11,7 @@ from lsm.errors import InputError
 from lsm.procedures.analysis.advice import recommend
 from lsm.procedures.analysis.bayesian import posterior_value
 from lsm.procedures.analysis.record import AnalysisRecord
-from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.latent.record import FittedModel, numbered
 from lsm.report.figures import fit_of
 from lsm.report.ownership import POSTERIOR, SIMULATED_VISITS, SUMMARY, TABLES, check_folder, is_ours
 from lsm.report.page import Extras, parameters, prognosis_of, render
@@ -29,7 +29,9 @@ def write_folder(
     fit = fit_of(result)
     if isinstance(result, AnalysisRecord):
         table = recommend(result, result.visits)[0]
-        beliefs = pd.concat([table.iloc[:, :2], table.iloc[:, -fit.states :]], axis=1)
+        beliefs = pd.concat(
+            [table.iloc[:, :2], *(numbered(table, e) for e in ("belief", "class"))], axis=1
+        )
         if fit.posterior is not None:
             with suppress(InputError):  # The report says why there is none.
                 extras = extras._replace(posterior_value=posterior_value(result, result.regime))

@@ -9,6 +9,7 @@ from lsm.data import visits as table
 from lsm.errors import InputError
 from lsm.procedures.analysis.pooling import pooled_parameters
 from lsm.procedures.analysis.record import AnalysisRecord
+from lsm.procedures.latent.estimates import labelled_rows
 from lsm.procedures.latent.record import FittedModel
 from lsm.report import figures
 from lsm.report.figures import BLUE, GREY, fit_of, grid, short, styled
@@ -42,7 +43,7 @@ def states(result: FittedModel | AnalysisRecord) -> Figure:
 
 
 def typical_moves(result: FittedModel | AnalysisRecord) -> tuple[float, np.ndarray]:
-    """The median gap, and each treatment's transition matrix over it, in the order to show them."""
+    """The median gap, and the transition matrix over it of each class and treatment, in order."""
     fit, gaps = fit_of(result), table.gaps(result.visits)
     between = (gaps > 0) & table.ordinary_visits(result.visits)
     gap, known = (
@@ -51,10 +52,11 @@ def typical_moves(result: FittedModel | AnalysisRecord) -> tuple[float, np.ndarr
     )
     rows = pooled_parameters(result) if isinstance(result, AnalysisRecord) else fit.summary()
     rows, size = rows[rows.parameter == "rate"], fit.states + len(known.events)
-    rates = np.zeros((len(known.treatments), size, size))
-    for row, move in zip(rows.itertuples(), figures.move_positions(rows, fit), strict=True):
+    rates = np.zeros((fit.classes, len(known.treatments), size, size))
+    for row, move in zip(labelled_rows(rows), figures.move_positions(rows, fit), strict=True):
         position = known.treatment_index(row.of) if known.treated else 0
-        rates[known.treatment_order.index(position), *move] = row.estimate
+        rates[(row.group or 1) - 1, known.treatment_order.index(position), *move] = row.estimate
+    rates = rates.reshape(-1, size, size)
     generators = rates - np.eye(size) * rates.sum(axis=2, keepdims=True)
     return gap, expm(gap * generators)[:, : fit.states]
 
@@ -67,7 +69,7 @@ def transitions(result: FittedModel | AnalysisRecord) -> Figure:
     across = 5 if count <= 5 else 3 if count <= 9 else 2
     figure, panels = grid(len(moves), across, 0.45 + 0.24 * count, sharex=True, sharey=True)
     figure.set_figheight(figure.get_figheight() + 0.7)
-    labels = figures.shown_treatments(result.visits)[0] if result.visits.schema.treated else [""]
+    labels = figures.panel_titles(fit, figures.shown_treatments(result.visits)[0])
     for axes, label, matrix in zip(panels, labels, moves, strict=True):
         edges = np.arange(count + 1) - 0.5
         axes.pcolormesh(

@@ -21,7 +21,7 @@ from lsm.procedures.analysis.survival import breakdown
 from lsm.procedures.analysis.tree import TreeRecord, regime_tree
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.latent.record import FittedModel
-from lsm.report import figures, plots, tables, words
+from lsm.report import classes, figures, plots, tables, words
 from lsm.report.prognosis import Prognosis, is_multistate
 from lsm.report.repeat import python_code
 from lsm.storage.files import write_files
@@ -133,11 +133,15 @@ def _model_parts(
         "diagnostics": tables.diagnostics(result, fit),
         "rates": tables.rates(parameters(result), fit),
     }
+    if fit.classes > 1:
+        parts["classes"] = classes.describe(result)
+    if result.visits.schema.prompted is not None:
+        parts["visit_rates"] = tables.visit_rates(parameters(result), fit)
     if fit.posterior is not None:
         parts["posterior_rates"] = tables.rates(fit.posterior.summary(), fit)
     if isinstance(result, AnalysisRecord):
         beliefs = beliefs[ordinary_visits(result.visits)]
-        parts["choices"] = tables.choices(result, fit, beliefs)
+        parts["choices"] = tables.choices(result, figures.state_names(fit), beliefs)
         if fit.posterior is not None:
             try:
                 parts["posterior_value"] = extras.posterior_value or posterior_value(

@@ -12,7 +12,7 @@ from lsm.errors import InputError
 from lsm.precision import in_float64
 from lsm.procedures.analysis.advice import recommend
 from lsm.procedures.analysis.record import AnalysisRecord
-from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.latent.record import FittedModel, numbered
 from lsm.procedures.prognosis import patients
 from lsm.procedures.prognosis.conditions import checked_times
 from lsm.report import figures, page, tables, words
@@ -47,14 +47,20 @@ def write(
         "supported": words.supported_gain(analysis),
         "warnings": [*warnings, *analysis.warnings],
         "beliefs": None,
+        "classes": None,
     }
     belief, names = None, []
     if (fit := analysis.fit) is not None:
         if fit.states > 1:
-            belief, names = advice.iloc[:, -fit.states :].to_numpy(), figures.state_names(fit)
+            belief, names = numbered(advice, "belief").to_numpy(), figures.state_names(fit)
             shown = {"This patient's probability": [f"{each:.0%}" for each in belief[-1]]}
             typical = tables.states(analysis, fit, figures.beliefs_of(analysis)).iloc[1:]
             parts["beliefs"] = pd.concat([pd.DataFrame(shown, names).T, typical])
+        if fit.classes > 1:
+            chances = numbered(advice, "class").iloc[-1:].map("{:.0%}".format).to_numpy()
+            parts["classes"] = pd.DataFrame(
+                chances, ["This patient's probability"], fit.class_names
+            )
         if fit.states > 1 or history.schema.events:
             parts |= _forecast(fit, history)
     parts["history"] = one_patient(history, belief, names)

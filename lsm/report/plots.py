@@ -1,5 +1,6 @@
 """The report's plots. Each returns a matplotlib figure, and none shows a patient's id."""
 
+from lsm.report.classes import class_responses, class_separation
 from lsm.report.diagram import diagram
 from lsm.report.history_plots import beliefs, histories
 from lsm.report.model_plots import residuals, states, transitions
@@ -20,6 +21,8 @@ from lsm.report.regime_plots import breakdown, gain_by_odds, overlap, tree, valu
 __all__ = [
     "beliefs",
     "breakdown",
+    "class_responses",
+    "class_separation",
     "cumulative_incidence",
     "diagram",
     "first_passage_times",

@@ -33,7 +33,12 @@ class Prognosis:
         self.fit, self.events = fit, events(fit)
         self.start = shown_time(earliest(fit), fit.visits.schema)
         times, treatments = checked_times(None, fit.visits), len(fit.visits.schema.treatments)
-        cells = treatments * (fit.states + len(self.events)) ** 2 * len(fit.information.observed)
+        cells = (
+            fit.classes
+            * treatments
+            * (fit.states + len(self.events)) ** 2
+            * len(fit.information.observed)
+        )
         stride = min(-(-cells * len(times) // _MOST_CELLS), max(len(times) // 5, 1))
         self.times = times[::-stride][::-1] if stride > 1 else times
         self.horizon = float(times[-1])

@@ -19,7 +19,7 @@ class _Code(str):
 def python_code(result: FittedModel | AnalysisRecord, fit: FittedModel | None) -> str:
     """What a result cannot hold is left as an undefined name, so nothing differs in silence."""
     schema = result.visits.schema
-    roles = "patient", "time", "ties", "terminal", "end_time", "certain"
+    roles = "patient", "time", "ties", "terminal", "end_time", "certain", "prompted"
     reading = {role: getattr(schema, role) for role in roles}
     reading["treatment"] = _Code(repr(schema.treatment))
     reading["measures"] = [each.written for each in schema.measures]
@@ -51,6 +51,7 @@ def _model(fit: FittedModel) -> dict[str, Any]:
     structure = fit.structure
     same = "states", "lags", "covariance", "centre"
     found = {name: getattr(structure, name) for name in same} | {"emissions": structure.custom}
+    found |= {"classes": structure.classes if structure.classes > 1 else None}
     found |= structure.covariate_options(fit.visits.schema)
     if structure.moves.sum() < structure.moves.size - fit.states:
         found["transitions"] = structure.moves.astype(int).tolist()

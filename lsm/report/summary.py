@@ -20,6 +20,7 @@ def summary(result: FittedModel | AnalysisRecord, extras: Extras) -> dict[str, A
         "patients": len(result.visits.patients),
         "visits": int(ordinary_visits(result.visits).sum()),
         "states": fit.states,
+        "classes": fit.classes,
         "events": event_counts(result.visits),
         "parameters": len(fit.information.observed),
         "log_likelihood": fit.log_likelihood,

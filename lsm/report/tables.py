@@ -1,5 +1,6 @@
 """The report's tables, as text."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.residuals import residual_checks
 from lsm.report.figures import (
+    class_prefixes,
     measure_columns,
     move_positions,
     outcome_names,
@@ -51,7 +53,7 @@ def states(
     return pd.DataFrame(rows, state_names(fit)).T
 
 
-def choices(analysis: AnalysisRecord, fit: FittedModel, beliefs: np.ndarray) -> pd.DataFrame:
+def choices(analysis: AnalysisRecord, names: Sequence[str], beliefs: np.ndarray) -> pd.DataFrame:
     treatments, given = shown_treatments(only_visits(analysis.visits))
     chances = recommend(analysis, analysis.visits)[0].iloc[:, 3 : 3 + len(treatments)].to_numpy()
     rows = {}
@@ -59,7 +61,7 @@ def choices(analysis: AnalysisRecord, fit: FittedModel, beliefs: np.ndarray) -> 
         regime = by_state(chances[:, code], beliefs)
         care = by_state(np.where(given < 0, np.nan, given == code), beliefs)
         rows[label] = [f"{a:.0%} ({b:.0%})" for a, b in zip(regime, care, strict=True)]
-    return pd.DataFrame(rows, state_names(fit)).T.rename_axis("Treatment")
+    return pd.DataFrame(rows, list(names)).T.rename_axis("Treatment")
 
 
 def best(analysis: AnalysisRecord, fit: FittedModel, beliefs: np.ndarray) -> pd.DataFrame:
@@ -112,7 +114,15 @@ def rates(parameters: pd.DataFrame, fit: FittedModel) -> pd.DataFrame:
     names = outcome_names(fit)
     moves = [f"{names[start]} \u2192 {names[end]}" for start, end in move_positions(found, fit)]
     columns = found["of"] if fit.visits.schema.treated else "Rate"
-    return with_intervals(found, pd.Series(moves, found.index, object), columns)
+    rows = class_prefixes(found) + pd.Series(moves, found.index, object)
+    return with_intervals(found, rows, columns)
+
+
+def visit_rates(parameters: pd.DataFrame, fit: FittedModel) -> pd.DataFrame:
+    found = parameters[parameters.parameter == "visit_rate"]
+    return with_intervals(
+        found, pd.Series("Rate", found.index), pd.Series(state_names(fit), found.index)
+    )
 
 
 def diagnostics(result: FittedModel | AnalysisRecord, fit: FittedModel) -> pd.DataFrame:

@@ -34,10 +34,10 @@ def short_unit(analysis: AnalysisRecord) -> str:
 
 
 class Change(NamedTuple):
-    """The treatment whose use would grow most in one state."""
+    """The treatment whose use would grow most in one state or class."""
 
     who: str
-    visits: float  # The state's share of them.
+    visits: float  # The group's share of them.
     treatment: str
     now: float
     then: float
@@ -62,6 +62,12 @@ def changes(analysis: AnalysisRecord) -> list[Change]:
             measure, (values, _) = next(iter(measure_columns(visits).items()))
             means = map(number, by_state(values, belief))
             names = [f"{a} (mean {measure} {b})" for a, b in zip(names, means, strict=True)]
+    if fit is not None and fit.classes > 1:
+        joint = fit.joint_beliefs(visits) * belief.sum(axis=1)[:, None, None]
+        # Where the classes call for different treatments, that is the message.
+        if len({*((then - now).T @ joint.sum(axis=2)).argmax(axis=0)}) > 1:
+            belief = joint.sum(axis=2)
+            names = [f"patients who respond like {name}" for name in fit.class_names]
     found = []
     for who, weights in zip(names, belief.T, strict=True):
         before, after, changed = (

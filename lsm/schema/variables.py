@@ -65,6 +65,12 @@ class Schema:
     events: tuple[Label, ...] = ()
     end_time: str | None = None
     certain: str | None = None
+    prompted: str | None = None  # The covariate that marks a visit prompted by illness.
+
+    @property
+    def gaps_inform(self) -> bool:
+        """Whether time in which nothing is recorded says something about health."""
+        return bool(self.events or self.prompted)
 
     @property
     def state_measure(self) -> Variable | None:

@@ -1,4 +1,4 @@
-"""Scenarios of a clinic in which patients die, or care seldom changes. Time is in days."""
+"""Scenarios of a clinic where patients die, differ, come in when ill or seldom switch. In days."""
 
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsm.compiling import compiled_unoptimised
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, block_diagonal
 from lsm.core.bellman.criteria import Criterion, Discounting, HalfLife
 from lsm.core.bellman.rewards import Payoff, mean_reward, passages
 from lsm.core.chain.filtering import condition, predict
@@ -22,44 +22,60 @@ from lsm.precision import in_float64
 STATES = 3
 QUALITY, SPREAD = np.array([1.0, 0.7, 0.3]), 0.25
 POSITIVE = np.array([0.1, 0.4, 0.8])
-GAPS = 20.0, 40.0
 CRITERION = HalfLife(180)
-_JUMPS = 14  # In one gap. More than these have a chance below 1e-9.
 _NODES, _IMPROVEMENTS = 8, 8
 
 
 class Clinic(AbstractScenario):
+    """With prompted visits, a moment's last value is the time until the next scheduled one."""
+
     protocol: Protocol = eqx.field(static=True)
-    generators: Float[AnyArray, "treatments states states"]
+    generators: Float[AnyArray, "treatments states states"]  # Over each class's states in turn.
     deaths: Float[AnyArray, "treatments states"]
     fresh: AnyArray  # The chance that care chooses afresh, and does not just repeat itself.
     reference: Float[AnyArray, "states treatments"]  # The action values that `best` follows.
+    gaps: tuple[float, float] = eqx.field(static=True)  # The range of the scheduled ones.
+    jumps: int = eqx.field(static=True)  # The most that are tried in one gap.
+    prompts: Float[AnyArray, " states"] | None = None
 
     def enrol(self, key: PRNGKeyArray) -> tuple[None, Moment]:
-        state_key, visit_key = jax.random.split(key)
-        state = jax.random.randint(state_key, (), 0, STATES)
-        return None, self._visit(visit_key, state, jnp.ones(STATES), jnp.zeros(()))
+        (state_key, visit_key), size = jax.random.split(key), self.protocol.hidden_size
+        state = jax.random.randint(state_key, (), 0, size)
+        return None, self._visit(visit_key, state, jnp.ones(size), jnp.zeros(()), False, 0.0)
 
     def advance(self, key: PRNGKeyArray, traits: None, now: Moment, treatment: Array) -> Moment:
         gap_key, jump_key, visit_key = jax.random.split(key, 3)
         generator, deaths = (jnp.asarray(x)[treatment] for x in (self.generators, self.deaths))
-        gap = jax.random.uniform(gap_key, minval=GAPS[0], maxval=GAPS[1])
+        due = jax.random.uniform(gap_key, minval=self.gaps[0], maxval=self.gaps[1])
+        prompts, size = jnp.zeros(len(deaths)), len(deaths)
+        if self.prompts is not None:
+            prompts, due = self.prompts, jnp.where(now.values[-1] > 0, now.values[-1], due)
         # One clock for every treatment lets two regimes share their random numbers.
-        pace = (self.deaths - jnp.diagonal(self.generators, 0, 1, 2)).max()
-        rates = jnp.column_stack([generator - jnp.diag(deaths), deaths])
-        state, gap = _jump(jump_key, rates / pace, pace, now.state, gap)
+        leaving = self.deaths + prompts[None]
+        pace = (leaving - jnp.diagonal(self.generators, 0, 1, 2)).max()
+        rates = jnp.column_stack([generator - jnp.diag(deaths + prompts), deaths, prompts])
+        state, reached, gap = _jump(jump_key, rates / pace, pace, now.state, due, self.jumps)
         kernels = jax.vmap(partial(gap_kernel, shared=True), (0, None, 0))
-        kernel = kernels(self.generators, gap[None], self.deaths)[treatment, 0]
-        return self._visit(visit_key, state, predict(now.belief, kernel), gap)
+        kernel, prompted = (
+            kernels(self.generators, gap[None], leaving)[treatment, 0],
+            reached > size,
+        )
+        predicted = predict(now.belief, kernel) * jnp.where(prompted, prompts, 1)
+        state = jnp.where(prompted, state, reached)
+        return self._visit(visit_key, state, predicted, gap, prompted, due - gap)
 
-    def _visit(self, key: PRNGKeyArray, state: Array, predicted: Array, gap: Array) -> Moment:
+    def _visit(
+        self, key: PRNGKeyArray, state: Array, predicted: Array, gap: Array, prompted: Any, due: Any
+    ) -> Moment:
         quality_key, test_key = jax.random.split(key)
-        living = jnp.minimum(state, STATES - 1)
+        living = jnp.minimum(state, len(predicted) - 1) % STATES
         quality = jnp.asarray(QUALITY)[living] + SPREAD * jax.random.normal(quality_key)
         test = jax.random.bernoulli(test_key, jnp.asarray(POSITIVE)[living])
         log_densities = jnp.log(jnp.where(test, POSITIVE, 1 - POSITIVE))
         log_densities -= ((quality - QUALITY) / SPREAD) ** 2 / 2
-        return Moment(state, jnp.stack([quality, test]), condition(predicted, log_densities), gap)
+        belief = condition(predicted, jnp.tile(log_densities, self.protocol.classes))
+        values = [quality, test, *[prompted, due] * (self.prompts is not None)]
+        return Moment(state, jnp.array(values, float), belief, gap)
 
     def care(self, state: State) -> Array:
         second = jax.nn.sigmoid(1.5 * (0.7 - state["quality"]) + 0.5 * state["test"] - 0.2)
@@ -68,14 +84,18 @@ class Clinic(AbstractScenario):
 
     def best(self, state: State) -> Array:
         """By the belief-weighted action values of a state that is seen. It is good, not optimal."""
-        values = state.belief @ self.reference
+        values = state.hidden @ self.reference
         return jax.nn.one_hot(values.argmax(), len(values))
 
     def utility(self, state: State, treatment: Array, following: State) -> Array:
         return state["quality"]
 
-    def exact_action_values(self, discounting: Discounting, terminal_utility: Any) -> Array:
-        return _action_values(self.generators, self.deaths, discounting, terminal_utility)
+    def exact_action_values(self, discounting: Discounting, terminal_utility: Any) -> Any:
+        if self.prompts is not None:  # They would depend on the time until the scheduled visit.
+            return None
+        return _action_values(
+            self.generators, self.deaths, self.gaps, discounting, terminal_utility
+        )
 
     def default_criteria(self) -> tuple[Criterion, ...]:
         return (CRITERION,)
@@ -85,11 +105,16 @@ class Clinic(AbstractScenario):
 
 
 def _action_values(
-    generators: AnyArray, deaths: AnyArray, discounting: Discounting, terminal_utility: Any
+    generators: AnyArray,
+    deaths: AnyArray,
+    span: tuple[float, float],
+    discounting: Discounting,
+    terminal_utility: Any,
 ) -> Array:
     """By policy iteration, with Gauss-Legendre quadrature over the gap."""
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
-    gaps, same = np.mean(GAPS) + np.ptp(GAPS) / 2 * nodes, jnp.eye(STATES)
+    gaps, same = np.mean(span) + np.ptp(span) / 2 * nodes, jnp.eye(size := deaths.shape[1])
+    qualities = np.resize(QUALITY, size)
 
     def step(generator: Array, deaths: Array) -> tuple[Array, Array]:
         def over(passage: Any, gap: Array) -> tuple[Array, Array]:
@@ -97,7 +122,7 @@ def _action_values(
                 payoff = Payoff(event=terminal_utility)
                 return mean_reward(discounting, payoff, quality, False, start, passage, gap)[0]
 
-            return jax.vmap(from_state)(QUALITY, same), discounting.after(gap) * passage.kernel
+            return jax.vmap(from_state)(qualities, same), discounting.after(gap) * passage.kernel
 
         found = jax.vmap(over)(passages(discounting, generator, deaths, gaps), gaps)
         return jax.tree.map(lambda each: jnp.tensordot(weights / 2, each, 1), found)
@@ -106,27 +131,31 @@ def _action_values(
     moves = jnp.where(discounting.averages, 0, moves)  # An average has no such values.
 
     def improve(_: Array, values: Array) -> Array:
-        chosen = jnp.arange(STATES), values.argmax(axis=1)
+        chosen = jnp.arange(size), values.argmax(axis=1)
         return rewards + moves @ jnp.linalg.solve(same - moves[chosen], rewards[chosen])
 
     return jax.lax.fori_loop(0, _IMPROVEMENTS, improve, rewards)
 
 
-def _jump(key: PRNGKeyArray, steps: Array, pace: Array, state: Array, gap: Array) -> Any:
-    """The state after a gap, jump by jump, and the time to it. An exit cuts the gap short.
+def _jump(
+    key: PRNGKeyArray, steps: Array, pace: Array, state: Array, gap: Array, tries: int
+) -> Any:
+    """Jump by jump: the last living state, the state or exit that ends the gap, and the time to it.
 
     `steps` is the generator, with a column for each exit, over the `pace` at which jumps are tried.
     """
     thresholds = jnp.cumsum(steps + jnp.eye(len(steps), steps.shape[1]), axis=1)[:, :-1]
-    waits, draws = jax.random.uniform(key, (2, _JUMPS))
+    waits, draws = jax.random.uniform(key, (2, tries))
 
-    def attempt(now: tuple[Array, Array], tried: tuple[Array, Array]) -> tuple[Any, None]:
-        (state, end), (time, draw) = now, tried
-        later = jnp.where(time < end, (draw > thresholds[state]).sum(), state)
-        return (later, jnp.where(later >= len(steps), jnp.minimum(time, end), end)), None
+    def attempt(now: tuple[Array, ...], tried: tuple[Array, Array]) -> tuple[Any, None]:
+        (state, reached, end), (time, draw) = now, tried
+        reached = jnp.where(time < end, (draw > thresholds[state]).sum(), reached)
+        left = reached >= len(steps)
+        end = jnp.where(left, jnp.minimum(time, end), end)
+        return (jnp.where(left, state, reached), reached, end), None
 
     times = jnp.cumsum(-jnp.log1p(-waits)) / pace
-    return jax.lax.scan(attempt, (state, gap), (times, draws))[0]
+    return jax.lax.scan(attempt, (state, state, gap), (times, draws))[0]
 
 
 class _Rates(NamedTuple):
@@ -136,6 +165,8 @@ class _Rates(NamedTuple):
     recover: Any
     deaths: Any = None
     fresh: float = 1.0
+    swapped: bool = False  # For a hidden half of the patients, the treatments swap their rates.
+    prompts: Any = None
 
 
 _MORTAL = _Rates([0.010, 0.006], [0.004, 0.020], [[0.0001, 0.0003, 0.006], [0.003, 0.003, 0.004]])
@@ -146,24 +177,34 @@ CLINICS = {
     "habit": _HABIT,
     "habit-null": _HABIT._replace(worsen=[0.010] * 2, recover=[0.013] * 2),
     "habit-fixed": _HABIT._replace(fresh=0.0),
+    "types": _Rates([0.004, 0.020], [0.020, 0.004], swapped=True),
+    "prompted": _Rates([0.010, 0.010], [0.008, 0.016], prompts=[0.002, 0.015, 0.06]),
 }
 
 
 @cache
 @in_float64
 def clinic(name: str) -> Clinic:
-    worsen, recover, deaths, fresh = CLINICS[name]
+    worsen, recover, deaths, fresh, swapped, prompts = CLINICS[name]
     moves = np.multiply.outer(worsen, np.eye(STATES, k=1))
     moves += np.multiply.outer(recover, np.eye(STATES, k=-1))
+    # More visits than these, or more jumps in a gap, have a chance below 1e-8.
+    gaps, visits, jumps = ((60.0, 120.0), 100, 34) if prompts else ((20.0, 40.0), 38, 14)
     protocol = Protocol(
         treatments=("a", "b"),
         measures=("quality", "test:bernoulli"),
         states=STATES,
-        most_visits=38,
+        classes=1 + swapped,
+        most_visits=visits,
         last_time=730,
         terminal=deaths and "died",
+        prompted=prompts and "unscheduled",
+        unrecorded=int(bool(prompts)),
     )
     generators = moves - moves.sum(axis=2, keepdims=True) * np.eye(STATES)
-    rates = generators, np.array(deaths or np.zeros((2, STATES)))
-    reference = compiled_unoptimised(_action_values)(*rates, Discounting.of(CRITERION), 0.0)
-    return Clinic(protocol, *rates, np.array(fresh), np.asarray(reference))
+    if swapped:
+        generators = block_diagonal(np.stack([generators, generators[::-1]], axis=1))
+    rates = generators, np.array(deaths or np.zeros(generators.shape[:2]))
+    reference = compiled_unoptimised(_action_values)(*rates, gaps, Discounting.of(CRITERION), 0.0)
+    visiting = gaps, jumps, prompts and np.array(prompts)
+    return Clinic(protocol, *rates, np.array(fresh), np.asarray(reference), *visiting)

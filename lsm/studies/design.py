@@ -16,6 +16,7 @@ from lsm import limits
 from lsm.api.analyzing import make_settings
 from lsm.api.fit import Fit
 from lsm.api.fitting import plan_fit
+from lsm.core.arrays import by_class
 from lsm.core.bellman.criteria import Criterion
 from lsm.core.regime.utility import UtilityFunction
 from lsm.core.simulate.scenario import AbstractScenario
@@ -97,7 +98,7 @@ class Setting(NamedTuple):
         own = (
             _options_of(source)
             if isinstance(source, Fit)
-            else {"states": protocol.states, **scenario.fit_options()}
+            else {"states": protocol.states, "classes": protocol.classes, **scenario.fit_options()}
         )
         if (options or {}).get("states", protocol.states) != protocol.states:
             own.pop("transitions", None)
@@ -117,7 +118,8 @@ class Setting(NamedTuple):
         """Visits under current care, and the true belief at each."""
         protocol, cohort = self.scenario.protocol, run(self.scenario, Given("care"), keys)
         visits = conform(to_table(protocol, cohort), protocol.schema)
-        return visits, np.asarray(cohort.moments.belief)[np.asarray(cohort.present)]
+        hidden = np.asarray(cohort.moments.belief)[np.asarray(cohort.present)]
+        return visits, by_class(hidden, protocol.classes).sum(axis=1)
 
 
 def own_regimes(scenario: AbstractScenario) -> tuple[str, ...]:
@@ -130,7 +132,7 @@ def own_regimes(scenario: AbstractScenario) -> tuple[str, ...]:
 
 def _options_of(fit: Fit) -> dict[str, Any]:
     structure = fit.structure
-    same = "states", "lags", "covariance", "centre"
+    same = "states", "classes", "lags", "covariance", "centre"
     options = {name: getattr(structure, name) for name in same} | fit.settings
     options |= structure.covariate_options(fit.visits.schema)
     if structure.effects:

@@ -62,6 +62,7 @@ def beyond_scenarios(fit: FittedModel) -> list[str]:
     parts = {
         "a terminal event": bool(schema.events),
         "an observed or misclassified state": schema.state_measure is not None,
+        "prompted visits": schema.prompted is not None,
         "an end time": schema.end_time is not None,
     }
     return [*filter(parts.get, parts), *untracked(fit.structure, fit.visits)]
@@ -89,6 +90,7 @@ def _protocol(fit: FittedModel, gaps: np.ndarray, most_visits: int) -> Protocol:
         covariates=[covariate.name for covariate in schema.covariates],
         levels={v.name: v.levels for v in schema.variables if v.levels},
         states=fit.states,
+        classes=fit.classes,
         most_visits=most_visits,
         longest_gap=int(gaps.max()) if whole else None,
     )

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lsm.core.chain.filtering import filter_beliefs
 from lsm.core.panel.sizes import reserve
 from lsm.core.regime.state import State
 from lsm.core.simulate.scenario import AbstractScenario
@@ -49,7 +48,7 @@ class _Analysed(eqx.Module):
             belief = jnp.stack([state[_column(k)] for k in range(self.scenario.protocol.states)])
         else:
             belief = state.belief @ self.alignment
-        return state.replace(belief=belief, features=jnp.zeros(0))
+        return state.replace(belief=belief, joint=None, features=jnp.zeros(0))
 
 
 def _column(state: int) -> str:
@@ -112,11 +111,13 @@ class Analyst:
         self.design, self.scenario = design, setting.scenario
         visits, true = setting.cohort(patient_keys(design.seed, patients, Stream.COHORT, index))
         check_variation(visits, setting.structure)
-        self.fit: FittedModel = fit or fit_structure(visits, setting.structure, setting.search, False)
-        beliefs = np.asarray(filter_beliefs(self.fit.model, self.fit.panel))
-        self.alignment = _alignment(beliefs[: len(visits)][ordinary_visits(visits)], true)
+        self.fit: FittedModel = fit or fit_structure(
+            visits, setting.structure, setting.search, False
+        )
+        beliefs = self.fit.joint_beliefs(self.fit.visits).sum(axis=1)
+        self.alignment = _alignment(beliefs[ordinary_visits(visits)], true)
         # Methods without latent states still get the same utilities as the others.
-        aligned = (beliefs[: len(visits)] @ self.alignment).T
+        aligned = (beliefs @ self.alignment).T
         table = visits.table.assign(**{_column(k): each for k, each in enumerate(aligned)})
         self.visits: Visits = replace(visits, table=table)
         self.prepared: list[tuple[Any, Problem]] = []

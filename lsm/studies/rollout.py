@@ -74,7 +74,8 @@ class LearnedRegime(AbstractClinician):
             for each, belief in zip(self.trackers, beliefs, strict=True)
         ]
         belief = jnp.stack(beliefs).mean(axis=0) if beliefs else jnp.ones(1)
-        state = self.standardiser.state(values, belief, last, jnp.ones(len(places), bool))
+        classes = self.trackers[0].model.classes if beliefs else 1
+        state = self.standardiser.state(values, belief, last, jnp.ones(len(places), bool), classes)
         if isinstance(nudge := getattr(self.regime, "policy", None), Nudge):
             # Clinicians go on as they really do, not as the propensity model says that they do.
             usual = scenario.care(scenario.protocol.state(now, previous))

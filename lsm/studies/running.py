@@ -90,10 +90,11 @@ def to_table(protocol: Protocol, cohort: Cohort) -> pd.DataFrame:
         schema.time: time if protocol.longest_gap is None else time.astype(int),
         schema.treatment: labelled(schema.treatments, cohort.treatment[seen]),
     }
-    for variable, values in zip(schema.variables, cohort.moments.values[seen].T, strict=True):
+    recorded = protocol.recorded(cohort.moments)[seen]
+    for variable, values in zip(schema.variables, recorded.T, strict=True):
         table[variable.name] = labelled(variable.levels, values) if variable.levels else values
     found = pd.DataFrame(table)
-    return _with_last_rows(found, protocol, cohort) if schema.events else found
+    return _with_last_rows(found, protocol, cohort) if schema.gaps_inform else found
 
 
 def _with_last_rows(visits: pd.DataFrame, protocol: Protocol, cohort: Cohort) -> pd.DataFrame:
@@ -103,11 +104,15 @@ def _with_last_rows(visits: pd.DataFrame, protocol: Protocol, cohort: Cohort) ->
     last = ended | cohort.followed & (due > protocol.last_time) & (
         due - cohort.gap < protocol.last_time
     )
-    rows = {schema.patient: last.nonzero()[0] + 1, schema.terminal: 1 * ended[last]}
+    rows = {schema.patient: last.nonzero()[0] + 1}
     rows[schema.time] = np.minimum(due, protocol.last_time)[last]
+    if schema.terminal is not None:
+        rows[schema.terminal], visits[schema.terminal] = 1 * ended[last], 0
+    if schema.prompted is not None:
+        rows[schema.prompted], visits[schema.prompted] = 0, visits[schema.prompted].astype(int)
     # Blanks would turn whole-number labels into decimals.
     labels = [schema.treatment, *(each.name for each in schema.variables if each.levels)]
-    visits = visits.astype(dict.fromkeys(labels, object)).assign(**{str(schema.terminal): 0})
+    visits = visits.astype(dict.fromkeys(labels, object))
     table = pd.concat([visits, pd.DataFrame(rows)])
     return table.sort_values(schema.patient, kind="stable", ignore_index=True)
 

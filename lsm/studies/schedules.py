@@ -1,5 +1,7 @@
 """When simulated patients are due to be seen, and for how long, whether or not they live."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lsm.core.simulate.histories import Schedule
@@ -10,12 +12,14 @@ from lsm.data.visits import Visits
 def draw_schedules(
     visits: Visits, values: np.ndarray, states: int, patients: int, rng: np.random.Generator
 ) -> tuple[Schedule, np.ndarray]:
-    """Each borrows a real patient's visits, whose `values` are given. Also, which rows are visits.
+    """Each borrows a real patient's scheduled visits and `values`. Also, which rows are visits.
 
     A real event must not cut a simulated patient's follow-up short. So those visits go on at random
     recorded gaps, with the last covariates, to an end drawn from the distribution of censoring.
     """
     seen, last = table.only_visits(visits), table.last_visits(visits)
+    scheduled = ~seen.prompted_rows()
+    seen, values = replace(seen, table=seen.table[scheduled]), values[scheduled]
     times, first = seen.times(), table.first_visits(seen)
     kind, counts = rng.integers(first.sum(), size=patients), np.bincount(table.patient_codes(seen))
     entry, end, ended = times[first], visits.times()[last], visits.event_codes()[last] >= 0
@@ -27,10 +31,9 @@ def draw_schedules(
     gaps = rng.choice(recorded if len(recorded) else [np.inf], rows.shape)
     gaps = np.where(ended[kind, None] & (place < counts.max()), gaps, np.inf)
     due = np.minimum(times[rows] + np.where(real, 0, gaps).cumsum(axis=1), end)
-    # Without an end time, follow-up ends at a visit, so survivors are seen for as long as events.
-    is_visit = real | (
-        (np.diff(due, prepend=-np.inf) > 0) & ((due < end) | (not visits.schema.end_time))
-    )
+    # With no closing row, follow-up ends at a visit, so survivors are seen for as long as events.
+    closes = bool(visits.schema.end_time or visits.schema.prompted)
+    is_visit = real | ((np.diff(due, prepend=-np.inf) > 0) & ((due < end) | (not closes)))
     stage = visits.schema.state_measure
     exact = stage is not None and stage.family == "state"
     starts = seen.state_sets()[rows[:, 0]] if exact else np.ones((patients, states), bool)

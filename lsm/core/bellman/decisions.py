@@ -117,7 +117,7 @@ class Decisions(eqx.Module):
 
         With `counts`, an estimated propensity model responds to both, to first order.
         """
-        states = self.states if belief is None else self.states.replace(belief=belief)
+        states = self.states if belief is None else self.states.believing(belief)
         times = None if counts is None else counts[self.patient]
         propensity, drift = self.propensity, None
         if isinstance(propensity, Propensity):

@@ -51,7 +51,8 @@ def run_filter(
 def filter_beliefs(model: LatentModel, panel: AnyPanel) -> Float[Array, "visits states"]:
     """The belief at each visit (B), from that visit and the earlier ones alone.
 
-    An impossible visit gets NaN, and later visits leave its measures out.
+    With hidden classes, the columns are each class's states in turn. An impossible visit gets NaN,
+    and later visits leave its measures out.
     """
     return run_filter(model, panel)[0]
 

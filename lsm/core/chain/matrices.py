@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from lsm.core.arrays import block_diagonal
 from lsm.core.chain.kernel import gap_kernels
 from lsm.core.model.emissions import log_or_impossible
 from lsm.core.model.latent import LatentModel
+from lsm.core.model.rates import Rates
 from lsm.core.model.suitability import check_block, check_layout, unsuited
 from lsm.core.panel.records import Panel
 
@@ -19,7 +21,7 @@ class Chain(eqx.Module):
 
     At a first visit every row is the initial distribution, so patients who share a lane are
     independent and the algorithms need no special case. Rows sum to the chance of no terminal
-    event, and an event's own rate is among the densities of its step.
+    event and no prompted visit. The rate of either is among the densities of its step.
     """
 
     matrices: Float[Array, "steps lanes states states"]
@@ -29,26 +31,26 @@ class Chain(eqx.Module):
 
 def make_chain(model: LatentModel, panel: Panel) -> Chain:
     _check_panel(model, panel)
-    square, index = (model.states, model.states), panel.lane_gap
+    size, index = model.hidden_size, panel.lane_gap
     rates, log_densities = model.rates, model.log_densities(panel.observations)
-    generators, leaving = jax.vmap(rates.generator)(panel.treatment, panel.covariates), None
     if panel.ending is not None:
         exits = jax.vmap(rates.exits)(panel.treatment, panel.covariates)
-        ended = log_or_impossible(exits.mT.reshape(-1, model.states))[panel.ending]
+        ended = log_or_impossible(exits.mT.reshape(-1, size))[panel.ending]
         log_densities += jnp.where(panel.ending[:, None] < 0, 0, ended)
-        leaving = exits.sum(axis=2)
-    matrices = gap_kernels(generators, panel.gaps, leaving).reshape(-1, *square)
+    if panel.prompted is not None:
+        log_densities += jnp.where(
+            panel.prompted[:, None], log_or_impossible(rates.visit_rates)[None], 0
+        )
+    matrices = _kernels(rates, panel)
     if panel.pieces is not None:
-        pieces = jnp.concatenate([matrices, jnp.eye(model.states)[None]])[panel.pieces.T]
+        pieces = jnp.concatenate([matrices, jnp.eye(size)[None]])[panel.pieces.T]
         matrices = jnp.concatenate([matrices, reduce(jnp.matmul, pieces)])
-    if model.first_states is not None:
-        initial = jnp.ones((1, model.states))  # Conditional on the first state, as in msm.
-    elif panel.initial_inputs is None:
-        initial = model.initial[None]
+    if panel.initial_inputs is None:
+        initial = model.first_weights(None)[None]
     else:
-        initial = model.initial_given(panel.initial_inputs)
+        initial = jax.vmap(model.first_weights)(panel.initial_inputs)
         index = jnp.where(index < 0, len(matrices) + panel.patient[panel.lane_visit], index)
-    starts = jnp.broadcast_to(initial[:, None], (len(initial), *square))
+    starts = jnp.broadcast_to(initial[:, None], (len(initial), size, size))
     return Chain(
         matrices=jnp.concatenate([matrices, starts])[index],
         log_densities=log_densities[panel.lane_visit],
@@ -57,16 +59,31 @@ def make_chain(model: LatentModel, panel: Panel) -> Chain:
     )
 
 
+def _kernels(rates: Rates, panel: Panel) -> Float[Array, "gaps states states"]:
+    """No move leaves a class, so each class's block is worked out alone."""
+    drivers, (groups, width) = (panel.treatment, panel.covariates), panel.gaps.shape
+    blocks, leaving = jax.vmap(rates.class_generators)(*drivers), jax.vmap(rates.leaving)(*drivers)
+    _, classes, states, _ = blocks.shape
+    found = gap_kernels(
+        blocks.reshape(-1, states, states),
+        jnp.repeat(panel.gaps, classes, axis=0),
+        None if leaving is None else leaving.reshape(-1, states),
+    )
+    found = found.reshape(groups, classes, width, states, states).swapaxes(1, 2)
+    return block_diagonal(found.reshape(-1, classes, states, states))
+
+
 def _check_panel(model: LatentModel, panel: Panel) -> None:
-    slopes, inputs = model.initial_slopes, panel.initial_inputs
+    inputs = panel.initial_inputs
     sizes = {
         "treatments": (len(model.rates.design.value), panel.treatments),
         "rate covariates": (len(model.rates.covariate_mean.value), panel.covariates.shape[1]),
         "terminal events": (model.rates.events, panel.events),
         "blocks of measures": (len(model.emissions), len(panel.observations)),
-        "initial inputs": (
-            0 if slopes is None else len(slopes),
-            0 if inputs is None else inputs.shape[1],
+        "initial inputs": (model.initial_inputs, 0 if inputs is None else inputs.shape[1]),
+        "marks of prompted visits": (
+            int(model.rates.prompts is not None),
+            int(panel.prompted is not None),
         ),
     }
     for what, (ours, theirs) in sizes.items():

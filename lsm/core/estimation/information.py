@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from lsm.core.arrays import AnyArray, namespace
+from lsm.core.arrays import AnyArray, by_class, namespace
 from lsm.core.chain.filtering import AnyPanel, filter_beliefs, visit_log_likelihoods
 from lsm.core.model.latent import LatentModel
 from lsm.core.parameters import from_vector, to_vector
@@ -91,10 +91,12 @@ def observed_information(
 def belief_variances(
     model: LatentModel, panel: AnyPanel, covariance_root: Float[AnyArray, "parameters columns"]
 ) -> Float[Array, "visits states"]:
-    """The delta-method variance of every belief (the paper's Lemma 5.1)."""
-    beliefs, along = jax.linearize(
-        lambda vector: filter_beliefs(from_vector(model, vector), panel), to_vector(model)
-    )
+    """The delta-method variance of every state's belief (the paper's Lemma 5.1)."""
+
+    def of_states(vector: Array) -> Array:
+        return by_class(filter_beliefs(from_vector(model, vector), panel), model.classes).sum(1)
+
+    beliefs, along = jax.linearize(of_states, to_vector(model))
 
     def add(total: Array, column: Array) -> tuple[Array, None]:
         return total + along(column) ** 2, None

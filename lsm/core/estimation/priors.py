@@ -20,6 +20,7 @@ from lsm.core.parameters import from_vector, map_free, to_vector
 
 # A move in a typical gap has a prior median of 0.08, and 95% of the mass from 0.002 to 4.
 LOG_RATE_MEAN, LOG_RATE_SD = -2.5, 2.0
+LOG_VISIT_RATE_MEAN = -1.0  # Prompted visits are among those that make the gap typical.
 SPREAD_MEDIAN, SPREAD_LOG_SD = 0.7, 0.7
 # Odds of an error against the right record: a median of 0.08, and 95% of the mass below one.
 ERROR_LOGIT_MEAN, ERROR_LOGIT_SD = -2.5, 1.5
@@ -39,6 +40,9 @@ def numpyro_model(template: LatentModel, panel: Panel | None = None) -> LatentMo
             return jnp.zeros(shape)
         return numpyro.sample(name, distributions.Normal(mean, sd).expand(shape).to_event())
 
+    def like(name: str, present: Any, mean: float, sd: float) -> Any:
+        return map_free(lambda each: normal(name, each.shape, mean, sd), present)
+
     rates, basis = template.rates, deviation_basis(template.rates)
     moves = rates.effects.shape[1]
     pooled = normal("log_rates", (moves,), LOG_RATE_MEAN, LOG_RATE_SD)
@@ -47,6 +51,7 @@ def numpyro_model(template: LatentModel, panel: Panel | None = None) -> LatentMo
     deviations = normal("rate_deviations", shape, 0.0, numpyro.sample("rate_spread", spread))
     effects = np.linalg.pinv(rates.design.value) @ (pooled[None] + basis @ deviations)
     slopes = normal("rate_slopes", rates.slopes.shape, 0.0, 0.5)
+    prompts = like("log_visit_rates", rates.prompts, LOG_VISIT_RATE_MEAN, LOG_RATE_SD)
     emissions = []
     for index, emission in enumerate(template.emissions):
         sd = to_vector(_emission_sds(emission))
@@ -57,11 +62,11 @@ def numpyro_model(template: LatentModel, panel: Panel | None = None) -> LatentMo
     model = replace(
         template,
         initial_logits=normal("initial_logits", template.initial_logits.shape, 0.0, 1.5),
-        rates=replace(rates, effects=effects, slopes=slopes),
+        rates=replace(rates, effects=effects, slopes=slopes, prompts=prompts),
         emissions=tuple(emissions),
-        initial_slopes=map_free(
-            lambda each: normal("initial_slopes", each.shape, 0.0, 1.0), template.initial_slopes
-        ),
+        initial_slopes=like("initial_slopes", template.initial_slopes, 0.0, 1.0),
+        class_logits=like("class_logits", template.class_logits, 0.0, 1.5),
+        class_slopes=like("class_slopes", template.class_slopes, 0.0, 1.0),
     )
     if panel is not None:
         numpyro.factor("log_likelihood", log_likelihood(model, panel))
@@ -98,13 +103,16 @@ def site_values(model: LatentModel) -> dict[str, np.ndarray]:
     basis = deviation_basis(model.rates)
     log_rates = np.asarray(model.rates.design.value) @ np.asarray(model.rates.effects)
     log_rates = np.clip(log_rates, LOG_RATE_MEAN - 2 * LOG_RATE_SD, LOG_RATE_MEAN + 3 * LOG_RATE_SD)
-    values = {
+    values: dict[str, Any] = {
         "log_rates": log_rates.mean(axis=0),
         "rate_spread": np.asarray(SPREAD_MEDIAN),
         "rate_deviations": np.linalg.pinv(basis) @ log_rates,
         "rate_slopes": np.asarray(model.rates.slopes),
         "initial_logits": np.clip(model.initial_logits, -5, 5),
-        "initial_slopes": np.zeros(0) if model.initial_slopes is None else model.initial_slopes,
+        "initial_slopes": model.initial_slopes,
+        "class_logits": map_free(lambda logits: np.clip(logits, -5, 5), model.class_logits),
+        "class_slopes": model.class_slopes,
+        "log_visit_rates": map_free(lambda logs: np.maximum(logs, -7), model.rates.prompts),
         **{f"emission_{i}": to_vector(emission) for i, emission in enumerate(model.emissions)},
     }
-    return {name: value for name, value in values.items() if value.size}
+    return {name: value for name, value in values.items() if value is not None and value.size}

@@ -34,7 +34,7 @@ def _estimate(
 ) -> tuple[AnyArray, AnyArray]:
     equations = decisions.equations(belief, counts)
     shared, treatments = equations.transitions, by_fold.shape[2]
-    varying = with_constant(jax.vmap(modifiers)(decisions.states.replace(belief=belief)))
+    varying = with_constant(jax.vmap(modifiers)(decisions.states.believing(belief)))
     coding = contrasts(treatments).T * np.sqrt(treatments)
     ridge = _PRIOR_TRANSITIONS / jnp.count_nonzero(shared.weight)
 

@@ -63,7 +63,7 @@ def w_operator(
 
 def c1(decisions: Decisions, regime: Choices) -> Square:
     """C1: the mean over patients of the sum of ratio * phi(S) {phi(S) - gamma phi(S')}'."""
-    (transitions, *_), ratio = _weighted(decisions, decisions.states.belief, regime)
+    (transitions, *_), ratio = _weighted(decisions, decisions.states.hidden, regime)
     system = jnp.asarray(solve_bellman(transitions, ratio, ridge=0.0).system)
     # The solver's first unknown is the level, which is the constant over the horizon.
     system = system.at[:, 0].divide(transitions.horizon)
@@ -77,7 +77,7 @@ def c2(decisions: Decisions, regime: Choices, other: Choices | bool = False) -> 
     """
 
     def terms(choices: Choices) -> AnyArray:
-        (transitions, *_), ratio = _weighted(decisions, decisions.states.belief, choices)
+        (transitions, *_), ratio = _weighted(decisions, decisions.states.hidden, choices)
         coefficients = solve_bellman(transitions, ratio).coefficients
         return estimating_function(transitions, ratio, coefficients)
 
@@ -113,7 +113,7 @@ def printed_sensitivity(
     This never forms W. `slope` is the derivative, in its belief, of each recorded treatment's
     probability. `care` values current care instead.
     """
-    equations, fitted = decisions.equations(), decisions.states.belief
+    equations, fitted = decisions.equations(), decisions.states.hidden
     ratio = jnp.where(care, 1, equations.ratio(probabilities))
     solution = solve_bellman(equations.transitions, ratio)
     direction = solution.adjoint / (equations.transitions.weight @ ratio)

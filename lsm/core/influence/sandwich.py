@@ -36,7 +36,7 @@ def sensitivity(
     estimate: Callable[[AnyArray, AnyArray], tuple[AnyArray, AnyArray]], decisions: Decisions
 ) -> Sensitivity:
     """Of a function from the patients' counts and the beliefs to a value and its leverage."""
-    at = jnp.ones(decisions.patients), decisions.states.belief
+    at = jnp.ones(decisions.patients), decisions.states.hidden
     (value, leverage), slopes = jax.value_and_grad(estimate, (0, 1), has_aux=True)(*at)
     return Sensitivity(value, slopes[0], slopes[1], leverage)
 

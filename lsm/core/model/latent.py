@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, by_class
 from lsm.core.model.emissions import AbstractEmission
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.rates import Rates
@@ -24,9 +25,12 @@ Emission = Gaussian | AbstractEmission
 
 
 class LatentModel(eqx.Module):
-    """The initial distribution, the rates and the emissions (the paper's varrho)."""
+    """The initial distribution, the rates and the emissions (the paper's varrho).
 
-    initial_logits: Float[AnyArray, " contrasts"]
+    With hidden classes, beliefs and `initial` run over each class's states in turn.
+    """
+
+    initial_logits: Float[AnyArray, " logits"]  # Of the first state, for each class in turn.
     rates: Rates
     emissions: tuple[Emission, ...]
     initial_slopes: Float[AnyArray, "inputs contrasts"] | None = None  # On `panel.initial_inputs`.
@@ -34,6 +38,8 @@ class LatentModel(eqx.Module):
     layout: Layout | None = eqx.field(static=True, default=None)  # Of the panel that was fitted.
     initial_units: Fixed | None = None  # The mean and the scale of each initial input.
     first_states: Fixed | None = None  # Their shares, if the likelihood is conditional on them.
+    class_logits: Float[AnyArray, " class_contrasts"] | None = None
+    class_slopes: Float[AnyArray, "inputs class_contrasts"] | None = None
 
     @classmethod
     def from_parameters(cls, initial: Any, rates: Rates, emissions: Sequence[Emission]) -> Self:
@@ -49,16 +55,77 @@ class LatentModel(eqx.Module):
             return cls(np.zeros(0), rates, tuple(emissions), first_states=shares)
         return cls(to_contrasts(initial), rates, tuple(emissions), initial_zeros=not initial.all())
 
+    @classmethod
+    def from_classes(cls, shares: Any, models: Sequence[Self]) -> Self:
+        """A hidden class for each model. All take the first one's emissions and visit rates."""
+        shares, first = np.asarray(shares, float), models[0]
+        if shares.shape != (len(models),) or len(models) < 2 or not (shares > 0).all():
+            raise InputError("Give two or more models, and a share above zero for each.")
+        inputs = first.initial_inputs
+        return replace(
+            first,
+            initial_logits=np.concatenate([each.initial_logits for each in models]),
+            rates=Rates.of_classes([each.rates for each in models]),
+            class_logits=to_contrasts(shares),
+            class_slopes=np.zeros((inputs, len(models) - 1)) if inputs else None,
+        )
+
+    def in_class(self, number: int) -> Self:
+        """The model for one class, counted from zero."""
+        own = {"initial_logits": self._state_logits[number], "rates": self.rates.in_class(number)}
+        return replace(self, class_logits=None, class_slopes=None, **own)
+
     @property
     def states(self) -> int:
         return len(self.rates.allowed)
 
     @property
+    def classes(self) -> int:
+        return self.rates.classes
+
+    @property
+    def hidden_size(self) -> int:
+        """The length of a belief: the classes times the states."""
+        return self.classes * self.states
+
+    @property
+    def initial_inputs(self) -> int:
+        return 0 if self.initial_slopes is None else len(self.initial_slopes)
+
+    @property
+    def _state_logits(self) -> Float[AnyArray, "classes contrasts"]:
+        return by_class(self.initial_logits, self.classes)
+
+    @property
     def initial(self) -> Float[Array, " states"]:
         """The distribution of the first state, at the mean of any initial inputs."""
+        classes, states = self.first_chances(None)
+        return (classes[:, None] * states).ravel()
+
+    def first_chances(
+        self, inputs: Float[AnyArray, " inputs"] | None
+    ) -> tuple[Float[Array, " classes"], Float[Array, "classes states"]]:
+        """Of each class, and of each first state within it: multinomial logits in the inputs."""
+        if inputs is not None and self.initial_units is not None:
+            inputs = (inputs - self.initial_units.value[0]) / self.initial_units.value[1]
+
+        def chances(logits: AnyArray, slopes: AnyArray | None) -> Array:
+            if inputs is not None and slopes is not None:
+                logits = logits + (inputs @ slopes)[None]
+            return jnp.exp(log_probabilities(logits))
+
+        classes = jnp.ones(1)
+        if self.class_logits is not None:
+            classes = chances(self.class_logits[None], self.class_slopes)[0]
         if self.first_states is not None:
-            return jnp.asarray(self.first_states.value)
-        return jnp.exp(log_probabilities(self.initial_logits))
+            return classes, jnp.tile(self.first_states.value, (self.classes, 1))
+        return classes, chances(self._state_logits, self.initial_slopes)
+
+    def first_weights(self, inputs: Float[AnyArray, " inputs"] | None) -> Float[Array, " states"]:
+        """What the likelihood starts from. As in msm, it is conditional on a state that is seen."""
+        classes, states = self.first_chances(inputs)
+        seen = self.first_states is not None
+        return (classes[:, None] * (jnp.ones_like(states) if seen else states)).ravel()
 
     @property
     def roles(self) -> Int[np.ndarray, "states states"]:
@@ -76,28 +143,41 @@ class LatentModel(eqx.Module):
     def initial_given(
         self, inputs: Float[AnyArray, "patients inputs"]
     ) -> Float[Array, "patients states"]:
-        """Each patient's initial distribution: a multinomial logit in their inputs."""
-        assert self.initial_slopes is not None
-        if self.initial_units is not None:
-            inputs = (inputs - self.initial_units.value[:1]) / self.initial_units.value[1:]
-        return jnp.exp(log_probabilities(self.initial_logits[None] + inputs @ self.initial_slopes))
+        """Each patient's initial distribution."""
+        classes, states = jax.vmap(self.first_chances)(inputs)
+        return (classes[:, :, None] * states).reshape(len(inputs), -1)
 
     def log_densities(self, observations: Sequence[Observations]) -> Float[Array, "visits states"]:
-        """The emissions are independent given the state."""
+        """The emissions are independent given the state, and the same in every class."""
         pairs = list(zip(self.emissions, observations, strict=True))
         for pair in pairs:
             check_inputs(*pair)
         first, *others = (emission.log_densities(data) for emission, data in pairs)
-        return sum(others, first)
+        return jnp.tile(sum(others, first), (1, self.classes))
 
     def reorder(self, order: np.ndarray) -> Self:
         """The same model, whose state k is this one's state `order[k]`."""
-        basis = contrasts(self.states)
-        moved = basis @ basis[:, order].T
+        moved = _permuted_contrasts(order)
         return replace(
             self,
-            initial_logits=moved @ self.initial_logits,
+            initial_logits=(self._state_logits @ moved).ravel(),
             rates=self.rates.reorder(order),
             emissions=map_free(lambda leaf: leaf[order], self.emissions),
-            initial_slopes=map_free(lambda slopes: slopes @ moved.T, self.initial_slopes),
+            initial_slopes=map_free(lambda slopes: slopes @ moved, self.initial_slopes),
         )
+
+    def reorder_classes(self, order: np.ndarray) -> Self:
+        """The same model, whose class c is this one's class `order[c]`."""
+        moved = _permuted_contrasts(order)
+        return replace(
+            self,
+            initial_logits=self._state_logits[order].ravel(),
+            rates=self.rates.reorder(np.arange(self.states), order),
+            class_logits=map_free(lambda logits: logits @ moved, self.class_logits),
+            class_slopes=map_free(lambda slopes: slopes @ moved, self.class_slopes),
+        )
+
+
+def _permuted_contrasts(order: np.ndarray) -> np.ndarray:
+    basis = contrasts(len(order))
+    return basis[:, order] @ basis.T

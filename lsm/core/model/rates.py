@@ -1,5 +1,6 @@
 """The generator Q(a) of each treatment: log rates linear in a design and in covariates."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, block_diagonal
 from lsm.core.parameters import ZERO, Fixed, Mask, as_mask, scatter
 from lsm.errors import InputError
 
@@ -22,6 +23,7 @@ class Rates(eqx.Module):
     """One log rate for each allowed move, in units of `time_unit`.
 
     A move leads to a living state or to a terminal event. Events are numbered after the states.
+    Each hidden class has all the moves, in turn. Its matrices then run over each class's states.
     """
 
     effects: Float[AnyArray, "effects moves"]
@@ -36,13 +38,16 @@ class Rates(eqx.Module):
 
     terminal: Mask = eqx.field(static=True, default=())  # states x events: the allowed exits.
     acts_on: Mask = eqx.field(static=True, default=())  # covariates x moves, if any is confined.
+    classes: int = eqx.field(static=True, default=1)
+    prompts: Float[AnyArray, " states"] | None = None  # The log rates of prompted visits.
 
     @classmethod
-    def from_matrices(cls, rates: Any, exits: Any = None) -> Self:
+    def from_matrices(cls, rates: Any, exits: Any = None, prompts: Any = None) -> Self:
         """From an array of treatments x states x states. Diagonals are ignored.
 
         `exits` has the rates of the terminal events, as treatments x states x events. A move whose
-        rate is zero under every treatment becomes a structural zero.
+        rate is zero under every treatment becomes a structural zero. `prompts` has each state's
+        rate of the visits that illness prompts.
         """
         rates = np.asarray(rates, float)
         if rates.ndim != 3 or rates.shape[1] != rates.shape[2]:
@@ -56,7 +61,38 @@ class Rates(eqx.Module):
         allowed = rates.any(axis=0)
         effects = np.log(np.maximum(rates[:, allowed], ZERO))
         made = cls.create(effects, np.eye(len(rates)), allowed, 1.0, np.zeros((1, 0)))
+        if prompts is not None:
+            prompts = np.asarray(prompts, float)
+            if (
+                prompts.shape != (len(allowed),)
+                or not (np.isfinite(prompts) & (prompts >= 0)).all()
+            ):
+                raise InputError("Prompted visits need one rate for each state, none negative.")
+            made = replace(made, prompts=np.log(np.maximum(prompts, ZERO)))
         return replace(made, zeros=not rates[:, allowed].all())
+
+    @classmethod
+    def of_classes(cls, each: Sequence[Self]) -> Self:
+        """From rates that differ only in their effects and slopes."""
+        first, count = each[0], len(each)
+        if any((own.allowed, own.terminal) != (first.allowed, first.terminal) for own in each):
+            raise InputError("Every class must allow the same moves.")
+        acts_on = as_mask(np.tile(first.acts_on, count)) if first.acts_on else ()
+        effects, zeros = np.hstack([own.effects for own in each]), any(own.zeros for own in each)
+        joined = replace(first, effects=effects, acts_on=acts_on, classes=count, zeros=zeros)
+        return joined._with_slopes(np.hstack([own.slope_matrix for own in each]))
+
+    def in_class(self, number: int) -> Self:
+        """The rates of one class, counted from zero."""
+        if self.classes == 1:
+            return self
+        own = np.arange(self.effects.shape[1]).reshape(self.classes, -1)[number]
+        acts_on = as_mask(np.array(self.acts_on)[:, own]) if self.acts_on else ()
+        one = replace(self, effects=self.effects[:, own], acts_on=acts_on, classes=1)
+        return one._with_slopes(self.slope_matrix[:, own])
+
+    def _with_slopes(self, matrix: AnyArray) -> Self:
+        return replace(self, slopes=matrix[np.array(self.acts_on)] if self.acts_on else matrix)
 
     @classmethod
     def create(
@@ -103,7 +139,7 @@ class Rates(eqx.Module):
 
     @property
     def moves(self) -> tuple[np.ndarray, ...]:
-        """The states that each allowed move is from, and the states or events that it is to."""
+        """Within a class: the states that the moves are from, and the targets that they are to."""
         return self._targets.nonzero()
 
     @property
@@ -116,7 +152,8 @@ class Rates(eqx.Module):
         """Codes that an order of the states keeps if, and only if, it keeps the model's form."""
         codes, states = self._targets.astype(int), len(self.allowed)
         if self.acts_on:
-            codes[self.moves] += np.unique(self.acts_on, axis=1, return_inverse=True)[1].ravel()
+            kinds = np.unique(self.acts_on, axis=1, return_inverse=True)[1].ravel()
+            codes[self.moves] += kinds[: len(self.moves[0])]
         exits = np.unique(codes[:, states:], axis=0, return_inverse=True)[1].ravel()
         return codes[:, :states] + np.diag(exits)
 
@@ -124,7 +161,14 @@ class Rates(eqx.Module):
     def irreducible(self) -> bool:
         """Whether every state can reach every other, under every treatment."""
         steps = np.array(self.allowed) | np.eye(len(self.allowed), dtype=bool)
-        return not self.zeros and bool(np.linalg.matrix_power(steps, len(steps)).all())
+        connected = bool(np.linalg.matrix_power(steps, len(steps)).all())
+        return connected and not self.zeros and self.classes == 1
+
+    @property
+    def visit_rates(self) -> Float[Array, " states"]:
+        """Of the visits that illness prompts (v). Every class has the same."""
+        assert self.prompts is not None
+        return jnp.tile(self._per_unit_time(self.prompts), self.classes)
 
     def generator(
         self, treatment: ArrayLike, covariates: AnyArray | None = None
@@ -134,31 +178,52 @@ class Rates(eqx.Module):
         It holds the moves among living states, and its rows sum to zero. Treatment -1 is unknown,
         and has the treatments' mean log rates.
         """
-        return _with_diagonal(self._matrix(treatment, covariates)[:, : len(self.allowed)])
+        return block_diagonal(self.class_generators(treatment, covariates))
+
+    def class_generators(
+        self, treatment: ArrayLike, covariates: AnyArray | None = None
+    ) -> Float[Array, "classes states states"]:
+        """The blocks of `generator`."""
+        return _with_diagonal(self._matrices(treatment, covariates)[..., : len(self.allowed)])
 
     def exits(
         self, treatment: ArrayLike, covariates: AnyArray | None = None
     ) -> Float[Array, "states events"]:
         """The rate of each terminal event in each state (d)."""
-        return self._matrix(treatment, covariates)[:, len(self.allowed) :]
+        return jnp.vstack(list(self._matrices(treatment, covariates)[..., len(self.allowed) :]))
+
+    def leaving(
+        self, treatment: ArrayLike, covariates: AnyArray | None = None
+    ) -> Float[Array, " states"] | None:
+        """The rate of all that cuts a gap short (d + v), or None if nothing can."""
+        ending = self.exits(treatment, covariates).sum(axis=1) if self.events else None
+        if self.prompts is None:
+            return ending
+        return self.visit_rates if ending is None else self.visit_rates + ending
 
     def full_generator(
         self, treatment: ArrayLike, covariates: AnyArray | None = None
     ) -> Float[Array, "targets targets"]:
         """The generator over the living states and then the events, which are absorbing."""
-        matrix = self._matrix(treatment, covariates)
+        matrices, states = self._matrices(treatment, covariates), len(self.allowed)
+        matrix = jnp.hstack(
+            [block_diagonal(matrices[..., :states]), self.exits(treatment, covariates)]
+        )
         return _with_diagonal(jnp.pad(matrix, ((0, self.events), (0, 0))))
 
-    def _matrix(
+    def _per_unit_time(self, log_rates: AnyArray) -> Array:
+        return jnp.exp(jnp.minimum(log_rates, _LARGEST_LOG_RATE)) / self.time_unit.value
+
+    def _matrices(
         self, treatment: ArrayLike, covariates: AnyArray | None
-    ) -> Float[Array, "states targets"]:
+    ) -> Float[Array, "classes states targets"]:
         design = jnp.asarray(self.design.value)
         log_rates = jnp.vstack([design, design.mean(axis=0)])[treatment] @ self.effects
         if covariates is not None:
             centred = covariates - self.covariate_mean.value
             log_rates += (centred / self.covariate_scale.value) @ self.slope_matrix
-        rates = jnp.exp(jnp.minimum(log_rates, _LARGEST_LOG_RATE)) / self.time_unit.value
-        return jnp.zeros(self._targets.shape, rates.dtype).at[self.moves].set(rates)
+        rates = self._per_unit_time(log_rates).reshape(self.classes, len(self.moves[0]))
+        return scatter(rates, as_mask(self._targets))
 
     def slowed(self) -> Self:
         """With runaway rates brought back in proportion, which leaves them as good as instant."""
@@ -169,16 +234,19 @@ class Rates(eqx.Module):
         effects = self.effects - np.linalg.lstsq(design, cuts)[0]
         return replace(self, effects=effects)
 
-    def reorder(self, order: np.ndarray) -> Self:
-        """New state k is old state `order[k]`. The order must preserve `roles`."""
+    def reorder(self, order: np.ndarray, classes: np.ndarray | None = None) -> Self:
+        """New state k is old state `order[k]`, and likewise for `classes`. It must keep `roles`."""
         index = np.zeros(self._targets.shape, int)
         index[self.moves] = np.arange(len(self.moves[0]))
         targets = np.append(order, len(order) + np.arange(self.events))
         moves = index[np.ix_(order, targets)][self.moves]
-        slopes = self.slope_matrix[:, moves]
-        slopes = slopes[np.array(self.acts_on)] if self.acts_on else slopes
-        return replace(self, effects=self.effects[:, moves], slopes=slopes)
+        classes = np.arange(self.classes) if classes is None else classes
+        moves = np.add.outer(classes * len(moves), moves).ravel()
+        prompts = None if self.prompts is None else self.prompts[order]
+        moved = replace(self, effects=self.effects[:, moves], prompts=prompts)
+        return moved._with_slopes(self.slope_matrix[:, moves])
 
 
-def _with_diagonal(rates: Float[Array, "size size"]) -> Float[Array, "size size"]:
-    return rates - jnp.diag(rates.sum(axis=1))
+def _with_diagonal(rates: Float[Array, "*classes size size"]) -> Float[Array, "*classes size size"]:
+    diagonal = np.broadcast_to(np.eye(rates.shape[-1], dtype=bool), rates.shape)
+    return jnp.where(diagonal, -rates.sum(axis=-1, keepdims=True), rates)

@@ -28,6 +28,7 @@ class Layout:
     rate_changes: tuple[float, ...] = ()
     emission_covariates: tuple[tuple[Variable, ...], ...] = ()  # For each block, if any has some.
     initial_covariates: tuple[Variable, ...] = ()
+    prompted: str | None = None  # The covariate that marks prompted visits.
 
     @classmethod
     def of(
@@ -53,6 +54,7 @@ class Layout:
             tuple(sorted(map(float, rate_changes))),
             tuple(inputs) if any(inputs) else (),
             covariates(initial_covariates),
+            schema.prompted,
         )
 
     @property

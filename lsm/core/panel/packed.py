@@ -53,7 +53,8 @@ def pack(layout: Layout, rows: Mapping[str, np.ndarray]) -> Panel:
     """From visits in order of patient and time. Blank measures are NaN, and treatments -1.
 
     `rows` has `patient`, `gaps`, `treatment`, `measures` and `covariates`. If the layout needs
-    them, it has `times`, `event`, `initial`, and each block's `inputs k`, `sets k` and `certain k`.
+    them, it has `times`, `event`, `initial`, `prompted`, and each block's `inputs k`, `sets k` and
+    `certain k`.
     """
     patient = rows["patient"]
     size, first = padded_size(patient), np.diff(patient, prepend=-1) != 0
@@ -97,6 +98,7 @@ def pack(layout: Layout, rows: Mapping[str, np.ndarray]) -> Panel:
         pieces=pieces,
         ending=ending,
         events=len(layout.events),
+        prompted=pad(rows["prompted"] & ~first, size, False) if layout.prompted else None,
     )
 
 

@@ -70,6 +70,7 @@ class Panel(eqx.Module):
     # For a terminal event, its place in groups x events: the group has the rates at its time.
     ending: Int[AnyArray, " visits"] | None = None  # -1 on any other row.
     events: int = eqx.field(static=True, default=0)
+    prompted: Bool[AnyArray, " visits"] | None = None  # False at a first visit.
 
 
 def latest_earlier(

@@ -33,6 +33,7 @@ def panel_from_arrays(
     certain: ArrayLike | None = None,
     times: ArrayLike | None = None,
     rate_changes: Sequence[float] = (),
+    prompted: ArrayLike | None = None,
 ) -> Panel:
     """Like `make_panel`, under `jit`, `vmap` and `grad`.
 
@@ -61,6 +62,7 @@ def panel_from_arrays(
         times: Each visit's time, which `rate_changes` need.
         rate_changes: The times at which the rates change. An indicator of each later period
             follows the rate covariates.
+        prompted: True at a visit that illness prompted, for rates that have `prompts`.
     """
     gap, given = jnp.asarray(gaps, float), jnp.asarray(treatment)
     seen = jnp.ones(gap.shape, bool) if present is None else jnp.asarray(present, bool)
@@ -74,7 +76,8 @@ def panel_from_arrays(
     sets = None if state_sets is None else jnp.asarray(state_sets, bool)
     sure = None if certain is None else jnp.asarray(certain, bool)
     clock = gap if times is None else jnp.asarray(times, float)
-    shapes = {each.shape for each in (gap, given, seen, kind, sure, clock) if each is not None}
+    urged = None if prompted is None else jnp.asarray(prompted) == 1
+    shapes = {e.shape for e in (gap, given, seen, kind, sure, clock, urged) if e is not None}
     shapes |= {*columns, gap.shape if sets is None else sets.shape[:-1]}
     if len(shapes) > 1 or gap.ndim != 2 or not isinstance(measures, Sequence):
         raise InputError(
@@ -132,6 +135,7 @@ def panel_from_arrays(
         pieces=pieces,
         ending=None if event is None else ending.astype(int),
         events=0 if event is None else events,
+        prompted=None if urged is None else (urged & measured).ravel() & after_gap,
     )
 
 

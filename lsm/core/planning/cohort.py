@@ -5,6 +5,7 @@ likelihood ratios as the weights. That is smooth in the parameters whatever the 
 and the regime keeps the filter that it will be used with.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from lsm.core.bellman.equations import Transitions
 from lsm.core.bellman.solver import solve_bellman
 from lsm.core.chain.filtering import condition, forecast, forward, predict
 from lsm.core.chain.matrices import Chain
+from lsm.core.planning.gaps import Scheduled, Setting
 from lsm.core.planning.regime import RIDGE, PlanningBasis, basis_whitening
 from lsm.core.planning.world import Point, World, given_survival
 from lsm.core.regime.nudge import tilted
@@ -35,7 +37,7 @@ class WorldCohort(NamedTuple):
     treatment: AnyArray
     gap: AnyArray
     measures: AnyArray
-    log_density: AnyArray  # Of the measures, given the history.
+    log_density: AnyArray  # Of the gap and the measures, given the history.
     chances: AnyArray  # Of each treatment.
 
 
@@ -48,20 +50,22 @@ def simulate_world(
     world: World, regime: AbstractRegime, rows: AnyArray, steps: int, key: PRNGKeyArray
 ) -> WorldCohort:
     """A patient for each of these recorded visits, who starts there and follows the regime."""
-    move, gap_chances = world.mover(), world.gap_chances()
+    gaps = world.gaps()
 
     def decide(memory: None, now: Any, previous: AnyArray) -> tuple[AnyArray, None]:
         return regime.at_one_visit(now[0].state), None
 
     def advance(key: PRNGKeyArray, now: Any, treatment: AnyArray) -> Any:
         point, (gap_key, state_key, measure_key) = now[0], jax.random.split(key, 3)
-        gap = jax.random.choice(gap_key, len(gap_chances), p=gap_chances)
-        predicted = given_survival(predict(point.state.belief, move(treatment, gap, point.row)[0]))
+        at, belief = world.setting(point, treatment), point.state.hidden
+        gap = gaps.draw(gap_key, at, belief)
+        predicted = given_survival(predict(belief, gaps.kernel(at, gap)))
         hidden = jax.random.choice(state_key, len(predicted), p=predicted)
         measures = world.draw(measure_key, point, hidden)
         whole, seen = world.log_densities(point, measures)
-        later, _ = world.arrive(point, treatment, measures, condition(predicted, seen))
-        return later, gap, measures, logsumexp(whole + jnp.log(predicted))
+        arrival = gaps.is_prompted(gap), measures, condition(predicted, seen)
+        log_density = _log_density(gaps, at, belief, gap, predicted, whole)
+        return world.arrive(point, treatment, *arrival)[0], gap, measures, log_density
 
     def patient(point: Point, key: PRNGKeyArray) -> WorldCohort:
         first = point, jnp.zeros((), int), jnp.zeros(point.known.shape), jnp.zeros(())
@@ -70,6 +74,12 @@ def simulate_world(
         return WorldCohort(seen.now[0], seen.treatment, gap, measures, log_density, seen.chances)
 
     return jax.vmap(patient, out_axes=1)(world.at(rows), jax.random.split(key, len(rows)))
+
+
+def _log_density(
+    gaps: Scheduled, at: Setting, belief: Any, gap: Any, predicted: Any, by_state: Any
+) -> AnyArray:
+    return jnp.log(gaps.chances(at, belief)[gap]) + logsumexp(by_state + jnp.log(predicted))
 
 
 def cohort_value(
@@ -87,26 +97,27 @@ def cohort_value(
     steps, patients = cohort.treatment.shape
     rows, both = cohort.points.row[0], lambda f: jax.vmap(jax.vmap(f))
     whole, seen = jnp.moveaxis(both(world.log_densities)(cohort.points, cohort.measures), 2, 0)
-    passages = both(world.mover())(cohort.treatment, cohort.gap, cohort.points.row)
-    matrices = passages.kernel
+    gaps, at = world.gaps(times), both(world.setting)(cohort.points, cohort.treatment)
+    matrices = both(gaps.kernel)(at, cohort.gap)
     first = jnp.broadcast_to(belief[rows][:, None], matrices.shape[1:])
     chain = Chain(
         jnp.concatenate([first[None], matrices]), jnp.concatenate([jnp.zeros_like(seen[:1]), seen])
     )
     beliefs = forward(chain)[0]
     predicted = given_survival(forecast(chain, beliefs)[1:])
-    log_density = logsumexp(whole + jnp.log(predicted), axis=2)
-    gap_ratio = world.gap_chances(times)[cohort.gap] / world.gap_chances()[cohort.gap]
-    ratio = jnp.exp(log_density - cohort.log_density) * gap_ratio
+    taken_gaps = at, beliefs[:-1], cohort.gap
+    log_density = both(partial(_log_density, gaps))(*taken_gaps, predicted, whole)
+    ratio = jnp.exp(log_density - cohort.log_density)
 
-    points = cohort.points._replace(state=cohort.points.state.replace(belief=beliefs[:-1]))
-    later, utility = both(world.arrive)(points, cohort.treatment, cohort.measures, beliefs[1:])
+    points = cohort.points._replace(state=cohort.points.state.believing(beliefs[:-1]))
+    arrivals = gaps.is_prompted(cohort.gap), cohort.measures, beliefs[1:]
+    later, utility = both(world.arrive)(points, cohort.treatment, *arrivals)
     if care is not None:
         drift = care[1].scores(points.state) - care[0].scores(cohort.points.state)
         moved = tilted(cohort.chances, jnp.exp(drift))
         ratio *= taken(moved, cohort.treatment) / taken(cohort.chances, cohort.treatment)
     # Weighting visits as the criterion does leaves the value unbiased, however rough the basis.
-    reward, discount = both(world.reward)(utility, beliefs[:-1], passages, cohort.gap)
+    reward, discount = both(world.reward)(utility, beliefs[:-1], *both(gaps.course)(*taken_gaps))
     if world.payoff is None:
         reach = occupancy(world.discounting, jnp.zeros(steps), _BURN_IN)[:, None]
     else:

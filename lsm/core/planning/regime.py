@@ -26,13 +26,13 @@ class PlanningBasis(eqx.Module):
     sticky: bool = eqx.field(static=True)
 
     def __call__(self, state: State) -> AnyArray:
-        belief = state.belief
+        belief = state.hidden
         terms = [
             jnp.ravel(self.basis(state)),
             state.feasible,
             state.previous[: len(state.previous) * self.sticky],
             jnp.outer(belief, belief)[np.triu_indices(len(belief))],
-            *(belief**power for power in _POWERS),
+            *(jnp.append(belief, state.class_belief) ** power for power in _POWERS),
             jnp.outer(belief, state.features).ravel(),
         ]
         return jnp.concatenate([term.astype(belief.dtype) for term in terms])

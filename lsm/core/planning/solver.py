@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from lsm.core.arrays import AnyArray, with_constant
+from lsm.core.arrays import AnyArray, by_class, with_constant
 from lsm.core.bellman.equations import Transitions
 from lsm.core.bellman.solver import solve_bellman
 from lsm.core.chain.filtering import condition, predict
@@ -32,33 +32,36 @@ class _Lookahead(NamedTuple):
 def _look_ahead(
     world: World, basis: PlanningBasis, rows: AnyArray, key: PRNGKeyArray
 ) -> _Lookahead:
-    move, (gap_key, key) = world.mover(), jax.random.split(key)
-    states = jnp.arange(world.model.states)
+    gaps, states = world.gaps(), jnp.arange(world.model.states)
     treatments = jnp.arange(world.recorded.state.feasible.shape[1])
 
-    def from_point(inputs: tuple[AnyArray, AnyArray, PRNGKeyArray]) -> _Lookahead:
-        row, gap, own = inputs
-        point = world.at(row)
+    def from_point(inputs: tuple[AnyArray, PRNGKeyArray]) -> _Lookahead:
+        point, (gap_key, own) = world.at(inputs[0]), jax.random.split(inputs[1])
+        now = point.state.hidden
         drawn = jax.vmap(lambda hidden: world.draw(own, point, hidden))(states)
         log_densities = jax.vmap(lambda measures: world.log_densities(point, measures)[1])(drawn)
 
         def under(treatment: AnyArray) -> _Lookahead:
-            passage = move(treatment, gap, row)
-            predicted = given_survival(predict(point.state.belief, passage.kernel))
+            at = world.setting(point, treatment)
+            gap = gaps.draw(gap_key, at, now)
+            passage, length = gaps.course(at, now, gap)
+            predicted = given_survival(predict(now, passage.kernel))
 
             def outcome(measures: AnyArray, log_density: AnyArray) -> tuple[AnyArray, AnyArray]:
                 belief = condition(predicted, log_density)
-                later, utility = world.arrive(point, treatment, measures, belief)
+                later, utility = world.arrive(
+                    point, treatment, gaps.is_prompted(gap), measures, belief
+                )
                 return utility, basis(later.state)
 
             utility, following = jax.vmap(outcome)(drawn, log_densities)
-            step = world.reward(predicted @ utility, point.state.belief, passage, gap)
-            return _Lookahead(*step, (predicted[:, None] * following).sum(axis=0))
+            chances = by_class(predicted, world.model.classes).sum(axis=0)
+            step = world.reward(chances @ utility, now, passage, length)
+            return _Lookahead(*step, (chances[:, None] * following).sum(axis=0))
 
         return jax.vmap(under)(treatments)
 
-    gaps = jax.random.choice(gap_key, len(world.gaps), rows.shape, p=world.gap_chances())
-    inputs = rows, gaps, jax.random.split(key, len(rows))
+    inputs = rows, jax.random.split(key, len(rows))
     return jax.lax.map(from_point, inputs, batch_size=LOOKAHEAD_BATCH)
 
 
@@ -68,11 +71,13 @@ def policy_iteration(
     rows: AnyArray,
     floor: AnyArray,
     nudge: Nudge | None,
+    caution: AnyArray,
     key: AnyArray,
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The coefficients of `Planned`, the last step's gain, and whether every utility was finite.
 
-    With `nudge`, the regime is the best nudge of its care within its odds.
+    With `nudge`, the regime is the best nudge of its care within its odds. `caution` (states x
+    treatments) comes off the action values wherever treatments are compared.
     """
     states, weight = world.at(rows).state, jnp.ones(len(rows))
     reward, discount, following = _look_ahead(world, basis, rows, key)
@@ -87,6 +92,7 @@ def policy_iteration(
         return tilted(usual, odds ** worth_favouring(values, usual, odds))
 
     def improve(values: AnyArray) -> tuple[AnyArray, AnyArray]:
+        values = values - states.hidden @ caution
         # The columns are orthonormal, so this is least squares. Acting on the fit, not on each
         # point's own values, keeps the regime from exploiting the noise of the draws.
         fitted = design.T @ (values - values.mean(axis=1, keepdims=True)) / len(rows)

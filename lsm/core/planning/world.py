@@ -1,25 +1,25 @@
 """One step of the process that planning assumes.
 
-The fitted model supplies the hidden state and the measures. Gaps are drawn from the recorded ones.
+The fitted model supplies the hidden state, the measures and any prompted visits. The time to the
+next scheduled visit is drawn from the recorded ones.
 What the model does not describe (covariates, blanks, availability) replays a recorded patient's
 visits, and starts over when they run out. Simulated patients never have a terminal event: each step
 is drawn given survival, and the chance of the event enters its reward and its discount.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from lsm.core.arrays import AnyArray, take
 from lsm.core.bellman.criteria import Discounting
-from lsm.core.bellman.rewards import Passage, Payoff, mean_reward, passages
+from lsm.core.bellman.rewards import Passage, Payoff, mean_reward
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Observations
+from lsm.core.planning.gaps import Prompted, Scheduled, Setting, Timetable
 from lsm.core.regime.expression import Expression
 from lsm.core.regime.state import Standardiser, State
 from lsm.core.regime.utility import UtilityFunction, one_number
@@ -46,9 +46,7 @@ class World(eqx.Module):
     recorded: Point  # Every recorded visit.
     observations: tuple[Observations, ...]
     onward: Int[AnyArray, " visits"]  # The row to replay next.
-    gaps: Float[AnyArray, " gaps"]
-    gap_index: Int[AnyArray, " visits"]  # Of the gap that follows each visit,
-    gap_weight: Float[AnyArray, " visits"]  # and its weight.
+    timetable: Timetable
     utility: UtilityFunction
     conditions: dict[int, tuple[Expression, ...]]  # Feasibility that depends on health.
     discounting: Discounting
@@ -65,34 +63,27 @@ class World(eqx.Module):
     def at(self, rows: AnyArray) -> Point:
         return take(self.recorded, rows)
 
-    def gap_chances(self, times: AnyArray | float = 1.0) -> Float[AnyArray, " gaps"]:
-        """With each visit counted `times` times."""
-        totals = jax.ops.segment_sum(self.gap_weight * times, self.gap_index, len(self.gaps))
-        return totals / totals.sum()
-
-    def mover(self) -> Callable[[AnyArray, AnyArray, AnyArray], Passage]:
-        """A gap's passage, as a function of a treatment, the gap's index and a row."""
+    def gaps(self, times: Any = 1.0) -> Scheduled:
+        """With each recorded visit counted `times` times."""
         rates, drivers = self.model.rates, self.tracker.drivers
 
-        def through(given: AnyArray, gaps: AnyArray, inputs: AnyArray | None = None) -> Passage:
-            exits = rates.exits(given, inputs).sum(axis=1) if rates.events else None
-            return passages(self.discounting, rates.generator(given, inputs), exits, gaps)
+        def inputs(row: AnyArray) -> AnyArray:
+            return self.tracker.inputs(drivers, self.standardiser.values(self.at(row).state))
 
-        if drivers:
-            values = self.standardiser.values(self.recorded.state)
-            return lambda given, gap, row: take(
-                through(given, self.gaps[gap][None], self.tracker.inputs(drivers, values[row])), 0
-            )
-        table = jax.vmap(through, (0, None))(jnp.arange(len(rates.design.value)), self.gaps)
-        return lambda given, gap, row: take(table, (given, gap))
+        kind = Scheduled if rates.prompts is None else Prompted
+        return kind(rates, self.timetable, self.discounting, inputs if drivers else None, times)
+
+    def setting(self, point: Point, treatment: AnyArray) -> Setting:
+        prompted = self.tracker.is_prompted(self.standardiser.values(point.state))
+        return Setting(treatment, point.row, prompted.astype(int))
 
     def reward(
-        self, utility: AnyArray, belief: AnyArray, passage: Passage, gap: AnyArray
+        self, utility: AnyArray, belief: AnyArray, passage: Passage, length: AnyArray
     ) -> tuple[AnyArray, AnyArray]:
-        """What a step is worth, and the discount on what follows. `gap` is an index."""
+        """What a step is worth, and the discount on what follows."""
         if self.payoff is None:
             return utility, self.discounting.discount
-        step = belief, passage, self.gaps[gap]
+        step = belief, passage, length
         return mean_reward(self.discounting, self.payoff, utility, self.reads_next, *step)
 
     def draw(
@@ -121,7 +112,7 @@ class World(eqx.Module):
         return jnp.concatenate([self.model.log_densities(each) for each in (whole, seen)])
 
     def arrive(
-        self, point: Point, treatment: AnyArray, measures: AnyArray, belief: AnyArray
+        self, point: Point, treatment: AnyArray, prompted: Any, measures: AnyArray, belief: AnyArray
     ) -> tuple[Point, AnyArray]:
         """The next visit, and the utility of getting there."""
         row, count = self.onward[point.row], len(measures)
@@ -131,7 +122,8 @@ class World(eqx.Module):
 
         def state_with(shown: AnyArray) -> State:
             values = jnp.concatenate([shown, self.standardiser.values(replayed)[count:]])
-            state = self.standardiser.state(values, belief, treatment, replayed.feasible)
+            known = self.tracker.marked(values, prompted), belief, treatment, replayed.feasible
+            state = self.standardiser.state(*known, self.model.classes)
             return state.replace(columns=replayed.columns | state.columns)
 
         state = state_with(jnp.where(seen, measures, self.standardiser.values(point.state)[:count]))

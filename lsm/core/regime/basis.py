@@ -18,8 +18,8 @@ class Linear(eqx.Module):
     """The beliefs, measures and covariates."""
 
     def __call__(self, state: State) -> AnyArray:
-        scale = tuning.FEATURE_SCALE if len(state.belief) > 1 else 1.0
-        return jnp.concatenate([state.belief, scale * state.features])
+        scale = tuning.FEATURE_SCALE if len(state.hidden) > 1 else 1.0
+        return jnp.concatenate([state.hidden, scale * state.features])
 
 
 class Quadratic(eqx.Module):

@@ -30,7 +30,7 @@ def taken(by_treatment: AnyArray, treatment: AnyArray) -> AnyArray:
 
 
 def _inputs(states: State, restricted: bool, first_apart: bool) -> AnyArray:
-    xp, inputs = namespace(states), [states.belief, states.features, states.previous]
+    xp, inputs = namespace(states), [states.hidden, states.features, states.previous]
     if first_apart:
         inputs += [(1 - states.previous.sum(axis=-1, keepdims=True)) * each for each in inputs[:2]]
     inputs += [~states.feasible] * restricted

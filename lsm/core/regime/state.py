@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lsm.core.arrays import AnyArray, namespace, one_hot
+from lsm.core.arrays import AnyArray, by_class, namespace, one_hot
 from lsm.errors import InputError, listing
 from lsm.schema.variables import Variable
 
@@ -17,7 +17,8 @@ class State(eqx.Module):
     """One visit, as your own basis, policy, regime, value model or utility receives it.
 
     `state["x"]` is a measure or covariate in its own units, or the position of its label.
-    Treatments are in the order of `visits.schema.treatments`.
+    Treatments are in the order of `visits.schema.treatments`. With hidden classes, `belief` is
+    still over the states, and `joint` is over class and state.
     """
 
     belief: Float[AnyArray, "*visits states"]
@@ -25,6 +26,24 @@ class State(eqx.Module):
     previous: Float[AnyArray, "*visits treatments"]  # One at the last known treatment, if any.
     feasible: Bool[AnyArray, "*visits treatments"]
     columns: dict[str, AnyArray]
+    joint: Float[AnyArray, "*visits classes states"] | None = None
+
+    @property
+    def hidden(self) -> Float[AnyArray, "*visits hidden"]:
+        """The belief as the filter gives it: over each class's states in turn."""
+        return self.belief if self.joint is None else self.joint.reshape(*self.joint.shape[:-2], -1)
+
+    @property
+    def class_belief(self) -> Float[AnyArray, "*visits classes"]:
+        """The probability of each hidden class. Without classes it has no entry."""
+        return self.belief[..., :0] if self.joint is None else self.joint.sum(axis=-1)
+
+    def believing(self, hidden: AnyArray, classes: int | None = None) -> Self:
+        """The same visits, with the filter's belief replaced."""
+        classes = classes or (1 if self.joint is None else self.joint.shape[-2])
+        if classes == 1:
+            return self.replace(belief=hidden, joint=None)
+        return self.replace(belief=(joint := by_class(hidden, classes)).sum(axis=-2), joint=joint)
 
     def __getitem__(self, name: str) -> AnyArray:
         if name not in self.columns:
@@ -32,7 +51,7 @@ class State(eqx.Module):
         return self.columns[name]
 
     def replace(self, **changes: Any) -> Self:
-        names = "belief", "features", "previous", "feasible", "columns"
+        names = "belief", "features", "previous", "feasible", "columns", "joint"
         return type(self)(**{name: changes.get(name, getattr(self, name)) for name in names})
 
 
@@ -81,8 +100,17 @@ class Standardiser(eqx.Module):
         mean, scale = (xp.broadcast_to(each, rows.shape) for each in (self.mean, self.scale))
         return xp.nan_to_num((rows - mean) / scale)
 
-    def state(self, values: AnyArray, belief: AnyArray, previous: Any, feasible: AnyArray) -> State:
+    def state(
+        self,
+        values: AnyArray,
+        belief: AnyArray,
+        previous: Any,
+        feasible: AnyArray,
+        classes: int = 1,
+    ) -> State:
         """For one visit or many. `previous` is a treatment's position, or -1 for none."""
         columns = {each.name: values[..., place] for place, each in enumerate(self.variables)}
         previous = one_hot(previous, feasible.shape[-1])
-        return State(belief, self.features(values), previous, feasible, columns)
+        return State(belief, self.features(values), previous, feasible, columns).believing(
+            belief, classes
+        )

@@ -59,7 +59,7 @@ def predict_blanks(
 
     A terminal event is never blank, so leaving these out would overcount the events.
     """
-    now = jnp.hstack([states.belief, states.features])
+    now = jnp.hstack([states.hidden, states.features])
     later = jnp.roll(now, -1, axis=0) * ~terminal[:, None]
     rows = with_constant(jnp.hstack([now, later, one_hot(treatment, states.feasible.shape[1])]))
     known = rows.T * (weight * ~blank / weight.sum())[None]

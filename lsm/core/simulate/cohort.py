@@ -26,13 +26,13 @@ def cohort_decisions(
     """
     schema, (patients, visits) = scenario.protocol.schema, cohort.present.shape
     present, patient = cohort.present.ravel(), jnp.repeat(jnp.arange(patients), visits)
-    values = cohort.moments.values.reshape(len(present), -1)
+    values = scenario.protocol.recorded(cohort.moments).reshape(len(present), -1)
     standardiser = Standardiser.learn(
         schema.variables, jnp.where(present[:, None], values, jnp.nan)
     )
     previous = jnp.roll(cohort.treatment, 1, axis=1).at[:, 0].set(-1).ravel()
     feasible = jnp.ones((len(present), len(schema.treatments)), bool)
-    states = standardiser.state(values, belief, previous, feasible)
+    states = standardiser.state(values, belief, previous, feasible, scenario.protocol.classes)
     rows = cohort.moments.gap.cumsum(axis=1).ravel(), patient, present
     weight = closing_weights(*rows) if criterion.rate else gap_weights(*rows)
     terminal = recorded_events(scenario.protocol, cohort).ravel() if schema.events else None

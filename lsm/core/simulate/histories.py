@@ -1,8 +1,8 @@
-"""Histories from a multi-state model, at visit times and covariates that are fixed beforehand."""
+"""Histories from a multi-state model, with a schedule and covariates that are fixed beforehand."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -32,11 +32,14 @@ class Schedule(NamedTuple):
 
 
 class History(NamedTuple):
-    """The rows at which a patient is not `alive` hold nothing."""
+    """The rows that are not `seen` hold nothing."""
 
+    times: Float[AnyArray, " rows"]
+    place: AnyArray  # In the schedule: the latest scheduled row.
     values: Float[AnyArray, "rows variables"]
     treatment: AnyArray
-    alive: Bool[AnyArray, " rows"]
+    seen: Bool[AnyArray, " rows"]  # The patient is alive, and time has moved on.
+    prompted: Bool[AnyArray, " rows"]
     event: AnyArray  # Negative for none.
     event_time: AnyArray
 
@@ -51,7 +54,9 @@ class _Stretch(NamedTuple):
 
 
 class _Row(NamedTuple):
-    number: AnyArray
+    place: AnyArray
+    time: AnyArray
+    prompted: AnyArray
     state: AnyArray  # Events are numbered after the states.
     values: Values
     belief: AnyArray
@@ -65,82 +70,110 @@ class MultiState(eqx.Module):
     layout: Layout = eqx.field(static=True)
     standardiser: Standardiser
     care: Callable[[State], AnyArray]
+    most_prompted: int = eqx.field(static=True, default=0)  # Of one patient's visits.
 
     def history(self, key: PRNGKeyArray, schedule: Schedule) -> History:
         model, (state_key, visit_key, later_key, time_key) = self.model, jax.random.split(key, 4)
-        values, zero = schedule.values[0], jnp.zeros(())
-        initial = jnp.where(schedule.first, self.tracker.initial(values) + 1e-30, 0)
+        values, zero, size = schedule.values[0], jnp.zeros(()), model.hidden_size
+        allowed = jnp.tile(schedule.first, model.classes)
+        initial = jnp.where(allowed, self.tracker.initial(values) + 1e-30, 0)
         state = jax.random.categorical(state_key, jnp.log(initial))
-        none = _Stretch(state, zero, zero, 0 * model.rates.full_generator(0))
-        first = _Row(jnp.array(0), state, values, initial / initial.sum(), none)
+        none = _Stretch(state, zero, zero, 0 * self._generator(0, None))
+        start = jnp.array(0), schedule.times[0], jnp.array(False)
+        first = _Row(*start, state, values, initial / initial.sum(), none)
 
         def decide(memory: None, row: _Row, previous: AnyArray) -> tuple[AnyArray, None]:
-            feasible = jnp.ones(len(self.layout.treatments), bool)
-            return self.care(
-                self.standardiser.state(row.values, row.belief, previous, feasible)
-            ), None
+            known = row.values, row.belief, previous, jnp.ones(len(self.layout.treatments), bool)
+            return self.care(self.standardiser.state(*known, model.classes)), None
 
         def advance(key: PRNGKeyArray, row: _Row, treatment: AnyArray) -> _Row:
             move_key, visit_key = jax.random.split(key)
-            return self._visit(visit_key, self._move(move_key, row, treatment, schedule), schedule)
+            moved = self._move(move_key, row, treatment, schedule)
+            return self._visit(visit_key, moved, schedule, later=True)
 
-        first = self._visit(visit_key, first, schedule)
-        found = simulate_patient(later_key, first, None, decide, advance, len(schedule.times))
+        first = self._visit(visit_key, first, schedule, later=False)
+        count = len(schedule.times) + self.most_prompted
+        found = simulate_patient(later_key, first, None, decide, advance, count)
         rows, last = found.now, take(found.now, -1)
-        time = _arrival(time_key, last.latest, last.state)
-        alive = rows.state < model.states
-        return History(rows.values, found.treatment, alive, last.state - model.states, time)
+        seen = (rows.state < size) & (jnp.diff(rows.time, prepend=-jnp.inf) > 0)
+        ending = last.state - size, _arrival(time_key, last.latest, last.state)
+        known = rows.time, rows.place, rows.values, found.treatment, seen, rows.prompted
+        return History(*known, *ending)
 
     @property
     def tracker(self) -> Tracker:
         layout, blocks = self.layout, tuple(map(self._places, self.layout.blocks))
         inputs = map(self._places, (layout.rate_covariates, layout.initial_covariates))
-        return Tracker(self.model, None, self.standardiser.variables, blocks, *inputs)
+        names = [each.name for each in self.standardiser.variables]
+        mark = names.index(layout.prompted) if layout.prompted else None
+        return Tracker(self.model, None, self.standardiser.variables, blocks, *inputs, mark)
 
     def _places(self, variables: tuple[Variable, ...]) -> tuple[int, ...]:
         return tuple(map(self.standardiser.variables.index, variables))
 
+    def _generator(self, treatment: Any, inputs: AnyArray | None) -> AnyArray:
+        """Over the states, the events, and then any prompted visit from each state."""
+        rates = self.model.rates
+        generator = rates.full_generator(treatment, inputs)
+        if rates.prompts is None:
+            return generator
+        prompts, size = jnp.diag(jnp.pad(rates.visit_rates, (0, rates.events))), len(generator)
+        return jnp.pad(jnp.hstack([generator - prompts, prompts]), ((0, size), (0, 0)))
+
     def _move(self, key: PRNGKeyArray, row: _Row, treatment: AnyArray, schedule: Schedule) -> _Row:
         """Through each period of the next gap. Drawing from exp(tQ) costs the same at any rate."""
-        states, changes = self.model.states, self.layout.rate_changes
-        number = jnp.minimum(row.number + 1, len(schedule.times) - 1)
-        start, end = schedule.times[row.number], schedule.times[number]
+        size, changes = self.model.hidden_size, self.layout.rate_changes
+        place = jnp.minimum(row.place + 1, len(schedule.times) - 1)
+        start, end = row.time, schedule.times[place]
         covariates = self.tracker.inputs(self.tracker.drivers, row.values)
-        _, state, _, belief, latest = row
+        state, latest, generators = row.state, row.latest, []
         for period, length in enumerate(split_gaps(start[None], end[None], changes)[0][0]):
             inputs = jnp.append(covariates, period_inputs(jnp.array([period]), changes))
-            generator = self.model.rates.full_generator(treatment, inputs)
+            generators.append(generator := self._generator(treatment, inputs))
             matrix = transition_matrices(generator, length[None])[0]
             both = jax.tree.map(
                 lambda *each: jnp.stack(each), latest, _Stretch(state, start, length, generator)
             )
-            latest = take(both, (state < states).astype(int))
+            latest = take(both, (state < size).astype(int))
             state = jax.random.categorical(jax.random.fold_in(key, period), jnp.log(matrix[state]))
-            belief, start = belief @ matrix[:states, :states], start + length
-        return _Row(number, state, row.values, belief, latest)
+            start = start + length
+        targets, belief = size + self.model.rates.events, row.belief
+        prompted = state >= targets
+        if self.layout.prompted:
+            came = _arrival(jax.random.fold_in(key, len(generators)), latest, state)
+            end, place = jnp.where(prompted, came, end), jnp.where(prompted, row.place, place)
+        lengths = split_gaps(row.time[None], end[None], changes)[0][0]
+        for generator, length in zip(generators, lengths, strict=True):
+            belief = belief @ transition_matrices(generator, length[None])[0, :size, :size]
+        if self.layout.prompted:
+            belief *= jnp.where(prompted, self.model.rates.visit_rates, 1)
+        return _Row(place, end, prompted, state % targets, row.values, belief, latest)
 
-    def _visit(self, key: PRNGKeyArray, row: _Row, schedule: Schedule) -> _Row:
+    def _visit(self, key: PRNGKeyArray, row: _Row, schedule: Schedule, later: bool) -> _Row:
         """Draw the measures, which `row` still has from the visit before."""
-        model, tracker, later = self.model, self.tracker, row.number > 0
-        count, state = len(self.layout.measures), jnp.minimum(row.state, model.states - 1)
-        earlier = row.values.at[count:].set(schedule.values[row.number, count:])
+        model, tracker = self.model, self.tracker
+        count, state = len(self.layout.measures), row.state % model.states
+        earlier = row.values.at[count:].set(schedule.values[row.place, count:])
+        earlier = tracker.marked(earlier, row.prompted) if later else earlier
         if shifts := tuple(map(self._places, self.layout.emission_covariates)):
             shifted = tuple(
                 emission.with_inputs(tracker.inputs(places, earlier)) if places else emission
                 for emission, places in zip(model.emissions, shifts, strict=True)
             )
             tracker = replace(tracker, model=replace(model, emissions=shifted))
-        values, certain = tracker.draw(key, state, earlier, later), schedule.certain[row.number]
-        belief = tracker.update(row.belief, jnp.eye(model.states), values, earlier, later)
+        values = tracker.draw(key, state, earlier, later)
+        certain = schedule.certain[row.place] & ~row.prompted
+        belief = tracker.update(row.belief, jnp.eye(model.hidden_size), values, earlier, later)
+        known = (row.belief + 1e-30) * (jnp.arange(model.hidden_size) % model.states == state)
         records_state = jnp.array([variable.records_state for variable in tracker.variables])
         return row._replace(
             values=jnp.where(certain & records_state, state, values),
-            belief=jnp.where(certain, jax.nn.one_hot(state, model.states), belief),
+            belief=jnp.where(certain, known / known.sum(), belief),
         )
 
 
 def _arrival(key: PRNGKeyArray, stretch: _Stretch, event: AnyArray) -> AnyArray:
-    """When an event came within the stretch, by inverting its cumulative incidence."""
+    """When an event or a prompted visit came in the stretch, by inverting its incidence."""
 
     def incidence(share: AnyArray) -> AnyArray:
         matrix = transition_matrices(stretch.generator, (share * stretch.length)[None])[0]

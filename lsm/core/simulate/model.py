@@ -44,14 +44,18 @@ class ModelScenario(AbstractScenario):
         """For a protocol with no covariates. The emissions are in `make_panel`'s default order."""
         schema, variables = protocol.schema, protocol.schema.variables
         blocks, treatments = default_blocks(schema), len(model.rates.design.value)
-        ours = model.states, treatments, len(model.emissions), len(model.rates.slope_matrix)
-        if schema.covariates or ours != (protocol.states, len(schema.treatments), len(blocks), 0):
+        ours = model.hidden_size, model.classes, treatments, len(model.emissions)
+        theirs = protocol.hidden_size, protocol.classes, len(schema.treatments), len(blocks)
+        if schema.covariates or len(model.rates.slope_matrix) or ours != theirs:
             raise InputError(
-                "The model and the protocol need the same states, treatments and blocks of "
-                "measures, and no covariates. For covariates, subclass AbstractScenario."
+                "The model and the protocol need the same states, classes, treatments and blocks "
+                "of measures, and no covariates. For covariates, subclass AbstractScenario."
             )
-        if model.rates.events:
-            raise InputError("For a scenario with a terminal event, subclass AbstractScenario.")
+        if model.rates.events or model.rates.prompts is not None:
+            raise InputError(
+                "For a scenario with a terminal event or prompted visits, subclass "
+                "AbstractScenario."
+            )
         baselines = np.zeros((1, len(variables)))
         zeros = 0 * regressors(variables, baselines[0])
         tracker = Tracker.create(model, variables, blocks, (), protocol.longest_gap)

@@ -37,6 +37,7 @@ class Tracker(eqx.Module):
     blocks: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     drivers: tuple[int, ...] = eqx.field(static=True)  # The rate covariates.
     starters: tuple[int, ...] = eqx.field(static=True, default=())  # The initial covariates.
+    prompted: int | None = eqx.field(static=True, default=None)  # The mark of a prompted visit.
 
     @classmethod
     def create(
@@ -55,7 +56,14 @@ class Tracker(eqx.Module):
             table = _by_treatment(model, np.arange(longest_gap + 1.0))
         places = tuple(tuple(map(place, block)) for block in blocks)
         inputs = (tuple(map(place, names)) for names in (rate_covariates, initial_covariates))
-        return cls(model, table, variables, places, *inputs)
+        prompted = model.layout and model.layout.prompted
+        return cls(model, table, variables, places, *inputs, place(prompted) if prompted else None)
+
+    def is_prompted(self, values: Values) -> AnyArray:
+        return jnp.array(False) if self.prompted is None else values[self.prompted] == 1
+
+    def marked(self, values: Values, prompted: Any) -> Values:
+        return values if self.prompted is None else values.at[self.prompted].set(1.0 * prompted)
 
     def inputs(self, places: tuple[int, ...], values: Values) -> AnyArray:
         """The regressors of the covariates in these places."""
@@ -75,6 +83,8 @@ class Tracker(eqx.Module):
             moved = _kernels(self.model, treatment, self.inputs(self.drivers, values), gap[None])[0]
         else:
             moved = _by_treatment(self.model, gap[None], True)[treatment, 0]
+        if self.prompted is not None:
+            moved *= jnp.where(self.is_prompted(values), self.model.rates.visit_rates, 1)[None]
         return jnp.where(treatment < 0, self.initial(values)[None], moved)
 
     def update(
@@ -85,7 +95,8 @@ class Tracker(eqx.Module):
         return condition(predict(belief, matrix), self.model.log_densities(seen)[0])
 
     def draw(self, key: PRNGKeyArray, state: AnyArray, earlier: Values, has_earlier: Any) -> Values:
-        """New measures in this state, beside the same covariates."""
+        """New measures in this state of any class, beside the same covariates."""
+        state = state % self.model.states
         values, keys = earlier, jax.random.split(key, len(self.blocks))
         for emission, places, own in zip(self.model.emissions, self.blocks, keys, strict=True):
             block = jnp.array(places)
@@ -100,9 +111,11 @@ class Tracker(eqx.Module):
 def _kernels(
     model: LatentModel, treatment: AnyArray, inputs: Any, gaps: AnyArray, shared: bool = False
 ) -> AnyArray:
-    rates = model.rates
-    exits = rates.exits(treatment, inputs).sum(axis=1) if rates.events else None
-    return gap_kernel(rates.generator(treatment, inputs), gaps.astype(float), exits, shared)
+    generator, leaving = (
+        model.rates.generator(treatment, inputs),
+        model.rates.leaving(treatment, inputs),
+    )
+    return gap_kernel(generator, gaps.astype(float), leaving, shared)
 
 
 @eqx.filter_jit

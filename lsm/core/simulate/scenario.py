@@ -21,7 +21,10 @@ from lsm.schema.variables import Schema, Variable, parse_measure
 
 
 class Moment(NamedTuple):
-    """The truth at one visit. A terminal event has the state after the last living one."""
+    """The truth at one visit. A terminal event has the state after the last living one.
+
+    With hidden classes, `state` and `belief` run over each class's states in turn.
+    """
 
     state: AnyArray
     values: Float[AnyArray, " variables"]  # The measures, then the covariates; labels by position.
@@ -44,6 +47,10 @@ class Protocol:
         longest_gap: If every gap is a whole number, the largest. It speeds up rollouts.
         terminal: The column that marks a terminal event, if there is one. Its time is exact, and a
             patient who is alive at `last_time` gets a closing row there.
+        prompted: The column that marks a visit prompted by illness. It is the last covariate, and
+            patients get a closing row at `last_time`.
+        classes: The number of hidden classes.
+        unrecorded: How many more `values` a moment ends in, for the scenario's own use.
     """
 
     schema: Schema
@@ -51,6 +58,8 @@ class Protocol:
     most_visits: int
     last_time: float
     longest_gap: int | None
+    classes: int = 1
+    unrecorded: int = 0
 
     def __init__(
         self,
@@ -64,8 +73,13 @@ class Protocol:
         last_time: float = math.inf,
         longest_gap: int | None = None,
         terminal: str | None = None,
+        prompted: str | None = None,
+        classes: int = 1,
+        unrecorded: int = 0,
     ) -> None:
         check_whole("states", states, 1, limits.STATES)
+        check_whole("classes", classes, 1, limits.CLASSES)
+        check_whole("unrecorded", unrecorded, 0, limits.MEASURES)
         check_whole("most_visits", most_visits, 2, limits.ROWS)
         if longest_gap is not None:
             check_whole("longest_gap", longest_gap, 1, 10_000)
@@ -91,31 +105,46 @@ class Protocol:
             schema = replace(
                 schema, terminal=terminal, terminal_columns=(terminal,), events=(terminal,)
             )
+        if prompted is not None:
+            marked = (*schema.covariates, Variable(prompted, "bernoulli"))
+            schema = replace(schema, covariates=marked, prompted=prompted)
         _distinct(schema.columns, "columns, beside patient, time and treatment,")
         if labels:
             raise InputError(f"There are levels for {listing(labels)}, which is no column.")
         sizes = {"states": states, "most_visits": most_visits, "longest_gap": longest_gap}
+        sizes |= {"classes": classes, "unrecorded": unrecorded}
         self.__dict__.update(schema=schema, last_time=float(last_time), **sizes)
+
+    @property
+    def hidden_size(self) -> int:
+        return self.classes * self.states
+
+    def recorded(self, moments: Moment) -> AnyArray:
+        """The values that have a column."""
+        return moments.values[..., : len(self.schema.variables)]
 
     def ended(self, now: Moment) -> AnyArray:
         """Whether the patient has had the terminal event."""
-        return now.state == self.states if self.schema.events else jnp.zeros(now.gap.shape, bool)
+        return (
+            now.state == self.hidden_size if self.schema.events else jnp.zeros(now.gap.shape, bool)
+        )
 
     def state(self, now: Moment, previous: AnyArray) -> State:
         """The true belief and the columns. `previous` is -1 at a first visit."""
         names, treatments = [v.name for v in self.schema.variables], len(self.schema.treatments)
-        if now.values.shape != (len(names),) or now.belief.shape != (self.states,):
+        shapes = (len(names) + self.unrecorded,), (self.hidden_size,)
+        if (now.values.shape, now.belief.shape) != shapes:
             raise InputError(
                 f"A moment needs a value for each of {listing(names)} and a belief in each of "
-                f"{self.states} states, not shapes {now.values.shape} and {now.belief.shape}."
+                f"{self.hidden_size} states, not shapes {now.values.shape} and {now.belief.shape}."
             )
         return State(
             belief=now.belief,
             features=jnp.zeros(0),
             previous=jax.nn.one_hot(previous, treatments),
             feasible=jnp.ones(treatments, bool),
-            columns=dict(zip(names, now.values, strict=True)),
-        )
+            columns=dict(zip(names, self.recorded(now), strict=True)),
+        ).believing(now.belief, self.classes)
 
 
 def _distinct(labels: Sequence[Label], what: str, least: int = 2) -> tuple[Label, ...]:

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from lsm.core.arrays import by_class
 from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.state import at_visits
 from lsm.data.unlike import unlike_warnings
@@ -10,7 +11,7 @@ from lsm.data.visits import Visits, only_visits, with_keys
 from lsm.precision import in_float64
 from lsm.procedures.analysis.nudges import directions
 from lsm.procedures.analysis.record import AnalysisRecord
-from lsm.procedures.latent.record import state_columns
+from lsm.procedures.latent.record import belief_columns
 from lsm.procedures.regimes.rules import regime_probabilities
 
 
@@ -46,5 +47,5 @@ def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, lis
         table = table.join(by_treatment("care", usual, visits))
         table = table.join(by_treatment("factor", at_visits(nudge.factors, states), visits))
     if record.fit is not None:
-        table = table.join(state_columns("belief", states.belief))
+        table = table.join(belief_columns("belief", by_class(states.hidden, record.fit.classes)))
     return with_keys(visits, table), warnings

@@ -8,9 +8,7 @@ from lsm.procedures.latent.residuals import residual_checks
 
 
 def range_warnings(problem: Problem, name: str, value: float) -> list[str]:
-    utilities = problem.decisions.discounting.horizon * problem.utilities
-    ends = [problem.settings.terminal_utility] * bool(problem.visits.schema.events)
-    least, most = min([utilities.min(), *ends]), max([utilities.max(), *ends])
+    least, most = problem.value_range
     if least - 1e-6 * (most - least) <= value <= most + 1e-6 * (most - least):
         return []
     return [
@@ -37,6 +35,15 @@ def event_warnings(problem: Problem) -> list[str]:
             "use --terminal-utility."
         )
     return warnings
+
+
+def visit_warnings(problem: Problem) -> list[str]:
+    if problem.visits.schema.prompted is None or problem.settings.criterion.rate:
+        return []
+    return [
+        "This criterion counts visits, and illness prompts them, so a regime can gain or lose "
+        "merely by changing how often patients come in. Count time instead, with --half-life."
+    ]
 
 
 def model_doubts(problem: Problem) -> list[str]:

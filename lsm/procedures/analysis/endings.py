@@ -24,7 +24,7 @@ class Endings(NamedTuple):
         codes, everyone = recorded.event_codes(), np.ones(len(recorded), bool)
         rows = recorded.times(), table.patient_codes(recorded), everyone
         visit, paced = codes == table.VISIT, settings.weighting == "gap"
-        if recorded.schema.events or (paced and settings.criterion.rate):
+        if recorded.schema.gaps_inform or (paced and settings.criterion.rate):
             paced = paced and not settings.criterion.rate
             weight = transition_weights(*rows, visit, codes == table.CLOSING, paced)
         else:

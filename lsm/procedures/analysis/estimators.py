@@ -88,7 +88,7 @@ class Weighted:
 
     def slope(self, regime: Regime) -> np.ndarray:
         """How each recorded treatment's probability moves with the belief: here, not at all."""
-        return np.zeros(self.problem.decisions.states.belief.shape)
+        return np.zeros(self.problem.decisions.states.hidden.shape)
 
     def unsupported(self, overlap: Overlap, name: str) -> list[str]:
         return overlap.warnings(name, self.problem.settings.nudged)
@@ -119,7 +119,7 @@ class Weighted:
         decisions, source = self.problem.decisions, self.problem.source
         calls: list[Any] = [(compiled(value_sensitivity), *self._arguments(None))]
         if source is not None:
-            arguments = source.fit.model, source.panel, decisions.states.belief
+            arguments = source.fit.model, source.panel, decisions.states.hidden
             calls.append((compiled(through_filter), *arguments))
         return calls
 
@@ -154,7 +154,7 @@ class Printed(Weighted):
         return super().slope(regime)
 
     def _weighted(self, probabilities: np.ndarray | None, slope: Any) -> Linearised:
-        source, still = self.problem.source, np.zeros(self.problem.decisions.states.belief.shape)
+        source, still = self.problem.source, np.zeros(self.problem.decisions.states.hidden.shape)
         arguments = *self._arguments(probabilities), still if slope is None else slope
         value, terms, by_belief = to_host(compiled(printed_sensitivity)(*arguments))
         if source is not None:
@@ -166,9 +166,9 @@ class Printed(Weighted):
 @compiled
 def _slope(policy: AbstractPolicy, states: State, treatment: AnyArray) -> AnyArray:
     def total(belief: AnyArray) -> AnyArray:
-        return taken(soft_probabilities(policy, states.replace(belief=belief)), treatment).sum()
+        return taken(soft_probabilities(policy, states.believing(belief)), treatment).sum()
 
-    return jax.grad(total)(states.belief)
+    return jax.grad(total)(states.hidden)
 
 
 class DoublyRobust(Weighted):

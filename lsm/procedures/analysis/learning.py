@@ -79,10 +79,7 @@ def _check_enough(problem: Problem) -> None:
             f"Only {patients} patients have a usable transition. "
             f"At least {_FEWEST_PATIENTS} are needed."
         )
-    values = problem.decisions.discounting.horizon * problem.utilities
-    values = np.append(
-        values, [problem.settings.terminal_utility] * int(problem.endings.terminal.any())
-    )
+    values = problem.value_range
     if not np.ptp(values) > 1e-12 * np.abs(values).max():
         raise InputError(
             "The utility is the same at every visit, so no regime is better than another."

@@ -9,12 +9,18 @@ from lsm.data.reading import conform
 from lsm.data.visits import Visits, only_visits, require_visits, restricted
 from lsm.errors import InputError, listing
 from lsm.precision import in_float64, to_host
-from lsm.procedures.analysis.cautions import event_warnings, model_doubts, range_warnings
+from lsm.procedures.analysis.cautions import (
+    event_warnings,
+    model_doubts,
+    range_warnings,
+    visit_warnings,
+)
 from lsm.procedures.analysis.dropout import dropout_warnings
 from lsm.procedures.analysis.estimators import estimator_of
 from lsm.procedures.analysis.learning import Learned, learn, prepare
 from lsm.procedures.analysis.pooling import matching_sets, pooled
 from lsm.procedures.analysis.record import AnalysisRecord
+from lsm.procedures.analysis.rival import check_more_states
 from lsm.procedures.analysis.settings import Settings
 from lsm.procedures.latent.fitting import refit
 from lsm.procedures.latent.record import FittedModel
@@ -62,8 +68,7 @@ def _checked(visits: Any, fit: FittedModel | None, settings: Settings) -> Visits
             )
         visits = conform(visits, fit.visits.schema)
     settings.check_against(visits, 1 if fit is None else fit.states)
-    # Nothing is decided or measured at a closing row, and with no event it says nothing of health.
-    visits = visits if visits.schema.events else only_visits(visits)
+    visits = visits if visits.schema.gaps_inform else only_visits(visits)
     return restricted(visits, settings.columns(visits))
 
 
@@ -72,11 +77,18 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
     (value, overlap), observed = learned.values(problem)
     advance()
     optimal_value, region = learner.best_value()
+    doubt, rival_warnings = check_more_states(problem, learner.regime, value)
+    if problem.settings.model_based:
+        value = replace(value, doubt=doubt)
+        optimal_value = replace(
+            optimal_value, lower=optimal_value.lower - doubt, upper=optimal_value.upper + doubt
+        )
     name, estimator, fit = "the learned regime", estimator_of(problem), problem.fit
     of_fit = list(fit.warnings if fit else ())
     # Most serious first.
     warnings = of_fit.copy() if fit and not fit.converged else []
-    warnings += dropout_warnings(problem) + event_warnings(problem)
+    warnings += dropout_warnings(problem) + event_warnings(problem) + visit_warnings(problem)
+    warnings += rival_warnings
     warnings += estimator.unsupported(overlap, name) or estimator.unsupported(
         problem.overlap(problem.probabilities(learner.regime)), name
     )
@@ -101,7 +113,7 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
         regime_name=learner.name,
         _learned=value,
         _current_care=observed,
-        optimal_value=optimal_value,
+        optimal_value=optimal_value.within(*problem.value_range),
         region=region,
         overlap=overlap,
         converged=learner.converged and (problem.fit is None or problem.fit.converged),

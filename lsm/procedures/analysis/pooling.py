@@ -55,13 +55,16 @@ def pooled(members: Sequence[AnalysisRecord]) -> AnalysisRecord:
         names = [each.regime_name for each in members]
         chosen = members[names.index(max(names, key=names.count))]
         regime, name = chosen.regime, chosen.regime_name
+    ends = [end for each in members for end in each._problem.value_range]
     return replace(
         first,
         regime=regime,
         regime_name=name,
         _learned=pool([each._learned for each in members]),
         _current_care=pool([each._current_care for each in members]),
-        optimal_value=pool_intervals([each.optimal_value for each in members], level),
+        optimal_value=pool_intervals([each.optimal_value for each in members], level).within(
+            min(ends), max(ends)
+        ),
         region=None,
         overlap=worst([each.overlap for each in members]),
         converged=all(each.converged for each in members),

@@ -62,7 +62,9 @@ class Problem:
         basis = basis or _make_basis(settings, states, len(visits))
         given = visits, endings, states, settings, basis, outside
         decisions, care = prepare_decisions(*given, warnings)
-        source = BeliefSource(fit, visits) if fit is not None and fit.states > 1 else None
+        source = (
+            BeliefSource(fit, visits) if fit is not None and fit.model.hidden_size > 1 else None
+        )
         found = decisions, endings, care, source, warnings
         return cls(recorded, visits, fit, settings, encoder, basis, *found)
 
@@ -98,6 +100,15 @@ class Problem:
         if decisions.timing is not None:
             found = compiled(Decisions.utilities)(decisions, decisions.states)
         return np.asarray(found)[decisions.weight > 0]
+
+    @property
+    def value_range(self) -> tuple[float, float]:
+        """The least and the greatest value that the recorded utilities allow."""
+        values = self.decisions.discounting.horizon * self.utilities
+        values = np.append(
+            values, [self.settings.terminal_utility] * int(self.endings.terminal.any())
+        )
+        return float(values.min()), float(values.max())
 
     @cached_property
     def switching_costs(self) -> bool:

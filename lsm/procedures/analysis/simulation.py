@@ -25,6 +25,7 @@ from lsm.core.regime.propensity import Propensity
 from lsm.core.regime.state import expand
 from lsm.errors import InputError
 from lsm.precision import to_host
+from lsm.procedures.analysis.exposure import Exposure
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.analysis.world import make_world
 from lsm.procedures.inference.intervals import Linearised
@@ -51,10 +52,10 @@ def _value_and_sensitivity(
         times, usual, states = counts[decisions.patient], decisions.propensity, decisions.states
         care = None
         if decisions.nudged and isinstance(usual, Propensity):
-            care = usual.care(states), usual.care(states.replace(belief=belief), times)
+            care = usual.care(states), usual.care(states.believing(belief), times)
         return cohort_value(moved, basis, cohort, belief, times, care)
 
-    at = jnp.ones(decisions.patients), decisions.states.belief, to_vector(world.model)
+    at = jnp.ones(decisions.patients), decisions.states.hidden, to_vector(world.model)
     return jax.value_and_grad(value, (0, 1, 2))(*at)
 
 
@@ -64,8 +65,13 @@ class Simulation:
         settings.check_modelled(problem.visits, states.belief.shape[1])
         assert problem.source is not None
         self.problem, self.source, self.decisions = problem, problem.source, problem.decisions
-        self.world = world = make_world(problem, self.source)
-        self.mean_gap = float(np.average(world.gaps[world.gap_index], weights=world.gap_weight))
+        self.world, self.exposure = (
+            make_world(problem, self.source),
+            Exposure.of(problem, self.source.fit),
+        )
+        self.mean_gap = float(
+            np.average(problem.endings.gap, weights=problem.endings.schedule_weights())
+        )
         habitual = self.decisions.nudged and self.decisions.sticky
         sticky = bool(settings.sticky or habitual or problem.switching_costs)
         self.basis = PlanningBasis(problem.basis, sticky)
@@ -75,15 +81,29 @@ class Simulation:
         )
 
     def plan(
-        self, model: LatentModel, floor: float, seed: int, odds: float | None = None
+        self,
+        model: LatentModel,
+        floor: float,
+        seed: int,
+        odds: float | None = None,
+        cautious: bool = True,
     ) -> tuple[AbstractPolicy, bool]:
-        """The best regime, or nudge, if this model were true; and whether it converged."""
+        """The best regime or nudge in this model, and whether it converged.
+
+        A `cautious` plan marks a treatment down in the states where few patients had it.
+        """
         blank = Planned(np.zeros((0, 0)), self.basis, floor)
         nudge = self.problem.nudge(blank, odds) if odds else None
         branches = model.states * self.decisions.rare.shape[1]
         points = int(np.clip(_LOOKAHEADS // branches // LOOKAHEAD_BATCH, 16, 128)) * LOOKAHEAD_BATCH
         rows = np.linspace(0, len(self.problem.visits), points, endpoint=False).astype(int)
-        numbers = rows, np.asarray(floor), nudge, jax.random.key(seed)
+        numbers = (
+            rows,
+            np.asarray(floor),
+            nudge,
+            cautious * self.exposure.caution,
+            jax.random.key(seed),
+        )
         found = compiled(policy_iteration)(self.world.under(model), self.basis, *numbers)
         coefficients, gain, defined = to_host(found)
         if not defined:
@@ -126,11 +146,12 @@ class Simulation:
         a model and the fold's own, so extrapolating past it gives the value on unseen patients.
         The patients' influence includes the simulation's own noise.
         """
-        found, optimism = [], []
+        found, optimism, uses = [], [], []
         for index in range(len(regimes) * -(-COHORTS // len(regimes))):
             cohort = self.cohort(regimes[index % len(regimes)], index)
             arguments = self.world, self.basis, cohort, self.decisions
             found.append(to_host(_value_and_sensitivity(*arguments)))
+            uses.append(_use(cohort))
             if trained:
                 seen = self.value_under(trained[index % len(trained)], cohort)
                 optimism.append((len(trained) - 1) * (seen - found[-1][0]))
@@ -138,4 +159,12 @@ class Simulation:
         if not np.isfinite(value):
             raise InputError(_UNDEFINED)
         estimate = float(value - np.mean(optimism or 0))
-        return Linearised(estimate, influence(self.source, *slopes), clustered=True)
+        horizon = float(self.problem.equations.transitions.horizon)
+        leverage = self.exposure.leverage(horizon * np.mean(uses, axis=0))
+        return Linearised(estimate, influence(self.source, *slopes), True, leverage=leverage)
+
+
+def _use(cohort: WorldCohort) -> np.ndarray:
+    """The share of the simulated visits that are in each state and get each treatment."""
+    state, chances = to_host((cohort.points.state, cohort.chances))
+    return np.tensordot(state.hidden, chances, ((0, 1), (0, 1))) / chances[..., 0].size

@@ -121,7 +121,7 @@ def regime_tree(record: AnalysisRecord, depth: int = 3) -> TreeRecord:
     if depth not in record._trees:
         record._trees[depth] = _Projection(record._problem, depth).described(
             record.regime,
-            record.fit.state_names if record.fit else ("State 1",),
+            (*fit.state_names, *fit.class_names) if (fit := record.fit) else ("State 1",),
             assess_learned(record, trees, "the tree").against_care(record),
         )
     return record._trees[depth]

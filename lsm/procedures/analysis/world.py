@@ -4,8 +4,10 @@ import numpy as np
 
 from lsm.core.arrays import AnyArray
 from lsm.core.panel.sizes import pad
+from lsm.core.planning.gaps import Timetable
 from lsm.core.planning.world import Point, World
 from lsm.core.regime.expression import Expression
+from lsm.core.regime.weights import censoring_weights
 from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.data.expressions import parse
@@ -25,10 +27,7 @@ def make_world(problem: Problem, source: BeliefSource) -> World:
     first, last = table.first_visits(visits), table.last_visits(visits)
     onward = np.arange(len(visits)) + 1
     onward[last] = np.minimum(np.flatnonzero(first) + 1, np.flatnonzero(last))
-    weights, timing = problem.endings.schedule_weights(), problem.decisions.timing
-    if not weights.any():
-        raise InputError("No patient has a second visit, so no gap between visits is known.")
-    gaps, gap_index = _support(problem.endings.gap, weights)
+    timetable, timing = _timetable(problem, size), problem.decisions.timing
     columns: dict[str, AnyArray] = {}
     conditions: dict[int, tuple[Expression, ...]] = {}
     if any(_reads_health(condition, visits) for condition in settings.feasible.values()):
@@ -44,9 +43,7 @@ def make_world(problem: Problem, source: BeliefSource) -> World:
         recorded=Point(states.replace(columns=columns | states.columns), np.arange(size), known),
         observations=source.panel.observations,
         onward=pad(onward, size),
-        gaps=gaps,
-        gap_index=pad(gap_index, size),
-        gap_weight=pad(weights, size),
+        timetable=timetable,
         utility=formulas.for_simulation(utility, visits, count)
         if isinstance(utility, str)
         else utility,
@@ -63,12 +60,50 @@ def _reads_health(source: str, visits: Visits) -> bool:
     return beliefs or bool(measures & formulas.columns_read(source, visits))
 
 
-def _support(gaps: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct gaps, or if they are many, the means of narrow bands. Then each gap's place."""
-    edges = np.unique(gaps[weights > 0])
+def _timetable(problem: Problem, size: int) -> Timetable:
+    gaps, weights = problem.endings.gap, problem.endings.schedule_weights()
+    if not weights.any():
+        raise InputError("No patient has a second visit, so no gap between visits is known.")
+    seen, prompted = gaps[weights > 0], None
+    if problem.visits.schema.prompted is not None:
+        gaps, weights = _until_scheduled(problem.recorded)
+        # A prompted visit can come at any time, so the early stretches must be short too.
+        seen = np.concatenate([seen, gaps[weights > 0], np.linspace(0, gaps.max(), 200)[1:]])
+        prompted = pad(problem.visits.prompted_rows(), size, False)
+    edges = np.unique(seen)
     if len(edges) > _GAPS:
-        by_rank = np.quantile(gaps[weights > 0], np.arange(_GAPS // 2) / (_GAPS // 2))
-        edges = np.union1d(by_rank, np.geomspace(edges[0], edges[-1], _GAPS // 2))
-    index = np.maximum(np.searchsorted(edges, gaps, "right") - 1, 0)
+        by_rank = np.quantile(seen, np.arange(_GAPS // 2) / (_GAPS // 2))
+        spaced = np.geomspace if prompted is None else np.linspace
+        edges = np.union1d(by_rank, spaced(edges[0], edges[-1], _GAPS // 2))
+    # Each band stands at the mean of its gaps, and an empty one at its edge.
+    index, edges = (
+        np.maximum(np.searchsorted(edges, gaps, "right") - 1, 0),
+        pad(edges, _GAPS, edges[-1]),
+    )
     totals = np.bincount(index, weights, _GAPS)
-    return np.bincount(index, weights * gaps, _GAPS) / np.maximum(totals, 1e-300), index
+    means = np.bincount(index, weights * gaps, _GAPS) / np.maximum(totals, 1e-300)
+    return Timetable(
+        np.where(totals > 0, means, edges), pad(index, size), pad(weights, size), prompted
+    )
+
+
+def _until_scheduled(recorded: Visits) -> tuple[np.ndarray, np.ndarray]:
+    """From each visit, the time to the next scheduled one, with a weight for censoring."""
+    visit, prompted, times = (
+        table.ordinary_visits(recorded),
+        recorded.prompted_rows(),
+        recorded.times(),
+    )
+    last = table.last_visits(recorded)
+    stops = np.flatnonzero(~prompted | last)
+    rows = np.arange(len(times))
+    following = np.where(
+        last, rows, stops[np.minimum(np.searchsorted(stops, rows, "right"), len(stops) - 1)]
+    )
+    gaps, censored = times[following] - times, ~(visit & ~prompted)[following] | last
+    weights = np.zeros(len(gaps))
+    for kind in (own for own in (visit & ~prompted, visit & prompted) if own.any()):
+        # What is never seen to end, ends at the longest time that it was watched for.
+        open_ended = censored[kind] & (gaps[kind] < gaps[kind].max())
+        weights[kind] = censoring_weights(gaps[kind], open_ended, 1.0 * (gaps[kind] > 0))
+    return gaps[visit], weights[visit]

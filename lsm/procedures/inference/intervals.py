@@ -21,13 +21,20 @@ class Estimate:
         digits = int(np.clip(2 - np.floor(np.log10(width)), 0, 12)) if 0 < width < np.inf else 3
         return f"{self.estimate:.{digits}f} ({self.lower:.{digits}f} to {self.upper:.{digits}f})"
 
+    def within(self, least: float, most: float) -> "Estimate":
+        """For a quantity that is known to lie in this range."""
+        return Estimate(
+            *np.clip([self.estimate, self.lower, self.upper], least, most).tolist(), self.se
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
     """An estimate whose error is about the sum of independent terms, its `influence`.
 
     `instability` bounds the variance that cross-fitting hides from them. `leverage` is how far one
-    transition with an extreme utility would move the estimate.
+    transition with an extreme utility would move the estimate. `doubt` is how far it moves
+    under a model that the data prefer, and widens the interval by that much.
     """
 
     value: float
@@ -35,6 +42,7 @@ class Linearised:
     clustered: bool  # The terms are patients, so their number limits what the variance is worth.
     instability: float = 0.0
     leverage: float = 0.0
+    doubt: float = 0.0
 
     def __add__(self, other: Self) -> Self:
         return replace(
@@ -43,6 +51,7 @@ class Linearised:
             influence=self.influence + other.influence,
             instability=(self.instability**0.5 + other.instability**0.5) ** 2,
             leverage=float(np.hypot(self.leverage, other.leverage)),
+            doubt=self.doubt + other.doubt,
         )
 
     def __mul__(self, factor: float) -> Self:
@@ -52,6 +61,7 @@ class Linearised:
             influence=self.influence * factor,
             instability=self.instability * factor**2,
             leverage=self.leverage * abs(factor),
+            doubt=self.doubt * abs(factor),
         )
 
     def __sub__(self, other: Self) -> Self:
@@ -97,7 +107,7 @@ class Linearised:
         shift = np.clip(
             self.skewness * (2 * normal**2 + 1) / 6 * error, -half_width / 2, half_width / 2
         )
-        centre = self.value + float(shift)
+        centre, half_width = self.value + float(shift), half_width + self.doubt
         return Estimate(self.value, centre - half_width, centre + half_width, error)
 
 

@@ -61,7 +61,7 @@ def _slope_sensitivity(
         moved = search._replace(equations=decisions.equations(belief, counts))
         return jax.jvp(lambda v: moved.loss(v, penalty, sharpness), (vector,), (along,))[1]
 
-    return jax.grad(slope, (0, 1, 2))(at, jnp.ones(decisions.patients), decisions.states.belief)
+    return jax.grad(slope, (0, 1, 2))(at, jnp.ones(decisions.patients), decisions.states.hidden)
 
 
 def confidence_region(

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 
 from lsm.compiling import compiled
+from lsm.core.arrays import by_class
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel
 from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import listing
 from lsm.procedures.latent.covariates import covariate_ranges
-from lsm.procedures.latent.estimates import CHAIN, describe
+from lsm.procedures.latent.estimates import CHAIN, describe, labelled_rows
 from lsm.procedures.latent.maximise import Search
 from lsm.procedures.latent.outliers import missing_advice, named_cells, outlier_warnings
 from lsm.procedures.latent.structure import Structure
@@ -22,6 +23,7 @@ from lsm.procedures.latent.structure import Structure
 _FEWEST_VISITS = 10  # In a state.
 _FEWEST_AT_RISK = 5  # Visits in a state under a treatment. Fewer cannot show that a rate is zero.
 _SAME_PEAK = 2.0  # In log-likelihood.
+_LOST_TIME = 0.01  # As a share of the follow-up.
 _RUNAWAY = 5.0  # A log ratio beyond this, over its covariate's range, has no finite maximum.
 
 # Why a parameter has no standard error. Only a boundary is harmless.
@@ -46,12 +48,13 @@ _UNIDENTIFIED = {
 
 def check_fit(
     maximum: Search,
-    beliefs: np.ndarray,
+    joint: np.ndarray,
     estimates: pd.DataFrame,
     visits: Visits,
     structure: Structure,
 ) -> tuple[list[str], list[str]]:
-    """The warnings, most serious first, and the notes."""
+    """The warnings, most serious first, and the notes. `joint` is visits x classes x states."""
+    beliefs = joint.sum(axis=1)
     failure = f"The latent model did not converge: {maximum.problem}. Do not rely on it."
     outliers = dict(outlier_warnings(visits, beliefs))
     if any(outliers.values()):
@@ -67,8 +70,9 @@ def check_fit(
         floored = [structure.targets[state - 1] for state in floors]
         estimates = estimates[~(estimates.state.isin(floored) & (estimates.parameter == "sd"))]
     warnings += _mislabelled(estimates, visits) if visits.schema.state_measure else spare
-    causes = _causes(estimates, maximum.model, beliefs, visits, structure)
+    causes = _causes(estimates, maximum.model, joint, visits, structure)
     warnings += [text.format(causes[key]) for key, text in _UNIDENTIFIED.items() if key in causes]
+    warnings += _unclosed(visits)
     best, *others = maximum.finalists
     if others and best - max(others) > _SAME_PEAK:
         warnings.append(
@@ -77,6 +81,23 @@ def check_fit(
             "Raise --restarts to check."
         )
     return warnings, [_BOUNDARY.format(causes["boundary"])] if "boundary" in causes else []
+
+
+def _unclosed(visits: Visits) -> Iterator[str]:
+    """The time after a last visit is all silence, so leaving it out overstates the visit rates."""
+    unclosed = table.last_visits(visits) & table.ordinary_visits(visits)
+    if (end := visits.schema.end_time) is not None:
+        unclosed &= visits.table[end].isna().to_numpy()
+    if visits.schema.prompted is None:
+        return
+    gaps = table.gaps(visits)
+    # The mean time since the last visit, at a moment picked at random.
+    if (lost := unclosed.sum() * (gaps @ gaps) / 2 / gaps.sum() ** 2) > _LOST_TIME:
+        yield (
+            f"Follow-up ends at a visit for {unclosed.sum():,} patients. If it really went on, the "
+            f"rates of prompted visits are about {lost:.0%} too high. Give its end with "
+            "--end-time, or as a last row with no measures."
+        )
 
 
 def _spare_states(estimates: pd.DataFrame, beliefs: np.ndarray, visits: Visits) -> Iterator[str]:
@@ -125,7 +146,7 @@ def _runs_away(row: Any, ranges: dict[str, float]) -> bool:
 def _causes(
     estimates: pd.DataFrame,
     model: LatentModel,
-    beliefs: np.ndarray,
+    joint: np.ndarray,
     visits: Visits,
     structure: Structure,
 ) -> dict[str, str]:
@@ -139,18 +160,21 @@ def _causes(
     treatment, gaps = table.previous_treatments(visits), table.gaps(visits)
     # A large slope means that a rate is zero at the mean covariates, but not for every patient.
     steep = np.zeros_like(structure.moves)
-    steep[model.rates.moves] = (np.abs(model.rates.slope_matrix) > 2).any(axis=0)
+    steep[model.rates.moves] = by_class(np.abs(model.rates.slope_matrix) > 2, model.classes).any(
+        (0, 1)
+    )
     found: dict[str, list[str]] = {}
     moves: dict[tuple[int, int], str] = {}
     place, ranges = (
         structure.targets.index,
         covariate_ranges(visits, structure.layout(visits.schema)),
     )
-    rows = [*estimates[~estimates.identified & (estimates.parameter != "sojourn")].itertuples()]
+    rows = labelled_rows(estimates[~estimates.identified & (estimates.parameter != "sojourn")])
     runaways = [row for row in rows if _runs_away(row, ranges)]
     dragged = {(row.state, row.to) for row in runaways if row.parameter == "rate_ratio"}
     for row in rows:
-        cause, belief = "flat", beliefs[:, place(row.state)]
+        own = joint.sum(axis=1) if pd.isna(row.group) else joint[:, row.group - 1]
+        cause, belief = "flat", own.sum(axis=1) if pd.isna(row.state) else own[:, place(row.state)]
         if any(row is each for each in runaways):
             cause = "infinite"
         elif row.parameter == "rate" and (row.state, row.to) in dragged:
@@ -166,6 +190,8 @@ def _causes(
             elif expected > 2 * chances:
                 cause = "fast"
             moves[row.state, row.to] = cause
+        elif row.parameter == "visit_rate":
+            cause = "boundary" if _never(row.estimate * belief @ gaps, belief.sum()) else cause
         elif row.parameter == "rate_ratio":
             cause = moves.get((row.state, row.to), cause)
         elif row.parameter in ("initial", "probability"):

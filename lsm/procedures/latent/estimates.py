@@ -20,6 +20,7 @@ from lsm.core.influence.rubin import between_terms, pooled_freedom
 from lsm.core.model.emissions import Categorical
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import Emission, LatentModel
+from lsm.core.model.rates import Rates
 from lsm.core.model.states import Misclassified
 from lsm.core.model.suitability import SHIFTABLE
 from lsm.core.parameters import contrasts, from_vector, to_vector
@@ -36,6 +37,9 @@ CHAIN = {
     "sojourn": "log",
     "rate_ratio": "log",
     "initial_odds_ratio": "log",
+    "visit_rate": "log",
+    "class_share": "logit",
+    "class_odds_ratio": "log",
 }
 _Labels = Iterator[
     tuple[str, tuple[int, ...], tuple[Any, ...]]
@@ -52,25 +56,36 @@ _SCALES: dict[str, tuple[Any, Any, Any]] = {
 def _natural(
     model: LatentModel, to_effects: AnyArray, vector: Array, inputs: AnyArray | None = None
 ) -> list[dict[str, Array]]:
-    changed = from_vector(model, vector)
-    rates = changed.rates
-    generators = jax.vmap(rates.full_generator, (0, None))(
-        jnp.arange(len(rates.design.value)), inputs
+    """What all classes share, then each emission's parameters, then each class's own."""
+    changed, shared = from_vector(model, vector), {}
+    shares, initial = changed.first_chances(
+        jnp.zeros(model.initial_inputs) if model.initial_inputs else None
     )
+    scale = 1 if model.initial_units is None else model.initial_units.value[1][:, None]
+    for name, slopes in {"initial": changed.initial_slopes, "class": changed.class_slopes}.items():
+        if slopes is not None:
+            basis = contrasts(slopes.shape[1] + 1)
+            shared[f"{name}_odds_ratio"] = jnp.exp(slopes / scale @ (basis - basis[:, :1]))
+    if changed.rates.prompts is not None:
+        shared["visit_rate"] = changed.rates.visit_rates
+    own = [
+        {"class_share": shares[c], "initial": initial[c]}
+        | _of_rates(changed.rates.in_class(c), to_effects, inputs)
+        for c in range(model.classes)
+    ]
+    return [shared, *map(_reported, changed.emissions), *own]
+
+
+def _of_rates(rates: Rates, to_effects: AnyArray, inputs: AnyArray | None) -> dict[str, Array]:
+    treatments = jnp.arange(len(rates.design.value))
+    generators = jax.vmap(rates.full_generator, (0, None))(treatments, inputs)
     per_unit = rates.slope_matrix / rates.covariate_scale.value[:, None]
     log_ratios = jnp.vstack([to_effects @ rates.design.value @ rates.effects, per_unit])
-    chain = {
-        "initial": changed.initial,
+    return {
         "rate": generators[:, *rates.moves],
-        "sojourn": -1 / jnp.diagonal(generators, axis1=1, axis2=2)[:, : model.states],
+        "sojourn": -1 / jnp.diagonal(generators, axis1=1, axis2=2)[:, : len(rates.allowed)],
         "rate_ratio": jnp.exp(log_ratios),
     }
-    if changed.initial_slopes is not None:
-        basis, units = contrasts(model.states), changed.initial_units
-        slopes = changed.initial_slopes / (1 if units is None else units.value[1][:, None])
-        chain["initial"] = changed.initial_given(jnp.zeros((1, len(slopes))))[0]
-        chain["initial_odds_ratio"] = jnp.exp(slopes @ (basis - basis[:, :1]))
-    return [chain, *map(_reported, changed.emissions)]
 
 
 def _reported(emission: Emission) -> dict[str, Array]:
@@ -97,15 +112,31 @@ def _values_at(model: LatentModel, to_effects: AnyArray, vectors: Array) -> Any:
     return jax.vmap(partial(_natural, model, to_effects), out_axes=-1)(vectors)
 
 
-def _chain_labels(
-    model: LatentModel, structure: Structure, schema: Schema, ratios: list[str | None]
-) -> _Labels:
-    moves = list(zip(*model.rates.moves, strict=True))
+def _first_labels(model: LatentModel) -> _Labels:
+    """One class's share, and its first states."""
+    if model.classes > 1:
+        yield "class_share", (), (None, None, None, None)
     for state in range(model.states if model.first_states is None else 0):
         yield "initial", (state,), (None, None, state, None)
-    for r, name in enumerate(regressors(structure.layout(schema).initial_covariates)):
+
+
+def _class_effect_labels(number: int, names: list[str]) -> _Labels:
+    for r, name in enumerate(names if number else ()):
+        yield "class_odds_ratio", (r, number), (name, None, None, None)
+
+
+def _shared_labels(model: LatentModel, names: list[str]) -> _Labels:
+    for r, name in enumerate(names if model.first_states is None else ()):
         for state in range(1, model.states):
             yield "initial_odds_ratio", (r, state), (name, None, state, None)
+    for state in range(0 if model.rates.prompts is None else model.states):
+        yield "visit_rate", (state,), (None, None, state, None)
+
+
+def _rate_labels(
+    rates: Rates, structure: Structure, schema: Schema, ratios: list[str | None]
+) -> _Labels:
+    moves = list(zip(*rates.moves, strict=True))
     treatments = {
         a: schema.treatments[a] if schema.treated else None for a in schema.treatment_order
     }
@@ -116,8 +147,8 @@ def _chain_labels(
         for state in np.flatnonzero(structure.moves.any(axis=1)).tolist():
             yield "sojourn", (a, state), (treatment, None, state, None)
     acts_on = np.ones((len(ratios), len(moves)), bool)
-    if model.rates.acts_on:
-        acts_on[-len(model.rates.acts_on) :] = model.rates.acts_on
+    if rates.acts_on:
+        acts_on[-len(rates.acts_on) :] = rates.acts_on
     for r, m in np.argwhere(acts_on).tolist():
         if ratios[r]:
             yield "rate_ratio", (r, m), (ratios[r], None, *moves[m])
@@ -184,27 +215,36 @@ class _Rows:
         ratios: list[str | None] = [None, *structure.effects[1:]] if additive else []
         self.to_effects = np.linalg.pinv(structure.design)[: len(ratios)]
         ratios += regressors(layout.rate_covariates) + period_names(layout.rate_changes, schema)
-        groups = [(_chain_labels(model, structure, schema, ratios), CHAIN)]
+        starters, classes = regressors(layout.initial_covariates), range(model.classes)
+        own, one = 1 + len(model.emissions), model.rates.in_class(0)
+        # The labels, their scales, their place in `_natural`, and their class.
+        groups: list[Any] = [(_first_labels(model), CHAIN, own + c, c + 1) for c in classes]
+        groups += [(_class_effect_labels(c, starters), CHAIN, 0, c + 1) for c in classes]
+        groups += [(_shared_labels(model, starters), CHAIN, 0, None)]
+        groups += [
+            (_rate_labels(one, structure, schema, ratios), CHAIN, own + c, c + 1) for c in classes
+        ]
         for k, emission in enumerate(model.emissions):
             inputs = layout.emission_covariates[k] if layout.emission_covariates else ()
-            groups.append((_emission_labels(emission, layout.blocks[k], inputs), emission.links))
+            labels = _emission_labels(emission, layout.blocks[k], inputs)
+            groups.append((labels, emission.links, 1 + k, None))
         targets = dict(enumerate(structure.targets))
         rows = [
             (
-                (name, of, by, targets[state], targets.get(to)),
+                (name, of, by, targets.get(state), targets.get(to), number),
                 links.get(name, "plain"),
                 (group, name, at),
             )
-            for group, (entries, links) in enumerate(groups)
+            for entries, links, group, number in groups
             for name, at, (of, by, state, to) in entries
         ]
         names, self.scales, self.places = zip(*rows, strict=True)
         whole = all(isinstance(label, int) for label in structure.targets[: model.states])
-        kinds = int if whole else object, "Int64" if whole and not schema.events else object
-        columns = zip(LABELS, zip(*names, strict=True), (object,) * 3 + kinds, strict=True)
-        self.labels = pd.DataFrame(
-            {name: pd.Series(cells, dtype=kind) for name, cells, kind in columns}
-        )
+        living = object if not whole else int if model.classes == 1 else "Int64"
+        kinds = *[object] * 3, living, "Int64" if whole and not schema.events else object, "Int64"
+        columns = zip([*LABELS, "class"], zip(*names, strict=True), kinds, strict=True)
+        table = pd.DataFrame({name: pd.Series(cells, dtype=kind) for name, cells, kind in columns})
+        self.labels = table if model.classes > 1 else table[LABELS]
 
     def values(self, found: Any) -> np.ndarray:
         found = to_host(found)
@@ -258,14 +298,21 @@ def interval(scale: str, estimate: np.float64, reach: np.float64) -> np.ndarray:
         return inverse(link(estimate) + np.array([-half_width, half_width]))
 
 
+def labelled_rows(table: pd.DataFrame) -> list[Any]:
+    """As named tuples, with the class as `group`, since `class` cannot be an attribute."""
+    return list(table.assign(group=table.get("class")).itertuples())
+
+
 def describe(row: Any) -> str:
-    """One row's parameter in words."""
-    if row.parameter == "initial":
-        return f"initial probability of state {row.state}"
+    """One of `labelled_rows` in words."""
     if row.parameter == "rate_spread":
         return "spread of the log rates over treatments"
-    where = f"in state {row.state}" if pd.isna(row.to) else f"{row.state}>{row.to}"
-    if row.parameter in ("rate", "sojourn"):
-        return f"{row.parameter} {where}" + f" under treatment {row.of}" * pd.notna(row.of)
-    by = "" if pd.isna(row.by) else f" by {row.by}"
-    return f"{row.parameter} of {row.of}{by} {where}"
+    words = ["initial probability" if row.parameter == "initial" else row.parameter]
+    by_treatment = row.parameter in ("rate", "sojourn")
+    if pd.notna(row.of) and not by_treatment:
+        words += [f"of {row.of}", *[f"by {row.by}"] * pd.notna(row.by)]
+    if pd.notna(row.state):
+        place = "of state" if row.parameter == "initial" else "in state"
+        words.append(f"{place} {row.state}" if pd.isna(row.to) else f"{row.state}>{row.to}")
+    words += [f"under treatment {row.of}"] * (by_treatment and pd.notna(row.of))
+    return " ".join(words + [f"in class {row.group}"] * pd.notna(row.group))

@@ -8,21 +8,23 @@ from typing import Any
 import numpy as np
 
 from lsm import limits
+from lsm.core.arrays import by_class
 from lsm.core.chain.filtering import run_filter
 from lsm.core.chain.sharding import shard_panel
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 from lsm.core.parameters import to_vector
-from lsm.data.visits import Visits, patient_codes, restricted, values
+from lsm.data.visits import Visits, last_visits, patient_codes, restricted, values
 from lsm.errors import InputError
 from lsm.precision import to_host
 from lsm.procedures.latent import tuning
 from lsm.procedures.latent.checks import check_fit
+from lsm.procedures.latent.classes import UNSUPPORTED, class_warnings, largest_first, split_starts
 from lsm.procedures.latent.covariates import carried_notes
 from lsm.procedures.latent.estimates import estimates_table
 from lsm.procedures.latent.histories import check_histories, first_state_notes
 from lsm.procedures.latent.maximise import maximise, reweighted, steps_needed
-from lsm.procedures.latent.ordering import matching_order, sorted_order
+from lsm.procedures.latent.ordering import matched, sorted_order
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.starts import starting_models
 from lsm.procedures.latent.structure import Structure
@@ -36,16 +38,24 @@ def fit_structure(
     progress: bool | None,
     start: LatentModel | None = None,
     devices: int | Sequence[Any] | None = None,
+    fewer: FittedModel | None = None,
 ) -> FittedModel:
-    """Fit from data-driven starts, or from `start` alone, keeping its order of states."""
+    """Fit from data-driven starts, or from `start` alone, keeping its order of states.
+
+    Classes start from the fit with one class less. That is made first, unless it is given.
+    """
+    if start is None and fewer is None and structure.classes > 1:
+        smaller = replace(structure, classes=structure.classes - 1)
+        fewer = fit_structure(visits, smaller, settings, progress, devices=devices)
     stage("Choosing starting values", progress)
     whole = structure.panel(visits)
     if len(visits) <= structure.states:
         raise InputError(f"{len(visits)} visits are too few for {structure.states} states.")
     supply = starting_models(visits, whole, structure, settings["seed"])
+    supply = supply if fewer is None else split_starts(fewer, settings["seed"])
     starts = [start or next(supply)]
     _check_size(starts[0], whole)
-    if start is None and structure.states > 1:
+    if start is None and starts[0].hidden_size > 1:
         starts += islice(supply, settings["restarts"] - 1)
     pilot = _pilot(visits, structure, settings["seed"]) if len(starts) > 1 else None
     panel = whole if devices is None else shard_panel(visits, devices, **structure.panel_options)
@@ -56,10 +66,12 @@ def fit_structure(
         return np.asarray(beliefs[: len(visits)]), float(terms.sum())
 
     def relabel(model: LatentModel) -> LatentModel:
+        if start is None and model.classes > 1:
+            model = largest_first(model, filtered(model)[0][last_visits(visits)])
         if start is not None or visits.schema.state_measure:
             return model
         measure = values(visits, visits.schema.measures[0])
-        weights = filtered(model)[0][~np.isnan(measure)]
+        weights = by_class(filtered(model)[0], model.classes).sum(axis=1)[~np.isnan(measure)]
         levels = measure[~np.isnan(measure)] @ weights / weights.sum(axis=0)
         return model.reorder(sorted_order(levels, model.roles))
 
@@ -76,12 +88,15 @@ def fit_structure(
     model, information = maximum.model, maximum.information
     beliefs, total = filtered(model)
     estimates = estimates_table([(model, information)], structure, visits.schema, robust=False)
-    warnings, notes = check_fit(maximum, beliefs, estimates, visits, structure)
+    warnings, notes = check_fit(
+        maximum, by_class(beliefs, model.classes), estimates, visits, structure
+    )
     notes += carried_notes(visits, structure.layout(visits.schema))
     notes += first_state_notes(visits, model)
     found = restricted(visits), structure, model, information, total, maximum.problem is None
-    fit = FittedModel(*found, (*warnings, *visits.warnings), settings, notes=tuple(notes))
+    fit = FittedModel(*found, (), settings, notes=tuple(notes))
     vars(fit)["panel"] = whole
+    vars(fit)["warnings"] = (*class_warnings(fit, fewer), *warnings, *visits.warnings)
     return fit
 
 
@@ -101,19 +116,17 @@ def refit(fit: FittedModel, visits: Visits) -> FittedModel:
     panel = fit.panel_of(visits)
     start = reweighted(fit.model, fit.information, panel, np.ones(len(panel.present)))[0]
     found = fit_structure(visits, fit.structure, fit.settings, False, start)
-    ours, theirs = (np.asarray(run_filter(f.model, panel)[0])[: len(visits)] for f in (found, fit))
-    order = matching_order(ours, theirs)
-    if found.model.can_reorder(order):
-        ours = ours[:, order]
-        found = fit_structure(
-            visits, fit.structure, fit.settings, False, found.model.reorder(order)
-        )
+    ours, theirs = (each.joint_beliefs(visits) for each in (found, fit))
+    if (moved := matched(found.model, np.tensordot(theirs, ours, (0, 0)))) is not found.model:
+        found = fit_structure(visits, fit.structure, fit.settings, False, moved)
+    ours, theirs = found.joint_beliefs(visits).sum(axis=1), theirs.sum(axis=1)
     shared = np.minimum(ours, theirs).sum(axis=0) / np.maximum(ours, theirs).sum(axis=0)
     warnings = [
         f"State {state + 1} differs between the imputed data sets, so pooling them is unsafe. "
         "Try fewer states."
         for state in np.flatnonzero(shared < 0.5)
     ]
+    warnings += [each for each in fit.warnings if each.startswith(UNSUPPORTED)]
     return replace(type(fit).of(found), names=fit.names, warnings=(*warnings, *found.warnings))
 
 

@@ -4,6 +4,8 @@ from itertools import combinations
 
 import numpy as np
 
+from lsm.core.model.latent import LatentModel
+
 
 def sorted_order(levels: np.ndarray, roles: np.ndarray) -> np.ndarray:
     """The order nearest to increasing `levels` that keeps a model's `roles`."""
@@ -42,6 +44,16 @@ def order_for_moves(counts: np.ndarray, allowed: np.ndarray, order: np.ndarray) 
 def matching_order(beliefs: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The order of the columns of `beliefs` that agrees best with `target` at the same visits."""
     return assignment(target.T @ beliefs)[1]
+
+
+def matched(model: LatentModel, agreement: np.ndarray) -> LatentModel:
+    """In the order of a target, or the same object if it already is.
+
+    `agreement` is the target's classes x states x this model's classes x states.
+    """
+    states, classes = (assignment(agreement.sum(axis=others))[1] for others in ((0, 2), (1, 3)))
+    model = model.reorder(states) if model.can_reorder(states) else model
+    return model.reorder_classes(classes) if (np.diff(classes) < 0).any() else model
 
 
 def assignment(agreement: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

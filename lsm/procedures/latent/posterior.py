@@ -12,7 +12,7 @@ from lsm.core.model.latent import LatentModel
 from lsm.core.parameters import from_vector
 from lsm.errors import check_whole, listing, require, with_warnings
 from lsm.precision import in_float64
-from lsm.procedures.latent.estimates import LABELS, describe, parameter_draws
+from lsm.procedures.latent.estimates import describe, labelled_rows, parameter_draws
 from lsm.procedures.latent.structure import Structure
 from lsm.schema.variables import Schema
 
@@ -58,7 +58,7 @@ class Posterior:
         """A row for each chain and draw, and a column for each row of `summary`."""
         labels, values = self._natural
         index = pd.MultiIndex.from_product(map(range, values.shape[:2]), names=["chain", "draw"])
-        names = [describe(row) for row in labels.itertuples()]
+        names = list(map(describe, labelled_rows(labels)))
         return pd.DataFrame(values.reshape(len(index), -1), index, names)
 
     def models(self, count: int) -> list[LatentModel]:
@@ -77,7 +77,7 @@ class Posterior:
             "posterior": {kind: values[..., rows] for kind, rows in kinds.items()},
             "sample_stats": {"diverging": self._diverging},
         }
-        names = np.array([describe(row) for row in labels.itertuples()])
+        names = np.array(list(map(describe, labelled_rows(labels))))
         axes = {
             "coords": {f"{kind}_of": names[rows] for kind, rows in kinds.items()},
             "dims": {kind: [f"{kind}_of"] for kind in kinds},
@@ -99,7 +99,7 @@ class Posterior:
             found.append(
                 f"The chains have not mixed well (R-hat up to {table.r_hat.max():.3f}, effective "
                 f"size down to {table.ess.min():.0f}) for "
-                f"{listing(map(describe, poor.itertuples()), 3)}. Take more draws."
+                f"{listing(map(describe, labelled_rows(poor)), 3)}. Take more draws."
             )
         if self.relabelled > 0.01 * self._spread.size:
             found.append(f"States swapped labels in {self.relabelled:,} draws: some are alike.")
@@ -110,7 +110,7 @@ class Posterior:
     def _natural(self) -> tuple[pd.DataFrame, np.ndarray]:
         flat = self.vectors.reshape(-1, self.vectors.shape[-1])
         labels, values = parameter_draws(self._template, flat, self._structure, self._schema)
-        last = pd.DataFrame({"parameter": ["rate_spread"]}).reindex(columns=LABELS)
+        last = pd.DataFrame({"parameter": ["rate_spread"]}).reindex(columns=labels.columns)
         last = last.astype(labels.dtypes.to_dict() | {"state": labels.to.dtype})
         values = values.reshape(*self._spread.shape, -1)
         if not self._schema.treated:

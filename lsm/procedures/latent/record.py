@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.compiling import compiled
+from lsm.core.arrays import by_class
 from lsm.core.chain.filtering import filter_beliefs, visit_log_likelihoods
 from lsm.core.estimation.information import Information, belief_variances
 from lsm.core.model.latent import LatentModel
@@ -29,6 +30,17 @@ from lsm.procedures.latent.structure import Structure
 def state_columns(prefix: str, values: Any) -> pd.DataFrame:
     names = [f"{prefix}_{state + 1}" for state in range(values.shape[1])]
     return pd.DataFrame(np.asarray(values), columns=names)
+
+
+def belief_columns(prefix: str, joint: np.ndarray) -> pd.DataFrame:
+    """From rows x classes x states: each state's probability, then that of any classes."""
+    classes = [state_columns("class", joint.sum(axis=2))] * (joint.shape[1] > 1)
+    return pd.concat([state_columns(prefix, joint.sum(axis=1)), *classes], axis=1)
+
+
+def numbered(table: pd.DataFrame, prefix: str) -> pd.DataFrame:
+    """The columns that `state_columns` named, from a table that starts with its two keys."""
+    return table.iloc[:, 2:].filter(regex=rf"^{prefix}_\d+$")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,10 +71,19 @@ class FittedModel:
         return self.model.states
 
     @property
+    def classes(self) -> int:
+        return self.model.classes
+
+    @property
     def state_names(self) -> tuple[str, ...]:
         if not self.names and (measure := self.visits.schema.state_measure):
             return tuple(map(str, measure.levels))
         return self.names or tuple(f"State {state + 1}" for state in range(self.states))
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        """Empty for a model without hidden classes."""
+        return tuple(f"Class {number + 1}" for number in range(self.classes) if self.classes > 1)
 
     @property
     def aic(self) -> float:
@@ -107,13 +128,21 @@ class FittedModel:
             )
         return panel
 
+    @in_float64
+    def joint_beliefs(self, visits: Source | Visits | None = None) -> np.ndarray:
+        """Each row's belief over class and state, as rows x classes x states."""
+        visits = self._conform(visits)
+        found = np.asarray(filter_beliefs(self.model, self.panel_of(visits)))
+        return by_class(found[: len(visits)], self.classes)
+
     def __repr__(self) -> str:
         lines = [self._headline(), *(f"Note: {note}" for note in self.notes)]
         return with_warnings("\n".join(lines), self.warnings)
 
     def _headline(self) -> str:
+        classes = f", {self.classes} classes" * (self.classes > 1)
         return (
-            f"Latent model with {self.states} states and {len(self.information.observed)} "
+            f"Latent model with {self.states} states{classes} and {len(self.information.observed)} "
             f"parameters, on {ordinary_visits(self.visits).sum():,} visits of "
             f"{len(self.visits.patients):,} patients\n"
             f"Log-likelihood {self.log_likelihood:,.3f} "
@@ -142,14 +171,14 @@ class FittedModel:
     ) -> pd.DataFrame:
         """The probability of each state at each visit, given that visit and the earlier ones.
 
-        On the row of a terminal event, it is that of the living state just before the event.
+        On the row of a terminal event, it is that of the living state just before the event. With
+        hidden classes, `class_1` and so on are their probabilities.
         """
         visits = self._conform(visits)
-        panel = self.panel_of(visits)
-        columns = [state_columns("belief", filter_beliefs(self.model, panel))]
+        columns = [belief_columns("belief", self.joint_beliefs(visits))]
         if se:
             root = self.information.covariance_root(robust)
-            variances = compiled(belief_variances)(self.model, panel, root)
+            variances = compiled(belief_variances)(self.model, self.panel_of(visits), root)
             columns.append(state_columns("se", np.sqrt(variances)))
         return with_keys(visits, pd.concat(columns, axis=1).iloc[: len(visits)])
 

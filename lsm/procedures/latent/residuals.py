@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from scipy import special
 
 from lsm.compiling import compiled_unoptimised
-from lsm.core.arrays import take
+from lsm.core.arrays import by_class, take
 from lsm.core.chain.filtering import forecast, forward
 from lsm.core.chain.matrices import by_visit, make_chain
 from lsm.core.model.emissions import AbstractEmission, level_steps
@@ -31,7 +31,11 @@ def _forecasts(model: LatentModel, panel: Panel) -> tuple[Float[Array, "visits s
     predicted = forecast(chain, forward(chain)[0])
     if model.first_states is not None:
         predicted = jnp.where(panel.lane_gap[..., None] < 0, model.initial[None, None], predicted)
+    if panel.prompted is not None:
+        prompted = panel.prompted[panel.lane_visit, None]
+        predicted *= jnp.where(prompted, model.rates.visit_rates[None, None], 1)
     # A visit shows that no terminal event came first.
+    predicted = by_class(predicted, model.classes).sum(axis=2)
     predicted = by_visit(predicted / predicted.sum(axis=-1, keepdims=True), panel)
     return predicted, list(map(_at_visits, model.emissions, panel.observations))
 

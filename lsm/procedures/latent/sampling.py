@@ -22,7 +22,7 @@ from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 from lsm.core.parameters import from_vector, to_vector
 from lsm.precision import to_host
-from lsm.procedures.latent.ordering import assignment
+from lsm.procedures.latent.ordering import matched
 
 STEPS_AT_ONCE = 25
 _ACCEPTANCE = 0.9
@@ -141,8 +141,10 @@ def align(model: LatentModel, panel: Panel, vectors: np.ndarray) -> tuple[np.nda
     flat = vectors.reshape(-1, vectors.shape[-1]).copy()
     changed = 0
     for index, overlap in enumerate(np.asarray(_overlaps(model, panel, flat))):
-        order = assignment(overlap)[1]
-        if model.can_reorder(order):
-            flat[index] = to_vector(from_vector(model, flat[index]).reorder(order))
+        drawn = from_vector(model, flat[index])
+        if (
+            moved := matched(drawn, overlap.reshape((model.classes, model.states) * 2))
+        ) is not drawn:
+            flat[index] = to_vector(moved)
             changed += 1
     return flat.reshape(vectors.shape), changed

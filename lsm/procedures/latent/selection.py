@@ -1,4 +1,4 @@
-"""Compare numbers of states."""
+"""Compare numbers of states and of classes."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -27,23 +27,27 @@ def compare_structures(
     fold = np.random.default_rng(plans[0][1]["seed"]).permutation(len(visits.patients)) % folds
     rows, held_out, warnings = [], [], list(visits.warnings)
     with progress_bar("Comparing numbers of states", len(plans), progress) as advance:
-        for plan in plans:
-            fit = fit_structure(visits, *plan, progress=False)
+        fit = None
+        for structure, settings in plans:
+            nested = fit and (fit.states, fit.classes + 1) == (structure.states, structure.classes)
+            fit = fit_structure(visits, structure, settings, False, fewer=fit if nested else None)
             scores, converged = _held_out(fit, fold)
             held_out.append(scores)
             size = len(fit.information.observed)
             figures = fit.log_likelihood, fit.aic, fit.bic, scores.sum()
-            rows.append((fit.states, size, *figures, fit.converged and converged))
+            rows.append((fit.states, fit.classes, size, *figures, fit.converged and converged))
             if not rows[-1][-1]:
-                warnings.append(f"A fit with {fit.states} states did not converge.")
+                classes = f" and {fit.classes} classes" * (fit.classes > 1)
+                warnings.append(f"A fit with {fit.states} states{classes} did not converge.")
             # Outliers make spare states look worth having.
             warnings += [each for each in fit.warnings if each.startswith("Values of")]
             advance()
-    names = ["states", "parameters", "log_likelihood", "aic", "bic", "held_out", "converged"]
-    table = pd.DataFrame(rows, columns=names)
+    names = ["states", "classes", "parameters", "log_likelihood", "aic", "bic", "held_out"]
+    table = pd.DataFrame(rows, columns=[*names, "converged"])
     behind = held_out[table.held_out.argmax()] - np.array(held_out)
-    table.insert(6, "behind", behind.sum(axis=1))
-    table.insert(7, "behind_se", behind.std(axis=1, ddof=1) * np.sqrt(len(fold)))
+    table.insert(7, "behind", behind.sum(axis=1))
+    table.insert(8, "behind_se", behind.std(axis=1, ddof=1) * np.sqrt(len(fold)))
+    table = table if table.classes.max() > 1 else table.drop(columns="classes")
     return table, list(dict.fromkeys(warnings))
 
 

@@ -136,7 +136,7 @@ class _Summary:
         model = LatentModel.from_parameters(initial, self._crude_rates(weights), emissions)
         if self.layout.initial_covariates:
             units = np.array(centre_and_scale(self.visits, self.rows["initial"], self.first))
-            slopes = np.zeros((units.shape[1], model.states - 1))
+            slopes = np.zeros((units.shape[1], len(model.initial_logits)))
             model = replace(model, initial_slopes=slopes, initial_units=Fixed(units))
         return replace(model, layout=self.layout)
 
@@ -200,4 +200,7 @@ class _Summary:
         if structure.acts_on is not None:
             widths = [len(each.regressors) for each in self.layout.rate_covariates]
             acts_on[: len(mean)] = structure.acts_on.repeat(widths, axis=0)
+        if self.layout.prompted:
+            prompts = (self.rows["prompted"] @ weights + 0.5) / (gaps / time_unit @ weights + 1)
+            rates = replace(rates, prompts=np.log(prompts))
         return rates.with_covariates([*mean, *periods], [*scale, *periods + 1], acts_on)

@@ -1,7 +1,7 @@
 """The user's choices about the latent model, checked against the data."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,7 @@ class Structure:
     rate_changes: tuple[float, ...] = ()
     emission_covariates: tuple[tuple[str, tuple[str, ...]], ...] = ()  # By measure.
     initial_covariates: tuple[str, ...] = ()
+    classes: int = 1
 
     @property
     def states(self) -> int:
@@ -70,6 +71,19 @@ class Structure:
 
     def panel(self, visits: Visits) -> Panel:
         return make_panel(visits, **self.panel_options)
+
+    def with_one_more_state(self, schema: Schema) -> "Structure":
+        """Named patterns of moves go on. Any other gives way to all moves, as do the covariates."""
+        states, size = self.states, self.states + 1
+        labels, fewer = target_labels(schema, size), range(1, size)
+        like = (
+            p
+            for p in ("all", "adjacent", "forward")
+            if (read_moves(p, fewer, states, "") == self.allowed).all()
+        )
+        allowed = read_moves(next(like, "all"), labels[:size], size, "")
+        terminal = None if self.terminal is None else np.ones((size, len(schema.events)), bool)
+        return replace(self, allowed=allowed, terminal=terminal, labels=labels, acts_on=None)
 
     def covariate_options(self, schema: Schema) -> dict[str, Any]:
         """The options of `lsm.fit` that give these covariates, periods and errors again."""
@@ -109,9 +123,11 @@ def make_structure(
     rate_changes: Sequence[Any],
     emission_covariates: Sequence[str],
     initial_covariates: Sequence[str],
+    classes: int,
 ) -> Structure:
     schema = visits.schema
     check_whole("states", states, 1, limits.STATES)
+    check_whole("classes", classes, 1, limits.CLASSES)
     check_choice("lags", lags, (0, 1))
     check_choice("covariance", covariance, ("full", "diagonal"))
     custom = {}
@@ -120,9 +136,11 @@ def make_structure(
             raise InputError(f"The emission for {name!r} must be a subclass of AbstractEmission.")
         custom[find_column(name, [m.name for m in schema.measures], " among the measures")] = family
     states, labels = int(states), target_labels(schema, int(states))
-    _check_recorded_state(visits, states, custom, errors, initial_covariates)
+    _check_recorded_state(visits, states, custom, errors, initial_covariates if classes < 2 else ())
     moves = read_moves(transitions, labels, states, "transitions")
     moves[:, states:] |= ~moves[:, states:].any(axis=0)  # An event that the list does not mention.
+    if classes > 1 and not moves.any():
+        raise InputError("Classes differ in their rates, and this model has none. Add states.")
     on_rates = covariates.on_rates(rate_covariates, schema, moves, labels)
     on_emissions, acts_on = (
         covariates.on_emissions(emission_covariates, schema),
@@ -148,6 +166,7 @@ def make_structure(
         rate_changes=tuple(sorted(changes)),
         emission_covariates=tuple(on_emissions.items()),
         initial_covariates=tuple(dict.fromkeys(on_start)),
+        classes=int(classes),
     )
     check_variation(visits, structure)
     return structure
@@ -251,6 +270,8 @@ def check_variation(visits: Visits, structure: Structure) -> None:
             "No patient has two visits, so there is no change of state to learn from. "
             "Check the patient column."
         )
+    if (mark := visits.schema.prompted) is not None and not visits.prompted_rows().any():
+        raise InputError(f"{mark!r} marks no visit after a first one. Leave out --prompted.")
     measures = {m.name: table.values(visits, m) for m in visits.schema.measures}
     _check_covariates(visits, structure.layout(visits.schema))
     for name, values in measures.items():

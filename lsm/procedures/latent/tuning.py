@@ -14,6 +14,9 @@ PRIOR_GAPS = 10  # Of the pooled rates in each treatment's. Pooling wholly can m
 ERROR_LOGIT = -2.5  # Each error is rare, so that a state stays the one that its label says.
 RATE_JITTER, ERROR_JITTER = 1.0, 0.7
 
+# Starts for classes. The least and the most by which a split moves any log rate, each way.
+SPLIT_RANGE = 0.5, 1.5  # Equal classes are a saddle, and far ones may leave one class empty.
+
 # Climbs: the most evaluations, and the least curvature that their scaling assumes.
 TRIAL = 40, 1.0  # For every start. Its likelihood before any climb is a poor guide.
 FINAL = (60, 0.1), (150, 0.1)  # The second stage rescales, which saves up to a third of the work.

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from scipy import sparse
 
 from lsm.compiling import compiled
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, by_class
 from lsm.core.chain.filtering import filter_beliefs
 from lsm.core.chain.kernel import gap_kernel
 from lsm.core.chain.smoothing import smooth
@@ -113,10 +113,10 @@ class Followed:
         self.smoothed = np.asarray(smooth(fit.model, panel))[: len(visits)]
         self.changes, self.held = fit.structure.rate_changes, None
         if treatment is not None or covariates is not None:
-            held = conditions.conditions(fit, treatment, covariates, None).rates
-            if len(held) > 1:
+            given = conditions.conditions(fit, treatment, covariates, None)
+            if len(given.treatments) > 1:
                 raise InputError("Name the one treatment to hold every patient on.")
-            self.held = held[0]
+            self.held = given.whole
 
         # Where all patients start together, a step ends exactly where the rates change.
         changes = np.array(self.changes) - np.median(self.clock[table.first_visits(visits)])
@@ -128,7 +128,7 @@ class Followed:
         curves, codes = observed_curves(self.visits, self.times)[0], self.visits.event_codes()
         rows, at = self._points(np.arange(len(codes)), self.times)
         living = np.zeros((len(self.times), self.fit.states))
-        np.add.at(living, at, self.smoothed[rows])
+        np.add.at(living, at, by_class(self.smoothed[rows], self.fit.classes).sum(axis=1))
         events = range(len(self.visits.schema.events))
         ended = [
             np.sort(self.elapsed[codes == e]).searchsorted(self.times, "right") for e in events
@@ -163,7 +163,9 @@ class Followed:
     def _expected(self) -> Linearised:
         first = rows_of(self.visits, table.first_visits(self.visits))
         start = mean_belief(self.fit, first, np.ones(len(first), bool))
-        return conditions.follow(start, self.rates, self.edges, self.times)[:, 0]
+        found = conditions.follow(start, self.rates, self.edges, self.times)[:, 0]
+        summed = conditions.without_classes(self.fit)
+        return found.map(lambda each: np.einsum("th...,hs->ts...", each, summed))
 
     def _points(self, rows: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each pair of a row and the place of a time at which it is a living patient's latest."""
@@ -175,9 +177,9 @@ class Followed:
 
     def _totals(self) -> tuple[Linearised, Float[np.ndarray, "times states"]]:
         """The mean generator from each edge on, and each time's total of states in hindsight."""
-        steps, states = len(self.edges), self.fit.states
+        steps, states = len(self.edges), self.fit.model.hidden_size
         times = np.append((self.edges + np.append(self.edges[1:], self.edges[-1])) / 2, self.times)
-        size, parameters = len(conditions.outcomes(self.fit)), len(self.fit.information.observed)
+        size, parameters = states + self.fit.model.rates.events, len(self.fit.information.observed)
         total, weight = np.zeros((steps, size, size, 1 + parameters)), np.zeros((steps, size))
         hindsight = np.zeros((len(times), states))
         for chunk, rates in self._generators():
@@ -205,7 +207,8 @@ class Followed:
                 summed = weights @ both[:, :, state].reshape(shape[1], -1)
                 total[:, state] += summed.reshape(steps, size, -1)
         mean = total / np.where(weight > 0, weight, 1)[..., None, None]
-        return Linearised(mean[..., 0], mean[..., 1:]), hindsight[steps:]
+        totals = by_class(hindsight[steps:], self.fit.classes).sum(axis=1)
+        return Linearised(mean[..., 0], mean[..., 1:]), totals
 
     def _generators(self) -> Iterator[tuple[np.ndarray, Linearised]]:
         """Some rows, and the generator that follows each in each period."""
@@ -228,18 +231,22 @@ class Followed:
         starts: Float[np.ndarray, " points"],
         ends: Float[np.ndarray, " points"],
     ) -> Float[np.ndarray, "points states states"]:
-        """Among the living states, from each start to its end. `rows` must be sorted."""
+        """Among the living states, from each start to its end with no visit. `rows` are sorted."""
+        rates, living = self.fit.model.rates, self.fit.model.hidden_size
+        prompts = None if rates.prompts is None else np.pad(rates.visit_rates, (0, rates.events))
         slot = (np.arange(len(rows)) - rows.searchsorted(rows)) % _WIDTH
         block, owners = np.cumsum(slot == 0) - 1, rows[slot == 0]
         batches = np.resize(np.arange(len(owners)), (-(-len(owners) // _BLOCKS), _BLOCKS))
         product, gaps = np.eye(generators.shape[-1]), np.zeros((len(owners), _WIDTH))
         for period, lengths in enumerate(split_gaps(starts, ends, self.changes)[0].T):
             gaps[block, slot] = lengths
-            parts = [_block_kernels(generators[owners[b], period], gaps[b]) for b in batches]
+            parts = [
+                _block_kernels(generators[owners[b], period], gaps[b], prompts) for b in batches
+            ]
             product = product @ np.concatenate(parts)[block, slot]
-        return product[:, : self.fit.states, : self.fit.states]
+        return product[:, :living, :living]
 
 
 @compiled
-def _block_kernels(generators: AnyArray, gaps: AnyArray) -> Array:
-    return jax.vmap(gap_kernel)(generators, gaps)
+def _block_kernels(generators: AnyArray, gaps: AnyArray, exits: AnyArray | None) -> Array:
+    return jax.vmap(gap_kernel, (0, 0, None))(generators, gaps, exits)

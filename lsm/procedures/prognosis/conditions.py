@@ -97,12 +97,25 @@ def _generators(vector: Array, model: LatentModel, treatments: Array, inputs: Ar
     return jax.vmap(from_vector(model, vector).rates.full_generator)(treatments, inputs)
 
 
+def in_class(fit: FittedModel, found: Linearised, number: int) -> Linearised:
+    """One class's part of some `generators`."""
+    size, own = fit.model.hidden_size, number * fit.states + np.arange(fit.states)
+    kept = np.append(own, np.arange(size, size + len(events(fit))))
+    return found[:, kept[:, None], kept[None]]
+
+
+def without_classes(fit: FittedModel) -> np.ndarray:
+    """The matrix that sums a row over each class's states and the events, over the classes."""
+    same = np.eye(len(outcomes(fit)))
+    return np.vstack([*[same[: fit.states]] * fit.classes, same[fit.states :]])
+
+
 def generators(
     fit: FittedModel,
     treatments: Int[np.ndarray, " count"],
     inputs: Float[np.ndarray, "count inputs"],
 ) -> Linearised:
-    """The generator over states and events, for each treatment's position and row of inputs."""
+    """Over each class's states and the events, for each treatment's position and row of inputs."""
     parameters, count = [Linearised.parameters(fit)], len(treatments)
     batches = np.resize(np.arange(count), (-(-count // _GENERATORS), _GENERATORS))
     parts = [
@@ -156,18 +169,27 @@ class Conditions(NamedTuple):
     treatments: list[int]
     start: float
     begins: Float[np.ndarray, " spells"]  # Of each spell of constant rates, since `start`.
-    rates: list[Linearised]  # For each treatment, spells x states x states.
+    rates: list[Linearised]  # For each class and treatment, spells x states x states.
+    whole: Linearised  # Over all classes' states, for each treatment's spells in turn.
 
     def durations(self, horizon: float) -> Float[np.ndarray, " spells"]:
         return np.diff(np.append(self.begins.clip(max=horizon), horizon))
 
     def labels(self, axes: dict[str, Sequence[Any] | np.ndarray]) -> pd.DataFrame:
-        """For an array with an axis for the treatments, and then these."""
+        """For an array with an axis like `rates`, and then these."""
         schema = self.fit.visits.schema
         found = crossed({"treatment": [schema.treatments[a] for a in self.treatments], **axes})
         if self.fit.structure.rate_changes:
             found.insert(1, "start", shown_time(self.start, schema) if schema.dated else self.start)
-        return found if schema.treated else found.drop(columns="treatment")
+        found = found if schema.treated else found.drop(columns="treatment")
+        return for_each_class(self.fit, found)
+
+
+def for_each_class(fit: FittedModel, labels: pd.DataFrame) -> pd.DataFrame:
+    if fit.classes == 1:
+        return labels
+    numbers = pd.DataFrame({"class": np.arange(fit.classes) + 1})
+    return numbers.merge(labels, how="cross")
 
 
 def conditions(fit: FittedModel, treatment: Labels, covariates: Values, start: Start) -> Conditions:
@@ -176,5 +198,6 @@ def conditions(fit: FittedModel, treatment: Labels, covariates: Values, start: S
     begins = np.array([start, *(time for time in fit.structure.rate_changes if time > start)])
     inputs = np.array([fit.rate_inputs(covariates, time) for time in begins], float)
     found = generators(fit, np.repeat(chosen, len(begins)), np.tile(inputs, (len(chosen), 1)))
-    rates = [found[rows] for rows in np.arange(len(found.value)).reshape(len(chosen), -1)]
-    return Conditions(fit, chosen, start, begins - start, rates)
+    spells = np.arange(len(found.value)).reshape(len(chosen), -1)
+    rates = [in_class(fit, found[rows], c) for c in range(fit.classes) for rows in spells]
+    return Conditions(fit, chosen, start, begins - start, rates, found)

@@ -31,9 +31,9 @@ def likelihood_ratio_test(fit: FittedModel, other: FittedModel) -> pd.DataFrame:
             f"These fits differ in their {difference}, so their likelihoods are of different data "
             "and cannot be compared."
         )
-    if small.states != large.states:
+    if (small.states, small.classes) != (large.states, large.classes):
         raise InputError(
-            "With different numbers of hidden states the statistic has no chi-squared "
+            "With different numbers of hidden states or classes the statistic has no chi-squared "
             "distribution, so a p-value would mislead. Use lsm.compare_states."
         )
     df = len(large.information.observed) - len(small.information.observed)
@@ -90,6 +90,8 @@ def _data_differences(one: Visits, other: Visits) -> Iterator[str]:
         yield "times"
     if one.schema.events != other.schema.events or not _same(*map(table.event_codes, (one, other))):
         yield "terminal events"
+    if not _same(one.prompted_rows(), other.prompted_rows()):
+        yield "prompted visits"
     if set(one.schema.measures) != set(other.schema.measures):
         yield "measures, or the measures' families"
     if not all(_same_column(one, other, measure) for measure in one.schema.measures):

@@ -153,7 +153,7 @@ def first_passage_times(
     found = Linearised.joined([part[:, :, None] for part in parts], 2)
     labels = given.labels({"from": states(fit), "to": names})
     table = _durations(fit, labels, found, horizon, robust, level)
-    elsewhere = np.tile(targets.T[: fit.states].ravel() == 0, len(given.treatments))
+    elsewhere = np.tile(targets.T[: fit.states].ravel() == 0, len(given.rates))
     return table[elsewhere].reset_index(drop=True)
 
 
@@ -174,7 +174,7 @@ def next_state_probabilities(
     given = conditions(fit, treatment, covariates, start)
     found = _from_states(given, spells.next_state_probabilities, np.inf)
     labels = given.labels({"from": states(fit), "to": outcomes(fit)})
-    allowed = np.tile(fit.structure.moves.ravel(), len(given.treatments))
+    allowed = np.tile(fit.structure.moves.ravel(), len(given.rates))
     table = Intervals(fit.information, robust, level).table(labels, found, "logit")
     return table[allowed].reset_index(drop=True)
 

@@ -54,6 +54,7 @@ def forecast(
     times: Times = None,
     *,
     patient: Label | None = None,
+    silence: float = 0.0,
     treatment: Labels = None,
     covariates: Values = None,
     robust: bool = False,
@@ -64,6 +65,9 @@ def forecast(
     `patient` picks one from visits that hold several. Each `treatment` is held from that row on,
     and the rate `covariates` keep their last values unless others are given. The intervals allow
     for the parameters' effect on the belief too. There is no forecast after a terminal event.
+
+    `silence` is a time since the last row in which the patient has lived on the same treatment,
+    and has not come in. With prompted visits that is evidence of health. `times` start at its end.
     """
     history = history_of(fit._conform(visits), patient)
     if (event := history.event_codes()[-1]) >= 0:
@@ -71,6 +75,7 @@ def forecast(
             f"Patient {history.patients[0]!r} had the terminal event "
             f"{history.schema.events[event]!r}, so there is nothing to forecast."
         )
+    history = _closed(history, silence) if check_number("silence", silence) else history
     belief = mean_belief(fit, history, table.last_visits(history))
     fit.rate_inputs(covariates)  # Refuses what is no mapping of covariates.
     changed = {name_key(name) for name in covariates or {}}
@@ -78,10 +83,27 @@ def forecast(
     values = {name: _latest(history, name) for name in kept} | dict(covariates or {})
     given = conditions(fit, treatment, values, history.times()[-1])
     at, states = checked_times(times, fit.visits), outcomes_and_alive(fit)
-    paths = [follow(belief, rates, given.begins, at)[None, :, 0] for rates in given.rates]
-    found = with_alive(Linearised.joined(paths), fit.states)[:, :, : len(states)]
-    labels = given.labels({"time": at, "state": states}).drop(columns="start", errors="ignore")
+    starts = (
+        np.arange(fit.model.hidden_size).reshape(fit.classes, -1).repeat(len(given.treatments), 0)
+    )
+    paths = [
+        follow(belief[own], rates, given.begins, at)[None, :, 0]
+        for own, rates in zip(starts, given.rates, strict=True)
+    ]
+    mixed = Linearised.joined(paths).map(lambda each: sum(np.split(each, fit.classes)))
+    found = with_alive(mixed, fit.states)[:, :, : len(states)]
+    labels = given.labels({"time": at, "state": states}).iloc[: found.value.size]
+    labels = labels.drop(columns=["start", "class"], errors="ignore")
     return Intervals(fit.information, robust, level).table(labels, found, "logit")
+
+
+def _closed(history: Visits, silence: float) -> Visits:
+    """With a closing row this long after the last row."""
+    schema, last = history.schema, history.table.iloc[-1:]
+    later = last[schema.time] + (pd.Timedelta(days=silence) if schema.dated else silence)
+    row = last[[schema.patient]].assign(**{schema.time: later, table.EVENT_COLUMN: table.CLOSED})
+    rows = [table.only_visits(history).table, row.set_axis([history.table.index.max() + 1])]
+    return replace(history, table=pd.concat(rows))
 
 
 def _latest(history: Visits, name: str) -> object:

@@ -11,8 +11,13 @@ from lsm.errors import InputError
 from lsm.precision import in_float64
 from lsm.procedures.latent.covariates import as_list, period_names, shown_time
 from lsm.procedures.latent.record import FittedModel
-from lsm.procedures.prognosis.conditions import generators, treatment_positions
-from lsm.procedures.prognosis.delta import Intervals, propagate
+from lsm.procedures.prognosis.conditions import (
+    for_each_class,
+    generators,
+    in_class,
+    treatment_positions,
+)
+from lsm.procedures.prognosis.delta import Intervals, Linearised, propagate
 from lsm.schema.labels import Label
 
 
@@ -33,7 +38,7 @@ def hazard_ratios(
     Treatments are compared with `reference`, by default the first. A numeric covariate's ratio is
     for one more unit. The log rates are additive, so no ratio depends on the other variables.
     """
-    rates, intervals = fit.model.rates, Intervals(fit.information, robust, level)
+    rates, intervals = fit.model.rates.in_class(0), Intervals(fit.information, robust, level)
     if len(as_list(reference)) != 1:
         raise InputError("reference must be one treatment.")
     base, (starts, ends) = treatment_positions(fit, reference)[0], rates.moves
@@ -47,13 +52,14 @@ def hazard_ratios(
             inputs[row, each.column] += steps[row]
             acts[row] = rates.acts_on[each.column] if rates.acts_on else True
     treatments = np.array([*(each.treatment for each in contrasts), base])
-    found = generators(fit, treatments, inputs)[:, starts, ends]
-    ratios = propagate(rate_ratios, [found[:-1], found[-1]], steps)[acts]
+    found = generators(fit, treatments, inputs)
+    own = (in_class(fit, found, number)[:, starts, ends] for number in range(fit.classes))
+    ratios = Linearised.joined([propagate(rate_ratios, [e[:-1], e[-1]], steps)[acts] for e in own])
     names = fit.structure.targets
     rows = [(*contrasts[c][:3], names[starts[m]], names[ends[m]]) for c, m in np.argwhere(acts)]
     labels = pd.DataFrame(rows, None, ["variable", "value", "reference", "from", "to"], object)
     labels[["from", "to"]] = labels[["from", "to"]].infer_objects()
-    return intervals.table(labels, ratios, "log", derived=False)
+    return intervals.table(for_each_class(fit, labels), ratios, "log", derived=False)
 
 
 def _contrasts(fit: FittedModel, base: int) -> Iterator[_Contrast]:

@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 
 from lsm.core.arrays import AnyArray, take
-from lsm.core.chain.filtering import filter_beliefs
 from lsm.core.panel.sizes import pad, padded_size
 from lsm.core.regime.state import Standardiser, State
 from lsm.data import formulas
@@ -53,13 +52,17 @@ class Encoder:
         warnings: list[str],
     ) -> State:
         """With the mean belief of the fits, padded like the panel. No fit means one state."""
-        beliefs = [filter_beliefs(fit.model, fit.panel_of(visits)) for fit in fits if fit]
-        belief = np.mean(beliefs, axis=0)[: len(visits)] if beliefs else np.ones((len(visits), 1))
+        beliefs = [fit.joint_beliefs(visits) for fit in fits if fit]
+        joint = np.mean(beliefs, axis=0) if beliefs else np.ones((len(visits), 1, 1))
         values, previous = _values(visits), table.previous_treatments(visits)
-        feasible = _feasible(conditions, visits, belief, warnings)
-        found = self.standardiser(visits.schema).state(
-            table.carry_forward(visits, values), belief, previous, feasible
+        feasible = _feasible(conditions, visits, joint.sum(axis=1), warnings)
+        known = (
+            table.carry_forward(visits, values),
+            joint.reshape(len(joint), -1),
+            previous,
+            feasible,
         )
+        found = self.standardiser(visits.schema).state(*known, classes=joint.shape[1])
         filled = {name: np.nan_to_num(found[name], nan=x) for name, x in self.typical.items()}
         # Padding repeats a real visit, so that users' functions see only plausible states.
         return take(found.replace(columns=filled), pad(np.arange(len(visits)), padded_size(visits)))

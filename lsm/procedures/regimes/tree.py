@@ -24,7 +24,7 @@ class Question(NamedTuple):
 
 
 class Inputs(eqx.Module):
-    """The beliefs, the columns in their own units, and the previous treatment."""
+    """The states' and classes' beliefs, the columns in their own units, and the last treatment."""
 
     columns: tuple[tuple[str, int], ...] = eqx.field(static=True)  # With their numbers of levels.
 
@@ -33,7 +33,7 @@ class Inputs(eqx.Module):
         return cls(tuple((each.name, len(each.levels)) for each in schema.variables))
 
     def __call__(self, state: State) -> AnyArray:
-        inputs = [state.belief]
+        inputs = [state.belief, state.class_belief]
         for name, levels in self.columns:
             value = state[name][..., None]
             inputs += [value == level for level in range(levels)] or [value]

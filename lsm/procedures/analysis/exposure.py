@@ -1,0 +1,54 @@
+"""How much the data show of each treatment in each state, for a value that trusts the rates."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy import special
+
+from lsm.compiling import compiled
+from lsm.core.arrays import one_hot
+from lsm.core.bellman.decisions import Equations
+from lsm.data import visits as table
+from lsm.procedures.analysis.problem import Problem
+from lsm.procedures.latent.record import FittedModel
+
+_WILSON = special.ndtri(0.975) ** 2
+
+
+class Exposure(NamedTuple):
+    gaps: np.ndarray  # States x treatments: the effective number that were fitted.
+    stakes: float  # The value of the best state, less that of the worst outcome.
+
+    @classmethod
+    def of(cls, problem: Problem, fit: FittedModel) -> Self:
+        return cls(_effective_gaps(fit), _stakes(problem))
+
+    @property
+    def caution(self) -> np.ndarray:
+        """What a step may cost through an outcome that was never seen, at Wilson's upper limit."""
+        return self.stakes * _WILSON / (self.gaps + _WILSON)
+
+    def leverage(self, use: np.ndarray) -> float:
+        """How far one such outcome would move a value that has this `use` of each cell."""
+        return float(np.linalg.norm(self.stakes * use / (self.gaps + _WILSON)))
+
+
+def _effective_gaps(fit: FittedModel) -> np.ndarray:
+    """Treatments that share effects through a design also share their gaps."""
+    visits, design = fit.visits, fit.structure.design
+    before = np.roll(fit.joint_beliefs().reshape(len(visits), -1), 1, axis=0)
+    counts = before.T @ one_hot(table.previous_treatments(visits), len(design)) + 1e-6
+    information = np.einsum("ae,sa,af->sef", design, counts, design)
+    return 1 / np.einsum("ae,sef,af->sa", design, np.linalg.inv(information), design)
+
+
+def _stakes(problem: Problem) -> float:
+    """From current care's values, averaged within each state."""
+    transitions, hidden = problem.equations.transitions, problem.decisions.states.hidden
+    coefficients = np.asarray(compiled(Equations.solve)(problem.equations, None).coefficients)
+    values = (
+        coefficients[0] * transitions.horizon + np.asarray(transitions.current) @ coefficients[1:]
+    )
+    weights = hidden.T * np.asarray(transitions.weight) + 1e-12
+    ends = [problem.settings.terminal_utility] * bool(problem.visits.schema.events)
+    return float(np.ptp([*(weights @ values / weights.sum(axis=1)), *ends]))

@@ -1,0 +1,98 @@
+"""Check a plan against a fit with one more state. Residuals can look right with too few."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from lsm import limits
+from lsm.core.arrays import AnyArray
+from lsm.core.regime.nudge import Nudge
+from lsm.core.regime.state import State, at_visits
+from lsm.core.regime.utility import UtilityFunction
+from lsm.data.expressions import parse
+from lsm.errors import InputError
+from lsm.procedures.analysis.learners import Planner
+from lsm.procedures.analysis.problem import Problem
+from lsm.procedures.inference.intervals import Linearised
+from lsm.procedures.latent.fitting import fit_structure
+from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.regimes.rules import Regime
+
+_STARTS = 3
+
+
+class _WithFewerStates(eqx.Module):
+    """A user's utility, which reads the beliefs of the smaller model."""
+
+    utility: UtilityFunction
+    shares: AnyArray  # Of each state of the larger model, in each of the smaller's.
+
+    def __call__(self, state: State, treatment: Any, following: State) -> Any:
+        now, later = (
+            e.replace(belief=e.belief @ self.shares, joint=None) for e in (state, following)
+        )
+        return self.utility(now, treatment, later)
+
+
+def check_more_states(
+    problem: Problem, regime: Regime, value: Linearised
+) -> tuple[float, list[str]]:
+    """How far the plan's value is in doubt, and any warning. BIC must prefer the larger fit."""
+    fit = problem.fit
+    if problem.settings.method != "planning" or fit is None or (larger := _larger(fit)) is None:
+        return 0.0, []
+    start = f"A model with {larger.states} states fits better, by {fit.bic - larger.bic:,.0f} in BIC"
+    cure = "Raise --states until the answer settles, or use --method vlearning."
+    try:
+        their_value, regret = _second_opinion(problem, larger, regime)
+    except InputError:
+        return 0.0, [f"{start}, and the plan could not be checked in it. {cure}"]
+    doubt, interval = max(abs(their_value - value.value), regret), value.interval(0.95)
+    if doubt <= (interval.upper - interval.lower) / 2:
+        return doubt, []
+    widened = " The intervals are widened to allow for that." * problem.settings.model_based
+    return doubt, [
+        f"{start}, and disagrees with it. Its own plan is worth {their_value:.4g}, against this "
+        f"one's {value.value:.4g}, and it finds that this plan loses about {regret:.2g}.{widened} "
+        f"{cure}"
+    ]
+
+
+def _larger(fit: FittedModel) -> FittedModel | None:
+    if fit.visits.schema.state_measure is not None or fit.states >= limits.STATES:
+        return None
+    settings = fit.settings | {"restarts": min(fit.settings["restarts"], _STARTS)}
+    structure = fit.structure.with_one_more_state(fit.visits.schema)
+    try:
+        larger = fit_structure(fit.visits, structure, settings, False)
+    except InputError:  # The data are too few for it.
+        return None
+    return larger if larger.bic < fit.bic else None
+
+
+def _second_opinion(problem: Problem, larger: FittedModel, regime: Regime) -> tuple[float, float]:
+    """The value of the larger model's plan, and what that model thinks the choices here lose."""
+    settings, count = problem.settings, len(problem.visits)
+    sources = [
+        e
+        for e in (settings.utility, settings.reference, *settings.feasible.values())
+        if isinstance(e, str)
+    ]
+    if any(leaf.kind == "belief" for source in sources for leaf in parse(source).leaves()):
+        raise InputError("The states' numbers mean something else in the larger model.")
+    if not isinstance(settings.utility, str):
+        theirs = larger.joint_beliefs(problem.visits).sum(axis=1)
+        overlap = theirs.T @ problem.decisions.states.belief[:count] + 1e-12
+        shares = overlap / overlap.sum(axis=1, keepdims=True)
+        settings = replace(settings, utility=_WithFewerStates(settings.utility, shares))
+    rival = Problem.build(
+        problem.recorded, larger, replace(settings, basis="linear"), problem.encoder, None
+    )
+    planner = Planner(rival)
+    plan: Any = planner.regime.towards if isinstance(planner.regime, Nudge) else planner.regime
+    advantages = at_visits(plan.advantages, rival.decisions.states)
+    changes = rival.probabilities(planner.regime) - problem.probabilities(regime)
+    regret = (changes * advantages).sum(axis=1)[:count].mean() * rival.equations.transitions.horizon
+    return planner.best_value()[0].estimate, float(np.maximum(regret, 0))
