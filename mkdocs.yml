@@ -61,6 +61,8 @@ nav:
       - multistate.md
       - calendar-time.md
       - nudges.md
+      - classes.md
+      - prompted.md
       - choosing.md
       - wide-interval.md
       - warnings.md

@@ -56,8 +56,8 @@ def typical_moves(result: FittedModel | AnalysisRecord) -> tuple[float, np.ndarr
     for row, move in zip(labelled_rows(rows), figures.move_positions(rows, fit), strict=True):
         position = known.treatment_index(row.of) if known.treated else 0
         rates[(row.group or 1) - 1, known.treatment_order.index(position), *move] = row.estimate
-    rates = rates.reshape(-1, size, size)
-    generators = rates - np.eye(size) * rates.sum(axis=2, keepdims=True)
+    moves = rates.reshape(-1, size, size)
+    generators = moves - np.eye(size) * moves.sum(axis=2, keepdims=True)
     return gap, expm(gap * generators)[:, : fit.states]
 
 

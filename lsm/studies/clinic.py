@@ -206,5 +206,5 @@ def clinic(name: str) -> Clinic:
         generators = block_diagonal(np.stack([generators, generators[::-1]], axis=1))
     rates = generators, np.array(deaths or np.zeros(generators.shape[:2]))
     reference = compiled_unoptimised(_action_values)(*rates, gaps, Discounting.of(CRITERION), 0.0)
-    visiting = gaps, jumps, prompts and np.array(prompts)
-    return Clinic(protocol, *rates, np.array(fresh), np.asarray(reference), *visiting)
+    prompts = prompts and np.array(prompts)
+    return Clinic(protocol, *rates, np.array(fresh), np.asarray(reference), gaps, jumps, prompts)

@@ -80,9 +80,14 @@ def test_the_likelihood_filter_smoother_and_path_agree_with_enumeration():
     ours = model(), panel()
     whole = [enumerated(rows) for _, rows in TABLE.groupby("patient")]
     assert core.log_likelihood(*ours) == pytest.approx(sum(np.log(e.sum()) for e in whole))
-    beliefs, smoothed = (by_class(np.asarray(f(*ours)), 2) for f in (core.filter_beliefs, core.smooth))
+    beliefs, smoothed = (
+        by_class(np.asarray(f(*ours)), 2) for f in (core.filter_beliefs, core.smooth)
+    )
     for at in range(len(TABLE)):
-        for found, paths in (beliefs, enumerated(TABLE[at // 4 * 4 : at + 1])), (smoothed, whole[at // 4]):
+        for found, paths in (
+            (beliefs, enumerated(TABLE[at // 4 * 4 : at + 1])),
+            (smoothed, whole[at // 4]),
+        ):
             joint = np.moveaxis(paths, 1 + at % 4, 1).reshape(2, 2, -1).sum(axis=2)
             np.testing.assert_allclose(found[at], joint / joint.sum(), atol=1e-12)
     best = [np.unravel_index(each.argmax(), each.shape) for each in whole]
@@ -100,7 +105,9 @@ def test_arrays_give_the_same_likelihood_as_the_table():
         initial_inputs=grid["g"][:, :1],
         prompted=grid["urgent"],
     )
-    assert core.log_likelihood(model(), arrays) == pytest.approx(core.log_likelihood(model(), panel()))
+    assert core.log_likelihood(model(), arrays) == pytest.approx(
+        core.log_likelihood(model(), panel())
+    )
 
 
 def test_renumbering_the_classes_and_states_changes_only_the_order():

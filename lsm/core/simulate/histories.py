@@ -103,10 +103,12 @@ class MultiState(eqx.Module):
     @property
     def tracker(self) -> Tracker:
         layout, blocks = self.layout, tuple(map(self._places, self.layout.blocks))
-        inputs = map(self._places, (layout.rate_covariates, layout.initial_covariates))
+        drivers, starters = map(self._places, (layout.rate_covariates, layout.initial_covariates))
         names = [each.name for each in self.standardiser.variables]
         mark = names.index(layout.prompted) if layout.prompted else None
-        return Tracker(self.model, None, self.standardiser.variables, blocks, *inputs, mark)
+        return Tracker(
+            self.model, None, self.standardiser.variables, blocks, drivers, starters, mark
+        )
 
     def _places(self, variables: tuple[Variable, ...]) -> tuple[int, ...]:
         return tuple(map(self.standardiser.variables.index, variables))

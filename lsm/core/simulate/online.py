@@ -55,9 +55,10 @@ class Tracker(eqx.Module):
         if longest_gap and not rate_covariates:
             table = _by_treatment(model, np.arange(longest_gap + 1.0))
         places = tuple(tuple(map(place, block)) for block in blocks)
-        inputs = (tuple(map(place, names)) for names in (rate_covariates, initial_covariates))
+        drivers, starters = (tuple(map(place, e)) for e in (rate_covariates, initial_covariates))
         prompted = model.layout and model.layout.prompted
-        return cls(model, table, variables, places, *inputs, place(prompted) if prompted else None)
+        mark = place(prompted) if prompted else None
+        return cls(model, table, variables, places, drivers, starters, mark)
 
     def is_prompted(self, values: Values) -> AnyArray:
         return jnp.array(False) if self.prompted is None else values[self.prompted] == 1

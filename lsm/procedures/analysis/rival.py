@@ -43,7 +43,9 @@ def check_more_states(
     fit = problem.fit
     if problem.settings.method != "planning" or fit is None or (larger := _larger(fit)) is None:
         return 0.0, []
-    start = f"A model with {larger.states} states fits better, by {fit.bic - larger.bic:,.0f} in BIC"
+    start = (
+        f"A model with {larger.states} states fits better, by {fit.bic - larger.bic:,.0f} in BIC"
+    )
     cure = "Raise --states until the answer settles, or use --method vlearning."
     try:
         their_value, regret = _second_opinion(problem, larger, regime)

@@ -23,9 +23,8 @@ class Estimate:
 
     def within(self, least: float, most: float) -> "Estimate":
         """For a quantity that is known to lie in this range."""
-        return Estimate(
-            *np.clip([self.estimate, self.lower, self.upper], least, most).tolist(), self.se
-        )
+        estimate, lower, upper = np.clip([self.estimate, self.lower, self.upper], least, most)
+        return Estimate(float(estimate), float(lower), float(upper), self.se)
 
 
 @dataclass(frozen=True, eq=False)

@@ -27,7 +27,7 @@ def compare_structures(
     fold = np.random.default_rng(plans[0][1]["seed"]).permutation(len(visits.patients)) % folds
     rows, held_out, warnings = [], [], list(visits.warnings)
     with progress_bar("Comparing numbers of states", len(plans), progress) as advance:
-        fit = None
+        fit: FittedModel | None = None
         for structure, settings in plans:
             nested = fit and (fit.states, fit.classes + 1) == (structure.states, structure.classes)
             fit = fit_structure(visits, structure, settings, False, fewer=fit if nested else None)

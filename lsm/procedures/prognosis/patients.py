@@ -21,6 +21,7 @@ from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis.conditions import (
     Labels,
     Times,
+    check_number,
     checked_times,
     conditions,
     follow,
@@ -90,7 +91,7 @@ def forecast(
         follow(belief[own], rates, given.begins, at)[None, :, 0]
         for own, rates in zip(starts, given.rates, strict=True)
     ]
-    mixed = Linearised.joined(paths).map(lambda each: sum(np.split(each, fit.classes)))
+    mixed = Linearised.joined(paths).map(lambda each: np.sum(np.split(each, fit.classes), axis=0))
     found = with_alive(mixed, fit.states)[:, :, : len(states)]
     labels = given.labels({"time": at, "state": states}).iloc[: found.value.size]
     labels = labels.drop(columns=["start", "class"], errors="ignore")
