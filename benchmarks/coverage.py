@@ -1,146 +1,89 @@
 """The coverage of `value` and `gain`, and the regimes' true values, over many simulated cohorts.
 
-python -m benchmarks.coverage FOLDER [--cohorts N] [--seed S] [--valuing NAME] [CASE...]
+python -m benchmarks.coverage FOLDER [--cohorts N] [--seed S] [CASE...]
 
-It is `lsm study` without the interval for the best value. Each cohort's fit, regimes and true
-values are saved in FOLDER, and then its intervals, so the command resumes. Another `--valuing`
-reuses the regimes, which compares value models on the same cohorts.
+It is `lsm study` without the interval for the best value. Each cohort is saved in FOLDER as it
+finishes, so the command resumes.
 """
 
-import argparse
-import json
-import zipfile
-from dataclasses import asdict
-from itertools import product
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from functools import partial
 
 import pandas as pd
 
+from benchmarks.cohorts import CASES, Case, Cohorts, Row, read_options
 from benchmarks.markdown import markdown
-from lsm.core.panel.sizes import reserve
 from lsm.precision import in_float64
 from lsm.procedures.analysis.estimators import estimator_of
-from lsm.procedures.analysis.learning import learn
-from lsm.storage import archive
-from lsm.storage import study_folder as store
-from lsm.storage.files import write_files
-from lsm.studies import design, replicate
-from lsm.studies.rollout import LearnedRegime
-
-FREE: dict[str, Any] = {"Deterministic": {}}
-BOTH = FREE | {"Stochastic": {"policy": "stochastic"}}
+from lsm.procedures.analysis.problem import Problem
+from lsm.procedures.analysis.rival import check_more_states
+from lsm.studies.replicate import Analyst
 
 
-class Case(NamedTuple):
-    scenario: str
-    patients: int
-    methods: dict[str, Any] = FREE
-    fit: dict[str, Any] | None = None
-    rollout: int = 1000
-
-
-CASES = {
-    "noisy-100": Case("noisy", 100, BOTH, rollout=500),
-    "noisy-200": Case("noisy", 200, BOTH),
-    "sticky": Case("sticky", 200, rollout=300),
-    "types": Case("types", 600, rollout=500),
-    "prompted": Case("prompted", 1000, rollout=200),
-    "markov": Case("markov", 100, BOTH),
-    "dirichlet": Case("dirichlet", 100, BOTH),
-}
-_TRUTH = 50_000
-
-
-def learn_cohort(plan: design.Design, case: Case, index: int) -> bytes:
-    analyst, rows = replicate.Analyst(plan, case.scenario, case.patients, index), []
-    for label, criterion in product(plan.methods, plan.criteria):
-        learned = learn(problem := analyst.prepare(plan.methods[label], criterion))
-        regime = learned.learner.regime
-        followed = LearnedRegime.of(analyst.scenario.protocol, problem, regime, [analyst.fit])
-        rows.append(
-            {"method": label, "criterion": criterion, "folds": learned.folds, "regime": followed}
-        )
-    replicate.roll_out(plan, case.scenario, index, rows)
-    return archive.to_bytes((analyst.fit, rows))
-
-
-def saved_cohort(path: Path) -> Any:
-    with zipfile.ZipFile(path) as saved:
-        return archive._decode(json.loads(saved.read("manifest.json"))["content"], saved, {})
-
-
-def value_cohort(plan: design.Design, case: Case, index: int, path: Path) -> list[dict[str, Any]]:
-    fit, rows = saved_cohort(path)
-    analyst = replicate.Analyst(plan, case.scenario, case.patients, index, fit)
+def value_regimes(case: Case, analyst: Analyst, rows: list[Row]) -> list[Row]:
+    found = []
     for row in rows:
-        estimator = estimator_of(analyst.prepare(plan.methods[row["method"]], row["criterion"]))
-        care = estimator.care()
-        value, overlap = estimator.cross_fitted(row.pop("folds"), care)
-        found = {"value": value, "care": care, "gain": value - care}
-        row |= {name: asdict(each.interval(0.95)) for name, each in found.items()}
-        row["poor"] = bool(overlap.poor)
-    return list(rows)
+        known = {name: row[name] for name in ("method", "criterion", "lead")}
+        if row["folds"] is None:
+            found.append(known)
+            continue
+        method = analyst.design.methods[row["method"].split(",")[0]]
+        problem = analyst.prepare(method, row["criterion"])
+        found.append(known | _intervals(problem, row))
+        if case.robust:
+            robust = problem.under(replace(problem.settings, estimator="doubly-robust"))
+            found.append(known | _intervals(robust, row) | {"method": f"{row['method']}, robust"})
+    return found
 
 
-def make_plan(case: Case, seed: int) -> design.Design:
-    settings = design.name_settings(case.scenario, None, case.fit)
-    named = design.name_methods(case.methods), design.own_criteria(settings)
-    return design.Design(settings, (case.patients,), *named, seed, case.rollout, _TRUTH)
+def _intervals(problem: Problem, row: Row) -> Row:
+    care = (estimator := estimator_of(problem)).care()
+    value, overlap = estimator.cross_fitted(row["folds"], care)
+    warned = overlap.poor
+    if problem.settings.model_based:
+        doubt, warnings = check_more_states(problem, row["learned"], value)
+        value, warned = replace(value, doubt=doubt), bool(warnings)
+    found = {"value": value, "care": care, "gain": value - care}
+    return {name: asdict(each.interval(0.95)) for name, each in found.items()} | {"poor": warned}
 
 
 @in_float64
-def complete(name: str, folder: Path, cohorts: range, seed: int, valuing: str) -> list[list[str]]:
-    case, rows = CASES[name], []
-    plan = make_plan(case, seed)
-    if not (path := folder / f"{case.scenario}.truth").exists():
-        store.write_json(path, replicate.run_truth(plan, case.scenario))
-    truths = {(row["criterion"], row["method"]): row["long_run"] for row in store.read_json(path)}
-    with reserve(replicate.array_sizes(plan, case.scenario, case.patients)):
-        for index in cohorts:
-            if not (learned := folder / f"{name}.{seed}.{index}.zip").exists():
-                write_files({learned: learn_cohort(plan, case, index)})
-            if valuing == "none":
-                continue
-            if not (path := learned.with_suffix(f".{valuing}.json")).exists():
-                store.write_json(path, value_cohort(plan, case, index, learned))
-            rows += store.read_json(path)
-    cells = pd.json_normalize(rows).groupby(["method", "criterion"], sort=False) if rows else []
+def summarise(cohorts: Cohorts) -> list[list[str]]:
+    truths, case = cohorts.truths(), cohorts.case
+    table = pd.json_normalize(list(cohorts.rows("values", partial(value_regimes, case))))
     return [
         [
-            f"`{case.scenario}`, {case.patients}",
+            f"`{cohorts.name}`, {case.patients}",
             f"{method}, {criterion} ({len(cell)})",
             *_figures(cell, truths[criterion, "care"], truths[criterion, "best"]),
         ]
-        for (method, criterion), cell in cells
+        for (method, criterion), cell in table.groupby(["method", "criterion"], sort=False)
     ]
 
 
-def _figures(cell: pd.DataFrame, care: float, best: float) -> list[str]:
+def _figures(cell: pd.DataFrame, care: float, best: float) -> Iterator[str]:
     value = best + cell["lead.long_run"]
     closed = 100 * (value - care) / max(best - care, 1e-9)
+    yield f"{closed.mean():.1f} ({closed.sem():.1f})" if best - care > 0.1 else ""
+    if "gain.estimate" not in cell:
+        yield from [""] * 10
+        return
     truths = {"value": value, "gain": value - care, "care": care}
+    yield f"{(cell['gain.estimate'] - truths['gain']).mean():+.3g}"
+    for name in truths:
+        yield f"{(cell[f'{name}.upper'] - cell[f'{name}.lower']).median() / 2:.3g}"
     shares = [(cell[f"{k}.lower"] <= x) & (x <= cell[f"{k}.upper"]) for k, x in truths.items()]
-    return [
-        f"{closed.mean():.1f} ({closed.sem():.1f})" if best - care > 0.1 else "",
-        f"{(cell['gain.estimate'] - truths['gain']).mean():+.3g}",
-        *(f"{(cell[f'{k}.upper'] - cell[f'{k}.lower']).median() / 2:.3g}" for k in truths),
-        *(f"{100 * each.mean():.1f}" for each in (*shares, cell["gain.lower"] > 0)),
-        f"{(cell['lead.se'] / cell['gain.se']).median():.2f}",
-    ]
+    for share in (*shares, cell["gain.lower"] > 0, cell["poor"]):
+        yield f"{100 * share.mean():.1f}"
+    yield f"{(cell['lead.se'] / cell['gain.se']).median():.2f}"
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--cohorts", type=int, default=400)
-    parser.add_argument("--first", type=int, default=0, help="To share a case among processes.")
-    parser.add_argument("--seed", type=int, default=2)
-    parser.add_argument("--valuing", default="default")
-    given = parser.parse_intermixed_args()
-    header = ["Scenario, patients", "Regime (cohorts)", "Gap closed, % (error)", "Gain's bias"]
+    given = read_options(__doc__, [name for name in CASES if "6000" not in name])
+    header = ["Case, patients", "Regime (cohorts)", "Gap closed, % (error)", "Gain's bias"]
     header += ["Half-width of `value`", "`gain`", "Care's", "`value` covers, %", "`gain`", "Care's"]
-    header += ["Gain above 0, %", "Truth's error, in the gain's"]
-    work = given.folder, range(given.first, given.cohorts), given.seed, given.valuing
-    print(markdown(header, [row for case in given.cases for row in complete(case, *work)]))
+    header += ["Gain above 0, %", "Warned, %", "Truth's error, in the gain's"]
+    print(
+        markdown(header, [row for name in given.cases for row in summarise(Cohorts(name, given))])
+    )

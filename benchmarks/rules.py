@@ -60,7 +60,7 @@ VALUES: dict[str, dict[str, float]] = {
     "Variance of a chance gain": {"CHANCE_ERRORS": 1e-300},
 }
 INTERVALS: dict[str, tuple[Any, str, Any]] = {
-    "Variance between folds": (estimators, "instability", lambda *_: 0.0),
+    "Variance between folds": (estimators, "disagreement", lambda *_: 0.0),
     "Satterthwaite's t": (Linearised, "degrees_of_freedom", np.inf),
     "Edgeworth's shift": (Linearised, "skewness", 0.0),
 }

@@ -63,8 +63,13 @@ def _start_worker(threads: int) -> None:
     threading.Thread(target=leave_with_parent, daemon=True).start()
 
 
+def usable_cores() -> int:
+    """Those that this process may run on. A cluster's job often gets only some of a machine's."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def in_processes(design: Design, tasks: Sequence[Task], workers: int) -> Finished:
-    threads, payload = max((os.cpu_count() or 1) // workers, 1), cloudpickle.dumps(design)
+    threads, payload = max(usable_cores() // workers, 1), cloudpickle.dumps(design)
     # JAX's threads do not survive a fork.
     spawn = multiprocessing.get_context("spawn")
     pool = ProcessPoolExecutor(min(workers, len(tasks)), spawn, _start_worker, (threads,))

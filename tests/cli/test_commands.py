@@ -471,3 +471,18 @@ def test_a_stray_stage_is_named_with_its_row(command):
     Path("few.csv").write_text("patient,time,s\n1,0,1\n1,1,99\n2,0,1\n2,1,99\n2,2,2\n")
     options = "--no-treatment", "--measure", "s:state", "--states", 2, "--out", "out"
     assert "Row 3 (patient 1), column 's': 99" in command("fit", "few.csv", *options, code=2).err
+
+
+@pytest.mark.slow
+def test_classes_prompted_visits_and_death_work_together(command):
+    table = lsm.simulate("prompted", patients=200)
+    ends = table.quality.isna() & (table.patient % 3 == 0)
+    table.assign(died=1 * ends).to_csv("clinic.csv", index=False)
+    reading = "--measure quality --measure test:bernoulli --prompted unscheduled --terminal died"
+    model = "--states 2 --classes 2 --lags 0 --restarts 2 --utility quality --half-life 180"
+    command("analyze", "clinic.csv", *reading.split(), *model.split(), "--out", "out")
+    assert "How patients differ" in Path("out/report.html").read_text()
+    assert "visit_rate" in set(lsm.load("out").fit.summary().parameter)
+    advice = pd.read_csv(io.StringIO(command("recommend", "out", "clinic.csv").out))
+    assert len(advice) == table.quality.count()
+    np.testing.assert_allclose(advice.class_1 + advice.class_2, 1, atol=1e-5)

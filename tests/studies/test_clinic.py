@@ -18,7 +18,12 @@ from tests import references
 
 MEASURES = ["quality", "test:bernoulli"]
 # From an independent simulator: care, always a, always b, the reference. It runs about 1% low.
-KNOWN = {"mortal": (123.5, 98, 115, 137), "habit": (183.5, 171, 187, 196.7)}
+KNOWN = {
+    "mortal": (123.5, 98, 115, 137),
+    "habit": (183.5, 171, 187, 196.7),
+    "types": (171, 170, 170, 199.5),
+    "prompted": (172.5, 156.5, 182.5, 182.5),
+}
 
 
 def fitted(table, **options):

@@ -4,8 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from lsm.core.arrays import AnyArray
 from lsm.core.chain.logarithmic import log_filter
-from lsm.core.chain.matrices import Chain, by_visit, make_chain
+from lsm.core.chain.matrices import Chain, by_visit, class_chains
 from lsm.core.chain.scaled import ByState, ByStep, floored, predict, scaled_filter
 from lsm.core.chain.sharding import ShardedPanel
 from lsm.core.model.latent import LatentModel
@@ -31,6 +32,17 @@ def forward(chain: Chain) -> tuple[ByState, ByStep]:
     return jnp.exp(found.beliefs), found.terms
 
 
+def _mix_classes(beliefs: ByState, terms: ByStep, first: AnyArray) -> tuple[ByState, ByStep]:
+    """The class is a state that never changes, whose densities are those of its own filter."""
+    terms = terms.reshape(*first.shape, -1)
+    stays = jnp.where(
+        first[..., None, None], 1, jnp.eye(terms.shape[-1], dtype=terms.dtype)[None, None]
+    )
+    found = log_filter(stays, terms)
+    joint = jnp.exp(found.beliefs)[..., None] * beliefs.reshape(*terms.shape, -1)
+    return joint.reshape(*first.shape, -1), found.terms
+
+
 def forecast(chain: Chain, beliefs: Array) -> Float[Array, "steps lanes states"]:
     """Each step's belief before its own measures are seen."""
     return predict(jnp.roll(beliefs, 1, axis=0), chain.matrices)
@@ -43,7 +55,9 @@ def run_filter(
     """Each visit's belief, and the log density of its measures given the past (zero on padding)."""
     if isinstance(panel, ShardedPanel):
         return panel.map(run_filter, model)
-    beliefs, terms = forward(make_chain(model, panel))
+    beliefs, terms = forward(class_chains(model, panel))
+    if model.classes > 1:
+        beliefs, terms = _mix_classes(beliefs, terms, panel.lane_gap < 0)
     beliefs = jnp.where(terms[..., None] == -jnp.inf, jnp.nan, beliefs)
     return by_visit(beliefs, panel), jnp.where(panel.present, by_visit(terms, panel), 0)
 

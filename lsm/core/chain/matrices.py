@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lsm.core.arrays import block_diagonal
+from lsm.core.arrays import block_diagonal, by_class
 from lsm.core.chain.kernel import gap_kernels
 from lsm.core.model.emissions import log_or_impossible
 from lsm.core.model.latent import LatentModel
@@ -30,12 +30,24 @@ class Chain(eqx.Module):
 
 
 def make_chain(model: LatentModel, panel: Panel) -> Chain:
+    """Over each class's states in turn."""
+    chains, (steps, lanes) = class_chains(model, panel), panel.lane_gap.shape
+    if model.classes == 1:
+        return chains
+    blocks = chains.matrices.reshape(steps, lanes, model.classes, model.states, model.states)
+    starts = blocks[..., 0, :].reshape(steps, lanes, 1, -1)
+    matrices = jnp.where(panel.lane_gap[..., None, None] < 0, starts, block_diagonal(blocks))
+    return Chain(matrices, chains.log_densities.reshape(steps, lanes, -1))
+
+
+def class_chains(model: LatentModel, panel: Panel) -> Chain:
+    """No move leaves a class, so each gets a copy of every lane, which starts with its share."""
     _check_panel(model, panel)
-    size, index = model.hidden_size, panel.lane_gap
+    classes, states, index = model.classes, model.states, panel.lane_gap
     rates, log_densities = model.rates, model.log_densities(panel.observations)
     if panel.ending is not None:
         exits = jax.vmap(rates.exits)(panel.treatment, panel.covariates)
-        ended = log_or_impossible(exits.mT.reshape(-1, size))[panel.ending]
+        ended = log_or_impossible(exits.mT.reshape(-1, model.hidden_size))[panel.ending]
         log_densities += jnp.where(panel.ending[:, None] < 0, 0, ended)
     if panel.prompted is not None:
         log_densities += jnp.where(
@@ -43,34 +55,29 @@ def make_chain(model: LatentModel, panel: Panel) -> Chain:
         )
     matrices = _kernels(rates, panel)
     if panel.pieces is not None:
-        pieces = jnp.concatenate([matrices, jnp.eye(size)[None]])[panel.pieces.T]
+        still = jnp.broadcast_to(jnp.eye(states), (1, classes, states, states))
+        pieces = jnp.concatenate([matrices, still])[panel.pieces.T]
         matrices = jnp.concatenate([matrices, reduce(jnp.matmul, pieces)])
     if panel.initial_inputs is None:
         initial = model.first_weights(None)[None]
     else:
         initial = jax.vmap(model.first_weights)(panel.initial_inputs)
         index = jnp.where(index < 0, len(matrices) + panel.patient[panel.lane_visit], index)
-    starts = jnp.broadcast_to(initial[:, None], (len(initial), size, size))
+    starts = initial.reshape(-1, classes, 1, states).repeat(states, axis=2)
     return Chain(
-        matrices=jnp.concatenate([matrices, starts])[index],
-        log_densities=log_densities[panel.lane_visit],
+        matrices=jnp.concatenate([matrices, starts])[index].reshape(len(index), -1, states, states),
+        log_densities=log_densities[panel.lane_visit].reshape(len(index), -1, states),
         # An event may follow a visit at once, from a state that must then allow it.
         has_zeros=model.initial_zeros or not (rates.irreducible and all(map(all, rates.terminal))),
     )
 
 
-def _kernels(rates: Rates, panel: Panel) -> Float[Array, "gaps states states"]:
-    """No move leaves a class, so each class's block is worked out alone."""
-    drivers, (groups, width) = (panel.treatment, panel.covariates), panel.gaps.shape
+def _kernels(rates: Rates, panel: Panel) -> Float[Array, "gaps classes states states"]:
+    drivers = panel.treatment, panel.covariates
     blocks, leaving = jax.vmap(rates.class_generators)(*drivers), jax.vmap(rates.leaving)(*drivers)
-    _, classes, states, _ = blocks.shape
-    found = gap_kernels(
-        blocks.reshape(-1, states, states),
-        jnp.repeat(panel.gaps, classes, axis=0),
-        None if leaving is None else leaving.reshape(-1, states),
-    )
-    found = found.reshape(groups, classes, width, states, states).swapaxes(1, 2)
-    return block_diagonal(found.reshape(-1, classes, states, states))
+    leaving = None if leaving is None else by_class(leaving, rates.classes)
+    found = jax.vmap(gap_kernels, (1, None, 1), 2)(blocks, panel.gaps, leaving)
+    return found.reshape(-1, *blocks.shape[1:])
 
 
 def _check_panel(model: LatentModel, panel: Panel) -> None:

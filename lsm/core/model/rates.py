@@ -159,10 +159,10 @@ class Rates(eqx.Module):
 
     @property
     def irreducible(self) -> bool:
-        """Whether every state can reach every other, under every treatment."""
+        """Whether every state can reach every other in its class, under every treatment."""
         steps = np.array(self.allowed) | np.eye(len(self.allowed), dtype=bool)
         connected = bool(np.linalg.matrix_power(steps, len(steps)).all())
-        return connected and not self.zeros and self.classes == 1
+        return connected and not self.zeros
 
     @property
     def visit_rates(self) -> Float[Array, " states"]:

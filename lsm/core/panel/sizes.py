@@ -50,3 +50,9 @@ def reserve(sizes: Mapping[str, int]) -> Iterator[Needs]:
         yield needs
     finally:
         _RESERVED.reset(token)
+
+
+def one_history(visits: int) -> dict[str, int]:
+    """Sizes that a patient's growing history keeps for long: 128 visits, then twice that."""
+    size = max(128, 1 << visits.bit_length())
+    return {"visits": size, "steps": size, "lanes": 1, "groups": size, "width": 2}

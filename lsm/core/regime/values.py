@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float
 
 from lsm import limits
@@ -20,20 +21,28 @@ class ValueTerms(eqx.Module):
     constant gives the mean value of all first visits, if their propensities are right. Slopes for
     their `case_mix` do without that, and serve any other mix of them.
     A treatment that lasts may suit some states and not others, which needs slopes `by_treatment`.
+
+    A regime's value is `curved` in an uncertain belief: it is worth more to know than to guess. The
+    beliefs' products then join the basis.
     """
 
     basis: Basis
     sticky: bool = eqx.field(static=True, default=False)
     case_mix: bool = eqx.field(static=True, default=False)
     by_treatment: bool = eqx.field(static=True, default=False)
+    curved: bool = eqx.field(static=True, default=False)
 
     def __call__(self, state: State) -> AnyArray:
         terms = jnp.concatenate([jnp.ravel(self.basis(state)).astype(float), state.feasible])
+        # Beliefs sum to one, so the squares follow from the products.
+        pairs = np.triu_indices(len(state.hidden) if self.curved else 0, 1)
+        products = state.hidden[pairs[0]] * state.hidden[pairs[1]]
         if not self.sticky:
-            return terms
+            return jnp.concatenate([terms, products])
         later = state.previous.sum()
         slopes = jnp.outer(state.previous, terms).ravel() if self.by_treatment else later * terms
-        return jnp.concatenate([slopes, state.previous, *[(1 - later) * terms] * self.case_mix])
+        first = [(1 - later) * terms] * self.case_mix
+        return jnp.concatenate([slopes, later * products, state.previous, *first])
 
 
 def count_terms(basis: Basis, states: State) -> int:

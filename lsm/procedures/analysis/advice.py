@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.core.arrays import by_class
+from lsm.core.panel.sizes import one_history, reserve
 from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.state import at_visits
 from lsm.data.unlike import unlike_warnings
@@ -32,7 +33,8 @@ def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, lis
     if not analysed:
         warnings += unlike_warnings(visits, only_visits(record.visits))
     fits = [each.fit for each in record._members]
-    states = record._encoder.states(visits, fits, settings.feasible, warnings)
+    with reserve(one_history(len(visits)) if len(visits.patients) == 1 else {}):
+        states = record._encoder.states(visits, fits, settings.feasible, warnings)
     known = settings.decision_columns(visits)
     chances = regime_probabilities(record.regime, visits, states, known, settings.stochastic)
     table, best = (

@@ -1,5 +1,6 @@
 """Check a table's decisions, and hand them to `make_decisions`."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -75,6 +76,7 @@ def prepare_decisions(
         value_model=settings.value_model,
         sticky=sticky,
         first_apart=first_apart,
+        curved=_curved(settings, states, usable.sum(), count_terms(basis, states)),
         by_treatment=bool(enough and seldom_changes(states.previous, given, usable)),
         propensity=known if isinstance(known, np.ndarray) else care,
         reference=outside,
@@ -87,6 +89,13 @@ def prepare_decisions(
     if decisions.timing is not None and mortal and blank.any():
         decisions = replace(decisions, timing=decisions.timing._replace(blank=blank))
     return to_host(decisions), care
+
+
+def _curved(settings: Settings, states: State, transitions: int, terms: int) -> bool:
+    if settings.curved is not None:
+        return bool(settings.curved)
+    terms += math.comb(states.hidden.shape[1], 2)
+    return bool(terms <= min(transitions / tuning.TRANSITIONS_PER_SLOPE, limits.BASIS_FUNCTIONS))
 
 
 def _continued(

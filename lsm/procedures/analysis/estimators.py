@@ -30,8 +30,8 @@ from lsm.procedures.inference.crossfit import (
     Folds,
     assign_folds,
     chance_variance,
+    disagreement,
     held_out,
-    instability,
 )
 from lsm.procedures.inference.intervals import Linearised
 from lsm.procedures.inference.overlap import Overlap
@@ -74,8 +74,8 @@ class Weighted:
         by_fold = np.array([problem.probabilities(regime) for regime in folds.regimes])
         value = self._cross_fitted(folds, by_fold)
         if listed is None or len(listed) > 1:
-            hidden = max(self._instability(by_fold), chance_variance(value - care))
-            value = replace(value, instability=hidden)
+            chance, between = chance_variance(value - care), self._disagreement(by_fold)
+            value = replace(value, instability=chance, disagreement=between)
         # The search favours regimes that look supported, so held-out weights are the fair test.
         return Valued(value, problem.overlap(held_out(problem.decisions, folds.fold, by_fold)))
 
@@ -138,8 +138,8 @@ class Weighted:
         slopes, decisions = [self.slope(each) for each in folds.regimes], self.problem.decisions
         return self.weighted(*(held_out(decisions, folds.fold, x) for x in (by_fold, slopes)))
 
-    def _instability(self, by_fold: np.ndarray) -> float:
-        return instability(self.problem.equations, by_fold)
+    def _disagreement(self, by_fold: np.ndarray) -> float:
+        return disagreement(self.problem.equations, by_fold)
 
 
 class Printed(Weighted):
@@ -236,7 +236,7 @@ class ModelBased(Weighted):
         unchanged = self.simulation.value([each.with_odds(1) for each in regimes], trained)
         return self.care() + (value - unchanged)
 
-    def _instability(self, by_fold: np.ndarray) -> float:
+    def _disagreement(self, by_fold: np.ndarray) -> float:
         return 0.0
 
 

@@ -15,7 +15,7 @@ from lsm.core.bellman.decisions import Equations, value_features
 from lsm.core.bellman.improve import PolicySearch
 from lsm.core.parameters import from_vector, to_vector
 from lsm.core.regime.policies import AbstractPolicy, LinearPolicy
-from lsm.core.regime.values import ValueTerms
+from lsm.core.regime.values import ValueFeatures, ValueTerms
 from lsm.errors import InputError, listing
 from lsm.procedures.analysis.decisions import seldom_changes
 from lsm.procedures.analysis.estimators import ModelBased, estimator_of
@@ -28,19 +28,27 @@ from lsm.procedures.regimes.scoring import appraise_listed, supported
 
 
 def for_search(problem: Problem) -> Problem:
-    """Without the previous treatment, where that changes too often to restrict a regime.
+    """With a plainer value model, since a search chases the noise of every term.
 
-    Seeing it multiplies the value's variance by about the number of treatments, and a search
-    chases that noise. The regime that is found is still valued with it.
+    It is not curved. It drops the previous treatment where that changes too often to restrict a
+    regime: seeing it multiplies the value's variance by about the number of treatments. The regime
+    that is found is still valued with both.
     """
     settings, decisions = problem.settings, problem.decisions
-    own = settings.sticky, settings.policy_class, settings.value_model
-    if not decisions.sticky or any(each is not None for each in own) or problem.switching_costs:
+    if not isinstance(decisions.value_model, ValueFeatures):
         return problem
-    if seldom_changes(decisions.states.previous, decisions.treatment, decisions.weight > 0):
+    terms = replace(decisions.value_model.terms, curved=False)
+    if terms.sticky and not (
+        settings.sticky is not None
+        or settings.policy_class is not None
+        or problem.switching_costs
+        or seldom_changes(decisions.states.previous, decisions.treatment, decisions.weight > 0)
+    ):
+        terms = ValueTerms(problem.basis)
+    elif not decisions.value_model.terms.curved:
         return problem
-    plain = value_features(ValueTerms(problem.basis), decisions.states, decisions.weight)
-    return replace(problem, decisions=replace(decisions, sticky=False, value_model=plain))
+    plain = value_features(terms, decisions.states, decisions.weight)
+    return replace(problem, decisions=replace(decisions, sticky=terms.sticky, value_model=plain))
 
 
 class ClassLearner:

@@ -39,10 +39,11 @@ def held_out(decisions: Decisions, fold: np.ndarray, by_fold: Any) -> np.ndarray
     return np.asarray(by_fold)[fold[patient], np.arange(len(patient))]
 
 
-def instability(equations: Equations, by_fold: np.ndarray) -> float:
+def disagreement(equations: Equations, by_fold: np.ndarray) -> float:
     """Each fold helps to choose the regimes that the others judge, so their errors are correlated.
 
-    Cauchy-Schwarz bounds the covariances by the jackknife variance of the influence.
+    Cauchy-Schwarz bounds the covariances by the jackknife variance of the influence. Regimes that
+    differ more than that also say less about the final one, so there is no upper limit.
     """
     by_visit = np.nan_to_num(appraise_listed(equations, by_fold).influence)
     by_patient = np.array([np.bincount(equations.patient, row) for row in by_visit])

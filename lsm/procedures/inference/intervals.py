@@ -31,9 +31,10 @@ class Estimate:
 class Linearised:
     """An estimate whose error is about the sum of independent terms, its `influence`.
 
-    `instability` bounds the variance that cross-fitting hides from them. `leverage` is how far one
-    transition with an extreme utility would move the estimate. `doubt` is how far it moves
-    under a model that the data prefer, and widens the interval by that much.
+    Cross-fitting hides variance from them: the `disagreement` among the folds' regimes, or if it is
+    more, the `instability` of a gain that may be chance, which at most doubles it. `leverage` is
+    how far one transition with an extreme utility would move the estimate. `doubt` is how far it
+    moves under a model that the data prefer, and widens the interval by that much.
     """
 
     value: float
@@ -42,6 +43,7 @@ class Linearised:
     instability: float = 0.0
     leverage: float = 0.0
     doubt: float = 0.0
+    disagreement: float = 0.0
 
     def __add__(self, other: Self) -> Self:
         return replace(
@@ -51,6 +53,7 @@ class Linearised:
             instability=(self.instability**0.5 + other.instability**0.5) ** 2,
             leverage=float(np.hypot(self.leverage, other.leverage)),
             doubt=self.doubt + other.doubt,
+            disagreement=(self.disagreement**0.5 + other.disagreement**0.5) ** 2,
         )
 
     def __mul__(self, factor: float) -> Self:
@@ -61,6 +64,7 @@ class Linearised:
             instability=self.instability * factor**2,
             leverage=self.leverage * abs(factor),
             doubt=self.doubt * abs(factor),
+            disagreement=self.disagreement * factor**2,
         )
 
     def __sub__(self, other: Self) -> Self:
@@ -78,7 +82,7 @@ class Linearised:
     @property
     def variance(self) -> float:
         plain = float(self.influence @ self.influence)
-        return plain + min(self.instability, plain)
+        return plain + max(min(self.instability, plain), self.disagreement)
 
     @property
     def degrees_of_freedom(self) -> float:

@@ -50,6 +50,7 @@ def pool(estimates: Sequence[Linearised]) -> Pooled:
         instability=float(np.mean([e.variance - e.influence @ e.influence for e in estimates])),
         leverage=float(np.mean([each.leverage for each in estimates])),
         doubt=float(np.mean([each.doubt for each in estimates])),
+        disagreement=float(np.mean([each.disagreement for each in estimates])),
         imputations=count,
     )
 

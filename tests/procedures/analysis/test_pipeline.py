@@ -43,6 +43,18 @@ def test_a_recommendation_needs_only_that_patients_past(analysis, visits):
     pd.testing.assert_frame_equal(analysis.recommend(history), expected, atol=1e-12)
 
 
+def test_a_growing_history_compiles_once(analysis, visits, caplog):
+    history = visits.table.iloc[:40].assign(patient=0, time=np.arange(40) ** 1.1 * 1.3)
+    with jax.log_compiles():
+        analysis.recommend(history.head(1))
+        first = caplog.text.count("Compiling")
+        for length in (2, 9, 40):
+            analysis.recommend(history.head(length))
+        assert caplog.text.count("Compiling") == first
+        analysis.recommend(visits.table.iloc[:171])
+    assert caplog.text.count("Compiling") > first
+
+
 def test_units_do_not_change_the_regime(analysis, visits):
     rescaled = changed(visits, x=visits.table.x * 1000, time=visits.table.time * 24)
     again = lsm.analyze(rescaled, lsm.fit(rescaled, 2), **OPTIONS)
@@ -97,7 +109,7 @@ def test_a_held_out_choice_ignores_the_patients_own_outcomes(visits, float64):
     # Nothing can be learned from noise, and only the search's own estimate pretends otherwise.
     in_sample = Weighted(first.problem).fixed(first.learner.regime).value
     crossed = first.values(first.problem)[0].value
-    assert in_sample.value > crossed.value and crossed.instability > 0
+    assert in_sample.value > crossed.value and crossed.disagreement > 0
 
 
 def test_sticky_treatments_reach_the_value_model_and_warn_of_poor_overlap(

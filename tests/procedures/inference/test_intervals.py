@@ -54,6 +54,11 @@ def test_instability_adds_variance_up_to_a_doubling():
     assert variances == [2, 2.5, 4]
 
 
+def test_folds_that_disagree_add_variance_without_limit():
+    unsteady = Linearised(0.0, np.array([1.0, -1.0]), True, instability=1, disagreement=9)
+    assert (unsteady.variance, (unsteady * 2).variance) == (11, 44)
+
+
 def test_simultaneous_intervals_lie_between_copies_and_independence():
     independent = [Linearised(0.0, row, clustered=False) for row in np.eye(5)]
     sidak = stats.norm.ppf((1 + 0.95 ** (1 / 5)) / 2)

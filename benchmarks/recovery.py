@@ -1,0 +1,90 @@
+"""Whether fits find the number of hidden classes, and the rates behind prompted visits.
+
+python -m benchmarks.recovery FOLDER [--cohorts N] [--seed S] [types] [habit] [prompted]
+
+It shares its cohorts and their fits with `benchmarks.coverage`, and resumes likewise.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+import lsm
+from benchmarks.cohorts import Cohorts, Row, read_options
+from benchmarks.markdown import markdown
+from lsm.data.visits import only_visits
+from lsm.precision import in_float64
+from lsm.procedures.latent.fitting import fit_structure
+from lsm.procedures.latent.record import FittedModel
+from lsm.studies.clinic import CLINICS
+from lsm.studies.replicate import Analyst
+
+
+def _classes(analyst: Analyst, _: list[Row]) -> list[Row]:
+    """Among 1 and up to one more than the truth."""
+    fit, bic = analyst.fit, {analyst.fit.classes: analyst.fit.bic}
+    for classes in {1, fit.classes + 1} - {fit.classes}:
+        structure, fewer = replace(fit.structure, classes=classes), fit if classes > 1 else None
+        bic[classes] = fit_structure(fit.visits, structure, fit.settings, False, fewer=fewer).bic
+    best, second = sorted(bic, key=bic.__getitem__)[:2]
+    return [{"chosen": best, "margin": bic[second] - bic[best]}]
+
+
+def classes_table(cohorts: Cohorts) -> str:
+    table = pd.DataFrame(cohorts.rows("classes", _classes))
+    rows = [
+        [
+            f"`{cohorts.name}`",
+            str(chosen),
+            f"{len(cell)} of {len(table)}",
+            f"{cell.margin.min():.0f}",
+        ]
+        for chosen, cell in table.groupby("chosen")
+    ]
+    return markdown(["Scenario", "BIC's classes", "Cohorts", "Least margin"], rows)
+
+
+def _rate_rows(fit: FittedModel, marked: bool) -> list[Row]:
+    truth, rows = CLINICS["prompted"], []
+    for row in fit.summary().query("parameter in ('rate', 'visit_rate')").itertuples():
+        if row.parameter == "visit_rate":  # A fit numbers its states from the worst.
+            name, true = f"Visits in {row.state}", truth.prompts[-row.state]
+        else:
+            by_treatment = truth.recover if row.to > row.state else truth.worsen
+            name = f"{row.state}>{row.to} under `{row.of}`"
+            true = by_treatment["ab".index(row.of)]
+        found = {"error": row.estimate / true - 1, "covers": bool(row.lower <= true <= row.upper)}
+        rows.append({"rate": name, "true": true, "marked": marked, **found})
+    return rows
+
+
+def _rates(analyst: Analyst, _: list[Row]) -> list[Row]:
+    fit, measures = analyst.fit, ["quality", "test:bernoulli"]
+    table = only_visits(fit.visits).table.drop(columns="unscheduled")
+    unmarked = fit_structure(
+        lsm.read_visits(table, measures=measures), fit.structure, fit.settings, False
+    )
+    return _rate_rows(fit, True) + _rate_rows(unmarked, False)
+
+
+def rates_table(cohorts: Cohorts) -> str:
+    table, rows = pd.DataFrame(cohorts.rows("rates", _rates)), []
+    for (name, true), both in table.groupby(["rate", "true"], sort=False):
+        figures = []
+        for cell in (both[both.marked], both[~both.marked]):
+            found = 100 * np.array([cell.error.mean(), cell.error.sem(), cell.covers.mean()])
+            figures += (
+                ["{:+.1f} ({:.1f})".format(*found), f"{found[2]:.1f}"] if len(cell) else [""] * 2
+            )
+        rows.append([str(name), f"{true:g}", *figures])
+    header = ["Rate", "Truth", "Bias, % (error)", "Covers, %", "Mark ignored: bias", "Covers"]
+    return markdown(header, rows)
+
+
+if __name__ == "__main__":
+    given = read_options(__doc__, ["types", "habit", "prompted"])
+    for case in given.cases:
+        print(
+            in_float64(rates_table if case == "prompted" else classes_table)(Cohorts(case, given))
+        )

@@ -1,0 +1,78 @@
+"""The guards that keep an interval's promise: a curved value, and a plan that doubts its model."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lsm
+from tests import cohorts
+
+GOAL = {"utility": "-next.x", "criterion": lsm.Discounted(0.8)}
+
+
+def test_a_value_that_is_curved_in_the_belief_is_exact(visits, fitted, unwarned):
+    goal = {"utility": "belief[1] * belief[2]", "criterion": lsm.Discounted(0.0)}
+    first = fitted.beliefs().groupby("patient").head(1)
+    errors = [
+        lsm.analyze(visits, fitted, **goal, regimes={"drug": "drug"}, curved=curved).value.estimate
+        - (first.belief_1 * first.belief_2).mean()
+        for curved in (None, False)
+    ]
+    assert abs(errors[0]) < 1e-8 and abs(errors[1]) > 1e-3
+
+
+def test_the_curve_changes_the_value_and_not_the_regime(visits, fitted, analysis):
+    flat = lsm.analyze(visits, fitted, **GOAL, curved=False)
+    pd.testing.assert_frame_equal(flat.recommend(), analysis.recommend())
+    assert 0 < abs(flat.value.estimate - analysis.value.estimate) < analysis.value.se
+
+
+def test_a_few_transitions_get_no_curve(visits, fitted, analysis, unwarned):
+    few = lsm.read_visits(visits.table.groupby("patient").head(2).head(100), measures=["x"])
+    found = lsm.analyze(few, fitted, **GOAL, regimes={"drug": "drug"})
+    assert analysis.decisions.value_model.terms.curved
+    assert not found.decisions.value_model.terms.curved
+
+
+def test_the_best_value_stays_within_what_the_utilities_allow(visits, unwarned):
+    # The best regime earns the largest utility at every visit, and Wilson's term reaches past it.
+    goal = {"utility": "treatment == 'drug'", "criterion": lsm.Discounted(0.8)}
+    found = lsm.analyze(visits, None, **goal, regimes={"drug": "drug"})
+    assert found.value.upper > 5.01 and found.optimal_value.upper == pytest.approx(5)
+
+
+@pytest.mark.slow
+def test_planning_does_not_trust_a_treatment_that_one_lucky_patient_had(visits, fitted, unwarned):
+    table = visits.table.astype({"treatment": object})
+    lucky = table.patient == table.groupby("patient").x.max().idxmin()
+    rare = lsm.read_visits(
+        table.assign(treatment=table.treatment.mask(lucky, "rare")), measures=["x"]
+    )
+    fit = lsm.fit(rare, 2)
+    assert fit.rates().query("treatment == 'rare' and to == 2").estimate.item() < 1e-3
+    found, usual = (
+        lsm.analyze(*each, **GOAL, method="planning") for each in ((rare, fit), (visits, fitted))
+    )
+    assert (found.recommend().recommended == "rare").mean() < 0.02
+    assert found.gain.estimate == pytest.approx(usual.gain.estimate, abs=usual.gain.se)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("states", [2, 3])
+def test_planning_warns_of_too_few_states(states, unwarned):
+    # The two ill states look alike, and each has its own cure.
+    rates = {
+        "a": [[0, 0.1, 0.1], [0.9, 0, 0], [0.01, 0, 0]],
+        "b": [[0, 0.1, 0.1], [0.01, 0, 0], [0.9, 0, 0]],
+    }
+
+    def measure(state, rng):
+        return {"x": rng.normal([-2, 2, 2][state], 0.7), "y": rng.normal([0, -0.7, 0.7][state])}
+
+    table = cohorts.follow(lambda a, z: rates[a], measure, list(rates), 400, 20, 0)
+    visits = lsm.read_visits(table, measures=["x", "y"])
+    found = lsm.analyze(visits, lsm.fit(visits, states, lags=0), **GOAL, method="planning")
+    warned = [each for each in found.warnings if f"{states + 1} states fits better" in each]
+    assert len(warned) == (states == 2)
+    # Only that doubt widens the interval much beyond two standard errors.
+    assert (np.ptp([found.value.lower, found.value.upper]) > 6 * found.value.se) == (states == 2)
