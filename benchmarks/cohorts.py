@@ -48,8 +48,8 @@ CASES = {
     "markov": Case("markov", 100, BOTH),
     "dirichlet": Case("dirichlet", 100, BOTH),
     "noisy-100": Case("noisy", 100, BOTH),
-    "noisy-200": Case("noisy", 200, BOTH),
-    "noisy-6000": Case("noisy", 6000, rollout=20_000),
+    "noisy-200": Case("noisy", 200, BOTH, rollout=1000),
+    "noisy-6000": Case("noisy", 6000, rollout=5000),
     "null": Case("null", 200),
     "sticky": Case("sticky", 200, rollout=300),
     "sticky-planning": Case("sticky", 200, PLANNING, criterion=_DISCOUNT, robust=True),
@@ -64,7 +64,7 @@ CASES = {
     "habit-null": Case("habit-null", 500, NUDGE, QUICK),
     "types": Case("types", 600, FREE, QUICK),
     "types-planning": Case("types", 600, PLAN_ALONE, QUICK, fits_of="types"),
-    "types-6000": Case("types", 6000, FREE, QUICK, rollout=20_000),
+    "types-6000": Case("types", 6000, FREE, QUICK, rollout=5000),
     "prompted": Case("prompted", 1000, FREE, QUICK, rollout=200),
 }
 

@@ -42,7 +42,7 @@ def _intervals(problem: Problem, row: Row) -> Row:
     value, overlap = estimator.cross_fitted(row["folds"], care)
     warned = overlap.poor
     if problem.settings.model_based:
-        doubt, warnings = check_more_states(problem, row["learned"], value)
+        warnings, doubt = check_more_states(problem, row["learned"], value)
         value, warned = replace(value, doubt=doubt), bool(warnings)
     found = {"value": value, "care": care, "gain": value - care}
     return {name: asdict(each.interval(0.95)) for name, each in found.items()} | {"poor": warned}

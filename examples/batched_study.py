@@ -35,7 +35,7 @@ def replicate(key: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     panel = core.panel_from_arrays(*visits, treatments=2, present=cohort.present)
     fit = core.maximum_likelihood(TRUTH, panel)
     belief = core.filter_beliefs(fit.model, panel)
-    decisions = core.cohort_decisions(SCENARIO, cohort, belief, CRITERION)
+    decisions = core.cohort_decisions(SCENARIO, cohort, belief, CRITERION, value_degree=3)
     choices = jax.vmap(jax.vmap(drug_above, (None, 0)), (0, None))(
         jnp.array(CUTS), decisions.states
     )

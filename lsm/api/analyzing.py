@@ -44,7 +44,7 @@ def analyze(
     floor: float = 0.05,
     weighting: str = "gap",
     sticky: bool | None = None,
-    curved: bool | None = None,
+    value_degree: int | None = None,
     variance: str = "sandwich",
     folds: int = 5,
     level: float = 0.95,
@@ -81,8 +81,8 @@ def analyze(
         weighting: `gap` offsets the extra transitions of frequent visitors; `equal` does not.
         sticky: Whether the value model and the default policy class see the previous treatment.
             By default they do if it predicts the next one.
-        curved: Whether the model that values a regime has the products of the beliefs, beside the
-            basis. By default it has, given 20 transitions for each term.
+        value_degree: What the model that values a regime has beside the basis: nothing (1), the
+            beliefs' products (2), or those and their cubes (3). By default it grows with the data.
         variance: `sandwich`, or the paper's `printed` variance.
         folds: The number of folds that cross-fit the value.
         level: The confidence level.

@@ -24,7 +24,8 @@ MOST_RARE_SHARE = 0.02  # and a warning follows above this share. The barrier st
 
 # The value model and the weights.
 STICKY_P_VALUE = 1e-4  # A previous treatment that predicts nothing would only add variance.
-TRANSITIONS_PER_SLOPE = 20  # With fewer, lasting treatments share the value model's slopes.
+TRANSITIONS_PER_SLOPE = 20  # With fewer, lasting treatments share slopes, and values are linear.
+SIEVE_POWER = 1 / 3  # The beliefs' cubes join while the terms are within transitions to this power.
 PATIENTS_PER_SLOPE = 5  # With fewer, first choices share the propensities' slopes.
 PRIOR_GAPS = 1.0  # A patient's mean gap starts as this many gaps of the overall mean.
 LARGEST_GAP = 5.0  # In mean gaps. One long absence must not dominate a patient's weights.
@@ -32,3 +33,6 @@ TAPER = 20  # Visits fade out well before the end of follow-up starts to cut lon
 
 # The intervals.
 CHANCE_ERRORS = 3.0  # A gain within this many standard errors of zero could be an accident.
+SHARED_FIT_VISITS = (
+    200_000  # Beyond this, a fold's own say in the latent model is too small to matter.
+)

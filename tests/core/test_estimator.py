@@ -96,7 +96,7 @@ def test_a_rollout_gives_the_exact_value_of_one_treatment():
 
 def test_a_scenario_refuses_a_model_of_another_shape():
     protocol = core.Protocol(treatments=[1, 2, 3], measures=["x"], states=2, most_visits=5)
-    with pytest.raises(lsm.InputError, match="same states, treatments"):
+    with pytest.raises(lsm.InputError, match="same states, classes, treatments"):
         core.ModelScenario.create(example.TRUTH, protocol, gaps=[1], care=abs, utility=max)
 
 

@@ -26,6 +26,8 @@ NOT_WARNINGS = [
     "are collinear there",
     "It is predicted perfectly there",
     "If that is how a missing value is coded",
+    "Raise --states until the answer settles",
+    "The intervals are widened to allow for that",
 ]
 
 

@@ -71,8 +71,8 @@ def test_ordered_labels_are_shown_in_order_with_their_own_numbers(analysis):
     pd.testing.assert_frame_equal(fit.rates(), swapped(analysis.fit.rates()))
     assert dosed.recommend().columns[3:5].tolist() == ["probability_low", "probability_high"]
     assert dosed.recommend().probability_high.equals(analysis.recommend().probability_drug)
-    expected = tables.choices(analysis, fit, beliefs).rename(labels).iloc[::-1]
-    pd.testing.assert_frame_equal(tables.choices(dosed, fit, beliefs), expected)
+    expected = tables.choices(analysis, fit.state_names, beliefs).rename(labels).iloc[::-1]
+    pd.testing.assert_frame_equal(tables.choices(dosed, fit.state_names, beliefs), expected)
     mood = table.assign(mood=pd.cut(table.x, 3, labels=["low", "mid", "high"]).astype(str))
     assert fit.mean_beliefs(mood, by="mood").index.tolist() == ["low", "mid", "high"]
 

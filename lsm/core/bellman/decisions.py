@@ -181,7 +181,7 @@ def make_decisions(
     sticky: bool = False,
     by_treatment: bool = False,
     first_apart: bool = False,
-    curved: bool = False,
+    value_degree: int = 1,
     propensity: Propensity | AnyArray | None = None,
     reference: State | None = None,
     reference_weight: AnyArray | None = None,
@@ -201,7 +201,7 @@ def make_decisions(
         sticky: Whether the value model sees the previous treatment, as it must if care does.
         by_treatment: Whether it then has slopes of its own for each previous treatment.
         first_apart: Whether it has them for first visits, as an estimated propensity then does.
-        curved: Whether it has the products of the beliefs, as uncertain beliefs need.
+        value_degree: With 2 it has the products of the beliefs, and with 3 also their cubes.
         propensity: The known probability of each treatment given. By default it is estimated.
         reference: The states that patients start in. By default the visits themselves,
         reference_weight: with these weights. By default, first visits have one.
@@ -243,7 +243,7 @@ def make_decisions(
         sticky,
         sticky and (first_apart or reference_weight is not None),
         by_treatment,
-        curved,
+        value_degree,
     )
     return Decisions(
         *(states, given, patient, weight, utility, propensity, rare, sticky),

@@ -32,7 +32,7 @@ def forward(chain: Chain) -> tuple[ByState, ByStep]:
     return jnp.exp(found.beliefs), found.terms
 
 
-def _mix_classes(beliefs: ByState, terms: ByStep, first: AnyArray) -> tuple[ByState, ByStep]:
+def _mix_classes(beliefs: Array, terms: Array, first: AnyArray) -> tuple[ByState, ByStep]:
     """The class is a state that never changes, whose densities are those of its own filter."""
     terms = terms.reshape(*first.shape, -1)
     stays = jnp.where(

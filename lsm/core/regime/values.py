@@ -22,31 +22,31 @@ class ValueTerms(eqx.Module):
     their `case_mix` do without that, and serve any other mix of them.
     A treatment that lasts may suit some states and not others, which needs slopes `by_treatment`.
 
-    A regime's value is `curved` in an uncertain belief: it is worth more to know than to guess. The
-    beliefs' products then join the basis.
+    A regime's value is curved in an uncertain belief: it is worth more to know than to guess. So
+    the beliefs' products join the basis at `degree` 2, and their cubes at 3.
     """
 
     basis: Basis
     sticky: bool = eqx.field(static=True, default=False)
     case_mix: bool = eqx.field(static=True, default=False)
     by_treatment: bool = eqx.field(static=True, default=False)
-    curved: bool = eqx.field(static=True, default=False)
+    degree: int = eqx.field(static=True, default=1)
 
     def __call__(self, state: State) -> AnyArray:
         terms = jnp.concatenate([jnp.ravel(self.basis(state)).astype(float), state.feasible])
         # Beliefs sum to one, so the squares follow from the products.
-        pairs = np.triu_indices(len(state.hidden) if self.curved else 0, 1)
-        products = state.hidden[pairs[0]] * state.hidden[pairs[1]]
+        belief, pairs = state.hidden, np.triu_indices(len(state.hidden), 1)
+        curves = [belief[pairs[0]] * belief[pairs[1]], belief**3][: self.degree - 1]
         if not self.sticky:
-            return jnp.concatenate([terms, products])
+            return jnp.concatenate([terms, *curves])
         later = state.previous.sum()
         slopes = jnp.outer(state.previous, terms).ravel() if self.by_treatment else later * terms
         first = [(1 - later) * terms] * self.case_mix
-        return jnp.concatenate([slopes, later * products, state.previous, *first])
+        return jnp.concatenate([slopes, *(later * e for e in curves), state.previous, *first])
 
 
-def count_terms(basis: Basis, states: State) -> int:
-    return eqx.filter_eval_shape(expand, ValueTerms(basis), states).shape[1]
+def count_terms(basis: Basis, states: State, degree: int = 1) -> int:
+    return eqx.filter_eval_shape(expand, ValueTerms(basis, degree=degree), states).shape[1]
 
 
 def whitening(
@@ -84,7 +84,7 @@ class ValueFeatures(eqx.Module):
         rescale: bool = False,
     ) -> Self:
         """`starts` marks the visits that start a transition. `rescale` is for unknown units."""
-        count = count_terms(terms.basis, states)
+        count = count_terms(terms.basis, states, terms.degree)
         limits.check(count, limits.BASIS_FUNCTIONS, "basis functions", "Use the linear basis.")
         used = 1.0 * (starts | namespace(starts).roll(starts, 1))
         # A combination with less than a tenth of one visit's spread cannot be estimated.

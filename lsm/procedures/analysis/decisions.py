@@ -1,6 +1,5 @@
 """Check a table's decisions, and hand them to `make_decisions`."""
 
-import math
 from dataclasses import replace
 from typing import Any
 
@@ -76,7 +75,7 @@ def prepare_decisions(
         value_model=settings.value_model,
         sticky=sticky,
         first_apart=first_apart,
-        curved=_curved(settings, states, usable.sum(), count_terms(basis, states)),
+        value_degree=settings.value_degree or _degree(basis, states, int(usable.sum())),
         by_treatment=bool(enough and seldom_changes(states.previous, given, usable)),
         propensity=known if isinstance(known, np.ndarray) else care,
         reference=outside,
@@ -91,11 +90,13 @@ def prepare_decisions(
     return to_host(decisions), care
 
 
-def _curved(settings: Settings, states: State, transitions: int, terms: int) -> bool:
-    if settings.curved is not None:
-        return bool(settings.curved)
-    terms += math.comb(states.hidden.shape[1], 2)
-    return bool(terms <= min(transitions / tuning.TRANSITIONS_PER_SLOPE, limits.BASIS_FUNCTIONS))
+def _degree(basis: Basis, states: State, transitions: int) -> int:
+    """The richest that the data support. Too rich a value model flatters a regime."""
+    squared, cubed = (count_terms(basis, states, degree) for degree in (2, 3))
+    room = min(transitions / tuning.TRANSITIONS_PER_SLOPE, limits.BASIS_FUNCTIONS)
+    if states.hidden.shape[1] == 1 or squared > room:
+        return 1
+    return 3 if cubed <= min(transitions**tuning.SIEVE_POWER, room) else 2
 
 
 def _continued(

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -69,7 +69,15 @@ class Weighted:
         return Valued(self._fixed(regime, probabilities), self.problem.overlap(probabilities))
 
     def cross_fitted(self, folds: Folds, care: Linearised) -> Valued:
-        """For a way of learning. Each patient is judged by a regime that never saw them."""
+        """For a way of learning. A patient is judged by a regime and a fit that never saw them."""
+        return self._held_out(folds.fold)._judged(folds, care)
+
+    def _held_out(self, fold: np.ndarray) -> Self:
+        """A regime from a list keeps the value that `fixed` gives it."""
+        listed = self.problem.settings.regimes
+        return self if listed else replace(self, problem=self.problem.held_out(fold))
+
+    def _judged(self, folds: Folds, care: Linearised) -> Valued:
         problem, listed = self.problem, self.problem.settings.regimes
         by_fold = np.array([problem.probabilities(regime) for regime in folds.regimes])
         value = self._cross_fitted(folds, by_fold)
@@ -221,6 +229,10 @@ class ModelBased(Weighted):
             f"treated that way point to {weighted.value:.4g}. The latent model may be wrong: check "
             "its residuals, and try more states."
         ]
+
+    def _held_out(self, fold: np.ndarray) -> Self:
+        """Its simulation takes the folds' fits itself."""
+        return self
 
     def _fixed(self, regime: Regime, probabilities: np.ndarray) -> Linearised:
         return self._simulated([regime])

@@ -30,14 +30,14 @@ from lsm.procedures.regimes.scoring import appraise_listed, supported
 def for_search(problem: Problem) -> Problem:
     """With a plainer value model, since a search chases the noise of every term.
 
-    It is not curved. It drops the previous treatment where that changes too often to restrict a
+    It has no curves. It drops the previous treatment where that changes too often to restrict a
     regime: seeing it multiplies the value's variance by about the number of treatments. The regime
     that is found is still valued with both.
     """
     settings, decisions = problem.settings, problem.decisions
     if not isinstance(decisions.value_model, ValueFeatures):
         return problem
-    terms = replace(decisions.value_model.terms, curved=False)
+    terms = replace(decisions.value_model.terms, degree=1)
     if terms.sticky and not (
         settings.sticky is not None
         or settings.policy_class is not None
@@ -45,7 +45,7 @@ def for_search(problem: Problem) -> Problem:
         or seldom_changes(decisions.states.previous, decisions.treatment, decisions.weight > 0)
     ):
         terms = ValueTerms(problem.basis)
-    elif not decisions.value_model.terms.curved:
+    elif decisions.value_model.terms.degree == 1:
         return problem
     plain = value_features(terms, decisions.states, decisions.weight)
     return replace(problem, decisions=replace(decisions, sticky=terms.sticky, value_model=plain))

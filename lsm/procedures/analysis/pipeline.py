@@ -77,7 +77,7 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
     (value, overlap), observed = learned.values(problem)
     advance()
     optimal_value, region = learner.best_value()
-    doubt, rival_warnings = check_more_states(problem, learner.regime, value)
+    rival_warnings, doubt = check_more_states(problem, learner.regime, value)
     if problem.settings.model_based:
         value = replace(value, doubt=doubt)
         optimal_value = replace(

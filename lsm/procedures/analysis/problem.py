@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from lsm.compiling import compiled
+from lsm.core import tuning
 from lsm.core.bellman.decisions import Decisions, Equations
 from lsm.core.bellman.rewards import Payoff
 from lsm.core.parameters import Fixed
@@ -78,6 +79,15 @@ class Problem:
         if (nudged := isinstance(regime, Nudge)) == self.decisions.nudged:
             return self
         return replace(self, decisions=replace(self.decisions, nudged=nudged))
+
+    def held_out(self, fold: np.ndarray) -> Self:
+        """With beliefs that owe nothing to the patient's own outcomes, which flatter a regime."""
+        if self.source is None or len(self.visits) > tuning.SHARED_FIT_VISITS:
+            return self
+        states, beliefs = self.decisions.states, self.source.held_out_beliefs(fold)
+        sound = np.isfinite(beliefs) & np.asarray(self.source.panel.present)[:, None]
+        states = states.believing(np.where(sound, beliefs, states.hidden))
+        return replace(self, decisions=replace(self.decisions, states=states))
 
     def counting(self, payoff: Payoff) -> Self:
         """With a terminal event, for a value that counts other things."""

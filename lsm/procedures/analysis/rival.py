@@ -38,11 +38,11 @@ class _WithFewerStates(eqx.Module):
 
 def check_more_states(
     problem: Problem, regime: Regime, value: Linearised
-) -> tuple[float, list[str]]:
-    """How far the plan's value is in doubt, and any warning. BIC must prefer the larger fit."""
+) -> tuple[list[str], float]:
+    """Any warning, and how far the plan's value is in doubt. BIC must prefer the larger fit."""
     fit = problem.fit
     if problem.settings.method != "planning" or fit is None or (larger := _larger(fit)) is None:
-        return 0.0, []
+        return [], 0.0
     start = (
         f"A model with {larger.states} states fits better, by {fit.bic - larger.bic:,.0f} in BIC"
     )
@@ -50,16 +50,16 @@ def check_more_states(
     try:
         their_value, regret = _second_opinion(problem, larger, regime)
     except InputError:
-        return 0.0, [f"{start}, and the plan could not be checked in it. {cure}"]
+        return [f"{start}, and the plan could not be checked in it. {cure}"], 0.0
     doubt, interval = max(abs(their_value - value.value), regret), value.interval(0.95)
     if doubt <= (interval.upper - interval.lower) / 2:
-        return doubt, []
+        return [], doubt
     widened = " The intervals are widened to allow for that." * problem.settings.model_based
-    return doubt, [
+    return [
         f"{start}, and disagrees with it. Its own plan is worth {their_value:.4g}, against this "
         f"one's {value.value:.4g}, and it finds that this plan loses about {regret:.2g}.{widened} "
         f"{cure}"
-    ]
+    ], doubt
 
 
 def _larger(fit: FittedModel) -> FittedModel | None:

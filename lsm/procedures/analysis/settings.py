@@ -62,7 +62,7 @@ class Settings:
     estimator: str = "weighted"
     odds: float | None = None  # For a nudge alone.
     terminal_utility: float = 0.0
-    curved: bool | None = False  # As in results that were saved without this option.
+    value_degree: int | None = 1  # As in results that were saved without this option.
 
     def __post_init__(self) -> None:
         check_choice("policy", self.policy, ("deterministic", "stochastic", "nudge"))
@@ -71,7 +71,8 @@ class Settings:
         check_choice("weighting", self.weighting, ("gap", "equal"))
         check_choice("variance", self.variance, ("sandwich", "printed"))
         check_choice("sticky", self.sticky, (None, True, False))
-        check_choice("curved", self.curved, (None, True, False))
+        if self.value_degree is not None:
+            check_whole("value_degree", self.value_degree, 1, 3)
         check_whole("folds", self.folds, 2, 100)
         check_whole("seed", self.seed, 0, limits.SEED)
         if not callable(self.basis):

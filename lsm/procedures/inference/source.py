@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from lsm.compiling import compiled
+from lsm.core.chain.filtering import filter_beliefs
 from lsm.core.influence.sandwich import Sensitivity, patient_influence, through_filter
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
@@ -56,6 +57,14 @@ class BeliefSource:
                 for index in range(count)
             ]
         return self._refits[key]
+
+    def held_out_beliefs(self, fold: np.ndarray) -> np.ndarray:
+        """Each visit's, under the model fitted without its patient's fold."""
+        own = fold[np.asarray(self.panel.patient)]
+        beliefs = np.empty((len(own), self.fit.model.hidden_size))
+        for index, model in enumerate(self.without_folds(fold)):
+            beliefs[own == index] = np.asarray(filter_beliefs(model, self.panel))[own == index]
+        return beliefs
 
 
 def influence(

@@ -5,33 +5,46 @@ import pandas as pd
 import pytest
 
 import lsm
+from lsm.api.analyzing import make_settings
+from lsm.procedures.analysis.learning import prepare
 from tests import cohorts
 
 GOAL = {"utility": "-next.x", "criterion": lsm.Discounted(0.8)}
 
 
-def test_a_value_that_is_curved_in_the_belief_is_exact(visits, fitted, unwarned):
-    goal = {"utility": "belief[1] * belief[2]", "criterion": lsm.Discounted(0.0)}
+@pytest.mark.parametrize(("degree", "power"), [(2, 1), (3, 2)])
+def test_a_value_that_is_curved_in_the_belief_is_exact(visits, fitted, degree, power, unwarned):
+    goal = {"utility": f"belief[1] * belief[2] ** {power}", "criterion": lsm.Discounted(0.0)}
     first = fitted.beliefs().groupby("patient").head(1)
-    errors = [
-        lsm.analyze(visits, fitted, **goal, regimes={"drug": "drug"}, curved=curved).value.estimate
-        - (first.belief_1 * first.belief_2).mean()
-        for curved in (None, False)
-    ]
-    assert abs(errors[0]) < 1e-8 and abs(errors[1]) > 1e-3
+    less, enough = (
+        lsm.analyze(visits, fitted, **goal, regimes={"drug": "drug"}, value_degree=each).value
+        for each in (degree - 1, degree)
+    )
+    true = (first.belief_1 * first.belief_2**power).mean()
+    assert abs(enough.estimate - true) < 1e-8 and abs(less.estimate - true) > 1e-4
 
 
 def test_the_curve_changes_the_value_and_not_the_regime(visits, fitted, analysis):
-    flat = lsm.analyze(visits, fitted, **GOAL, curved=False)
+    flat = lsm.analyze(visits, fitted, **GOAL, value_degree=1)
     pd.testing.assert_frame_equal(flat.recommend(), analysis.recommend())
     assert 0 < abs(flat.value.estimate - analysis.value.estimate) < analysis.value.se
 
 
-def test_a_few_transitions_get_no_curve(visits, fitted, analysis, unwarned):
-    few = lsm.read_visits(visits.table.groupby("patient").head(2).head(100), measures=["x"])
-    found = lsm.analyze(few, fitted, **GOAL, regimes={"drug": "drug"})
-    assert analysis.decisions.value_model.terms.curved
-    assert not found.decisions.value_model.terms.curved
+def test_the_degree_grows_with_the_data(visits, fitted, float64):
+    def degree(rows):
+        some = lsm.read_visits(visits.table.head(rows), measures=["x"])
+        return prepare(some, fitted, make_settings(**GOAL)).decisions.value_model.terms.degree
+
+    assert [degree(rows) for rows in (90, 300, 1500)] == [1, 2, 3]
+
+
+def test_a_patient_is_judged_by_a_fit_without_their_fold(visits, fitted, analysis, float64):
+    fold, problem = analysis._folds.fold, analysis._problem
+    inside = fold[visits.table.patient] == 0
+    others = lsm.fit(lsm.read_visits(visits.table[~inside], measures=["x"]), 2)
+    held = problem.held_out(fold).decisions.states.belief[: len(visits)][inside]
+    theirs, ours = (each.joint_beliefs(visits)[inside, 0] for each in (others, fitted))
+    assert np.abs(held - theirs).max() < 0.003 < 0.01 < np.abs(held - ours).max()
 
 
 def test_the_best_value_stays_within_what_the_utilities_allow(visits, unwarned):

@@ -65,7 +65,12 @@ def test_units_do_not_change_the_regime(analysis, visits):
 @pytest.mark.parametrize("floor", [0.05, 0.2])
 def test_a_stochastic_regime_keeps_its_floor(visits, fitted, floor):
     analysis = lsm.analyze(visits, fitted, policy="stochastic", floor=floor, **OPTIONS)
-    assert floor <= analysis.recommend().filter(like="probability").min(axis=None) < 1.05 * floor
+    least = analysis.recommend().filter(like="probability").min(axis=1)
+    assert floor <= least.min() and least.median() < floor + 0.06
+    # The floor holds far beyond the analysed visits, and costs the ordinary ones nothing.
+    with pytest.warns(lsm.ResultWarning, match="far outside"):
+        extreme = analysis.recommend(visits.table.head(2).assign(x=[0, 500]))
+    assert extreme.filter(like="probability").min(axis=None) == pytest.approx(floor)
     assert analysis.gain.lower > 0
 
 

@@ -49,7 +49,7 @@ def test_a_rate_at_zero_is_a_note_and_one_without_data_a_warning():
 def test_only_a_boundary_excuses_a_missing_standard_error(fitted, parameter, estimate, cause):
     row = {"parameter": parameter, "of": "drug", "by": None, "state": 1, "to": 2}
     rows = pd.DataFrame([row | {"estimate": estimate, "identified": False}])
-    beliefs = fitted.beliefs().iloc[:, 2:].to_numpy()
+    beliefs = fitted.joint_beliefs()
     assert [*checks._causes(rows, fitted.model, beliefs, fitted.visits, fitted.structure)] == [
         cause
     ]
