@@ -12,7 +12,7 @@ from functools import partial
 
 import pandas as pd
 
-from benchmarks.cohorts import CASES, Case, Cohorts, Row, read_options
+from benchmarks.cases import CASES, Case, Cohorts, Row, read_options
 from benchmarks.markdown import markdown
 from lsm.precision import in_float64
 from lsm.procedures.analysis.estimators import estimator_of

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import lsm
-from benchmarks.cohorts import Cohorts, Row, read_options
+from benchmarks.cases import Cohorts, Row, read_options
 from benchmarks.markdown import markdown
 from lsm.data.visits import only_visits
 from lsm.precision import in_float64

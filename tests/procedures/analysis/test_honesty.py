@@ -40,7 +40,7 @@ def test_the_degree_grows_with_the_data(visits, fitted, float64):
 
 def test_a_patient_is_judged_by_a_fit_without_their_fold(visits, fitted, analysis, float64):
     fold, problem = analysis._folds.fold, analysis._problem
-    inside = fold[visits.table.patient] == 0
+    inside = fold[visits.table.patient.astype(int)] == 0
     others = lsm.fit(lsm.read_visits(visits.table[~inside], measures=["x"]), 2)
     held = problem.held_out(fold).decisions.states.belief[: len(visits)][inside]
     theirs, ours = (each.joint_beliefs(visits)[inside, 0] for each in (others, fitted))

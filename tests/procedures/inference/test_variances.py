@@ -69,9 +69,8 @@ class ByHand:
 
 @pytest.fixture(scope="module", params=[lsm.Discounted(0.8), lsm.Average()], ids=str)
 def case(request, visits, fitted):
-    analysis = lsm.analyze(
-        visits, fitted, utility=UTILITY, criterion=request.param, regimes={"rule": RULE}
-    )
+    goal = {"utility": UTILITY, "criterion": request.param, "regimes": {"rule": RULE}}
+    analysis = lsm.analyze(visits, fitted, **goal, value_degree=1)
     return analysis, ByHand(fitted, request.param.discount)
 
 
