@@ -54,9 +54,7 @@ CASES = {
     "null": Case("null", 200),
     "sticky": Case("sticky", 200, rollout=300),
     "sticky-planning": Case("sticky", 200, PLANNING, criterion=_DISCOUNT, robust=True),
-    "sticky-3-states": Case(
-        "sticky", 200, FREE | PLANNING, {"states": 3}, criterion=_DISCOUNT, robust=True
-    ),
+    "sticky-3-states": Case("sticky", 200, PLANNING, {"states": 3}, 500, _DISCOUNT, robust=True),
     "mortal": Case("mortal", 600, FREE, QUICK),
     "mortal-planning": Case("mortal", 600, PLANNING, QUICK, fits_of="mortal"),
     "mortal-null": Case("mortal-null", 600, FREE, QUICK),

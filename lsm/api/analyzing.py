@@ -82,7 +82,8 @@ def analyze(
         sticky: Whether the value model and the default policy class see the previous treatment.
             By default they do if it predicts the next one.
         value_degree: What the model that values a regime has beside the basis: nothing (1), the
-            beliefs' products (2), or those and their cubes (3). By default it grows with the data.
+            beliefs' products (2), or also their cubes and their products with the measures and
+            covariates (3). By default it grows with the data.
         variance: `sandwich`, or the paper's `printed` variance.
         folds: The number of folds that cross-fit the value.
         level: The confidence level.

@@ -201,7 +201,8 @@ def make_decisions(
         sticky: Whether the value model sees the previous treatment, as it must if care does.
         by_treatment: Whether it then has slopes of its own for each previous treatment.
         first_apart: Whether it has them for first visits, as an estimated propensity then does.
-        value_degree: With 2 it has the products of the beliefs, and with 3 also their cubes.
+        value_degree: With 2 it has the products of the beliefs. With 3 it also has their cubes,
+            and their products with the features.
         propensity: The known probability of each treatment given. By default it is estimated.
         reference: The states that patients start in. By default the visits themselves,
         reference_weight: with these weights. By default, first visits have one.

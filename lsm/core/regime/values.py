@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from lsm import limits
+from lsm.core import tuning
 from lsm.core.arrays import AnyArray, constant, namespace
 from lsm.core.regime.basis import Basis
 from lsm.core.regime.state import State, at_visits, expand
@@ -23,7 +24,8 @@ class ValueTerms(eqx.Module):
     A treatment that lasts may suit some states and not others, which needs slopes `by_treatment`.
 
     A regime's value is curved in an uncertain belief: it is worth more to know than to guess. So
-    the beliefs' products join the basis at `degree` 2, and their cubes at 3.
+    the beliefs' products join the basis at `degree` 2. At 3 so do their cubes, and their products
+    with the features, as when a measure is held through a gap whose length the state decides.
     """
 
     basis: Basis
@@ -36,7 +38,8 @@ class ValueTerms(eqx.Module):
         terms = jnp.concatenate([jnp.ravel(self.basis(state)).astype(float), state.feasible])
         # Beliefs sum to one, so the squares follow from the products.
         belief, pairs = state.hidden, np.triu_indices(len(state.hidden), 1)
-        curves = [belief[pairs[0]] * belief[pairs[1]], belief**3][: self.degree - 1]
+        further = jnp.append(belief**3, tuning.FEATURE_SCALE * jnp.outer(belief, state.features))
+        curves = [belief[pairs[0]] * belief[pairs[1]], further][: self.degree - 1]
         if not self.sticky:
             return jnp.concatenate([terms, *curves])
         later = state.previous.sum()

@@ -12,15 +12,15 @@ from tests import cohorts
 GOAL = {"utility": "-next.x", "criterion": lsm.Discounted(0.8)}
 
 
-@pytest.mark.parametrize(("degree", "power"), [(2, 1), (3, 2)])
-def test_a_value_that_is_curved_in_the_belief_is_exact(visits, fitted, degree, power, unwarned):
-    goal = {"utility": f"belief[1] * belief[2] ** {power}", "criterion": lsm.Discounted(0.0)}
-    first = fitted.beliefs().groupby("patient").head(1)
+@pytest.mark.parametrize(("degree", "factor"), [(2, "belief[2]"), (3, "belief[2] ** 2"), (3, "x")])
+def test_a_value_that_is_curved_in_the_belief_is_exact(visits, fitted, degree, factor, unwarned):
+    goal = {"utility": f"belief[1] * {factor}", "criterion": lsm.Discounted(0.0)}
+    first = fitted.beliefs().assign(x=visits.table.x.to_numpy()).groupby("patient").head(1)
     less, enough = (
         lsm.analyze(visits, fitted, **goal, regimes={"drug": "drug"}, value_degree=each).value
         for each in (degree - 1, degree)
     )
-    true = (first.belief_1 * first.belief_2**power).mean()
+    true = (first.belief_1 * first.eval(factor.replace("[2]", "_2"))).mean()
     assert abs(enough.estimate - true) < 1e-8 and abs(less.estimate - true) > 1e-4
 
 
