@@ -6,6 +6,7 @@ It is `lsm study` without the interval for the best value. Each cohort is saved 
 finishes, so the command resumes.
 """
 
+import argparse
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from functools import partial
@@ -49,7 +50,8 @@ def _intervals(problem: Problem, row: Row) -> Row:
 
 
 @in_float64
-def summarise(cohorts: Cohorts) -> list[list[str]]:
+def summarise(name: str, options: argparse.Namespace) -> list[list[str]]:
+    cohorts = Cohorts(name, options)
     truths, case = cohorts.truths(), cohorts.case
     table = pd.json_normalize(list(cohorts.rows("values", partial(value_regimes, case))))
     return [
@@ -84,6 +86,4 @@ if __name__ == "__main__":
     header = ["Case, patients", "Regime (cohorts)", "Gap closed, % (error)", "Gain's bias"]
     header += ["Half-width of `value`", "`gain`", "Care's", "`value` covers, %", "`gain`", "Care's"]
     header += ["Gain above 0, %", "Warned, %", "Truth's error, in the gain's"]
-    print(
-        markdown(header, [row for name in given.cases for row in summarise(Cohorts(name, given))])
-    )
+    print(markdown(header, [row for name in given.cases for row in summarise(name, given)]))

@@ -7,7 +7,6 @@ It shares its cohorts and their fits with `benchmarks.coverage`, and resumes lik
 
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 import lsm
@@ -71,20 +70,29 @@ def _rates(analyst: Analyst, _: list[Row]) -> list[Row]:
 def rates_table(cohorts: Cohorts) -> str:
     table, rows = pd.DataFrame(cohorts.rows("rates", _rates)), []
     for (name, true), both in table.groupby(["rate", "true"], sort=False):
-        figures = []
-        for cell in (both[both.marked], both[~both.marked]):
-            found = 100 * np.array([cell.error.mean(), cell.error.sem(), cell.covers.mean()])
-            figures += (
-                ["{:+.1f} ({:.1f})".format(*found), f"{found[2]:.1f}"] if len(cell) else [""] * 2
-            )
-        rows.append([str(name), f"{true:g}", *figures])
-    header = ["Rate", "Truth", "Bias, % (error)", "Covers, %", "Mark ignored: bias", "Covers"]
+        marked, ignored = both[both.marked], both[~both.marked]
+        figures = [f"{100 * marked.error.mean():+.1f} ({100 * marked.error.sem():.1f})"]
+        figures.append(f"{100 * marked.covers.mean():.0f}")
+        # Without the mark some rates run to infinity, so they have no useful mean.
+        biased = [f"{100 * ignored.error.median():+.0f}", f"{100 * ignored.covers.mean():.0f}"]
+        rows.append([str(name), f"{true:g}", *figures, *(biased if len(ignored) else ["", ""])])
+    header = [
+        "Rate",
+        "Truth",
+        "Bias, % (error)",
+        "Covers, %",
+        "Mark ignored: median bias",
+        "Covers",
+    ]
     return markdown(header, rows)
 
 
-if __name__ == "__main__":
+@in_float64
+def main() -> None:
     given = read_options(__doc__, ["types", "habit", "prompted"])
     for case in given.cases:
-        print(
-            in_float64(rates_table if case == "prompted" else classes_table)(Cohorts(case, given))
-        )
+        print((rates_table if case == "prompted" else classes_table)(Cohorts(case, given)))
+
+
+if __name__ == "__main__":
+    main()

@@ -81,11 +81,14 @@ class Weighted:
         problem, listed = self.problem, self.problem.settings.regimes
         by_fold = np.array([problem.probabilities(regime) for regime in folds.regimes])
         value = self._cross_fitted(folds, by_fold)
+        # The search favours regimes that look supported, so held-out weights are the fair test.
+        overlap = problem.overlap(held_out(problem.decisions, folds.fold, by_fold))
         if listed is None or len(listed) > 1:
             chance, between = chance_variance(value - care), self._disagreement(by_fold)
+            if overlap.poor:  # Nearly singular equations make it wild, so it takes the limit.
+                chance, between = max(chance, between), 0.0
             value = replace(value, instability=chance, disagreement=between)
-        # The search favours regimes that look supported, so held-out weights are the fair test.
-        return Valued(value, problem.overlap(held_out(problem.decisions, folds.fold, by_fold)))
+        return Valued(value, overlap)
 
     def care(self) -> Linearised:
         return self.weighted(None)

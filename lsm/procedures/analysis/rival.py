@@ -51,8 +51,8 @@ def check_more_states(
         their_value, regret = _second_opinion(problem, larger, regime)
     except InputError:
         return [f"{start}, and the plan could not be checked in it. {cure}"], 0.0
-    doubt, interval = max(abs(their_value - value.value), regret), value.interval(0.95)
-    if doubt <= (interval.upper - interval.lower) / 2:
+    doubt = max(abs(their_value - value.value), regret)
+    if doubt <= value.variance**0.5:  # A bias of that size cuts a coverage of 95% to 83%.
         return [], doubt
     widened = " The intervals are widened to allow for that." * problem.settings.model_based
     return [
