@@ -1,4 +1,4 @@
-"""The tables of docs/paper.md, and the coverage of each interval, from the folders of finished studies.
+"""The tables of docs/paper.md, and each interval's coverage, from the folders of studies.
 
 python -m benchmarks.tables FOLDER... [--plot docs/paper.png]
 """
