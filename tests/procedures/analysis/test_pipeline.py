@@ -68,7 +68,7 @@ def test_a_stochastic_regime_keeps_its_floor(visits, fitted, floor):
     least = analysis.recommend().filter(like="probability").min(axis=1)
     assert floor <= least.min() and least.median() < floor + 0.06
     # The floor holds far beyond the analysed visits, and costs the ordinary ones nothing.
-    with pytest.warns(lsm.ResultWarning, match="far outside"):
+    with pytest.warns(lsm.ResultWarning, match="other units"):
         extreme = analysis.recommend(visits.table.head(2).assign(x=[0, 500]))
     assert extreme.filter(like="probability").min(axis=None) == pytest.approx(floor)
     assert analysis.gain.lower > 0
