@@ -102,7 +102,7 @@ class Tracker(eqx.Module):
         for emission, places, own in zip(self.model.emissions, self.blocks, keys, strict=True):
             block = jnp.array(places)
             if isinstance(emission, Gaussian):
-                drawn = emission.draw(own, state, earlier[block], has_earlier)
+                drawn = emission.draw(own, state, earlier[block], jnp.asarray(has_earlier))
             else:
                 drawn = emission.draw(own, state)
             values = values.at[block].set(drawn.astype(float))
