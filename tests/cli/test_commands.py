@@ -446,7 +446,10 @@ def test_tables_are_printed_at_any_setting(command, staged):
     found = printed("forecast", staged, "new.csv", "--patient", "007", "--time", 2, *held[:2])
     np.testing.assert_allclose(found.estimate, [*truth[1], truth[1, :2].sum()], rtol=1e-5)
     for name in TABLES:
-        assert len(printed("table", staged, name)), name
+        if name.startswith("class-"):
+            assert "no hidden classes" in command("table", staged, name, code=2).err
+        else:
+            assert len(printed("table", staged, name)), name
 
 
 @pytest.mark.parametrize(
