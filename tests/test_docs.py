@@ -37,7 +37,8 @@ def test_the_multistate_example_runs(monkeypatch):
 @pytest.mark.slow
 def test_the_core_example_runs():
     names = run_examples("docs/core.md")
-    assert names["converged"] and 1.5 < names["value"] < 3 and 0 < names["error"] < 0.5
+    assert names["converged"] and 1.5 < float(names["value"]) < 3
+    assert 0 < float(names["error"]) < 0.5
 
 
 @pytest.mark.slow

@@ -30,7 +30,7 @@ def test_the_folder_has_the_tables_and_replaces_only_its_own(fit, fitted, tmp_pa
     assert len(texts) == 15 and sum("<script>" in text for text in texts) >= 9
 
     table, about = competing.table(400), json.loads((tmp_path / "summary.json").read_text())
-    assert about["visits"] == table.outcome.isna().sum() and f"{about['visits']:,} visits" in page
+    assert about["visits"] == table.stage.notna().sum() and f"{about['visits']:,} visits" in page
     assert about["events"] == table.outcome.replace("death", HOSTILE).value_counts().to_dict()
     for name in ("survival", "kaplan_meier", "hazard_ratios"):
         written = pd.read_csv(tmp_path / TABLES[name])
