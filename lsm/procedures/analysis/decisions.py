@@ -59,9 +59,7 @@ def prepare_decisions(
     care = Propensity.fit(states, given, possible)
     known = settings.propensity and _known_propensity(visits, settings.propensity, usable)
     slopes = count_terms(basis, states) * len(visits.schema.treatments)
-    enough = (
-        usable.sum() >= tuning.TRANSITIONS_PER_SLOPE * slopes and slopes <= limits.BASIS_FUNCTIONS
-    )
+    enough = supports_slopes_by_treatment(basis, states, int(usable.sum()))
     sticky = _is_sticky(states, care) if settings.sticky is None else bool(settings.sticky)
     if first_apart := sticky and len(visits.patients) >= tuning.PATIENTS_PER_SLOPE * slopes:
         care = Propensity.fit(states, given, possible, first_apart)
@@ -90,13 +88,21 @@ def prepare_decisions(
     return to_host(decisions), care
 
 
+def _most_terms(transitions: int) -> float:
+    return min(transitions / tuning.TRANSITIONS_PER_SLOPE, limits.BASIS_FUNCTIONS)
+
+
+def supports_slopes_by_treatment(basis: Basis, states: State, transitions: int) -> bool:
+    return count_terms(basis, states) * states.previous.shape[1] <= _most_terms(transitions)
+
+
 def _degree(basis: Basis, states: State, transitions: int) -> int:
     """The richest that the data support. Too rich a value model flatters a regime."""
     squared, cubed = (count_terms(basis, states, degree) for degree in (2, 3))
-    room = min(transitions / tuning.TRANSITIONS_PER_SLOPE, limits.BASIS_FUNCTIONS)
-    if states.hidden.shape[1] == 1 or squared > room:
+    most = _most_terms(transitions)
+    if states.hidden.shape[1] == 1 or squared > most:
         return 1
-    return 3 if cubed <= min(transitions**tuning.SIEVE_POWER, room) else 2
+    return 3 if cubed <= min(transitions**tuning.SIEVE_POWER, most) else 2
 
 
 def _continued(

@@ -20,11 +20,11 @@ from lsm.core.model.latent import LatentModel
 from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.policies import AbstractPolicy, soft_probabilities
 from lsm.core.regime.propensity import taken
-from lsm.core.regime.state import State, at_visits
+from lsm.core.regime.state import State
 from lsm.core.regime.values import ValueTerms
 from lsm.errors import InputError
 from lsm.precision import to_host
-from lsm.procedures.analysis.problem import Problem, other_previous
+from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.analysis.simulation import Simulation
 from lsm.procedures.inference.crossfit import (
     Folds,
@@ -63,13 +63,15 @@ class Weighted:
 
     def fixed(self, regime: Regime) -> Valued:
         """For a regime that was chosen without these outcomes."""
-        if (problem := self.problem.for_regime(regime)) is not self.problem:
+        if (problem := self.problem.for_regime(regime).valuing(regime)) is not self.problem:
             return replace(self, problem=problem).fixed(regime)
         probabilities = self.problem.probabilities(regime)
         return Valued(self._fixed(regime, probabilities), self.problem.overlap(probabilities))
 
     def cross_fitted(self, folds: Folds, care: Linearised) -> Valued:
         """For a way of learning. A patient is judged by a regime and a fit that never saw them."""
+        if (problem := self.problem.valuing(*folds.regimes)) is not self.problem:
+            return replace(self, problem=problem).cross_fitted(folds, care)
         return self._held_out(folds.fold)._judged(folds, care)
 
     def _held_out(self, fold: np.ndarray) -> Self:
@@ -109,12 +111,7 @@ class Weighted:
         problem = self.problem
         if problem.decisions.sticky or problem.settings.value_model is not None:
             return []
-        both = problem.decisions.states, other_previous(problem.decisions.states)
-        if isinstance(regime, Nudge):  # Care itself was found not to read it.
-            choices = [at_visits(regime.favoured, each) for each in both]
-        else:
-            choices = [problem.probabilities(regime, each) for each in both]
-        if np.array_equal(*choices):
+        if not problem.reads_previous(regime):
             return []
         return [
             f"The value of {name} may be biased: it depends on the previous treatment, which the "

@@ -5,6 +5,7 @@ Each learns on all patients when it is made, and `relearn` starts afresh without
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import TypeAlias
 
 import jax
@@ -53,7 +54,7 @@ def for_search(problem: Problem) -> Problem:
 
 class ClassLearner:
     def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
-        self.estimator, self.problem = estimator_of(problem), for_search(problem)
+        self.whole, self.problem = problem, for_search(problem)
         self.rng, self.name, self.kind = rng, None, problem.settings.policy_kind
         decisions = self.problem.decisions
         policy = problem.settings.policy_class or LinearPolicy.indifferent(
@@ -86,7 +87,8 @@ class ClassLearner:
         region = confidence_region(
             self.search, problem.decisions, problem.source, self.optimum, level
         )
-        value = partial(self.estimator.weighted, slope=self.estimator.slope(self.regime))
+        estimator = estimator_of(self.whole.valuing(self.regime))
+        value = partial(estimator.weighted, slope=estimator.slope(self.regime))
         return projection_interval(self.search, region, value, self.rng), region
 
 
@@ -118,7 +120,11 @@ class ListLearner:
     def best_value(self) -> tuple[Estimate, Region | None]:
         """If every regime's interval holds, the best value lies between their largest ends."""
         settings = self.problem.settings
-        values = list(map(estimator_of(self.problem).weighted, self.listed[self.kept]))
+        kept = compress(self.regimes.values(), self.kept)
+        values = [
+            estimator_of(self.problem.valuing(regime)).weighted(choices)
+            for regime, choices in zip(kept, self.listed[self.kept], strict=True)
+        ]
         intervals = simultaneous(values, settings.level, settings.seed)
         ends = np.max([(each.estimate, each.lower, each.upper) for each in intervals], axis=0)
         return Estimate(*ends.tolist()), None

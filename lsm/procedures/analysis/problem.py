@@ -8,7 +8,7 @@ import numpy as np
 
 from lsm.compiling import compiled
 from lsm.core import tuning
-from lsm.core.bellman.decisions import Decisions, Equations
+from lsm.core.bellman.decisions import Decisions, Equations, value_features
 from lsm.core.bellman.rewards import Payoff
 from lsm.core.parameters import Fixed
 from lsm.core.planning.regime import Planned
@@ -19,8 +19,9 @@ from lsm.core.regime.propensity import Propensity
 from lsm.core.regime.regimes import AbstractRegime
 from lsm.core.regime.state import State, at_visits
 from lsm.core.regime.utility import Utility
+from lsm.core.regime.values import ValueFeatures
 from lsm.data.visits import Visits, only_visits
-from lsm.procedures.analysis.decisions import prepare_decisions
+from lsm.procedures.analysis.decisions import prepare_decisions, supports_slopes_by_treatment
 from lsm.procedures.analysis.endings import Endings
 from lsm.procedures.analysis.settings import Settings
 from lsm.procedures.inference.overlap import Overlap, overlap
@@ -79,6 +80,32 @@ class Problem:
         if (nudged := isinstance(regime, Nudge)) == self.decisions.nudged:
             return self
         return replace(self, decisions=replace(self.decisions, nudged=nudged))
+
+    def valuing(self, *regimes: Regime) -> Self:
+        """With slopes for each previous treatment, if a regime reads it and the data allow.
+
+        Such a regime can hold a treatment far longer than care does, so shared slopes bias it.
+        """
+        decisions, model = self.decisions, self.decisions.value_model
+        if not isinstance(model, ValueFeatures) or not decisions.sticky or model.terms.by_treatment:
+            return self
+        transitions = int(np.count_nonzero(decisions.weight))
+        if not supports_slopes_by_treatment(self.basis, decisions.states, transitions):
+            return self
+        if not any(map(self.reads_previous, regimes)):
+            return self
+        terms = replace(model.terms, by_treatment=True)
+        model = value_features(terms, decisions.states, decisions.weight)
+        return replace(self, decisions=replace(decisions, value_model=model))
+
+    def reads_previous(self, regime: Regime) -> bool:
+        """For a nudge, whether what it favours does, apart from the care that it tilts."""
+        both = self.decisions.states, other_previous(self.decisions.states)
+        if isinstance(regime, Nudge):
+            choices = [at_visits(regime.favoured, each) for each in both]
+        else:
+            choices = [self.probabilities(regime, each) for each in both]
+        return not np.array_equal(*choices)
 
     def held_out(self, fold: np.ndarray) -> Self:
         """With beliefs that owe nothing to the patient's own outcomes, which flatter a regime."""

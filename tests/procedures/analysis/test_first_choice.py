@@ -65,6 +65,16 @@ def test_a_regimes_first_choice_counts_in_full(switching, criterion):
         assert values.se[name] < 0.04 * (truths["1"] - truths["0"])
 
 
+def test_a_regime_that_stays_has_its_own_slopes_where_care_often_switches():
+    """The basis is exact, so each value is a two-state chain's stationary mean."""
+    options = {"basis": lambda state: jnp.atleast_1d(1.0 * (state["x"] < 0.65))}
+    analysis = analyse(0.3, lsm.Average(), 0, 30_000, regimes={"only": REGIMES["1"]}, **options)
+    untreated = analysis.evaluate(REGIMES["0"]).value
+    assert untreated.estimate == pytest.approx(0.3 + 0.7 * 0.15 / 0.75, abs=2.5 * untreated.se)
+    assert analysis.value.estimate == pytest.approx(0.3 + 0.7 * 0.9, abs=2.5 * analysis.value.se)
+    assert analysis.optimal_value.estimate == pytest.approx(analysis.value.estimate)
+
+
 def test_a_reference_of_some_first_visits_has_their_own_value():
     criterion, choice = lsm.Discounted(0.8), FIRST_CHOICES["1 if ill"]
     regimes = {"only": REGIMES["1 if ill"]}
