@@ -47,6 +47,12 @@ class ValueTerms(eqx.Module):
         first = [(1 - later) * terms] * self.case_mix
         return jnp.concatenate([slopes, *(later * e for e in curves), state.previous, *first])
 
+    def curves(self, states: State) -> np.ndarray:
+        """The positions of the terms that `degree` adds."""
+        plain = count_terms(self.basis, states)
+        start = plain * (states.previous.shape[1] if self.sticky and self.by_treatment else 1)
+        return start + np.arange(count_terms(self.basis, states, self.degree) - plain)
+
 
 def count_terms(basis: Basis, states: State, degree: int = 1) -> int:
     return eqx.filter_eval_shape(expand, ValueTerms(basis, degree=degree), states).shape[1]
@@ -71,6 +77,25 @@ def whitening(
     return mean, scale[:, None] * directions * lengths[None]
 
 
+def nested_whitening(
+    rows: AnyArray, weight: AnyArray, rescale: bool, least: Any, extra: np.ndarray
+) -> tuple[AnyArray, AnyArray]:
+    """As `whitening`, but the `extra` columns bring only what the others lack.
+
+    The others then stay exactly in the span. A long-run average needs that of any column that marks
+    groups that never mix, since its coefficient is huge.
+    """
+    if not len(extra):
+        return whitening(rows, weight, rescale, least)
+    xp, rows, share = namespace(rows, weight), constant(rows), constant(weight / weight.sum())
+    mean, columns = share @ rows, np.eye(rows.shape[1], dtype=rows.dtype)
+    centred, plain = rows - mean[None], np.delete(columns, extra, axis=1)
+    first = plain @ whitening(rows @ plain, weight, rescale, least)[1]
+    rest = columns[:, extra] - first @ (((centred @ first).T * share[None]) @ centred[:, extra])
+    second = rest @ whitening(centred @ rest, weight, False, least)[1]
+    return mean, xp.concatenate([first, second], axis=1)
+
+
 class ValueFeatures(eqx.Module):
     """Centred, uncorrelated combinations of the terms, none of them constant."""
 
@@ -91,7 +116,8 @@ class ValueFeatures(eqx.Module):
         limits.check(count, limits.BASIS_FUNCTIONS, "basis functions", "Use the linear basis.")
         used = 1.0 * (starts | namespace(starts).roll(starts, 1))
         # A combination with less than a tenth of one visit's spread cannot be estimated.
-        return cls(terms, *whitening(at_visits(terms, states), used, rescale, 0.1 / used.sum()))
+        rows, least = at_visits(terms, states), 0.1 / used.sum()
+        return cls(terms, *nested_whitening(rows, used, rescale, least, terms.curves(states)))
 
     def __call__(self, state: State) -> AnyArray:
         return (self.terms(state) - self.mean) @ self.whitening

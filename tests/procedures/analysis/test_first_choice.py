@@ -75,6 +75,16 @@ def test_a_regime_that_stays_has_its_own_slopes_where_care_often_switches():
     assert analysis.optimal_value.estimate == pytest.approx(analysis.value.estimate)
 
 
+def test_curves_in_near_certain_beliefs_leave_an_average_over_separate_groups_alone():
+    coin = np.random.default_rng(1).integers(2, size=1500)
+    visits = lsm.read_visits(trial(lambda x: coin, 0.3, 1500, 8, 0))
+    fit = lsm.fit(visits, 2, lags=0, restarts=2)
+    options = {"utility": "next.x", "criterion": lsm.Average(), "regimes": {"only": REGIMES["0"]}}
+    plain, curved = (lsm.analyze(visits, fit, value_degree=d, **options).value for d in (1, 3))
+    assert curved.se == pytest.approx(plain.se, rel=0.2)
+    assert curved.estimate == pytest.approx(0.44, abs=3 * plain.se)
+
+
 def test_a_reference_of_some_first_visits_has_their_own_value():
     criterion, choice = lsm.Discounted(0.8), FIRST_CHOICES["1 if ill"]
     regimes = {"only": REGIMES["1 if ill"]}
