@@ -58,7 +58,7 @@ def prepare_decisions(
     possible = _possible(visits, states, given, warnings) if settings.feasible else None
     care = Propensity.fit(states, given, possible)
     known = settings.propensity and _known_propensity(visits, settings.propensity, usable)
-    slopes = count_terms(basis, states) * len(visits.schema.treatments)
+    slopes = _count_slopes(basis, states)
     enough = supports_slopes_by_treatment(basis, states, int(usable.sum()))
     sticky = _is_sticky(states, care) if settings.sticky is None else bool(settings.sticky)
     if first_apart := sticky and len(visits.patients) >= tuning.PATIENTS_PER_SLOPE * slopes:
@@ -88,12 +88,16 @@ def prepare_decisions(
     return to_host(decisions), care
 
 
+def _count_slopes(basis: Basis, states: State) -> int:
+    return count_terms(basis, states) * states.previous.shape[1]
+
+
 def _most_terms(transitions: int) -> float:
     return min(transitions / tuning.TRANSITIONS_PER_SLOPE, limits.BASIS_FUNCTIONS)
 
 
 def supports_slopes_by_treatment(basis: Basis, states: State, transitions: int) -> bool:
-    return count_terms(basis, states) * states.previous.shape[1] <= _most_terms(transitions)
+    return _count_slopes(basis, states) <= _most_terms(transitions)
 
 
 def _degree(basis: Basis, states: State, transitions: int) -> int:

@@ -92,8 +92,12 @@ class Problem:
         transitions = int(np.count_nonzero(decisions.weight))
         if not supports_slopes_by_treatment(self.basis, decisions.states, transitions):
             return self
-        if not any(map(self.reads_previous, regimes)):
-            return self
+        return self._with_slopes_by_treatment if any(map(self.reads_previous, regimes)) else self
+
+    @cached_property
+    def _with_slopes_by_treatment(self) -> Self:
+        decisions, model = self.decisions, self.decisions.value_model
+        assert isinstance(model, ValueFeatures)
         terms = replace(model.terms, by_treatment=True)
         model = value_features(terms, decisions.states, decisions.weight)
         return replace(self, decisions=replace(decisions, value_model=model))
