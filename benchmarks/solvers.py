@@ -57,8 +57,10 @@ def climbs(problems: list[Any]) -> None:
         search = improve.PolicySearch(
             policy, problem.decisions.states, problem.equations, np.array(True)
         )
+        weight = problem.decisions.weight
         for start in rng.normal(size=(STARTS, policy.coefficients.size)):
-            cases += [(search, start, search.default_penalty(), np.array(s)) for s in (1.0, 3.0)]
+            penalty = np.asarray(search.default_penalty(np.count_nonzero(weight)))
+            cases += [(search, start, penalty, np.array(s)) for s in (1.0, 3.0)]
     for name, side in {"Ours": minimise, "Optimistix": with_optimistix}.items():
         with mock.patch.object(improve, "minimise", side):
             sides[name] = timed(eqx.filter_jit(lambda search, *at: search.climb(*at)), cases)

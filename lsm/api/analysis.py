@@ -27,7 +27,6 @@ from lsm.procedures.analysis.tree import TreeRecord, regime_tree
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.regimes.rules import Regime, remember_kind, translate
 from lsm.report import page
-from lsm.report import patient as patient_page
 from lsm.report.words import value_unit
 from lsm.schema.labels import Label
 from lsm.storage import archive
@@ -240,6 +239,8 @@ class Analysis(AnalysisRecord):
 
         `patient` picks one from visits that hold several. The advice is for the latest visit.
         """
+        from lsm.report import patient as patient_page  # matplotlib is slow to import.
+
         patient_page.write(self, path, self._conform(visits), patient)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from lsm.errors import InputError, with_warnings
-from lsm.report.study_plots import plot_values
 from lsm.storage import study_folder as store
 from lsm.storage.study_folder import HORIZONS
 
@@ -88,6 +87,8 @@ class Study:
 
     def plot(self) -> "Figure":
         """Each method's true long-run values, between current care's and the best regime's."""
+        from lsm.report.study_plots import plot_values  # matplotlib is slow to import.
+
         return plot_values(self.rows, self.truth)
 
     def __repr__(self) -> str:

@@ -29,12 +29,12 @@ def enable() -> None:
     except OSError:
         return
     if os.access(folder, os.W_OK):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["LSM_PROGRAM_DIR"] = str(folder)
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.02")
 
 
 def _trim(folder: Path) -> None:
-    """Remove the oldest of JAX's entries. Nothing else in the folder is touched."""
+    """Remove the oldest compiled programs. Nothing else in the folder is touched."""
     entries = [(path.stat(), path) for path in folder.glob("jit_*-cache")]
     total = 0
     for about, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):

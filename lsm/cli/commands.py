@@ -232,6 +232,7 @@ def study(
     workers: o.Workers = 1,
     scheduler: o.Scheduler = None,
     seed: o.Seed = 0,
+    batch: o.Batch = "1",
 ) -> None:
     """Run a simulation study, by default under the scenario's criteria. Repeat to resume it."""
     given = dict(locals())

@@ -16,6 +16,7 @@ from lsm.api.fitting import plan_fit
 from lsm.cli.console import Options, pick, print_csv, say
 from lsm.cli.criteria import criteria
 from lsm.cli.record import REPEAT_FOLDER, recorded
+from lsm.compiling import briefly
 from lsm.data import cells, files
 from lsm.data.expressions import parse
 from lsm.data.formulas import same_visit_columns
@@ -27,12 +28,14 @@ from lsm.procedures.analysis.pooling import matching_sets
 from lsm.procedures.latent.meaning import beliefs_by, checked_names
 from lsm.procedures.latent.structure import usable_visits
 from lsm.procedures.regimes.tracking import require_tracked
-from lsm.report.figures import fit_of
+from lsm.report.content import fit_of
 from lsm.report.folder import write_folder
 from lsm.report.ownership import POSTERIOR, SIMULATED_VISITS, check_folder
 from lsm.report.page import Extras, tree_of
 from lsm.storage.files import to_csv
 
+_DRAWING = "scipy.special", "matplotlib", "matplotlib.figure", "lsm.report.plots", "jinja2"
+_TREE = "scipy.sparse", "scipy.optimize", "scipy.stats", "sklearn", "sklearn.tree"
 _MOVES = re.compile(r"\s*:([^:]*>[^:]*|\s*(all|adjacent|forward)\s*)$")
 
 
@@ -128,6 +131,7 @@ def _check_out(given: Options) -> None:
     check_folder(given["out"], {POSTERIOR: b""} if given["bayes"] or given["draws"] else None)
 
 
+@briefly(*_DRAWING)
 def fit(given: Options) -> None:
     _check_out(given)
     _finish(given["out"], *_fit(_read(given, filter(None, [given["status"]])), given))
@@ -196,6 +200,7 @@ def _feasible(entries: Iterable[str]) -> dict[str, str]:
     return conditions
 
 
+@briefly(*_DRAWING, *_TREE)
 def analyze(given: Options) -> None:
     if len(chosen := criteria(given)) != 1:
         raise InputError("Choose one criterion: --discount G, --average or --half-life T.")
@@ -226,6 +231,7 @@ def analyze(given: Options) -> None:
     )
 
 
+@briefly(*_DRAWING, *_TREE)
 def demo(out: Path) -> None:
     check_folder(out)
     say("", ["The demo analyses 200 simulated patients, with 5 hidden states and 3 treatments."])

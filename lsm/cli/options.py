@@ -243,3 +243,9 @@ RolloutPatients = Annotated[int, option("Truth", "New patients for each learned 
 TruthPatients = Annotated[int, option("Truth", "Patients for current and best care.", "N")]
 Workers = Annotated[int, option("Machines", "The number of local processes.", "N")]
 Scheduler = Annotated[str | None, option("Machines", "A Dask scheduler to use instead.", "ADDRESS")]
+Batch = Annotated[
+    str,
+    option(
+        "Machines", "The replicates that a process runs together, or auto to fit its memory.", "N"
+    ),
+]

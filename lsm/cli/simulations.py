@@ -65,7 +65,8 @@ def study(given: Options) -> None:
         raise InputError("Two scenarios have the same name.")
     options = pick(given, "patients replicates out utility seed workers scheduler")
     options |= pick(given, "rollout_patients truth_patients")
-    options |= {"criteria": criteria(given) or None}
+    options["criteria"] = criteria(given) or None
+    options["batch"] = int(given["batch"]) if given["batch"].isdecimal() else given["batch"]
     options["fit"] = {
         name: given[name] for name in ("states", "classes") if given[name] is not None
     }

@@ -57,7 +57,7 @@ def cell_error(
 def map_cells(column: pd.Series, function: Callable[[Any], Any], blank: Any = None) -> np.ndarray:
     """Apply `function` once to each distinct cell."""
     try:
-        codes, distinct = pd.factorize(column)
+        codes, distinct = pd.factorize(column.to_numpy() if column.dtype == object else column)
     except TypeError:  # A cell holds a list.
         codes, distinct = pd.factorize(column.map(str, na_action="ignore"))
     results = np.empty(len(distinct) + 1, dtype=object)
@@ -83,8 +83,9 @@ def clean(column: pd.Series) -> pd.Series:
 def labels(column: pd.Series, *, from_file: bool) -> pd.Series:
     """Labels as the user wrote them. A file's whole numbers become ints, but `007` stays text."""
     whole = re.compile(r"(0|-?[1-9]\d{0,17})([.,]0{1,2})?")
-    distinct = column.dropna().unique()
-    as_int = from_file and all(whole.fullmatch(str(plain_label(cell))) for cell in distinct)
+    as_int = from_file and all(
+        whole.fullmatch(str(plain_label(cell))) for cell in column.dropna().unique()
+    )
 
     def label(cell: Any) -> Label:
         if not as_int:
@@ -179,8 +180,10 @@ def require_numbers(
     column: pd.Series, values: np.ndarray, otherwise: str = "leave the cell blank"
 ) -> np.ndarray:
     """Return `values`, or name the first cell that is neither blank nor a finite number."""
-    bad = column.notna().to_numpy() & ~np.isfinite(values)
-    if not bad.any():
+    if (
+        np.isfinite(values).all()
+        or not (bad := pd.notna(column.array) & ~np.isfinite(values)).any()
+    ):
         return values
     if all(isinstance(cell, str) and AMBIGUOUS.fullmatch(cell) for cell in column[bad]):
         raise cell_error(column, bad, ASK_DECIMAL)
@@ -190,7 +193,8 @@ def require_numbers(
 def are_numbers(column: pd.Series) -> np.ndarray:
     """With either decimal mark. Cells such as 1,500 are questioned later."""
     found = np.isfinite(to_numbers(column, ".", set()))
-    found[~found] = np.isfinite(to_numbers(column[~found], ",", set()))
+    if not found.all():
+        found[~found] = np.isfinite(to_numbers(column[~found], ",", set()))
     return found
 
 

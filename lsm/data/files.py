@@ -67,11 +67,14 @@ def read_cells(
         raise InputError(f"There is no sheet {sheet!r}, because the table is not a workbook.")
     limits.check(len(frame), limits.ROWS, "rows", "Analyse a sample of the patients.")
     names = pd.Index([tidy(str(name)) for name in frame.columns])
-    repeat = names.to_series().groupby(names).cumcount() + 1
-    numbered = [f"{name} ({count})" for name, count in zip(names, repeat, strict=True)]
-    unique = names.where(~names.duplicated(keep=False), numbered)
+    unique = names
+    if names.has_duplicates:
+        repeat = names.to_series().groupby(names).cumcount() + 1
+        numbered = [f"{name} ({count})" for name, count in zip(names, repeat, strict=True)]
+        unique = names.where(~names.duplicated(keep=False), numbered)
+    frame = frame.set_axis(unique, axis=1)
     # A column with no name holds row numbers or nothing, and no option can refer to it.
-    return Raw(frame.set_axis(unique, axis=1).loc[:, names != ""], labels, guess, unread)
+    return Raw(frame.loc[:, names != ""] if "" in names else frame, labels, guess, unread)
 
 
 def _numbered(frame: pd.DataFrame) -> pd.DataFrame:

@@ -46,8 +46,11 @@ class Reader:
         )
         self.unread = {name_key(name): reason for name, reason in unread.items()}
         self.value_labels = {name_key(name): each for name, each in labels.items()}
-        self.declared = {name_key(name): factor_levels(raw[name]) for name in raw}
-        self.table = pd.DataFrame({name: cells.clean(raw[name]) for name in raw}).dropna(how="all")
+        columns = dict(raw.items())
+        self.declared = {name_key(name): factor_levels(each) for name, each in columns.items()}
+        self.table = pd.DataFrame({name: cells.clean(each) for name, each in columns.items()})
+        if (empty := self.table.isna().to_numpy().all(axis=1)).any():
+            self.table = self.table[~empty].copy()
         # A table that was read before has lost its death codes, but not which rows they were on.
         self.read_before = self.table.pop(EVENT_COLUMN) if EVENT_COLUMN in self.table else None
         self.claim(self.patient, "patient")
@@ -68,7 +71,8 @@ class Reader:
                 f"Column {name!r} is named as the {self.roles[found]} and again as a {role}. "
                 "Give it one role."
             )
-        self.table = self.table.rename(columns={found: name})
+        if found != name:
+            self.table = self.table.rename(columns={found: name})
         self.roles[name] = role
         return name
 
@@ -127,7 +131,7 @@ class Reader:
         table = self.table
         numeric = [self.time, *(v.name for v in variables if not v.labelled)]
         self.marks = cells.decimal_marks(table[name] for name in numeric)
-        others = table.columns.difference([*self.roles])
+        others = sorted(name for name in table if name not in self.roles)
         self._question_points(numeric, others)
         table[self.patient] = cells.labels(table[self.patient], from_file=self.from_file)
         table[self.time] = read_times(
@@ -159,14 +163,15 @@ class Reader:
         return found
 
     def _check_keys(self) -> None:
-        if (empty := self.table[[*self.roles]].isna().all(axis=1)).any() and not empty.all():
+        blanks = {name: pd.isna(self.table[name].array) for name in self.roles}
+        if (empty := np.all([*blanks.values()], axis=0)).any() and not empty.all():
             numbers = listing(self.table.index[empty].tolist())
             self.notes.append(f"Rows {numbers} are blank in every column in use, and are left out.")
             self.table = self.table[~empty].copy()
-        for name in self.roles:
+        for name in self.roles if self.guess else ():
             encodings.check_guess(self.table[name], self.guess)
         for name in (self.patient, self.time):
-            if (blank := self.table[name].isna().to_numpy()).any():
+            if (blank := pd.isna(self.table[name].array)).any():
                 problem = "cannot stand here: every visit needs a patient and a time."
                 raise cells.cell_error(
                     self.table[name], blank, f"{problem} Fill it in, or delete the row."
@@ -195,9 +200,9 @@ class Reader:
         found = cells.to_numbers(column, self.decimal, self.marks)
         if variable.family == "bernoulli":
             found = cells.with_yes_and_no(column, found)
-        self.table[variable.name] = cells.require_numbers(
-            column, found, "declare it with --missing"
-        )
+        cells.require_numbers(column, found, "declare it with --missing")
+        if column.dtype != np.float64:
+            self.table[variable.name] = found
 
     def _with_levels(self, variable: Variable) -> Variable:
         column = self.table[name := variable.name]

@@ -231,7 +231,7 @@ def _finish(reader: Reader, schema: Schema) -> Visits:
         _check_marks(visits, schema.prompted)
     for variable in schema.variables:
         unsure = np.isnan(values(visits, variable)) & seen
-        if sets := int((unsure & visits.table[variable.name].notna()).sum()):
+        if sets := int((unsure & pd.notna(visits.table[variable.name].array)).sum()):
             notes.append(f"{variable.name!r} is one of several states at {sets:,} visits.")
         if blanks := int(unsure.sum()) - sets:
             notes.append(f"{variable.name!r} is blank at {blanks:,} visits.")

@@ -71,7 +71,8 @@ def sort_visits(
     places = [(label_order(each), str(each)) for each in patients]
     rank = np.argsort(sorted(range(len(places)), key=places.__getitem__))
     disorder = _disorder(codes, table[time])
-    table = table.iloc[np.lexsort((table[time].to_numpy(), rank[codes]))]
+    order = np.lexsort((times := table[time].to_numpy(), rank[codes]))
+    table, codes, times = table.take(order), codes[order], times[order]
 
     def drop(rows: pd.Index, reason: str) -> pd.DataFrame:
         if len(rows):
@@ -81,8 +82,9 @@ def sort_visits(
         return table.drop(rows) if len(rows) else table
 
     warnings += [disorder] if disorder else []
-    if (tied := table[table.duplicated([*keys], keep=False)]).empty:
+    if not ((codes[1:] == codes[:-1]) & (times[1:] == times[:-1])).any():
         return table
+    tied = table[table.duplicated([*keys], keep=False)]
     keep = "last" if ties == "last" else "first"
     keyed = tied.assign(
         **{name: cells.map_cells(tied[name], label_key) for name in tied.columns.drop([*keys])}
@@ -106,7 +108,8 @@ def sort_visits(
 
 
 def _check_spellings(patients: pd.Index) -> None:
-    if (alike := patients.map(patient_key).duplicated(keep=False)).any():
+    if len(set(keys := list(map(patient_key, patients)))) < len(keys):
+        alike = pd.Index(keys).duplicated(keep=False)
         raise InputError(
             f"The patients {listing(sorted(patients[alike], key=label_order), 6)} differ "
             "only in how they are spelled. Spell one patient one way, or tell them apart."

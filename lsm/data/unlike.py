@@ -1,65 +1,87 @@
 """Warnings that new visits are unlike those that a regime was learned from."""
 
+from typing import NamedTuple, Self
+from weakref import WeakKeyDictionary
+
 import numpy as np
-from scipy.special import bdtrc
+import scipy
 
 from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import listing
 
 
+class _Usual(NamedTuple):
+    """The analysed values of one column."""
+
+    least: float
+    most: float
+    middle: float  # The range of the middle 90%.
+    sizes: np.ndarray  # Absolute values, sorted and without zeros.
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> Self | None:
+        if not len(seen := values[~np.isnan(values)]):
+            return None
+        middle = float(np.ptp(np.percentile(seen, [5, 95])))
+        return cls(seen.min(), seen.max(), middle, np.sort(np.abs(seen[seen != 0])))
+
+
+# So that a call's cost does not grow with the analysed cohort.
+_usual: WeakKeyDictionary[Visits, dict[str, _Usual | None]] = WeakKeyDictionary()
+
+
+def _compared(visits: Visits) -> dict[str, np.ndarray]:
+    visits, schema = table.only_visits(visits), visits.schema
+    numeric = (each for each in schema.variables if each.family in ("gaussian", "poisson"))
+    gaps = np.where(table.first_visits(visits), np.nan, table.gaps(visits))
+    found = {repr(each.name): table.values(visits, each) for each in numeric}
+    return found | {f"The gap in {schema.time!r} since the last visit": gaps}
+
+
 def unlike_warnings(new: Visits, analysed: Visits) -> list[str]:
     """For each measure, covariate or gap that is far out of range, or on another scale."""
-    compared = {
-        repr(each.name): [table.values(visits, each) for visits in (new, analysed)]
-        for each in analysed.schema.variables
-        if each.family in ("gaussian", "poisson")
-    }
-    compared[f"The gap in {analysed.schema.time!r} since the last visit"] = [
-        np.where(table.first_visits(visits), np.nan, table.gaps(visits))
-        for visits in (new, analysed)
-    ]
-    warnings = []
-    for name, (values, fitted) in compared.items():
-        if not len(fitted := fitted[~np.isnan(fitted)]):
+    if analysed not in _usual:
+        _usual[analysed] = {name: _Usual.of(each) for name, each in _compared(analysed).items()}
+    warnings, new = [], table.only_visits(new)
+    for name, values in _compared(new).items():
+        if (usual := _usual[analysed][name]) is None:
             continue
-        if ratio := _other_scale(values, fitted, table.patient_codes(new)):
+        if ratio := _other_scale(values, usual.sizes, table.patient_codes(new)):
             rows = np.abs(values) > 0
             way = "larger" if ratio > 1 else "smaller"
             how = f"typically {max(ratio, 1 / ratio):,.0f} times {way} than in"
-        elif (rows := _far_out(values, fitted)).any():
+        elif (rows := _far_out(values, usual)).any():
             how = f"{values[rows][0]:.4g}, far outside the range of"
         else:
             continue
         warnings.append(
-            f"{name} is {how} the analysed visits ({fitted.min():.4g} to {fitted.max():.4g}). "
+            f"{name} is {how} the analysed visits ({usual.least:.4g} to {usual.most:.4g}). "
             f"Check rows {listing(sorted(new.table.index[rows].tolist()))} for other units, typos "
             "and missing-value codes. Until then, do not rely on these patients' recommendations."
         )
     return warnings
 
 
-def _far_out(values: np.ndarray, fitted: np.ndarray) -> np.ndarray:
-    least, most = fitted.min(), fitted.max()
+def _far_out(values: np.ndarray, usual: _Usual) -> np.ndarray:
+    least, most = usual.least, usual.most
     span = most - least
     # A skewed measure's next record can be several times its last.
-    skew = span / max(float(np.ptp(np.percentile(fitted, [5, 95]))), span / 8, 1e-300)
-    margin = span * max(skew, 1.5)
+    margin = span * max(span / max(usual.middle, span / 8, 1e-300), 1.5)
     shrunk = (values > 0) & (values < min(least / 10, least - span / 10))
     return (values > most + margin) | (values < least - margin) | shrunk
 
 
-def _other_scale(values: np.ndarray, fitted: np.ndarray, patient: np.ndarray) -> float | None:
+def _other_scale(values: np.ndarray, usual: np.ndarray, patient: np.ndarray) -> float | None:
     """The ratio of the median sizes, if it is large and more than chance would give."""
     known = np.abs(values) > 0
-    sizes, usual = np.abs(values[known]), np.abs(fitted[fitted != 0])
-    if not len(sizes) or len(usual) < 20:
+    if not known.any() or len(usual) < 20:
         return None
-    ratio, patients = float(np.median(sizes) / np.median(usual)), len(np.unique(patient[known]))
-    share = np.mean(usual >= np.median(sizes) if ratio > 1 else usual <= np.median(sizes))
+    typical, patients = np.median(np.abs(values[known])), len(np.unique(patient[known]))
+    ratio = float(typical / usual[[(len(usual) - 1) // 2, len(usual) // 2]].mean())
+    if max(ratio, 1 / ratio) <= (5 if patients >= 10 else 20):
+        return None
+    share = np.mean(usual >= typical if ratio > 1 else usual <= typical)
     # A sign test, in which a patient's visits count as three at most.
-    trials = min(len(sizes), 3 * patients)
-    chance = bdtrc((trials - 1) // 2, trials, share)
-    return (
-        ratio if max(ratio, 1 / ratio) > (5 if patients >= 10 else 20) and chance < 1e-4 else None
-    )
+    trials = min(int(known.sum()), 3 * patients)
+    return ratio if scipy.special.bdtrc((trials - 1) // 2, trials, share) < 1e-4 else None

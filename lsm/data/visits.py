@@ -2,11 +2,11 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from lsm.caching import cached_property
 from lsm.core.panel.layout import Layout
 from lsm.data import cells, stages
 from lsm.data.names import find_column
@@ -146,7 +146,8 @@ def only_visits(visits: Visits) -> Visits:
 
 
 def first_visits(visits: Visits) -> np.ndarray:
-    return np.diff(patient_codes(visits), prepend=-1) != 0
+    codes = patient_codes(visits)
+    return codes != np.append(-1, codes[:-1])
 
 
 def last_visits(visits: Visits) -> np.ndarray:
@@ -155,10 +156,12 @@ def last_visits(visits: Visits) -> np.ndarray:
 
 def gaps(visits: Visits) -> np.ndarray:
     """Time since the previous visit (in days, for dates), and zero at a first visit."""
-    elapsed = visits.table[visits.schema.time].diff()
+    time = visits.table[visits.schema.time]
     if visits.schema.dated:
-        elapsed = elapsed / np.timedelta64(1, "D")
-    return np.where(first_visits(visits), 0.0, elapsed.to_numpy(dtype=float))
+        elapsed = (time.diff() / np.timedelta64(1, "D")).to_numpy(dtype=float)
+    else:
+        elapsed = np.diff(time.to_numpy(dtype=float), prepend=0)
+    return np.where(first_visits(visits), 0.0, elapsed)
 
 
 def treatment_codes(visits: Visits) -> np.ndarray:
@@ -276,11 +279,12 @@ def carried(
 
 def with_keys(visits: Visits, columns: pd.DataFrame) -> pd.DataFrame:
     """Put the patient and time of each visit in front of `columns`."""
-    keys = visits.table[[visits.schema.patient, visits.schema.time]].reset_index(drop=True)
-    time = keys[visits.schema.time]
-    if not visits.schema.dated and ((time % 1 == 0) & (time.abs() < 2**53)).all():
-        keys[visits.schema.time] = time.astype(int)
-    return pd.concat([keys.infer_objects(), columns], axis=1)
+    schema = visits.schema
+    patient, time = visits.table[schema.patient].infer_objects(), visits.table[schema.time].array
+    if not schema.dated and ((x := np.asarray(time)) % 1 == 0).all() and (abs(x) < 2**53).all():
+        time = x.astype(int)
+    keys = pd.DataFrame({schema.patient: patient.array, schema.time: time})
+    return pd.concat([keys, columns], axis=1)
 
 
 def _codes(column: pd.Series, known: tuple[Label, ...], what: str) -> np.ndarray:

@@ -9,8 +9,9 @@ from lsm.data import visits as table
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis import classes
-from lsm.report import figures, tables
-from lsm.report.figures import BLUE, GREY, HATCHED, fit_of, grid, short, styled
+from lsm.report import content, figures, tables
+from lsm.report.content import fit_of, short
+from lsm.report.figures import BLUE, GREY, HATCHED, grid, styled
 
 Result = FittedModel | AnalysisRecord
 
@@ -31,7 +32,7 @@ def class_responses(result: Result, **options: Any) -> Figure:
         figures.as_percent(axes.xaxis)
     panels[0].set_yticks(range(len(labels)), list(map(short, labels)))
     panels[0].set(ylim=(len(labels) - 0.5, -0.5), ylabel="Treatment" * ("treatment" in found))
-    figures.legend(figure, figures.outcome_names(fit), fills, "")
+    figures.legend(figure, content.outcome_names(fit), fills, "")
     return figure
 
 
@@ -61,7 +62,7 @@ def describe(result: Result) -> dict[str, Any]:
         "shares": joint[table.last_visits(result.visits)].sum(axis=2).mean(axis=0),
         "horizon": responses.horizon.iloc[0],
         "responses": tables.with_intervals(
-            responses, figures.row_names(fit, responses), responses.get("treatment", "Share")
+            responses, content.row_names(fit, responses), responses.get("treatment", "Share")
         ),
         "visits_needed": int(half_sure.iloc[0]) if len(half_sure) else None,
         "last": last,

@@ -11,8 +11,9 @@ from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.covariates import Start, Values
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis.conditions import Labels, conditions
-from lsm.report import figures
-from lsm.report.figures import fit_of, grid, short, styled
+from lsm.report import content, figures
+from lsm.report.content import fit_of, short
+from lsm.report.figures import grid, styled
 
 _MOST_PANELS, _MOST_LABELS = 12, 30
 _BEND = 0.2  # Keeps a move apart from its reverse.
@@ -40,12 +41,12 @@ def diagram(
     table = fit.summary(covariates=covariates, start=given.start).query("parameter == 'rate'")
     known = table.identified.to_numpy().reshape(fit.classes, len(schema.treatments), -1)
     known = np.vstack(known[:, list(map(schema.treatment_order.index, given.treatments))])
-    titles = figures.panel_titles(fit, [schema.treatments[a] for a in given.treatments])
+    titles = content.panel_titles(fit, [schema.treatments[a] for a in given.treatments])
     for axes, title, rates, identified in zip(panels, titles, shown, known, strict=False):
         _draw(axes, fit, rates, fastest, identified)
         axes.set_title(short(title, 40))
     left_out = f". The first {len(shown)} of {len(titles)}" * (len(given.rates) > len(shown))
-    figure.supxlabel(f"Rates, with time in {figures.time_unit(fit.visits)}{left_out}", size=10)
+    figure.supxlabel(f"Rates, with time in {content.time_unit(fit.visits)}{left_out}", size=10)
     return figure
 
 
@@ -56,7 +57,7 @@ def _draw(
     angles = np.pi / 2 - 2 * np.pi * (np.arange(len(rates)) - (fit.states - 1) / 2) / len(rates)
     places, boxes = np.column_stack([1.3 * np.cos(angles), np.sin(angles)]), []
     colours = figures.outcome_colours(fit)
-    for index, name in enumerate(figures.outcome_names(fit)):
+    for index, name in enumerate(content.outcome_names(fit)):
         shape = "round" if index < fit.states else "square"
         box = {"boxstyle": f"{shape},pad=0.5", "fc": "white", "ec": colours[index], "lw": 2}
         x, y = places[index]

@@ -12,7 +12,7 @@ from lsm.procedures.analysis.advice import recommend
 from lsm.procedures.analysis.bayesian import posterior_value
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel, numbered
-from lsm.report.figures import fit_of
+from lsm.report.content import fit_of
 from lsm.report.ownership import POSTERIOR, SIMULATED_VISITS, SUMMARY, TABLES, check_folder, is_ours
 from lsm.report.page import Extras, parameters, prognosis_of, render
 from lsm.report.summary import summary

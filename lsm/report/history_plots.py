@@ -14,7 +14,7 @@ from lsm.errors import InputError, check_whole
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis.conditions import FEWEST_PATIENTS, elapsed
-from lsm.report import figures
+from lsm.report import content, figures
 from lsm.report.figures import HATCHED, grid, styled
 
 _MOST_POINTS, _MOST_MEASURES = 200, 6
@@ -27,11 +27,11 @@ def histories(result: Visits | FittedModel | AnalysisRecord, *, patients: int = 
     visits = result if isinstance(result, Visits) else result.visits
     if not visits.schema.treated:
         raise InputError("These visits have no treatment, so there are no histories to plot.")
-    labels, given = figures.shown_treatments(visits)
+    labels, given = content.shown_treatments(visits)
     fills = figures.treatment_colours(len(labels))
     if (given[~table.last_visits(visits)] < 0).any():
         labels, fills = [*labels, "not recorded"], [*fills, "#dddddd"]
-    chosen = figures.sample_rows(visits, patients) if patients else []
+    chosen = content.sample_rows(visits, patients) if patients else []
     figure, (axes,) = grid(1, 1, 0.5 + 0.17 * len(chosen) if patients else 2.2)
     if patients:
         times, hatches = elapsed(visits), figures.hatches(len(fills))
@@ -42,7 +42,7 @@ def histories(result: Visits | FittedModel | AnalysisRecord, *, patients: int = 
                 axes.broken_barh(spans[given[rows[:-1]] == code], (height - 0.35, 0.7), **look)
             _mark_rows(axes, visits, rows, times, (height - 0.35, height + 0.35), 0.5)
         axes.set(yticks=[], ylim=(len(chosen) - 0.4, -0.6), ylabel="Patients")
-        axes.set_xlabel(f"Time since the first visit, in {figures.time_unit(visits)}")
+        axes.set_xlabel(f"Time since the first visit, in {content.time_unit(visits)}")
     else:
         shares = pd.DataFrame(np.eye(len(labels))[given])
         known = (given >= 0) | ~table.last_visits(visits)
@@ -55,9 +55,9 @@ def histories(result: Visits | FittedModel | AnalysisRecord, *, patients: int = 
 def beliefs(result: FittedModel | AnalysisRecord, *, patients: int = 6) -> Figure:
     """The probability of each state at some patients' visits. With `patients=0`, its mean."""
     check_whole("patients", patients, 0, 60)
-    fit, visits, found = figures.fit_of(result), result.visits, figures.beliefs_of(result)
+    fit, visits, found = content.fit_of(result), result.visits, content.beliefs_of(result)
     fills = figures.state_colours(fit.states)
-    chosen = figures.sample_rows(visits, patients) if patients else []
+    chosen = content.sample_rows(visits, patients) if patients else []
     figure, panels = grid(len(chosen) or 1, 3, 1.3 if patients else 2.2, sharey=True)
     if patients:
         times = elapsed(visits)
@@ -67,11 +67,11 @@ def beliefs(result: FittedModel | AnalysisRecord, *, patients: int = 6) -> Figur
             axes.margins(0)
         figures.as_percent(panels[0].yaxis)
         middle = panels[-2] if len(panels) % 3 == 0 else panels[-1]
-        middle.set_xlabel(f"Time since the first visit, in {figures.time_unit(visits)}")
+        middle.set_xlabel(f"Time since the first visit, in {content.time_unit(visits)}")
     else:
         _stack_by_visit(panels[0], visits, pd.DataFrame(found), fills)
     figures.legend(
-        figure, figures.state_names(fit), fills, f"{figures.state_kind(fit).title()} state"
+        figure, content.state_names(fit), fills, f"{content.state_kind(fit).title()} state"
     )
     return figure
 
@@ -80,18 +80,18 @@ def beliefs(result: FittedModel | AnalysisRecord, *, patients: int = 6) -> Figur
 def one_patient(visits: Visits, belief: np.ndarray | None, states: list[str]) -> Figure:
     """The treatments, each measure, and any beliefs, on one time axis."""
     measures, times = (
-        list(figures.measure_columns(visits).items())[:_MOST_MEASURES],
+        list(content.measure_columns(visits).items())[:_MOST_MEASURES],
         elapsed(visits),
     )
-    labels, given = figures.shown_treatments(visits)
+    labels, given = content.shown_treatments(visits)
     figure, panels = grid(1 + len(measures) + (belief is not None), 1, 0.95, sharex=True)
     panels[0].step(times, np.where(given < 0, np.nan, given), "o-", where="post", color="0.2")
     used = np.unique(given[given >= 0])
-    panels[0].set_yticks(used, [figures.short(labels[each]) for each in used])
+    panels[0].set_yticks(used, [content.short(labels[each]) for each in used])
     panels[0].set(ylim=(-0.5, len(labels) - 0.5), ylabel="Treatment")
     for axes, (name, (values, yes_or_no)) in zip(panels[1:], measures, strict=False):
         axes.plot(times, values, "o" if yes_or_no else "o-", color=figures.BLUE)
-        axes.set_ylabel(figures.short(name, 12, 2))
+        axes.set_ylabel(content.short(name, 12, 2))
         if yes_or_no:
             axes.set(ylim=(-0.3, 1.3), yticks=[0, 1], yticklabels=["no", "yes"])
     if belief is not None:
@@ -106,7 +106,7 @@ def one_patient(visits: Visits, belief: np.ndarray | None, states: list[str]) ->
         panels[-1].set(ylabel="Belief", ylim=(0, 1))
         figures.as_percent(panels[-1].yaxis)
         figures.legend(figure, states, fills, "")
-    panels[-1].set_xlabel(f"Time since the first visit, in {figures.time_unit(visits)}")
+    panels[-1].set_xlabel(f"Time since the first visit, in {content.time_unit(visits)}")
     figure.align_ylabels()
     return figure
 

@@ -11,8 +11,9 @@ from lsm.procedures.analysis.pooling import pooled_parameters
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.estimates import labelled_rows
 from lsm.procedures.latent.record import FittedModel
-from lsm.report import figures
-from lsm.report.figures import BLUE, GREY, fit_of, grid, short, styled
+from lsm.report import content, figures
+from lsm.report.content import fit_of, short
+from lsm.report.figures import BLUE, GREY, grid, styled
 
 _MOST_PANELS = 24
 
@@ -20,8 +21,8 @@ _MOST_PANELS = 24
 @styled
 def states(result: FittedModel | AnalysisRecord) -> Figure:
     """Each measure in each state: its mean, and the range of the middle 80% of visits."""
-    fit, beliefs = fit_of(result), figures.beliefs_of(result)
-    shown = list(figures.measure_columns(result.visits).items())[:_MOST_PANELS]
+    fit, beliefs = fit_of(result), content.beliefs_of(result)
+    shown = list(content.measure_columns(result.visits).items())[:_MOST_PANELS]
     if not shown:
         raise InputError("The state is this model's only measure, so there is nothing to plot.")
     figure, panels = grid(len(shown), 5, 0.7 + 0.26 * fit.states, sharey=True)
@@ -37,7 +38,7 @@ def states(result: FittedModel | AnalysisRecord) -> Figure:
             axes.set_xlim(-0.05, 1.05)
             figures.as_percent(axes.xaxis)
         axes.set_title(short(name, 20, 2))
-    panels[0].set_yticks(range(fit.states), [short(name) for name in figures.state_names(fit)])
+    panels[0].set_yticks(range(fit.states), [short(name) for name in content.state_names(fit)])
     panels[0].set_ylim(fit.states - 0.5, -0.5)
     return figure
 
@@ -53,7 +54,7 @@ def typical_moves(result: FittedModel | AnalysisRecord) -> tuple[float, np.ndarr
     rows = pooled_parameters(result) if isinstance(result, AnalysisRecord) else fit.summary()
     rows, size = rows[rows.parameter == "rate"], fit.states + len(known.events)
     rates = np.zeros((fit.classes, len(known.treatments), size, size))
-    for row, move in zip(labelled_rows(rows), figures.move_positions(rows, fit), strict=True):
+    for row, move in zip(labelled_rows(rows), content.move_positions(rows, fit), strict=True):
         position = known.treatment_index(row.of) if known.treated else 0
         rates[(row.group or 1) - 1, known.treatment_order.index(position), *move] = row.estimate
     moves = rates.reshape(-1, size, size)
@@ -65,11 +66,11 @@ def typical_moves(result: FittedModel | AnalysisRecord) -> tuple[float, np.ndarr
 def transitions(result: FittedModel | AnalysisRecord) -> Figure:
     """Under each treatment, the chance in percent of each state or event after a typical gap."""
     fit, (gap, moves) = fit_of(result), typical_moves(result)
-    count, names = moves.shape[2], [short(name, 14) for name in figures.outcome_names(fit)]
+    count, names = moves.shape[2], [short(name, 14) for name in content.outcome_names(fit)]
     across = 5 if count <= 5 else 3 if count <= 9 else 2
     figure, panels = grid(len(moves), across, 0.45 + 0.24 * count, sharex=True, sharey=True)
     figure.set_figheight(figure.get_figheight() + 0.7)
-    labels = figures.panel_titles(fit, figures.shown_treatments(result.visits)[0])
+    labels = content.panel_titles(fit, content.shown_treatments(result.visits)[0])
     for axes, label, matrix in zip(panels, labels, moves, strict=True):
         edges = np.arange(count + 1) - 0.5
         axes.pcolormesh(
@@ -86,7 +87,7 @@ def transitions(result: FittedModel | AnalysisRecord) -> Figure:
     panels[0].set_yticks(range(fit.states), names[: fit.states])
     panels[0].set_ylim(fit.states - 0.5, -0.5)
     figure.supylabel("State now", size=10)
-    figure.supxlabel(f"State after {gap:.3g} {figures.time_unit(result.visits)} (%)", size=10)
+    figure.supxlabel(f"State after {gap:.3g} {content.time_unit(result.visits)} (%)", size=10)
     return figure
 
 

@@ -4,9 +4,8 @@ import os
 import warnings
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jinja2
 import pandas as pd
 
 from lsm import __version__
@@ -21,10 +20,13 @@ from lsm.procedures.analysis.survival import breakdown
 from lsm.procedures.analysis.tree import TreeRecord, regime_tree
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.latent.record import FittedModel
-from lsm.report import classes, figures, plots, tables, words
-from lsm.report.prognosis import Prognosis, is_multistate
+from lsm.report import content, tables, words
 from lsm.report.repeat import python_code
 from lsm.storage.files import write_files
+
+# What draws is imported when it is used, since matplotlib takes longer to import than a small fit.
+if TYPE_CHECKING:
+    from lsm.report.prognosis import Prognosis
 
 _MARK = b'<meta name="generator" content="lsm">'
 
@@ -41,7 +43,11 @@ class Extras(NamedTuple):
 
 
 @cache
-def _environment() -> jinja2.Environment:
+def _environment() -> Any:
+    import jinja2
+
+    from lsm.report import figures, plots
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("lsm.report"),
         autoescape=True,
@@ -67,26 +73,28 @@ def tree_of(analysis: AnalysisRecord) -> TreeRecord | str:
         return str(error)
 
 
-def prognosis_of(result: FittedModel | AnalysisRecord, extras: Extras) -> Prognosis | None:
+def prognosis_of(result: FittedModel | AnalysisRecord, extras: Extras) -> "Prognosis | None":
     """An analysis has none: its subject is the regime, and it may pool several fits."""
     if isinstance(result, AnalysisRecord):
         return None
+    from lsm.report.prognosis import Prognosis, is_multistate
+
     wanted = is_multistate(result) if extras.prognosis is None else extras.prognosis
     return Prognosis(result) if wanted else None
 
 
 @in_float64
 def render(
-    result: FittedModel | AnalysisRecord, extras: Extras, prognosis: Prognosis | None = None
+    result: FittedModel | AnalysisRecord, extras: Extras, prognosis: "Prognosis | None" = None
 ) -> str:
     analysis = result if isinstance(result, AnalysisRecord) else None
     fit = result.fit if isinstance(result, AnalysisRecord) else result
     parts: dict[str, Any] = {
         "treated": result.visits.schema.treated,
         "repeat": extras.command or python_code(result, fit),
-        "unit": figures.time_unit(result.visits),
+        "unit": content.time_unit(result.visits),
         "visit_count": ordinary_visits(result.visits).sum(),
-        "events": figures.event_counts(result.visits),
+        "events": content.event_counts(result.visits),
         "prognosis": prognosis or prognosis_of(result, extras),
     }
     if analysis is not None:
@@ -119,21 +127,23 @@ def _regime_parts(analysis: AnalysisRecord) -> dict[str, Any]:
 def _model_parts(
     result: FittedModel | AnalysisRecord, fit: FittedModel, extras: Extras
 ) -> dict[str, Any]:
-    beliefs, status = figures.beliefs_of(result), extras.status
+    beliefs, status = content.beliefs_of(result), extras.status
     if status is not None and (
         not isinstance(status, pd.DataFrame) or status.shape[1] != 2 * fit.states + 1
     ):
         raise InputError("status must be the result of this fit's mean_beliefs.")
     parts: dict[str, Any] = {
-        "kind": figures.state_kind(fit),
-        "measured": bool(figures.measure_columns(result.visits)),
-        "setting": figures.rate_setting(fit),
+        "kind": content.state_kind(fit),
+        "measured": bool(content.measure_columns(result.visits)),
+        "setting": content.rate_setting(fit),
         "states": tables.states(result, fit, beliefs),
         "status": None if status is None else tables.status(status, fit),
         "diagnostics": tables.diagnostics(result, fit),
         "rates": tables.rates(parameters(result), fit),
     }
     if fit.classes > 1:
+        from lsm.report import classes
+
         parts["classes"] = classes.describe(result)
     if result.visits.schema.prompted is not None:
         parts["visit_rates"] = tables.visit_rates(parameters(result), fit)
@@ -141,7 +151,7 @@ def _model_parts(
         parts["posterior_rates"] = tables.rates(fit.posterior.summary(), fit)
     if isinstance(result, AnalysisRecord):
         beliefs = beliefs[ordinary_visits(result.visits)]
-        parts["choices"] = tables.choices(result, figures.state_names(fit), beliefs)
+        parts["choices"] = tables.choices(result, content.state_names(fit), beliefs)
         if fit.posterior is not None:
             try:
                 parts["posterior_value"] = extras.posterior_value or posterior_value(
@@ -163,11 +173,11 @@ def write(
     save(path, render(result, extras))
 
 
-def save(path: str | os.PathLike[str], content: str) -> None:
+def save(path: str | os.PathLike[str], text: str) -> None:
     target = Path(path)
     if target.exists() and not (target.is_file() and is_report(target)):
         raise InputError(f"{target} exists and is not a report. Choose another name.")
-    write_files({target: content.encode(errors="backslashreplace")})
+    write_files({target: text.encode(errors="backslashreplace")})
 
 
 def is_report(path: Path) -> bool:

@@ -15,7 +15,7 @@ from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel, numbered
 from lsm.procedures.prognosis import patients
 from lsm.procedures.prognosis.conditions import checked_times
-from lsm.report import figures, page, tables, words
+from lsm.report import content, page, tables, words
 from lsm.report.history_plots import one_patient
 from lsm.report.prognosis_plots import DRAWINGS
 from lsm.schema.labels import Label
@@ -34,7 +34,7 @@ def write(
             "row, so there is no decision to advise on."
         )
     advice, warnings = recommend(analysis, history)
-    today, (labels, _) = advice.iloc[-1], figures.shown_treatments(history)
+    today, (labels, _) = advice.iloc[-1], content.shown_treatments(history)
     previous = table.previous_treatments(history)[-1]
     parts: dict[str, Any] = {
         "patient": history.patients[0],
@@ -52,9 +52,9 @@ def write(
     belief, names = None, []
     if (fit := analysis.fit) is not None:
         if fit.states > 1:
-            belief, names = numbered(advice, "belief").to_numpy(), figures.state_names(fit)
+            belief, names = numbered(advice, "belief").to_numpy(), content.state_names(fit)
             shown = {"This patient's probability": [f"{each:.0%}" for each in belief[-1]]}
-            typical = tables.states(analysis, fit, figures.beliefs_of(analysis)).iloc[1:]
+            typical = tables.states(analysis, fit, content.beliefs_of(analysis)).iloc[1:]
             parts["beliefs"] = pd.concat([pd.DataFrame(shown, names).T, typical])
         if fit.classes > 1:
             chances = numbered(advice, "class").iloc[-1:].map("{:.0%}".format).to_numpy()
@@ -88,6 +88,6 @@ def _forecast(fit: FittedModel, history: Visits) -> dict[str, Any]:
     last = found[found.time == found.time.max()]
     return {
         "forecast": DRAWINGS["forecast"](fit, found),
-        "outlook": tables.with_intervals(last, figures.row_names(fit, last), last.treatment),
-        "ahead": f"{end:g} {figures.time_unit(history)}",
+        "outlook": tables.with_intervals(last, content.row_names(fit, last), last.treatment),
+        "ahead": f"{end:g} {content.time_unit(history)}",
     }

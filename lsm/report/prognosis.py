@@ -1,11 +1,10 @@
 """The report's account of a multi-state model, and the tables that go beside it as CSV."""
 
-from functools import cached_property
-
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from lsm.caching import cached_property
 from lsm.data import visits as table
 from lsm.precision import in_float64
 from lsm.procedures.latent.covariates import shown_time
@@ -14,7 +13,7 @@ from lsm.procedures.prognosis import outlook, patients, ratios
 from lsm.procedures.prognosis.cohort import Followed
 from lsm.procedures.prognosis.conditions import checked_times, earliest, events
 from lsm.procedures.prognosis.delta import Intervals
-from lsm.report import figures, prognosis_plots, tables
+from lsm.report import content, prognosis_plots, tables
 
 _MOST_CELLS = 5_000_000  # Derivatives, for the probabilities at every time of the usual grid.
 
@@ -99,7 +98,7 @@ class Prognosis:
         """A table as text. One that runs over time is shown at its last time."""
         found, fit = self.tables[name], self.fit
         found = found[found.time == found.time.max()] if "time" in found else found
-        rows = figures.row_names(fit, found)
+        rows = content.row_names(fit, found)
         if name == "hazard_ratios":
-            return tables.with_intervals(found, rows, figures.effect_names(found))
+            return tables.with_intervals(found, rows, content.effect_names(found))
         return tables.with_intervals(found, rows, found.get("treatment", "Estimate"))

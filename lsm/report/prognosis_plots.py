@@ -18,8 +18,9 @@ from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis import cohort, outlook, patients, ratios
 from lsm.procedures.prognosis.conditions import elapsed
-from lsm.report import figures
-from lsm.report.figures import BLUE, GREY, fit_of, grid, short, styled
+from lsm.report import content, figures
+from lsm.report.content import fit_of, short
+from lsm.report.figures import BLUE, GREY, grid, styled
 
 Result = FittedModel | AnalysisRecord
 _MOST_PANELS, _MOST_ROWS = 36, 80
@@ -97,7 +98,7 @@ def _curves(
     since: str = "",
 ) -> Figure:
     """A panel for each state or move, with a line for each treatment."""
-    groups = list(found.groupby(figures.row_names(fit, found), sort=False))[:_MOST_PANELS]
+    groups = list(found.groupby(content.row_names(fit, found), sort=False))[:_MOST_PANELS]
     height = 2.2 if len(groups) <= across else 1.5
     figure, panels = grid(len(groups), across, height, sharex=True, sharey=True)
     for axes, (name, rows) in zip(panels, groups, strict=True):
@@ -105,7 +106,7 @@ def _curves(
         for _, colour, line in lines:
             _line(axes, line, colour, band=len(lines) <= _MOST_BANDS)
         axes.set_title(short(name, 24, 2))
-    _finish(panels, what, f"Time{since}, in {figures.time_unit(fit.visits)}")
+    _finish(panels, what, f"Time{since}, in {content.time_unit(fit.visits)}")
     _treatment_legend(figure, fit, found)
     return figure
 
@@ -115,7 +116,7 @@ def _dot_chart(fit: FittedModel, found: pd.DataFrame, title: str) -> Figure:
     """A row for each pair of states, with a dot for each treatment."""
     if found.empty:
         raise InputError("This model has no such move to plot.")
-    names = figures.row_names(fit, found)
+    names = content.row_names(fit, found)
     rows, lines = names.unique().tolist()[:_MOST_ROWS], _by_treatment(fit, found)
     figure, (axes,) = grid(1, 1, 0.4 + len(rows) * (0.14 + 0.07 * min(len(lines), 6)))
     for index, (_, colour, line) in enumerate(lines):
@@ -123,7 +124,7 @@ def _dot_chart(fit: FittedModel, found: pd.DataFrame, title: str) -> Figure:
         offset = 0.7 * ((index + 0.5) / len(lines) - 0.5)
         _dots(axes, line, names[line.index].map(rows.index).to_numpy() + offset, colour)
     _name_rows(axes, rows)
-    axes.set(xlabel=title.format(figures.time_unit(fit.visits)), xlim=(0, None))
+    axes.set(xlabel=title.format(content.time_unit(fit.visits)), xlim=(0, None))
     _treatment_legend(figure, fit, found)
     return figure
 
@@ -132,8 +133,8 @@ def _dot_chart(fit: FittedModel, found: pd.DataFrame, title: str) -> Figure:
 def _forest(fit: FittedModel, found: pd.DataFrame) -> Figure:
     if found.empty:
         raise InputError("This model has no treatment, covariate or change that acts on a rate.")
-    groups = list(found.groupby(figures.effect_names(found), sort=False))[:_MOST_PANELS]
-    moves = figures.row_names(fit, found)
+    groups = list(found.groupby(content.effect_names(found), sort=False))[:_MOST_PANELS]
+    moves = content.row_names(fit, found)
     rows = moves.unique().tolist()[:_MOST_ROWS]
     figure, panels = grid(len(groups), 3, 0.6 + 0.22 * len(rows), sharey=True)
     for axes, (name, effect) in zip(panels, groups, strict=True):
@@ -156,7 +157,7 @@ def _forest(fit: FittedModel, found: pd.DataFrame) -> Figure:
 
 @styled
 def _shares(fit: FittedModel, found: pd.DataFrame) -> Figure:
-    groups = list(found.groupby(figures.row_names(fit, found), sort=False))
+    groups = list(found.groupby(content.row_names(fit, found), sort=False))
     figure, panels = grid(len(groups), 4, 2.0, sharex=True, sharey=True)
     for axes, (name, rows) in zip(panels, groups, strict=True):
         _line(axes, rows, BLUE, label="Model")
@@ -187,7 +188,7 @@ def _steps(fit: FittedModel, found: pd.DataFrame, source: Source | Visits | None
 def _by_treatment(fit: FittedModel, found: pd.DataFrame) -> list[tuple[Any, Any, pd.DataFrame]]:
     if "treatment" not in found:
         return [(None, BLUE, found)]
-    labels = figures.shown_treatments(fit.visits)[0]
+    labels = content.shown_treatments(fit.visits)[0]
     pairs = zip(labels, figures.treatment_colours(len(labels)), strict=True)
     lines = [(label, colour, found[found.treatment == label]) for label, colour in pairs]
     return [line for line in lines if len(line[2])]
@@ -240,7 +241,7 @@ def _finish(panels: list[Axes], what: str, time: str) -> None:
 
 
 def _finish_comparison(figure: Figure, panels: list[Axes], visits: Visits, what: str) -> None:
-    _finish(panels, what, f"Time since the first visit, in {figures.time_unit(visits)}")
+    _finish(panels, what, f"Time since the first visit, in {content.time_unit(visits)}")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.set_figheight(figure.get_figheight() + 0.4)
 

@@ -10,8 +10,9 @@ from lsm.procedures.analysis import nudges, survival
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.analysis.tree import TreeRecord, regime_tree
 from lsm.procedures.inference.crossfit import held_out
-from lsm.report import figures
-from lsm.report.figures import BLUE, GREY, grid, short, styled
+from lsm.report import content, figures
+from lsm.report.content import short
+from lsm.report.figures import BLUE, GREY, grid, styled
 from lsm.report.words import short_unit
 
 
@@ -41,7 +42,7 @@ def breakdown(analysis: AnalysisRecord) -> Figure:
     """With a terminal event: what the regime does to survival, and what it does to quality."""
     _require(analysis)
     found = survival.breakdown(analysis).set_index(["part", "of"])
-    unit = figures.time_unit(analysis.visits) if analysis.settings.criterion.rate else "visits"
+    unit = content.time_unit(analysis.visits) if analysis.settings.criterion.rate else "visits"
     labels = {"survival": f"Survival, in discounted {unit}", "quality": "Quality: the mean utility"}
     figure, panels = grid(2, 2, 0.9, sharey=True)
     for axes, (part, label) in zip(panels, labels.items(), strict=True):
@@ -112,7 +113,7 @@ def tree(result: TreeRecord | AnalysisRecord) -> Figure:
 def overlap(analysis: AnalysisRecord) -> Figure:
     """How often care and the regime give each treatment, and the weights of those that agree."""
     _require(analysis)
-    problem, (labels, given) = analysis._problem, figures.shown_treatments(analysis._problem.visits)
+    problem, (labels, given) = analysis._problem, content.shown_treatments(analysis._problem.visits)
     chances = problem.probabilities(analysis.regime)[:, analysis.visits.schema.treatment_order]
     figure, (left, right) = grid(2, 2, max(2.0, 0.5 + 0.24 * len(labels)))
     care = np.bincount(given[given >= 0], minlength=len(labels)) / (given >= 0).sum()

@@ -10,7 +10,7 @@ from lsm.procedures.analysis.record import ESTIMATES, AnalysisRecord
 from lsm.procedures.analysis.survival import breakdown
 from lsm.procedures.latent.record import FittedModel
 from lsm.report import words
-from lsm.report.figures import event_counts, fit_of
+from lsm.report.content import event_counts, fit_of
 from lsm.report.page import Extras, tree_of
 
 

@@ -13,7 +13,7 @@ from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.residuals import residual_checks
-from lsm.report.figures import (
+from lsm.report.content import (
     class_prefixes,
     measure_columns,
     move_positions,

@@ -11,7 +11,7 @@ from lsm.data import visits as table
 from lsm.procedures.analysis import nudges
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.inference.intervals import Estimate
-from lsm.report.figures import measure_columns, state_names, time_unit
+from lsm.report.content import measure_columns, state_names, time_unit
 from lsm.report.tables import by_state, number
 
 _MOST_CHANGES = 3

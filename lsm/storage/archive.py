@@ -137,7 +137,7 @@ def to_bytes(result: Any) -> bytes:
     encoder, buffer = _Encoder(), io.BytesIO()
     manifest = {"format": FORMAT, "version": VERSION, "written_by": __version__}
     manifest["content"] = encoder.encode(result)
-    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as archive:
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(_MANIFEST, json.dumps(manifest))
         for index, array in enumerate(encoder.arrays):
             with archive.open(f"{index}.npy", "w", force_zip64=True) as file:

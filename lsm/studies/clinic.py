@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from lsm.compiling import compiled_unoptimised
+from lsm.compiling import unoptimised
 from lsm.core.arrays import AnyArray, block_diagonal
 from lsm.core.bellman.criteria import Criterion, Discounting, HalfLife
 from lsm.core.bellman.rewards import Payoff, mean_reward, passages
@@ -205,6 +205,6 @@ def clinic(name: str) -> Clinic:
     if swapped:
         generators = block_diagonal(np.stack([generators, generators[::-1]], axis=1))
     rates = generators, np.array(deaths or np.zeros(generators.shape[:2]))
-    reference = compiled_unoptimised(_action_values)(*rates, gaps, Discounting.of(CRITERION), 0.0)
+    reference = unoptimised(_action_values)(*rates, gaps, Discounting.of(CRITERION), 0.0)
     prompts = prompts and np.array(prompts)
     return Clinic(protocol, *rates, np.array(fresh), np.asarray(reference), gaps, jumps, prompts)

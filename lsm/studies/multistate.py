@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from lsm import limits
-from lsm.compiling import compiled
+from lsm.compiling import compiled, unoptimised
 from lsm.core.simulate.histories import History, MultiState, Schedule, simulate_histories
 from lsm.data import terminal
 from lsm.data.visits import EVENT_COLUMN, only_visits, patient_codes
@@ -27,7 +27,7 @@ def simulate_multistate(fit: FittedModel, patients: int, seed: int) -> pd.DataFr
     rng, keys = np.random.default_rng(seed), jax.random.split(jax.random.key(seed), patients)
     schedules, is_visit = draw_schedules(fit.visits, values, fit.states, patients, rng)
     world = MultiState(fit.model, layout, standardiser, care, _most_prompted(fit, schedules))
-    simulate = compiled(simulate_histories, unoptimised=patients <= BATCH)
+    simulate = (unoptimised if patients <= BATCH else compiled)(simulate_histories)
     histories = in_batches(lambda *batch: simulate(world, *batch), keys, schedules)
     # Real dates could identify a patient, and only a change of rates needs them.
     hidden = schema.dated and not layout.rate_changes

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from lsm import limits
-from lsm.compiling import compiled, compiled_unoptimised
+from lsm.compiling import compiled, unoptimised
 from lsm.core.bellman.criteria import Criterion, Discounting, check_criterion
 from lsm.core.regime.nudge import Nudge, tilted
 from lsm.core.regime.regimes import AbstractRegime
@@ -121,7 +121,7 @@ def returns(
     """Clinicians x criteria x `HORIZONS` x patients, all from the same random numbers."""
     visits, end = length(scenario, criteria), np.asarray(float(terminal_utility))
     discounts = jax.tree.map(_stack, *map(Discounting.of, criteria))
-    valued = discounts, end, compiled_unoptimised(_action_values)(scenario, discounts, end)
+    valued = discounts, end, unoptimised(_action_values)(scenario, discounts, end)
     alike: dict[Any, list[int]] = defaultdict(list)
     for index, clinician in enumerate(clinicians):
         arrays, rest = eqx.partition(clinician, eqx.is_array)

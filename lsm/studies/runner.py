@@ -10,12 +10,13 @@ from lsm import limits
 from lsm.api.study import Study, read_study
 from lsm.core.bellman.criteria import Criterion, HalfLife
 from lsm.core.regime.utility import UtilityFunction
-from lsm.errors import InputError, check_whole, emit
+from lsm.errors import InputError, check_choice, check_whole, emit
 from lsm.precision import in_float64
 from lsm.progress import progress_bar
 from lsm.storage import study_folder as store
 from lsm.storage.files import to_csv, write_files
 from lsm.studies import design as designs
+from lsm.studies.batches import LARGEST
 from lsm.studies.cohorts import Source
 from lsm.studies.manifest import make_manifest
 from lsm.studies.workers import here, in_processes, on_dask
@@ -38,6 +39,7 @@ def study(
     truth_patients: int = 50_000,
     workers: int = 1,
     scheduler: Any = None,
+    batch: int | str = 1,
     progress: bool | None = None,
 ) -> Study:
     """Simulate many cohorts, analyse each, and score the learned regimes against the truth.
@@ -60,10 +62,16 @@ def study(
         truth_patients: The patients who follow current care and the scenario's best regime.
         workers: The number of local processes.
         scheduler: A Dask client, cluster or scheduler address, to use in their place.
+        batch: How many replicates a process runs together, shared among its JAX devices. With
+            `auto`, as many as its memory allows.
         progress: Show a progress bar. By default, only in a terminal or a notebook.
     """
     check_whole("replicates", replicates, 1, limits.REPLICATES)
     check_whole("workers", workers, 1, 1024)
+    if isinstance(batch, str):
+        check_choice("A batch that is no number", batch, ("auto",))
+    else:
+        check_whole("batch", batch, 1, LARGEST)
     if scheduler is not None and workers > 1:
         raise InputError("Give workers or a scheduler, not both.")
     if half_life is not None:
@@ -85,9 +93,11 @@ def study(
     folder = Path(out)
     if pending := store.open_folder(folder, make_manifest(design, replicates)):
         if scheduler is not None:
-            work = on_dask(design, pending, scheduler)
+            work = on_dask(design, pending, batch, scheduler)
+        elif workers > 1:
+            work = in_processes(design, pending, batch, workers)
         else:
-            work = in_processes(design, pending, workers) if workers > 1 else here(design, pending)
+            work = here(design, pending, batch)
         with progress_bar("Running the study", len(pending), progress) as advance, closing(work):
             for task, rows in work:
                 store.write_json(task.path(folder), rows)

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from lsm import limits
-from lsm.compiling import compiled
+from lsm.compiling import compiled, unoptimised
 from lsm.core.arrays import take
 from lsm.core.simulate.scenario import AbstractScenario, Protocol
 from lsm.core.simulate.simulator import (
@@ -69,7 +69,7 @@ def run(
 ) -> Cohort:
     """Every visit that the protocol could record. `once` says that no like call will follow."""
     visits = scenario.protocol.most_visits
-    batch = compiled(follow, unoptimised=once and len(keys) <= BATCH)
+    batch = (unoptimised if once and len(keys) <= BATCH else compiled)(follow)
     cohort = in_batches(lambda each: batch(scenario, clinician, each, visits), keys)
     refuse_faults(cohort.faults)
     return cohort

@@ -3,38 +3,25 @@
 import multiprocessing
 import os
 import threading
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, partial
+from typing import Any, TypeVar
 
 import cloudpickle
-import jax
-from threadpoolctl import threadpool_limits
 
 from lsm.errors import InputError, require
 from lsm.storage.study_folder import Task
+from lsm.studies.batches import fitting_size, make_batches, perform
 from lsm.studies.design import Design
-from lsm.studies.replicate import Row, run_replicate, run_truth
+from lsm.studies.replicate import Row
+from lsm.studies.resources import usable_cores
 
+T = TypeVar("T")
 Finished = Generator[tuple[Task, list[Row]], None, None]
 _SAVED = "The finished replicates are saved, and the same study resumes from them."
-# The code for one scenario and sample size takes some 7,000 memory maps, and Linux allows 65,530.
-_MOST_COMPILED = 3
-_compiled: set[tuple[Any, ...]] = set()
-
-
-def _perform(design: Design, task: Task) -> list[Row]:
-    if task.patients and task[:2] not in _compiled:
-        if len(_compiled) >= _MOST_COMPILED:
-            jax.clear_caches()
-            _compiled.clear()
-        _compiled.add(task[:2])
-    # NumPy's sums then have one order on every worker.
-    with threadpool_limits(1):
-        return run_replicate(design, *task) if task.patients else run_truth(design, task.scenario)
 
 
 @lru_cache(maxsize=2)
@@ -43,13 +30,17 @@ def _unpack(payload: bytes) -> Design:
     return cloudpickle.loads(payload)
 
 
-def _perform_packed(payload: bytes, *task: Any) -> list[Row]:
-    return _perform(_unpack(payload), Task(*task))
+def _on_worker(function: Callable[..., T], payload: bytes, *arguments: Any) -> T:
+    return function(_unpack(payload), *arguments)
 
 
-def here(design: Design, tasks: Sequence[Task]) -> Finished:
-    for task in tasks:
-        yield task, _perform(design, task)
+def _sizes(batch: int | str, fitting: Callable[[str, int], int]) -> Callable[[str, int], int]:
+    return fitting if isinstance(batch, str) else lambda *_: batch
+
+
+def here(design: Design, tasks: Sequence[Task], batch: int | str) -> Finished:
+    for each in make_batches(tasks, _sizes(batch, partial(fitting_size, design)), 1):
+        yield from zip(each.tasks, perform(design, each), strict=True)
 
 
 def _start_worker(threads: int) -> None:
@@ -63,20 +54,17 @@ def _start_worker(threads: int) -> None:
     threading.Thread(target=leave_with_parent, daemon=True).start()
 
 
-def usable_cores() -> int:
-    """Those that this process may run on. A cluster's job often gets only some of a machine's."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def in_processes(design: Design, tasks: Sequence[Task], workers: int) -> Finished:
+def in_processes(design: Design, tasks: Sequence[Task], batch: int | str, workers: int) -> Finished:
     threads, payload = max(usable_cores() // workers, 1), cloudpickle.dumps(design)
     # JAX's threads do not survive a fork.
     spawn = multiprocessing.get_context("spawn")
-    pool = ProcessPoolExecutor(min(workers, len(tasks)), spawn, _start_worker, (threads,))
+    sizes = _sizes(batch, partial(fitting_size, design, workers=workers))
+    batches = make_batches(tasks, sizes, workers)
+    pool = ProcessPoolExecutor(min(workers, len(batches)), spawn, _start_worker, (threads,))
     try:
-        futures = {pool.submit(_perform_packed, payload, *task): task for task in tasks}
+        futures = {pool.submit(_on_worker, perform, payload, each): each for each in batches}
         for future in as_completed(futures):
-            yield futures.pop(future), future.result()
+            yield from zip(futures.pop(future).tasks, future.result(), strict=True)
     except BrokenProcessPool:
         raise InputError(
             "A worker process died. It may have run out of memory, or the script may lack "
@@ -86,7 +74,7 @@ def in_processes(design: Design, tasks: Sequence[Task], workers: int) -> Finishe
         pool.shutdown(cancel_futures=True)
 
 
-def on_dask(design: Design, tasks: Sequence[Task], scheduler: Any) -> Finished:
+def on_dask(design: Design, tasks: Sequence[Task], batch: int | str, scheduler: Any) -> Finished:
     """Results come back to the caller, so workers need no shared disk."""
     distributed = require("distributed", "dask", "A scheduler")
     with ExitStack() as stack:
@@ -98,15 +86,19 @@ def on_dask(design: Design, tasks: Sequence[Task], scheduler: Any) -> Finished:
                 raise InputError(f"Cannot reach the scheduler {scheduler!r}: {error}") from None
         # A task, unlike scattered data, is run again if the worker that held it dies.
         payload = client.submit(bytes, cloudpickle.dumps(design), pure=False)
+        submit = partial(client.submit, _on_worker, pure=False)
+        # The workers' memory counts, and not the caller's.
+        sizes = _sizes(batch, lambda *cell: submit(fitting_size, payload, *cell).result())
+        batches = make_batches(tasks, sizes, max(len(client.nthreads()), 1))
         futures = {
-            client.submit(_perform_packed, payload, *task, pure=False, priority=-order): task
-            for order, task in enumerate(tasks)
+            submit(perform, payload, each, priority=-order): each
+            for order, each in enumerate(batches)
         }
         stack.callback(lambda: client.cancel([payload, *futures]))
         lost = 0
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
-                yield futures.pop(future), future.result()
+                yield from zip(futures.pop(future).tasks, future.result(), strict=True)
             except distributed.KilledWorker:
                 lost += 1
         if lost:

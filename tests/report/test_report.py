@@ -10,7 +10,7 @@ import pytest
 from scipy.linalg import expm
 
 import lsm
-from lsm.report import figures, tables
+from lsm.report import content, figures, tables
 from lsm.report.words import verdict
 from tests import cohorts
 
@@ -62,7 +62,7 @@ def test_ordered_labels_are_shown_in_order_with_their_own_numbers(analysis):
     table = cohorts.two_states().replace({"treatment": labels})
     visits = lsm.read_visits(table, measures=["x"])
     fit = replace(analysis.fit, visits=visits)
-    dosed, beliefs = replace(analysis, visits=visits, fit=fit), figures.beliefs_of(fit)
+    dosed, beliefs = replace(analysis, visits=visits, fit=fit), content.beliefs_of(fit)
     assert visits.schema.treatments == ("high", "low")
 
     def swapped(rows):

@@ -13,7 +13,6 @@ from distributed import Client, LocalCluster
 import lsm
 from lsm.storage import study_folder as store
 from lsm.studies import replicate
-from lsm.studies.workers import usable_cores
 from tests.studies.flares import quick
 
 
@@ -94,14 +93,3 @@ def test_failures_are_counted_and_shown(tmp_path, monkeypatch):
     assert study.values()[["replicates", "failed"]].to_numpy().tolist() == [[3, 1]]
     assert study.rows.long_run.isna().tolist() == [False, True, False]
     assert "1 of 3 analyses failed" in repr(lsm.load(tmp_path))
-
-
-@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="cores cannot be allotted here")
-def test_workers_share_only_the_cores_that_the_job_was_given():
-    allotted = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {min(allotted)})
-    try:
-        assert usable_cores() == 1
-    finally:
-        os.sched_setaffinity(0, allotted)
-    assert usable_cores() == len(allotted)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from lsm.core import tuning
-from lsm.core.arrays import AnyArray, namespace, one_hot
+from lsm.core.arrays import AnyArray, namespace, one_hot, take
 from lsm.core.bellman.criteria import (
     Average,
     Criterion,
@@ -54,6 +54,16 @@ class Equations(NamedTuple):
 
     def solve(self, probabilities: Probabilities | None) -> Solution:
         return solve_bellman(self.transitions, self.ratio(probabilities))
+
+    def at(self, rows: AnyArray, references: AnyArray) -> Self:
+        """For these visits and these states of the reference alone."""
+        old = self.transitions
+        own = "current", "following", "utility", "weight", *["discount"] * jnp.ndim(old.discount)
+        parts = take({name: getattr(old, name) for name in own}, rows)
+        parts["reference"], parts["reference_weight"] = take(
+            (old.reference, old.reference_weight), references
+        )
+        return type(self)(replace(old, **parts), *take(self[1:], rows))
 
     def rare_share(self, probabilities: Probabilities) -> AnyArray:
         """How often the regime makes a choice that current care almost never makes."""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from lsm.core import tuning
-from lsm.core.arrays import AnyArray, namespace
+from lsm.core.arrays import AnyArray
 from lsm.core.bellman.decisions import Decisions, Equations
 from lsm.core.bellman.objective import appraise
 from lsm.core.optimise import Minimum, minimise
@@ -28,10 +28,9 @@ class PolicySearch(NamedTuple):
     def probabilities(self, vector: Any) -> AnyArray:
         return policy_probabilities(from_vector(self.policy, vector), self.states, self.stochastic)
 
-    def default_penalty(self) -> AnyArray:
+    def default_penalty(self, transitions: Any) -> Any:
         crowding = max(self.states.feasible.shape[1] / tuning.CROWDING, 1)
-        weight = self.equations.transitions.weight
-        return tuning.PENALTY * crowding / namespace(weight).count_nonzero(weight)
+        return tuning.PENALTY * crowding / transitions
 
     def loss(self, vector: AnyArray, penalty: Any, sharpness: Any) -> AnyArray:
         """A deterministic regime's value is a step function, so this is its softmax's."""
@@ -60,7 +59,8 @@ def improve_policy(
     `lsm.analyze` makes this climb from several starts.
     """
     search = PolicySearch(policy, decisions.states, decisions.equations(), jnp.array(True))
-    penalty = search.default_penalty() if penalty is None else penalty
+    if penalty is None:
+        penalty = search.default_penalty(jnp.count_nonzero(decisions.weight))
 
     def climb(_: Any, start: AnyArray) -> tuple[AnyArray, AnyArray]:
         found = search.climb(start, penalty, sharpness)

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy import special
 
 from lsm.core.arrays import AnyArray
 from lsm.core.model.shift import Shift
@@ -126,8 +126,8 @@ class Binomial(AbstractEmission):
         return jax.random.binomial(key, self.trials, jax.nn.sigmoid(self.logit)[state])
 
     def cumulative(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        chance = special.expit(np.asarray(self.logit))
-        return _steps(lambda count: special.bdtr(count, self.trials, chance), values)
+        chance = scipy.special.expit(np.asarray(self.logit))
+        return _steps(lambda count: scipy.special.bdtr(count, self.trials, chance), values)
 
 
 class Poisson(AbstractEmission):
@@ -162,7 +162,7 @@ class Poisson(AbstractEmission):
         return jax.random.poisson(key, jnp.exp(self.log_mean)[state])
 
     def cumulative(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return _steps(lambda count: special.pdtr(count, np.exp(self.log_mean)), values)
+        return _steps(lambda count: scipy.special.pdtr(count, np.exp(self.log_mean)), values)
 
 
 class Categorical(AbstractEmission):

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from lsm.core.arrays import AnyArray, namespace
 from lsm.core.parameters import Fixed
 from lsm.core.regime.policies import AbstractPolicy
-from lsm.core.regime.propensity import Care, Propensity, log_softmax_within
+from lsm.core.regime.propensity import Care, Propensity, softmax_within
 from lsm.core.regime.regimes import AbstractRegime
 from lsm.core.regime.state import State
 
@@ -41,7 +41,7 @@ class Nudge(AbstractPolicy):
 
     def usual(self, state: State) -> Float[AnyArray, " treatments"]:
         """Care's probabilities, among the feasible treatments."""
-        return jnp.exp(log_softmax_within(self.care.scores(state), state.feasible))
+        return softmax_within(self.care.scores(state), state.feasible)
 
     def favoured(self, state: State) -> Float[AnyArray, " treatments"]:
         if isinstance(self.towards, AbstractRegime):

@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, Float
 from lsm.core.arrays import AnyArray
 from lsm.core.parameters import contrasts
 from lsm.core.regime.basis import Basis
-from lsm.core.regime.propensity import log_softmax_within
+from lsm.core.regime.propensity import softmax_within
 from lsm.core.regime.state import State, expand
 
 
@@ -53,7 +53,7 @@ class LinearPolicy(AbstractPolicy):
         scores = terms @ (self.coefficients @ contrasts(self.coefficients.shape[1] + 1))
         if not self.floor:
             return scores
-        chances = jnp.exp(log_softmax_within(scores, state.feasible))
+        chances = softmax_within(scores, state.feasible)
         return jnp.log(with_floor(chances, state.feasible, self.floor) + 1e-30)
 
 
@@ -66,7 +66,7 @@ def soft_probabilities(
     policy: AbstractPolicy, states: State, sharpness: ArrayLike = 1.0
 ) -> AnyArray:
     scores = jax.vmap(policy.scores)(states)
-    return jnp.exp(log_softmax_within(scores * sharpness, states.feasible))
+    return softmax_within(scores * sharpness, states.feasible)
 
 
 @eqx.filter_jit

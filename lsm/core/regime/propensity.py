@@ -1,5 +1,6 @@
 """The probability that current care gives each treatment, by multinomial logistic regression."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -18,10 +19,21 @@ _MOST_STEPS = 200
 
 def log_softmax_within(scores: AnyArray, allowed: AnyArray) -> AnyArray:
     """Log probabilities over the allowed treatments. The others get an exact zero from `exp`."""
+    xp, scores = namespace(scores, allowed), _below_best(scores, allowed)
+    return scores - xp.log(xp.exp(scores).sum(axis=-1, keepdims=True))
+
+
+def softmax_within(scores: AnyArray, allowed: AnyArray) -> AnyArray:
+    odds = namespace(scores, allowed).exp(_below_best(scores, allowed))
+    return odds / odds.sum(axis=-1, keepdims=True)
+
+
+def _below_best(scores: AnyArray, allowed: AnyArray) -> AnyArray:
     xp = namespace(scores, allowed)
     scores = xp.where(allowed, scores, -1e30)
-    scores = scores - constant(scores.max(axis=-1, keepdims=True))
-    return scores - xp.log(xp.exp(scores).sum(axis=-1, keepdims=True))
+    if xp is np:  # NumPy reduces over a short last axis ten times as fast in this order.
+        scores = np.asfortranarray(scores)
+    return scores - constant(scores.max(axis=-1, keepdims=True))
 
 
 def taken(by_treatment: AnyArray, treatment: AnyArray) -> AnyArray:
@@ -53,33 +65,37 @@ class Care(eqx.Module):
         return _inputs(state, self.restricted, self.first_apart) @ self.slopes.value
 
 
+class _Point(NamedTuple):
+    coefficients: AnyArray
+    logs: AnyArray  # Of each treatment's probability at each visit.
+
+
 class _Regression(NamedTuple):
     """The penalised log-likelihood, with derivatives in closed form, which many treatments need."""
 
     inputs: AnyArray
-    treatment: AnyArray
+    given: AnyArray  # An indicator of each treatment.
     possible: AnyArray
     weight: AnyArray
 
-    def log_probabilities(self, coefficients: AnyArray) -> AnyArray:
+    def at(self, coefficients: AnyArray) -> _Point:
         slopes = _slopes(coefficients, self.possible.shape[1])
-        return log_softmax_within(self.inputs @ slopes, self.possible)
+        return _Point(coefficients, log_softmax_within(self.inputs @ slopes, self.possible))
 
-    def loss(self, coefficients: AnyArray) -> AnyArray:
-        terms = taken(self.log_probabilities(coefficients), self.treatment)
-        return _RIDGE * coefficients @ coefficients / 2 - self.weight @ terms
+    def loss(self, point: _Point) -> AnyArray:
+        coefficients, terms = point.coefficients, (point.logs * self.given).T @ self.weight
+        return _RIDGE * coefficients @ coefficients / 2 - terms.sum()
 
-    def gradient(self, coefficients: AnyArray) -> AnyArray:
-        chances = namespace(self, coefficients).exp(self.log_probabilities(coefficients))
-        count = chances.shape[1]
-        errors = self.weight[:, None] * (chances - one_hot(self.treatment, count))
-        return _RIDGE * coefficients + (self.inputs.T @ errors @ contrasts(count).T).ravel()
+    def gradient(self, point: _Point) -> AnyArray:
+        errors = self.weight[:, None] * (namespace(self, point).exp(point.logs) - self.given)
+        slopes = self.inputs.T @ errors @ contrasts(errors.shape[1]).T
+        return _RIDGE * point.coefficients + slopes.ravel()
 
-    def hessian(self, coefficients: AnyArray) -> AnyArray:
-        xp, coding = namespace(self, coefficients), contrasts(self.possible.shape[1])
-        chances = xp.exp(self.log_probabilities(coefficients))
+    def hessian(self, point: _Point) -> AnyArray:
+        xp, coding = namespace(self, point), contrasts(self.possible.shape[1])
+        chances = xp.exp(point.logs)
         inputs = self.inputs * xp.sqrt(self.weight)[:, None]
-        total = _RIDGE * xp.eye(len(coefficients))
+        total = _RIDGE * xp.eye(len(point.coefficients))
         for chance, code in zip(chances.T, coding.T, strict=True):
             total = total + xp.kron((inputs.T * chance[None]) @ inputs, np.outer(code, code))
         for start in range(0, len(inputs), _CHUNK):
@@ -89,7 +105,7 @@ class _Regression(NamedTuple):
             total = total - means.T @ means
         return total
 
-    def maximum(self) -> AnyArray:
+    def maximum(self) -> _Point:
         """Newton's method, halving any step that does not help."""
         xp = namespace(self)
 
@@ -97,16 +113,17 @@ class _Regression(NamedTuple):
             at, length, _, count = search
             slope = self.gradient(at)
             move = xp.linalg.solve(self.hessian(at), slope)
-            helps = self.loss(at - length * move) <= self.loss(at) * (1 + tolerance)
-            at, length = xp.where(helps, at - length * move, at), xp.where(helps, 1, length / 2)
-            return at, length, slope @ move, count + 1
+            trial = self.at(at.coefficients - length * move)
+            helps = self.loss(trial) <= self.loss(at) * (1 + tolerance)
+            at = _Point(*(xp.where(helps, *both) for both in zip(trial, at, strict=True)))
+            return at, xp.where(helps, 1, length / 2), slope @ move, count + 1
+
+        def unfinished(search: tuple[Any, ...]) -> AnyArray:
+            return (search[2] > tolerance**0.66) & (search[3] < _MOST_STEPS)
 
         start = xp.zeros(self.inputs.shape[1] * (self.possible.shape[1] - 1))
         tolerance, one = 100 * xp.finfo(start.dtype).eps, xp.ones(())
-        search = start, one, one, xp.zeros((), int)
-        return while_loop(lambda s: (s[2] > tolerance**0.66) & (s[3] < _MOST_STEPS), step, search)[
-            0
-        ]
+        return while_loop(unfinished, step, (self.at(start), one, one, xp.zeros((), int)))[0]
 
 
 class Propensity(eqx.Module):
@@ -136,24 +153,27 @@ class Propensity(eqx.Module):
         model = cls(treatment, possible, xp.zeros(0), xp.zeros((0, 0)), restricted, first_apart)
         regression = constant(model._regression(states))
         at = regression.maximum()
-        model = cls(treatment, possible, at, regression.hessian(at), restricted, first_apart)
+        model = replace(model, coefficients=at.coefficients, curvature=regression.hessian(at))
         return eqx.tree_at(lambda each: each.coefficients, model, model._refitted(states, 1.0))
 
     def _regression(self, states: State, weight: Any = 1.0) -> _Regression:
         rows = _inputs(states, self.restricted, self.first_apart)
-        return _Regression(rows, self.treatment, self.possible, weight * (self.treatment >= 0))
+        given = one_hot(self.treatment, self.possible.shape[1])
+        return _Regression(rows, given, self.possible, weight * (self.treatment >= 0))
 
     def _refitted(self, states: State, weight: Any) -> AnyArray:
         """One Newton step. At the fit it changes only the derivatives, to those of a full refit."""
-        slope = self._regression(states, weight).gradient(self.coefficients)
+        regression = self._regression(states, weight)
+        slope = regression.gradient(regression.at(self.coefficients))
         return self.coefficients - namespace(self, slope).linalg.solve(self.curvature, slope)
 
     def loss(self, states: State) -> AnyArray:
         """Minus the penalised log-likelihood."""
-        return self._regression(states).loss(self.coefficients)
+        regression = self._regression(states)
+        return regression.loss(regression.at(self.coefficients))
 
     def log_probabilities(self, states: State) -> Float[AnyArray, "visits treatments"]:
-        return self._regression(states).log_probabilities(self.coefficients)
+        return self._regression(states).at(self.coefficients).logs
 
     def care(self, states: State, weight: AnyArray | None = None) -> Care:
         """With `weight`, the model responds to those and to the states, to first order."""

@@ -1,5 +1,6 @@
 """The linear value model's regressors (phi), freed of their exact dependencies."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import equinox as eqx
@@ -12,6 +13,9 @@ from lsm.core import tuning
 from lsm.core.arrays import AnyArray, constant, namespace
 from lsm.core.regime.basis import Basis
 from lsm.core.regime.state import State, at_visits, expand
+
+# Beyond this, columns of zeros cost more than compiling for another shape would.
+_MANY_VISITS = 200_000
 
 
 class ValueTerms(eqx.Module):
@@ -117,7 +121,13 @@ class ValueFeatures(eqx.Module):
         used = 1.0 * (starts | namespace(starts).roll(starts, 1))
         # A combination with less than a tenth of one visit's spread cannot be estimated.
         rows, least = at_visits(terms, states), 0.1 / used.sum()
-        return cls(terms, *nested_whitening(rows, used, rescale, least, terms.curves(states)))
+        found = cls(terms, *nested_whitening(rows, used, rescale, least, terms.curves(states)))
+        large = namespace(found) is np and len(rows) > _MANY_VISITS and found.kept.any()
+        return found.narrowed() if large else found
+
+    def narrowed(self) -> Self:
+        """Without the columns of zeros. Its shape then depends on the data."""
+        return replace(self, whitening=self.whitening[:, self.kept])
 
     def __call__(self, state: State) -> AnyArray:
         return (self.terms(state) - self.mean) @ self.whitening

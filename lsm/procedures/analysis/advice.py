@@ -1,8 +1,11 @@
 """The learned regime's choices at any visits."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from lsm.compiling import light
 from lsm.core.arrays import by_class
 from lsm.core.panel.sizes import one_history, reserve
 from lsm.core.regime.nudge import Nudge
@@ -12,14 +15,13 @@ from lsm.data.visits import Visits, only_visits, with_keys
 from lsm.precision import in_float64
 from lsm.procedures.analysis.nudges import directions
 from lsm.procedures.analysis.record import AnalysisRecord
-from lsm.procedures.latent.record import belief_columns
+from lsm.procedures.latent.record import belief_arrays
 from lsm.procedures.regimes.rules import regime_probabilities
 
 
-def by_treatment(prefix: str, values: np.ndarray, visits: Visits) -> pd.DataFrame:
-    schema = visits.schema
-    columns = {f"{prefix}_{schema.treatments[k]}": values[:, k] for k in schema.treatment_order}
-    return pd.DataFrame(columns).iloc[: len(visits)]
+def by_treatment(prefix: str, values: np.ndarray, visits: Visits) -> dict[str, np.ndarray]:
+    schema, values = visits.schema, values[: len(visits)]
+    return {f"{prefix}_{schema.treatments[k]}": values[:, k] for k in schema.treatment_order}
 
 
 @in_float64
@@ -31,23 +33,23 @@ def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, lis
         flaw = "has poor overlap" if record.converged else "did not converge"
         warnings.insert(0, f"The analysis behind these recommendations {flaw}. See its warnings.")
     if not analysed:
-        warnings += unlike_warnings(visits, only_visits(record.visits))
+        warnings += unlike_warnings(visits, record.visits)
     fits = [each.fit for each in record._members]
     with reserve(one_history(len(visits)) if len(visits.patients) == 1 else {}):
         states = record._encoder.states(visits, fits, settings.feasible, warnings)
     known = settings.decision_columns(visits)
     chances = regime_probabilities(record.regime, visits, states, known, settings.stochastic)
-    table, best = (
-        by_treatment("probability", chances, visits),
-        chances[: len(visits)].argmax(axis=1),
-    )
-    table.insert(0, "recommended", [visits.schema.treatments[position] for position in best])
+    best, labels = chances[: len(visits)].argmax(axis=1), visits.schema.treatments
+    columns: dict[str, Any] = {"recommended": [labels[each] for each in best]}
+    columns |= by_treatment("probability", chances, visits)
     if isinstance(nudge := record.regime, Nudge):
-        usual = at_visits(nudge.usual, states)
+        usual, factors = (
+            np.asarray(light(at_visits)(each, states)) for each in (nudge.usual, nudge.factors)
+        )
         towards = directions((chances - usual)[: len(visits)])
-        table["nudged_towards"] = np.array([*visits.schema.treatments, None], object)[towards]
-        table = table.join(by_treatment("care", usual, visits))
-        table = table.join(by_treatment("factor", at_visits(nudge.factors, states), visits))
+        columns["nudged_towards"] = np.array([*labels, None], object)[towards]
+        columns |= by_treatment("care", usual, visits) | by_treatment("factor", factors, visits)
     if record.fit is not None:
-        table = table.join(belief_columns("belief", by_class(states.hidden, record.fit.classes)))
-    return with_keys(visits, table), warnings
+        joint = by_class(states.hidden[: len(visits)], record.fit.classes)
+        columns |= belief_arrays("belief", joint)
+    return with_keys(visits, pd.DataFrame(columns)), warnings

@@ -40,4 +40,4 @@ def probability_best(record: AnalysisRecord, visits: Visits, draws: int = 100) -
         fit = replace(simulation.source.fit, model=model)
         states = record._encoder.states(visits, [fit], record.settings.feasible, [])
         votes.append(np.asarray(policy_probabilities(regime, states, np.asarray(False))) > 0)
-    return with_keys(visits, by_treatment("best", np.mean(votes, axis=0), visits))
+    return with_keys(visits, pd.DataFrame(by_treatment("best", np.mean(votes, axis=0), visits)))

@@ -4,10 +4,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special
+import scipy
 
 from lsm import limits
-from lsm.compiling import compiled
+from lsm.compiling import light
 from lsm.core import tuning
 from lsm.core.bellman.decisions import Decisions, make_decisions
 from lsm.core.panel.sizes import pad
@@ -152,7 +152,7 @@ def _utility(
         reads = [(name, shift) for name in columns for shift in (0, -1)]
     columns = {name: pad(values, size) for name, values in columns.items()}
     utility = Utility(function, columns, np.maximum(given, 0), rows := np.arange(size))
-    values = np.asarray(compiled(Utility.__call__)(utility, states))
+    values = np.asarray(light(Utility.__call__)(utility, states))
     void = terminal & bool(terminal.any() and utility.reads_next(states))
     usable = decided & ~void & np.isfinite(values)
     # A blank input explains a blank result; nothing explains an infinite one.
@@ -178,7 +178,7 @@ def _is_sticky(states: State, care: Propensity) -> bool:
     forgotten = states.replace(previous=states.previous @ np.full((count, count), 1 / count))
     reduced = Propensity.fit(forgotten, care.treatment, care.possible if care.restricted else None)
     statistic = 2 * (reduced.loss(forgotten) - care.loss(states))
-    return bool(statistic > special.chdtri((count - 1) ** 2, tuning.STICKY_P_VALUE))
+    return bool(statistic > scipy.special.chdtri((count - 1) ** 2, tuning.STICKY_P_VALUE))
 
 
 def _possible(visits: Visits, states: State, given: np.ndarray, warnings: list[str]) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Whether the patients who leave early are like those who stay, as censoring assumes."""
 
 import numpy as np
-from scipy import special
+import scipy
 
 from lsm.core.arrays import one_hot
 from lsm.core.regime.propensity import Propensity
@@ -45,7 +45,7 @@ def dropout_warnings(problem: Problem) -> list[str]:
     (plain, _), (full, chances) = regression(inputs[:, :0]), regression(inputs)
     freedom = np.linalg.matrix_rank(np.cov(inputs[early].T), 1e-8)
     least, most = np.quantile(chances, [0.1, 0.9])
-    if 2 * (plain - full) < special.chdtri(freedom, _P_VALUE) or most < _CONTRAST * least:
+    if 2 * (plain - full) < scipy.special.chdtri(freedom, _P_VALUE) or most < _CONTRAST * least:
         return []
     return [
         f"{left.sum():,} of {len(visits.patients):,} patients leave early, and leaving depends on "

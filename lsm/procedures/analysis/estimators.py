@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import numpy as np
 
 from lsm import limits
-from lsm.compiling import compiled
+from lsm.caching import cached_property
+from lsm.compiling import Call, light
 from lsm.core.arrays import AnyArray
 from lsm.core.bellman.decisions import Decisions, value_features
 from lsm.core.influence.doubly_robust import doubly_robust_sensitivity
@@ -34,9 +33,10 @@ from lsm.procedures.inference.crossfit import (
     held_out,
 )
 from lsm.procedures.inference.intervals import Linearised
-from lsm.procedures.inference.overlap import Overlap
+from lsm.procedures.inference.overlap import Overlap, measure_overlap
 from lsm.procedures.inference.source import linearised
 from lsm.procedures.regimes.rules import Regime, is_stochastic
+from lsm.procedures.regimes.scoring import listed_call
 
 _DOUBT_LEVEL = 0.99
 
@@ -122,21 +122,22 @@ class Weighted:
         """Signs from the data that the cross-fitted `value` is wrong."""
         return []
 
-    def coming_calls(self) -> list[tuple[Any, ...]]:
-        """What `care` will compile."""
+    def coming_calls(self) -> list[Call]:
+        """What `care` and `cross_fitted` will compile."""
         decisions, source = self.problem.decisions, self.problem.source
-        calls: list[Any] = [(compiled(value_sensitivity), *self._arguments(None))]
+        calls: list[Call] = [(light(value_sensitivity), *self._arguments(None))]
         if source is not None:
             arguments = source.fit.model, source.panel, decisions.states.hidden
-            calls.append((compiled(through_filter), *arguments))
-        return calls
+            calls.append((light(through_filter), *arguments))
+        judged = self.problem.equations, 1.0 * decisions.rare
+        return [*calls, (measure_overlap, *judged), listed_call(*judged)]
 
     def _arguments(self, probabilities: np.ndarray | None) -> tuple[Decisions, AnyArray, AnyArray]:
         decisions, care = self.problem.decisions, probabilities is None
         return decisions, 1.0 * decisions.rare if care else probabilities, np.asarray(care)
 
     def _weighted(self, probabilities: np.ndarray | None, slope: Any) -> Linearised:
-        found = compiled(value_sensitivity)(*self._arguments(probabilities))
+        found = light(value_sensitivity)(*self._arguments(probabilities))
         return linearised(found, self.problem.source)
 
     def _fixed(self, regime: Regime, probabilities: np.ndarray) -> Linearised:
@@ -164,14 +165,14 @@ class Printed(Weighted):
     def _weighted(self, probabilities: np.ndarray | None, slope: Any) -> Linearised:
         source, still = self.problem.source, np.zeros(self.problem.decisions.states.hidden.shape)
         arguments = *self._arguments(probabilities), still if slope is None else slope
-        value, terms, by_belief = to_host(compiled(printed_sensitivity)(*arguments))
+        value, terms, by_belief = to_host(light(printed_sensitivity)(*arguments))
         if source is not None:
             root = source.fit.information.covariance_root(robust=False)
             terms = np.concatenate([terms, source.gradient(by_belief) @ root])
         return Linearised(float(value), np.asarray(terms), clustered=False)
 
 
-@compiled
+@light
 def _slope(policy: AbstractPolicy, states: State, treatment: AnyArray) -> AnyArray:
     def total(belief: AnyArray) -> AnyArray:
         return taken(soft_probabilities(policy, states.believing(belief)), treatment).sum()
@@ -191,9 +192,8 @@ class DoublyRobust(Weighted):
         features = value_features(ValueTerms(problem.basis), decisions.states, decisions.weight)
         terms = (features.kept.sum() + 1) * len(problem.visits.schema.treatments)
         limits.check(terms, limits.PARAMETERS, "action-value terms", "Use the linear basis.")
-        kept = eqx.tree_at(lambda f: f.whitening, features, features.whitening[:, features.kept])
-        arguments = decisions, kept, by_fold, folds.fold[decisions.patient]
-        return _finite(linearised(compiled(doubly_robust_sensitivity)(*arguments), problem.source))
+        arguments = decisions, features.narrowed(), by_fold, folds.fold[decisions.patient]
+        return _finite(linearised(light(doubly_robust_sensitivity)(*arguments), problem.source))
 
 
 class ModelBased(Weighted):

@@ -1,18 +1,18 @@
 """How much the data show of each treatment in each state, for a value that trusts the rates."""
 
+from statistics import NormalDist
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import special
 
-from lsm.compiling import compiled
+from lsm.compiling import light
 from lsm.core.arrays import one_hot
 from lsm.core.bellman.decisions import Equations
 from lsm.data import visits as table
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.latent.record import FittedModel
 
-_WILSON = special.ndtri(0.975) ** 2
+_WILSON = NormalDist().inv_cdf(0.975) ** 2
 
 
 class Exposure(NamedTuple):
@@ -45,7 +45,7 @@ def _effective_gaps(fit: FittedModel) -> np.ndarray:
 def _stakes(problem: Problem) -> float:
     """From current care's values, averaged within each state."""
     transitions, hidden = problem.equations.transitions, problem.decisions.states.hidden
-    coefficients = np.asarray(compiled(Equations.solve)(problem.equations, None).coefficients)
+    coefficients = np.asarray(light(Equations.solve)(problem.equations, None).coefficients)
     values = (
         coefficients[0] * transitions.horizon + np.asarray(transitions.current) @ coefficients[1:]
     )

@@ -3,6 +3,7 @@
 Each learns on all patients when it is made, and `relearn` starts afresh without one fold.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -12,20 +13,31 @@ import jax
 import numpy as np
 
 from lsm import limits
+from lsm.compiling import compile_ahead
+from lsm.core.arrays import take
 from lsm.core.bellman.decisions import Equations, value_features
 from lsm.core.bellman.improve import PolicySearch
 from lsm.core.parameters import from_vector, to_vector
 from lsm.core.regime.policies import AbstractPolicy, LinearPolicy
 from lsm.core.regime.values import ValueFeatures, ValueTerms
+from lsm.data.visits import patient_codes
 from lsm.errors import InputError, listing
+from lsm.precision import to_host
 from lsm.procedures.analysis.decisions import seldom_changes
 from lsm.procedures.analysis.estimators import ModelBased, estimator_of
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.inference.crossfit import without
-from lsm.procedures.inference.intervals import Estimate, simultaneous
-from lsm.procedures.inference.projection import Region, confidence_region, projection_interval
+from lsm.procedures.inference.intervals import Estimate, Linearised, simultaneous
+from lsm.procedures.inference.projection import (
+    Region,
+    confidence_region,
+    projection_interval,
+    region_call,
+)
+from lsm.procedures.pilot import pilot_rows
 from lsm.procedures.regimes.rules import Regime
-from lsm.procedures.regimes.scoring import appraise_listed, supported
+from lsm.procedures.regimes.scoring import appraise_listed, probabilities_at, supported
+from lsm.procedures.regimes.search import Optimum, search_calls
 
 
 def for_search(problem: Problem) -> Problem:
@@ -53,7 +65,7 @@ def for_search(problem: Problem) -> Problem:
 
 
 class ClassLearner:
-    def __init__(self, problem: Problem, rng: np.random.Generator) -> None:
+    def __init__(self, problem: Problem, rng: np.random.Generator, summarised: bool) -> None:
         self.whole, self.problem = problem, for_search(problem)
         self.rng, self.name, self.kind = rng, None, problem.settings.policy_kind
         decisions = self.problem.decisions
@@ -72,13 +84,36 @@ class ClassLearner:
             np.asarray(problem.settings.stochastic),
         )
         self.search = PolicySearch(policy, states, self.problem.equations, stochastic)
-        self.optimum = self.kind.learn(self.search, rng)
+        self.rows = pilot_rows(patient_codes(problem.visits), problem.settings.seed)
+        compile_ahead(*search_calls(self._sample(self.search)), *search_calls(self.search))
+        if summarised:
+            compile_ahead(
+                *estimator_of(problem).coming_calls(), region_call(self.search, decisions)
+            )
+        self.optimum = self.kind.learn(self.search, rng, self._pilot(self.search))
         self.regime = from_vector(policy, self.optimum.vector)
         self.converged = self.optimum.converged
 
+    def _sample(self, search: PolicySearch) -> PolicySearch:
+        """The search itself, unless the cohort is large."""
+        if self.rows is None:
+            return search
+        counted = np.flatnonzero(self.problem.decisions.reference_weight)
+        references = counted[:: -(-len(counted) // len(self.rows))]
+        states, equations = to_host((search.states, search.equations), copy=False)
+        return search._replace(
+            states=take(states, self.rows), equations=equations.at(self.rows, references)
+        )
+
+    def _pilot(self, search: PolicySearch) -> Optimum | None:
+        with suppress(InputError):  # What a sample cannot support, the whole cohort may.
+            return None if self.rows is None else self.kind.learn(self._sample(search), self.rng)
+        return None
+
     def relearn(self, fold: np.ndarray, index: int) -> AbstractPolicy:
         training = without(self.problem.decisions, self.problem.equations, fold == index)
-        found = self.kind.relearn(self.search._replace(equations=training), self.rng, self.optimum)
+        search = self.search._replace(equations=training)
+        found = self.kind.relearn(search, self.rng, self.optimum, self._pilot(search))
         return from_vector(self.search.policy, found.vector)
 
     def best_value(self) -> tuple[Estimate, Region | None]:
@@ -88,8 +123,12 @@ class ClassLearner:
             self.search, problem.decisions, problem.source, self.optimum, level
         )
         estimator = estimator_of(self.whole.valuing(self.regime))
-        value = partial(estimator.weighted, slope=estimator.slope(self.regime))
-        return projection_interval(self.search, region, value, self.rng), region
+        slope = estimator.slope(self.regime)
+
+        def value(vector: np.ndarray) -> Linearised:
+            return estimator.weighted(probabilities_at(self.search, vector), slope)
+
+        return projection_interval(self._sample(self.search), region, value, self.rng), region
 
 
 class ListLearner:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lsm.compiling import compile_ahead
 from lsm.data.visits import Visits, only_visits
 from lsm.errors import InputError
 from lsm.precision import to_host
@@ -47,22 +48,32 @@ def prepare(
     return problem
 
 
-def choose(problem: Problem, groups: np.ndarray | None = None) -> tuple[Learner, np.ndarray]:
-    """The regime learned from all patients, and the folds. `groups` keeps copies in one fold."""
+def choose(
+    problem: Problem, groups: np.ndarray | None = None, summarised: bool = False
+) -> tuple[Learner, np.ndarray]:
+    """The regime learned from all patients, and the folds. `groups` keeps copies in one fold.
+
+    If it is to be `summarised`, that is compiled during the search.
+    """
     decisions, settings = problem.decisions, problem.settings
     rng = np.random.default_rng(settings.seed)
     groups = np.arange(decisions.patients) if groups is None else groups
     fold = assign_folds(decisions, settings.folds, groups, rng)
-    if settings.method == "planning":
-        return Planner(problem), fold
-    return ClassLearner(problem, rng) if settings.regimes is None else ListLearner(problem), fold
+    if settings.method != "planning" and settings.regimes is None:
+        return ClassLearner(problem, rng, summarised), fold
+    if summarised:
+        compile_ahead(*estimator_of(problem).coming_calls())
+    return Planner(problem) if settings.method == "planning" else ListLearner(problem), fold
 
 
 def learn(
-    problem: Problem, advance: Callable[[], None] = lambda: None, groups: np.ndarray | None = None
+    problem: Problem,
+    advance: Callable[[], None] = lambda: None,
+    groups: np.ndarray | None = None,
+    summarised: bool = False,
 ) -> Learned:
     advance()
-    learner, fold = choose(problem, groups)
+    learner, fold = choose(problem, groups, summarised)
     advance()
     regimes = []
     for index in range(fold.max() + 1):

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from lsm.compiling import compile_in_background
 from lsm.data.reading import conform
 from lsm.data.visits import Visits, only_visits, require_visits, restricted
 from lsm.errors import InputError, listing
@@ -49,9 +48,7 @@ def run(
         for each in sets:
             own = refit(fit, each) if imputed and fit is not None else fit
             problem = prepare(each, own, settings, members[0]._problem if members else None)
-            with compile_in_background(*estimator_of(problem).coming_calls()):
-                learned = learn(problem, advance)
-            members.append(summarise(learned, advance))
+            members.append(summarise(learn(problem, advance, summarised=True), advance))
     return pooled(members) if imputed else members[0]
 
 

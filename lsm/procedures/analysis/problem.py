@@ -1,12 +1,12 @@
 """One data set under one set of choices, as arrays."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from lsm.compiling import compiled
+from lsm.caching import cached_property
+from lsm.compiling import light
 from lsm.core import tuning
 from lsm.core.bellman.decisions import Decisions, Equations, value_features
 from lsm.core.bellman.rewards import Payoff
@@ -132,14 +132,17 @@ class Problem:
 
     @cached_property
     def equations(self) -> Equations:
-        return compiled(Decisions.equations)(self.decisions)
+        found = _equations(self.decisions)
+        if self.decisions.reference is None:
+            found = _with_reference(found, found.transitions.current)
+        return found
 
     @cached_property
     def utilities(self) -> np.ndarray:
         """Of the transitions, as the user wrote them: before any weighting by time."""
         found, decisions = self.equations.transitions.utility, self.decisions
         if decisions.timing is not None:
-            found = compiled(Decisions.utilities)(decisions, decisions.states)
+            found = light(Decisions.utilities)(decisions, decisions.states)
         return np.asarray(found)[decisions.weight > 0]
 
     @property
@@ -157,7 +160,7 @@ class Problem:
         if isinstance(self.settings.utility, str):
             return False
         states, utility = self.decisions.states, self.decisions.utility
-        both = (compiled(Utility.__call__)(utility, s) for s in (states, other_previous(states)))
+        both = (light(Utility.__call__)(utility, s) for s in (states, other_previous(states)))
         return not np.array_equal(*both)
 
     def probabilities(self, regime: Regime, states: State | None = None) -> np.ndarray:
@@ -167,6 +170,17 @@ class Problem:
 
     def overlap(self, probabilities: np.ndarray) -> Overlap:
         return overlap(self.decisions, self.equations, probabilities)
+
+
+@light
+def _equations(decisions: Decisions) -> Equations:
+    """Where the reference is the visits themselves, it is left out, and so not copied."""
+    found = decisions.equations()
+    return _with_reference(found, None) if decisions.reference is None else found
+
+
+def _with_reference(equations: Equations, reference: Any) -> Equations:
+    return equations._replace(transitions=replace(equations.transitions, reference=reference))
 
 
 def other_previous(states: State) -> State:

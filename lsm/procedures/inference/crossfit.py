@@ -1,11 +1,10 @@
 """Judge a search on patients that it did not see."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from lsm.compiling import compiled
 from lsm.core import tuning
 from lsm.core.bellman.decisions import Decisions, Equations
 from lsm.procedures.inference.intervals import Linearised
@@ -30,7 +29,12 @@ def assign_folds(
 def without(decisions: Decisions, equations: Equations, left_out: np.ndarray) -> Equations:
     """The equations of the other patients."""
     times = 1.0 * ~left_out[np.asarray(decisions.patient)]
-    return compiled(Decisions.reweight)(decisions, equations, times)
+    # The two weights change on the host, and the large arrays are shared.
+    old = equations.transitions
+    host = replace(
+        old, weight=np.asarray(old.weight), reference_weight=np.asarray(old.reference_weight)
+    )
+    return decisions.reweight(equations._replace(transitions=host), times)
 
 
 def held_out(decisions: Decisions, fold: np.ndarray, by_fold: Any) -> np.ndarray:

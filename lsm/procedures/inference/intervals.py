@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import special
+import scipy
 
 
 @dataclass(frozen=True)
@@ -102,9 +102,9 @@ class Linearised:
 
     def interval(self, level: float) -> Estimate:
         error = self.variance**0.5
-        quantile = special.stdtrit(self.degrees_of_freedom, (1 + level) / 2)
+        quantile = scipy.special.stdtrit(self.degrees_of_freedom, (1 + level) / 2)
         # As in Wilson's interval: outcomes too rare to have been seen leave no trace in `error`.
-        normal = special.ndtri((1 + level) / 2)
+        normal = scipy.special.ndtri((1 + level) / 2)
         half_width = float(np.hypot(quantile * error, normal**2 * self.leverage / 2))
         # The first Edgeworth term: with skewed influence, the estimate and its error move together.
         shift = np.clip(
@@ -133,5 +133,5 @@ def simultaneous(estimates: list[Linearised], level: float, seed: int) -> list[E
     for _ in range(50):
         shared = rng.normal(size=(1000, len(sizes))) @ factor.T
         largest.append(np.abs(shared + own * rng.normal(size=shared.shape)).max(axis=1))
-    each_level = max(2 * special.ndtr(np.quantile(largest, level)) - 1, level)
+    each_level = max(2 * scipy.special.ndtr(np.quantile(largest, level)) - 1, level)
     return [each.interval(each_level if len(estimates) > 1 else level) for each in estimates]

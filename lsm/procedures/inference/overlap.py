@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lsm.compiling import compiled
+from lsm.compiling import light
 from lsm.core import tuning
 from lsm.core.bellman.decisions import Decisions, Equations
 from lsm.core.bellman.objective import least_effective_size
@@ -69,8 +69,8 @@ class Overlap:
         ]
 
 
-@compiled
-def _measure(equations: Equations, probabilities: Any) -> Any:
+@light
+def measure_overlap(equations: Equations, probabilities: Any) -> Any:
     solution = equations.solve(probabilities)
     return (
         solution.system,
@@ -81,7 +81,7 @@ def _measure(equations: Equations, probabilities: Any) -> Any:
 
 
 def overlap(decisions: Decisions, equations: Equations, probabilities: np.ndarray) -> Overlap:
-    system, value_size, ratio, rare_share = to_host(_measure(equations, probabilities))
+    system, value_size, ratio, rare_share = to_host(measure_overlap(equations, probabilities))
     if isinstance(decisions.value_model, ValueFeatures):
         kept = np.append(True, decisions.value_model.kept)
         system = system[np.ix_(kept, kept)]

@@ -2,18 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
+import scipy
 
-from lsm.compiling import compiled
+from lsm.caching import cached_property
+from lsm.compiling import Call, light
 from lsm.core.arrays import AnyArray
 from lsm.core.bellman.decisions import Decisions
 from lsm.core.bellman.improve import PolicySearch
+from lsm.core.parameters import to_vector
 from lsm.precision import to_host
 from lsm.procedures.inference.intervals import Estimate, Linearised
 from lsm.procedures.inference.source import BeliefSource, influence
@@ -37,7 +38,7 @@ class Region:
         """The semi-axes, as columns. Directions that leave the regime unchanged have none."""
         variances, directions = np.linalg.eigh(self.covariance)
         kept = variances > 1e-10 * max(variances[-1], 1e-10)
-        radius = special.chdtri(max(kept.sum(), 1), 1 - self.level)
+        radius = scipy.special.chdtri(max(kept.sum(), 1), 1 - self.level)
         return directions[:, kept] * np.sqrt(variances[kept] * radius)
 
     def contains(self, parameters: np.ndarray) -> bool:
@@ -46,7 +47,7 @@ class Region:
         return bool(np.linalg.norm((parameters - self.centre) @ self.axes / lengths) <= 1)
 
 
-@compiled
+@light
 def _slope_sensitivity(
     search: PolicySearch,
     decisions: Decisions,
@@ -62,6 +63,12 @@ def _slope_sensitivity(
         return jax.jvp(lambda v: moved.loss(v, penalty, sharpness), (vector,), (along,))[1]
 
     return jax.grad(slope, (0, 1, 2))(at, jnp.ones(decisions.patients), decisions.states.hidden)
+
+
+def region_call(search: PolicySearch, decisions: Decisions) -> Call:
+    """What `confidence_region` will compile."""
+    vector, number = np.asarray(to_vector(search.policy)), np.asarray(1.0)
+    return _slope_sensitivity, search, decisions, vector, number, number, vector
 
 
 def confidence_region(
@@ -94,10 +101,10 @@ def projection_interval(
     """The union of the value's intervals over the supported regimes in `region`.
 
     A random search with a rough standard error finds the extreme regimes, and `evaluate` gives
-    those their full intervals, at the region's own level.
+    those their full intervals, at the region's own level. `search` may hold only a sample.
     """
     patient, size = np.asarray(search.equations.patient), region.axes.shape[1]
-    quantile = special.ndtri((1 + region.level) / 2)
+    quantile = scipy.special.ndtri((1 + region.level) / 2)
 
     def rough_ends(points: np.ndarray) -> np.ndarray:
         # The centre goes first, as the standard of support.
@@ -121,7 +128,6 @@ def projection_interval(
         points, ends = np.vstack([points, trials]), np.vstack([ends, rough_ends(trials)])
     extreme = np.unique(np.argsort(-ends, axis=0)[:_FINALISTS])
     chosen = points[[0, *extreme[np.isfinite(ends[extreme, 0])]]]
-    regimes = (np.asarray(search.probabilities(vector)) for vector in to_vectors(chosen))
-    intervals = [evaluate(each).interval(region.level) for each in regimes]
+    intervals = [evaluate(vector).interval(region.level) for vector in to_vectors(chosen)]
     lower, upper = min(each.lower for each in intervals), max(each.upper for each in intervals)
     return Estimate(intervals[0].estimate, lower, upper)

@@ -1,14 +1,14 @@
 """The fitted model behind the beliefs, and its share in an estimate's error."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
-from lsm.compiling import compiled
-from lsm.core.chain.filtering import filter_beliefs
+from lsm.caching import cached_property
+from lsm.compiling import light
+from lsm.core.chain.filtering import run_filter
 from lsm.core.influence.sandwich import Sensitivity, patient_influence, through_filter
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
@@ -44,7 +44,7 @@ class BeliefSource:
         return np.asarray(self.fit.information.influence)
 
     def gradient(self, by_belief: Any) -> np.ndarray:
-        return np.asarray(compiled(through_filter)(self.fit.model, self.panel, by_belief))
+        return np.asarray(light(through_filter)(self.fit.model, self.panel, by_belief))
 
     def without_folds(self, fold: np.ndarray) -> list[LatentModel]:
         """For each fold, the model fitted without its patients."""
@@ -63,7 +63,8 @@ class BeliefSource:
         own = fold[np.asarray(self.panel.patient)]
         beliefs = np.empty((len(own), self.fit.model.hidden_size))
         for index, model in enumerate(self.without_folds(fold)):
-            beliefs[own == index] = np.asarray(filter_beliefs(model, self.panel))[own == index]
+            found = np.asarray(light(run_filter)(model, self.panel)[0])
+            beliefs[own == index] = found[own == index]
         return beliefs
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lsm.compiling import compiled
+from lsm.compiling import unoptimised
 from lsm.core.arrays import by_class
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel
@@ -210,7 +210,7 @@ def _floors(
     emission: Gaussian, beliefs: np.ndarray, visits: Visits, structure: Structure
 ) -> Iterator[tuple[int, str]]:
     names = np.array(structure.blocks[0])
-    variances, directions = np.linalg.eigh(compiled(Gaussian.standard_covariance)(emission))
+    variances, directions = np.linalg.eigh(unoptimised(Gaussian.standard_covariance)(emission))
     for state in np.flatnonzero(variances[:, 0] < 10 * emission.floor):
         weights = np.abs(directions[state, :, 0])
         start = f"In state {state + 1} the variance of {str(names[weights.argmax()])!r} fell to "

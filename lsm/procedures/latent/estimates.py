@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Array
-from scipy import special
 
-from lsm.compiling import compiled, compiled_unoptimised
+from lsm.compiling import compiled, unoptimised
 from lsm.core.arrays import AnyArray
 from lsm.core.estimation.information import Information
 from lsm.core.influence.rubin import between_terms, pooled_freedom
@@ -48,7 +48,11 @@ _Labels = Iterator[
 _SCALES: dict[str, tuple[Any, Any, Any]] = {
     "plain": (np.positive, np.ones_like, np.positive),
     "log": (np.log, np.reciprocal, np.exp),
-    "logit": (special.logit, lambda p: 1 / (p * (1 - p)), special.expit),
+    "logit": (
+        lambda p: scipy.special.logit(p),
+        lambda p: 1 / (p * (1 - p)),
+        lambda x: scipy.special.expit(x),
+    ),
     "atanh": (np.arctanh, lambda r: 1 / (1 - r**2), np.tanh),
 }
 
@@ -96,7 +100,7 @@ def _reported(emission: Emission) -> dict[str, Array]:
     return at_zero.parameters() | emission.input_effects(jnp.asarray(emission.shift.per_unit))
 
 
-@compiled_unoptimised
+@unoptimised
 def _gradients_and_values(
     model: LatentModel, to_effects: AnyArray, inputs: AnyArray
 ) -> tuple[Any, Any]:
@@ -276,7 +280,7 @@ def estimates_table(
     estimate, total = np.mean(estimates, axis=0), np.mean(variances, axis=0) + between
     freedom = pooled_freedom(between / np.where(total > 0, total, 1), len(fits))
     error = np.where(identified, np.sqrt(total), np.nan)
-    reach = special.stdtrit(freedom, 0.975) * error
+    reach = scipy.special.stdtrit(freedom, 0.975) * error
     lower, upper = np.transpose(list(map(interval, rows.scales, estimate, reach)))
     return rows.labels.assign(
         estimate=estimate, se=error, lower=lower, upper=upper, identified=identified

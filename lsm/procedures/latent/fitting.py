@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lsm import limits
+from lsm.compiling import light
 from lsm.core.arrays import by_class
 from lsm.core.chain.filtering import run_filter
 from lsm.core.chain.sharding import shard_panel
@@ -17,7 +18,6 @@ from lsm.core.parameters import to_vector
 from lsm.data.visits import Visits, last_visits, patient_codes, restricted, values
 from lsm.errors import InputError
 from lsm.precision import to_host
-from lsm.procedures.latent import tuning
 from lsm.procedures.latent.checks import check_fit
 from lsm.procedures.latent.classes import UNSUPPORTED, class_warnings, largest_first, split_starts
 from lsm.procedures.latent.covariates import carried_notes
@@ -28,6 +28,7 @@ from lsm.procedures.latent.ordering import matched, sorted_order
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.starts import starting_models
 from lsm.procedures.latent.structure import Structure
+from lsm.procedures.pilot import pilot_rows
 from lsm.progress import progress_bar, stage
 
 
@@ -57,12 +58,15 @@ def fit_structure(
     _check_size(starts[0], whole)
     if start is None and starts[0].hidden_size > 1:
         starts += islice(supply, settings["restarts"] - 1)
-    pilot = _pilot(visits, structure, settings["seed"]) if len(starts) > 1 else None
+    rows = pilot_rows(patient_codes(visits), settings["seed"]) if len(starts) > 1 else None
+    pilot = (
+        None if rows is None else structure.panel(replace(visits, table=visits.table.iloc[rows]))
+    )
     panel = whole if devices is None else shard_panel(visits, devices, **structure.panel_options)
     check_histories(visits, structure, starts[0], panel)
 
     def filtered(model: LatentModel) -> tuple[np.ndarray, float]:
-        beliefs, terms = to_host(run_filter(model, panel))
+        beliefs, terms = to_host(light(run_filter)(model, panel))
         return np.asarray(beliefs[: len(visits)]), float(terms.sum())
 
     def relabel(model: LatentModel) -> LatentModel:
@@ -98,17 +102,6 @@ def fit_structure(
     vars(fit)["panel"] = whole
     vars(fit)["warnings"] = (*class_warnings(fit, fewer), *warnings, *visits.warnings)
     return fit
-
-
-def _pilot(visits: Visits, structure: Structure, seed: int) -> Panel | None:
-    """A sample of the patients of a large cohort, which is enough to tell the starts apart."""
-    codes = patient_codes(visits)
-    if len(visits) < 4 * tuning.PILOT_VISITS:
-        return None
-    chosen = np.random.default_rng(seed).random(codes[-1] + 1) < tuning.PILOT_VISITS / len(visits)
-    if chosen.sum() < tuning.PILOT_PATIENTS:
-        return None
-    return structure.panel(replace(visits, table=visits.table[chosen[codes]]))
 
 
 def refit(fit: FittedModel, visits: Visits) -> FittedModel:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from lsm.compiling import light
 from lsm.core.chain.filtering import AnyPanel, run_filter
 from lsm.core.model.latent import LatentModel
 from lsm.core.parameters import Fixed, from_vector, to_vector
@@ -25,7 +26,8 @@ def check_histories(
     # With one move in the longest gap, no possible history is so unlikely that it underflows.
     rates = from_vector(model.rates, 0 * to_vector(model.rates))
     slow = replace(rates, time_unit=Fixed(np.asarray(table.gaps(visits).max())))
-    impossible = np.isneginf(run_filter(replace(model, rates=slow), panel)[1])[: len(visits)]
+    terms = light(run_filter)(replace(model, rates=slow), panel)[1]
+    impossible = np.isneginf(terms)[: len(visits)]
     if not impossible.any():
         return
     row, patient = int(impossible.argmax()), table.patient_codes(visits)

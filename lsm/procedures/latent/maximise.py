@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from lsm.compiling import compile_in_background, compiled
+from lsm.compiling import compile_ahead, compiled, light
 from lsm.core.arrays import AnyArray
 from lsm.core.chain.filtering import AnyPanel, run_filter
 from lsm.core.estimation.convergence import TOLERANCE, Status, check_peak
@@ -19,7 +19,9 @@ from lsm.core.parameters import from_vector, to_vector
 from lsm.precision import to_host
 from lsm.procedures.latent import tuning
 
-_climb, _information = compiled(climb_likelihood), compiled(observed_information)
+_climb = compiled(climb_likelihood)
+# Beyond this many visits times parameters, the Hessian's run outweighs its compiling.
+_SMALL_HESSIAN = 1_000_000
 
 
 class Climb(NamedTuple):
@@ -47,6 +49,17 @@ class Climber:
         self.template, self.panel, self.limit = template, jax.device_put(panel), limit
         self.weights = np.ones(len(panel.present))
         self.rng = np.random.default_rng(seed)
+        small = len(self.weights) * len(to_vector(template)) < _SMALL_HESSIAN
+        self.information = (light if small else compiled)(observed_information)
+
+    def compile(self) -> None:
+        identity = np.eye(len(to_vector(self.template)))
+        fixed, limits = (self.template, self.panel), (np.asarray(1), np.asarray(0.0))
+        compile_ahead(
+            (_climb, *fixed, self.weights, identity, *limits),
+            (light(run_filter), *fixed),
+            (self.information, *fixed),
+        )
 
     def _run(
         self, at: AnyArray, weights: np.ndarray, scaling: AnyArray, limit: int, tolerance: float
@@ -81,7 +94,7 @@ class Climber:
         stalled = False
         for rounds_left in reversed(range(ROUNDS)):
             model = from_vector(self.template, climb.vector)
-            information = to_host(_information(model, self.panel))
+            information = to_host(self.information(model, self.panel))
             peak = check_peak(information, climb.vector)
             if peak.status == Status.NOT_FINITE:
                 blank = jax.tree.map(np.zeros_like, information)
@@ -136,7 +149,9 @@ def maximise(
 
     With `pilot`, a sample of the patients, only its best peak is climbed on them all.
     """
-    climber = Climber(starts[0], pilot or panel, max_iterations, seed)
+    climber = Climber(starts[0], panel, max_iterations, seed)
+    trials = climber if pilot is None else Climber(starts[0], pilot, max_iterations, seed)
+    climber.compile()
 
     def ranked(climbs: Sequence, action: Callable[..., Climb]) -> list[Climb]:
         done = []
@@ -145,15 +160,12 @@ def maximise(
             advance()
         return sorted((climb for climb in done if np.isfinite(climb.loss)), key=lambda c: c.loss)
 
-    later = [(step, starts[0], panel) for step in (run_filter, _information)]
-    with compile_in_background(*later * (len(starts) > 1)):
-        finalists = ranked(ranked(starts, climber.trial)[: tuning.FINALISTS], climber.finish)
+    finalists = ranked(ranked(starts, trials.trial)[: tuning.FINALISTS], trials.finish)
     if not finalists:
         return None
     best = finalists[0]
     reached = tuple(float(RIDGE * c.vector @ c.vector / 2 - c.loss) for c in finalists)
     if pilot is not None:
-        climber = Climber(starts[0], panel, max_iterations, seed)
         best = climber.finish(Climb(best.vector))
     best = best._replace(vector=to_vector(relabel(from_vector(starts[0], best.vector))))
     best, information, problem = climber.polish(best)

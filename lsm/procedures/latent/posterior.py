@@ -1,13 +1,13 @@
 """Draws from the latent model's posterior, and whether to trust them."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
+from lsm.caching import cached_property
 from lsm.core.model.latent import LatentModel
 from lsm.core.parameters import from_vector
 from lsm.errors import check_whole, listing, require, with_warnings
@@ -135,7 +135,7 @@ def mixing(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     def normalised(draws: np.ndarray) -> np.ndarray:
         ranks = rankdata(draws.reshape(-1, draws.shape[-1]), axis=0)
-        return special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
+        return scipy.special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
 
     half = values.shape[1] // 2
     split = np.concatenate([values[:, :half], values[:, -half:]])

@@ -1,15 +1,15 @@
 """A fitted latent model: what the procedures pass around, and what the report reads."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from lsm.compiling import compiled
+from lsm.caching import cached_property
+from lsm.compiling import compiled, light
 from lsm.core.arrays import by_class
-from lsm.core.chain.filtering import filter_beliefs, visit_log_likelihoods
+from lsm.core.chain.filtering import run_filter
 from lsm.core.estimation.information import Information, belief_variances
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
@@ -27,15 +27,22 @@ from lsm.procedures.latent.residuals import pseudo_residuals
 from lsm.procedures.latent.structure import Structure
 
 
+def _numbered_arrays(prefix: str, values: Any) -> dict[str, np.ndarray]:
+    return {f"{prefix}_{number}": each for number, each in enumerate(np.asarray(values).T, 1)}
+
+
 def state_columns(prefix: str, values: Any) -> pd.DataFrame:
-    names = [f"{prefix}_{state + 1}" for state in range(values.shape[1])]
-    return pd.DataFrame(np.asarray(values), columns=names)
+    return pd.DataFrame(_numbered_arrays(prefix, values))
+
+
+def belief_arrays(prefix: str, joint: np.ndarray) -> dict[str, np.ndarray]:
+    """From rows x classes x states: each state's probability, then that of any classes."""
+    classes = _numbered_arrays("class", joint.sum(axis=2)) if joint.shape[1] > 1 else {}
+    return _numbered_arrays(prefix, joint.sum(axis=1)) | classes
 
 
 def belief_columns(prefix: str, joint: np.ndarray) -> pd.DataFrame:
-    """From rows x classes x states: each state's probability, then that of any classes."""
-    classes = [state_columns("class", joint.sum(axis=2))] * (joint.shape[1] > 1)
-    return pd.concat([state_columns(prefix, joint.sum(axis=1)), *classes], axis=1)
+    return pd.DataFrame(belief_arrays(prefix, joint))
 
 
 def numbered(table: pd.DataFrame, prefix: str) -> pd.DataFrame:
@@ -113,27 +120,38 @@ class FittedModel:
     @in_float64
     def panel_of(self, visits: Source | Visits | None) -> Panel:
         """Any visits, as `model` needs them in the functions of `lsm.core`."""
-        visits, columns = self._conform(visits), self.visits.schema.columns
-        same = visits is self.visits or visits.table[columns].equals(self.visits.table[columns])
+        return self._filtered(self._conform(visits))[0]
+
+    @cached_property
+    def _beliefs(self) -> np.ndarray:
+        return np.asarray(light(run_filter)(self.model, self.panel)[0])
+
+    def _filtered(self, visits: Visits) -> tuple[Panel, np.ndarray]:
+        """The panel of these visits, and its beliefs."""
+        columns = self.visits.schema.columns
+        same = visits is self.visits or (
+            len(visits) == len(self.visits)
+            and visits.table[columns].equals(self.visits.table[columns])
+        )
         # A study reserves other sizes, and the arrays beside this panel will have those.
         if same and len(self.panel.present) == padded_size(visits):
-            return self.panel
+            return self.panel, self._beliefs
         panel = self.structure.panel(visits)
-        impossible = np.isneginf(visit_log_likelihoods(self.model, panel))[: len(visits)]
+        beliefs, terms = map(np.asarray, light(run_filter)(self.model, panel))
+        impossible = np.isneginf(terms)[: len(visits)]
         if impossible.any():
             check_histories(visits, self.structure, self.model, panel)
             raise InputError(
                 f"The model makes the measures in rows {listing(visits.table.index[impossible])} "
                 "impossible, given the earlier visits. Correct them, or fit again with them."
             )
-        return panel
+        return panel, beliefs
 
     @in_float64
     def joint_beliefs(self, visits: Source | Visits | None = None) -> np.ndarray:
         """Each row's belief over class and state, as rows x classes x states."""
         visits = self._conform(visits)
-        found = np.asarray(filter_beliefs(self.model, self.panel_of(visits)))
-        return by_class(found[: len(visits)], self.classes)
+        return by_class(self._filtered(visits)[1][: len(visits)].copy(), self.classes)
 
     def __repr__(self) -> str:
         lines = [self._headline(), *(f"Note: {note}" for note in self.notes)]

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Array, Float
-from scipy import special
 
-from lsm.compiling import compiled_unoptimised
+from lsm.compiling import unoptimised
 from lsm.core.arrays import by_class, take
 from lsm.core.chain.filtering import forecast, forward
 from lsm.core.chain.matrices import by_visit, make_chain
@@ -25,7 +25,7 @@ from lsm.errors import ResultWarning
 from lsm.precision import to_host
 
 
-@compiled_unoptimised
+@unoptimised
 def _forecasts(model: LatentModel, panel: Panel) -> tuple[Float[Array, "visits states"], Any]:
     chain = make_chain(model, panel)
     predicted = forecast(chain, forward(chain)[0])
@@ -79,7 +79,7 @@ def pseudo_residuals(model: LatentModel, panel: Panel, blocks: Blocks, seed: int
         for place, name in enumerate(block):
             known = data.observed[:, place]
             if isinstance(emission, Gaussian):
-                by_state = special.ndtr(at_visits[:, :, place])
+                by_state = scipy.special.ndtr(at_visits[:, :, place])
             elif (ends := _steps(emission, at_visits, data)) is not None:
                 by_state = ends[0] + rng.random((len(predicted), 1)) * (ends[1] - ends[0])
             else:
@@ -89,7 +89,7 @@ def pseudo_residuals(model: LatentModel, panel: Panel, blocks: Blocks, seed: int
             if isinstance(emission, Observed):  # The first state is given, not forecast.
                 known = known & (np.diff(panel.patient, prepend=-1) == 0)
             chance = np.clip((predicted * by_state).sum(axis=1), 1e-15, 1 - 1e-15)
-            found[name] = np.where(known, special.ndtri(chance), np.nan)
+            found[name] = np.where(known, scipy.special.ndtri(chance), np.nan)
     return pd.DataFrame(found)
 
 
@@ -103,7 +103,7 @@ def residual_checks(residuals: pd.DataFrame) -> pd.DataFrame:
     )
     deciles = np.linspace(0.1, 0.9, 9)
     distance = np.max(
-        [abs((values < special.ndtri(q)).sum() / values.count() - q) for q in deciles], 0
+        [abs((values < scipy.special.ndtri(q)).sum() / values.count() - q) for q in deciles], 0
     )
     linked = found.autocorrelation.abs() > np.maximum(0.1, 4 / np.sqrt(products.count()))
     misshapen = distance > np.maximum(0.05, 2 / np.sqrt(values.count()))

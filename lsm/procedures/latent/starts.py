@@ -22,6 +22,7 @@ from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.procedures.latent import tuning
 from lsm.procedures.latent.covariates import centre_and_scale
+from lsm.procedures.latent.kmeans import k_means, nearest
 from lsm.procedures.latent.ordering import order_for_moves
 from lsm.procedures.latent.structure import Structure
 
@@ -102,19 +103,12 @@ def _features(visits: Visits) -> np.ndarray:
 def _cluster(
     points: np.ndarray, states: int, rng: np.random.Generator, thorough: bool
 ) -> np.ndarray:
-    from sklearn.cluster import KMeans  # Slow to import, and only fitting needs it.
-
     # The jitter separates tied points, of which discrete measures have fewer than states.
     points = points + rng.normal(0, 0.05, points.shape)
     sample = points[rng.permutation(len(points))[: tuning.CLUSTERED_VISITS]]
-    clusters = KMeans(
-        states,
-        init="k-means++" if thorough else "random",
-        n_init=5 if thorough else 1,
-        max_iter=50 if thorough else 3,
-        random_state=int(rng.integers(2**31)),
-    )
-    return clusters.fit(sample).predict(points)
+    effort = {"tries": 5, "steps": 50} if thorough else {"tries": 1, "steps": 3}
+    centres = k_means(sample, states, int(rng.integers(2**31)), spread=thorough, **effort)
+    return nearest(points, centres)
 
 
 class _Summary:

@@ -24,6 +24,3 @@ NEARBY = 500, 0.1  # From a fit to the peak for like data.
 FINALISTS = 3  # Their agreement is the only evidence that no higher peak exists.
 PROBES = 8  # Gradients that estimate the scaling. Without one, fits take up to twice as long.
 ROUGH_TOLERANCE = 1e-4  # In log-likelihood. Enough to rank the starts.
-
-# From four times this many visits, a sample ranks the starts, if it has this many patients.
-PILOT_VISITS, PILOT_PATIENTS = 50_000, 100

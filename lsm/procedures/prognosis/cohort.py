@@ -7,17 +7,17 @@ is right, this gives the cohort's true shares, however treatments and covariates
 """
 
 from collections.abc import Iterator
-from functools import cached_property
 
 import jax
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Array, Float, Int
-from scipy import sparse
 
-from lsm.compiling import compiled
+from lsm.caching import cached_property
+from lsm.compiling import compiled, light
 from lsm.core.arrays import AnyArray, by_class
-from lsm.core.chain.filtering import filter_beliefs
+from lsm.core.chain.filtering import run_filter
 from lsm.core.chain.kernel import gap_kernel
 from lsm.core.chain.smoothing import smooth
 from lsm.core.panel.periods import period_inputs, split_gaps
@@ -109,7 +109,7 @@ class Followed:
         if self.times.max() > self.elapsed.max():
             raise InputError(f"No patient was followed for longer than {self.elapsed.max():g}.")
         self.clock, panel = visits.times(), fit.panel_of(visits)
-        self.beliefs = np.asarray(filter_beliefs(fit.model, panel))[: len(visits)]
+        self.beliefs = np.asarray(light(run_filter)(fit.model, panel)[0])[: len(visits)]
         self.smoothed = np.asarray(smooth(fit.model, panel))[: len(visits)]
         self.changes, self.held = fit.structure.rate_changes, None
         if treatment is not None or covariates is not None:
@@ -202,7 +202,8 @@ class Followed:
             cell, shape = place * both.shape[1] + period, (len(times), both[..., 0, 0, 0].size)
             for state in range(states):
                 # The constant gives an empty state the rates of everyone who is followed.
-                weights = sparse.csr_array((foreseen[:, state] + 1e-12, (at, cell)), shape)[:steps]
+                entries = foreseen[:, state] + 1e-12, (at, cell)
+                weights = scipy.sparse.csr_array(entries, shape)[:steps]
                 weight[:, state] += weights.sum(axis=1)
                 summed = weights @ both[:, :, state].reshape(shape[1], -1)
                 total[:, state] += summed.reshape(steps, size, -1)

@@ -8,10 +8,10 @@ from typing import Any, Self
 import jax
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Array, Float
-from scipy import special
 
-from lsm.compiling import compiled_unoptimised
+from lsm.compiling import unoptimised
 from lsm.core.estimation.information import Information
 from lsm.core.parameters import to_vector
 from lsm.errors import InputError
@@ -47,7 +47,7 @@ class Linearised:
         return type(self)(np.asarray(linear(self.value)), linear(self.slope))
 
 
-@compiled_unoptimised
+@unoptimised
 def _along(function: Callable[..., Array], values: Any, tangents: Any, constants: Any) -> Any:
     def one(tangent: Any) -> tuple[Array, Array]:
         return jax.jvp(lambda *given: function(*given, *constants), values, tangent)
@@ -87,7 +87,7 @@ class Intervals:
         self, estimate: np.ndarray, error: np.ndarray, scale: str, most: float = 1.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """On a `logit` scale they stay between 0 and `most`."""
-        reach = special.ndtri(0.5 + self.level / 2) * error
+        reach = scipy.special.ndtri(0.5 + self.level / 2) * error
         ends = [interval(scale, *pair) for pair in zip(estimate / most, reach / most, strict=True)]
         lower, upper = most * np.reshape(ends, (-1, 2)).T
         return lower, upper

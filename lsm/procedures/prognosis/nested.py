@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from lsm.data import visits as table
 from lsm.data.visits import Visits
@@ -47,7 +47,7 @@ def likelihood_ratio_test(fit: FittedModel, other: FittedModel) -> pd.DataFrame:
             "A fit did not converge, or the larger model fits worse than the smaller, so one is "
             "short of its maximum. Fit again with more restarts or iterations."
         )
-    p_value, notes = float(special.chdtrc(df, max(statistic, 0))), []
+    p_value, notes = float(scipy.special.chdtrc(df, max(statistic, 0))), []
     pairs = zip(_zeros(small), _zeros(large), strict=True)
     opened = sum(int((now & ~before).sum()) for before, now in pairs)
     if opened == df == 1:

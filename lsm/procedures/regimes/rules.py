@@ -1,10 +1,12 @@
 """Translate what users write as a regime, and check its choices."""
 
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from lsm.compiling import light
+from lsm.core.arrays import namespace
 from lsm.core.panel.sizes import pad
 from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.policies import AbstractPolicy
@@ -61,6 +63,28 @@ def translate(
     return RuleRegime(positions, tuple(bind(source, visits, states) for _, source in rules))
 
 
+class Choices(NamedTuple):
+    """A regime's probabilities at each visit, or None if it fails a check on their shape."""
+
+    chances: Any
+    undecided: Any = False  # The visits at which it wants no feasible treatment.
+    scored: Any = True  # Whether a policy has a finite score for each treatment.
+    lawful: Any = True  # Whether what it wants is a distribution over the treatments.
+
+
+def choices(regime: AbstractRegime, states: State) -> Choices:
+    xp, shape, scored = namespace(regime, states), states.feasible.shape, True
+    if isinstance(regime, PolicyRegime):
+        if (scores := at_visits(regime.policy.scores, states)).shape != shape:
+            return Choices(None, scored=False)
+        scored = xp.isfinite(scores).all()
+    if (wanted := xp.asarray(regime.wanted(states), float)).shape != shape:
+        return Choices(None, lawful=False)
+    chances = within_feasible(wanted, states.feasible)
+    lawful = (wanted >= 0).all() & xp.allclose(wanted.sum(axis=1), 1)
+    return Choices(chances, ~chances.any(axis=1), scored, lawful)
+
+
 def regime_probabilities(
     regime: Regime, visits: Visits, states: State, known: Collection[str], stochastic: bool
 ) -> np.ndarray:
@@ -79,25 +103,19 @@ def regime_probabilities(
         columns.update({name: pad(values, size) for name, values in recorded.items()})
         return expression
 
-    if isinstance(regime, AbstractPolicy):
-        scores = at_visits(regime.scores, states)
-        if scores.shape != (size, count) or not np.isfinite(scores).all():
-            raise InputError(
-                "A policy must give one finite score to each treatment at every visit."
-            )
     translated = translate(regime, visits, states.belief.shape[1], stochastic, bind)
-    wanted = np.asarray(translated.wanted(states.replace(columns=columns)), float)
-    if not _rules(regime) and not (
-        wanted.shape == (size, count) and (wanted >= 0).all() and np.allclose(wanted.sum(axis=1), 1)
-    ):
+    ruled = isinstance(translated, RuleRegime)  # NumPy is quicker than compiling each new rule.
+    found = (choices if ruled else light(choices))(translated, states.replace(columns=columns))
+    if not found.scored:
+        raise InputError("A policy must give one finite score to each treatment at every visit.")
+    if not (found.lawful or _rules(regime)):
         raise InputError(
             f"A regime function must return a treatment's position (a whole number from 0 to "
             f"{count - 1}), or {count} probabilities that sum to one."
         )
-    chances = np.asarray(within_feasible(wanted, states.feasible))
-    if (undecided := ~chances[: len(visits)].any(axis=1)).any():
+    if (undecided := np.asarray(found.undecided)[: len(visits)]).any():
         raise InputError(
             f"The regime gives no feasible treatment at rows {rows_of(visits, undecided)}. "
             "End it with a treatment whose condition is True."
         )
-    return chances
+    return np.asarray(found.chances)

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from lsm.compiling import compiled
+from lsm.compiling import Call, compiled
 from lsm.core import tuning
 from lsm.core.bellman.improve import PolicySearch
 from lsm.core.bellman.objective import Appraisal
@@ -14,7 +14,7 @@ from lsm.core.parameters import to_vector
 from lsm.core.regime.policies import LinearPolicy
 from lsm.errors import InputError
 from lsm.precision import to_host
-from lsm.procedures.regimes.scoring import appraise_vectors
+from lsm.procedures.regimes.scoring import appraise_vectors, probabilities_at, vectors_call
 
 
 class Optimum(NamedTuple):
@@ -24,13 +24,33 @@ class Optimum(NamedTuple):
     converged: bool
 
 
+Pilot: TypeAlias = Optimum | None  # Of the same search on a sample of the patients.
+
+
+def _climb_call(search: PolicySearch, start: Any, penalty: float, sharpness: float) -> Call:
+    return compiled(PolicySearch.climb), search, start, np.asarray(penalty), np.asarray(sharpness)
+
+
 def _climb(search: PolicySearch, start: Any, penalty: float, sharpness: float) -> Minimum:
-    climb = compiled(PolicySearch.climb)
-    return to_host(climb(search, start, np.asarray(penalty), np.asarray(sharpness)))
+    climb, *arguments = _climb_call(search, start, penalty, sharpness)
+    return to_host(climb(*arguments))
 
 
-def _starts(search: PolicySearch, rng: np.random.Generator) -> list[np.ndarray]:
-    """The class's own start, and the best of many random regimes."""
+def search_calls(search: PolicySearch) -> list[Call]:
+    """What a search will compile."""
+    centre = np.asarray(to_vector(search.policy))
+    return [_climb_call(search, centre, 1.0, 1.0), vectors_call(search, centre)]
+
+
+def _penalty(search: PolicySearch) -> float:
+    transitions = np.count_nonzero(np.asarray(search.equations.transitions.weight))
+    return float(search.default_penalty(transitions))
+
+
+def _starts(search: PolicySearch, rng: np.random.Generator, pilot: Pilot) -> list[np.ndarray]:
+    """The class's own start, and the best of many random regimes. Or else the best of a pilot."""
+    if pilot is not None:
+        return [pilot.vector]
     centre = to_vector(search.policy)
     random = centre + rng.normal(size=(tuning.RANDOM_REGIMES, len(centre)))
     ranked = np.argsort(-appraise_vectors(search, random).merit)
@@ -55,9 +75,9 @@ class Deterministic:
 
     floor: ClassVar[float] = 0.0
 
-    def learn(self, search: PolicySearch, rng: np.random.Generator) -> Optimum:
-        penalty, ends = float(search.default_penalty()), []
-        for start in _starts(search, rng):
+    def learn(self, search: PolicySearch, rng: np.random.Generator, pilot: Pilot = None) -> Optimum:
+        penalty, ends = _penalty(search), []
+        for start in _starts(search, rng, pilot):
             ends.append(_climb(search, start, penalty, 1.0))
             ends.append(_climb(search, ends[-1].point, penalty, tuning.SHARPER))
         # The smoothed regime may be supported where the regime itself is not.
@@ -69,8 +89,10 @@ class Deterministic:
         losses = np.where(kept, losses + tuning.CAUTION * exact.error, np.inf)
         return _best(ends, losses, penalty, [1.0, tuning.SHARPER] * len(sharper))
 
-    def relearn(self, search: PolicySearch, rng: np.random.Generator, whole: Optimum) -> Optimum:
-        return self.learn(search, rng)
+    def relearn(
+        self, search: PolicySearch, rng: np.random.Generator, whole: Optimum, pilot: Pilot = None
+    ) -> Optimum:
+        return self.learn(search, rng, pilot)
 
 
 def _worth_sharpening(search: PolicySearch, points: np.ndarray, exact: Appraisal) -> np.ndarray:
@@ -80,7 +102,7 @@ def _worth_sharpening(search: PolicySearch, points: np.ndarray, exact: Appraisal
     towards a singular system, where the estimated value is as large as it likes.
     """
     weight = np.asarray(search.equations.transitions.weight)
-    choices = np.array([np.asarray(search.probabilities(p)).argmax(axis=1) for p in points])
+    choices = np.array([probabilities_at(search, p).argmax(axis=1) for p in points])
     tidies = (choices[::2] != choices[1::2]) @ weight / weight.sum() <= tuning.FEW_CHOICES
     noise = np.linalg.norm(exact.influence[1::2] - exact.influence[::2], axis=1)
     gains = exact.value[1::2] - exact.value[::2] > tuning.CLEAR_GAIN * noise
@@ -94,18 +116,18 @@ class Stochastic:
 
     floor: float
 
-    def learn(self, search: PolicySearch, rng: np.random.Generator) -> Optimum:
+    def learn(self, search: PolicySearch, rng: np.random.Generator, pilot: Pilot = None) -> Optimum:
         feasible = np.asarray(search.states.feasible)
         if self.floor * (most := int(feasible.sum(axis=1).max())) >= 1:
             raise InputError(
                 f"With {most} feasible treatments the floor must be below {1 / most:.3g}."
             )
         if isinstance(search.policy, LinearPolicy):  # It mixes the floor in.
-            return _from_starts(search, rng, float(search.default_penalty()))
-        return self._held_by_penalty(search, rng, feasible)
+            return _from_starts(search, rng, _penalty(search), pilot)
+        return self._held_by_penalty(search, rng, feasible, pilot)
 
     def _held_by_penalty(
-        self, search: PolicySearch, rng: np.random.Generator, feasible: np.ndarray
+        self, search: PolicySearch, rng: np.random.Generator, feasible: np.ndarray, pilot: Pilot
     ) -> Optimum:
         """A user's class keeps its own form, so find the weakest penalty that keeps the floor."""
 
@@ -114,9 +136,9 @@ class Stochastic:
             return _best([end], [end.value], penalty, [1.0])
 
         def holds(optimum: Optimum) -> bool:
-            return np.asarray(search.probabilities(optimum.vector))[feasible].min() >= self.floor
+            return probabilities_at(search, optimum.vector)[feasible].min() >= self.floor
 
-        best, weak = climb(to_vector(search.policy), 1e4), float(search.default_penalty()) / 10
+        best, weak = climb(to_vector(search.policy), 1e4), _penalty(search) / 10
         if not holds(best):
             raise InputError(
                 f"No penalty keeps every feasible treatment's probability above {self.floor:g}. "
@@ -126,16 +148,20 @@ class Stochastic:
             trial = climb(best.vector, (weak * best.penalty) ** 0.5)
             best, weak = (trial, weak) if holds(trial) else (best, trial.penalty)
         # Warm starts follow one peak, so look for a higher one at the penalty found.
-        rival = self.relearn(search, rng, best)
+        rival = self.relearn(search, rng, best, pilot)
         return rival if holds(rival) else best
 
-    def relearn(self, search: PolicySearch, rng: np.random.Generator, whole: Optimum) -> Optimum:
+    def relearn(
+        self, search: PolicySearch, rng: np.random.Generator, whole: Optimum, pilot: Pilot = None
+    ) -> Optimum:
         """At the penalty of `whole`, the regime of all the patients."""
-        return _from_starts(search, rng, whole.penalty)
+        return _from_starts(search, rng, whole.penalty, pilot)
 
 
-def _from_starts(search: PolicySearch, rng: np.random.Generator, penalty: float) -> Optimum:
-    ends = [_climb(search, start, penalty, 1.0) for start in _starts(search, rng)]
+def _from_starts(
+    search: PolicySearch, rng: np.random.Generator, penalty: float, pilot: Pilot
+) -> Optimum:
+    ends = [_climb(search, start, penalty, 1.0) for start in _starts(search, rng, pilot)]
     barriers = appraise_vectors(search, np.array([end.point for end in ends])).barrier
     losses = np.array([end.value for end in ends]) * penalty + barriers
     return _best(ends, losses, penalty, [1.0] * len(ends))
@@ -147,13 +173,15 @@ class Bounded:
 
     floor: ClassVar[float] = 0.0
 
-    def learn(self, search: PolicySearch, rng: np.random.Generator) -> Optimum:
-        penalty = float(search.default_penalty())
-        end = _climb(search, to_vector(search.policy), penalty, 1.0)
+    def learn(self, search: PolicySearch, rng: np.random.Generator, pilot: Pilot = None) -> Optimum:
+        penalty = _penalty(search)
+        end = _climb(search, pilot.vector if pilot else to_vector(search.policy), penalty, 1.0)
         return _best([end], [end.value], penalty, [1.0])
 
-    def relearn(self, search: PolicySearch, rng: np.random.Generator, whole: Optimum) -> Optimum:
-        return self.learn(search, rng)
+    def relearn(
+        self, search: PolicySearch, rng: np.random.Generator, whole: Optimum, pilot: Pilot = None
+    ) -> Optimum:
+        return self.learn(search, rng, pilot)
 
 
 PolicyKind: TypeAlias = Deterministic | Stochastic | Bounded

@@ -14,6 +14,7 @@ from lsm.schema.variables import Schema
 
 _LEAST_LEAF = 0.02  # Of the visits.
 _LEAST_AGREEMENT = 0.005  # What a split must add.
+_MOST_VISITS = 100_000  # A sample of so many places the splits. All visits then judge them.
 
 
 class Question(NamedTuple):
@@ -86,8 +87,9 @@ def grow(inputs: Inputs, values: np.ndarray, chances: np.ndarray, depth: int) ->
 
     # For a deterministic regime, squared error on the indicators is Gini's impurity.
     learner = DecisionTreeRegressor(max_depth=depth, min_samples_leaf=_LEAST_LEAF, random_state=0)
-    centre = np.median(values, axis=0)  # The learner works in float32.
-    found, size = learner.fit(values - centre, chances).tree_, 2 ** (depth + 1) - 1
+    sample = np.random.default_rng(0).random(len(values)) < _MOST_VISITS / len(values)
+    centre = np.median(values[sample], axis=0)  # The learner works in float32.
+    found, size = learner.fit(values[sample] - centre, chances[sample]).tree_, 2 ** (depth + 1) - 1
     asks, thresholds = np.zeros(size, int), np.full(size, np.inf)
     preferences = np.zeros((size, chances.shape[1]))
 

@@ -6,9 +6,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, PRNGKeyArray
-from scipy.linalg import expm
-from scipy.stats import betabinom, binom
 
 from lsm.core.arrays import AnyArray
 from lsm.core.chain.filtering import condition
@@ -33,15 +32,6 @@ _MEANS = np.array(
         [0.14, 0.34, 0.15, 0.15, 0.45],
         [0.12, 0.07, 0.16, 0.16, 0.12],
     ]
-)
-# Moods x measures x values: binomial scores, and beta-binomial percentages of days.
-_VALUES, _SHARES = np.arange(101), _MEANS[:, :, None]
-_CHANCES = np.concatenate(
-    [
-        binom.pmf(_VALUES, _TRIALS[:, None], _SHARES[:, :2]),
-        betabinom.pmf(_VALUES, 100, 9 * _SHARES[:, 2:], 9 * (1 - _SHARES[:, 2:])),
-    ],
-    axis=1,
 )
 _FIRST = np.array([[0.35, 0.15, 0.12, 0.08, 0.30], [0.45, 0.03, 0.07, 0.15, 0.30]])  # By type.
 # Moves in 1,000 days without a drug.
@@ -79,6 +69,13 @@ PROTOCOL = Protocol(
 MOOD_UTILITY = 2 - _MEANS[:, :2].sum(axis=1)
 
 
+def _chances() -> np.ndarray:
+    """Moods x measures x values: binomial scores, and beta-binomial percentages of days."""
+    values, scores, days = np.arange(101), _MEANS[:, :2, None], _MEANS[:, 2:, None]
+    binomial = scipy.stats.binom.pmf(values, _TRIALS[:, None], scores)
+    return np.hstack([binomial, scipy.stats.betabinom.pmf(values, 100, 9 * days, 9 * (1 - days))])
+
+
 class Bipolar(AbstractScenario):
     matrices: AnyArray  # treatments x gaps x moods x moods
     advantages: AnyArray  # moods x treatments, for a clinician who sees the mood.
@@ -91,7 +88,7 @@ class Bipolar(AbstractScenario):
             total = sum(np.array([0, *each])[_LEVELS[:, k]] for k, each in enumerate(by_class))
             rates[:, *np.ix_(*moves)] *= np.exp(total)[:, None, None]
         generators = rates - np.eye(len(MOODS)) * rates.sum(axis=2, keepdims=True)
-        matrices = expm(generators[:, None] * _GAPS[None, :, None, None])
+        matrices = scipy.linalg.expm(generators[:, None] * _GAPS[None, :, None, None])
         moves, values = np.einsum("g,agst->sat", _GAP_CHANCES, matrices), np.zeros(len(MOODS))
         for _ in range(200):  # Relative value iteration.
             advantages = moves @ (MOOD_UTILITY + values)
@@ -117,9 +114,9 @@ class Bipolar(AbstractScenario):
     ) -> Moment:
         uniform = jax.random.uniform(key, (1 + len(MEASURES),))
         mood = (jnp.cumsum(law)[:-1] < uniform[0]).sum()
-        totals = jnp.asarray(_CHANCES.cumsum(axis=2))[mood]
+        totals = jnp.asarray(_chances().cumsum(axis=2))[mood]
         measures = (totals[:, :-1] < uniform[1:, None]).sum(axis=1)
-        logs = jnp.asarray(np.log(_CHANCES + 1e-300))[:, np.arange(len(MEASURES)), measures]
+        logs = jnp.asarray(np.log(_chances() + 1e-300))[:, np.arange(len(MEASURES)), measures]
         values = jnp.concatenate([measures, covariates])
         return Moment(mood, values, condition(predicted, logs.sum(axis=1)), gap)
 

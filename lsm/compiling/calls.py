@@ -1,0 +1,122 @@
+"""Compile a step when it is first called, or ahead of that on another thread."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass
+from functools import lru_cache
+from importlib import import_module
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+
+from lsm.compiling import lockstep, store
+from lsm.compiling.forms import Flat, Form, Outline, Program, shapes
+
+F = TypeVar("F", bound=Callable[..., Any])
+Call = tuple[Any, ...]  # A step, and then its arguments.
+
+# With more numbers than this in its arguments, even a light step repays being optimised.
+_FEW_NUMBERS = 1_000_000
+_imports: ContextVar[list[str] | None] = ContextVar("imports", default=None)  # Set by `briefly`.
+# Only XLA works here. Tracing holds the interpreter's lock, so it would gain nothing.
+_compiler = ThreadPoolExecutor(2, "lsm-compile")
+
+
+@dataclass(frozen=True)
+class _Step:
+    function: Callable[..., Any]
+    optimised: bool | None  # None for a light step.
+
+    def form(self, arguments: Sequence[Any]) -> tuple[Form, list[Any]]:
+        outline, arrays = Outline.split(tuple(arguments))
+        optimised = self.optimised
+        if optimised is None:
+            optimised = _imports.get() is None or sum(x.size for x in arrays) > _FEW_NUMBERS
+        return Form(self.function, optimised, outline), arrays
+
+    def __call__(self, *arguments: Any) -> Any:
+        outline, results = lockstep.call(_run, *self.form(arguments))
+        return outline.fill(results)
+
+
+def compiled(function: F) -> F:
+    """Like `filter_jit`, for a function that is never called inside another compiled one."""
+    return cast(F, _Step(function, True))
+
+
+def unoptimised(function: F) -> F:
+    """`compiled`, for work that takes less time than optimising it would."""
+    return cast(F, _Step(function, False))
+
+
+def light(function: F) -> F:
+    """`compiled`, for a step that one analysis calls only a few times."""
+    return cast(F, _Step(function, None))
+
+
+@contextmanager
+def briefly(*modules: str) -> Iterator[None]:
+    """For a process that makes one analysis and ends. Small `light` steps go unoptimised.
+
+    The block will need these `modules`, so they are imported while it waits for XLA.
+    """
+    token = _imports.set(list(modules))
+    try:
+        yield
+    finally:
+        _imports.reset(token)
+
+
+def compile_ahead(*calls: Call) -> None:
+    """Start to compile these steps for these arguments. List them in the order of their use."""
+    for step, *arguments in () if lockstep.within() else calls:
+        with suppress(Exception):  # The real call will raise it, in its proper place.
+            _program(*step.form(arguments))
+
+
+def forget_programs() -> None:
+    _programs.cache_clear()
+    jax.clear_caches()
+
+
+def _run(form: Form, arrays: Sequence[Any]) -> Flat:
+    program, modules = _program(form, arrays), _imports.get()
+    while modules and not program.done():
+        import_module(modules.pop(0))
+    return program.result()(arrays)
+
+
+@lru_cache(maxsize=1024)
+def _programs(form: Form) -> dict[Any, Future[Program]]:
+    return {}
+
+
+def _program(form: Form, arrays: Sequence[Any]) -> Future[Program]:
+    known, call = (
+        _programs(form),
+        (shapes(arrays), jax.dtypes.canonicalize_dtype(float) == np.float64),
+    )
+    if call not in known:
+        known[call] = _start(form, arrays, call)
+    return known[call]
+
+
+def _start(form: Form, arrays: Sequence[Any], call: tuple[Any, bool]) -> Future[Program]:
+    entry, found = store.entry(form, call), Future[Program]()
+    if entry and (saved := entry.read(len(arrays))):
+        found.set_result(saved)
+        return found
+    jitted = form.jit(form.trace, store.unique_suffix() if entry else "")
+    lowered = jitted.lower(arrays)
+
+    def build() -> Program:
+        with jax.enable_x64(call[1]):
+            if entry:
+                return entry.compile(lowered)
+            lowered.compile()  # `jitted` finds it, and also serves other devices and settings.
+        return jitted
+
+    return _compiler.submit(build)

@@ -1,0 +1,44 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from lsm import compiling
+from lsm.compiling import options
+
+
+def test_an_option_that_xla_does_not_know_is_left_out(monkeypatch):
+    monkeypatch.setitem(options._CPU_OPTIONS, "xla_cpu_no_such_option", True)
+    monkeypatch.setattr(options, "cpu_options", options.cpu_options.__wrapped__)
+    assert "xla_cpu_no_such_option" not in options.cpu_options()
+    assert compiling.compiled(lambda x: x + 1)(jnp.ones(())) == 2
+
+
+def test_numbers_that_are_equal_but_of_other_types_are_other_programs():
+    step = compiling.compiled(lambda x, factor: (x * factor, "label"))
+    found = [step(np.int32(2), factor) for factor in (1, 1.0)]
+    assert [(x.dtype.kind, label) for x, label in found] == [("i", "label"), ("f", "label")]
+
+
+def test_a_step_that_was_compiled_ahead_is_not_traced_again():
+    traced = []
+    step = compiling.compiled(lambda x: traced.append(x) or 2 * x)
+    compiling.compile_ahead((step, np.zeros(3)))
+    assert len(traced) == 1
+    assert step(np.ones(3)).tolist() == [2, 2, 2] and len(traced) == 1
+
+
+def test_an_error_waits_for_the_real_call():
+    step = compiling.compiled(lambda x: x.no_such_thing)
+    compiling.compile_ahead((step, np.zeros(3)))
+    with pytest.raises(AttributeError):
+        step(np.zeros(3))
+
+
+def test_only_small_light_steps_of_a_brief_process_go_unoptimised():
+    def optimised(kind, size):
+        return kind(jnp.sin).form([np.zeros(size)])[0].optimised
+
+    assert optimised(compiling.light, 3)
+    with compiling.briefly():
+        assert not optimised(compiling.light, 3)
+        assert optimised(compiling.light, 2_000_000) and optimised(compiling.compiled, 3)
