@@ -14,6 +14,7 @@ import numpy as np
 
 from lsm.compiling import lockstep, store
 from lsm.compiling.forms import Flat, Form, Outline, Program, shapes
+from lsm.compiling.memory import make_room
 
 F = TypeVar("F", bound=Callable[..., Any])
 Call = tuple[Any, ...]  # A step, and then its arguments.
@@ -86,7 +87,9 @@ def _run(form: Form, arrays: Sequence[Any]) -> Flat:
     program, modules = _program(form, arrays), _imports.get()
     while modules and not program.done():
         import_module(modules.pop(0))
-    return program.result()(arrays)
+    ready = program.result()
+    make_room(arrays)
+    return ready(arrays)
 
 
 @lru_cache(maxsize=1024)

@@ -1,6 +1,7 @@
 """The folder that the command line writes."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
@@ -26,6 +27,22 @@ def write_folder(
     extras: Extras,
     simulated: pd.DataFrame | None = None,
 ) -> None:
+    with ThreadPoolExecutor(1) as pool:  # Compressing needs no lock, so it goes on beside the rest.
+        saved = pool.submit(archive.to_bytes, result)
+        files = _readable_files(result, extras, simulated)
+        files = {archive.RESULT_FILE: saved.result(), **files}
+    check_folder(folder, files)
+    # An earlier run's posterior or tables must not pass for this run's.
+    unwritten = [folder / name for name in (POSTERIOR, *TABLES.values()) if name not in files]
+    stale = list(filter(is_ours, unwritten))
+    write_files({folder / name: content for name, content in files.items()})
+    for path in stale:
+        path.unlink()
+
+
+def _readable_files(
+    result: FittedModel | AnalysisRecord, extras: Extras, simulated: pd.DataFrame | None
+) -> dict[str, bytes]:
     fit = fit_of(result)
     if isinstance(result, AnalysisRecord):
         table = recommend(result, result.visits)[0]
@@ -49,11 +66,4 @@ def write_folder(
     files = {name: text.encode(errors="backslashreplace") for name, text in texts.items()}
     sums = {name: sha256(content).hexdigest() for name, content in files.items()}
     about = json.dumps({**summary(result, extras), "sha256": sums}, indent=2, allow_nan=False)
-    files |= {archive.RESULT_FILE: archive.to_bytes(result), SUMMARY: f"{about}\n".encode()}
-    check_folder(folder, files)
-    # An earlier run's posterior or tables must not pass for this run's.
-    unwritten = [folder / name for name in (POSTERIOR, *TABLES.values()) if name not in files]
-    stale = list(filter(is_ours, unwritten))
-    write_files({folder / name: content for name, content in files.items()})
-    for path in stale:
-        path.unlink()
+    return files | {SUMMARY: f"{about}\n".encode()}

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from lsm.core.arrays import AnyArray, with_constant
+from lsm.core.arrays import AnyArray
 from lsm.core.bellman import criteria
 from lsm.core.parameters import from_vector
 from lsm.core.regime.state import State
@@ -101,9 +101,10 @@ def bellman_terms(transitions: Transitions, coefficients: AnyArray) -> Terms:
     )
     discount, horizon, on_level = transitions.discount, transitions.horizon, transitions.level_share
     counted = criteria.start_weight(transitions.mean_discount)
+    # Built with the visits on the last axis, as the solver reads them, which saves it a copy.
     return Terms(
-        instruments=with_constant(jnp.asarray(phi)),
-        differences=jnp.column_stack([on_level, phi - jnp.reshape(discount, (-1, 1)) * next_phi]),
+        instruments=jnp.vstack([jnp.ones(len(phi)), phi.T]).T,
+        differences=jnp.vstack([on_level, phi.T - jnp.reshape(discount, (1, -1)) * next_phi.T]).T,
         target=jnp.append(horizon, counted * transitions.reference_mean(start_phi)),
         errors=transitions.utility - on_level * level + discount * later - now,
         value=horizon * level + counted * transitions.reference_mean(start),

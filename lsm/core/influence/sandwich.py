@@ -7,6 +7,7 @@ every row in one pass, and never forms the stacked Jacobian.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,14 +15,15 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from lsm.core.arrays import AnyArray, namespace
-from lsm.core.bellman.decisions import Decisions, Probabilities
-from lsm.core.bellman.equations import Transitions
+from lsm.core.bellman.decisions import Decisions, Equations, Probabilities
+from lsm.core.bellman.equations import Transitions, bellman_terms, estimating_function
 from lsm.core.bellman.solver import solve_bellman
 from lsm.core.chain.filtering import filter_beliefs
 from lsm.core.estimation.maximum import Maximum
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 from lsm.core.parameters import from_vector, to_vector
+from lsm.core.regime.values import ValueFeatures
 from lsm.errors import InputError
 
 
@@ -48,20 +50,47 @@ def leverage(transitions: Transitions, shares: AnyArray) -> AnyArray:
 
 
 def value_sensitivity(
-    decisions: Decisions, probabilities: Probabilities | None, care: Any = False
+    decisions: Decisions,
+    probabilities: Probabilities | None,
+    care: Any = False,
+    equations: Equations | None = None,
 ) -> Sensitivity:
     """A regime is used with the filter as fitted, so its choices are held fixed.
 
-    `care` values current care instead, with the same compiled code.
+    `care` values current care instead, with the same compiled code. `equations` are those of the
+    decisions, if they are at hand.
     """
 
-    def estimate(counts: AnyArray, belief: AnyArray) -> tuple[AnyArray, AnyArray]:
-        equations = decisions.equations(belief, counts)
-        ratio = jnp.where(care, 1, equations.ratio(probabilities))
-        solution = solve_bellman(equations.transitions, ratio)
-        return solution.value, leverage(equations.transitions, solution.shares)
+    def ratio(of: Equations) -> AnyArray:
+        return jnp.where(care, 1, of.ratio(probabilities))
 
-    return sensitivity(estimate, decisions)
+    def estimate(counts: AnyArray, belief: AnyArray) -> tuple[AnyArray, AnyArray]:
+        moved = decisions.equations(belief, counts)
+        solution = solve_bellman(moved.transitions, ratio(moved))
+        return solution.value, leverage(moved.transitions, solution.shares)
+
+    if not isinstance(features := decisions.value_model, ValueFeatures):
+        return sensitivity(estimate, decisions)
+
+    # To first order the value moves as itself plus the equations times the adjoint, with that and
+    # the coefficients held fixed. Only their two combinations of the features enter, so no
+    # derivative needs a column for every feature.
+    equations = equations or decisions.equations()
+    solution = solve_bellman(equations.transitions, ratio(equations))
+    both = jnp.stack([solution.coefficients, solution.adjoint], axis=1)
+    narrow = replace(features, whitening=features.whitening @ both[1:])
+    coefficients, adjoint = jnp.concatenate([both[:1], jnp.eye(2)]).T
+
+    def lagrangian(counts: AnyArray, belief: AnyArray) -> tuple[AnyArray, AnyArray]:
+        moved = replace(decisions, value_model=narrow).equations(belief, counts)
+        transitions, ratios = moved.transitions, ratio(moved)
+        rows = estimating_function(
+            transitions, ratios / (transitions.weight @ ratios), coefficients
+        )
+        total = bellman_terms(transitions, coefficients).value + (rows @ adjoint).sum()
+        return total, leverage(equations.transitions, solution.shares)
+
+    return sensitivity(lagrangian, decisions)._replace(value=solution.value)
 
 
 def through_filter(model: LatentModel, panel: Panel, by_belief: AnyArray) -> AnyArray:

@@ -125,7 +125,9 @@ class Weighted:
     def coming_calls(self) -> list[Call]:
         """What `care` and `cross_fitted` will compile."""
         decisions, source = self.problem.decisions, self.problem.source
-        calls: list[Call] = [(light(value_sensitivity), *self._arguments(None))]
+        calls: list[Call] = [
+            (light(value_sensitivity), *self._arguments(None), self.problem.equations)
+        ]
         if source is not None:
             arguments = source.fit.model, source.panel, decisions.states.hidden
             calls.append((light(through_filter), *arguments))
@@ -137,7 +139,7 @@ class Weighted:
         return decisions, 1.0 * decisions.rare if care else probabilities, np.asarray(care)
 
     def _weighted(self, probabilities: np.ndarray | None, slope: Any) -> Linearised:
-        found = light(value_sensitivity)(*self._arguments(probabilities))
+        found = light(value_sensitivity)(*self._arguments(probabilities), self.problem.equations)
         return linearised(found, self.problem.source)
 
     def _fixed(self, regime: Regime, probabilities: np.ndarray) -> Linearised:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from lsm.compiling import compile_ahead, compiled, light
+from lsm.compiling import Call, compile_ahead, compiled, light
 from lsm.core.arrays import AnyArray
 from lsm.core.chain.filtering import AnyPanel, run_filter
 from lsm.core.estimation.convergence import TOLERANCE, Status, check_peak
@@ -52,14 +52,12 @@ class Climber:
         small = len(self.weights) * len(to_vector(template)) < _SMALL_HESSIAN
         self.information = (light if small else compiled)(observed_information)
 
-    def compile(self) -> None:
+    def coming_calls(self) -> list[Call]:
+        """What a climb will compile, and then its polish."""
         identity = np.eye(len(to_vector(self.template)))
         fixed, limits = (self.template, self.panel), (np.asarray(1), np.asarray(0.0))
-        compile_ahead(
-            (_climb, *fixed, self.weights, identity, *limits),
-            (light(run_filter), *fixed),
-            (self.information, *fixed),
-        )
+        climb = _climb, *fixed, self.weights, identity, *limits
+        return [climb, (light(run_filter), *fixed), (self.information, *fixed)]
 
     def _run(
         self, at: AnyArray, weights: np.ndarray, scaling: AnyArray, limit: int, tolerance: float
@@ -151,7 +149,7 @@ def maximise(
     """
     climber = Climber(starts[0], panel, max_iterations, seed)
     trials = climber if pilot is None else Climber(starts[0], pilot, max_iterations, seed)
-    climber.compile()
+    compile_ahead(*trials.coming_calls()[: pilot is not None], *climber.coming_calls())
 
     def ranked(climbs: Sequence, action: Callable[..., Climb]) -> list[Climb]:
         done = []
