@@ -1,4 +1,4 @@
-"""Give freed memory back to the system before a large program runs."""
+"""Keep down the memory that large programs take."""
 
 import ctypes
 import sys
@@ -6,7 +6,10 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 _LARGE = 4_000_000  # Numbers in its arguments.
+_ALIGNMENT = 64  # Bytes.
 
 
 def make_room(arrays: Sequence[Any]) -> None:
@@ -14,3 +17,12 @@ def make_room(arrays: Sequence[Any]) -> None:
     if sys.platform == "linux" and sum(each.size for each in arrays) > _LARGE:
         with suppress(AttributeError, OSError):  # Another C library.
             ctypes.CDLL(None).malloc_trim(0)
+
+
+def aligned(array: np.ndarray) -> np.ndarray:
+    """A copy that a CPU program reads in place. Others are copied at every call."""
+    room = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    start = -room.ctypes.data % _ALIGNMENT
+    copy = room[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+    copy[...] = array
+    return copy

@@ -13,6 +13,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     # The older code generator takes half as long.
     "xla_cpu_use_fusion_emitters": False,
 }
+_NEVER_OPTIMISE = "jax_disable_most_optimizations"
 
 
 @cache
@@ -31,7 +32,11 @@ def cpu_options() -> dict[str, Any]:
 
 
 def compiler_options(optimised: bool) -> dict[str, Any]:
-    """Unoptimised code compiles in a quarter to a half of the time, and runs 5 times as long."""
-    if optimised or jax.default_backend() != "cpu":
-        return cpu_options()
-    return cpu_options() | {"xla_backend_optimization_level": 0}
+    """Level 0 compiles in a quarter to a half of the time, and its code runs five times as long.
+
+    The levels above 1 take up to three times as long to compile, for code that is no faster.
+    """
+    if jax.default_backend() != "cpu":
+        return {}
+    wanted = optimised and not jax.config.values.get(_NEVER_OPTIMISE)
+    return cpu_options() | {"xla_backend_optimization_level": int(wanted)}

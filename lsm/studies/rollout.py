@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
@@ -15,8 +16,9 @@ from lsm import limits
 from lsm.compiling import compiled, unoptimised
 from lsm.core.bellman.criteria import Criterion, Discounting, check_criterion
 from lsm.core.regime.nudge import Nudge, tilted
-from lsm.core.regime.regimes import AbstractRegime
-from lsm.core.regime.state import Standardiser
+from lsm.core.regime.policies import LinearPolicy, with_floor
+from lsm.core.regime.regimes import AbstractRegime, PolicyRegime
+from lsm.core.regime.state import Standardiser, State
 from lsm.core.simulate import simulator
 from lsm.core.simulate.online import Tracker
 from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
@@ -34,6 +36,27 @@ from lsm.storage.study_folder import HORIZONS
 from lsm.studies.running import in_batches, mean_gap, refuse_faults
 
 _LONGEST = 20_000
+
+
+class _Floored(AbstractRegime):
+    """A linear policy with its floor as an array, so that both kinds share one program."""
+
+    regime: PolicyRegime
+    floor: Any
+
+    @classmethod
+    def of(cls, regime: AbstractRegime) -> AbstractRegime:
+        if (
+            not isinstance(regime, PolicyRegime)
+            or type(policy := regime.policy) is not LinearPolicy
+        ):
+            return regime
+        floor = np.asarray(policy.floor * regime.stochastic, float)
+        return cls(replace(regime, policy=replace(policy, floor=0.0)), floor)
+
+    def wanted(self, states: State) -> Array:
+        mix = jax.vmap(with_floor, (0, 0, None))
+        return mix(self.regime.wanted(states), states.feasible, self.floor)
 
 
 class LearnedRegime(AbstractClinician):
@@ -55,7 +78,7 @@ class LearnedRegime(AbstractClinician):
         """The regime acts on the mean belief of the `fits`."""
         trackers = tuple(tracker_of(fit, protocol.longest_gap) for fit in fits if fit)
         visits, states = problem.visits, problem.decisions.states.belief.shape[1]
-        followed = translate(regime, visits, states, problem.settings.stochastic)
+        followed = _Floored.of(translate(regime, visits, states, problem.settings.stochastic))
         standardiser = problem.encoder.standardiser(visits.schema)
         return cls(trackers, standardiser, to_host(followed), visits.schema)
 

@@ -99,9 +99,9 @@ class Weighted:
         """The value of these choices, or of current care for None."""
         return _finite(self._weighted(probabilities, slope))
 
-    def slope(self, regime: Regime) -> np.ndarray:
+    def slope(self, regime: Regime) -> np.ndarray | None:
         """How each recorded treatment's probability moves with the belief: here, not at all."""
-        return np.zeros(self.problem.decisions.states.hidden.shape)
+        return None
 
     def unsupported(self, overlap: Overlap, name: str) -> list[str]:
         return overlap.warnings(name, self.problem.settings.nudged)
@@ -146,8 +146,7 @@ class Weighted:
         return self.weighted(probabilities, self.slope(regime))
 
     def _cross_fitted(self, folds: Folds, by_fold: np.ndarray) -> Linearised:
-        slopes, decisions = [self.slope(each) for each in folds.regimes], self.problem.decisions
-        return self.weighted(*(held_out(decisions, folds.fold, x) for x in (by_fold, slopes)))
+        return self.weighted(held_out(self.problem.decisions, folds.fold, by_fold))
 
     def _disagreement(self, by_fold: np.ndarray) -> float:
         return disagreement(self.problem.equations, by_fold)
@@ -162,7 +161,11 @@ class Printed(Weighted):
             regime, self.problem.settings.stochastic
         ):
             return np.asarray(_slope(regime, decisions.states, decisions.treatment))
-        return super().slope(regime)
+        return np.zeros(decisions.states.hidden.shape)
+
+    def _cross_fitted(self, folds: Folds, by_fold: np.ndarray) -> Linearised:
+        slopes, decisions = [self.slope(each) for each in folds.regimes], self.problem.decisions
+        return self.weighted(*(held_out(decisions, folds.fold, x) for x in (by_fold, slopes)))
 
     def _weighted(self, probabilities: np.ndarray | None, slope: Any) -> Linearised:
         source, still = self.problem.source, np.zeros(self.problem.decisions.states.hidden.shape)

@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
+import jax
 import numpy as np
 
-from lsm.core.arrays import AnyArray, take
+from lsm.compiling.memory import aligned
+from lsm.core.arrays import AnyArray
 from lsm.core.panel.sizes import pad, padded_size
 from lsm.core.regime.state import Standardiser, State
 from lsm.data import formulas
@@ -65,7 +67,8 @@ class Encoder:
         found = self.standardiser(visits.schema).state(*known, classes=joint.shape[1])
         filled = {name: np.nan_to_num(found[name], nan=x) for name, x in self.typical.items()}
         # Padding repeats a real visit, so that users' functions see only plausible states.
-        return take(found.replace(columns=filled), pad(np.arange(len(visits)), padded_size(visits)))
+        rows = pad(np.arange(len(visits)), padded_size(visits))
+        return jax.tree.map(lambda leaf: aligned(leaf[rows]), found.replace(columns=filled))
 
 
 def _values(visits: Visits) -> np.ndarray:
