@@ -15,8 +15,9 @@ from scipy import optimize
 import lsm
 from benchmarks.markdown import markdown
 from benchmarks.timing import side_by_side
-from lsm import compiling, core
+from lsm import core
 from lsm.api.fitting import plan_fit
+from lsm.compiling.options import compiler_options
 from lsm.core.chain import squaring
 from lsm.core.estimation.maximum import penalised_loss
 from lsm.core.optimise import minimise
@@ -89,7 +90,7 @@ def problem(visits: lsm.Visits, **options: Any) -> tuple[Loss, Any]:
 
 
 def solvers(title: str, loss: Loss, start: Any) -> None:
-    options = compiling.cpu_options()
+    options = compiler_options(optimised=True)
     each = {"Ours": own, "Optax": with_optax, "Optimistix": with_optimistix}
     sides = {name: build(partial(solve, loss), start, options) for name, solve in each.items()}
     evaluate, seconds = build(jax.value_and_grad(loss), start, options)
@@ -98,7 +99,7 @@ def solvers(title: str, loss: Loss, start: Any) -> None:
 
 
 def switches(loss: Loss, start: Any) -> None:
-    options, evaluate = compiling.cpu_options(), jax.value_and_grad(loss)
+    options, evaluate = compiler_options(optimised=True), jax.value_and_grad(loss)
     sides = {"All": build(evaluate, start, options)}
     for name in options:
         others = {key: value for key, value in options.items() if key != name}

@@ -21,6 +21,7 @@ from lsm.procedures.latent.fitting import fit_structure
 from tests import references
 
 SAME = 0.01  # In log-likelihood.
+TURNS = 3  # Of each whole process, but for msm with free initial probabilities.
 
 
 def _as_r(name: str, initial: Any) -> str:
@@ -36,12 +37,12 @@ def _msm(name: str, folder: Path, initial: str, best: float) -> tuple[float, flo
     """Seconds for its fit and its process, at the loosest tolerance that reaches the maximum."""
     files = references.FOLDER / name / "visits.csv", folder / "start.R"
     for tolerance in (1e-7, 1e-8, 1e-10, 1e-12):
-        run = process(
-            ["Rscript", Path(__file__).with_suffix(".R"), name, *files, tolerance, initial]
-        )
-        reached, seconds = map(float, run.output.split())
-        if abs(reached - best) < SAME:
-            return seconds, run.seconds
+        command = ["Rscript", Path(__file__).with_suffix(".R"), name, *files, tolerance, initial]
+        runs = [process(command)]
+        if abs((reached := float(runs[0].output.split()[0])) - best) < SAME:
+            runs += [process(command) for _ in range(TURNS - 1 if initial == "fixed" else 0)]
+            seconds = [(float(run.output.split()[1]), run.seconds) for run in runs]
+            return tuple(np.median(seconds, axis=0))
     raise SystemExit(f"msm reached {reached}, and lsm {best}.")
 
 
@@ -64,12 +65,13 @@ def compare(name: str, folder: Path) -> None:
     fit = command_line(
         "fit", file, "--states", 3, "--lags", lags, *measures, "--out", folder / name
     )
+    caches = [{"LSM_CACHE_DIR": str(folder / f"cache-{name}-{turn}")} for turn in range(TURNS)]
     for label in ("empty", "warm"):
-        whole = process(fit, {"LSM_CACHE_DIR": str(folder / f"cache-{name}")})
+        whole = np.median([process(fit, cache).seconds for cache in caches])
         assert abs(lsm.load(folder / name).log_likelihood - best) < SAME
-        print(f"{name}, whole process, {label} cache: {whole.seconds:.1f} s")
+        print(f"{name}, whole process, {label} cache: {whole:.1f} s")
         for kind, (_, seconds) in theirs.items():
-            print(f"  {seconds / whole.seconds:.1f} times msm with {kind} ({seconds:.1f} s)")
+            print(f"  {seconds / whole:.2f} times msm with {kind} ({seconds:.1f} s)", flush=True)
 
 
 if __name__ == "__main__":

@@ -110,10 +110,12 @@ def _spare_states(estimates: pd.DataFrame, beliefs: np.ndarray, visits: Visits) 
             if rows
             else "Try fewer states."
         )
-    emitted = estimates[~estimates.parameter.isin(list(CHAIN))].groupby("state")
-    for (first, one), (second, other) in combinations(emitted, 2):
-        distance = np.abs(one.estimate.to_numpy() - other.estimate.to_numpy())
-        error = np.hypot(one.se.fillna(0).to_numpy(), other.se.fillna(0).to_numpy())
+    emitted = ~estimates.parameter.isin(list(CHAIN)).to_numpy()
+    states, values, errors = (estimates[c].to_numpy()[emitted] for c in ("state", "estimate", "se"))
+    for first, second in combinations(range(1, len(totals) + 1), 2):
+        one, other = states == first, states == second
+        distance = np.abs(values[one] - values[other])
+        error = np.hypot(np.nan_to_num(errors[one]), np.nan_to_num(errors[other]))
         # Two estimates on the same boundary have no error, and differ by rounding.
         if (distance < np.where(error > 0, 2 * error, 1e-3)).all():
             yield f"No measure tells states {first} and {second} apart. Try fewer states."

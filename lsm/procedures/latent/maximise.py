@@ -1,6 +1,6 @@
 """Climb the likelihood from several starts, and say whether the top was reached."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from lsm.procedures.latent import tuning
 
 _climb = compiled(climb_likelihood)
 # Beyond this many visits times parameters, the Hessian's run outweighs its compiling.
-_SMALL_HESSIAN = 1_000_000
+_SMALL_HESSIAN = 300_000
 
 
 class Climb(NamedTuple):
@@ -60,14 +60,20 @@ class Climber:
         return [climb, (light(run_filter), *fixed), (self.information, *fixed)]
 
     def _run(
-        self, at: AnyArray, weights: np.ndarray, scaling: AnyArray, limit: int, tolerance: float
-    ) -> Minimum:
-        arguments = weights, scaling, np.asarray(limit), np.asarray(tolerance)
-        return to_host(_climb(from_vector(self.template, at), self.panel, *arguments))
+        self,
+        at: AnyArray,
+        weights: Iterable[np.ndarray],
+        scaling: AnyArray,
+        limit: int,
+        tolerance: float,
+    ) -> list[Minimum]:
+        """A climb for each set of weights. None is awaited until all have been sent."""
+        start, rest = from_vector(self.template, at), (np.asarray(limit), np.asarray(tolerance))
+        return to_host([_climb(start, self.panel, each, scaling, *rest) for each in weights])
 
     def step(self, climb: Climb, scaling: AnyArray, limit: int, tolerance: float) -> Climb:
         limit = max(min(limit, self.limit - climb.evaluations), 1)
-        found = self._run(climb.vector, self.weights, scaling, limit, tolerance)
+        (found,) = self._run(climb.vector, [self.weights], scaling, limit, tolerance)
         used = climb.evaluations + int(found.evaluations)
         return Climb(found.point, float(found.value), used, bool(found.converged))
 
@@ -75,7 +81,7 @@ class Climber:
         """Visits' scores are uncorrelated, so sums with random signs estimate the information."""
         identity = np.eye(len(climb.vector))
         signs = self.rng.choice([-1.0, 1.0], (tuning.PROBES, len(self.weights)))
-        probes = [self._run(climb.vector, each, identity, 1, 0.0).gradient for each in signs]
+        probes = [each.gradient for each in self._run(climb.vector, signs, identity, 1, 0.0)]
         scaling = identity / np.sqrt(np.square(probes).mean(axis=0) + floor)
         return self.step(climb, scaling, limit, tuning.ROUGH_TOLERANCE)
 

@@ -1,0 +1,89 @@
+"""The shortcuts for a large cohort, taken on a small one and compared with the full search."""
+
+import equinox as eqx
+import numpy as np
+import pytest
+
+import lsm
+from lsm.core.bellman.solver import solve_bellman
+from lsm.core.influence.sandwich import sensitivity, value_sensitivity
+from lsm.core.regime import values
+from lsm.procedures import pilot
+from lsm.procedures.analysis import learners
+from lsm.procedures.regimes import search
+
+
+@pytest.fixture
+def as_if_large(monkeypatch):
+    def pretend():
+        monkeypatch.setattr(pilot, "PILOT_VISITS", 375)
+        monkeypatch.setattr(pilot, "PILOT_PATIENTS", 10)
+        monkeypatch.setattr(values, "_MANY_VISITS", 0)
+
+    return pretend
+
+
+def test_a_sample_takes_whole_patients_and_only_from_a_large_cohort():
+    patient = np.repeat(np.arange(20_000), 10)
+    rows = pilot.pilot_rows(patient, 0)
+    assert abs(len(rows) - 50_000) < 2500 and set(np.bincount(patient[rows])) == {0, 10}
+    assert pilot.pilot_rows(patient[:-1], 0) is None
+    assert pilot.pilot_rows(patient // 100, 0) is None  # Too few patients to sample.
+
+
+def test_a_value_moves_as_autodiff_through_the_whole_solver_says(analysis, float64):
+    decisions = analysis.decisions
+    chances = analysis._problem.probabilities(analysis.regime)
+
+    def whole(counts, belief):
+        equations = decisions.equations(belief, counts)
+        return solve_bellman(equations.transitions, equations.ratio(chances)).value, 0.0
+
+    both = eqx.filter_jit(
+        lambda: (value_sensitivity(decisions, chances), sensitivity(whole, decisions))
+    )
+    ours, theirs = both()
+    assert np.abs(theirs.by_belief).max() > 1e-4
+    for one, other in zip(ours[:3], theirs[:3], strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"criterion": lsm.Discounted(0.8)},
+        {"criterion": lsm.Average(), "policy": "stochastic", "reference": "all"},
+        {"half_life": 8, "policy": "nudge"},
+    ],
+)
+def test_searching_on_a_sample_ends_where_the_full_search_does(
+    visits, fitted, as_if_large, monkeypatch, options
+):
+    full = lsm.analyze(visits, fitted, utility="-next.x", **options)
+    as_if_large()
+    searched, climb = [], search._climb
+    monkeypatch.setattr(search, "_climb", lambda *given: searched.append(given[0]) or climb(*given))
+    refitted = lsm.fit(visits, 2)
+    sampled = lsm.analyze(visits, refitted, utility="-next.x", **options)
+    assert refitted.log_likelihood == pytest.approx(fitted.log_likelihood, abs=2e-3)
+    assert len({len(each.equations.patient) for each in searched}) == 2
+    assert sampled.decisions.value_model.kept.all() and not full.decisions.value_model.kept.all()
+    for name in ("value", "gain", "optimal_value"):
+        ours, theirs = getattr(sampled, name), getattr(full, name)
+        ends = [[each.estimate, each.lower, each.upper] for each in (ours, theirs)]
+        np.testing.assert_allclose(*ends, atol=0.1 * (theirs.upper - theirs.lower))
+
+
+@pytest.mark.slow
+def test_a_folds_sample_leaves_out_that_fold(analysis, as_if_large, monkeypatch, float64):
+    as_if_large()
+    problem, fold = analysis._problem, np.arange(len(analysis.visits.patients)) % 2
+    learner = learners.ClassLearner(problem, np.random.default_rng(0), False)
+    searched, climb = [], search._climb
+    monkeypatch.setattr(search, "_climb", lambda *given: searched.append(given[0]) or climb(*given))
+    learner.relearn(fold, 1)
+    assert len({len(each.equations.patient) for each in searched}) == 2
+    for equations in (each.equations for each in searched):
+        counted = np.asarray(equations.patient)[np.asarray(equations.transitions.weight) > 0]
+        assert set(fold[counted]) == {0}
