@@ -2,11 +2,12 @@
 
 python -m benchmarks.scaling [--against CHECKOUT] [--plot docs/scaling.png]
 
-Each run has one core. The other checkout, such as a release, runs beside the largest.
+Each run has one core. The other checkout, such as a release, analyses the largest on another.
 """
 
 import argparse
 import tempfile
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
@@ -20,21 +21,18 @@ from benchmarks.timing import HERE, Process, check_same_answers, command_line, o
 SIZES = (10_000, 100_000, 1_000_000)
 
 
-def analyse(size: int, folder: Path, other: Path | None) -> Process:
-    cohort([25] * (size // 25)).to_csv(folder / "visits.csv", index=False)
-    goal = "--states", 3, "--utility", "-abs(next.x)", "--discount", 0.9
-    sides = {folder / "ours": HERE} | ({folder / "theirs": other.resolve()} if other else {})
-    command = partial(command_line, "analyze", folder / "visits.csv", *goal, "--out")
-    runs = on_own_cores([partial(process, command(out), None, at) for out, at in sides.items()])
-    for out, run in zip(sides, runs, strict=True):
-        result = lsm.load(out)
+def analyse(sizes: Sequence[int], folder: Path, checkout: Path) -> list[Process]:
+    folder.mkdir()
+    goal, runs = ("--states", 3, "--utility", "-abs(next.x)", "--discount", 0.9), []
+    for size in sizes:
+        cohort([25] * (size // 25)).to_csv(folder / "visits.csv", index=False)
+        command = command_line("analyze", folder / "visits.csv", *goal, "--out", folder)
+        runs.append(run := process(command, None, checkout))
+        result = lsm.load(folder)
         assert result.converged
         figures = f"{run.seconds:.0f} s, {run.gigabytes:.2f} GB, gain {result.gain}"
-        print(f"{size:,} visits, {out.name}: {figures}", flush=True)
-    if other:
-        check_same_answers(*sides)
-        print(f"{runs[0].seconds / runs[1].seconds:.2f} of the other's time.")
-    return runs[0]
+        print(f"{size:,} visits, {folder.name}: {figures}", flush=True)
+    return runs
 
 
 def plot(runs: list[Process], path: str) -> None:
@@ -53,8 +51,14 @@ if __name__ == "__main__":
     parser.add_argument("--plot")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        others = [None] * (len(SIZES) - 1) + [options.against]
-        found = [analyse(n, Path(scratch), other) for n, other in zip(SIZES, others, strict=True)]
+        ours, theirs = Path(scratch, "ours"), Path(scratch, "theirs")
+        sides = [partial(analyse, SIZES, ours, HERE)]
+        if options.against:
+            sides.append(partial(analyse, SIZES[-1:], theirs, options.against.resolve()))
+        found, *others = on_own_cores(sides)
+        for (other,) in others:
+            check_same_answers(ours, theirs)
+            print(f"The largest takes {found[-1].seconds / other.seconds:.2f} of the other's time.")
     print(f"The last tenfold costs {found[-1].seconds / found[-2].seconds:.1f} times the time.")
     if options.plot:
         plot(found, options.plot)

@@ -11,11 +11,12 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
+T = TypeVar("T")
 HERE = Path(__file__).resolve().parents[1]
 _TURN = 0.3  # Seconds. A quick run is repeated, as an optimiser would repeat it.
 
@@ -80,10 +81,10 @@ def _byte_compile(checkout: Path) -> None:
     compileall.compile_dir(checkout / "lsm", quiet=1)
 
 
-def on_own_cores(runs: Sequence[Callable[[], Process]]) -> list[Process]:
+def on_own_cores(runs: Sequence[Callable[[], T]]) -> list[T]:
     """All at once, each on one core, so that long runs meet the same load. It needs Linux."""
 
-    def pinned(run: Callable[[], Process], core: int) -> Process:
+    def pinned(run: Callable[[], T], core: int) -> T:
         os.sched_setaffinity(0, {core})  # Of this thread, and so of the process that it starts.
         return run()
 

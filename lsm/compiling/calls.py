@@ -10,10 +10,9 @@ from importlib import import_module
 from typing import Any, TypeVar, cast
 
 import jax
-import numpy as np
 
 from lsm.compiling import lockstep, store
-from lsm.compiling.forms import Flat, Form, Outline, Program, shapes
+from lsm.compiling.forms import Flat, Form, Outline, Program, Signature
 from lsm.compiling.memory import make_room
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -93,21 +92,18 @@ def _run(form: Form, arrays: Sequence[Any]) -> Flat:
 
 
 @lru_cache(maxsize=1024)
-def _programs(form: Form) -> dict[Any, Future[Program]]:
+def _programs(form: Form) -> dict[Signature, Future[Program]]:
     return {}
 
 
 def _program(form: Form, arrays: Sequence[Any]) -> Future[Program]:
-    known, call = (
-        _programs(form),
-        (shapes(arrays), jax.dtypes.canonicalize_dtype(float) == np.float64),
-    )
+    known, call = _programs(form), Signature.of(arrays)
     if call not in known:
         known[call] = _start(form, arrays, call)
     return known[call]
 
 
-def _start(form: Form, arrays: Sequence[Any], call: tuple[Any, bool]) -> Future[Program]:
+def _start(form: Form, arrays: Sequence[Any], call: Signature) -> Future[Program]:
     entry, found = store.entry(form, call), Future[Program]()
     if entry and (saved := entry.read(len(arrays))):
         found.set_result(saved)
@@ -116,7 +112,7 @@ def _start(form: Form, arrays: Sequence[Any], call: tuple[Any, bool]) -> Future[
     lowered = jitted.lower(arrays)
 
     def build() -> Program:
-        with jax.enable_x64(call[1]):
+        with jax.enable_x64(call.float64):
             if entry:
                 return entry.compile(lowered)
             lowered.compile()  # `jitted` finds it, and also serves other devices and settings.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import numpy as np
 
 from lsm.compiling.options import compiler_options
 
@@ -34,7 +35,7 @@ Program = Callable[[Sequence[Any]], Flat]
 
 
 class Form(NamedTuple):
-    """Calls with one form and equal `shapes` run the same program."""
+    """Calls with one form and one `Signature` run the same program."""
 
     function: Callable[..., Any]
     optimised: bool
@@ -51,5 +52,11 @@ class Form(NamedTuple):
         return jax.jit(program, compiler_options=compiler_options(self.optimised))
 
 
-def shapes(arrays: Sequence[Any]) -> tuple[Any, ...]:
-    return tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in arrays)
+class Signature(NamedTuple):
+    shapes: tuple[Any, ...]
+    float64: bool  # Of the calling thread. Any other that works for it must follow.
+
+    @classmethod
+    def of(cls, arrays: Sequence[Any]) -> Self:
+        shapes = tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in arrays)
+        return cls(shapes, jax.dtypes.canonicalize_dtype(float) == np.float64)

@@ -19,7 +19,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from lsm.compiling.forms import Flat, Form, shapes
+from lsm.compiling.forms import Flat, Form, Signature
 
 T = TypeVar("T")
 Alone = Callable[[Form, Sequence[Any]], Flat]
@@ -32,6 +32,7 @@ _lane: ContextVar[tuple[int, SimpleQueue[Any]] | None] = ContextVar("lane", defa
 
 class _Request(NamedTuple):
     form: Form
+    signature: Signature
     arrays: Sequence[Any]
     answer: Future[Flat | None]  # None tells the job to make the call alone.
 
@@ -47,7 +48,7 @@ def within() -> bool:
 def call(alone: Alone, form: Form, arrays: Sequence[Any]) -> Flat:
     if (lane := _lane.get()) is None:
         return alone(form, arrays)
-    lane[1].put((lane[0], request := _Request(form, arrays, Future())))
+    lane[1].put((lane[0], request := _Request(form, Signature.of(arrays), arrays, Future())))
     try:
         return request.answer.result() or alone(form, arrays)
     except CancelledError:
@@ -78,7 +79,7 @@ def in_step(jobs: Sequence[Callable[[], T]], size: int) -> list[T]:
                     lane, request = inbox.get(timeout=_PATIENCE if waiting else None)
                     running -= 1
                     if request is not None:
-                        waiting[request.form, shapes(request.arrays)][lane] = request
+                        waiting[request.form, request.signature][lane] = request
             if not waiting:
                 break
             kind = max(waiting, key=lambda each: len(waiting[each]))
@@ -102,10 +103,10 @@ class _Batch:
         self.held: dict[Any, tuple[Sequence[Any], Any]] = {}
         self.refused: set[Any] = set()
 
-    def run(self, kind: Any, requests: dict[int, _Request]) -> dict[int, Flat]:
+    def run(self, kind: tuple[Form, Signature], requests: dict[int, _Request]) -> dict[int, Flat]:
         """Empty if the program fails or does not fit. Alone, each job gets its own error."""
         if kind not in self.refused:
-            with suppress(Exception):
+            with suppress(Exception), jax.enable_x64(kind[1].float64):
                 return self._together(kind, requests)
         self.refused.add(kind)
         return {}

@@ -26,7 +26,7 @@ import jaxlib
 import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from lsm.compiling.forms import Form, Outline, Program
+from lsm.compiling.forms import Form, Outline, Program, Signature
 
 _TRUSTED = ("lsm", "jax", "jaxlib", "equinox", "numpy", "builtins", "copyreg")
 _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
@@ -70,7 +70,7 @@ class Entry(NamedTuple):
         return program
 
 
-def entry(form: Form, call: Any) -> Entry | None:
+def entry(form: Form, call: Signature) -> Entry | None:
     """None if there is no store, or if it cannot serve this call."""
     folder = os.environ.get("LSM_PROGRAM_DIR")
     if not folder or jax.default_backend() != "cpu" or jax.device_count() > 1:
@@ -94,7 +94,7 @@ class _KeyPickler(pickle.Pickler):
         return NotImplemented
 
 
-def _key(form: Form, call: Any) -> str | None:
+def _key(form: Form, call: Signature) -> str | None:
     function, buffer = getattr(form.function, "__wrapped__", form.function), io.BytesIO()
     name = getattr(function, "__module__", ""), getattr(function, "__qualname__", "<")
     if not name[0].startswith("lsm.") or "<" in name[1] or hasattr(form.function, "__self__"):

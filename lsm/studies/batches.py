@@ -68,6 +68,7 @@ def fitting_size(design: Design, name: str, patients: int, workers: int = 1) -> 
     return int(max(min(devices * room, resources.free_memory() / workers // each, LARGEST), 1))
 
 
+@in_float64
 def perform(design: Design, batch: Batch) -> list[list[Row]]:
     """The rows of each task."""
     name, patients, _ = batch.tasks[0]
@@ -82,5 +83,5 @@ def perform(design: Design, batch: Batch) -> list[list[Row]]:
             return [run_truth(design, name)]
         if batch.size == 1:
             return [run_replicate(design, *batch.tasks[0])]
-        in_float64(array_sizes)(design, name, patients)  # Once, and not on every thread.
+        array_sizes(design, name, patients)  # Once, and not on every thread.
         return in_step([partial(run_replicate, design, *task) for task in batch.tasks], batch.size)

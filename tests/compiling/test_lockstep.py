@@ -9,6 +9,7 @@ import pytest
 
 from lsm.compiling import compiled, lockstep
 from lsm.errors import InputError
+from lsm.precision import in_float64
 
 
 @compiled
@@ -49,6 +50,12 @@ def test_jobs_that_part_ways_share_programs_and_get_their_own_results(programs):
         np.testing.assert_allclose(each, job(seed), rtol=1e-6)
     # 2, 4, 5 and 7 halvings and five draws: every call was batched, in fewer programs.
     assert sum(programs) == 23 and len(programs) < 17 and max(programs) > 2
+
+
+def test_a_batch_computes_in_its_jobs_precision_and_not_the_callers(programs):
+    precise = in_float64(lambda: np.asarray(halved(np.full(1, 2 + 2e-12))["x"]))
+    assert [each.item() for each in lockstep.in_step([precise] * 2, 2)] == [1 + 1e-12] * 2
+    assert programs == [2]
 
 
 def test_a_lock_held_through_a_call_stops_nobody(monkeypatch):
