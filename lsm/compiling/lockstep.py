@@ -23,9 +23,8 @@ from lsm.compiling.forms import Flat, Form, Signature
 
 T = TypeVar("T")
 Alone = Callable[[Form, Sequence[Any]], Flat]
-_PATIENCE = (
-    5.0  # Seconds. A job that is silent for longer may need a lock that a waiting one holds.
-)
+# A job that is silent for more seconds than this may need a lock that a waiting one holds.
+_PATIENCE = 5.0
 _SPLIT = PartitionSpec("jobs")
 _lane: ContextVar[tuple[int, SimpleQueue[Any]] | None] = ContextVar("lane", default=None)
 

@@ -46,7 +46,7 @@ def make_batches(
 
 @in_float64
 def replicate_bytes(design: Design, name: str, patients: int) -> float:
-    """A generous estimate of what one replicate adds to a batch."""
+    """A rough estimate of what one replicate adds to a batch."""
     setting = design.settings[name]
     schema, hidden = setting.scenario.protocol.schema, setting.structure.states
     hidden *= setting.structure.classes

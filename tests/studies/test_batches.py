@@ -76,6 +76,7 @@ def test_a_bad_batch_is_refused_before_any_work(tmp_path, batch):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_batched_study_resumes_and_gives_the_same_table(tmp_path, monkeypatch):
     alone, write, run = (
         quick(tmp_path / "alone", replicates=5),

@@ -55,4 +55,4 @@ def reserve(sizes: Mapping[str, int]) -> Iterator[Needs]:
 def one_history(visits: int) -> dict[str, int]:
     """Sizes that a patient's growing history keeps for long: 128 visits, then twice that."""
     size = max(128, 1 << visits.bit_length())
-    return {"visits": size, "steps": size, "lanes": 1, "groups": size, "width": 2}
+    return {"visits": size, "steps": size, "lanes": 1, "groups": size, "width": 1}
