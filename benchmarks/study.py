@@ -28,6 +28,7 @@ def main(other: Path, replicates: int, scratch: Path) -> None:
     differences = (
         (ours.long_run - theirs.long_run).abs().groupby(lambda cell: cell[1].split("-")[2])
     )
+    assert differences.max()["deterministic"] < 0.01  # Releases differ in the stochastic floor.
     print("The largest difference in a method's true value:", differences.max().to_dict())
     rows = []
     for out, run in zip(sides, runs, strict=True):
