@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from lsm.errors import InputError
+from lsm.precision import in_float64
 from lsm.procedures.analysis.advice import recommend
 from lsm.procedures.analysis.bayesian import posterior_value
 from lsm.procedures.analysis.record import AnalysisRecord
@@ -40,6 +41,7 @@ def write_folder(
         path.unlink()
 
 
+@in_float64
 def _readable_files(
     result: FittedModel | AnalysisRecord, extras: Extras, simulated: pd.DataFrame | None
 ) -> dict[str, bytes]:

@@ -21,6 +21,7 @@ def test_the_page_has_the_advice_belief_and_forecast_of_the_tables(analysis, tmp
 
 
 def test_the_answer_says_what_to_do_how_much_it_gains_and_how_far_to_trust_it(analysis):
+    assert analysis._problem.probabilities(analysis.regime).dtype == "float64"
     what, gain, trust = words.answer(analysis)
     assert "“drug” more often for patients in State 2 (mean x" in what
     assert "“rest” more often for patients in State 1" in what

@@ -21,6 +21,7 @@ from lsm.core.regime.state import State, at_visits
 from lsm.data import formulas
 from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
+from lsm.precision import in_float64
 from lsm.procedures.regimes.states import require_known_at_decision, rows_of
 from lsm.schema.labels import Label
 
@@ -85,6 +86,7 @@ def choices(regime: AbstractRegime, states: State) -> Choices:
     return Choices(chances, ~chances.any(axis=1), scored, lawful)
 
 
+@in_float64
 def regime_probabilities(
     regime: Regime, visits: Visits, states: State, known: Collection[str], stochastic: bool
 ) -> np.ndarray:
