@@ -31,7 +31,7 @@ def softmax_within(scores: AnyArray, allowed: AnyArray) -> AnyArray:
 def _below_best(scores: AnyArray, allowed: AnyArray) -> AnyArray:
     xp = namespace(scores, allowed)
     scores = xp.where(allowed, scores, -1e30)
-    if xp is np:  # NumPy reduces over a short last axis ten times as fast in this order.
+    if xp is np:  # NumPy reduces over a short last axis faster in this order.
         scores = np.asfortranarray(scores)
     return scores - constant(scores.max(axis=-1, keepdims=True))
 
