@@ -20,8 +20,9 @@ from jaxtyping import Array, Float
 from lsm.core.arrays import AnyArray
 from lsm.core.chain.squaring import MOST_SQUARINGS, product, square
 
-_DOUBLINGS = 6  # 64 terms,
-_REACH = 18.0  # which leave out less than 1e-16 of a Poisson(18) distribution.
+# 2**5 terms leave out less than 1e-16 of a Poisson(4.5) distribution, and 2**6 of a Poisson(18).
+_REACHES = {5: 4.5, 6: 18.0}
+_FEW_STATES = 12  # A path through more of them would use up too many of the 32 terms.
 _SHORT_REACH, _SHORT_TERMS = 0.5, 14  # The same, for the terms beyond the number of states.
 
 
@@ -51,21 +52,25 @@ def gap_kernel(
     if exits is not None:
         return gap_kernel(_with_exits(generator, exits), gaps, None, shared)[:, :-1, :-1]
     states = len(generator)
+    reach = _REACHES[doublings := 5 if states <= _FEW_STATES else 6]
     # The result does not depend on these two, so neither do its derivatives of any order.
     rate = jax.lax.stop_gradient(jnp.max(-jnp.diagonal(generator)))
     longest = jax.lax.stop_gradient(jnp.where(gaps.max() > 0, gaps.max(), 1))
-    squarings = jnp.ceil(jnp.log2(jnp.maximum(rate * longest / _REACH, 1)))
+    squarings = jnp.ceil(jnp.log2(jnp.maximum(rate * longest / reach, 1)))
     unit = longest * 0.5**squarings
     if shared:
-        unit = _REACH / jnp.maximum(rate, 1e-15)
+        unit = reach / jnp.maximum(rate, 1e-15)
         longest = unit * 2**squarings
-    step = (generator + rate * jnp.eye(states)) * (unit / _REACH)
+    step = (generator + rate * jnp.eye(states)) * (unit / reach)
 
-    series = _series_terms(step).reshape(-1, states * states).T @ _powers(jnp.divide(gaps, longest))
+    terms = _series_terms(step, doublings).reshape(-1, states * states)
     # Gaps run along the last axis until the end, where the processor can vectorise over them.
-    series = series.reshape(states, states, -1)
+    series = (terms.T @ _powers(jnp.divide(gaps, longest), doublings)).reshape(states, states, -1)
     times = jnp.fmin(squarings, MOST_SQUARINGS).astype(jnp.int32)
-    return square(series / series.sum(axis=1, keepdims=True), times).transpose(2, 0, 1)
+    # Rows sum to exp(ct) whatever the generator, so only the gaps need this factor's derivative.
+    series *= jnp.exp(-rate * unit * gaps / longest)[None, None]
+    rounding = jax.lax.stop_gradient(series.sum(axis=1, keepdims=True))
+    return square(series / rounding, times).transpose(2, 0, 1)
 
 
 def gap_kernels(
@@ -113,19 +118,19 @@ def _with_exits(generator: AnyArray, exits: AnyArray) -> Array:
     return jnp.pad(jnp.column_stack([generator - jnp.diag(exits), exits]), ((0, 1), (0, 0)))
 
 
-def _series_terms(step: Array) -> Array:
-    """(_REACH * step)**m / m! for every m. The factor stays outside, where it cannot overflow."""
+def _series_terms(step: Array, doublings: int) -> Array:
+    """(reach * step)**m / m! for every m. The factor stays outside, where it cannot overflow."""
     powers, factor = jnp.eye(len(step), dtype=step.dtype), step
-    for _ in range(_DOUBLINGS):
+    for _ in range(doublings):
         powers, factor = jnp.concatenate([powers, powers @ factor]), factor @ factor
-    factors = np.cumprod([1, *(_REACH / np.arange(1, 2**_DOUBLINGS))])
+    factors = np.cumprod([1, *(_REACHES[doublings] / np.arange(1, 2**doublings))])
     return powers.reshape(-1, *step.shape) * factors[:, None, None].astype(step.dtype)
 
 
-def _powers(fractions: Array) -> Array:
+def _powers(fractions: Array, doublings: int) -> Array:
     """fractions**m for every m, by products alone so that zero has exact derivatives."""
-    orders = jnp.arange(2**_DOUBLINGS)[:, None]
+    orders = jnp.arange(2**doublings)[:, None]
     powers, factor = jnp.ones_like(fractions)[None], fractions[None]
-    for bit in range(_DOUBLINGS):
+    for bit in range(doublings):
         powers, factor = powers * jnp.where(orders >> bit & 1, factor, 1), factor * factor
     return powers
