@@ -106,7 +106,8 @@ def roots(problems: list[Any]) -> None:
             start = jnp.append(0.0, core.to_vector(transitions.model))
             root = optimistix.root_find(equations, solver, start, max_steps=200, throw=False)
             terms, weight = bellman_terms(transitions, root.value), transitions.weight
-            system = (terms.instruments.T * weight / weight.sum()) @ terms.differences
+            instruments, differences = terms.slopes.written_out()
+            system = (instruments * weight / weight.sum()) @ differences.T
             return jnp.abs(equations(root.value, None)).max() < 1e-7, jnp.linalg.matrix_rank(
                 system, 1e-8
             )

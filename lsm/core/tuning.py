@@ -33,6 +33,7 @@ TAPER = 20  # Visits fade out well before the end of follow-up starts to cut lon
 
 # The intervals.
 CHANCE_ERRORS = 3.0  # A gain within this many standard errors of zero could be an accident.
-SHARED_FIT_VISITS = (
-    200_000  # Beyond this, a fold's own say in the latent model is too small to matter.
-)
+
+# From this many visits, arithmetic outweighs compiling, and a quarter of the patients can start a
+# search. A fold's own say in the latent model is then too small to matter.
+LARGE_COHORT = 200_000

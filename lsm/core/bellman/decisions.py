@@ -1,6 +1,7 @@
 """The decisions in the data, as a pure map from beliefs and patient weights to the equations."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -21,6 +22,7 @@ from lsm.core.bellman.criteria import (
 from lsm.core.bellman.equations import AbstractValueModel, Transitions
 from lsm.core.bellman.rewards import Payoff, reward
 from lsm.core.bellman.solver import Solution, solve_bellman
+from lsm.core.blocks import by_row
 from lsm.core.regime.basis import Basis, Linear, Quadratic, Radial
 from lsm.core.regime.nudge import tilted
 from lsm.core.regime.propensity import Propensity, taken
@@ -143,7 +145,7 @@ class Decisions(eqx.Module):
             utility = reward(self.discounting, payoff, utility, gap, terminal)[usable]
             discount = jnp.where(terminal, 0, self.discounting.after(gap))[usable]
         model = self.value_model if isinstance(self.value_model, AbstractValueModel) else None
-        prepare = jax.vmap(self.value_model) if model is None else lambda same: same
+        prepare = partial(by_row, self.value_model) if model is None else lambda same: same
         current = prepare(states)
         transitions = Transitions(
             current=current,

@@ -77,11 +77,32 @@ class Transitions(eqx.Module):
         return self.reference_weight @ values / self.reference_weight.sum()
 
 
+class Slopes(NamedTuple):
+    """Each transition's gradients of f, and what multiplies the level and the next state's f."""
+
+    phi: Float[AnyArray, "visits parameters"]
+    next_phi: Float[AnyArray, "visits parameters"]
+    on_level: Float[AnyArray, " visits"]
+    discount: Float[AnyArray, " visits"]
+
+    def instrument(self, by: AnyArray) -> Float[AnyArray, " visits"]:
+        """A combination of the instruments (1, phi): the paper's psi_1."""
+        return by[0] + self.phi @ by[1:]
+
+    def difference(self, by: AnyArray) -> Float[AnyArray, " visits"]:
+        """Of the differences, which are minus the gradient of the errors: its psi_2."""
+        return self.on_level * by[0] + self.phi @ by[1:] - self.discount * (self.next_phi @ by[1:])
+
+    def written_out(self) -> tuple[Float[AnyArray, "equations visits"], ...]:
+        """All the instruments and differences, with the visits last, where products vectorise."""
+        moved = self.phi.T - self.discount[None] * self.next_phi.T
+        return jnp.vstack([jnp.ones(len(self.phi)), self.phi.T]), jnp.vstack([self.on_level, moved])
+
+
 class Terms(NamedTuple):
     """The equations' parts at some coefficients. For a linear f, only `errors` and `value` move."""
 
-    instruments: Float[AnyArray, "visits equations"]  # (1, phi): the paper's psi_1.
-    differences: Float[AnyArray, "visits equations"]  # Minus the gradient of `errors`: its psi_2.
+    slopes: Slopes
     target: Float[AnyArray, " equations"]  # The gradient of `value`.
     errors: Float[AnyArray, " visits"]  # The temporal differences.
     value: Float[AnyArray, ""]
@@ -101,10 +122,8 @@ def bellman_terms(transitions: Transitions, coefficients: AnyArray) -> Terms:
     )
     discount, horizon, on_level = transitions.discount, transitions.horizon, transitions.level_share
     counted = criteria.start_weight(transitions.mean_discount)
-    # Built with the visits on the last axis, as the solver reads them, which saves it a copy.
     return Terms(
-        instruments=jnp.vstack([jnp.ones(len(phi)), phi.T]).T,
-        differences=jnp.vstack([on_level, phi.T - jnp.reshape(discount, (1, -1)) * next_phi.T]).T,
+        slopes=Slopes(phi, next_phi, on_level, jnp.broadcast_to(discount, len(phi))),
         target=jnp.append(horizon, counted * transitions.reference_mean(start_phi)),
         errors=transitions.utility - on_level * level + discount * later - now,
         value=horizon * level + counted * transitions.reference_mean(start),
@@ -116,4 +135,4 @@ def estimating_function(
 ) -> Float[AnyArray, "visits equations"]:
     """Each transition's term in the Bellman equations. They sum to zero at the solution."""
     terms = bellman_terms(transitions, coefficients)
-    return (transitions.weight * ratio * terms.errors)[:, None] * terms.instruments
+    return (transitions.weight * ratio * terms.errors)[:, None] * terms.slopes.written_out()[0].T

@@ -14,7 +14,7 @@ from lsm.core.parameters import from_vector, to_vector
 from lsm.core.regime.policies import AbstractPolicy, policy_probabilities, soft_probabilities
 from lsm.core.regime.state import State
 
-_EVALUATIONS, _TOLERANCE = 1200, 1e-5
+EVALUATIONS, _TOLERANCE = 1200, 1e-5
 
 
 class PolicySearch(NamedTuple):
@@ -38,12 +38,25 @@ class PolicySearch(NamedTuple):
         smoothed = soft_probabilities(from_vector(self.policy, vector), self.states, sharpness)
         return penalty * shift @ shift - appraise(self.equations, smoothed).merit
 
-    def climb(self, start: AnyArray, penalty: Any, sharpness: Any) -> Minimum:
-        # Dividing by the penalty gives the loss about unit curvature, so one tolerance suits all.
-        def scaled(vector: AnyArray) -> AnyArray:
-            return self.loss(vector, penalty, sharpness) / penalty
+    def climb(
+        self,
+        start: AnyArray,
+        penalty: Any,
+        sharpness: Any,
+        scaling: AnyArray | None = None,
+        evaluations: Any = EVALUATIONS,
+    ) -> Minimum:
+        """In coordinates that any `scaling` makes round. Its point is in the parameters."""
 
-        return minimise(scaled, start, _EVALUATIONS, _TOLERANCE)
+        def moved(step: AnyArray) -> AnyArray:
+            return start + (step if scaling is None else scaling @ step)
+
+        # Dividing by the penalty gives the loss about unit curvature, so one tolerance suits all.
+        def scaled(step: AnyArray) -> AnyArray:
+            return self.loss(moved(step), penalty, sharpness) / penalty
+
+        found = minimise(scaled, jnp.zeros_like(start), evaluations, _TOLERANCE)
+        return found._replace(point=moved(found.point))
 
 
 class Improvement(NamedTuple):

@@ -1,5 +1,6 @@
 """Solve the Bellman equations for one regime."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -9,11 +10,13 @@ from jaxtyping import Float
 
 from lsm.core.arrays import AnyArray
 from lsm.core.bellman.equations import Terms, Transitions, bellman_terms, estimating_function
+from lsm.core.blocks import block_count, by_block
 from lsm.core.parameters import to_vector
 
 # Gives a basis function that no weighted visit touches a coefficient of zero, and nothing more.
 _RIDGE = 1e-10
 _ROOT_ITERATIONS = 200
+_Combination = Callable[[AnyArray], AnyArray]  # From a number for each equation to each visit's.
 
 
 class Solution(NamedTuple):
@@ -46,24 +49,24 @@ def solve_bellman(
     if transitions.model is None:
         terms = bellman_terms(transitions, jnp.zeros(1 + transitions.current.shape[1]))
         system = _System.of(terms, weight, ridge)
-        coefficients = system.solve(system.instruments @ (weight * transitions.utility))
+        coefficients = system.solve(system.total(transitions.utility))
         value = terms.target @ coefficients
-        errors = transitions.utility - coefficients @ system.differences
+        errors = transitions.utility - system.difference(coefficients)
     else:
         coefficients, found = _root(transitions, ratio)
         terms = bellman_terms(transitions, coefficients)
         system = _System.of(terms, weight, _RIDGE)
         value, errors = jnp.where(found, terms.value, jnp.nan), terms.errors
     adjoint = system.transposed().solve(terms.target, 1)
-    shares = weight * (adjoint @ system.instruments)
+    shares = weight * system.instrument(adjoint)
     return Solution(value, coefficients, system.matrix, adjoint, shares, errors)
 
 
 class _System(NamedTuple):
     """Linear equations. Derivatives go through `product`, which costs far less than `matrix`."""
 
-    instruments: Float[AnyArray, "equations visits"]
-    differences: Float[AnyArray, "equations visits"]
+    instrument: _Combination
+    difference: _Combination
     weight: AnyArray
     ridge: AnyArray
     matrix: AnyArray
@@ -71,19 +74,27 @@ class _System(NamedTuple):
 
     @classmethod
     def of(cls, terms: Terms, weight: AnyArray, shrinkage: Any) -> Self:
-        # The barrier keeps the visits on the last axis, where products vectorise.
-        rows = jax.lax.optimization_barrier((terms.instruments.T, terms.differences.T))
-        ridge = jnp.full(len(terms.target), shrinkage).at[0].set(0)
-        matrix = (rows[0] * weight[None]) @ rows[1].T + jnp.diag(ridge)
-        return cls(
-            rows[0], rows[1], weight, ridge, matrix, lu_factor(jax.lax.stop_gradient(matrix))
-        )
+        slopes, ridge = terms.slopes, jnp.full(len(terms.target), shrinkage).at[0].set(0)
+        if block_count(len(weight)) > 1:
+            combinations = slopes.instrument, slopes.difference
+            parts = by_block(lambda rows: _cross(rows[0].written_out(), rows[1]), (slopes, weight))
+            matrix = parts.sum(axis=0) + jnp.diag(ridge)
+        else:
+            # The barrier keeps the visits on the last axis.
+            left, right = jax.lax.optimization_barrier(slopes.written_out())
+            combinations = (lambda by: by @ left), (lambda by: by @ right)
+            matrix = _cross((left, right), weight) + jnp.diag(ridge)
+        return cls(*combinations, weight, ridge, matrix, lu_factor(jax.lax.stop_gradient(matrix)))
 
     def transposed(self) -> Self:
-        return self._replace(instruments=self.differences, differences=self.instruments)
+        return self._replace(instrument=self.difference, difference=self.instrument)
+
+    def total(self, by_visit: AnyArray) -> AnyArray:
+        """The weighted sum of the instruments times these numbers."""
+        return jax.linear_transpose(self.instrument, self.ridge)(self.weight * by_visit)[0]
 
     def product(self, vector: AnyArray) -> AnyArray:
-        return self.instruments @ (self.weight * (vector @ self.differences)) + self.ridge * vector
+        return self.total(self.difference(vector)) + self.ridge * vector
 
     def solve(self, right: AnyArray, transposed: int = 0) -> AnyArray:
         def inverse(flip: int) -> Any:
@@ -91,6 +102,10 @@ class _System(NamedTuple):
 
         solvers = inverse(transposed), inverse(1 - transposed)
         return jax.lax.custom_linear_solve(self.product, right, *solvers)
+
+
+def _cross(rows: tuple[AnyArray, ...], weight: AnyArray) -> AnyArray:
+    return (rows[0] * weight[None]) @ rows[1].T
 
 
 def _root(transitions: Transitions, ratio: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -14,9 +14,6 @@ from lsm.core.arrays import AnyArray, constant, namespace
 from lsm.core.regime.basis import Basis
 from lsm.core.regime.state import State, at_visits, expand
 
-# Beyond this, columns of zeros cost more than compiling for another shape would.
-_MANY_VISITS = 200_000
-
 
 class ValueTerms(eqx.Module):
     """The basis, and whatever else drives the choice of treatment.
@@ -122,7 +119,8 @@ class ValueFeatures(eqx.Module):
         # A combination with less than a tenth of one visit's spread cannot be estimated.
         rows, least = at_visits(terms, states), 0.1 / used.sum()
         found = cls(terms, *nested_whitening(rows, used, rescale, least, terms.curves(states)))
-        large = namespace(found) is np and len(rows) > _MANY_VISITS and found.kept.any()
+        # Columns of zeros would then cost more than compiling for another shape.
+        large = namespace(found) is np and len(rows) >= tuning.LARGE_COHORT and found.kept.any()
         return found.narrowed() if large else found
 
     def narrowed(self) -> Self:

@@ -37,7 +37,7 @@ from lsm.procedures.inference.projection import (
 from lsm.procedures.pilot import pilot_rows
 from lsm.procedures.regimes.rules import Regime
 from lsm.procedures.regimes.scoring import appraise_listed, probabilities_at, supported
-from lsm.procedures.regimes.search import Optimum, search_calls
+from lsm.procedures.regimes.search import Pilot, Sample, search_calls
 
 
 def for_search(problem: Problem) -> Problem:
@@ -105,9 +105,11 @@ class ClassLearner:
             states=take(states, self.rows), equations=equations.at(self.rows, references)
         )
 
-    def _pilot(self, search: PolicySearch) -> Optimum | None:
-        with suppress(InputError):  # What a sample cannot support, the whole cohort may.
-            return None if self.rows is None else self.kind.learn(self._sample(search), self.rng)
+    def _pilot(self, search: PolicySearch) -> Pilot:
+        if self.rows is not None:
+            with suppress(InputError):  # What a sample cannot support, the whole cohort may.
+                sample = self._sample(search)
+                return Sample(sample, self.kind.learn(sample, self.rng).vector)
         return None
 
     def relearn(self, fold: np.ndarray, index: int) -> AbstractPolicy:

@@ -113,7 +113,7 @@ class Problem:
 
     def held_out(self, fold: np.ndarray) -> Self:
         """With beliefs that owe nothing to the patient's own outcomes, which flatter a regime."""
-        if self.source is None or len(self.visits) > tuning.SHARED_FIT_VISITS:
+        if self.source is None or len(self.visits) >= tuning.LARGE_COHORT:
             return self
         states, beliefs = self.decisions.states, self.source.held_out_beliefs(fold)
         sound = np.isfinite(beliefs) & np.asarray(self.source.panel.present)[:, None]

@@ -18,6 +18,7 @@ from lsm.core.optimise import Minimum
 from lsm.core.parameters import from_vector, to_vector
 from lsm.precision import to_host
 from lsm.procedures.latent import tuning
+from lsm.procedures.pilot import sample_scaling
 
 _climb = compiled(climb_likelihood)
 # Beyond this many visits times parameters, the Hessian's run outweighs its compiling.
@@ -92,6 +93,17 @@ class Climber:
         for stage in tuning.FINAL:
             climb = climb if climb.converged else self._with_probes(climb, *stage)
         return climb
+
+    def after_pilot(self, climb: Climb, pilot: "Climber") -> Climb:
+        """From a sample's peak, whose curvature is this cohort's in proportion."""
+        identity, (limit, floor) = np.eye(len(climb.vector)), tuning.FINAL[0]
+        times = np.asarray(self.panel.present).sum() / np.asarray(pilot.panel.present).sum()
+
+        def gradient(at: np.ndarray) -> np.ndarray:
+            return times * np.asarray(pilot._run(at, [pilot.weights], identity, 1, 0.0)[0].gradient)
+
+        scaling = sample_scaling(gradient, climb.vector, floor)
+        return self.finish(self.step(Climb(climb.vector), scaling, limit, tuning.ROUGH_TOLERANCE))
 
     def polish(self, climb: Climb) -> tuple[Climb, Information, str | None]:
         """Rescale by the exact Hessian until it confirms a maximum."""
@@ -170,7 +182,7 @@ def maximise(
     best = finalists[0]
     reached = tuple(float(RIDGE * c.vector @ c.vector / 2 - c.loss) for c in finalists)
     if pilot is not None:
-        best = climber.finish(Climb(best.vector))
+        best = climber.after_pilot(best, trials)
     best = best._replace(vector=to_vector(relabel(from_vector(starts[0], best.vector))))
     best, information, problem = climber.polish(best)
     advance()

@@ -7,13 +7,14 @@ import numpy as np
 
 from lsm.compiling import Call, compiled
 from lsm.core import tuning
-from lsm.core.bellman.improve import PolicySearch
+from lsm.core.bellman.improve import EVALUATIONS, PolicySearch
 from lsm.core.bellman.objective import Appraisal
 from lsm.core.optimise import Minimum
 from lsm.core.parameters import to_vector
 from lsm.core.regime.policies import LinearPolicy
 from lsm.errors import InputError
 from lsm.precision import to_host
+from lsm.procedures.pilot import sample_scaling
 from lsm.procedures.regimes.scoring import appraise_vectors, probabilities_at, vectors_call
 
 
@@ -24,16 +25,50 @@ class Optimum(NamedTuple):
     converged: bool
 
 
-Pilot: TypeAlias = Optimum | None  # Of the same search on a sample of the patients.
+class Sample(NamedTuple):
+    """The same search on some of the patients, and its best regime."""
+
+    search: PolicySearch
+    vector: np.ndarray
 
 
-def _climb_call(search: PolicySearch, start: Any, penalty: float, sharpness: float) -> Call:
-    return compiled(PolicySearch.climb), search, start, np.asarray(penalty), np.asarray(sharpness)
+Pilot: TypeAlias = Sample | None
 
 
-def _climb(search: PolicySearch, start: Any, penalty: float, sharpness: float) -> Minimum:
-    climb, *arguments = _climb_call(search, start, penalty, sharpness)
+def _climb_call(
+    search: PolicySearch,
+    start: Any,
+    penalty: float,
+    sharpness: float,
+    scaling: np.ndarray | None = None,
+    evaluations: int = EVALUATIONS,
+) -> Call:
+    rest = penalty, sharpness, np.eye(len(start)) if scaling is None else scaling, evaluations
+    return compiled(PolicySearch.climb), search, start, *map(np.asarray, rest)
+
+
+def _climb(*given: Any, **options: Any) -> Minimum:
+    climb, *arguments = _climb_call(*given, **options)
     return to_host(climb(*arguments))
+
+
+def _guided(
+    search: PolicySearch, start: Any, penalty: float, sharpness: float, pilot: Pilot
+) -> Minimum:
+    """A climb. A sample's, with the same penalty, first shows where the peak is and its shape."""
+    if pilot is not None:
+        goal = penalty, sharpness
+
+        def gradient(at: np.ndarray) -> np.ndarray:
+            return np.asarray(_climb(pilot.search, at, *goal, evaluations=1).gradient)
+
+        near = np.asarray(_climb(pilot.search, start, *goal).point)
+        # The penalty alone has a curvature of two.
+        end = _climb(search, near, *goal, sample_scaling(gradient, near, 2.0))
+        # The penalty is weak for a sample, which may follow its own noise to a worse peak.
+        if end.converged and end.value <= _climb(search, start, *goal, evaluations=1).value:
+            return end
+    return _climb(search, start, penalty, sharpness)
 
 
 def search_calls(search: PolicySearch) -> list[Call]:
@@ -78,8 +113,8 @@ class Deterministic:
     def learn(self, search: PolicySearch, rng: np.random.Generator, pilot: Pilot = None) -> Optimum:
         penalty, ends = _penalty(search), []
         for start in _starts(search, rng, pilot):
-            ends.append(_climb(search, start, penalty, 1.0))
-            ends.append(_climb(search, ends[-1].point, penalty, tuning.SHARPER))
+            ends.append(_guided(search, start, penalty, 1.0, pilot))
+            ends.append(_guided(search, ends[-1].point, penalty, tuning.SHARPER, pilot))
         # The smoothed regime may be supported where the regime itself is not.
         points = np.array([end.point for end in ends])
         exact = appraise_vectors(search, points)
@@ -161,7 +196,7 @@ class Stochastic:
 def _from_starts(
     search: PolicySearch, rng: np.random.Generator, penalty: float, pilot: Pilot
 ) -> Optimum:
-    ends = [_climb(search, start, penalty, 1.0) for start in _starts(search, rng, pilot)]
+    ends = [_guided(search, start, penalty, 1.0, pilot) for start in _starts(search, rng, pilot)]
     barriers = appraise_vectors(search, np.array([end.point for end in ends])).barrier
     losses = np.array([end.value for end in ends]) * penalty + barriers
     return _best(ends, losses, penalty, [1.0] * len(ends))
@@ -175,7 +210,8 @@ class Bounded:
 
     def learn(self, search: PolicySearch, rng: np.random.Generator, pilot: Pilot = None) -> Optimum:
         penalty = _penalty(search)
-        end = _climb(search, pilot.vector if pilot else to_vector(search.policy), penalty, 1.0)
+        start = pilot.vector if pilot else to_vector(search.policy)
+        end = _guided(search, start, penalty, 1.0, pilot)
         return _best([end], [end.value], penalty, [1.0])
 
     def relearn(

@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import lsm
+from lsm.compiling import forget_programs
+from lsm.core import blocks, tuning
 from lsm.core.bellman.solver import solve_bellman
 from lsm.core.influence.sandwich import sensitivity, value_sensitivity
-from lsm.core.regime import values
 from lsm.procedures import pilot
 from lsm.procedures.analysis import learners
 from lsm.procedures.regimes import search
@@ -16,11 +17,13 @@ from lsm.procedures.regimes import search
 @pytest.fixture
 def as_if_large(monkeypatch):
     def pretend():
-        monkeypatch.setattr(pilot, "PILOT_VISITS", 375)
+        monkeypatch.setattr(tuning, "LARGE_COHORT", 1500)
         monkeypatch.setattr(pilot, "PILOT_PATIENTS", 10)
-        monkeypatch.setattr(values, "_MANY_VISITS", 0)
+        monkeypatch.setattr(blocks, "_MOST_ROWS", 256)
+        forget_programs()
 
-    return pretend
+    yield pretend
+    forget_programs()
 
 
 def test_a_sample_takes_whole_patients_and_only_from_a_large_cohort():
@@ -63,7 +66,7 @@ def test_searching_on_a_sample_ends_where_the_full_search_does(
     full = lsm.analyze(visits, fitted, utility="-next.x", **options)
     as_if_large()
     searched, climb = [], search._climb
-    monkeypatch.setattr(search, "_climb", lambda *given: searched.append(given[0]) or climb(*given))
+    monkeypatch.setattr(search, "_climb", lambda *a, **k: searched.append(a[0]) or climb(*a, **k))
     refitted = lsm.fit(visits, 2)
     sampled = lsm.analyze(visits, refitted, utility="-next.x", **options)
     assert refitted.log_likelihood == pytest.approx(fitted.log_likelihood, abs=2e-3)
@@ -81,7 +84,7 @@ def test_a_folds_sample_leaves_out_that_fold(analysis, as_if_large, monkeypatch,
     problem, fold = analysis._problem, np.arange(len(analysis.visits.patients)) % 2
     learner = learners.ClassLearner(problem, np.random.default_rng(0), False)
     searched, climb = [], search._climb
-    monkeypatch.setattr(search, "_climb", lambda *given: searched.append(given[0]) or climb(*given))
+    monkeypatch.setattr(search, "_climb", lambda *a, **k: searched.append(a[0]) or climb(*a, **k))
     learner.relearn(fold, 1)
     assert len({len(each.equations.patient) for each in searched}) == 2
     for equations in (each.equations for each in searched):
