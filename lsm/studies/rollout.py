@@ -16,7 +16,7 @@ from lsm import limits
 from lsm.compiling import compiled, unoptimised
 from lsm.core.bellman.criteria import Criterion, Discounting, check_criterion
 from lsm.core.regime.nudge import Nudge, tilted
-from lsm.core.regime.policies import LinearPolicy, with_floor
+from lsm.core.regime.policies import LinearPolicy, floor_apart, with_floor
 from lsm.core.regime.regimes import AbstractRegime, PolicyRegime
 from lsm.core.regime.state import Standardiser, State
 from lsm.core.simulate import simulator
@@ -39,24 +39,18 @@ _LONGEST = 20_000
 
 
 class _Floored(AbstractRegime):
-    """A linear policy with its floor as an array, so that both kinds share one program."""
-
     regime: PolicyRegime
     floor: Any
 
     @classmethod
     def of(cls, regime: AbstractRegime) -> AbstractRegime:
-        if (
-            not isinstance(regime, PolicyRegime)
-            or type(policy := regime.policy) is not LinearPolicy
-        ):
+        if not isinstance(regime, PolicyRegime) or not isinstance(regime.policy, LinearPolicy):
             return regime
-        floor = np.asarray(policy.floor * regime.stochastic, float)
-        return cls(replace(regime, policy=replace(policy, floor=0.0)), floor)
+        policy, floor = floor_apart(regime.policy, regime.stochastic)
+        return cls(replace(regime, policy=policy), floor)
 
     def wanted(self, states: State) -> Array:
-        mix = jax.vmap(with_floor, (0, 0, None))
-        return mix(self.regime.wanted(states), states.feasible, self.floor)
+        return with_floor(self.regime.wanted(states), states.feasible, self.floor)
 
 
 class LearnedRegime(AbstractClinician):

@@ -11,7 +11,12 @@ from lsm.core.bellman.decisions import Decisions, Equations
 from lsm.core.bellman.objective import appraise
 from lsm.core.optimise import Minimum, minimise
 from lsm.core.parameters import from_vector, to_vector
-from lsm.core.regime.policies import AbstractPolicy, policy_probabilities, soft_probabilities
+from lsm.core.regime.policies import (
+    AbstractPolicy,
+    policy_probabilities,
+    soft_probabilities,
+    with_floor,
+)
 from lsm.core.regime.state import State
 
 EVALUATIONS, _TOLERANCE = 1200, 1e-5
@@ -24,9 +29,14 @@ class PolicySearch(NamedTuple):
     states: State
     equations: Equations
     stochastic: AnyArray
+    floor: Any = 0.0  # From `floor_apart`.
+
+    def floored(self, chances: AnyArray) -> AnyArray:
+        return with_floor(chances, self.states.feasible, self.floor)
 
     def probabilities(self, vector: Any) -> AnyArray:
-        return policy_probabilities(from_vector(self.policy, vector), self.states, self.stochastic)
+        policy = from_vector(self.policy, vector)
+        return self.floored(policy_probabilities(policy, self.states, self.stochastic))
 
     def default_penalty(self, transitions: Any) -> Any:
         crowding = max(self.states.feasible.shape[1] / tuning.CROWDING, 1)
@@ -36,7 +46,7 @@ class PolicySearch(NamedTuple):
         """A deterministic regime's value is a step function, so this is its softmax's."""
         shift = vector - to_vector(self.policy)
         smoothed = soft_probabilities(from_vector(self.policy, vector), self.states, sharpness)
-        return penalty * shift @ shift - appraise(self.equations, smoothed).merit
+        return penalty * shift @ shift - appraise(self.equations, self.floored(smoothed)).merit
 
     def climb(
         self,

@@ -1,7 +1,9 @@
 """Parametric classes of regimes."""
 
 from abc import abstractmethod
-from typing import Self
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -58,8 +60,15 @@ class LinearPolicy(AbstractPolicy):
 
 
 def with_floor(chances: AnyArray, feasible: AnyArray, floor: ArrayLike) -> AnyArray:
-    """Mix one visit's probabilities with an even choice among the feasible treatments."""
-    return floor * feasible + (1 - floor * feasible.sum()) * chances
+    """Mix probabilities, on the last axis, with an even choice among the feasible treatments."""
+    return floor * feasible + (1 - floor * feasible.sum(axis=-1, keepdims=True)) * chances
+
+
+def floor_apart(policy: AbstractPolicy, stochastic: Any) -> tuple[AbstractPolicy, np.ndarray]:
+    """A linear policy's floor as an array, for `with_floor`. Both kinds then share one program."""
+    if type(policy) is not LinearPolicy:
+        return policy, np.zeros(())
+    return replace(policy, floor=0.0), np.asarray(policy.floor * stochastic, float)
 
 
 def soft_probabilities(
@@ -74,6 +83,13 @@ def policy_probabilities(
     policy: AbstractPolicy, states: State, stochastic: ArrayLike
 ) -> Float[AnyArray, "visits treatments"]:
     """The regime's probability of each treatment at each visit (pi)."""
-    scores = jnp.where(states.feasible, jax.vmap(policy.scores)(states), -jnp.inf)
-    best = jax.nn.one_hot(scores.argmax(axis=1), scores.shape[1])
-    return jnp.where(stochastic, soft_probabilities(policy, states), best)
+    scores = jnp.asarray(jax.vmap(policy.scores)(states), float)
+
+    def best() -> AnyArray:
+        allowed = jnp.where(states.feasible, scores, -jnp.inf)
+        return jax.nn.one_hot(allowed.argmax(axis=1), scores.shape[1], dtype=scores.dtype)
+
+    soft = partial(softmax_within, scores, states.feasible)
+    if jnp.ndim(stochastic):
+        return jnp.where(stochastic, soft(), best())
+    return jax.lax.cond(stochastic, soft, best)

@@ -18,7 +18,7 @@ from lsm.core.arrays import take
 from lsm.core.bellman.decisions import Equations, value_features
 from lsm.core.bellman.improve import PolicySearch
 from lsm.core.parameters import from_vector, to_vector
-from lsm.core.regime.policies import AbstractPolicy, LinearPolicy
+from lsm.core.regime.policies import AbstractPolicy, LinearPolicy, floor_apart
 from lsm.core.regime.values import ValueFeatures, ValueTerms
 from lsm.data.visits import patient_codes
 from lsm.errors import InputError, listing
@@ -83,7 +83,8 @@ class ClassLearner:
             jax.device_put(decisions.states),
             np.asarray(problem.settings.stochastic),
         )
-        self.search = PolicySearch(policy, states, self.problem.equations, stochastic)
+        self.policy, (bare, floor) = policy, floor_apart(policy, stochastic)
+        self.search = PolicySearch(bare, states, self.problem.equations, stochastic, floor)
         self.rows = pilot_rows(patient_codes(problem.visits), problem.settings.seed)
         compile_ahead(*search_calls(self._sample(self.search)), *search_calls(self.search))
         if summarised:
@@ -116,7 +117,7 @@ class ClassLearner:
         training = without(self.problem.decisions, self.problem.equations, fold == index)
         search = self.search._replace(equations=training)
         found = self.kind.relearn(search, self.rng, self.optimum, self._pilot(search))
-        return from_vector(self.search.policy, found.vector)
+        return from_vector(self.policy, found.vector)
 
     def best_value(self) -> tuple[Estimate, Region | None]:
         """The region and the intervals within it each get half of the chance of error."""

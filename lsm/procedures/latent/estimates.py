@@ -247,8 +247,12 @@ class _Rows:
         living = object if not whole else int if model.classes == 1 else "Int64"
         kinds = *[object] * 3, living, "Int64" if whole and not schema.events else object, "Int64"
         columns = zip([*LABELS, "class"], zip(*names, strict=True), kinds, strict=True)
-        table = pd.DataFrame({name: pd.Series(cells, dtype=kind) for name, cells, kind in columns})
-        self.labels = table if model.classes > 1 else table[LABELS]
+        self._labels = list(columns)[: len(LABELS) + (model.classes > 1)]
+
+    def table(self, **figures: np.ndarray) -> pd.DataFrame:
+        index = pd.RangeIndex(len(self.places))
+        labels = {name: pd.Series(cells, index, kind) for name, cells, kind in self._labels}
+        return pd.DataFrame({**labels, **figures}, index, copy=False)
 
     def values(self, found: Any) -> np.ndarray:
         found = to_host(found)
@@ -268,7 +272,7 @@ def estimates_table(
     `inputs`, or else at their means.
     """
     rows = _Rows(fits[0][0], structure, schema)
-    estimates, variances, identified = [], [], np.ones(len(rows.labels), bool)
+    estimates, variances, identified = [], [], np.ones(len(rows.places), bool)
     for model, information in fits:
         at = np.asarray(model.rates.covariate_mean.value) if inputs is None else inputs
         gradient, values = map(rows.values, _gradients_and_values(model, rows.to_effects, at))
@@ -281,10 +285,11 @@ def estimates_table(
     freedom = pooled_freedom(between / np.where(total > 0, total, 1), len(fits))
     error = np.where(identified, np.sqrt(total), np.nan)
     reach = scipy.special.stdtrit(freedom, 0.975) * error
-    lower, upper = np.transpose(list(map(interval, rows.scales, estimate, reach)))
-    return rows.labels.assign(
-        estimate=estimate, se=error, lower=lower, upper=upper, identified=identified
-    )
+    lower, upper = ends = np.empty((2, len(reach)))
+    for scale in set(rows.scales):
+        alike = np.array(rows.scales) == scale
+        ends[:, alike] = interval(scale, estimate[alike], reach[alike])
+    return rows.table(estimate=estimate, se=error, lower=lower, upper=upper, identified=identified)
 
 
 def parameter_draws(
@@ -292,13 +297,14 @@ def parameter_draws(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The labels of the same rows, and their values at each vector of free parameters."""
     rows = _Rows(model, structure, schema)
-    return rows.labels, rows.values(_values_at(model, rows.to_effects, vectors)).T
+    return rows.table(), rows.values(_values_at(model, rows.to_effects, vectors)).T
 
 
-def interval(scale: str, estimate: np.float64, reach: np.float64) -> np.ndarray:
+def interval(scale: str, estimate: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """The lower ends, and the upper."""
     link, slope, inverse = _SCALES[scale]
     with np.errstate(all="ignore"):
-        half_width = 0 if reach == 0 else reach * slope(estimate)
+        half_width = np.where(reach == 0, 0, reach * slope(estimate))
         return inverse(link(estimate) + np.array([-half_width, half_width]))
 
 

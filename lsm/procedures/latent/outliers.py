@@ -45,16 +45,17 @@ def outlier_warnings(visits: Visits, beliefs: np.ndarray) -> Iterator[tuple[str,
 
 def _tails(values: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
     """Cut a column at its widest gaps in turn. Yield each gap, and the cells outside the bulk."""
-    seen = values[np.isfinite(values)]
-    distinct = np.unique(seen)
-    steps = np.diff(distinct)
+    seen = np.sort(values[np.isfinite(values)])
+    distinct, firsts = np.unique(seen, return_index=True)
+    steps, firsts = np.diff(distinct), np.append(firsts, len(seen))
     widest = np.argsort(-steps, kind="stable")[:_MOST_CELLS]
     for count, cut in enumerate(widest, 1):
-        piece = np.searchsorted(np.sort(distinct[widest[:count]]), seen)
-        bulk = seen[piece == np.bincount(piece).argmax()]
-        inside = distinct[(distinct >= bulk.min()) & (distinct <= bulk.max())]
+        edges = np.sort([0, *widest[:count] + 1, len(distinct)])
+        start, end = edges[np.diff(firsts[edges]).argmax() :][:2]
+        bulk, inside = seen[firsts[start] : firsts[end]], distinct[start:end]
         few = len(seen) - len(bulk) <= _MOST_CELLS or len(distinct) - len(inside) <= _MOST_CODES
-        if few and len(inside) > 1 and 2 * len(bulk) > len(seen):
+        most = few and len(inside) > 1 and 2 * len(bulk) > len(seen)
+        if most and steps[cut] > _APART * bulk.std():
             # The step keeps a rare 2 among zeros and ones from seeming far.
             gap = steps[cut] / max(bulk.std(), np.median(np.diff(inside)))
             if gap > _APART:

@@ -88,8 +88,7 @@ class Intervals:
     ) -> tuple[np.ndarray, np.ndarray]:
         """On a `logit` scale they stay between 0 and `most`."""
         reach = scipy.special.ndtri(0.5 + self.level / 2) * error
-        ends = [interval(scale, *pair) for pair in zip(estimate / most, reach / most, strict=True)]
-        lower, upper = most * np.reshape(ends, (-1, 2)).T
+        lower, upper = most * interval(scale, estimate / most, reach / most)
         return lower, upper
 
     def table(

@@ -13,6 +13,7 @@ from lsm.core.bellman.decisions import Equations
 from lsm.core.bellman.improve import PolicySearch
 from lsm.core.bellman.objective import Appraisal, appraise
 from lsm.core.parameters import from_vector
+from lsm.core.regime.policies import with_floor
 from lsm.core.regime.regimes import PolicyRegime
 from lsm.procedures.regimes.rules import choices
 
@@ -64,7 +65,8 @@ def appraise_vectors(search: PolicySearch, vectors: np.ndarray) -> Appraisal:
 
 def probabilities_at(search: PolicySearch, vector: np.ndarray) -> np.ndarray:
     regime = PolicyRegime(from_vector(search.policy, vector), search.stochastic)
-    return np.asarray(light(choices)(regime, search.states).chances)
+    chances = np.asarray(light(choices)(regime, search.states).chances)
+    return with_floor(chances, np.asarray(search.states.feasible), search.floor)
 
 
 def supported(barriers: Any, chosen: int) -> np.ndarray:
