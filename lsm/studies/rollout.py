@@ -1,6 +1,6 @@
 """The true value of a regime in a scenario, by following many simulated patients."""
 
-from collections import defaultdict
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -32,8 +32,8 @@ from lsm.procedures.regimes.rules import Regime, translate
 from lsm.procedures.regimes.tracking import tracker_of
 from lsm.schema.labels import Label, label_key
 from lsm.schema.variables import Schema, Variable
-from lsm.storage.study_folder import HORIZONS
-from lsm.studies.running import in_batches, mean_gap, refuse_faults
+from lsm.studies.running import BATCH, in_batches, mean_gap, refuse_faults
+from lsm.studies.together import Together, stacked
 
 _LONGEST = 20_000
 
@@ -137,25 +137,15 @@ def returns(
 ) -> np.ndarray:
     """Clinicians x criteria x `HORIZONS` x patients, all from the same random numbers."""
     visits, end = length(scenario, criteria), np.asarray(float(terminal_utility))
-    discounts = jax.tree.map(_stack, *map(Discounting.of, criteria))
+    discounts = stacked(list(map(Discounting.of, criteria)))
     valued = discounts, end, unoptimised(_action_values)(scenario, discounts, end)
-    alike: dict[Any, list[int]] = defaultdict(list)
-    for index, clinician in enumerate(clinicians):
-        arrays, rest = eqx.partition(clinician, eqx.is_array)
-        shapes = tuple(leaf.shape for leaf in jax.tree.leaves(arrays))
-        alike[jax.tree.structure(clinician), shapes, *jax.tree.leaves(rest)].append(index)
-    found = np.empty((len(clinicians), len(criteria), len(HORIZONS), len(keys)))
-    for group in alike.values():
-        stacked = jax.tree.map(_stack, *(clinicians[index] for index in group))
-        follow_group = partial(_totals, scenario, stacked, len(group), *valued, visits)
-        totals, faults = in_batches(follow_group, keys)
-        refuse_faults(faults)
-        found[group] = np.moveaxis(totals, 0, -1)
-    return found
-
-
-def _stack(*leaves: Any) -> Any:
-    return np.stack(leaves) if eqx.is_array(leaves[0]) else leaves[0]
+    together, order = Together.of(clinicians)
+    follow = partial(_totals, scenario, together, *valued, visits)
+    # About as many histories in a batch, however many clinicians follow each patient.
+    size = math.ceil(len(keys) / math.ceil(len(keys) * len(order) / (2 * BATCH)))
+    totals, faults = in_batches(follow, keys, most=size)
+    refuse_faults(faults)
+    return np.moveaxis(totals, 0, -1)[np.argsort(order)]
 
 
 def _action_values(scenario: AbstractScenario, discounts: Discounting, end: Any) -> Any:
@@ -165,16 +155,15 @@ def _action_values(scenario: AbstractScenario, discounts: Discounting, end: Any)
 @compiled
 def _totals(
     scenario: AbstractScenario,
-    clinicians: AbstractClinician,
-    count: int,
+    together: Together,
     discounts: Discounting,
     terminal_utility: Any,
     action_values: Any,
     visits: int,
     keys: PRNGKeyArray,
 ) -> tuple[Array, Array]:
-    def one(clinician: AbstractClinician) -> tuple[Array, Array]:
-        cohort = simulator.follow(scenario, clinician, keys, visits)
+    def one() -> tuple[Array, Array]:
+        cohort = simulator.follow(scenario, together, keys, visits)
 
         def totals(discounting: Discounting, values: Any) -> Array:
             counted = cohort, discounting, terminal_utility
@@ -183,4 +172,4 @@ def _totals(
 
         return jax.vmap(totals, out_axes=1)(discounts, action_values), cohort.faults.max(axis=1)
 
-    return eqx.filter_vmap(one, out_axes=1, axis_size=count)(clinicians)
+    return together.each(one)

@@ -51,10 +51,12 @@ def patient_keys(seed: int, patients: int, stream: Stream | None = None, index: 
     return jax.random.split(key, patients)
 
 
-def in_batches(function: Callable[..., Any], keys: PRNGKeyArray, *inputs: Any) -> Any:
+def in_batches(
+    function: Callable[..., Any], keys: PRNGKeyArray, *inputs: Any, most: int = BATCH
+) -> Any:
     """Batches of one size bound the memory and share compiled code. Patients come first."""
     data = to_host(jax.random.key_data(keys))
-    batch = min(len(keys), BATCH)
+    batch = min(len(keys), most)
     rows = np.arange(-(-len(keys) // batch) * batch).reshape(-1, batch) % len(keys)
     parts = [
         to_host(function(jax.random.wrap_key_data(data[each]), *take(inputs, each)))

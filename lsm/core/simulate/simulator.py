@@ -84,6 +84,15 @@ class AbstractClinician(eqx.Module):
         """Each treatment's probability, and the new memory. `previous` is -1 at a first visit."""
 
 
+def checked_decision(
+    scenario: AbstractScenario, clinician: AbstractClinician, *given: Any
+) -> tuple[AnyArray, Any]:
+    chances, memory = clinician.decide(scenario, *given)
+    if jnp.shape(chances) != (len(scenario.protocol.schema.treatments),):
+        raise InputError("A scenario's regimes must give each treatment a probability.")
+    return chances, memory
+
+
 class Given(AbstractClinician):
     """Sees the true state. `regime` is a function of it, or the scenario's `care` or `best`."""
 
@@ -120,12 +129,7 @@ def follow(
 ) -> Cohort:
     """One key for each patient."""
     protocol, index = scenario.protocol, jnp.arange(visits)
-
-    def decide(memory: Any, now: Moment, previous: AnyArray) -> tuple[AnyArray, Any]:
-        chances, memory = clinician.decide(scenario, memory, now, previous)
-        if jnp.shape(chances) != (len(protocol.schema.treatments),):
-            raise InputError("A scenario's regimes must give each treatment a probability.")
-        return chances, memory
+    decide = partial(checked_decision, scenario, clinician)
 
     def patient(key: PRNGKeyArray) -> Cohort:
         first_key, later_key = jax.random.split(key)
