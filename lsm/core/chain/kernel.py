@@ -119,12 +119,13 @@ def _with_exits(generator: AnyArray, exits: AnyArray) -> Array:
 
 
 def _series_terms(step: Array, doublings: int) -> Array:
-    """(reach * step)**m / m! for every m. The factor stays outside, where it cannot overflow."""
-    powers, factor = jnp.eye(len(step), dtype=step.dtype), step
-    for _ in range(doublings):
-        powers, factor = jnp.concatenate([powers, powers @ factor]), factor @ factor
-    factors = np.cumprod([1, *(_REACHES[doublings] / np.arange(1, 2**doublings))])
-    return powers.reshape(-1, *step.shape) * factors[:, None, None].astype(step.dtype)
+    """(reach * step)**m / m! for every m. A loop compiles far sooner than products written out."""
+
+    def following(term: Array, factor: Array) -> tuple[Array, Array]:
+        return (term[:, :, None] * step[None]).sum(axis=1) * factor, term
+
+    factors = (_REACHES[doublings] / np.arange(1, 2**doublings + 1)).astype(step.dtype)
+    return jax.lax.scan(following, jnp.eye(len(step), dtype=step.dtype), factors)[1]
 
 
 def _powers(fractions: Array, doublings: int) -> Array:

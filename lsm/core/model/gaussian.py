@@ -119,8 +119,7 @@ class Gaussian(eqx.Module):
         # A missing cell gets unit variance and no correlation, and its residual is zero.
         kept = (data.patterns[:, :, None] & data.patterns[:, None, :])[:, None]
         covariance = jnp.where(kept, self.standard_covariance()[None], identity[None, None])
-        factor = jnp.linalg.cholesky(covariance)
-        whitening = solve_triangular(factor, jnp.broadcast_to(identity, factor.shape), lower=True)
+        factor, whitening = _root_and_inverse(covariance)
         constant = data.patterns @ jnp.log(self.scale.value * np.sqrt(2 * np.pi))
         constant = constant[:, None] + jnp.log(jnp.diagonal(factor, axis1=2, axis2=3)).sum(axis=2)
         if len(data.patterns) == 1:
@@ -167,6 +166,15 @@ class Gaussian(eqx.Module):
         factor = jnp.linalg.cholesky(self.standard_covariance())[state]
         standard = mean + factor @ jax.random.normal(key, mean.shape)
         return self.location.value + self.scale.value * standard
+
+
+def _root_and_inverse(covariance: Array) -> tuple[Array, Array]:
+    """The Cholesky factor and its inverse. One measure needs no LAPACK, which is slow to load."""
+    if covariance.shape[-1] == 1:
+        return jnp.sqrt(covariance), jax.lax.rsqrt(covariance)
+    factor = jnp.linalg.cholesky(covariance)
+    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape)
+    return factor, solve_triangular(factor, identity, lower=True)
 
 
 def _apply(maps: Array, inputs: Array) -> Float[Array, "states measures visits"]:
