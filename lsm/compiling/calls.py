@@ -14,6 +14,7 @@ import jax
 from lsm.compiling import lockstep, store
 from lsm.compiling.forms import Flat, Form, Outline, Program, Signature
 from lsm.compiling.memory import make_room
+from lsm.precision import in_float64
 
 F = TypeVar("F", bound=Callable[..., Any])
 Call = tuple[Any, ...]  # A step, and then its arguments.
@@ -37,13 +38,15 @@ class _Step:
             optimised = _imports.get() is None or sum(x.size for x in arrays) > _FEW_NUMBERS
         return Form(self.function, optimised, outline), arrays
 
+    # Whatever the caller's precision. In float32, JAX refuses an array that it has seen in float64.
+    @in_float64
     def __call__(self, *arguments: Any) -> Any:
         outline, results = lockstep.call(_run, *self.form(arguments))
         return outline.fill(results)
 
 
 def compiled(function: F) -> F:
-    """Like `filter_jit`, for a function that is never called inside another compiled one."""
+    """Like `filter_jit`, in float64, for a function that no other compiled one calls."""
     return cast(F, _Step(function, True))
 
 
@@ -70,6 +73,7 @@ def briefly(*modules: str) -> Iterator[None]:
         _imports.reset(token)
 
 
+@in_float64
 def compile_ahead(*calls: Call) -> None:
     """Start to compile these steps for these arguments. List them in the order of their use."""
     for step, *arguments in () if lockstep.within() else calls:
@@ -111,11 +115,11 @@ def _start(form: Form, arrays: Sequence[Any], call: Signature) -> Future[Program
     jitted = form.jit(form.trace, store.unique_suffix() if entry else "")
     lowered = jitted.lower(arrays)
 
+    @in_float64
     def build() -> Program:
-        with jax.enable_x64(call.float64):
-            if entry:
-                return entry.compile(lowered)
-            lowered.compile()  # `jitted` finds it, and also serves other devices and settings.
+        if entry:
+            return entry.compile(lowered)
+        lowered.compile()  # `jitted` finds it, and also serves other devices and settings.
         return jitted
 
     return _compiler.submit(build)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
-import numpy as np
 
 from lsm.compiling.options import compiler_options
 
@@ -54,9 +53,7 @@ class Form(NamedTuple):
 
 class Signature(NamedTuple):
     shapes: tuple[Any, ...]
-    float64: bool  # Of the calling thread. Any other that works for it must follow.
 
     @classmethod
     def of(cls, arrays: Sequence[Any]) -> Self:
-        shapes = tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in arrays)
-        return cls(shapes, jax.dtypes.canonicalize_dtype(float) == np.float64)
+        return cls(tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in arrays))

@@ -105,7 +105,7 @@ class _Batch:
     def run(self, kind: tuple[Form, Signature], requests: dict[int, _Request]) -> dict[int, Flat]:
         """Empty if the program fails or does not fit. Alone, each job gets its own error."""
         if kind not in self.refused:
-            with suppress(Exception), jax.enable_x64(kind[1].float64):
+            with suppress(Exception), jax.enable_x64(True):
                 return self._together(kind, requests)
         self.refused.add(kind)
         return {}

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -42,3 +43,12 @@ def test_only_small_light_steps_of_a_brief_process_go_unoptimised():
     with compiling.briefly():
         assert not optimised(compiling.light, 3)
         assert optimised(compiling.light, 2_000_000) and optimised(compiling.compiled, 3)
+
+
+def test_a_step_is_in_float64_for_any_caller():
+    values = np.full(300, 1 + 1e-12)
+    with jax.enable_x64(True):
+        traced = jax.make_jaxpr(lambda by: by * values)(1.0)  # JAX now knows it as float64.
+    with jax.enable_x64(False):
+        np.testing.assert_array_equal(compiling.compiled(lambda each: 2 * each)(values), 2 * values)
+    assert traced.consts

@@ -22,6 +22,7 @@ def drawn(key, x):
     return x + jax.random.normal(key)
 
 
+@in_float64
 def job(seed):
     """Each takes its own number of steps, and one has arrays of another size."""
     x = np.full(2 + (seed == 3), 3.0**seed)
@@ -52,7 +53,7 @@ def test_jobs_that_part_ways_share_programs_and_get_their_own_results(programs):
     assert sum(programs) == 23 and len(programs) < 17 and max(programs) > 2
 
 
-def test_a_batch_computes_in_its_jobs_precision_and_not_the_callers(programs):
+def test_a_batch_computes_in_float64(programs):
     precise = in_float64(lambda: np.asarray(halved(np.full(1, 2 + 2e-12))["x"]))
     assert [each.item() for each in lockstep.in_step([precise] * 2, 2)] == [1 + 1e-12] * 2
     assert programs == [2]

@@ -3,7 +3,6 @@ import sys
 from dataclasses import replace
 
 import equinox as eqx
-import jax
 import numpy as np
 import pytest
 
@@ -42,8 +41,7 @@ def test_calls_that_differ_in_anything_but_their_numbers_have_other_programs(fol
     afresh(at_visits, terms, STATES.replace(features=np.zeros((2, 1))))
     assert len(list(folder.iterdir())) == 3
     afresh(at_visits, terms, STATES.replace(features=np.zeros((2, 3))))
-    with jax.enable_x64(True):
-        assert afresh(at_visits, terms, STATES).dtype == np.float64
+    afresh(at_visits, terms, STATES.replace(features=np.zeros((2, 3), np.float32)))
     assert len(list(folder.iterdir())) == 5
 
 
@@ -61,7 +59,7 @@ class Doubled(eqx.Module):
 
 def test_code_from_elsewhere_is_never_saved(folder):
     for own in (Doubled(), lambda state: 2 * state.belief):
-        assert afresh(at_visits, own, STATES).sum() == 4
+        assert np.asarray(afresh(at_visits, own, STATES)).sum() == 4
     # A method's name says nothing of the object that it is bound to.
     afresh(core.Linear().__call__, take(STATES, 0))
     assert not list(folder.iterdir())

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import expm, expm_frechet, null_space
+from scipy.stats import poisson
 
 from lsm.core import Rates, transition_matrices
 from lsm.core.chain import squaring
@@ -21,7 +22,7 @@ GENERATORS = {
     "zero": np.zeros((4, 4)),
 }
 EXITS = np.array([0.02, 0, 1e-4, 0.3])
-GAPS = np.array([0, 1e-9, 0.01, 1, 17.9, 18.1, 100, 400])
+GAPS = np.array([0, 1e-9, 0.01, 1, 4.4, 4.6, 100, 400])
 
 
 @pytest.mark.parametrize("name", GENERATORS)
@@ -49,6 +50,14 @@ def test_very_long_gaps_agree_with_scipy(name):
     gaps = np.geomspace(1e2, 1e5, 8)
     expected = [expm(GENERATORS[name] * gap) for gap in gaps]
     np.testing.assert_allclose(transition_matrices(GENERATORS[name], gaps), expected, 0, 1e-10)
+
+
+@pytest.mark.parametrize("states", [12, 21])
+@pytest.mark.parametrize("gap", [0.1, 4.5, 18.0, 50.0])
+def test_the_longest_path_keeps_its_relative_accuracy(states, gap):
+    found = transition_matrices(generator(np.eye(states, k=1)), np.array([gap]))[0, 0]
+    expected = np.append(poisson.pmf(np.arange(states - 1), gap), poisson.sf(states - 2, gap))
+    np.testing.assert_allclose(found, expected, 1e-12)
 
 
 @given(st.integers(0, 10**6))

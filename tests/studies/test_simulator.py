@@ -48,6 +48,16 @@ def test_values_agree_with_the_exact_ones_of_a_users_scenario():
     assert (np.abs(found.mean(axis=1) - exact) < 3 * found.std(axis=1) / 100_000**0.5).all()
 
 
+def test_regimes_rolled_out_together_get_what_each_gets_alone():
+    mixed = [OWN[0], Given(lambda state: 1), OWN[0]]
+    found = returns(Flares(), mixed, CRITERIA, keys := patient_keys(0, 700))
+    for index in (1, 2):
+        np.testing.assert_allclose(
+            found[index], returns(Flares(), [mixed[index]], CRITERIA, keys)[0]
+        )
+    assert np.nanmax(np.abs(found[1] - found[2])) > 1
+
+
 def test_the_table_follows_the_protocol():
     table = lsm.simulate("markov", patients=200, seed=3)
     assert table.equals(lsm.simulate("markov", patients=200, seed=3))

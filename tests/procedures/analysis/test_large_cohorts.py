@@ -1,11 +1,12 @@
 """The shortcuts for a large cohort, taken on a small one and compared with the full search."""
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 
 import lsm
-from lsm.compiling import forget_programs
+from lsm.compiling.calls import forget_programs
 from lsm.core import blocks, tuning
 from lsm.core.bellman.solver import solve_bellman
 from lsm.core.influence.sandwich import sensitivity, value_sensitivity
@@ -49,6 +50,35 @@ def test_a_value_moves_as_autodiff_through_the_whole_solver_says(analysis, float
     assert np.abs(theirs.by_belief).max() > 1e-4
     for one, other in zip(ours[:3], theirs[:3], strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-6, atol=1e-10)
+
+
+def test_blocks_of_visits_give_the_same_value_and_derivatives(analysis, monkeypatch, float64):
+    decisions = analysis.decisions
+    chances = analysis._problem.probabilities(analysis.regime)
+
+    def results():
+        def value(scale):
+            return decisions.equations().solve(chances**scale).value
+
+        return value_sensitivity(decisions, chances), jax.grad(value)(1.0)
+
+    chances = 0.1 + 0.8 * chances
+    whole = jax.jit(lambda: results())()
+    monkeypatch.setattr(tuning, "LARGE_COHORT", 0)
+    monkeypatch.setattr(blocks, "_MOST_ROWS", 256)
+    assert blocks.block_count(len(chances)) > 1 and blocks.block_count(len(chances) + 1) == 1
+    for ours, theirs in zip(*map(jax.tree.leaves, (jax.jit(results)(), whole)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-12)
+
+
+def test_a_samples_scaling_makes_a_quadratic_round():
+    root = np.random.default_rng(0).normal(size=(4, 4))
+    hessian = root @ root.T + np.eye(4)
+    scaling = pilot.sample_scaling(lambda at: hessian @ at + 1, np.ones(4), 0.5)
+    np.testing.assert_allclose(scaling.T @ hessian @ scaling, np.eye(4), atol=1e-8)
+    flat = pilot.sample_scaling(lambda at: 0 * at, np.ones(4), 4.0)
+    np.testing.assert_allclose(flat @ flat.T, np.eye(4) / 4)
+    np.testing.assert_equal(pilot.sample_scaling(lambda at: np.nan * at, np.ones(2), 1), np.eye(2))
 
 
 @pytest.mark.slow
