@@ -34,7 +34,7 @@ from lsm.report.ownership import POSTERIOR, SIMULATED_VISITS, check_folder
 from lsm.report.page import Extras, tree_of
 from lsm.storage.files import to_csv
 
-_DRAWING = "scipy.special", "matplotlib", "matplotlib.figure", "lsm.report.plots", "jinja2"
+_DRAWING = "scipy.special", "lsm.report.plots", "jinja2"
 _TREE = "scipy.sparse", "scipy.optimize", "scipy.stats", "sklearn", "sklearn.tree"
 _MOVES = re.compile(r"\s*:([^:]*>[^:]*|\s*(all|adjacent|forward)\s*)$")
 

@@ -1,9 +1,8 @@
 """The report's account of hidden classes."""
 
-from typing import Any
+from __future__ import annotations
 
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from typing import TYPE_CHECKING, Any
 
 from lsm.data import visits as table
 from lsm.procedures.analysis.record import AnalysisRecord
@@ -12,6 +11,9 @@ from lsm.procedures.prognosis import classes
 from lsm.report import content, figures, tables
 from lsm.report.content import fit_of, short
 from lsm.report.figures import BLUE, GREY, HATCHED, grid, styled
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Result = FittedModel | AnalysisRecord
 
@@ -44,7 +46,7 @@ def class_separation(result: Result) -> Figure:
     axes.plot(found.visits, found.certainty, color=BLUE, label="Likeliest class is right")
     axes.plot(found.visits, found.sure, "--", color=GREY, label=f"At least {classes.SURE:.0%} sure")
     axes.set(xlabel="Visits so far", ylabel="Share of patients", ylim=(0, 1.02))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.locator_params("x", integer=True)
     figures.as_percent(axes.yaxis)
     axes.legend(loc="lower right")
     return figure

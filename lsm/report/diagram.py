@@ -1,10 +1,10 @@
 """A diagram of the states and the rates between them."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from lsm.precision import in_float64
 from lsm.procedures.analysis.record import AnalysisRecord
@@ -14,6 +14,10 @@ from lsm.procedures.prognosis.conditions import Labels, conditions
 from lsm.report import content, figures
 from lsm.report.content import fit_of, short
 from lsm.report.figures import grid, styled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_PANELS, _MOST_LABELS = 12, 30
 _BEND = 0.2  # Keeps a move apart from its reverse.

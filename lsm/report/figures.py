@@ -1,64 +1,67 @@
-"""The look that the plots share."""
+"""The look that the plots share. Matplotlib is imported only when it is to draw."""
+
+from __future__ import annotations
 
 import base64
-import io
-import warnings
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import wraps
-from typing import Any, ParamSpec
+from typing import TYPE_CHECKING, Any, ParamSpec, cast
 
-import matplotlib
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from lsm.procedures.latent.record import FittedModel
 from lsm.report.content import short
+from lsm.report.palettes import shades
+from lsm.report.sketching.sketch import Sketch
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 P = ParamSpec("P")
 WIDTH = 8.6
 BLUE, GREY = "#0072b2", "#8a93a0"
 HATCHED: dict[str, Any] = {"edgecolor": "white", "linewidth": 0}
-_STYLE: Any = {
-    "text.parse_math": False,  # A label with dollar signs is still a label.
-    "text.usetex": False,
-    "font.size": 9.5,
-    "axes.titlesize": 9.5,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "legend.frameon": False,
-    "svg.fonttype": "none",
-    "svg.hashsalt": "lsm",
-}
-
-
-class _Figure(Figure):
-    """Shows itself in a notebook, without pyplot's global state."""
-
-    def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        with matplotlib.rc_context(_STYLE):
-            self.savefig(buffer, format="png", dpi=90, metadata={"Software": None})
-        return buffer.getvalue()
-
-    def _repr_svg_(self) -> str:
-        return to_svg(self)
+_sketching = ContextVar("sketching", default=False)
 
 
 def styled(function: Callable[P, Figure]) -> Callable[P, Figure]:
     @wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> Figure:
-        with matplotlib.rc_context(_STYLE):
+        if _sketching.get():
+            return function(*args, **kwargs)
+        import matplotlib
+
+        from lsm.report.canvas import STYLE
+
+        with matplotlib.rc_context(STYLE):
             return function(*args, **kwargs)
 
     return wrapped
 
 
+def sketch(plot: Callable[P, Figure], *args: P.args, **kwargs: P.kwargs) -> Sketch:
+    """The plot without matplotlib. It must keep to the calls that `sketching` takes."""
+    token = _sketching.set(True)
+    try:
+        return cast(Sketch, plot(*args, **kwargs))
+    finally:
+        _sketching.reset(token)
+
+
+def _blank(size: tuple[float, float]) -> Figure:
+    if _sketching.get():
+        return cast("Figure", Sketch(size))
+    from lsm.report.canvas import NotebookFigure
+
+    return NotebookFigure(figsize=size, layout="constrained")
+
+
 def grid(count: int, across: int, height: float, **shared: Any) -> tuple[Figure, list[Axes]]:
     """`count` panels of this height, in rows of equal length as far as can be."""
     rows = -(-count // across)
-    figure = _Figure(figsize=(WIDTH, 0.5 + rows * height), layout="constrained")
+    figure = _blank((WIDTH, 0.5 + rows * height))
     panels = figure.subplots(rows, -(-count // rows), squeeze=False, **shared).ravel().tolist()
     for spare in panels[count:]:
         spare.set_visible(False)
@@ -67,7 +70,7 @@ def grid(count: int, across: int, height: float, **shared: Any) -> tuple[Figure,
 
 def state_colours(count: int) -> list[Any]:
     """Cool, where treatments are warm. Both run from light to dark, for colour-blind readers."""
-    return list(matplotlib.colormaps["YlGnBu"](np.linspace(0.35, 0.97, count)))
+    return list(shades("YlGnBu", np.linspace(0.35, 0.97, count)))
 
 
 def outcome_colours(fit: FittedModel) -> list[Any]:
@@ -75,7 +78,7 @@ def outcome_colours(fit: FittedModel) -> list[Any]:
 
 
 def treatment_colours(count: int) -> list[Any]:
-    return list(matplotlib.colormaps["inferno"](np.linspace(0.88, 0.35, count)))
+    return list(shades("warm", np.linspace(1, 0, count)))
 
 
 def hatches(count: int) -> list[str]:
@@ -86,29 +89,30 @@ def hatches(count: int) -> list[str]:
 def legend(
     figure: Figure, labels: list[Any], fills: list[Any], title: str, hatched: bool = True
 ) -> None:
-    from matplotlib.patches import Patch
-
     names = [short(label) for label in labels]
     across = max(1, min(len(names), 100 // (7 + max(map(len, names)))))
-    marks = zip(fills, hatches(len(fills)) if hatched else [""] * len(fills), strict=True)
-    patches = [Patch(facecolor=fill, hatch=hatch, **HATCHED) for fill, hatch in marks]
-    figure.legend(patches, names, loc="outside lower center", ncols=across, title=title)
+    marks = hatches(len(fills)) if hatched else [""] * len(fills)
+    entries = list(zip(names, fills, marks, strict=True))
+    if isinstance(figure, Sketch):
+        figure.set_legend(entries, across, title)
+    else:
+        from matplotlib.patches import Patch
+
+        patches = [Patch(facecolor=fill, hatch=hatch, **HATCHED) for _, fill, hatch in entries]
+        figure.legend(patches, names, loc="outside lower center", ncols=across, title=title)
     figure.set_figheight(figure.get_figheight() + 0.25 + 0.2 * -(-len(names) // across))
 
 
 def as_percent(axis: Any) -> None:
-    axis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axis.set_major_formatter(lambda share, _: f"{round(100 * share, 6) + 0:g}%")
 
 
-def to_svg(figure: Figure) -> str:
-    buffer = io.StringIO()
-    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        # The text stays text, so the browser's fonts supply any letter that matplotlib's lack.
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
-    return buffer.getvalue()
+def data_address(figure: Figure | Sketch) -> str:
+    if isinstance(figure, Sketch):
+        text = figure.to_svg()
+    else:
+        from lsm.report.canvas import to_svg
 
-
-def data_address(figure: Figure) -> str:
-    content = to_svg(figure).encode(errors="backslashreplace")
+        text = to_svg(figure)
+    content = text.encode(errors="backslashreplace")
     return "data:image/svg+xml;base64," + base64.b64encode(content).decode()

@@ -1,12 +1,11 @@
 """Plots of patients over time."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from lsm.data import visits as table
 from lsm.data.visits import Visits
@@ -16,6 +15,10 @@ from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis.conditions import FEWEST_PATIENTS, elapsed
 from lsm.report import content, figures
 from lsm.report.figures import HATCHED, grid, styled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MOST_POINTS, _MOST_MEASURES = 200, 6
 
@@ -141,6 +144,6 @@ def _stack_by_visit(axes: Axes, visits: Visits, shares: pd.DataFrame, fills: lis
         means = means.iloc[:: -(-len(means) // _MOST_POINTS)]
         _stack(axes, means.index.to_numpy(), means.to_numpy(), fills)
     axes.margins(0)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.locator_params("x", integer=True)
     axes.set(xlabel="Visit number", ylabel="Share of patients", ylim=(0, 1))
     figures.as_percent(axes.yaxis)

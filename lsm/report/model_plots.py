@@ -1,7 +1,10 @@
 """Plots of the latent model."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
-from matplotlib.figure import Figure
 from scipy import special
 from scipy.linalg import expm
 
@@ -14,6 +17,9 @@ from lsm.procedures.latent.record import FittedModel
 from lsm.report import content, figures
 from lsm.report.content import fit_of, short
 from lsm.report.figures import BLUE, GREY, grid, styled
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_PANELS = 24
 
@@ -35,11 +41,11 @@ def states(result: FittedModel | AnalysisRecord) -> Figure:
                 ends = np.quantile(values[seen], [0.1, 0.9], weights=weights, method="inverted_cdf")
                 axes.hlines(state, *ends, color=colour, linewidth=2)
         if yes_or_no:
-            axes.set_xlim(-0.05, 1.05)
+            axes.set_xlim((-0.05, 1.05))
             figures.as_percent(axes.xaxis)
         axes.set_title(short(name, 20, 2))
     panels[0].set_yticks(range(fit.states), [short(name) for name in content.state_names(fit)])
-    panels[0].set_ylim(fit.states - 0.5, -0.5)
+    panels[0].set_ylim((fit.states - 0.5, -0.5))
     return figure
 
 
@@ -78,14 +84,16 @@ def transitions(result: FittedModel | AnalysisRecord) -> Figure:
         )
         for (start, end), chance in np.ndenumerate(matrix if count <= 12 else []):
             colour = "white" if chance > 0.45 else "black"
-            text = axes.text(end, start, f"{100 * abs(chance):.0f}", color=colour, size=8.5)
-            text.set(ha="center", va="center", in_layout=False)
+            text = f"{100 * abs(chance):.0f}"
+            axes.text(
+                end, start, text, color=colour, size=8.5, ha="center", va="center", in_layout=False
+            )
         axes.set_title(short(label, 21, 2))
         axes.set_xticks(range(count), names, rotation=90 * (count * min(len(moves), across) > 10))
         axes.tick_params(length=0)
-        axes.spines[:].set_visible(False)
+        axes.set_frame_on(False)
     panels[0].set_yticks(range(fit.states), names[: fit.states])
-    panels[0].set_ylim(fit.states - 0.5, -0.5)
+    panels[0].set_ylim((fit.states - 0.5, -0.5))
     figure.supylabel("State now", size=10)
     figure.supxlabel(f"State after {gap:.3g} {content.time_unit(result.visits)} (%)", size=10)
     return figure

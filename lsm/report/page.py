@@ -24,7 +24,7 @@ from lsm.report import content, tables, words
 from lsm.report.repeat import python_code
 from lsm.storage.files import write_files
 
-# What draws is imported when it is used, since matplotlib takes longer to import than a small fit.
+# What draws is imported when it is used, since most calls of the library draw nothing.
 if TYPE_CHECKING:
     from lsm.report.prognosis import Prognosis
 
@@ -57,7 +57,7 @@ def _environment() -> Any:
     )
     environment.filters |= {"address": figures.data_address, "commas": "{:,.0f}".format}
     environment.filters |= {"percent": "{:.0%}".format, "number": tables.number}
-    environment.globals |= {"plots": plots, "version": __version__}
+    environment.globals |= {"plots": plots, "sketch": figures.sketch, "version": __version__}
     return environment
 
 

@@ -1,8 +1,11 @@
 """The report's account of a multi-state model, and the tables that go beside it as CSV."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
 from lsm.caching import cached_property
 from lsm.data import visits as table
@@ -14,6 +17,9 @@ from lsm.procedures.prognosis.cohort import Followed
 from lsm.procedures.prognosis.conditions import checked_times, earliest, events
 from lsm.procedures.prognosis.delta import Intervals
 from lsm.report import content, prognosis_plots, tables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_CELLS = 5_000_000  # Derivatives, for the probabilities at every time of the usual grid.
 

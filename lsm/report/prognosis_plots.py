@@ -1,14 +1,13 @@
 """Plots of the tables of prognosis. Each takes the options of the `Fit` method of its name."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from lsm.data import visits as table
 from lsm.data.files import Source
@@ -21,6 +20,10 @@ from lsm.procedures.prognosis.conditions import elapsed
 from lsm.report import content, figures
 from lsm.report.content import fit_of, short
 from lsm.report.figures import BLUE, GREY, grid, styled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Result = FittedModel | AnalysisRecord
 _MOST_PANELS, _MOST_ROWS = 36, 80
@@ -131,6 +134,8 @@ def _dot_chart(fit: FittedModel, found: pd.DataFrame, title: str) -> Figure:
 
 @styled
 def _forest(fit: FittedModel, found: pd.DataFrame) -> Figure:
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+
     if found.empty:
         raise InputError("This model has no treatment, covariate or change that acts on a rate.")
     groups = list(found.groupby(content.effect_names(found), sort=False))[:_MOST_PANELS]

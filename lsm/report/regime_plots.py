@@ -1,8 +1,10 @@
 """Plots of a regime and its value."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from lsm.errors import InputError
 from lsm.precision import in_float64
@@ -14,6 +16,9 @@ from lsm.report import content, figures
 from lsm.report.content import short
 from lsm.report.figures import BLUE, GREY, grid, styled
 from lsm.report.words import short_unit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def _require(analysis: object) -> None:
@@ -134,8 +139,8 @@ def overlap(analysis: AnalysisRecord) -> Figure:
         right.hist(weights, edges.tolist(), color=BLUE)
         right.set(xscale="log", yscale="log", ylim=(0.7, None))
         for axis in (right.xaxis, right.yaxis):
-            axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
-            axis.set_minor_formatter(NullFormatter())
+            axis.set_major_formatter(lambda value, _: f"{value:,g}")
+            axis.set_minor_formatter(lambda value, _: "")
     right.set(xlabel="Weight", ylabel="Visits that agree with the regime")
     figures.legend(figure, ["Current care", "Learned regime"], [GREY, BLUE], "")
     return figure
