@@ -35,7 +35,6 @@ from lsm.report.page import Extras, tree_of
 from lsm.storage.files import to_csv
 
 _DRAWING = "scipy.special", "lsm.report.plots", "jinja2"
-_TREE = "scipy.sparse", "scipy.optimize", "scipy.stats", "sklearn", "sklearn.tree"
 _MOVES = re.compile(r"\s*:([^:]*>[^:]*|\s*(all|adjacent|forward)\s*)$")
 
 
@@ -200,7 +199,7 @@ def _feasible(entries: Iterable[str]) -> dict[str, str]:
     return conditions
 
 
-@briefly(*_DRAWING, *_TREE)
+@briefly(*_DRAWING)
 def analyze(given: Options) -> None:
     if len(chosen := criteria(given)) != 1:
         raise InputError("Choose one criterion: --discount G, --average or --half-life T.")
@@ -231,7 +230,7 @@ def analyze(given: Options) -> None:
     )
 
 
-@briefly(*_DRAWING, *_TREE)
+@briefly(*_DRAWING)
 def demo(out: Path) -> None:
     check_folder(out)
     say("", ["The demo analyses 200 simulated patients, with 5 hidden states and 3 treatments."])
