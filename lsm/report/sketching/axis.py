@@ -75,11 +75,15 @@ class Axis:
         room = int(length / (svg.FONT_SIZE * (3 if self.level else 2)))
         for steps in range(min(max(room, 2), _MOST_STEPS), 0, -1):
             ticks = self._decades(steps) if self.log else self._round_numbers(steps)
-            widest = max((svg.extent(label)[0] for label in ticks.labels), default=0)
-            apart = length * np.abs(np.diff(self.share(ticks.values))).min(initial=1)
-            if not self.level or widest + 3 < apart:
+            if not (self.level and self.crowded(ticks, length)):
                 break
         return ticks
+
+    def crowded(self, ticks: Ticks, length: float) -> bool:
+        """Whether the labels would touch, side by side."""
+        halves = np.array([svg.extent(label)[0] / 2 for label in ticks.labels])
+        apart = length * np.abs(np.diff(self.share(ticks.values)))
+        return bool((halves[:-1] + halves[1:] + 3 > apart).any())
 
     def _round_numbers(self, steps: int) -> Ticks:
         low, high = sorted(self.limits())

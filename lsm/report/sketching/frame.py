@@ -33,6 +33,8 @@ class Frame:
             )
         )
         self._x_sizes, self._y_sizes = _sizes(self.x), _sizes(self.y)
+        if panel.xaxis.named is not None and panel.xaxis.crowded(self.x, width):
+            panel.upright_labels = True  # For good, so that the layout settles.
         if panel.upright_labels:
             self._x_sizes = self._x_sizes[:, ::-1]
         deepest = self._x_sizes[:, 1].max(initial=0), self._y_sizes[:, 0].max(initial=0)
@@ -75,8 +77,8 @@ class Frame:
         ):
             xs = left + across * panel.xaxis.share(x_values)
             ys = bottom - down * panel.yaxis.share(y_values)
-            found.append(svg.lines(*np.broadcast_arrays(xs[:, None], [bottom, bottom + length])))
-            found.append(svg.lines(*np.broadcast_arrays([left - length, left], ys[:, None])))
+            found.append(svg.lines(xs[:, None], [bottom, bottom + length]))
+            found.append(svg.lines([left - length, left], ys[:, None]))
         for x, label, (_, deep) in zip(xs, self.x.labels, self._x_sizes, strict=True):
             if panel.upright_labels:
                 found.append(svg.text(x, bottom + start, label, anchor="end", upright=True))

@@ -10,7 +10,7 @@ from lsm.report.sketching.frame import Frame
 from lsm.report.sketching.panel import Panel
 
 _POINTS, _PAD = 72, 3  # In an inch, and around each part.
-_ROW = 1.5 * svg.FONT_SIZE  # Of the legend.
+_ROW = 1.5 * svg.FONT_SIZE  # Of the legend, and the least for a named tick.
 _KEY, _AFTER_KEY, _BETWEEN = 19, 7, 17
 
 
@@ -61,7 +61,7 @@ class Sketch:
             svg.extent(*label)[1] + _PAD * bool(label[0]) for label in (self._ylabel, self._xlabel)
         )
         named = [panel.yaxis.named.labels for panel in self.panels.flat if panel.yaxis.named]
-        least = svg.FONT_SIZE * svg.LINE * max([2, *map(len, named)])
+        least = _ROW * max([2, *map(len, named)])
         width, height = self._width / across, self._height / rows
         for _ in range(3):  # The ticks depend on the panels' size, and that on the ticks' labels.
             frames = self._frames(width, height)

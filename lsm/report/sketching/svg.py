@@ -42,7 +42,7 @@ def colour(given: Any) -> str:
     return "#" + bytes(round(255 * channel) for channel in given).hex()
 
 
-def _element(tag: str, inside: str = "", **attributes: Any) -> str:
+def _element(tag: str, inside: str = "", /, **attributes: Any) -> str:
     pairs = ""
     for name, value in attributes.items():
         shown = value if isinstance(value, str) else f"{value:.2f}"
@@ -73,7 +73,8 @@ def text(
 def _trace(x: Any, y: Any, end: str = "") -> str:
     """A piece for each row, with a break at any point that is not finite."""
     steps = []
-    for row in zip(np.atleast_2d(x).tolist(), np.atleast_2d(y).tolist(), strict=True):
+    xs, ys = np.broadcast_arrays(np.atleast_2d(x), y)
+    for row in zip(xs.tolist(), ys.tolist(), strict=True):
         move = "M"
         for across, down in zip(*row, strict=True):
             finite = abs(across + down) < np.inf
@@ -114,7 +115,7 @@ def box(x: float, y: float, width: float, height: float, pad: float, fill: Any, 
     """Rounded, around something of this size that is centred on the point."""
     width, height = width + 2 * pad, height + 2 * pad
     place = {"x": x - width / 2, "y": y - height / 2, "width": width, "height": height}
-    return _element("rect", "", rx=pad, fill=colour(fill), stroke=colour(edge), **place)
+    return _element("rect", rx=pad, fill=colour(fill), stroke=colour(edge), **place)
 
 
 def document(width: float, height: float, elements: list[str]) -> str:
