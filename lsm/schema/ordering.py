@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 from lsm.schema.labels import Label, label_key
 
@@ -30,6 +31,11 @@ _AMOUNT = re.compile(r"((?:^-)?(?:\d+(?:[.,]\d+)?|\.\d+)) ?((?:μg|ug|mcg|mg|g)\
 
 def display_order(labels: Sequence[Label]) -> tuple[int, ...]:
     """Positions in `labels`: low before high, and 5 mg before 10 mg."""
+    return _display_order(*labels)
+
+
+@lru_cache(typed=True)  # The labels 1 and True are equal, but are not spelled alike.
+def _display_order(*labels: Label) -> tuple[int, ...]:
     keys = [label_key(label) for label in labels]
     words = [re.sub(r"[ -]", "_", re.sub(r"[ _-]dose$|^(stage|grade) ", "", key)) for key in keys]
     ranks = max(_RANKS, key=lambda scale: sum(word in scale for word in words))

@@ -7,7 +7,7 @@ as long as the longest history, so one long history pads nobody else. Equal gaps
 import heapq
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from lsm.core.panel.periods import period_inputs, split_gaps
 from lsm.core.panel.records import Observations, Panel, treatment_in_gap
 from lsm.core.panel.sizes import bucket, capacity, pad, padded_size, reserved
 from lsm.schema.variables import Schema
+
+_WIDTHS = np.array([2, 8, 32, 128, 512])
 
 
 @runtime_checkable
@@ -57,7 +59,7 @@ def pack(layout: Layout, rows: Mapping[str, np.ndarray]) -> Panel:
     `certain k`.
     """
     patient = rows["patient"]
-    size, first = padded_size(patient), np.diff(patient, prepend=-1) != 0
+    size, first = padded_size(patient), patient != np.concatenate([[-1], patient[:-1]])
     later = np.flatnonzero(~first)
     drivers = treatment_in_gap(rows["treatment"], first)[later], rows["covariates"][later - 1]
     if layout.rate_changes:
@@ -105,19 +107,17 @@ def pack(layout: Layout, rows: Mapping[str, np.ndarray]) -> Panel:
 def _blocks(
     layout: Layout, rows: Mapping[str, np.ndarray], first: np.ndarray
 ) -> tuple[Observations, ...]:
-    def extra(name: str, fill: object) -> np.ndarray | None:
-        return pad(rows[name], len(first), fill) if name in rows else None
-
-    ends = np.cumsum([len(block) for block in layout.blocks])
-    return tuple(
-        replace(
-            _observations(values, first),
-            inputs=extra(f"inputs {k}", rows.get(f"inputs {k}", [0])[0]),
-            sets=extra(f"sets {k}", True),
-            certain=extra(f"certain {k}", False),
-        )
-        for k, values in enumerate(np.hsplit(pad(rows["measures"], len(first), np.nan), ends[:-1]))
-    )
+    measures, start, blocks = pad(rows["measures"], len(first), np.nan), 0, []
+    for k, block in enumerate(layout.blocks):
+        fills = {"inputs": rows.get(f"inputs {k}", [0])[0], "sets": True, "certain": False}
+        extras: dict[str, Any] = {
+            name: pad(rows[f"{name} {k}"], len(first), fill)
+            for name, fill in fills.items()
+            if f"{name} {k}" in rows
+        }
+        found = _observations(measures[:, start : (start := start + len(block))], first)
+        blocks.append(replace(found, **extras) if extras else found)
+    return tuple(blocks)
 
 
 def _observations(values: np.ndarray, first: np.ndarray) -> Observations:
@@ -136,18 +136,18 @@ def _group_gaps(drivers: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, ...]
         return np.zeros(shape), np.zeros((shape[0], drivers.shape[1])), np.zeros(0, int)
     keys = np.column_stack([drivers, gaps])
     order = np.lexsort(keys.T[::-1])
-    new = np.diff(keys[order], axis=0, prepend=np.nan) != 0
-    distinct = keys[order][new.any(axis=1)]
+    keys, new = keys[order], np.ones(keys.shape, bool)
+    new[1:] = keys[1:] - keys[:-1] != 0
+    distinct = keys[unseen := new.any(axis=1)]
     inverse = np.empty(len(keys), int)
-    inverse[order] = np.cumsum(new.any(axis=1)) - 1
-    matrix = np.cumsum(new[new.any(axis=1), :-1].any(axis=1)) - 1
+    inverse[order] = unseen.cumsum() - 1
+    matrix = new[unseen, :-1].any(axis=1).cumsum() - 1
     counts = np.bincount(matrix)
     # A row's matrix powers cost about as much as 32 of its gaps.
-    cheapest = min((2, 8, 32, 128, 512), key=lambda w: np.ceil(counts / w).sum() * (w + 32))
+    costs = np.ceil(counts / _WIDTHS[:, None]).sum(axis=1) * (_WIDTHS + 32)
+    cheapest = int(_WIDTHS[costs.argmin()])
     # A gap on its own costs about 4. Only covariates leave many with nothing to share.
-    if drivers.shape[1] > 1 and 4 * len(distinct) < np.ceil(counts / cheapest).sum() * (
-        cheapest + 32
-    ):
+    if drivers.shape[1] > 1 and 4 * len(distinct) < costs.min():
         cheapest = 1
     width = reserved("width", cheapest) or cheapest
     rows = -(-counts // width)
@@ -162,7 +162,7 @@ def _group_gaps(drivers: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, ...]
 
 def _lanes(starts: np.ndarray, visits: int, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Place the longest history first, each in the lane with most space."""
-    lengths = np.diff(starts, append=visits)
+    lengths = np.concatenate([starts[1:], [visits]]) - starts
     steps = capacity("steps", int(lengths.max()))
     lanes = [(0, lane) for lane in range(bucket(-(-size // steps)))]
     places = np.empty((len(starts), 2), int)

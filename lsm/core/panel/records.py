@@ -41,7 +41,7 @@ class Observations(eqx.Module):
         xp = namespace(values, first)
         observed = ~xp.isnan(values)
         known = xp.where(observed, values, 0)
-        valid = xp.take_along_axis(known, observed.argmax(axis=0)[None], axis=0)
+        valid = _from_rows(known, observed.argmax(axis=0)[None])
         previous, has_previous = latest_earlier(known, observed, first)
         filled = xp.where(observed, known, valid)
         return cls(filled, observed, previous, has_previous, patterns, pattern)
@@ -79,9 +79,17 @@ def latest_earlier(
     """At each visit, the patient's latest known value before it, and whether there is one."""
     xp = namespace(values, known, first)
     rows = xp.where(known | first[:, None], xp.arange(len(first))[:, None], 0)
-    rows = xp.roll(np.maximum.accumulate(rows) if xp is np else jax.lax.cummax(rows), 1, axis=0)
-    exists = xp.take_along_axis(known, rows, axis=0) & ~first[:, None]
-    return xp.where(exists, xp.take_along_axis(values, rows, axis=0), 0), exists
+    rows = np.maximum.accumulate(rows) if xp is np else jax.lax.cummax(rows)
+    rows = xp.concatenate([rows[-1:], rows[:-1]])
+    exists = _from_rows(known, rows) & ~first[:, None]
+    return xp.where(exists, _from_rows(values, rows), 0), exists
+
+
+def _from_rows(values: AnyArray, rows: AnyArray) -> AnyArray:
+    """Each column's cells in its own rows."""
+    if isinstance(values, np.ndarray) and isinstance(rows, np.ndarray):
+        return values[rows, np.arange(values.shape[1])]
+    return jax.numpy.take_along_axis(values, rows, axis=0)
 
 
 def treatment_in_gap(
