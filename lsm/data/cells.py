@@ -23,6 +23,7 @@ from lsm.schema.labels import (
 # "None" is left out: it is a common name for a treatment.
 _MISSING = {"", ".", "na", "n/a", "#n/a", "nan", "null", "#null!", "<na>", "._"}
 _MISSING |= {f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz"}  # Of Stata and SAS.
+_PLAIN_NUMBERS = np.dtype(np.int64), np.dtype(np.float64)
 _TRUTH = {"true": 1.0, "false": 0.0}
 _ANSWERS = "no/yes n/y f/t unchecked/checked negative/positive neg/pos absent/present"
 _YES_OR_NO = {word: i for pair in _ANSWERS.split() for i, word in enumerate(pair.split("/"))}
@@ -56,18 +57,25 @@ def cell_error(
 
 def map_cells(column: pd.Series, function: Callable[[Any], Any], blank: Any = None) -> np.ndarray:
     """Apply `function` once to each distinct cell."""
+    plain = column.dtype == object or column.dtype in _PLAIN_NUMBERS  # These need no Index.
     try:
-        codes, distinct = pd.factorize(column.to_numpy() if column.dtype == object else column)
+        codes, distinct = pd.factorize(column.to_numpy() if plain else column)
     except TypeError:  # A cell holds a list.
         codes, distinct = pd.factorize(column.map(str, na_action="ignore"))
     results = np.empty(len(distinct) + 1, dtype=object)
-    results[:] = [*map(function, distinct), blank]
+    results[:] = [*map(function, distinct.tolist() if plain else distinct), blank]
     return results[codes]
+
+
+def _is_numeric(column: pd.Series) -> bool:
+    if isinstance(dtype := column.dtype, np.dtype):
+        return dtype.kind in "biufc"
+    return bool(pd.api.types.is_numeric_dtype(dtype))
 
 
 def clean(column: pd.Series) -> pd.Series:
     """Tidy the text, and turn every spelling of a missing value into a blank."""
-    if pd.api.types.is_numeric_dtype(column) or pd.api.types.is_datetime64_any_dtype(column):
+    if _is_numeric(column) or pd.api.types.is_datetime64_any_dtype(column):
         return column
 
     def clean_cell(cell: Any) -> Any:
@@ -82,6 +90,9 @@ def clean(column: pd.Series) -> pd.Series:
 
 def labels(column: pd.Series, *, from_file: bool) -> pd.Series:
     """Labels as the user wrote them. A file's whole numbers become ints, but `007` stays text."""
+    if column.dtype == np.int64 and not from_file:
+        ints = column.to_numpy().astype(object)
+        return pd.Series(ints, column.index, object, column.name, copy=False)
     whole = re.compile(r"(0|-?[1-9]\d{0,17})([.,]0{1,2})?")
     as_int = from_file and all(
         whole.fullmatch(str(plain_label(cell))) for cell in column.dropna().unique()
@@ -93,8 +104,7 @@ def labels(column: pd.Series, *, from_file: bool) -> pd.Series:
             return str(plain_label(cell)) if from_file else plain_label(cell)
         return int(re.split("[.,]", str(plain_label(cell)))[0])
 
-    cells = map_cells(column, label)
-    return pd.Series(cells, index=column.index, name=column.name, dtype=object)
+    return pd.Series(map_cells(column, label), column.index, object, column.name, copy=False)
 
 
 def distinct_labels(column: pd.Series) -> tuple[Label, ...]:
@@ -129,31 +139,35 @@ def _plain_numbers(column: pd.Series) -> tuple[np.ndarray, str] | None:
 
 def decimal_marks(columns: Iterable[pd.Series]) -> set[str]:
     """The decimal marks that some cell proves: `1,5` proves the comma, `1,500` neither."""
+    text = (column for column in columns if column.dtype == object)
+    return {mark for column in text for mark in _proved(column, _plain_numbers(column))}
+
+
+def _proved(column: pd.Series, plain: tuple[np.ndarray, str] | None) -> set[str]:
+    if plain:
+        return {"."} if _PROVES_POINT.search(plain[1]) else set()
     proved = set()
-    for column in columns:
-        if column.dtype != object:
-            continue
-        if plain := _plain_numbers(column):
-            proved |= {"."} if _PROVES_POINT.search(plain[1]) else set()
-            continue
-        for cell in column.dropna().unique():
-            if isinstance(cell, str) and ("," in cell or "." in cell):
-                fits = [mark for mark in _NUMBER if _NUMBER[mark].fullmatch(number_text(cell))]
-                if len(fits) == 1:
-                    proved.add(fits[0])
+    for cell in column.dropna().unique():
+        if isinstance(cell, str) and ("," in cell or "." in cell):
+            fits = [mark for mark in _NUMBER if _NUMBER[mark].fullmatch(number_text(cell))]
+            if len(fits) == 1:
+                proved.add(fits[0])
     return proved
 
 
 def to_numbers(column: pd.Series, decimal: str | None, elsewhere: set[str]) -> np.ndarray:
     """Numbers, with NaN for blanks and for text. `elsewhere` holds the whole table's marks."""
-    if pd.api.types.is_numeric_dtype(column):
+    if column.dtype in _PLAIN_NUMBERS:
+        return column.to_numpy().astype(float, copy=False)
+    if _is_numeric(column):
         return column.to_numpy(dtype=float, na_value=np.nan)
     if column.dtype != object:
         return np.full(len(column), np.nan)
-    own = {decimal} if decimal else decimal_marks([column])
+    plain = _plain_numbers(column)
+    own = {decimal} if decimal else _proved(column, plain)
     marks = own or elsewhere
     mark = "," if marks == {","} else "."
-    if (plain := _plain_numbers(column)) and (marks <= {"."} or "." not in plain[1]):
+    if plain and (marks <= {"."} or "." not in plain[1]):
         return plain[0]
 
     def parse(cell: Any) -> float:

@@ -66,15 +66,24 @@ def read_cells(
     if sheet is not None:
         raise InputError(f"There is no sheet {sheet!r}, because the table is not a workbook.")
     limits.check(len(frame), limits.ROWS, "rows", "Analyse a sample of the patients.")
-    names = pd.Index([tidy(str(name)) for name in frame.columns])
-    unique = names
+    return Raw(_named(frame), labels, guess, unread)
+
+
+def _named(frame: pd.DataFrame) -> pd.DataFrame:
+    """With tidy and distinct names."""
+    written = frame.columns.tolist()
+    tidied = [tidy(str(name)) for name in written]
+    plain = all(type(name) is str and name for name in written)
+    if plain and tidied == written and len(set(tidied)) == len(tidied):
+        return frame
+    unique = names = pd.Index(tidied)
     if names.has_duplicates:
         repeat = names.to_series().groupby(names).cumcount() + 1
         numbered = [f"{name} ({count})" for name, count in zip(names, repeat, strict=True)]
         unique = names.where(~names.duplicated(keep=False), numbered)
     frame = frame.set_axis(unique, axis=1)
     # A column with no name holds row numbers or nothing, and no option can refer to it.
-    return Raw(frame.loc[:, names != ""] if "" in names else frame, labels, guess, unread)
+    return frame.loc[:, names != ""] if "" in names else frame
 
 
 def _numbered(frame: pd.DataFrame) -> pd.DataFrame:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.data import cells, terminal
+from lsm.data.columns import Columns
 from lsm.data.names import find_column
 from lsm.data.outcomes import Outcomes
 from lsm.data.reader import Reader
@@ -21,6 +22,9 @@ class FollowUp:
 
     So a death code is never taken for a value, and a death may share its time with a visit.
     """
+
+    codes: pd.Series  # These two are set by `mark`, if in use.
+    own_row: pd.Series
 
     def __init__(
         self,
@@ -41,7 +45,6 @@ class FollowUp:
             each is not None for each in (source, end_time, prompted, reader.read_before)
         )
         self.measures: list[str] = []
-        self.codes = self.own_row = pd.Series()
 
     def mark(self, measures: Sequence[Variable], others: Sequence[Variable]) -> None:
         """Find each row's event, and blank what an event row seems to record."""
@@ -54,7 +57,7 @@ class FollowUp:
         coded = [name for name in self.measures if name in self.columns]
         own_row = (codes >= 0) & (self.end_time is None or bool(coded)) | (codes == CLOSING)
         self.codes, self.own_row = pd.Series(codes, table.index), pd.Series(own_row, table.index)
-        ignored = table.loc[own_row, [n for n in self.measures if n not in coded]].notna()
+        ignored = table.frame([n for n in self.measures if n not in coded])[own_row].notna()
         if count := int(ignored.sum().sum()):
             self.reader.notes.append(
                 f"{count:,} measures on {ignored.any(axis=1).sum():,} event rows are ignored."
@@ -105,7 +108,7 @@ class FollowUp:
             return None
         reader, table = self.reader, self.reader.table
         outcomes = Outcomes(table[reader.patient], table[reader.time], self.codes, self.own_row)
-        unmeasured = table[self.measures].isna().all(axis=1)
+        unmeasured = pd.Series(table.blank_rows(self.measures), table.index)
         if self.prompted is not None:
             unmeasured &= table[self.prompted] != 1
         if self.end_time is None:
@@ -119,13 +122,13 @@ class FollowUp:
         if not visits.any():
             raise InputError(f"--terminal {self.source!r} marks every row, so there is no visit.")
         kept = [n for n in table if n in (reader.patient, *self.columns, self.end_time)]
-        rows = table.loc[ends.index, [name for name in kept if name not in self.measures]]
+        rows = table.frame([name for name in kept if name not in self.measures]).loc[ends.index]
         labels = np.array([*self.events, CLOSED, None], dtype=object)
         rows[reader.time], rows[EVENT_COLUMN] = ends["time"], labels[ends["code"]]
         # A row that is copied from a visit needs a number of its own.
         copied = visits.loc[ends.index].to_numpy()
         rows.index = np.where(copied, table.index.max() + copied.cumsum(), ends.index)
-        reader.table = table[visits]
+        reader.table = table.rows(visits)
         self._describe(ends["code"].to_numpy(), reader.table[reader.patient].nunique())
         return rows
 
@@ -133,12 +136,12 @@ class FollowUp:
         """Put each of these rows after its patient's visits."""
         if ends is None:
             return
-        visits = self.reader.table.assign(**{EVENT_COLUMN: None})
+        visits = self.reader.table.frame().assign(**{EVENT_COLUMN: None})
         labelled = {name: object for name in visits if visits[name].dtype == object}
         ends = ends.reindex(columns=visits.columns).astype(labelled)
         table = pd.concat([visits, ends]) if len(ends) else visits
         patients = pd.factorize(table[self.reader.patient])[0]
-        self.reader.table = table.iloc[np.argsort(patients, kind="stable")]
+        self.reader.table = Columns(table.iloc[np.argsort(patients, kind="stable")])
 
     def _describe(self, codes: np.ndarray, patients: int) -> None:
         counts = np.bincount(codes[codes >= 0], minlength=len(self.events))

@@ -13,6 +13,8 @@ from lsm.schema.labels import AMBIGUOUS, Label, label_key, label_order, name_key
 
 def resolve_thousands(column: pd.Series, marks: set[str], known: Sequence[Label]) -> pd.Series:
     """Respell a label such as `1,000` where it could be another label, 1 or 1000."""
+    if column.dtype != object:
+        return column
     distinct = column.dropna().unique()
     unsure = [
         cell for cell in distinct if AMBIGUOUS.fullmatch(cell if isinstance(cell, str) else "")
@@ -45,7 +47,8 @@ def compare_spellings(
 ) -> None:
     """Say which spellings count as one label, and which alike ones count as two."""
     spellings, stems = defaultdict(list), defaultdict(list)
-    for label in sorted(column.dropna().unique(), key=label_order):
+    distinct = pd.unique(column.to_numpy())
+    for label in sorted(distinct[pd.notna(distinct)], key=label_order):
         spellings[label_key(label)].append(label)
     for key, same in spellings.items():
         # Without spaces, end punctuation, or zeros that do not change an amount.

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.data import cells
+from lsm.data.columns import Columns
 from lsm.data.names import find_column
 from lsm.errors import InputError, listing
 from lsm.schema.labels import Label, label_key, name_key
@@ -37,7 +38,7 @@ def _each(codes: Any) -> list[Any]:
 
 
 def blank_codes(
-    table: pd.DataFrame,
+    table: Columns,
     codes: Codes,
     keys: tuple[str, str],
     decimal: str | None,

@@ -9,6 +9,7 @@ import pandas as pd
 
 from lsm import limits
 from lsm.data import cells, encodings, files, labelling, rows, stages
+from lsm.data.columns import Columns
 from lsm.data.labelling import factor_levels
 from lsm.data.missing import Missing, blank_codes, parse_codes
 from lsm.data.names import find_column
@@ -46,18 +47,24 @@ class Reader:
         )
         self.unread = {name_key(name): reason for name, reason in unread.items()}
         self.value_labels = {name_key(name): each for name, each in labels.items()}
-        columns = dict(raw.items())
-        self.declared = {name_key(name): factor_levels(each) for name, each in columns.items()}
-        self.table = pd.DataFrame({name: cells.clean(each) for name, each in columns.items()})
-        if (empty := self.table.isna().to_numpy().all(axis=1)).any():
-            self.table = self.table[~empty].copy()
+        self.table = columns = Columns(raw)
+        self.declared = {name_key(name): factor_levels(columns[name]) for name in columns}
+        for name in columns:
+            if (cleaned := cells.clean(columns[name])) is not columns[name]:
+                columns[name] = cleaned
+        if (empty := columns.blank_rows(columns)).any():
+            self.table = columns.rows(~empty)
         # A table that was read before has lost its death codes, but not which rows they were on.
-        self.read_before = self.table.pop(EVENT_COLUMN) if EVENT_COLUMN in self.table else None
+        self.read_before = self.table.pop(EVENT_COLUMN)
         self.claim(self.patient, "patient")
         self.claim(self.time, "time")
-        if self.table.empty:
+        if not len(self.table):
             raise InputError("The table has a header but no visits.")
         self.table = rows.fold_redcap(self.table, self.patient, self.time, self.notes)
+
+    @property
+    def dated(self) -> bool:
+        return bool(self.table[self.time].dtype.kind == "M")
 
     def claim(self, name: str, role: str, fix: str = "") -> str:
         """Give a column its role, under the spelling that the user asked for."""
@@ -72,7 +79,7 @@ class Reader:
                 "Give it one role."
             )
         if found != name:
-            self.table = self.table.rename(columns={found: name})
+            self.table.rename(found, name)
         self.roles[name] = role
         return name
 
@@ -97,7 +104,7 @@ class Reader:
         # A model that was fitted on the codes goes on reading codes.
         if len(named) == len(codes) and (not known or named & set(map(label_key, known))):
             found = cells.map_cells(column, lambda code: by_code[label_key(code)])
-            self.table[name] = pd.Series(found, column.index, dtype=object)
+            self.table[name] = pd.Series(found, column.index, object, name)
             self.declared[name_key(name)] = [*by_code.values()]
             self.notes.append(f"{name!r} is read by its value labels.")
 
@@ -163,15 +170,14 @@ class Reader:
         return found
 
     def _check_keys(self) -> None:
-        blanks = {name: pd.isna(self.table[name].array) for name in self.roles}
-        if (empty := np.all([*blanks.values()], axis=0)).any() and not empty.all():
+        if (empty := self.table.blank_rows(self.roles)).any() and not empty.all():
             numbers = listing(self.table.index[empty].tolist())
             self.notes.append(f"Rows {numbers} are blank in every column in use, and are left out.")
-            self.table = self.table[~empty].copy()
+            self.table = self.table.rows(~empty)
         for name in self.roles if self.guess else ():
             encodings.check_guess(self.table[name], self.guess)
         for name in (self.patient, self.time):
-            if (blank := pd.isna(self.table[name].array)).any():
+            if (blank := self.table.blank_rows([name])).any():
                 problem = "cannot stand here: every visit needs a patient and a time."
                 raise cells.cell_error(
                     self.table[name], blank, f"{problem} Fill it in, or delete the row."

@@ -12,9 +12,11 @@ from lsm.data.follow_up import FollowUp
 from lsm.data.missing import Missing
 from lsm.data.names import find_column
 from lsm.data.reader import Reader
+from lsm.data.reuse import reusing
 from lsm.data.visits import (
     Visits,
     first_visits,
+    from_columns,
     last_visits,
     ordinary_visits,
     previous_treatments,
@@ -108,7 +110,7 @@ def read_visits(
         treatments.levels,
         measures=tuple(variables[: len(chosen)]),
         covariates=tuple(variables[len(chosen) :]),
-        dated=pd.api.types.is_datetime64_any_dtype(reader.table[time]),
+        dated=reader.dated,
         measures_inferred=measures is None,
         ties=ties,
         missing=codes,
@@ -152,7 +154,7 @@ def conform(
         reader.claim(variable.name, "measure or covariate")
     # Patients who are still in care have no outcome yet.
     for name in schema.columns:
-        if name_key(name) not in map(name_key, reader.table):
+        if name not in reader.roles and name_key(name) not in map(name_key, reader.table):
             reader.table[name] = None
             reader.notes.append(f"There is no column {name!r}, so it is taken as blank.")
     follow_up = FollowUp(reader, schema.terminal, schema.end_time, schema.prompted, schema.events)
@@ -163,7 +165,7 @@ def conform(
         if variable.levels:
             reader.use_value_labels(variable.name, variable.levels)
     _settle(follow_up, variables, schema.certain, dates, ties or schema.ties)
-    if pd.api.types.is_datetime64_any_dtype(reader.table[schema.time]) != schema.dated:
+    if reader.dated != schema.dated:
         had, has = ("dates", "numbers") if schema.dated else ("numbers", "dates")
         raise InputError(
             f"Column {schema.time!r} holds {has}, but the model was fitted on {had}. "
@@ -224,13 +226,15 @@ def _check_marks(visits: Visits, name: str) -> None:
         raise cells.cell_error(column, blank, problem, visits.table[visits.schema.patient])
 
 
+@reusing()
 def _finish(reader: Reader, schema: Schema) -> Visits:
-    visits, notes, warnings = Visits(reader.table, schema), reader.notes, reader.warnings
+    visits, notes, warnings = from_columns(reader.table, schema), reader.notes, reader.warnings
     seen = ordinary_visits(visits)
     if schema.prompted is not None:
         _check_marks(visits, schema.prompted)
     for variable in schema.variables:
-        unsure = np.isnan(values(visits, variable)) & seen
+        if not (unsure := np.isnan(values(visits, variable)) & seen).any():
+            continue
         if sets := int((unsure & pd.notna(visits.table[variable.name].array)).sum()):
             notes.append(f"{variable.name!r} is one of several states at {sets:,} visits.")
         if blanks := int(unsure.sum()) - sets:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.data import cells
+from lsm.data.columns import Columns
 from lsm.errors import InputError, listing
 from lsm.schema.labels import label_key, label_order, patient_key
 
@@ -32,17 +33,18 @@ def _counts(column: pd.Series, named: bool) -> bool:
     return bool(found[0] in (0, 1) and (np.diff(found) == 1).all())
 
 
-def fold_redcap(table: pd.DataFrame, patient: str, time: str, notes: list[str]) -> pd.DataFrame:
+def fold_redcap(columns: Columns, patient: str, time: str, notes: list[str]) -> Columns:
     """REDCap gives each patient's baseline forms, and each other repeating form, their own rows."""
-    added = [name for name in table if _REDCAP.fullmatch(name)]
+    added = [name for name in columns if _REDCAP.fullmatch(name)]
     if not added:
-        return table
+        return columns
+    table = columns.frame()
     timed = table[time].notna()
     fields = table.columns.drop([patient, *added], errors="ignore")
     of_visits = table.loc[timed, fields].notna().any().to_numpy()
     other = ~timed & table[fields[of_visits]].isna().all(axis=1)
     if other.all() or not other.any():
-        return table
+        return columns
     repeating = [name for name in added if "instance" in name.casefold()]
     own = table[other & table[repeating].isna().all(axis=1)].groupby(patient)[fields[~of_visits]]
     counts, visits = own.nunique(), table[~other]
@@ -51,28 +53,44 @@ def fold_redcap(table: pd.DataFrame, patient: str, time: str, notes: list[str]) 
         f"REDCap rows {listing(table.index[other].tolist())} have no {time!r} and are not visits."
         + (f" They give each patient's {listing(baseline)}." if len(baseline.columns) else "")
     )
-    return visits.assign(**{name: visits[patient].map(baseline[name]) for name in baseline})
+    return Columns(visits.assign(**{n: visits[patient].map(baseline[n]) for n in baseline}))
 
 
 def sort_visits(
+    columns: Columns,
+    keys: tuple[str, str],
+    compared: Sequence[str],
+    ties: str,
+    warnings: list[str],
+) -> Columns:
+    """By patient and time. Rows that agree in the `compared` columns are copies."""
+    patient, time = keys
+    codes, patients = pd.factorize(columns[patient].to_numpy())
+    _check_spellings(patients)
+    if codes[-1] not in codes[:-1] and _SUMMARY.fullmatch(str(patients[-1])):
+        last = np.arange(len(codes)) == len(codes) - 1
+        raise cells.cell_error(columns[patient], last, "looks like a summary row. Delete it.")
+    places = [(label_order(each), str(each)) for each in patients]
+    rank = np.argsort(sorted(range(len(places)), key=places.__getitem__))
+    disorder = _disorder(codes, columns[time])
+    order = np.lexsort((times := columns[time].to_numpy(), rank[codes]))
+    if (order[1:] < order[:-1]).any():
+        columns, codes, times = Columns(columns.frame().take(order)), codes[order], times[order]
+    warnings += [disorder] if disorder else []
+    if not ((codes[1:] == codes[:-1]) & (times[1:] == times[:-1])).any():
+        return columns
+    return Columns(_without_ties(columns.frame(), keys, compared, ties, warnings, disorder))
+
+
+def _without_ties(
     table: pd.DataFrame,
     keys: tuple[str, str],
     compared: Sequence[str],
     ties: str,
     warnings: list[str],
+    disorder: str,
 ) -> pd.DataFrame:
-    """By patient and time. Rows that agree in the `compared` columns are copies."""
     patient, time = keys
-    codes, patients = pd.factorize(table[patient])
-    _check_spellings(patients)
-    if codes[-1] not in codes[:-1] and _SUMMARY.fullmatch(str(patients[-1])):
-        last = np.arange(len(codes)) == len(codes) - 1
-        raise cells.cell_error(table[patient], last, "looks like a summary row. Delete it.")
-    places = [(label_order(each), str(each)) for each in patients]
-    rank = np.argsort(sorted(range(len(places)), key=places.__getitem__))
-    disorder = _disorder(codes, table[time])
-    order = np.lexsort((times := table[time].to_numpy(), rank[codes]))
-    table, codes, times = table.take(order), codes[order], times[order]
 
     def drop(rows: pd.Index, reason: str) -> pd.DataFrame:
         if len(rows):
@@ -81,9 +99,6 @@ def sort_visits(
             )
         return table.drop(rows) if len(rows) else table
 
-    warnings += [disorder] if disorder else []
-    if not ((codes[1:] == codes[:-1]) & (times[1:] == times[:-1])).any():
-        return table
     tied = table[table.duplicated([*keys], keep=False)]
     keep = "last" if ties == "last" else "first"
     keyed = tied.assign(
@@ -107,7 +122,7 @@ def sort_visits(
     )
 
 
-def _check_spellings(patients: pd.Index) -> None:
+def _check_spellings(patients: np.ndarray) -> None:
     if len(set(keys := list(map(patient_key, patients)))) < len(keys):
         alike = pd.Index(keys).duplicated(keep=False)
         raise InputError(
@@ -123,6 +138,8 @@ def _check_spellings(patients: pd.Index) -> None:
 
 def _disorder(codes: np.ndarray, times: pd.Series) -> str:
     """Rows that someone has grouped by patient are seldom in no order of time."""
+    if not codes.any():  # One patient is too few to judge by.
+        return ""
     same = np.diff(codes) == 0
     steps = np.diff(times.to_numpy()).astype(float)[same]
     moves = (np.ones(len(steps)), steps > 0, steps < 0)

@@ -10,6 +10,7 @@ from lsm import limits
 from lsm.core.regime.expression import Expression, Node
 from lsm.core.regime.state import State
 from lsm.data import cells
+from lsm.data.columns import Columns
 from lsm.data.expressions import parse
 from lsm.data.names import find_column
 from lsm.errors import InputError, listing
@@ -69,7 +70,7 @@ def from_column(
 
 def from_expression(
     source: str,
-    table: pd.DataFrame,
+    table: Columns,
     numbers: Callable[[str], np.ndarray],
     value_labels: Mapping[str, Mapping[Any, str]],
 ) -> np.ndarray:
@@ -116,7 +117,7 @@ def spellings(schema: Schema) -> tuple[str, list[Label | None]] | None:
     near = [each + step for step in (1, -1) for each in named if not isinstance(each, str)]
     tried = pd.Series([*map(plain_label, [*named, *near, 1, 0])], dtype=object, name=name)
     codes = from_expression(
-        source, tried.to_frame(), lambda _: cells.to_numbers(tried, ".", set()), {}
+        source, Columns(tried.to_frame()), lambda _: cells.to_numbers(tried, ".", set()), {}
     )
     if not (codes == 0).any():
         return None

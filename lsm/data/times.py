@@ -32,10 +32,10 @@ def read_times(
     patients: pd.Series | None = None,
 ) -> pd.Series:
     """Timestamps or numbers. `marks` are the decimal marks of the other columns in use."""
-    sample = column.drop_duplicates()
-    sample, name = sample.iloc[:: len(sample) // 50 + 1], column.name
+    name = column.name
     orders: tuple[str, ...] = (order,) if order else dates.ORDERS
-    if cells.mostly_numbers(sample):
+    finite = column.dtype.kind in "if" and np.isfinite(cells.to_numbers(column, None, marks)).all()
+    if finite or cells.mostly_numbers(sample := _sample(column)):
         found = cells.require_numbers(
             column, cells.to_numbers(column, decimal, marks), "delete the row"
         )
@@ -58,6 +58,11 @@ def read_times(
     stamps = dates.to_timestamps(column, orders, patients)
     notes.append(f"{name!r} holds dates, so time is measured in days.")
     return stamps
+
+
+def _sample(column: pd.Series) -> pd.Series:
+    distinct = column.drop_duplicates()
+    return distinct.iloc[:: len(distinct) // 50 + 1]
 
 
 def read_end_times(
@@ -93,7 +98,8 @@ def read_end_times(
 def _packed(times: np.ndarray, column: str, order: str | None) -> bool:
     """Whether numbers such as 20240131 are dates. Only `--dates` can confirm it."""
     years, months = np.divmod(np.round(times * 100, 6), 100)
-    if (np.isin(months, range(1, 13)) & (years >= 1900) & (years < 2200)).all() and np.ptp(times):
+    recent = ((years >= 1900) & (years < 2200)).all()
+    if recent and np.isin(months, range(1, 13)).all() and np.ptp(times):
         raise InputError(
             f"{column} looks like months written as 2024.01. Write them as 2024-01, or give the "
             "time since a first visit."

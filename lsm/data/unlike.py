@@ -72,13 +72,18 @@ def _far_out(values: np.ndarray, usual: _Usual) -> np.ndarray:
     return (values > most + margin) | (values < least - margin) | shrunk
 
 
+def _median(ordered: np.ndarray) -> float:
+    return (ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+
+
 def _other_scale(values: np.ndarray, usual: np.ndarray, patient: np.ndarray) -> float | None:
     """The ratio of the median sizes, if it is large and more than chance would give."""
     known = np.abs(values) > 0
     if not known.any() or len(usual) < 20:
         return None
-    typical, patients = np.median(np.abs(values[known])), len(np.unique(patient[known]))
-    ratio = float(typical / usual[[(len(usual) - 1) // 2, len(usual) // 2]].mean())
+    typical = _median(np.sort(np.abs(values[known])))
+    patients = int(np.count_nonzero(np.bincount(patient[known])))
+    ratio = float(typical / _median(usual))
     if max(ratio, 1 / ratio) <= (5 if patients >= 10 else 20):
         return None
     share = np.mean(usual >= typical if ratio > 1 else usual <= typical)

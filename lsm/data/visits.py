@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,9 @@ import pandas as pd
 from lsm.caching import cached_property
 from lsm.core.panel.layout import Layout
 from lsm.data import cells, stages
+from lsm.data.columns import Columns
 from lsm.data.names import find_column
+from lsm.data.reuse import reused, reusing
 from lsm.errors import InputError, listing, with_warnings
 from lsm.schema.labels import Label
 from lsm.schema.variables import Schema, Variable
@@ -36,7 +39,7 @@ class Visits:
     warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
-        return len(self.table)
+        return len(self.table.index)
 
     def __repr__(self) -> str:
         lines = [
@@ -48,15 +51,15 @@ class Visits:
 
     @cached_property
     def _patient_codes(self) -> np.ndarray:
-        return pd.factorize(self.table[self.schema.patient])[0]
+        return _numbered_patients(self)
 
     @cached_property
     def patients(self) -> list[Label]:
-        return self.table[self.schema.patient][first_visits(self)].tolist()
+        return _column(self, self.schema.patient)[first_visits(self)].tolist()
 
     @cached_property
     def _event_codes(self) -> np.ndarray:
-        if EVENT_COLUMN not in self.table:
+        if EVENT_COLUMN not in _names(self):
             return np.full(len(self), VISIT)
         # `label_codes` gives -1 for a blank, and -2 for `CLOSED`.
         return cells.label_codes(self.table[EVENT_COLUMN], self.schema.events)
@@ -92,6 +95,7 @@ class Visits:
         """Each row's time. Dates count days from 1970."""
         return numbers(self, self.schema.time)
 
+    @reusing()
     def arrays(self, layout: Layout) -> dict[str, np.ndarray]:
         """Plain numbers with a row for each visit, for `lsm.core.make_panel`."""
         found = {
@@ -113,6 +117,35 @@ class Visits:
             if layout.emission_covariates and (shifts := layout.emission_covariates[k]):
                 found[f"inputs {k}"] = carried(self, shifts, measured(self, block), "the measures")
         return found
+
+
+@reused
+def _names(visits: Visits) -> list[str]:
+    return visits.table.columns.tolist()
+
+
+@reused
+def _at_hand(visits: Visits) -> dict[str, pd.Series]:
+    """The columns that this call has already taken from the table, or made it from."""
+    return {}
+
+
+def _column(visits: Visits, name: str) -> pd.Series:
+    if name not in (columns := _at_hand(visits)):
+        columns[name] = visits.table[name]
+    return columns[name]
+
+
+def from_columns(columns: Columns, schema: Schema) -> Visits:
+    visits = Visits(columns.frame(), schema)
+    _at_hand(visits).update({name: columns[name] for name in columns})
+    return visits
+
+
+@reused
+def _numbered_patients(visits: Visits) -> np.ndarray:
+    column = _column(visits, visits.schema.patient)
+    return pd.factorize(column.to_numpy() if column.dtype == object else column)[0]
 
 
 def require_visits(visits: object) -> None:
@@ -145,30 +178,34 @@ def only_visits(visits: Visits) -> Visits:
     return visits if kept.all() else replace(visits, table=visits.table[kept])
 
 
+@reused
 def first_visits(visits: Visits) -> np.ndarray:
     codes = patient_codes(visits)
-    return codes != np.append(-1, codes[:-1])
+    return codes != np.concatenate([[-1], codes[:-1]])
 
 
 def last_visits(visits: Visits) -> np.ndarray:
-    return np.roll(first_visits(visits), -1)
+    first = first_visits(visits)
+    return np.concatenate([first[1:], first[:1]])
 
 
+@reused
 def gaps(visits: Visits) -> np.ndarray:
     """Time since the previous visit (in days, for dates), and zero at a first visit."""
-    time = visits.table[visits.schema.time]
+    time = _column(visits, visits.schema.time)
     if visits.schema.dated:
         elapsed = (time.diff() / np.timedelta64(1, "D")).to_numpy(dtype=float)
     else:
-        elapsed = np.diff(time.to_numpy(dtype=float), prepend=0)
+        elapsed = np.diff(np.concatenate([[0], time.to_numpy(dtype=float)]))
     return np.where(first_visits(visits), 0.0, elapsed)
 
 
+@reused
 def treatment_codes(visits: Visits) -> np.ndarray:
     """The position of each visit's treatment in the schema, and -1 for a blank."""
-    if not visits.schema.treated:
+    if visits.schema.treatment is None:
         return np.zeros(len(visits), int)
-    column, known = visits.table[visits.schema.treatment], visits.schema.treatments
+    column, known = _column(visits, visits.schema.treatment), visits.schema.treatments
     return _codes(column, known, "treatments")
 
 
@@ -176,7 +213,8 @@ def previous_treatments(visits: Visits) -> np.ndarray:
     """The last treatment known before each visit, and -1 while there is none."""
     given = treatment_codes(visits)
     known = carry_forward(visits, np.where(given < 0, np.nan, given))
-    return np.nan_to_num(previous_rows(visits, known), nan=-1).astype(int)
+    previous = previous_rows(visits, known)
+    return np.where(np.isnan(previous), -1, previous).astype(int)
 
 
 def carry_forward(visits: Visits, values: np.ndarray) -> np.ndarray:
@@ -184,18 +222,20 @@ def carry_forward(visits: Visits, values: np.ndarray) -> np.ndarray:
     columns = values[:, None] if values.ndim == 1 else values
     usable = ~np.isnan(columns) | first_visits(visits)[:, None]
     latest = np.maximum.accumulate(usable * np.arange(len(values))[:, None])
-    return np.take_along_axis(columns, latest, axis=0).reshape(values.shape)
+    return columns[latest, np.arange(columns.shape[1])].reshape(values.shape)
 
 
 def previous_rows(visits: Visits, values: np.ndarray) -> np.ndarray:
-    shifted = np.roll(values, 1, axis=0)
+    shifted = np.concatenate([values[-1:], values[:-1]])
     shifted[first_visits(visits)] = np.nan
     return shifted
 
 
 def numbers(visits: Visits, name: str) -> np.ndarray:
     """Any column as floats. Dates count days from 1970."""
-    column = visits.table[find_column(name, visits.table)]
+    column = _column(
+        visits, name if name in (known := _names(visits)) else find_column(name, known)
+    )
     if column.name == visits.schema.time and visits.schema.dated:
         return ((column - np.datetime64(0, "s")) / np.timedelta64(1, "D")).to_numpy(dtype=float)
     # Other columns were left as text if the table's decimal mark did not settle them.
@@ -203,9 +243,10 @@ def numbers(visits: Visits, name: str) -> np.ndarray:
     return cells.require_numbers(column, cells.to_numbers(column, None, marks))
 
 
+@reused
 def values(visits: Visits, variable: Variable) -> np.ndarray:
     """A variable's numbers, or its level codes, checked against its family. Blanks are NaN."""
-    column = visits.table[variable.name]
+    column = _column(visits, variable.name)
     if variable.records_state:
         sets, known = visits.state_sets(), column.notna().to_numpy()
         return np.where((sets.sum(axis=1) == 1) & known, sets.argmax(axis=1), np.nan)
@@ -277,14 +318,17 @@ def carried(
     return np.column_stack(columns)
 
 
-def with_keys(visits: Visits, columns: pd.DataFrame) -> pd.DataFrame:
+def with_keys(visits: Visits, columns: pd.DataFrame | dict[str, Any]) -> pd.DataFrame:
     """Put the patient and time of each visit in front of `columns`."""
     schema = visits.schema
-    patient, time = visits.table[schema.patient].infer_objects(), visits.table[schema.time].array
+    patient = _column(visits, schema.patient).infer_objects()
+    time = _column(visits, schema.time).array
     if not schema.dated and ((x := np.asarray(time)) % 1 == 0).all() and (abs(x) < 2**53).all():
         time = x.astype(int)
-    keys = pd.DataFrame({schema.patient: patient.array, schema.time: time})
-    return pd.concat([keys, columns], axis=1)
+    keys = {schema.patient: patient.array, schema.time: time}
+    if isinstance(columns, dict) and keys.keys().isdisjoint(columns):
+        return pd.DataFrame(keys | columns)
+    return pd.concat([pd.DataFrame(keys), pd.DataFrame(columns)], axis=1)
 
 
 def _codes(column: pd.Series, known: tuple[Label, ...], what: str) -> np.ndarray:

@@ -10,8 +10,9 @@ from lsm.core.arrays import by_class
 from lsm.core.panel.sizes import one_history, reserve
 from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.state import at_visits
+from lsm.data.reuse import reusing
 from lsm.data.unlike import unlike_warnings
-from lsm.data.visits import Visits, only_visits, with_keys
+from lsm.data.visits import Visits, first_visits, only_visits, with_keys
 from lsm.precision import in_float64
 from lsm.procedures.analysis.nudges import directions
 from lsm.procedures.analysis.record import AnalysisRecord
@@ -25,6 +26,7 @@ def by_treatment(prefix: str, values: np.ndarray, visits: Visits) -> dict[str, n
 
 
 @in_float64
+@reusing()
 def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, list[str]]:
     """The table of `Analysis.recommend`, and the warnings that go with it."""
     analysed, warnings = visits is record.visits, list(visits.warnings)
@@ -35,7 +37,7 @@ def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, lis
     if not analysed:
         warnings += unlike_warnings(visits, record.visits)
     fits = [each.fit for each in record._members]
-    with reserve(one_history(len(visits)) if len(visits.patients) == 1 else {}):
+    with reserve(one_history(len(visits)) if first_visits(visits).sum() == 1 else {}):
         states = record._encoder.states(visits, fits, settings.feasible, warnings)
     known = settings.decision_columns(visits)
     chances = regime_probabilities(record.regime, visits, states, known, settings.stochastic)
@@ -52,4 +54,4 @@ def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, lis
     if record.fit is not None:
         joint = by_class(states.hidden[: len(visits)], record.fit.classes)
         columns |= belief_arrays("belief", joint)
-    return with_keys(visits, pd.DataFrame(columns)), warnings
+    return with_keys(visits, columns), warnings

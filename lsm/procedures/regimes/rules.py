@@ -106,11 +106,13 @@ def regime_probabilities(
         return expression
 
     translated = translate(regime, visits, states.belief.shape[1], stochastic, bind)
-    ruled = isinstance(translated, RuleRegime)  # NumPy is quicker than compiling each new rule.
-    found = (choices if ruled else light(choices))(translated, states.replace(columns=columns))
-    if not found.scored:
+    if isinstance(translated, RuleRegime):  # NumPy is quicker than compiling each new rule.
+        found = choices(translated, states.replace(columns=columns))
+    else:
+        found = light(choices)(translated, states)
+    if not np.asarray(found.scored):
         raise InputError("A policy must give one finite score to each treatment at every visit.")
-    if not (found.lawful or _rules(regime)):
+    if not (np.asarray(found.lawful) or _rules(regime)):
         raise InputError(
             f"A regime function must return a treatment's position (a whole number from 0 to "
             f"{count - 1}), or {count} probabilities that sum to one."

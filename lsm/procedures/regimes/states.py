@@ -65,10 +65,12 @@ class Encoder:
             feasible,
         )
         found = self.standardiser(visits.schema).state(*known, classes=joint.shape[1])
-        filled = {name: np.nan_to_num(found[name], nan=x) for name, x in self.typical.items()}
+        columns = found.columns
+        for name, typical in self.typical.items():
+            columns[name] = np.where(np.isnan(columns[name]), typical, columns[name])
         # Padding repeats a real visit, so that users' functions see only plausible states.
         rows = pad(np.arange(len(visits)), padded_size(visits))
-        return jax.tree.map(lambda leaf: aligned(leaf[rows]), found.replace(columns=filled))
+        return jax.tree.map(lambda leaf: aligned(leaf[rows]), found)
 
 
 def _values(visits: Visits) -> np.ndarray:
