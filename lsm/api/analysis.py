@@ -76,19 +76,33 @@ class Analysis(AnalysisRecord):
         return self._problem.decisions
 
     def __repr__(self) -> str:
-        lines = [self._headline(), *(f"Note: {note}" for note in self.notes)]
+        return self._with_messages(self._headline())
+
+    def _with_messages(self, headline: str) -> str:
+        lines = [headline, *(f"Note: {note}" for note in self.notes)]
         return with_warnings("\n".join(lines), self.warnings)
+
+    def _try_summary(self) -> None:
+        """Read all that `repr` does, but for the intervals' quantiles: SciPy is slow to import."""
+        read = [
+            float(each.variance**0.5 + each.degrees_of_freedom + each.skewness)
+            for each in (self._current_care, self._learned, self._learned - self._current_care)
+        ]
+        self._with_messages(self._headline_of(*read))
 
     def _repr_html_(self) -> str:
         return page.card(self)
 
     def _headline(self) -> str:
+        return self._headline_of(self.observed_value, self.value, self.gain)
+
+    def _headline_of(self, observed: object, value: object, gain: object) -> str:
         chosen = "" if self.regime_name is None else f" ({self.regime_name})"
         lines = [
             f"Values are {value_unit(self)}, with {100 * self.settings.level:g}% intervals.",
-            f"  Current care:    {self.observed_value}",
-            f"  Learned regime:  {self.value}{chosen}",
-            f"  Gain:            {self.gain}",
+            f"  Current care:    {observed}",
+            f"  Learned regime:  {value}{chosen}",
+            f"  Gain:            {gain}",
             f"  Best in class:   {self.optimal_value}",
         ]
         if self.settings.nudged:

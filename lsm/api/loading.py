@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,13 @@ from lsm.storage import archive
 
 
 def _face(record: Any) -> Fit | Analysis:
-    return Fit.of(record) if isinstance(record, FittedModel) else Analysis._of(record)
+    """Well-formed nonsense is better refused here than met halfway through a later call."""
+    if isinstance(record, FittedModel):
+        repr(replace(fit := Fit.of(record), posterior=None))
+        return fit
+    analysis = Analysis._of(record)
+    analysis._try_summary()
+    return analysis
 
 
 def load(path: str | os.PathLike[str], *, custom: Mapping[str, Any] | None = None) -> Any:

@@ -170,7 +170,7 @@ def write(result: Any, path: str | os.PathLike[str]) -> None:
 
 
 def read(source: Path, face: Callable[[Any], Any], custom: Mapping[str, Any]) -> Any:
-    """A saved fit or analysis, as `face` presents its record."""
+    """A saved fit or analysis, as `face` presents its record. If that fails, it is damaged."""
     try:
         with zipfile.ZipFile(source) as archive:
             size = sum(member.file_size for member in archive.infolist())
@@ -182,13 +182,7 @@ def read(source: Path, face: Callable[[Any], Any], custom: Mapping[str, Any]) ->
             migrate(content, version)
             if manifest["format"] != FORMAT or content["type"] not in ("Fit", "Analysis"):
                 raise ValueError("not a result")
-            result = _decode(content, archive, custom)
-            # Well-formed nonsense is better refused here than met halfway through a later call.
-            result = face(result)
-            repr(
-                dataclasses.replace(result, posterior=None) if content["type"] == "Fit" else result
-            )
-            return result
+            return face(_decode(content, archive, custom))
     except InputError:
         raise
     except _DAMAGE as error:

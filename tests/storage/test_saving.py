@@ -200,3 +200,30 @@ def test_a_result_saved_without_its_folds_still_gets_a_tree(unwarned):
 def test_labels_stay_text_in_a_spreadsheet():
     table = pd.DataFrame({"=id": ["=1+1", "-2", "@x", "007"], "x": [-1.5, 0, 1, 2]})
     assert to_csv(table).splitlines() == ["'=id,x", "'=1+1,-1.5", "-2,0.0", "'@x,1.0", "007,2.0"]
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        ("learned", "fields", "influence"),
+        ("learned", "fields", "value"),
+        ("current_care", "fields", "doubt"),
+        ("current_care", "fields", "leverage"),
+        ("optimal_value", "fields", "lower"),
+        ("settings", "fields", "level"),
+        ("warnings",),
+    ],
+)
+def test_an_analysis_that_could_not_be_shown_is_refused(tmp_path, path):
+    with zipfile.ZipFile(SAVED / "version-3-planned.lsm") as saved:
+        members = {name: saved.read(name) for name in saved.namelist()}
+    manifest = json.loads(members["manifest.json"])
+    holder = manifest["content"]["fields"]
+    for key in path[:-1]:
+        holder = holder[key]
+    holder[path[-1]] = None
+    with zipfile.ZipFile(tmp_path / "x.lsm", "w") as file:
+        for name, content in (members | {"manifest.json": json.dumps(manifest)}).items():
+            file.writestr(name, content)
+    with pytest.raises(lsm.InputError, match="damaged"):
+        lsm.load(tmp_path / "x.lsm")
