@@ -7,7 +7,6 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from threading import Event, Thread
 
 from rich.console import Console
-from rich.progress import Progress, TimeElapsedColumn
 
 Advance = Callable[[], None]
 _PAUSES = (10.0, 10.0, 10.0, 15.0, 15.0, 30.0, 30.0, 60.0)  # Between lines. The last repeats.
@@ -57,6 +56,8 @@ def _shown(title: str, steps: int | None) -> Iterator[Advance]:
     if not _watched():
         yield from _lines(title, steps)
         return
+    from rich.progress import Progress, TimeElapsedColumn  # A pipe need not wait for it.
+
     columns = *Progress.get_default_columns()[:3], TimeElapsedColumn()
     console = Console(stderr=True, soft_wrap=True)
     with Progress(*columns, console=console, redirect_stdout=False) as bar:

@@ -1,5 +1,8 @@
 """The commands and their signatures. The work is imported late, to keep `--help` quick."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -22,6 +25,19 @@ _SCENARIO = (
     "markov, dirichlet, noisy, null, sticky, stepbd, mortal, mortal-null, habit, habit-null, "
     "habit-fixed, types, prompted, or the folder of a fitted model."
 )
+
+
+@contextmanager
+def _lasting() -> Iterator[None]:
+    """For imports, whose objects the collector would inspect in vain."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        if collecting:
+            gc.enable()
 
 
 def _show_version(asked: bool) -> None:
@@ -139,7 +155,8 @@ def recommend(
 ) -> None:
     """Print a recommendation for each visit, as CSV. A latest treatment may be blank."""
     given = dict(locals())
-    from lsm.cli import recommending
+    with _lasting():
+        from lsm.cli import recommending
 
     recommending.recommend(**given)
 

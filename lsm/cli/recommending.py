@@ -5,8 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-import lsm
 from lsm import progress
+from lsm.api.analysis import Analysis
+from lsm.api.loading import load
 from lsm.cli.console import print_csv, say
 from lsm.compiling import briefly
 from lsm.data.reading import conform
@@ -21,8 +22,8 @@ def recommend(
     if patient is not None and page is None:
         raise InputError("--patient picks the patient for a page. Name its file with --page.")
     progress.stage("Reading the analysis and the visits")
-    analysis = lsm.load(result)
-    if not isinstance(analysis, lsm.Analysis):
+    analysis = load(result)
+    if not isinstance(analysis, Analysis):
         raise InputError(f"{result} holds a fitted model but no regime. Run lsm analyze first.")
     checked = conform(visits, analysis.visits.schema, **reading)
     progress.stage("Recommending")

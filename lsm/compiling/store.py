@@ -13,8 +13,10 @@ import platform
 import sys
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from importlib.machinery import PathFinder
+from importlib.util import find_spec, module_from_spec
 from pathlib import Path
 from threading import Lock
 from types import FunctionType
@@ -30,6 +32,7 @@ from lsm.compiling.forms import Form, Outline, Program, Signature
 
 _TRUSTED = ("lsm", "jax", "jaxlib", "equinox", "numpy", "builtins", "copyreg")
 _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
+_ROUTINES = "scipy.linalg.cython_blas", "scipy.linalg.cython_lapack"
 _lock = Lock()
 _usual_seconds: list[float] = []
 
@@ -46,9 +49,7 @@ class Entry(NamedTuple):
             if hashlib.sha256(content[32:]).digest() != content[:32]:
                 return None
             if b"lapack_" in content:
-                from jaxlib.lapack import prepare_lapack_call
-
-                prepare_lapack_call("potrf_ffi", np.dtype(float))  # Lowering would have loaded it.
+                _load_lapack()
             code, empty = pickle.loads(content[32:])
             trees: Any = (([0] * arguments,), {}), Outline.split(empty)
             return deserialize_and_load(code, *map(jax.tree.structure, trees))
@@ -68,6 +69,26 @@ class Entry(NamedTuple):
             temporary.write_bytes(hashlib.sha256(content).digest() + content)
             temporary.replace(self.path)
         return program
+
+
+def _load_lapack() -> None:
+    """As lowering would have.
+
+    JAX takes the routines from two of SciPy's extension modules. They load in a tenth of the time
+    that their package takes, so they are lent to JAX without it.
+    """
+    from jaxlib.lapack import prepare_lapack_call
+
+    with ExitStack() as lent:
+        for name in () if "scipy.linalg" in sys.modules else _ROUTINES:
+            with suppress(Exception):  # JAX then imports it in the usual way.
+                package: Any = find_spec("scipy.linalg")
+                spec: Any = PathFinder.find_spec(name, package.submodule_search_locations)
+                spec.loader.exec_module(module := module_from_spec(spec))
+                sys.modules[name] = module
+                # A later import must find it missing, to make it an attribute of the package.
+                lent.callback(sys.modules.pop, name, None)
+        prepare_lapack_call("potrf_ffi", np.dtype(float))
 
 
 def entry(form: Form, call: Signature) -> Entry | None:

@@ -83,7 +83,7 @@ lowered = []
 def listen(event, seconds, **details):
     lowered.extend([details] * event.endswith("jaxpr_to_mlir_module_duration"))
 jax.monitoring.register_event_duration_secs_listener(listen)
-slow = {"matplotlib", "sklearn", "optax", "numpyro", "jinja2"}
+slow = {"matplotlib", "sklearn", "optax", "numpyro", "jinja2", "scipy.special", "scipy.linalg"}
 atexit.register(lambda: print(len(lowered) > 0, sorted(slow & set(sys.modules)), file=sys.stderr))
 lsm.cli.main()
 """
@@ -93,5 +93,18 @@ lsm.cli.main()
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     command = [sys.executable, "-c", program, "recommend", tmp_path, tmp_path / "visits.csv"]
     cold, warm = (subprocess.run(command, capture_output=True, check=True) for _ in range(2))
-    assert cold.stderr.endswith(b"True []\n") and warm.stderr.endswith(b"False []\n")
+    assert cold.stderr.endswith(b"True ['scipy.linalg']\n")  # Lowering imports it.
+    assert warm.stderr.endswith(b"False []\n")
     assert warm.stdout == cold.stdout and len(warm.stdout.splitlines()) == len(analysis.visits) + 1
+
+
+def test_scipy_imports_whole_after_its_routines_were_lent_to_jax():
+    program = """
+import sys
+from lsm.compiling import store
+store._load_lapack()
+assert "scipy.linalg" not in sys.modules
+import scipy.linalg.cython_lapack
+assert scipy.linalg.cython_lapack.__pyx_capi__ and scipy.linalg.cholesky([[4.0]]) == 2
+"""
+    subprocess.run([sys.executable, "-W", "error", "-c", program], check=True)
