@@ -10,6 +10,8 @@ import pandas as pd
 
 from lsm.errors import InputError
 
+_FEW_ROWS = 100_000  # More would take much memory as Python's floats.
+
 
 def check_writable(folder: Path) -> None:
     nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
@@ -47,11 +49,14 @@ def _as_text(cell: Any) -> Any:
     return cell
 
 
+def _written(column: pd.Series) -> pd.Series:
+    if column.dtype == float and len(column) <= _FEW_ROWS:
+        return column.astype(object)  # Python writes the same digits as NumPy, and sooner.
+    return column if column.dtype.kind in "biufM" else column.map(_as_text)
+
+
 def to_csv(table: pd.DataFrame) -> str:
     """A label that a spreadsheet would run as a formula gets a leading apostrophe."""
-    columns = [
-        column if column.dtype.kind in "biufM" else column.map(_as_text)
-        for _, column in table.items()
-    ]
+    columns = [_written(column) for _, column in table.items()]
     safe = pd.concat(columns, axis=1).rename(columns=_as_text)
     return safe.to_csv(index=False, lineterminator="\n")

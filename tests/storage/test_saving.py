@@ -227,3 +227,9 @@ def test_an_analysis_that_could_not_be_shown_is_refused(tmp_path, path):
             file.writestr(name, content)
     with pytest.raises(lsm.InputError, match="damaged"):
         lsm.load(tmp_path / "x.lsm")
+
+
+@given(st.lists(st.floats(), min_size=1), st.sampled_from([["x"], ["x", "y"]]))
+def test_numbers_are_written_as_pandas_writes_them(numbers, names):
+    table = pd.DataFrame(dict.fromkeys(names, numbers))
+    assert to_csv(table) == table.to_csv(index=False, lineterminator="\n")
