@@ -60,7 +60,8 @@ def root(
 @app.command(cls=Command)
 def demo(out: o.Out = Path("lsm-demo")) -> None:
     """Run a whole analysis on simulated patients."""
-    from lsm.cli import jobs
+    with _lasting():
+        from lsm.cli import jobs
 
     jobs.demo(out)
 
@@ -78,7 +79,8 @@ def fit(
 ) -> None:
     """Fit the latent model, and give each visit a belief over its states."""
     given = locals() | shared
-    from lsm.cli import jobs
+    with _lasting():
+        from lsm.cli import jobs
 
     jobs.fit(given)
 
@@ -96,7 +98,8 @@ def compare_states(
 ) -> None:
     """Print AIC, BIC and the held-out log-likelihood for numbers of states or classes, as CSV."""
     given = locals() | shared
-    from lsm.cli import jobs
+    with _lasting():
+        from lsm.cli import jobs
 
     jobs.compare_states(given)
 
@@ -134,7 +137,8 @@ def analyze(
 ) -> None:
     """Fit the latent model, learn the best regime, and estimate how good it is."""
     given = locals() | shared
-    from lsm.cli import jobs
+    with _lasting():
+        from lsm.cli import jobs
 
     jobs.analyze(given)
 

@@ -35,7 +35,7 @@ class _Step:
         outline, arrays = Outline.split(tuple(arguments))
         optimised = self.optimised
         if optimised is None:
-            optimised = _imports.get() is None or sum(x.size for x in arrays) > _FEW_NUMBERS
+            optimised = not is_brief() or sum(x.size for x in arrays) > _FEW_NUMBERS
         return Form(self.function, optimised, outline), arrays
 
     # Whatever the caller's precision. In float32, JAX refuses an array that it has seen in float64.
@@ -73,6 +73,11 @@ def briefly(*modules: str) -> Iterator[None]:
         _imports.reset(token)
 
 
+def is_brief() -> bool:
+    """Whether the caller is within `briefly`, and so about to write a report."""
+    return _imports.get() is not None
+
+
 @in_float64
 def compile_ahead(*calls: Call) -> None:
     """Start to compile these steps for these arguments. List them in the order of their use."""
@@ -91,7 +96,7 @@ def _run(form: Form, arrays: Sequence[Any]) -> Flat:
     while modules and not program.done():
         import_module(modules.pop(0))
     ready = program.result()
-    make_room(arrays)
+    make_room(form, arrays)
     return ready(arrays)
 
 

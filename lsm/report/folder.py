@@ -41,24 +41,26 @@ def write_folder(
         path.unlink()
 
 
+def _beliefs(result: FittedModel | AnalysisRecord) -> pd.DataFrame:
+    if isinstance(result, FittedModel):
+        return result.beliefs()
+    table = recommend(result, result.visits)[0]
+    beliefs = (numbered(table, prefix) for prefix in ("belief", "class"))
+    return pd.concat([table.iloc[:, :2], *beliefs], axis=1)
+
+
 @in_float64
 def _readable_files(
     result: FittedModel | AnalysisRecord, extras: Extras, simulated: pd.DataFrame | None
 ) -> dict[str, bytes]:
     fit = fit_of(result)
-    if isinstance(result, AnalysisRecord):
-        table = recommend(result, result.visits)[0]
-        beliefs = pd.concat(
-            [table.iloc[:, :2], *(numbered(table, e) for e in ("belief", "class"))], axis=1
-        )
-        if fit.posterior is not None:
-            with suppress(InputError):  # The report says why there is none.
-                extras = extras._replace(posterior_value=posterior_value(result, result.regime))
-    else:
-        beliefs = fit.beliefs()
-    texts = {"beliefs.csv": to_csv(beliefs), "parameters.csv": to_csv(parameters(result))}
+    if isinstance(result, AnalysisRecord) and fit.posterior is not None:
+        with suppress(InputError):  # The report says why there is none.
+            extras = extras._replace(posterior_value=posterior_value(result, result.regime))
     prognosis = prognosis_of(result, extras)
-    texts["report.html"] = render(result, extras, prognosis)
+    report = render(result, extras, prognosis)  # First, since it needs the most memory.
+    texts = {"beliefs.csv": to_csv(_beliefs(result)), "parameters.csv": to_csv(parameters(result))}
+    texts["report.html"] = report
     if prognosis is not None:
         texts |= {TABLES[name]: to_csv(table) for name, table in prognosis.tables.items()}
     if simulated is not None:

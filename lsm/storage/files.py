@@ -10,7 +10,7 @@ import pandas as pd
 
 from lsm.errors import InputError
 
-_FEW_ROWS = 100_000  # More would take much memory as Python's floats.
+_ROWS = 100_000  # Written at a time. More would take much memory as Python's floats.
 
 
 def check_writable(folder: Path) -> None:
@@ -49,14 +49,17 @@ def _as_text(cell: Any) -> Any:
     return cell
 
 
-def _written(column: pd.Series) -> pd.Series:
-    if column.dtype == float and len(column) <= _FEW_ROWS:
-        return column.astype(object)  # Python writes the same digits as NumPy, and sooner.
-    return column if column.dtype.kind in "biufM" else column.map(_as_text)
-
-
 def to_csv(table: pd.DataFrame) -> str:
     """A label that a spreadsheet would run as a formula gets a leading apostrophe."""
-    columns = [_written(column) for _, column in table.items()]
-    safe = pd.concat(columns, axis=1).rename(columns=_as_text)
-    return safe.to_csv(index=False, lineterminator="\n")
+    columns = [
+        column if column.dtype.kind in "biufM" else column.map(_as_text)
+        for _, column in table.items()
+    ]
+    parts = []
+    for start in range(0, max(len(table), 1), _ROWS):
+        cut = (column.iloc[start : start + _ROWS] for column in columns)
+        # Python writes a float with the same digits as NumPy, and sooner.
+        rows = pd.concat([c.astype(object) if c.dtype == float else c for c in cut], axis=1)
+        rows = rows.rename(columns=_as_text)
+        parts.append(rows.to_csv(index=False, header=not start, lineterminator="\n"))
+    return "".join(parts)

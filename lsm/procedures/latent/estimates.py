@@ -13,7 +13,7 @@ import pandas as pd
 import scipy
 from jaxtyping import Array
 
-from lsm.compiling import compiled, unoptimised
+from lsm.compiling import Call, compiled, unoptimised
 from lsm.core.arrays import AnyArray
 from lsm.core.estimation.information import Information
 from lsm.core.influence.rubin import between_terms, pooled_freedom
@@ -257,6 +257,12 @@ class _Rows:
     def values(self, found: Any) -> np.ndarray:
         found = to_host(found)
         return np.array([found[group][name][at] for group, name, at in self.places])
+
+
+def estimates_call(model: LatentModel, structure: Structure, schema: Schema) -> Call:
+    """What `estimates_table` will compile."""
+    to_effects = _Rows(model, structure, schema).to_effects
+    return _gradients_and_values, model, to_effects, np.asarray(model.rates.covariate_mean.value)
 
 
 def estimates_table(

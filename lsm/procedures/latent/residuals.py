@@ -10,7 +10,7 @@ import pandas as pd
 import scipy
 from jaxtyping import Array, Float
 
-from lsm.compiling import unoptimised
+from lsm.compiling import Call, unoptimised
 from lsm.core.arrays import by_class, take
 from lsm.core.chain.filtering import forecast, forward
 from lsm.core.chain.matrices import by_visit, make_chain
@@ -38,6 +38,11 @@ def _forecasts(model: LatentModel, panel: Panel) -> tuple[Float[Array, "visits s
     predicted = by_class(predicted, model.classes).sum(axis=2)
     predicted = by_visit(predicted / predicted.sum(axis=-1, keepdims=True), panel)
     return predicted, list(map(_at_visits, model.emissions, panel.observations))
+
+
+def residuals_call(model: LatentModel, panel: Panel) -> Call:
+    """What `pseudo_residuals` will compile."""
+    return _forecasts, model, panel
 
 
 def _at_visits(emission: Emission, data: Observations) -> Any:
