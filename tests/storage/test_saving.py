@@ -233,3 +233,10 @@ def test_an_analysis_that_could_not_be_shown_is_refused(tmp_path, path):
 def test_numbers_are_written_as_pandas_writes_them(numbers, names):
     table = pd.DataFrame(dict.fromkeys(names, numbers))
     assert to_csv(table) == table.to_csv(index=False, lineterminator="\n")
+
+
+def test_a_long_table_is_written_in_parts_that_join(monkeypatch):
+    monkeypatch.setattr("lsm.storage.files._ROWS", 2)
+    table = pd.DataFrame({"id": list("abcde"), "x": [0.1, np.nan, 3, 1e-9, 5], "n": range(5)})
+    for rows in (table, table[:4], table[:0]):
+        assert to_csv(rows) == rows.to_csv(index=False, lineterminator="\n")

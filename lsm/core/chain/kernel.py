@@ -121,7 +121,7 @@ def _with_exits(generator: AnyArray, exits: AnyArray) -> Array:
 def _series_terms(step: Array, doublings: int) -> Array:
     """(reach * step)**m / m! for every m. A loop compiles far sooner than products written out."""
 
-    def following(term: Array, factor: Array) -> tuple[Array, Array]:
+    def following(term: Array, factor: AnyArray) -> tuple[Array, Array]:
         return (term[:, :, None] * step[None]).sum(axis=1) * factor, term
 
     factors = (_REACHES[doublings] / np.arange(1, 2**doublings + 1)).astype(step.dtype)
