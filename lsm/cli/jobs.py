@@ -17,8 +17,6 @@ from lsm.cli.console import Options, pick, print_csv, say
 from lsm.cli.criteria import criteria
 from lsm.cli.record import REPEAT_FOLDER, recorded
 from lsm.compiling import briefly
-from lsm.compiling.memory import reuse_freed_memory
-from lsm.core.tuning import LARGE_COHORT
 from lsm.data import cells, files
 from lsm.data.expressions import parse
 from lsm.data.formulas import same_visit_columns
@@ -64,8 +62,6 @@ def _read(given: Options, other_roles: Iterable[str] = ()) -> Visits:
         **pick(given, "patient time ties missing dates decimal encoding sheet"),
         **pick(given, "terminal end_time certain prompted"),
     )
-    if len(visits) >= LARGE_COHORT:
-        reuse_freed_memory()
     count = ordinary_visits(visits).sum()
     say("", [f"Read {count:,} visits of {len(visits.patients):,} patients.", *visits.notes])
     return visits

@@ -96,7 +96,7 @@ def _run(form: Form, arrays: Sequence[Any]) -> Flat:
     while modules and not program.done():
         import_module(modules.pop(0))
     ready = program.result()
-    make_room(form, arrays)
+    make_room(arrays)
     return ready(arrays)
 
 

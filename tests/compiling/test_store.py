@@ -93,18 +93,20 @@ lsm.cli.main()
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     command = [sys.executable, "-c", program, "recommend", tmp_path, tmp_path / "visits.csv"]
     cold, warm = (subprocess.run(command, capture_output=True, check=True) for _ in range(2))
-    assert cold.stderr.endswith(b"True ['scipy.linalg']\n")  # Lowering imports it.
+    assert cold.stderr.endswith(b"True []\n")
     assert warm.stderr.endswith(b"False []\n")
     assert warm.stdout == cold.stdout and len(warm.stdout.splitlines()) == len(analysis.visits) + 1
 
 
-def test_scipy_imports_whole_after_its_routines_were_lent_to_jax():
+def test_a_saved_program_gets_lapack_and_scipy_then_imports_whole(folder):
     program = """
-import sys
-from lsm.compiling import store
-store._load_lapack()
-assert "scipy.linalg" not in sys.modules
+import sys, numpy as np
+from lsm.compiling import compiled
+from lsm.core.model.gaussian import _root_and_inverse
+print(compiled(_root_and_inverse)(np.diag([4.0, 9]))[0].tolist(), "scipy.linalg" in sys.modules)
 import scipy.linalg.cython_lapack
 assert scipy.linalg.cython_lapack.__pyx_capi__ and scipy.linalg.cholesky([[4.0]]) == 2
 """
-    subprocess.run([sys.executable, "-W", "error", "-c", program], check=True)
+    for imported in (True, False):  # Only lowering imports the package.
+        run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+        assert (run.returncode, run.stdout.strip()) == (0, f"[[2.0, 0.0], [0.0, 3.0]] {imported}")

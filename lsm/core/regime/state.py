@@ -111,6 +111,5 @@ class Standardiser(eqx.Module):
         """For one visit or many. `previous` is a treatment's position, or -1 for none."""
         columns = {each.name: values[..., place] for place, each in enumerate(self.variables)}
         previous = one_hot(previous, feasible.shape[-1])
-        return State(belief, self.features(values), previous, feasible, columns).believing(
-            belief, classes
-        )
+        found = State(belief, self.features(values), previous, feasible, columns)
+        return found if classes == 1 else found.believing(belief, classes)

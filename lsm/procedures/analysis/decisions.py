@@ -8,6 +8,7 @@ import scipy
 
 from lsm import limits
 from lsm.compiling import light
+from lsm.compiling.memory import read_in_place
 from lsm.core import tuning
 from lsm.core.bellman.decisions import Decisions, make_decisions
 from lsm.core.panel.sizes import pad
@@ -85,7 +86,7 @@ def prepare_decisions(
     )
     if decisions.timing is not None and mortal and blank.any():
         decisions = replace(decisions, timing=decisions.timing._replace(blank=blank))
-    return to_host(decisions), care
+    return read_in_place(to_host(decisions)), care
 
 
 def _count_slopes(basis: Basis, states: State) -> int:

@@ -8,7 +8,9 @@ import numpy as np
 from lsm.caching import cached_property
 from lsm.compiling import light
 from lsm.core import tuning
+from lsm.core.arrays import AnyArray
 from lsm.core.bellman.decisions import Decisions, Equations, value_features
+from lsm.core.bellman.equations import Transitions
 from lsm.core.bellman.rewards import Payoff
 from lsm.core.parameters import Fixed
 from lsm.core.planning.regime import Planned
@@ -132,10 +134,12 @@ class Problem:
 
     @cached_property
     def equations(self) -> Equations:
-        found = _equations(self.decisions)
-        if self.decisions.reference is None:
-            found = _with_reference(found, found.transitions.current)
-        return found
+        decisions = self.decisions
+        transitions, propensity = _equations(decisions)
+        held = {"weight": decisions.weight, "reference_weight": decisions.reference_weight}
+        held |= {"reference": transitions.current} if decisions.reference is None else {}
+        labels = decisions.treatment, decisions.patient, decisions.rare
+        return Equations(replace(transitions, **held), propensity, *labels)
 
     @cached_property
     def utilities(self) -> np.ndarray:
@@ -173,14 +177,12 @@ class Problem:
 
 
 @light
-def _equations(decisions: Decisions) -> Equations:
-    """Where the reference is the visits themselves, it is left out, and so not copied."""
+def _equations(decisions: Decisions) -> tuple[Transitions, AnyArray]:
+    """The transitions and the propensities, without what would only be copies."""
     found = decisions.equations()
-    return _with_reference(found, None) if decisions.reference is None else found
-
-
-def _with_reference(equations: Equations, reference: Any) -> Equations:
-    return equations._replace(transitions=replace(equations.transitions, reference=reference))
+    copies = "weight", "reference_weight", *["reference"] * (decisions.reference is None)
+    empty: dict[str, Any] = dict.fromkeys(copies, np.zeros(0))
+    return replace(found.transitions, **empty), found.propensity
 
 
 def other_previous(states: State) -> State:

@@ -58,11 +58,15 @@ def _slope_sensitivity(
 ) -> Any:
     """How the objective's slope `along` one direction moves with the regime, counts and beliefs."""
 
-    def slope(vector: AnyArray, counts: AnyArray, belief: AnyArray) -> AnyArray:
+    def loss(vector: AnyArray, counts: AnyArray, belief: AnyArray) -> AnyArray:
         moved = search._replace(equations=decisions.equations(belief, counts))
-        return jax.jvp(lambda v: moved.loss(v, penalty, sharpness), (vector,), (along,))[1]
+        return moved.loss(vector, penalty, sharpness)
 
-    return jax.grad(slope, (0, 1, 2))(at, jnp.ones(decisions.patients), decisions.states.hidden)
+    def slopes(vector: AnyArray) -> Any:
+        counts = jnp.ones(decisions.patients)
+        return jax.grad(loss, (0, 1, 2))(vector, counts, decisions.states.hidden)
+
+    return jax.jvp(slopes, (at,), (along,))[1]
 
 
 def region_call(search: PolicySearch, decisions: Decisions) -> Call:

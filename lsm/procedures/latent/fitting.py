@@ -9,6 +9,7 @@ import numpy as np
 
 from lsm import limits
 from lsm.compiling import is_brief, light
+from lsm.compiling.memory import read_in_place
 from lsm.core.arrays import by_class
 from lsm.core.chain.filtering import run_filter
 from lsm.core.chain.sharding import shard_panel
@@ -50,7 +51,7 @@ def fit_structure(
         smaller = replace(structure, classes=structure.classes - 1)
         fewer = fit_structure(visits, smaller, settings, progress, devices=devices)
     stage("Choosing starting values", progress)
-    whole = structure.panel(visits)
+    whole = read_in_place(structure.panel(visits))
     if len(visits) <= structure.states:
         raise InputError(f"{len(visits)} visits are too few for {structure.states} states.")
     supply = starting_models(visits, whole, structure, settings["seed"])
