@@ -1,7 +1,6 @@
 """The folder that the command line writes."""
 
 import json
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
@@ -28,10 +27,8 @@ def write_folder(
     extras: Extras,
     simulated: pd.DataFrame | None = None,
 ) -> None:
-    with ThreadPoolExecutor(1) as pool:  # Compressing needs no lock, so it goes on beside the rest.
-        saved = pool.submit(archive.to_bytes, result)
-        files = _readable_files(result, extras, simulated)
-        files = {archive.RESULT_FILE: saved.result(), **files}
+    files = _readable_files(result, extras, simulated)
+    files = {archive.RESULT_FILE: archive.to_bytes(result), **files}
     check_folder(folder, files)
     # An earlier run's posterior or tables must not pass for this run's.
     unwritten = [folder / name for name in (POSTERIOR, *TABLES.values()) if name not in files]

@@ -135,11 +135,11 @@ class Problem:
     @cached_property
     def equations(self) -> Equations:
         decisions = self.decisions
-        transitions, propensity = _equations(decisions)
-        held = {"weight": decisions.weight, "reference_weight": decisions.reference_weight}
-        held |= {"reference": transitions.current} if decisions.reference is None else {}
+        fields, propensity = _equations(decisions)
+        fields |= {"weight": decisions.weight, "reference_weight": decisions.reference_weight}
+        fields.setdefault("reference", fields["current"])
         labels = decisions.treatment, decisions.patient, decisions.rare
-        return Equations(replace(transitions, **held), propensity, *labels)
+        return Equations(Transitions(**fields), propensity, *labels)
 
     @cached_property
     def utilities(self) -> np.ndarray:
@@ -177,12 +177,12 @@ class Problem:
 
 
 @light
-def _equations(decisions: Decisions) -> tuple[Transitions, AnyArray]:
-    """The transitions and the propensities, without what would only be copies."""
+def _equations(decisions: Decisions) -> tuple[dict[str, Any], AnyArray]:
+    """The transitions' fields and the propensities, without what would only be copies."""
     found = decisions.equations()
     copies = "weight", "reference_weight", *["reference"] * (decisions.reference is None)
-    empty: dict[str, Any] = dict.fromkeys(copies, np.zeros(0))
-    return replace(found.transitions, **empty), found.propensity
+    fields = vars(found.transitions)
+    return {name: fields[name] for name in fields if name not in copies}, found.propensity
 
 
 def other_previous(states: State) -> State:
