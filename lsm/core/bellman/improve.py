@@ -43,10 +43,16 @@ class PolicySearch(NamedTuple):
         return tuning.PENALTY * crowding / transitions
 
     def loss(self, vector: AnyArray, penalty: Any, sharpness: Any) -> AnyArray:
-        """A deterministic regime's value is a step function, so this is its softmax's."""
+        return self.loss_and_barrier(vector, penalty, sharpness)[0]
+
+    def loss_and_barrier(
+        self, vector: AnyArray, penalty: Any, sharpness: Any, barred: bool = True
+    ) -> tuple[AnyArray, AnyArray]:
+        """A deterministic regime's value is a step function, so these are its softmax's."""
         shift = vector - to_vector(self.policy)
         smoothed = soft_probabilities(from_vector(self.policy, vector), self.states, sharpness)
-        return penalty * shift @ shift - appraise(self.equations, self.floored(smoothed)).merit
+        found = appraise(self.equations, self.floored(smoothed), barred)
+        return penalty * shift @ shift - found.merit, found.barrier
 
     def climb(
         self,

@@ -20,12 +20,13 @@ class Appraisal(NamedTuple):
     error: AnyArray  # The merit's rough standard error.
 
 
-def appraise(equations: Equations, probabilities: AnyArray) -> Appraisal:
+def appraise(equations: Equations, probabilities: AnyArray, barred: bool = True) -> Appraisal:
+    """Unless it is `barred`, the merit leaves out the barrier, whose derivatives cost the most."""
     transitions, solution = equations.transitions, equations.solve(probabilities)
     weight = transitions.weight / transitions.weight.sum()
     mean, spread = transitions.mean_utility, jnp.sqrt(weight @ transitions.centred_utility**2)
     barrier = _barrier(equations, probabilities, solution)
-    merit = (solution.value / transitions.horizon - mean) / spread - barrier
+    merit = (solution.value / transitions.horizon - mean) / spread - (barrier if barred else 0)
     influence = solution.shares * solution.errors
     error = jnp.linalg.norm(influence) / transitions.horizon / spread
     return Appraisal(solution.value, merit, barrier, influence, solution.effective_size, error)

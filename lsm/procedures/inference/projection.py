@@ -11,6 +11,7 @@ import scipy
 
 from lsm.caching import cached_property
 from lsm.compiling import Call, light
+from lsm.core import tuning
 from lsm.core.arrays import AnyArray
 from lsm.core.bellman.decisions import Decisions
 from lsm.core.bellman.improve import PolicySearch
@@ -55,24 +56,34 @@ def _slope_sensitivity(
     penalty: AnyArray,
     sharpness: AnyArray,
     along: AnyArray,
+    barred: bool,
 ) -> Any:
-    """How the objective's slope `along` one direction moves with the regime, counts and beliefs."""
+    """How the objective's slope `along` one direction moves with the regime, counts and beliefs.
 
-    def loss(vector: AnyArray, counts: AnyArray, belief: AnyArray) -> AnyArray:
+    With the barrier there, which only counts if the objective is `barred`.
+    """
+
+    def loss(vector: AnyArray, counts: AnyArray, belief: AnyArray) -> Any:
         moved = search._replace(equations=decisions.equations(belief, counts))
-        return moved.loss(vector, penalty, sharpness)
+        return moved.loss_and_barrier(vector, penalty, sharpness, barred)
 
     def slopes(vector: AnyArray) -> Any:
         counts = jnp.ones(decisions.patients)
-        return jax.grad(loss, (0, 1, 2))(vector, counts, decisions.states.hidden)
+        return jax.grad(loss, (0, 1, 2), has_aux=True)(vector, counts, decisions.states.hidden)
 
-    return jax.jvp(slopes, (at,), (along,))[1]
+    return jax.jvp(slopes, (at,), (along,), has_aux=True)[1:]
+
+
+def _expects_barrier(decisions: Decisions) -> bool:
+    """A large cohort seldom meets it, and saves most by leaving it out."""
+    return len(decisions.weight) < tuning.LARGE_COHORT
 
 
 def region_call(search: PolicySearch, decisions: Decisions) -> Call:
     """What `confidence_region` will compile."""
     vector, number = np.asarray(to_vector(search.policy)), np.asarray(1.0)
-    return _slope_sensitivity, search, decisions, vector, number, number, vector
+    at = vector, number, number, vector, _expects_barrier(decisions)
+    return _slope_sensitivity, search, decisions, *at
 
 
 def confidence_region(
@@ -84,9 +95,12 @@ def confidence_region(
 ) -> Region:
     """The sandwich of the objective's Hessian around the variance of its gradient."""
     fixed = optimum.vector, np.asarray(optimum.penalty), np.asarray(optimum.sharpness)
-    hessian, slopes = [], []
+    hessian, slopes, barred = [], [], _expects_barrier(decisions)
     for along in np.eye(len(optimum.vector)):
-        row, by_count, by_belief = to_host(_slope_sensitivity(search, decisions, *fixed, along))
+        found, barrier = _slope_sensitivity(search, decisions, *fixed, along, barred)
+        if not barred and float(barrier):
+            found, _ = _slope_sensitivity(search, decisions, *fixed, along, barred := True)
+        row, by_count, by_belief = to_host(found, copy=False)
         hessian.append(row)
         slopes.append(influence(source, by_count, by_belief))
     values, directions = np.linalg.eigh(hessian)

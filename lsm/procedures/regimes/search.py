@@ -66,7 +66,10 @@ def _guided(
         # The penalty alone has a curvature of two.
         end = _climb(search, near, *goal, sample_scaling(gradient, near, 2.0))
         # The penalty is weak for a sample, which may follow its own noise to a worse peak.
-        if end.converged and end.value <= _climb(search, start, *goal, evaluations=1).value:
+        # A sharper climb is judged against the first in any case.
+        if end.converged and (
+            sharpness > 1 or end.value <= _climb(search, start, *goal, evaluations=1).value
+        ):
             return end
     return _climb(search, start, penalty, sharpness)
 

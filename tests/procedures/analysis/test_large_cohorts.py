@@ -12,6 +12,7 @@ from lsm.core.bellman.solver import solve_bellman
 from lsm.core.influence.sandwich import sensitivity, value_sensitivity
 from lsm.procedures import pilot
 from lsm.procedures.analysis import learners
+from lsm.procedures.inference import projection
 from lsm.procedures.regimes import search
 
 
@@ -69,6 +70,25 @@ def test_blocks_of_visits_give_the_same_value_and_derivatives(analysis, monkeypa
     assert blocks.block_count(len(chances)) > 1 and blocks.block_count(len(chances) + 1) == 1
     for ours, theirs in zip(*map(jax.tree.leaves, (jax.jit(results)(), whole)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size_power", [0.0, 1.0])
+def test_a_region_is_the_same_whether_or_not_it_expects_the_barrier(
+    analysis, monkeypatch, float64, size_power
+):
+    learner = learners.ClassLearner(analysis._problem, np.random.default_rng(0), False)
+    problem, found = learner.problem, []
+    monkeypatch.setattr(tuning, "SIZE_POWER", size_power)  # At one, no regime is clear of it.
+    forget_programs()
+    barrier = learner.search.loss_and_barrier(learner.optimum.vector, 1.0, 1.0)[1]
+    assert (barrier > 0) == bool(size_power)
+    for expected in (True, False):
+        monkeypatch.setattr(projection, "_expects_barrier", lambda _, so=expected: so)
+        given = learner.search, problem.decisions, problem.source, learner.optimum, 0.95
+        found.append(projection.confidence_region(*given).covariance)
+    forget_programs()
+    np.testing.assert_allclose(*found, rtol=1e-7, atol=1e-12)
 
 
 def test_a_samples_scaling_makes_a_quadratic_round():
