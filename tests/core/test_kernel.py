@@ -22,7 +22,7 @@ GENERATORS = {
     "zero": np.zeros((4, 4)),
 }
 EXITS = np.array([0.02, 0, 1e-4, 0.3])
-GAPS = np.array([0, 1e-9, 0.01, 1, 4.4, 4.6, 100, 400])
+GAPS = np.array([0, 1e-9, 0.01, 1, 4.4, 4.6, 17.9, 18.1, 100, 400])
 
 
 @pytest.mark.parametrize("name", GENERATORS)
