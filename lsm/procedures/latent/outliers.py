@@ -55,9 +55,9 @@ def _tails(values: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
         bulk, inside = seen[firsts[start] : firsts[end]], distinct[start:end]
         few = len(seen) - len(bulk) <= _MOST_CELLS or len(distinct) - len(inside) <= _MOST_CODES
         most = few and len(inside) > 1 and 2 * len(bulk) > len(seen)
-        if most and steps[cut] > _APART * bulk.std():
+        if most and steps[cut] > _APART * (spread := bulk.std()):
             # The step keeps a rare 2 among zeros and ones from seeming far.
-            gap = steps[cut] / max(bulk.std(), np.median(np.diff(inside)))
+            gap = steps[cut] / max(spread, np.median(np.diff(inside)))
             if gap > _APART:
                 yield gap, (values < bulk.min()) | (values > bulk.max())
 
