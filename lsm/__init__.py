@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from lsm.errors import InputError, ResultWarning
+from lsm.findings import Finding
 
 if TYPE_CHECKING:
     from lsm import core, stepbd
@@ -27,12 +28,13 @@ if TYPE_CHECKING:
     from lsm.studies.runner import study
     from lsm.studies.truth import true_values
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Analysis",
     "Average",
     "Discounted",
     "Estimate",
+    "Finding",
     "Fit",
     "HalfLife",
     "InputError",

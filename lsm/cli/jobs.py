@@ -16,7 +16,6 @@ from lsm.api.fitting import plan_fit
 from lsm.cli.console import Options, pick, print_csv, say
 from lsm.cli.criteria import criteria
 from lsm.cli.record import REPEAT_FOLDER, recorded
-from lsm.compiling import briefly
 from lsm.data import cells, files
 from lsm.data.expressions import parse
 from lsm.data.formulas import same_visit_columns
@@ -34,7 +33,6 @@ from lsm.report.ownership import POSTERIOR, SIMULATED_VISITS, check_folder
 from lsm.report.page import Extras, tree_of
 from lsm.storage.files import to_csv
 
-_DRAWING = "scipy.special", "lsm.report.plots", "jinja2"
 _MOVES = re.compile(r"\s*:([^:]*>[^:]*|\s*(all|adjacent|forward)\s*)$")
 
 
@@ -130,7 +128,6 @@ def _check_out(given: Options) -> None:
     check_folder(given["out"], {POSTERIOR: b""} if given["bayes"] or given["draws"] else None)
 
 
-@briefly(*_DRAWING)
 def fit(given: Options) -> None:
     _check_out(given)
     _finish(given["out"], *_fit(_read(given, filter(None, [given["status"]])), given))
@@ -199,7 +196,6 @@ def _feasible(entries: Iterable[str]) -> dict[str, str]:
     return conditions
 
 
-@briefly(*_DRAWING)
 def analyze(given: Options) -> None:
     if len(chosen := criteria(given)) != 1:
         raise InputError("Choose one criterion: --discount G, --average or --half-life T.")
@@ -230,7 +226,6 @@ def analyze(given: Options) -> None:
     )
 
 
-@briefly(*_DRAWING)
 def demo(out: Path) -> None:
     check_folder(out)
     say("", ["The demo analyses 200 simulated patients, with 5 hidden states and 3 treatments."])

@@ -9,13 +9,11 @@ from lsm import progress
 from lsm.api.analysis import Analysis
 from lsm.api.loading import load
 from lsm.cli.console import print_csv, say
-from lsm.compiling import briefly
 from lsm.data.reading import conform
 from lsm.errors import InputError
 from lsm.procedures.analysis import advice
 
 
-@briefly()
 def recommend(
     result: Path, visits: Path, bayes: bool, page: Path | None, patient: str | None, **reading: Any
 ) -> None:

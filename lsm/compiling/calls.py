@@ -1,12 +1,10 @@
 """Compile a step when it is first called, or ahead of that on another thread."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from importlib import import_module
 from typing import Any, TypeVar, cast
 
 import jax
@@ -19,9 +17,6 @@ from lsm.precision import in_float64
 F = TypeVar("F", bound=Callable[..., Any])
 Call = tuple[Any, ...]  # A step, and then its arguments.
 
-# With more numbers than this in its arguments, even a light step repays being optimised.
-_FEW_NUMBERS = 1_000_000
-_imports: ContextVar[list[str] | None] = ContextVar("imports", default=None)  # Set by `briefly`.
 # Only XLA works here. Tracing holds the interpreter's lock, so it would gain nothing.
 _compiler = ThreadPoolExecutor(2, "lsm-compile")
 
@@ -29,14 +24,11 @@ _compiler = ThreadPoolExecutor(2, "lsm-compile")
 @dataclass(frozen=True)
 class _Step:
     function: Callable[..., Any]
-    optimised: bool | None  # None for a light step.
+    optimised: bool
 
     def form(self, arguments: Sequence[Any]) -> tuple[Form, list[Any]]:
         outline, arrays = Outline.split(tuple(arguments))
-        optimised = self.optimised
-        if optimised is None:
-            optimised = not is_brief() or sum(x.size for x in arrays) > _FEW_NUMBERS
-        return Form(self.function, optimised, outline), arrays
+        return Form(self.function, self.optimised, outline), arrays
 
     # Whatever the caller's precision. In float32, JAX refuses an array that it has seen in float64.
     @in_float64
@@ -55,29 +47,6 @@ def unoptimised(function: F) -> F:
     return cast(F, _Step(function, False))
 
 
-def light(function: F) -> F:
-    """`compiled`, for a step that one analysis calls only a few times."""
-    return cast(F, _Step(function, None))
-
-
-@contextmanager
-def briefly(*modules: str) -> Iterator[None]:
-    """For a process that makes one analysis and ends. Small `light` steps go unoptimised.
-
-    The block will need these `modules`, so they are imported while it waits for XLA.
-    """
-    token = _imports.set(list(modules))
-    try:
-        yield
-    finally:
-        _imports.reset(token)
-
-
-def is_brief() -> bool:
-    """Whether the caller is within `briefly`, and so about to write a report."""
-    return _imports.get() is not None
-
-
 @in_float64
 def compile_ahead(*calls: Call) -> None:
     """Start to compile these steps for these arguments. List them in the order of their use."""
@@ -92,10 +61,7 @@ def forget_programs() -> None:
 
 
 def _run(form: Form, arrays: Sequence[Any]) -> Flat:
-    program, modules = _program(form, arrays), _imports.get()
-    while modules and not program.done():
-        import_module(modules.pop(0))
-    ready = program.result()
+    ready = _program(form, arrays).result()
     make_room(arrays)
     return ready(arrays)
 

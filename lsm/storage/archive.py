@@ -19,6 +19,7 @@ import pandas as pd
 
 from lsm import __version__, limits
 from lsm.errors import InputError
+from lsm.findings import Finding
 from lsm.storage.files import write_files
 from lsm.storage.migrations import VERSION, migrate
 from lsm.storage.names import CLASSES
@@ -54,6 +55,8 @@ class _Encoder:
     def encode(self, item: Any, role: str = "") -> Any:
         if isinstance(item, np.generic):
             item = item.item()
+        if isinstance(item, Finding):
+            return {"finding": item.code, "text": str(item), "figures": self.encode(item.figures)}
         if isinstance(item, str | int | float | None):
             return item
         if eqx.is_array(item):
@@ -115,6 +118,8 @@ def _decode(node: Any, archive: zipfile.ZipFile, custom: Mapping[str, Any]) -> A
                     for name, c in columns.items()
                 }
             )
+        case {"finding": str(code), "text": str(text), "figures": figures}:
+            return Finding(code, text, **decode(figures))
         case {"code": str(name)}:
             return custom.get(name) or _MissingCode(name)
         case {"type": str(name), "fields": dict(fields)}:

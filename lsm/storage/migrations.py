@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-VERSION = 3
+VERSION = 4
 Fields = dict[str, Any]
 
 
@@ -54,6 +54,7 @@ _STEPS: dict[int, dict[str, Callable[[Fields], None]]] = {
         "Linearised": _rename_influence,
         "Pooled": _rename_influence,
     },
+    3: {},
 }
 
 

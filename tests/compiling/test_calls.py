@@ -35,16 +35,6 @@ def test_an_error_waits_for_the_real_call():
         step(np.zeros(3))
 
 
-def test_only_small_light_steps_of_a_brief_process_go_unoptimised():
-    def optimised(kind, size):
-        return kind(jnp.sin).form([np.zeros(size)])[0].optimised
-
-    assert optimised(compiling.light, 3)
-    with compiling.briefly():
-        assert not optimised(compiling.light, 3)
-        assert optimised(compiling.light, 2_000_000) and optimised(compiling.compiled, 3)
-
-
 def test_a_step_is_in_float64_for_any_caller():
     values = np.full(300, 1 + 1e-12)
     with jax.enable_x64(True):

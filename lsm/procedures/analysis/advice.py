@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lsm.compiling import light
+from lsm.compiling import compiled
 from lsm.core.arrays import by_class
 from lsm.core.panel.sizes import one_history, reserve
 from lsm.core.regime.nudge import Nudge
@@ -46,7 +46,7 @@ def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, lis
     columns |= by_treatment("probability", chances, visits)
     if isinstance(nudge := record.regime, Nudge):
         usual, factors = (
-            np.asarray(light(at_visits)(each, states)) for each in (nudge.usual, nudge.factors)
+            np.asarray(compiled(at_visits)(each, states)) for each in (nudge.usual, nudge.factors)
         )
         towards = directions((chances - usual)[: len(visits)])
         columns["nudged_towards"] = np.array([*labels, None], object)[towards]

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from lsm import limits
-from lsm.compiling import light
+from lsm.compiling import compiled
 from lsm.compiling.memory import read_in_place
 from lsm.core import tuning
 from lsm.core.bellman.decisions import Decisions, make_decisions
@@ -153,7 +153,7 @@ def _utility(
         reads = [(name, shift) for name in columns for shift in (0, -1)]
     columns = {name: pad(values, size) for name, values in columns.items()}
     utility = Utility(function, columns, np.maximum(given, 0), rows := np.arange(size))
-    values = np.asarray(light(Utility.__call__)(utility, states))
+    values = np.asarray(compiled(Utility.__call__)(utility, states))
     void = terminal & bool(terminal.any() and utility.reads_next(states))
     usable = decided & ~void & np.isfinite(values)
     # A blank input explains a blank result; nothing explains an infinite one.

@@ -9,7 +9,7 @@ import numpy as np
 
 from lsm import limits
 from lsm.caching import cached_property
-from lsm.compiling import Call, light
+from lsm.compiling import Call, compiled
 from lsm.core.arrays import AnyArray
 from lsm.core.bellman.decisions import Decisions, value_features
 from lsm.core.influence.doubly_robust import doubly_robust_sensitivity
@@ -126,11 +126,11 @@ class Weighted:
         """What `care` and `cross_fitted` will compile."""
         decisions, source = self.problem.decisions, self.problem.source
         calls: list[Call] = [
-            (light(value_sensitivity), *self._arguments(None), self.problem.equations)
+            (compiled(value_sensitivity), *self._arguments(None), self.problem.equations)
         ]
         if source is not None:
             arguments = source.fit.model, source.panel, decisions.states.hidden
-            calls.append((light(through_filter), *arguments))
+            calls.append((compiled(through_filter), *arguments))
         judged = self.problem.equations, 1.0 * decisions.rare
         return [*calls, (measure_overlap, *judged), listed_call(*judged)]
 
@@ -139,7 +139,7 @@ class Weighted:
         return decisions, 1.0 * decisions.rare if care else probabilities, np.asarray(care)
 
     def _weighted(self, probabilities: np.ndarray | None, slope: Any) -> Linearised:
-        found = light(value_sensitivity)(*self._arguments(probabilities), self.problem.equations)
+        found = compiled(value_sensitivity)(*self._arguments(probabilities), self.problem.equations)
         return linearised(found, self.problem.source)
 
     def _fixed(self, regime: Regime, probabilities: np.ndarray) -> Linearised:
@@ -170,14 +170,14 @@ class Printed(Weighted):
     def _weighted(self, probabilities: np.ndarray | None, slope: Any) -> Linearised:
         source, still = self.problem.source, np.zeros(self.problem.decisions.states.hidden.shape)
         arguments = *self._arguments(probabilities), still if slope is None else slope
-        value, terms, by_belief = to_host(light(printed_sensitivity)(*arguments))
+        value, terms, by_belief = to_host(compiled(printed_sensitivity)(*arguments))
         if source is not None:
             root = source.fit.information.covariance_root(robust=False)
             terms = np.concatenate([terms, source.gradient(by_belief) @ root])
         return Linearised(float(value), np.asarray(terms), clustered=False)
 
 
-@light
+@compiled
 def _slope(policy: AbstractPolicy, states: State, treatment: AnyArray) -> AnyArray:
     def total(belief: AnyArray) -> AnyArray:
         return taken(soft_probabilities(policy, states.believing(belief)), treatment).sum()
@@ -198,7 +198,7 @@ class DoublyRobust(Weighted):
         terms = (features.kept.sum() + 1) * len(problem.visits.schema.treatments)
         limits.check(terms, limits.PARAMETERS, "action-value terms", "Use the linear basis.")
         arguments = decisions, features.narrowed(), by_fold, folds.fold[decisions.patient]
-        return _finite(linearised(light(doubly_robust_sensitivity)(*arguments), problem.source))
+        return _finite(linearised(compiled(doubly_robust_sensitivity)(*arguments), problem.source))
 
 
 class ModelBased(Weighted):

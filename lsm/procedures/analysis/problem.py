@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from lsm.caching import cached_property
-from lsm.compiling import light
+from lsm.compiling import compiled
 from lsm.core import tuning
 from lsm.core.arrays import AnyArray
 from lsm.core.bellman.decisions import Decisions, Equations, value_features
@@ -146,7 +146,7 @@ class Problem:
         """Of the transitions, as the user wrote them: before any weighting by time."""
         found, decisions = self.equations.transitions.utility, self.decisions
         if decisions.timing is not None:
-            found = light(Decisions.utilities)(decisions, decisions.states)
+            found = compiled(Decisions.utilities)(decisions, decisions.states)
         return np.asarray(found)[decisions.weight > 0]
 
     @property
@@ -164,7 +164,7 @@ class Problem:
         if isinstance(self.settings.utility, str):
             return False
         states, utility = self.decisions.states, self.decisions.utility
-        both = (light(Utility.__call__)(utility, s) for s in (states, other_previous(states)))
+        both = (compiled(Utility.__call__)(utility, s) for s in (states, other_previous(states)))
         return not np.array_equal(*both)
 
     def probabilities(self, regime: Regime, states: State | None = None) -> np.ndarray:
@@ -176,7 +176,7 @@ class Problem:
         return overlap(self.decisions, self.equations, probabilities)
 
 
-@light
+@compiled
 def _equations(decisions: Decisions) -> tuple[dict[str, Any], AnyArray]:
     """The transitions' fields and the propensities, without what would only be copies."""
     found = decisions.equations()

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lsm.compiling import light
+from lsm.compiling import compiled
 from lsm.core import tuning
 from lsm.core.bellman.decisions import Decisions, Equations
 from lsm.core.bellman.objective import least_effective_size
@@ -69,7 +69,7 @@ class Overlap:
         ]
 
 
-@light
+@compiled
 def measure_overlap(equations: Equations, probabilities: Any) -> Any:
     solution = equations.solve(probabilities)
     return (

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from lsm.caching import cached_property
-from lsm.compiling import Call, light
+from lsm.compiling import Call, compiled
 from lsm.core import tuning
 from lsm.core.arrays import AnyArray
 from lsm.core.bellman.decisions import Decisions
@@ -48,7 +48,7 @@ class Region:
         return bool(np.linalg.norm((parameters - self.centre) @ self.axes / lengths) <= 1)
 
 
-@light
+@compiled
 def _slope_sensitivity(
     search: PolicySearch,
     decisions: Decisions,

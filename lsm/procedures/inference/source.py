@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from lsm.caching import cached_property
-from lsm.compiling import light
+from lsm.compiling import compiled
 from lsm.core.chain.filtering import run_filter
 from lsm.core.influence.sandwich import Sensitivity, patient_influence, through_filter
 from lsm.core.model.latent import LatentModel
@@ -44,7 +44,7 @@ class BeliefSource:
         return np.asarray(self.fit.information.influence)
 
     def gradient(self, by_belief: Any) -> np.ndarray:
-        return np.asarray(light(through_filter)(self.fit.model, self.panel, by_belief))
+        return np.asarray(compiled(through_filter)(self.fit.model, self.panel, by_belief))
 
     def without_folds(self, fold: np.ndarray) -> list[LatentModel]:
         """For each fold, the model fitted without its patients."""
@@ -63,7 +63,7 @@ class BeliefSource:
         own = fold[np.asarray(self.panel.patient)]
         beliefs = np.empty((len(own), self.fit.model.hidden_size))
         for index, model in enumerate(self.without_folds(fold)):
-            found = np.asarray(light(run_filter)(model, self.panel)[0])
+            found = np.asarray(compiled(run_filter)(model, self.panel)[0])
             beliefs[own == index] = found[own == index]
         return beliefs
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lsm import limits
-from lsm.compiling import is_brief, light
+from lsm.compiling import compiled
 from lsm.compiling.memory import read_in_place
 from lsm.core.arrays import by_class
 from lsm.core.chain.filtering import run_filter
@@ -22,12 +22,11 @@ from lsm.precision import to_host
 from lsm.procedures.latent.checks import check_fit
 from lsm.procedures.latent.classes import UNSUPPORTED, class_warnings, largest_first, split_starts
 from lsm.procedures.latent.covariates import carried_notes
-from lsm.procedures.latent.estimates import estimates_call, estimates_table
+from lsm.procedures.latent.estimates import estimates_table
 from lsm.procedures.latent.histories import check_histories, first_state_notes
 from lsm.procedures.latent.maximise import maximise, reweighted, steps_needed
 from lsm.procedures.latent.ordering import matched, sorted_order
 from lsm.procedures.latent.record import FittedModel
-from lsm.procedures.latent.residuals import residuals_call
 from lsm.procedures.latent.starts import starting_models
 from lsm.procedures.latent.structure import Structure
 from lsm.procedures.pilot import pilot_rows
@@ -68,7 +67,7 @@ def fit_structure(
     check_histories(visits, structure, starts[0], panel)
 
     def filtered(model: LatentModel) -> tuple[np.ndarray, float]:
-        beliefs, terms = to_host(light(run_filter)(model, panel))
+        beliefs, terms = to_host(compiled(run_filter)(model, panel))
         return np.asarray(beliefs[: len(visits)]), float(terms.sum())
 
     def relabel(model: LatentModel) -> LatentModel:
@@ -81,14 +80,10 @@ def fit_structure(
         levels = measure[~np.isnan(measure)] @ weights / weights.sum(axis=0)
         return model.reorder(sorted_order(levels, model.roles))
 
-    later = []
-    if is_brief():
-        form = starts[0]
-        later = [estimates_call(form, structure, visits.schema), residuals_call(form, whole)]
     title = "Compiling and fitting the latent model"
     with progress_bar(title, steps_needed(len(starts)), progress) as advance:
         limit, seed = settings["max_iterations"], settings["seed"]
-        maximum = maximise(starts, panel, limit, seed, advance, relabel, pilot, later)
+        maximum = maximise(starts, panel, limit, seed, advance, relabel, pilot)
     if maximum is None:
         raise InputError(
             "The likelihood is not finite at any start. Look for extreme values in the measures, "

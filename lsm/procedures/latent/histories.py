@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lsm.compiling import light
+from lsm.compiling import compiled
 from lsm.core.chain.filtering import AnyPanel, run_filter
 from lsm.core.model.latent import LatentModel
 from lsm.core.parameters import Fixed, from_vector, to_vector
@@ -26,7 +26,7 @@ def check_histories(
     # With one move in the longest gap, no possible history is so unlikely that it underflows.
     rates = from_vector(model.rates, 0 * to_vector(model.rates))
     slow = replace(rates, time_unit=Fixed(np.asarray(table.gaps(visits).max())))
-    terms = light(run_filter)(replace(model, rates=slow), panel)[1]
+    terms = compiled(run_filter)(replace(model, rates=slow), panel)[1]
     impossible = np.isneginf(terms)[: len(visits)]
     if not impossible.any():
         return

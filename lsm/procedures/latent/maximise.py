@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from lsm.compiling import Call, compile_ahead, compiled, light
+from lsm.compiling import Call, compile_ahead, compiled
 from lsm.core.arrays import AnyArray
 from lsm.core.chain.filtering import AnyPanel, run_filter
 from lsm.core.estimation.convergence import TOLERANCE, Status, check_peak
@@ -21,8 +21,6 @@ from lsm.procedures.latent import tuning
 from lsm.procedures.pilot import sample_scaling
 
 _climb = compiled(climb_likelihood)
-# Beyond this many visits times parameters, the Hessian's run outweighs its compiling.
-_SMALL_HESSIAN = 300_000
 
 
 class Climb(NamedTuple):
@@ -50,15 +48,14 @@ class Climber:
         self.template, self.panel, self.limit = template, jax.device_put(panel), limit
         self.weights = np.ones(len(panel.present))
         self.rng = np.random.default_rng(seed)
-        small = len(self.weights) * len(to_vector(template)) < _SMALL_HESSIAN
-        self.information = (light if small else compiled)(observed_information)
+        self.information = compiled(observed_information)
 
     def coming_calls(self) -> list[Call]:
         """What a climb will compile, and then its polish."""
         identity = np.eye(len(to_vector(self.template)))
         fixed, limits = (self.template, self.panel), (np.asarray(1), np.asarray(0.0))
         climb = _climb, *fixed, self.weights, identity, *limits
-        return [climb, (light(run_filter), *fixed), (self.information, *fixed)]
+        return [climb, (compiled(run_filter), *fixed), (self.information, *fixed)]
 
     def _run(
         self,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.caching import cached_property
-from lsm.compiling import compiled, light
+from lsm.compiling import compiled
 from lsm.core.arrays import by_class
 from lsm.core.chain.filtering import run_filter
 from lsm.core.estimation.information import Information, belief_variances
@@ -124,7 +124,7 @@ class FittedModel:
 
     @cached_property
     def _beliefs(self) -> np.ndarray:
-        return np.asarray(light(run_filter)(self.model, self.panel)[0])
+        return np.asarray(compiled(run_filter)(self.model, self.panel)[0])
 
     def _filtered(self, visits: Visits) -> tuple[Panel, np.ndarray]:
         """The panel of these visits, and its beliefs."""
@@ -137,7 +137,7 @@ class FittedModel:
         if same and len(self.panel.present) == padded_size(visits):
             return self.panel, self._beliefs
         panel = self.structure.panel(visits)
-        beliefs, terms = map(np.asarray, light(run_filter)(self.model, panel))
+        beliefs, terms = map(np.asarray, compiled(run_filter)(self.model, panel))
         impossible = np.isneginf(terms)[: len(visits)]
         if impossible.any():
             check_histories(visits, self.structure, self.model, panel)

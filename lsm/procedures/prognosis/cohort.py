@@ -15,7 +15,7 @@ import scipy
 from jaxtyping import Array, Float, Int
 
 from lsm.caching import cached_property
-from lsm.compiling import compiled, light
+from lsm.compiling import compiled
 from lsm.core.arrays import AnyArray, by_class
 from lsm.core.chain.filtering import run_filter
 from lsm.core.chain.kernel import gap_kernel
@@ -109,7 +109,7 @@ class Followed:
         if self.times.max() > self.elapsed.max():
             raise InputError(f"No patient was followed for longer than {self.elapsed.max():g}.")
         self.clock, panel = visits.times(), fit.panel_of(visits)
-        self.beliefs = np.asarray(light(run_filter)(fit.model, panel)[0])[: len(visits)]
+        self.beliefs = np.asarray(compiled(run_filter)(fit.model, panel)[0])[: len(visits)]
         self.smoothed = np.asarray(smooth(fit.model, panel))[: len(visits)]
         self.changes, self.held = fit.structure.rate_changes, None
         if treatment is not None or covariates is not None:

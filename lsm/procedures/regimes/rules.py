@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from lsm.compiling import light
+from lsm.compiling import compiled
 from lsm.core.arrays import namespace
 from lsm.core.panel.sizes import pad
 from lsm.core.regime.nudge import Nudge
@@ -109,7 +109,7 @@ def regime_probabilities(
     if isinstance(translated, RuleRegime):  # NumPy is quicker than compiling each new rule.
         found = choices(translated, states.replace(columns=columns))
     else:
-        found = light(choices)(translated, states)
+        found = compiled(choices)(translated, states)
     if not np.asarray(found.scored):
         raise InputError("A policy must give one finite score to each treatment at every visit.")
     if not (np.asarray(found.lawful) or _rules(regime)):

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lsm.compiling import Call, light
+from lsm.compiling import Call, compiled
 from lsm.core.arrays import AnyArray
 from lsm.core.bellman.decisions import Equations
 from lsm.core.bellman.improve import PolicySearch
@@ -18,12 +18,12 @@ from lsm.core.regime.regimes import PolicyRegime
 from lsm.procedures.regimes.rules import choices
 
 
-@light
+@compiled
 def _appraise_listed(equations: Equations, probabilities: AnyArray) -> Appraisal:
     return jax.vmap(appraise, (None, 0))(equations, probabilities)
 
 
-@light
+@compiled
 def _appraise_vectors(search: PolicySearch, vectors: AnyArray) -> Appraisal:
     return jax.vmap(appraise, (None, 0))(search.equations, jax.vmap(search.probabilities)(vectors))
 
@@ -65,7 +65,7 @@ def appraise_vectors(search: PolicySearch, vectors: np.ndarray) -> Appraisal:
 
 def probabilities_at(search: PolicySearch, vector: np.ndarray) -> np.ndarray:
     regime = PolicyRegime(from_vector(search.policy, vector), search.stochastic)
-    chances = np.asarray(light(choices)(regime, search.states).chances)
+    chances = np.asarray(compiled(choices)(regime, search.states).chances)
     return with_floor(chances, np.asarray(search.states.feasible), search.floor)
 
 
