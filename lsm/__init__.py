@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from lsm.api.fitting import compare_states, fit
     from lsm.api.loading import load
     from lsm.api.study import Study
-    from lsm.core.bellman.criteria import Average, Discounted, HalfLife
+    from lsm.core.bellman.criteria import Average, Criterion, Discounted, HalfLife
     from lsm.data.imputation import impute
     from lsm.data.reading import read_visits
     from lsm.data.visits import Visits
@@ -32,6 +32,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Analysis",
     "Average",
+    "Criterion",
     "Discounted",
     "Estimate",
     "Finding",
@@ -66,6 +67,7 @@ _HOMES = {
     "Posterior": "procedures.latent.posterior",
     "Analysis": "api.analysis",
     "Average": "core.bellman.criteria",
+    "Criterion": "core.bellman.criteria",
     "Discounted": "core.bellman.criteria",
     "Estimate": "procedures.inference.intervals",
     "Fit": "api.fit",

@@ -13,7 +13,6 @@ from lsm.core.bellman.decisions import Decisions
 from lsm.core.regime.nudge import Nudge
 from lsm.data.files import Source
 from lsm.data.reading import conform
-from lsm.data.reuse import reusing
 from lsm.data.visits import Visits
 from lsm.errors import InputError, check_whole, emit, with_warnings
 from lsm.precision import in_float64
@@ -126,8 +125,7 @@ class Analysis(AnalysisRecord):
         treatment that it is `nudged_towards`, `care`'s probabilities, and the `factor` on each.
         Hidden classes add the probability of each. An event row or a closing row gets no advice.
         """
-        with reusing():
-            table, warnings = advice.recommend(self, self._conform(visits))
+        table, warnings = advice.recommend(self, self._conform(visits))
         emit(() if visits is None else warnings)
         return table
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lsm.api.analysis import Analysis
 from lsm.api.fit import Fit
-from lsm.core.bellman.criteria import Criterion, HalfLife
+from lsm.core.bellman.criteria import Criterion, HalfLife, TerminalUtility
 from lsm.core.bellman.equations import AbstractValueModel
 from lsm.core.parameters import map_free
 from lsm.core.regime.basis import Basis
@@ -29,7 +29,7 @@ def analyze(
     utility: str | UtilityFunction,
     criterion: Criterion | None = None,
     half_life: float | None = None,
-    terminal_utility: float = 0.0,
+    terminal_utility: TerminalUtility = None,
     method: str = "vlearning",
     estimator: str | None = None,
     policy: str = "deterministic",
@@ -59,9 +59,11 @@ def analyze(
         fit: The latent model, or None for the same estimators without latent states.
         utility: An expression, or a JAX function of (state, treatment position, next state).
             Higher is better.
-        criterion: `Discounted(discount)` or `Average()` for each visit, or `HalfLife(time)`.
+        criterion: `Discounted(discount)` or `Average()` for each visit, `HalfLife(time)`, or
+            your own `Criterion`.
         half_life: Short for that last criterion. The utility is then a rate through each gap.
-        terminal_utility: The value after a terminal event.
+        terminal_utility: The value after a terminal event: a number for all, or a dict such as
+            `{"died": 0, "discharged": 100}`, whose key None stands for the others. By default zero.
         method: `vlearning` searches with importance weights. `planning` solves the fitted model.
         estimator: How values are estimated: `weighted` (V-learning's default), `doubly-robust`,
             or `model` (planning's default).

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from lsm.compiling import unoptimised
 from lsm.core.arrays import AnyArray, block_diagonal
-from lsm.core.bellman.criteria import Criterion, Discounting, HalfLife
+from lsm.core.bellman.criteria import Criterion, HalfLife
+from lsm.core.bellman.discounting import Discounting
 from lsm.core.bellman.rewards import Payoff, mean_reward, passages
 from lsm.core.chain.filtering import condition, predict
 from lsm.core.chain.kernel import gap_kernel
@@ -124,7 +125,7 @@ def _action_values(
 
             return jax.vmap(from_state)(qualities, same), discounting.after(gap) * passage.kernel
 
-        found = jax.vmap(over)(passages(discounting, generator, deaths, gaps), gaps)
+        found = jax.vmap(over)(passages(discounting, generator, deaths[:, None], gaps), gaps)
         return jax.tree.map(lambda each: jnp.tensordot(weights / 2, each, 1), found)
 
     rewards, moves = jax.vmap(step, out_axes=1)(generators, deaths)

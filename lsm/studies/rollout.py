@@ -14,7 +14,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from lsm import limits
 from lsm.compiling import compiled, unoptimised
-from lsm.core.bellman.criteria import Criterion, Discounting, check_criterion
+from lsm.core.bellman.criteria import Criterion
+from lsm.core.bellman.discounting import Discounting
 from lsm.core.regime.nudge import Nudge, tilted
 from lsm.core.regime.policies import LinearPolicy, floor_apart, with_floor
 from lsm.core.regime.regimes import AbstractRegime, PolicyRegime
@@ -120,7 +121,7 @@ def _read(variable: Variable, theirs: Schema, values: Array) -> Array:
 def length(scenario: AbstractScenario, criteria: Sequence[Criterion]) -> int:
     """Enough visits for the discount to die out, and for the longest follow-up."""
     for criterion in criteria:
-        check_criterion(criterion, bool(scenario.protocol.schema.events))
+        criterion.check(scenario.protocol.schema.events)
     gap = mean_gap(scenario) if any(criterion.rate for criterion in criteria) else 1.0
     needed = max(simulator.rollout_length(criterion, gap) for criterion in criteria)
     limits.check(needed, _LONGEST, "visits in a rollout", "Lower the discount, or the half-life.")

@@ -11,7 +11,7 @@ from scipy import integrate, linalg, special, stats
 import lsm
 from lsm import core
 from lsm.core.arrays import by_class
-from lsm.core.bellman.criteria import Discounting
+from lsm.core.bellman.discounting import Discounting
 from lsm.core.parameters import contrasts
 from lsm.core.planning.gaps import Prompted, Setting, Timetable
 

@@ -11,7 +11,7 @@ from scipy.linalg import expm
 import lsm
 from lsm import core
 from lsm.cli import main
-from lsm.core.bellman.criteria import Discounting
+from lsm.core.bellman.discounting import Discounting
 from lsm.core.bellman.rewards import passages
 from lsm.studies.clinic import Clinic, clinic
 from tests import references
@@ -34,12 +34,12 @@ def fitted(table, **options):
 def test_a_gaps_discounted_life_and_death_are_their_integrals(float64):
     scenario, rate = clinic("mortal"), np.log(2) / 180
     generator, deaths, gaps = scenario.generators[0], scenario.deaths[0], np.array([0.0, 30, 900])
-    found = passages(Discounting.of(lsm.HalfLife(180)), generator, deaths, gaps)
+    found = passages(Discounting.of(lsm.HalfLife(180)), generator, deaths[:, None], gaps)
     leaving = generator - np.diag(deaths + rate)
     for index, gap in enumerate(gaps):
         integral = np.linalg.solve(leaving, expm(leaving * gap) - np.eye(3))
         np.testing.assert_allclose(found.alive[index], integral.sum(axis=1), atol=1e-9)
-        np.testing.assert_allclose(found.ended[index], integral @ deaths, atol=1e-12)
+        np.testing.assert_allclose(found.ended[index, :, 0], integral @ deaths, atol=1e-12)
 
 
 def test_mortal_ends_in_death_or_a_closing_row():

@@ -1,27 +1,154 @@
-"""The ways to add up utility over the long run, and all that follows from the discount (gamma).
-
-Compiled code takes a criterion as the arrays of `Discounting`, so that the criteria share it.
-"""
+"""The ways to add up utility over the long run, with the value of each terminal event."""
 
 import math
 import numbers
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from jaxtyping import Float
 
-from lsm.core.arrays import AnyArray, namespace
-from lsm.errors import InputError
+from lsm.core.arrays import AnyArray
+from lsm.core.bellman.discounting import Discounting
+from lsm.errors import InputError, listing, suggestion
+from lsm.schema.labels import Label, label_key
+
+# One value for all events, or one for each label. The key None stands for the events not named.
+TerminalUtility: TypeAlias = Any
 
 
 @dataclass(frozen=True)
-class Discounted:
-    """The expected sum of utilities, each visit counting `discount` (gamma) times the last."""
+class Criterion:
+    """How utilities add up. Subclass it, as a frozen dataclass, to add a criterion.
 
-    discount: Any
-    rate: ClassVar[float] = 0.0
+    What follows a gap of length t counts `discount * exp(-rate * t)`, since no other weight keeps a
+    regime the best as time passes. A subclass sets either or both, and may override `worth`.
+
+    Args:
+        terminal_utility: The value after a terminal event: a number for all, or a dict from
+            events to numbers, in which the key None stands for the others. By default zero.
+    """
+
+    terminal_utility: TerminalUtility = field(default=None, kw_only=True, hash=False, repr=False)
 
     def __post_init__(self) -> None:
+        given = self.terminal_utility
+        for value in given.values() if isinstance(given, Mapping) else [given or 0]:
+            if not (isinstance(value, numbers.Real) and math.isfinite(value)):
+                raise InputError(f"The terminal utility must be a finite number, not {value!r}.")
+
+    if TYPE_CHECKING:  # A subclass may make each a field, a constant or a property.
+
+        @property
+        def discount(self) -> Any: ...
+
+        @property
+        def rate(self) -> Any: ...
+
+    else:
+        discount = 1.0  # gamma, for each visit.
+        rate = 0.0  # rho, for each unit of time.
+
+    def worth(self, gap: Float[AnyArray, "*gaps"]) -> Float[AnyArray, "*gaps"]:
+        """The value of a utility of one through a gap: its discounted length, or with no `rate`, 1.
+
+        An override must be a JAX function.
+        """
+        return Discounting(*self._arrays).worth(gap)
+
+    def __str__(self) -> str:
+        return f"total utility under {self.label}"
+
+    @property
+    def label(self) -> str:
+        """Its name in a study's tables."""
+        return repr(self)
+
+    @property
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.asarray(float(self.discount)), np.asarray(float(self.rate))
+
+    @property
+    def _has_own_worth(self) -> bool:
+        return type(self).worth is not Criterion.worth
+
+    @property
+    def discounting(self) -> Discounting:
+        """As compiled code takes it."""
+        return Discounting(*self._arrays, self if self._has_own_worth else None)
+
+    @property
+    def counts_time(self) -> bool:
+        """Whether the length of a gap matters."""
+        return bool(self.rate) or self._has_own_worth
+
+    @property
+    def averages(self) -> bool:
+        return bool(self.discount == 1 and not self.rate)
+
+    def visits_needed(self, neglected: float, for_average: int, gap: float) -> int:
+        """How long a simulation must run to leave out only this share of the total weight.
+
+        `gap` is the mean gap.
+        """
+        if self.averages:
+            return for_average
+        if not self.discount:
+            return 1
+        decay = math.log(self.discount) + math.expm1(-self.rate * gap)
+        return math.ceil(math.log(neglected) / decay)
+
+    def event_values(self, events: Sequence[Label]) -> Float[np.ndarray, " events"]:
+        """The value after each of these events."""
+        given = self._given(events)
+        return np.array([given.get(label_key(e), given.get(None, 0)) for e in events], float)
+
+    def unvalued(self, events: Sequence[Label]) -> list[Label]:
+        """The events that are worth zero for want of a value."""
+        given = self._given(events)
+        return [each for each in events if not {label_key(each), None} & given.keys()]
+
+    def _given(self, events: Sequence[Label]) -> dict[str | None, float]:
+        if not isinstance(given := self.terminal_utility, Mapping):
+            return {} if given is None else {None: given}
+        found = {None if label is None else label_key(label): x for label, x in given.items()}
+        if len(found) < len(given):
+            raise InputError(f"The terminal utility names an event twice: {listing(given)}.")
+        for label in found.keys() - {None, *map(label_key, events)}:
+            raise InputError(
+                f"The terminal utility names {label!r}, which is no event."
+                f"{suggestion(str(label), list(map(str, events)))} "
+                + (f"The events are {listing(events)}." if events else "Name them with --terminal.")
+            )
+        return found
+
+    def check(self, events: Sequence[Label]) -> None:
+        """Refuse what has no meaning for visits with these terminal events."""
+        if not (0 <= self.discount <= 1 and 0 <= self.rate < math.inf):
+            raise InputError(
+                f"{self!r} needs a discount from 0 to 1, and a rate that is not negative."
+            )
+        if self.averages and self._has_own_worth:
+            raise InputError(f"{self!r} has its own `worth`, so it needs a discount or a rate.")
+        if any(self._given(events).values()) and not events:
+            raise InputError("A terminal utility needs a terminal event. Name it with --terminal.")
+        if events and self.averages:
+            raise InputError(
+                "A long-run average has no meaning with a terminal event, which every history ends "
+                "in. Use a half-life in calendar time (--half-life T), or a discount for each "
+                "visit (--discount G)."
+            )
+
+
+@dataclass(frozen=True)
+class Discounted(Criterion):
+    """The expected sum of utilities, each visit counting `discount` (gamma) times the last."""
+
+    discount: Any = field()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
         if not isinstance(self.discount, numbers.Real) or not 0 <= float(self.discount) < 1:
             raise InputError(
                 f"The discount must be at least 0 and below 1, not {self.discount!r}. "
@@ -35,28 +162,21 @@ class Discounted:
     def label(self) -> str:
         return f"discounted {self.discount}"
 
-    def visits_needed(self, neglected: float, for_average: int, gap: float) -> int:
-        """How long a simulation must run to leave out only this share of the total weight."""
-        return math.ceil(math.log(neglected) / math.log(self.discount)) if self.discount else 1
-
 
 @dataclass(frozen=True)
-class Average:
+class Average(Criterion):
     """The long-run mean utility per visit."""
-
-    discount: ClassVar[float] = 1.0
-    rate: ClassVar[float] = 0.0
-    label: ClassVar[str] = "average"
 
     def __str__(self) -> str:
         return "long-run average utility per visit"
 
-    def visits_needed(self, neglected: float, for_average: int, gap: float) -> int:
-        return for_average
+    @property
+    def label(self) -> str:
+        return "average"
 
 
 @dataclass(frozen=True)
-class HalfLife:
+class HalfLife(Criterion):
     """Utility as a rate in calendar time. What lies `half_life` ahead counts half as much.
 
     The half-life is in the units of the time column, and so is the value: with a utility of one,
@@ -64,9 +184,9 @@ class HalfLife:
     """
 
     half_life: Any
-    discount: ClassVar[float] = 1.0
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not isinstance(self.half_life, numbers.Real) or not 0 < float(self.half_life) < math.inf:
             raise InputError(f"The half-life must be a number above 0, not {self.half_life!r}.")
 
@@ -81,84 +201,3 @@ class HalfLife:
     @property
     def label(self) -> str:
         return f"half-life {self.half_life:g}"
-
-    def visits_needed(self, neglected: float, for_average: int, gap: float) -> int:
-        """`gap` is the mean gap."""
-        return math.ceil(math.log(neglected) / math.expm1(-self.rate * gap))
-
-
-Criterion: TypeAlias = Discounted | Average | HalfLife
-
-
-def check_criterion(criterion: Criterion, terminal: bool) -> None:
-    if terminal and isinstance(criterion, Average):
-        raise InputError(
-            "A long-run average has no meaning with a terminal event, which every history ends in. "
-            "Use a half-life in calendar time (--half-life T), or a discount for each visit "
-            "(--discount G)."
-        )
-
-
-class Discounting(NamedTuple):
-    """A discount for each visit, or a `rate` (rho) for each unit of time, or neither."""
-
-    discount: AnyArray
-    rate: AnyArray
-
-    @classmethod
-    def of(cls, criterion: Criterion) -> Self:
-        return cls(np.asarray(float(criterion.discount)), np.asarray(float(criterion.rate)))
-
-    @property
-    def averages(self) -> AnyArray:
-        return (self.discount == 1) & (self.rate == 0)
-
-    @property
-    def horizon(self) -> AnyArray:
-        """The value of a utility of one for ever."""
-        return namespace(self).where(self.rate > 0, 1 / self._safe_rate, horizon(self.discount))
-
-    @property
-    def _safe_rate(self) -> AnyArray:
-        return namespace(self).where(self.rate > 0, self.rate, 1)
-
-    def worth(self, gap: AnyArray) -> AnyArray:
-        """The value of a utility of one through this gap."""
-        xp = namespace(self, gap)
-        return xp.where(self.rate > 0, -xp.expm1(-self.rate * gap) / self._safe_rate, 1)
-
-    def after(self, gap: AnyArray, visits: Any = 1) -> AnyArray:
-        """The discount on what lies this far ahead, in time and in visits."""
-        return self.discount**visits * namespace(self, gap).exp(-self.rate * gap)
-
-
-def horizon(discount: Any) -> AnyArray:
-    """The value of a utility of one at every visit."""
-    return 1 / namespace(discount).where(discount < 1, 1 - discount, 1)
-
-
-def start_weight(discount: Any) -> AnyArray:
-    """How much a value depends on the state that a patient starts in. An average does not."""
-    return namespace(discount).where(discount < 1, 1.0, 0.0)
-
-
-def restart_chance(discount: AnyArray) -> AnyArray:
-    """A tiny chance of starting again, which settles an average that does depend on the start.
-
-    Patients may stay for good in one group: a sex, or a treatment that the regime never changes.
-    The average's equations are then singular, and their limit mixes the groups as patients start.
-    """
-    return (1 - start_weight(discount)) * namespace(discount).finfo(discount.dtype).eps ** 0.45
-
-
-def occupancy(discounting: Discounting, elapsed: AnyArray, burn_in: int) -> AnyArray:
-    """The weight of each visit of a history, on the last axis. An average omits the `burn_in`."""
-    xp = namespace(discounting, elapsed)
-    step = xp.broadcast_to(xp.arange(elapsed.shape[-1]), elapsed.shape)
-    return xp.where(discounting.averages, step >= burn_in, discounting.after(elapsed, step))
-
-
-def total_utility(discounting: Discounting, reward: AnyArray, weight: AnyArray) -> AnyArray:
-    """Along the last axis: the weighted sum, or for an average the weighted mean."""
-    total = (weight * reward).sum(axis=-1)
-    return total / namespace(discounting, total).where(discounting.averages, weight.sum(axis=-1), 1)

@@ -1,5 +1,6 @@
 """The decisions in the data, as a pure map from beliefs and patient weights to the equations."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -12,13 +13,8 @@ from jaxtyping import Bool, Float, Int
 
 from lsm.core import tuning
 from lsm.core.arrays import AnyArray, namespace, one_hot, take
-from lsm.core.bellman.criteria import (
-    Average,
-    Criterion,
-    Discounting,
-    check_criterion,
-    restart_chance,
-)
+from lsm.core.bellman.criteria import Criterion
+from lsm.core.bellman.discounting import Discounting, restart_chance
 from lsm.core.bellman.equations import AbstractValueModel, Transitions
 from lsm.core.bellman.rewards import Payoff, reward
 from lsm.core.bellman.solver import Solution, solve_bellman
@@ -30,6 +26,7 @@ from lsm.core.regime.state import State
 from lsm.core.regime.utility import Utility, UtilityFunction, predict_blanks
 from lsm.core.regime.values import ValueFeatures, ValueTerms
 from lsm.errors import InputError
+from lsm.schema.labels import Label
 
 Probabilities = Float[AnyArray, "visits treatments"]
 
@@ -81,6 +78,7 @@ class Timing(NamedTuple):
     reads_next: AnyArray  # Then the utility is zero where no visit follows.
     payoff: Payoff
     blank: Bool[AnyArray, " visits"] | None = None  # Utilities to predict.
+    event: Int[AnyArray, " visits"] | int = 0  # Which one, where a transition is `terminal`.
 
 
 class Decisions(eqx.Module):
@@ -108,9 +106,9 @@ class Decisions(eqx.Module):
         return self.discounting.discount
 
     def under(self, criterion: Criterion) -> Self:
-        if criterion.rate if self.timing is None else isinstance(criterion, Average):
+        if criterion.counts_time if self.timing is None else criterion.averages:
             raise InputError(f"These decisions were not made for {criterion}. Make them under it.")
-        return replace(self, discounting=Discounting.of(criterion))
+        return replace(self, discounting=criterion.discounting)
 
     def utilities(self, states: State, times: Any = 1.0) -> Float[AnyArray, " visits"]:
         utility, timing = self.utility(states), self.timing
@@ -139,10 +137,11 @@ class Decisions(eqx.Module):
             propensity = propensity.received(states, times)
         utility, discount = self.utilities(states, 1.0 if times is None else times), self.discount
         if self.timing is not None:
-            gap, terminal, _, payoff, _ = self.timing
+            gap, terminal, _, payoff, _, event = self.timing
+            event = jnp.where(terminal, event, -1)
             # Visits that start no transition copy one that does, and so stay within range.
             usable = jnp.where(self.weight > 0, jnp.arange(len(gap)), self.weight.argmax())
-            utility = reward(self.discounting, payoff, utility, gap, terminal)[usable]
+            utility = reward(self.discounting, payoff, utility, gap, event)[usable]
             discount = jnp.where(terminal, 0, self.discounting.after(gap))[usable]
         model = self.value_model if isinstance(self.value_model, AbstractValueModel) else None
         prepare = partial(by_row, self.value_model) if model is None else lambda same: same
@@ -199,6 +198,8 @@ def make_decisions(
     reference_weight: AnyArray | None = None,
     gap: AnyArray | None = None,
     terminal: AnyArray | None = None,
+    event: Int[AnyArray, " visits"] | int = 0,
+    events: Sequence[Label] = (),
     terminal_utility: Any = 0.0,
     nudged: bool = False,
 ) -> Decisions:
@@ -220,7 +221,10 @@ def make_decisions(
         reference_weight: with these weights. By default, first visits have one.
         gap: The time from each visit to the next, or to a terminal event. A half-life needs it.
         terminal: True at the last visit before a terminal event, which has no row of its own.
-        terminal_utility: The value after that event.
+        event: Which of several competing events that is, by its position.
+        events: Their labels, for a criterion that values them by name.
+        terminal_utility: The value after the event, or an array with each event's, unless the
+            criterion has them.
         nudged: Whether the regimes to be valued are `Nudge`s of the estimated propensities.
     """
     xp, count = namespace(states, treatment, patient, present), states.feasible.shape[1]
@@ -233,15 +237,19 @@ def make_decisions(
         rows = xp.where(starts, xp.arange(len(starts)), (starts & followed).argmax())
         utility = Utility(utility, states.columns, given, rows)
     timing = None
-    if criterion.rate or terminal is not None:
-        check_criterion(criterion, terminal is not None)
-        if gap is None and criterion.rate:
+    events = () if terminal is None else events or ("event",)
+    criterion.check(events)
+    if criterion.counts_time or events:
+        if gap is None and criterion.counts_time:
             raise InputError("A half-life needs the gap that follows each visit.")
+        if events and criterion.terminal_utility is not None:
+            terminal_utility = criterion.event_values(events)
         timing = Timing(
             xp.zeros(len(starts)) if gap is None else xp.where(starts, 1.0 * gap, 0),
             starts & (False if terminal is None else terminal),
             xp.asarray(terminal is not None and utility.reads_next(states)),
             Payoff(*(xp.asarray(each, float) for each in Payoff(event=terminal_utility))),
+            event=xp.asarray(event),
         )
     if propensity is None:
         propensity = Propensity.fit(states, treatment, first_apart=first_apart)
@@ -263,7 +271,7 @@ def make_decisions(
         value_model=value_model or value_features(terms, states, weight),
         reference=reference,
         reference_weight=1.0 * first if reference_weight is None else reference_weight,
-        discounting=Discounting.of(criterion),
+        discounting=criterion.discounting,
         patients=patients,
         timing=timing,
         nudged=nudged,

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from lsm.core.arrays import AnyArray
-from lsm.core.bellman import criteria
+from lsm.core.bellman import discounting
 from lsm.core.parameters import from_vector
 from lsm.core.regime.state import State
 
@@ -56,7 +56,7 @@ class Transitions(eqx.Module):
     @property
     def horizon(self) -> AnyArray:
         """The value of a utility of one at every visit."""
-        return criteria.horizon(self.mean_discount)
+        return discounting.horizon(self.mean_discount)
 
     @property
     def level_share(self) -> Float[AnyArray, " visits"]:
@@ -121,7 +121,7 @@ def bellman_terms(transitions: Transitions, coefficients: AnyArray) -> Terms:
         f_and_gradient, (transitions.current, transitions.following, transitions.reference)
     )
     discount, horizon, on_level = transitions.discount, transitions.horizon, transitions.level_share
-    counted = criteria.start_weight(transitions.mean_discount)
+    counted = discounting.start_weight(transitions.mean_discount)
     return Terms(
         slopes=Slopes(phi, next_phi, on_level, jnp.broadcast_to(discount, len(phi))),
         target=jnp.append(horizon, counted * transitions.reference_mean(start_phi)),

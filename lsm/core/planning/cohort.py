@@ -14,7 +14,8 @@ from jax.scipy.special import logsumexp
 from jaxtyping import PRNGKeyArray
 
 from lsm.core.arrays import AnyArray, constant
-from lsm.core.bellman.criteria import Criterion, occupancy
+from lsm.core.bellman.criteria import Criterion
+from lsm.core.bellman.discounting import occupancy
 from lsm.core.bellman.equations import Transitions
 from lsm.core.bellman.solver import solve_bellman
 from lsm.core.chain.filtering import condition, forecast, forward, predict

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from lsm.core.arrays import AnyArray, take
-from lsm.core.bellman.criteria import Discounting
+from lsm.core.bellman.discounting import Discounting
 from lsm.core.bellman.rewards import Passage, passages
 from lsm.core.chain.kernel import gap_kernel
 from lsm.core.model.rates import Rates
@@ -60,7 +60,7 @@ class Scheduled:
             self.table = jax.vmap(self._tabulate)(jnp.arange(len(rates.design.value)))
 
     def _tabulate(self, treatment: AnyArray, inputs: Any = None, gaps: Any = slice(None)) -> Any:
-        rates = self.rates.generator(treatment, inputs), self.rates.leaving(treatment, inputs)
+        rates = self.rates.generator(treatment, inputs), self.rates.exits(treatment, inputs)
         return passages(self.discounting, *rates, self.lengths[gaps])
 
     def _passage(self, at: Setting, gap: AnyArray) -> Any:
@@ -95,7 +95,7 @@ class _Endings(NamedTuple):
     kernels: Float[AnyArray, "gaps states states"]  # With the rate of a prompted visit.
     visits: Float[AnyArray, "kinds gaps states"]  # The chance of each ending, from each state.
     # Of a terminal event: its chance, the mean worth of the time to it, and its mean discount.
-    events: Float[AnyArray, "kinds 3 states"]
+    events: Float[AnyArray, "kinds 3 events states"]
 
 
 class Prompted(Scheduled):
@@ -113,13 +113,13 @@ class Prompted(Scheduled):
         kernels = jnp.concatenate([silent, waiting * rates.visit_rates[None, None]])
         not_yet_due = jnp.cumsum(self.due[:, ::-1], axis=1)[:, ::-1]
         visits = jnp.hstack([self.due, not_yet_due])[:, :, None] * kernels.sum(axis=2)[None]
-        dying = waiting @ rates.exits(treatment, inputs).sum(axis=1)
+        dying = waiting @ rates.exits(treatment, inputs)
         counted = (
             jnp.ones_like(middles),
             self.discounting.worth(middles),
             self.discounting.after(middles),
         )
-        events = jnp.einsum("kg,cg,gs->kcs", not_yet_due, jnp.stack(counted), dying)
+        events = jnp.einsum("kg,cg,gse->kces", not_yet_due, jnp.stack(counted), dying)
         return _Endings(kernels, visits, events)
 
     def _endings(self, at: Setting) -> _Endings:
@@ -148,8 +148,8 @@ class Prompted(Scheduled):
             self._endings(at).events[at.prompted] @ belief,
         )
         # Scaling by the total takes out the error of the midpoint rule.
-        survives, (_, lived, ended) = visits / (total := visits + events[0]), events / total
+        survives, (_, lived, ended) = visits / (total := visits + events[0].sum()), events / total
         kernel, length = self.kernel(at, gap), jnp.append(self.lengths, self._middles)[gap]
-        alive, each = survives * self.discounting.worth(length) + lived, jnp.ones_like(belief)
+        alive, each = survives * self.discounting.worth(length) + lived.sum(), jnp.ones_like(belief)
         kernel = kernel * survives / (belief @ kernel.sum(axis=1))
-        return Passage(kernel, alive * each, ended * each), length
+        return Passage(kernel, alive * each, jnp.outer(each, ended)), length

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from lsm.core.arrays import AnyArray, take
-from lsm.core.bellman.criteria import Discounting
+from lsm.core.bellman.discounting import Discounting
 from lsm.core.bellman.rewards import Passage, Payoff, mean_reward
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Observations

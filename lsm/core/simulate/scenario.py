@@ -13,7 +13,8 @@ from jaxtyping import Float, PRNGKeyArray
 
 from lsm import limits
 from lsm.core.arrays import AnyArray
-from lsm.core.bellman.criteria import Average, Criterion, Discounted, Discounting
+from lsm.core.bellman.criteria import Average, Criterion, Discounted
+from lsm.core.bellman.discounting import Discounting
 from lsm.core.regime.state import State
 from lsm.errors import InputError, check_whole, listing
 from lsm.schema.labels import Label, label_key

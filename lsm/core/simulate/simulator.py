@@ -11,13 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from lsm.core.arrays import AnyArray
-from lsm.core.bellman.criteria import (
-    Criterion,
-    Discounting,
-    check_criterion,
-    occupancy,
-    total_utility,
-)
+from lsm.core.bellman.criteria import Criterion
+from lsm.core.bellman.discounting import Discounting, occupancy, total_utility
 from lsm.core.bellman.rewards import Payoff, reward
 from lsm.core.regime.regimes import FunctionRegime
 from lsm.core.regime.state import State
@@ -188,7 +183,9 @@ def _weights(cohort: Cohort, discounting: Discounting, burn_in: int) -> AnyArray
 
 def _rewards(cohort: Cohort, discounting: Discounting, terminal_utility: Any) -> AnyArray:
     payoff = Payoff(event=terminal_utility)
-    return reward(discounting, payoff, cohort.utility, cohort.gap, cohort.terminal)
+    return reward(
+        discounting, payoff, cohort.utility, cohort.gap, jnp.where(cohort.terminal, 0, -1)
+    )
 
 
 def long_run_utility(
@@ -231,7 +228,7 @@ def rollout(
 
     Under a half-life, `mean_gap` sets how many visits are simulated. If in doubt, understate it.
     """
-    check_criterion(criterion, bool(scenario.protocol.schema.events))
+    criterion.check(scenario.protocol.schema.events)
     if criterion.rate and not mean_gap:
         raise InputError("A rollout under a half-life needs mean_gap.")
     keys, visits = jax.random.split(key, patients), rollout_length(criterion, mean_gap or 1.0)

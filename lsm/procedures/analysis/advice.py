@@ -10,7 +10,6 @@ from lsm.core.arrays import by_class
 from lsm.core.panel.sizes import one_history, reserve
 from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.state import at_visits
-from lsm.data.reuse import reusing
 from lsm.data.unlike import unlike_warnings
 from lsm.data.visits import Visits, first_visits, only_visits, with_keys
 from lsm.precision import in_float64
@@ -26,7 +25,6 @@ def by_treatment(prefix: str, values: np.ndarray, visits: Visits) -> dict[str, n
 
 
 @in_float64
-@reusing()
 def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, list[str]]:
     """The table of `Analysis.recommend`, and the warnings that go with it."""
     analysed, warnings = visits is record.visits, list(visits.warnings)

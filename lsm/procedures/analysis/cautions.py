@@ -20,7 +20,7 @@ def range_warnings(problem: Problem, name: str, value: float) -> list[str]:
 def event_warnings(problem: Problem) -> list[str]:
     """Ways in which a utility may not weigh the terminal event as its writer meant."""
     schema, settings, warnings = problem.visits.schema, problem.settings, []
-    level = settings.terminal_utility / problem.decisions.discounting.horizon
+    level = min(problem.event_values, default=0) / problem.decisions.discounting.horizon
     if schema.events and (share := (problem.utilities < level).mean()):
         warnings.append(
             f"The utility is below {level:.3g} at {share:.1%} of visits. That counts as worse than "
@@ -38,7 +38,7 @@ def event_warnings(problem: Problem) -> list[str]:
 
 
 def visit_warnings(problem: Problem) -> list[str]:
-    if problem.visits.schema.prompted is None or problem.settings.criterion.rate:
+    if problem.visits.schema.prompted is None or problem.settings.criterion.counts_time:
         return []
     return [
         "This criterion counts visits, and illness prompts them, so a regime can gain or lose "

@@ -40,7 +40,8 @@ def prepare_decisions(
 ) -> tuple[Decisions, Propensity]:
     """With the fitted propensities. `outside` has the states of a reference of other visits."""
     size, mortal = len(states.belief), bool(visits.schema.events)
-    gap, terminal, followed, weight = (pad(each, size) for each in endings)
+    gap, event, followed, weight = (pad(each, size) for each in endings)
+    terminal = pad(endings.terminal, size)
     given = pad(table.treatment_codes(visits), size, -1)
     if mortal:
         given = _continued(visits, given, terminal, followed, warnings)
@@ -68,7 +69,7 @@ def prepare_decisions(
         *(states, given, pad(table.patient_codes(visits), size), np.arange(size) < len(visits)),
         patients=len(visits.patients),
         utility=utility,
-        criterion=settings.criterion,
+        criterion=settings.whole_criterion,
         weight=usable * weight,
         basis=basis,
         value_model=settings.value_model,
@@ -81,7 +82,8 @@ def prepare_decisions(
         reference_weight=_reference_weight(settings.reference, visits, outside or states),
         gap=gap,
         terminal=terminal if mortal else None,
-        terminal_utility=settings.terminal_utility,
+        event=event,
+        events=visits.schema.events,
         nudged=settings.nudged,
     )
     if decisions.timing is not None and mortal and blank.any():

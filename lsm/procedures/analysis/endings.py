@@ -14,9 +14,13 @@ class Endings(NamedTuple):
     """An entry for each ordinary visit."""
 
     gap: np.ndarray  # To the next row, and zero if there is none.
-    terminal: np.ndarray
+    event: np.ndarray  # The position of the terminal event that ends the gap, or else -1.
     followed: np.ndarray  # By another visit.
     weight: np.ndarray
+
+    @property
+    def terminal(self) -> np.ndarray:
+        return self.event >= 0
 
     @classmethod
     def of(cls, recorded: Visits, settings: Settings) -> Self:
@@ -24,13 +28,13 @@ class Endings(NamedTuple):
         codes, everyone = recorded.event_codes(), np.ones(len(recorded), bool)
         rows = recorded.times(), table.patient_codes(recorded), everyone
         visit, paced = codes == table.VISIT, settings.weighting == "gap"
-        if recorded.schema.gaps_inform or (paced and settings.criterion.rate):
-            paced = paced and not settings.criterion.rate
+        if recorded.schema.gaps_inform or (paced and settings.criterion.counts_time):
+            paced = paced and not settings.criterion.counts_time
             weight = transition_weights(*rows, visit, codes == table.CLOSING, paced)
         else:
             weight = gap_weights(*rows) if paced else 1.0 * everyone
         followed = np.roll(visit, -1) & ~table.last_visits(recorded)
-        found = np.roll(table.gaps(recorded), -1), np.roll(codes >= 0, -1), followed, weight
+        found = np.roll(table.gaps(recorded), -1), np.roll(codes, -1).clip(-1), followed, weight
         return cls(*(np.asarray(each)[visit] for each in found))
 
     def schedule_weights(self) -> np.ndarray:

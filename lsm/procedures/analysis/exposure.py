@@ -50,5 +50,6 @@ def _stakes(problem: Problem) -> float:
         coefficients[0] * transitions.horizon + np.asarray(transitions.current) @ coefficients[1:]
     )
     weights = hidden.T * np.asarray(transitions.weight) + 1e-12
-    ends = [problem.settings.terminal_utility] * bool(problem.visits.schema.events)
+    timing = problem.decisions.timing
+    ends = np.ravel(timing.payoff.event) if timing and problem.visits.schema.events else []
     return float(np.ptp([*(weights @ values / weights.sum(axis=1)), *ends]))

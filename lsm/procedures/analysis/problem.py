@@ -150,12 +150,20 @@ class Problem:
         return np.asarray(found)[decisions.weight > 0]
 
     @property
+    def event_values(self) -> np.ndarray:
+        return self.settings.whole_criterion.event_values(self.visits.schema.events)
+
+    @cached_property
+    def lasting_values(self) -> np.ndarray:
+        """What each transition would be worth if it were repeated for ever."""
+        gaps = self.endings.gap[self.decisions.weight[: len(self.visits)] > 0]
+        return self.utilities * np.asarray(self.decisions.discounting.for_ever(gaps))
+
+    @property
     def value_range(self) -> tuple[float, float]:
-        """The least and the greatest value that the recorded utilities allow."""
-        values = self.decisions.discounting.horizon * self.utilities
-        values = np.append(
-            values, [self.settings.terminal_utility] * int(self.endings.terminal.any())
-        )
+        """The least and the greatest value that the recorded utilities and events allow."""
+        seen = self.event_values[np.unique(self.endings.event[self.endings.terminal])]
+        values = np.append(self.lasting_values, seen)
         return float(values.min()), float(values.max())
 
     @cached_property

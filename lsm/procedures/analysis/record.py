@@ -38,6 +38,7 @@ class AnalysisRecord:
     warnings: tuple[str, ...]
     _folds: Folds | None = None
     imputations: tuple["AnalysisRecord", ...] = ()
+    made_by: dict[str, Any] | None = None  # From `lsm.provenance`.
 
     @property
     def value(self) -> Estimate:

@@ -1,15 +1,14 @@
 """The user's choices about the regime and its intervals."""
 
-import math
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from lsm import limits
-from lsm.core.bellman.criteria import Criterion, check_criterion
+from lsm.core.bellman.criteria import Criterion, TerminalUtility
 from lsm.core.bellman.equations import AbstractValueModel
 from lsm.core.regime.basis import Basis
 from lsm.core.regime.nudge import Nudge
@@ -61,7 +60,7 @@ class Settings:
     method: str = "vlearning"
     estimator: str = "weighted"
     odds: float | None = None  # For a nudge alone.
-    terminal_utility: float = 0.0
+    terminal_utility: TerminalUtility = None
     value_degree: int | None = 1  # As in results that were saved without this option.
 
     def __post_init__(self) -> None:
@@ -84,7 +83,7 @@ class Settings:
         kinds: dict[str, tuple[Any, str]] = {
             "criterion": (
                 Criterion,
-                "lsm.Discounted(discount), lsm.Average() or lsm.HalfLife(time)",
+                "lsm.Discounted(discount), lsm.Average(), lsm.HalfLife(time) or another Criterion",
             ),
             "policy_class": (AbstractPolicy | None, "an instance of a subclass of AbstractPolicy"),
             "value_model": (AbstractValueModel | None, "an instance of an AbstractValueModel"),
@@ -112,9 +111,9 @@ class Settings:
             check_odds(self.odds)
         elif self.odds is not None:
             raise InputError("The odds bound a nudge. Add --policy nudge (policy='nudge').")
-        if not (isinstance(end := self.terminal_utility, numbers.Real) and math.isfinite(end)):
-            raise InputError(f"The terminal utility must be a finite number, not {end!r}.")
-        if self.variance == "printed" and (self.nudged or self.criterion.rate):
+        if self.terminal_utility is not None and self.criterion.terminal_utility is not None:
+            raise InputError("Give the terminal utility once: in the criterion, or beside it.")
+        if (self.whole_criterion.counts_time or self.nudged) and self.variance == "printed":
             raise InputError("The printed variance is not defined for a nudge or a half-life.")
         if self.estimator != "weighted" or self.method == "planning":
             self._check_beyond_the_paper()
@@ -129,6 +128,13 @@ class Settings:
             raise InputError(f"{what} needs method='vlearning' and estimator='weighted'.")
         if self.method == "planning" and (self.regimes or self.policy_class is not None):
             raise InputError("Planning finds its own regime: leave out regimes and policy_class.")
+
+    @property
+    def whole_criterion(self) -> Criterion:
+        """With the events' values in it, wherever they were given."""
+        if self.terminal_utility is None:
+            return self.criterion
+        return replace(self.criterion, terminal_utility=self.terminal_utility)
 
     @property
     def model_based(self) -> bool:
@@ -187,9 +193,7 @@ class Settings:
 
     def check_against(self, visits: Visits, states: int) -> None:
         """Everything that can be refused before a model is fitted."""
-        check_criterion(self.criterion, bool((schema := visits.schema).events))
-        if self.terminal_utility and not schema.events:
-            raise InputError("A terminal utility needs a terminal event. Name it with --terminal.")
+        self.whole_criterion.check((schema := visits.schema).events)
         if schema.events and self.variance == "printed":
             raise InputError("The printed variance is not defined with a terminal event.")
         if not schema.treated:
