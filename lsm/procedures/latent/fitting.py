@@ -19,6 +19,7 @@ from lsm.core.parameters import to_vector
 from lsm.data.visits import Visits, last_visits, patient_codes, restricted, values
 from lsm.errors import InputError
 from lsm.precision import to_host
+from lsm.procedures.latent.absorbing import ending_warnings
 from lsm.procedures.latent.checks import check_fit
 from lsm.procedures.latent.classes import UNSUPPORTED, class_warnings, largest_first, split_starts
 from lsm.procedures.latent.covariates import carried_notes
@@ -93,9 +94,9 @@ def fit_structure(
     model, information = maximum.model, maximum.information
     beliefs, total = filtered(model)
     estimates = estimates_table([(model, information)], structure, visits.schema, robust=False)
-    warnings, notes = check_fit(
-        maximum, by_class(beliefs, model.classes), estimates, visits, structure
-    )
+    joint = by_class(beliefs, model.classes)
+    warnings, notes = check_fit(maximum, joint, estimates, visits, structure)
+    warnings = [*ending_warnings(visits, structure.allowed, joint.sum(axis=1)), *warnings]
     notes += carried_notes(visits, structure.layout(visits.schema))
     notes += first_state_notes(visits, model)
     found = restricted(visits), structure, model, information, total, maximum.problem is None

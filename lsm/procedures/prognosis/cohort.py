@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from lsm.caching import cached_property
 from lsm.compiling import compiled
-from lsm.core.arrays import AnyArray, by_class
+from lsm.core.arrays import AnyArray, by_class, one_hot
 from lsm.core.chain.filtering import run_filter
 from lsm.core.chain.kernel import gap_kernel
 from lsm.core.chain.smoothing import smooth
@@ -27,11 +27,12 @@ from lsm.data.files import Source
 from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.precision import in_float64
+from lsm.procedures.latent.absorbing import final_states
 from lsm.procedures.latent.covariates import Values
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis import conditions
 from lsm.procedures.prognosis.conditions import Times
-from lsm.procedures.prognosis.delta import Intervals, Linearised, crossed
+from lsm.procedures.prognosis.delta import ROUNDING, Intervals, Linearised, crossed
 from lsm.procedures.prognosis.outlook import require_events
 from lsm.procedures.prognosis.patients import mean_belief, rows_of
 from lsm.schema.labels import Label
@@ -55,8 +56,9 @@ def prevalence(
 
     `times` count from each patient's first visit. `observed` allows for censoring, and between
     visits reads the state from the visits on both sides. `count` is the crude number last seen in
-    the state. The model's patients get the treatments and covariates that these did, unless
-    `treatment` or `covariates` holds all of them at one setting.
+    the state. An absorbing state that ends follow-up keeps its patients, from the row that shows
+    it. The model's patients get the treatments and covariates that these did, unless `treatment`
+    or `covariates` holds all of them at one setting.
     """
     cohort = Followed(fit, fit._conform(visits), times, treatment, covariates)
     return cohort.prevalence(Intervals(fit.information, robust, level))
@@ -82,15 +84,26 @@ def kaplan_meier(
     return cohort.kaplan_meier(Intervals(fit.information, robust, level))
 
 
-def observed_curves(visits: Visits, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Survival and then each event's incidence at these times, and their standard errors."""
-    last = table.last_visits(visits)
-    ends, place = np.unique(conditions.elapsed(visits)[last], return_inverse=True)
-    counts = np.zeros((len(ends), len(visits.schema.events) + 2))
-    np.add.at(counts, (place, visits.event_codes()[last]), 1)  # Codes below zero are censored.
-    curves, variances = aalen_johansen(counts.sum(axis=1)[::-1].cumsum()[::-1], counts[:, :-2])
+def observed_curves(
+    visits: Visits, times: np.ndarray, absorbed: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Survival and then each event's incidence at these times, and their standard errors.
+
+    `absorbed` has each row's chance of some absorbing states. Reaching those counts as more events.
+    """
+    absorbed = np.zeros((len(visits), 0)) if absorbed is None else absorbed
+    reached = absorbed - np.nan_to_num(table.previous_rows(visits, absorbed))
+    events = np.hstack([one_hot(visits.event_codes(), len(visits.schema.events)), reached])
+    leaving = reached.sum(axis=1) + table.last_visits(visits) * (1 - absorbed.sum(axis=1))
+    rows = abs(leaving) > ROUNDING
+    ends, place = np.unique(conditions.elapsed(visits)[rows], return_inverse=True)
+    counts = np.zeros((len(ends), events.shape[1]))
+    np.add.at(counts, place, events[rows])
+    curves, variances = aalen_johansen(
+        np.bincount(place, leaving[rows])[::-1].cumsum()[::-1], counts
+    )
     at, first = np.searchsorted(ends, times, "right"), np.eye(1, curves.shape[1])
-    return np.vstack([first, curves])[at], np.sqrt(np.vstack([0 * first, variances])[at])
+    return np.vstack([first, curves])[at], np.sqrt(np.vstack([0 * first, variances]).clip(0)[at])
 
 
 class Followed:
@@ -125,18 +138,25 @@ class Followed:
         self.rates, self.hindsight = self._totals()
 
     def prevalence(self, intervals: Intervals) -> pd.DataFrame:
-        curves, codes = observed_curves(self.visits, self.times)[0], self.visits.event_codes()
+        codes, events = self.visits.event_codes(), len(self.visits.schema.events)
+        smoothed = by_class(self.smoothed, self.fit.classes).sum(axis=1)
+        final = final_states(self.visits, self.fit.structure.allowed, smoothed)
+        curves = observed_curves(self.visits, self.times, smoothed[:, final])[0]
         rows, at = self._points(np.arange(len(codes)), self.times)
         living = np.zeros((len(self.times), self.fit.states))
-        np.add.at(living, at, by_class(self.smoothed[rows], self.fit.classes).sum(axis=1))
-        events = range(len(self.visits.schema.events))
+        np.add.at(living, at, smoothed[rows])
+        # Patients stay in a final state after their last row, as they do after an event.
+        living += (self.elapsed[self.last] < self.times[:, None]) @ (smoothed[self.last] * final)
         ended = [
-            np.sort(self.elapsed[codes == e]).searchsorted(self.times, "right") for e in events
+            np.sort(self.elapsed[codes == e]).searchsorted(self.times, "right")
+            for e in range(events)
         ]
-        shares = self.hindsight / np.maximum(living.sum(axis=1, keepdims=True), 0.5)
+        total = (self.hindsight * ~final).sum(axis=1, keepdims=True)
+        shares = curves[:, :1] * self.hindsight / np.maximum(total, ROUNDING)
+        shares[:, final] = curves[:, 1 + events :]
         labels = self._labels("state", conditions.outcomes(self.fit)).assign(
             count=np.column_stack([living, *ended]).ravel(),
-            observed=np.hstack([curves[:, :1] * shares, curves[:, 1:]]).ravel(),
+            observed=np.hstack([shares, curves[:, 1 : 1 + events]]).ravel(),
         )
         return intervals.table(labels, self._expected, "logit")
 
