@@ -1,5 +1,6 @@
 """What each column means. A fitted model reads new visits through the schema it was fitted on."""
 
+import math
 import re
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -10,7 +11,16 @@ from lsm.schema.ordering import display_order
 
 Codes: TypeAlias = tuple[tuple[str, str], ...]  # Each column, or "" for all, with a missing code.
 STATE_FAMILIES = ("state", "misclassified")  # These record the state itself: state k is level k.
-FAMILIES = ("gaussian", "bernoulli", "binomial", "poisson", "categorical", *STATE_FAMILIES)
+# How each family is written, for help and messages that must not wait for JAX. Its class is a
+# `lsm.core.model.family.Family` with that name. N is a number of trials; other words are numbers.
+FAMILIES = [
+    "gaussian",
+    "bernoulli",
+    "binomial(N)",
+    "poisson",
+    "categorical",
+    *STATE_FAMILIES,
+]
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,7 @@ class Variable:
     trials: int = 1
     levels: tuple[Label, ...] = ()
     declared_order: tuple[int, ...] = ()  # From a factor, or from value labels.
+    arguments: tuple[float, ...] = ()  # Of the family, other than a number of trials.
 
     @property
     def records_state(self) -> bool:
@@ -39,7 +50,7 @@ class Variable:
     @property
     def written(self) -> str:
         """As `parse_measure` reads it."""
-        return f"{self.name}:{self.family}" + f"({self.trials})" * (self.family == "binomial")
+        return f"{self.name}:{written_family(self.family, self.trials, self.arguments)}"
 
     @property
     def regressors(self) -> list[str]:
@@ -110,20 +121,37 @@ class Schema:
         return keys.index(label_key(label))
 
 
+def _argument_names() -> dict[str, list[str]]:
+    return {name: rest for name, *rest in (re.findall(r"\w+", each) for each in FAMILIES)}
+
+
+def written_family(family: str, trials: int = 1, arguments: tuple[float, ...] = ()) -> str:
+    given = [trials] if _argument_names().get(family) == ["N"] else arguments
+    return family + f"({','.join(f'{each:.15g}' for each in given)})" * bool(given)
+
+
 def parse_measure(text: str, columns: list[str]) -> Variable:
-    """Read `COLUMN` or `COLUMN:FAMILY`."""
-    name, colon, family = text.rpartition(":")
+    """Read `COLUMN`, `COLUMN:FAMILY` or `COLUMN:FAMILY(ARGUMENTS)`."""
+    column, colon, spelled = text.rpartition(":")
     if not colon or text in columns:
         return Variable(text.strip())
-    family = family.strip().casefold()
-    if binomial := re.fullmatch(r"binomial\s*\(\s*([1-9]\d{0,8})\s*\)", family):
-        return Variable(name.strip(), "binomial", int(binomial[1]))
-    if family.startswith("binomial"):
-        raise InputError(f"{text!r} needs its number of trials, as in '{name}:binomial(7)'.")
-    if family not in FAMILIES:
+    family, bracket, inside = (part.strip() for part in spelled.casefold().partition("("))
+    known, name = _argument_names(), column.strip()
+    if family not in known or (bracket and not known[family]):
         raise InputError(
-            f"{text!r} names no known family.{suggestion(family, FAMILIES)} "
-            "The families are gaussian, bernoulli, binomial(N), poisson, categorical, state and "
-            "misclassified."
+            f"{text!r} names no known family.{suggestion(family, list(known))} "
+            f"The families are {', '.join(FAMILIES[:-1])} and {FAMILIES[-1]}."
         )
-    return Variable(name.strip(), family)
+    if known[family] == ["N"]:
+        if not (trials := re.fullmatch(r"([1-9]\d{0,8})\s*\)", inside)):
+            raise InputError(f"{text!r} needs its number of trials, as in '{column}:{family}(7)'.")
+        return Variable(name, family, int(trials[1]))
+    try:
+        numbers = tuple(map(float, inside[:-1].split(","))) if inside.endswith(")") else ()
+    except ValueError:
+        numbers = ()
+    if len(numbers) != len(known[family]) or not all(map(math.isfinite, numbers)):
+        raise InputError(
+            f"{text!r} needs numbers, as '{column}:{family}({','.join(known[family])})'."
+        )
+    return Variable(name, family, arguments=numbers)

@@ -12,9 +12,9 @@ from jaxtyping import Bool, Int
 
 from lsm.core.arrays import AnyArray
 from lsm.core.panel.layout import Layout
-from lsm.core.panel.packed import VisitTable, pack
+from lsm.core.panel.packed import VisitTable, common_sizes, pack
 from lsm.core.panel.records import Observations, Panel
-from lsm.core.panel.sizes import pad, padded_size, reserve
+from lsm.core.panel.sizes import Padding, pad, padded_size
 from lsm.errors import InputError
 
 _AXIS = "patients"
@@ -71,15 +71,11 @@ def shard_panel(visits: VisitTable, devices: int | Sequence[Any], **options: Any
     # Each part keeps the patients' own numbers.
     initial = rows["initial"][np.unique(starts)] if layout.initial_covariates else None
     shared: dict[str, Any] = {"patients": patients, "initial_inputs": initial}
-    sizes: dict[str, int] = {}
-    # The later sizes depend on the earlier ones, and the last pass has them all.
-    for names in (("visits", "steps", "width"), ("groups", "lanes", "spans"), ()):
-        with reserve(sizes) as needs:
-            panels = [replace(pack(layout, group), **shared) for group in groups]
-        sizes |= {name: max(needs[name]) for name in names if needs[name]}
+    sizes = common_sizes(layout, groups, lambda _, needs: max(needs))
+    panels = [replace(pack(layout, group, Padding(sizes)), **shared) for group in groups]
     mesh = Mesh(np.array(targets[: len(groups)]), (_AXIS,))
     parts = jax.tree.map(lambda *leaves: np.stack(leaves), *_equal_patterns(panels))
-    size, within = padded_size(codes), np.arange(len(codes)) - np.searchsorted(device, device)
+    size, within = padded_size(visits), np.arange(len(codes)) - np.searchsorted(device, device)
     return ShardedPanel(
         parts=jax.device_put(parts, NamedSharding(mesh, PartitionSpec(_AXIS))),
         position=pad(device * sizes["visits"] + within, size, sizes["visits"] - 1),

@@ -3,18 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
 from lsm.core.arrays import AnyArray
 from lsm.core.chain.filtering import log_likelihood
-from lsm.core.model.emissions import Binomial, Categorical
-from lsm.core.model.gaussian import Gaussian
+from lsm.core.model.family import Family, filled
 from lsm.core.model.latent import Emission, LatentModel
 from lsm.core.model.rates import Rates
-from lsm.core.model.states import Misclassified
-from lsm.core.model.suitability import SHIFTABLE
 from lsm.core.panel.records import Panel
 from lsm.core.parameters import from_vector, map_free, to_vector
 
@@ -22,8 +18,6 @@ from lsm.core.parameters import from_vector, map_free, to_vector
 LOG_RATE_MEAN, LOG_RATE_SD = -2.5, 2.0
 LOG_VISIT_RATE_MEAN = -1.0  # Prompted visits are among those that make the gap typical.
 SPREAD_MEDIAN, SPREAD_LOG_SD = 0.7, 0.7
-# Odds of an error against the right record: a median of 0.08, and 95% of the mass below one.
-ERROR_LOGIT_MEAN, ERROR_LOGIT_SD = -2.5, 1.5
 
 
 def numpyro_model(template: LatentModel, panel: Panel | None = None) -> LatentModel:
@@ -54,10 +48,7 @@ def numpyro_model(template: LatentModel, panel: Panel | None = None) -> LatentMo
     prompts = like("log_visit_rates", rates.prompts, LOG_VISIT_RATE_MEAN, LOG_RATE_SD)
     emissions = []
     for index, emission in enumerate(template.emissions):
-        sd = to_vector(_emission_sds(emission))
-        mean = np.zeros(sd.shape)
-        if isinstance(emission, Misclassified):
-            mean[: len(emission.logits)] = ERROR_LOGIT_MEAN
+        mean, sd = map(to_vector, _emission_priors(emission))
         emissions.append(from_vector(emission, normal(f"emission_{index}", sd.shape, mean, sd)))
     model = replace(
         template,
@@ -84,18 +75,11 @@ def deviation_basis(rates: Rates) -> np.ndarray:
     return left[:, :count] * np.sqrt(len(design) / max(count, 1))
 
 
-def _emission_sds(emission: Emission) -> Emission:
-    def filled(part: Any, sd: float) -> Any:
-        return map_free(lambda leaf: np.full(leaf.shape, sd), part)
-
-    if isinstance(emission, Gaussian):
-        sds = filled(emission.level, 3.0), filled(emission.log_diagonal, 1.5)
-        return eqx.tree_at(lambda e: (e.level, e.log_diagonal), filled(emission, 1.0), sds)
-    sd = 2.5 if isinstance(emission, Binomial | Categorical) else 5.0
-    found = filled(emission, ERROR_LOGIT_SD if isinstance(emission, Misclassified) else sd)
-    if isinstance(emission, SHIFTABLE):
-        return replace(found, shift=filled(emission.shift, 1.0))
-    return found
+def _emission_priors(emission: Emission) -> tuple[Emission, Emission]:
+    """The mean and the standard deviation of each free parameter."""
+    if isinstance(emission, Family):
+        return emission.prior_means(), emission.prior_sds()
+    return filled(emission, 0.0), filled(emission, Family.prior_sd)
 
 
 def site_values(model: LatentModel) -> dict[str, np.ndarray]:

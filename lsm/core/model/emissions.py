@@ -1,7 +1,7 @@
 """How one measure depends on the hidden state: the interface, and the discrete families."""
 
 from abc import abstractmethod
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -10,14 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax.scipy.special import gammaln
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 
 from lsm.core.arrays import AnyArray
+from lsm.core.model.family import Family, Support
 from lsm.core.model.shift import Shift
 from lsm.core.panel.records import Observations
 from lsm.core.parameters import ZERO, contrasts, log_probabilities, to_contrasts
 from lsm.errors import InputError
-from lsm.schema.variables import Variable
+from lsm.schema.variables import Variable, written_family
+
+Value = Real[Array, ""]
+Position = Int[ArrayLike, ""]
+Values = Real[np.ndarray, " visits"]
+Weights = Float[np.ndarray, "visits states"]
+Steps = tuple[Float[np.ndarray, "visits states"], Float[np.ndarray, "visits states"]]
+Parameters = dict[str, Float[Array, "states ..."]]
 
 
 class AbstractEmission(eqx.Module):
@@ -32,70 +40,84 @@ class AbstractEmission(eqx.Module):
 
     @classmethod
     @abstractmethod
-    def start(cls, values: np.ndarray, weights: np.ndarray, measure: Variable) -> Self:
+    def start(cls, values: Values, weights: Weights, measure: Variable) -> Self:
         """Starting values, from the observed `values` and their weight (visits x states)."""
 
     @abstractmethod
-    def log_density(self, value: Float[Array, ""]) -> Float[Array, " states"]:
+    def log_density(self, value: Value) -> Float[Array, " states"]:
         """The log density of one observed value in each state."""
 
     @abstractmethod
-    def parameters(self) -> dict[str, Array]:
+    def parameters(self) -> Parameters:
         """The parameters to report, in the measure's units, with the states on the first axis."""
 
-    def draw(self, key: PRNGKeyArray, state: Array) -> Array:
+    def draw(self, key: PRNGKeyArray, state: Position) -> Value:
         """One value in one state. Needed only to simulate."""
         raise NotImplementedError(f"{type(self).__name__} needs a `draw` method to be simulated.")
 
-    def cumulative(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    def cumulative(self, values: Values) -> Steps | None:
         """P(X < value) and P(X <= value), each visits x states. Needed only for residuals."""
         return None
 
-    def with_inputs(self, inputs: Float[Array, " inputs"]) -> "AbstractEmission":
+    def with_inputs(self, inputs: Float[AnyArray, " inputs"]) -> "AbstractEmission":
         """The distribution at a visit with these inputs. Needed only for a panel that has some."""
         raise InputError(f"{type(self).__name__} needs a `with_inputs` method to take inputs.")
 
-    def input_effects(self, per_unit: Float[Array, "states outputs inputs"]) -> dict[str, Array]:
+    def input_effects(self, per_unit: Float[Array, "states outputs inputs"]) -> Parameters:
         """What to report of the slopes of a `shift`, for a family that has that field."""
         return {"slope": per_unit}
 
     def log_densities(self, data: Observations) -> Float[Array, "visits states"]:
-        def at_visit(value: Array, inputs: Any) -> Array:
+        def at_visit(value: Value, inputs: Any) -> Float[Array, " states"]:
             return (self if inputs is None else self.with_inputs(inputs)).log_density(value)
 
         logs = jax.vmap(at_visit)(jnp.asarray(data.values[:, 0]), data.inputs)
         return jnp.where(data.observed, logs, 0)
 
 
-def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Each state's mean, with one average visit added so that none starts on a boundary."""
+def state_means(
+    values: Float[np.ndarray, "visits columns"], weights: Weights
+) -> Float[np.ndarray, "states columns"]:
+    """With one average visit added, so that none starts on a boundary."""
     return (weights.T @ values + values.mean(axis=0)) / (weights.sum(axis=0) + 1)[:, None]
 
 
-def _steps(up_to: Any, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def count_steps(up_to: Any, values: Values) -> Steps:
+    """`cumulative` for counts, from their distribution function."""
     counts = values[:, None]
     return up_to(np.maximum(counts - 1, 0)) * (counts > 0), up_to(counts)
 
 
-def level_steps(chances: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`cumulative` for levels, whose `chances` are [visits x] states x levels."""
+def level_steps(chances: Float[np.ndarray, "... states levels"], values: Values) -> Steps:
+    """`cumulative` for levels, whose `chances` may differ by visit."""
     levels = np.arange(chances.shape[-1])
-    return _steps(lambda code: (chances * (levels <= code[:, :, None])).sum(axis=-1), values)
+    return count_steps(lambda code: (chances * (levels <= code[:, :, None])).sum(axis=-1), values)
 
 
-def log_or_impossible(chances: Array) -> Array:
+def log_or_impossible(chances: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The log, with finite derivatives where a zero gives minus infinity."""
     impossible = chances <= 10 * ZERO
     return jnp.where(impossible, -jnp.inf, jnp.log(jnp.where(impossible, 1, chances)))
 
 
-class Binomial(AbstractEmission):
+class Binomial(Family, AbstractEmission):
     """Successes in a fixed number of trials. One trial is the Bernoulli family."""
 
     logit: Float[AnyArray, " states"]
     trials: int = eqx.field(static=True)
     shift: Shift | None = None
+
+    names, saved_as = ("binomial", "bernoulli"), "Binomial"
+    predictor, effect, prior_sd = "logit", "odds_ratio", 2.5
     links: ClassVar[dict[str, str]] = {"probability": "logit", "odds_ratio": "log"}
+
+    @classmethod
+    def support(cls, measure: Variable) -> Support:
+        return Support(0, measure.trials, whole=True)
+
+    @property
+    def written(self) -> str:
+        return written_family("binomial", self.trials)
 
     @classmethod
     def from_parameters(cls, probability: Any, *, trials: int = 1) -> Self:
@@ -103,111 +125,121 @@ class Binomial(AbstractEmission):
         return cls(np.log(probability) - np.log1p(-probability), trials)
 
     @classmethod
-    def start(cls, values: np.ndarray, weights: np.ndarray, measure: Variable) -> Self:
-        mean = _mean(values[:, None], weights)[:, 0]
+    def start(cls, values: Values, weights: Weights, measure: Variable) -> Self:
+        mean = state_means(values[:, None], weights)[:, 0]
         return cls.from_parameters(mean / measure.trials, trials=measure.trials)
 
-    def log_density(self, value: Array) -> Array:
+    def log_density(self, value: Value) -> Float[Array, " states"]:
         failures = self.trials - value
         ways = gammaln(self.trials + 1.0) - gammaln(value + 1) - gammaln(failures + 1)
         return ways - value * jax.nn.softplus(-self.logit) - failures * jax.nn.softplus(self.logit)
 
-    def parameters(self) -> dict[str, Array]:
+    def parameters(self) -> Parameters:
         return {"probability": jax.nn.sigmoid(self.logit)}
 
-    def with_inputs(self, inputs: Float[AnyArray, " inputs"]) -> Self:
-        assert self.shift is not None
-        return replace(self, logit=self.logit + self.shift(inputs)[:, 0], shift=None)
+    def expectation(self) -> Float[Array, " states"]:
+        return self.trials * jax.nn.sigmoid(self.logit)
 
-    def input_effects(self, per_unit: Array) -> dict[str, Array]:
-        return {"odds_ratio": jnp.exp(per_unit)}
-
-    def draw(self, key: PRNGKeyArray, state: Array) -> Array:
+    def draw(self, key: PRNGKeyArray, state: Position) -> Value:
         return jax.random.binomial(key, self.trials, jax.nn.sigmoid(self.logit)[state])
 
-    def cumulative(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def cumulative(self, values: Values) -> Steps:
         chance = scipy.special.expit(np.asarray(self.logit))
-        return _steps(lambda count: scipy.special.bdtr(count, self.trials, chance), values)
+        return count_steps(lambda count: scipy.special.bdtr(count, self.trials, chance), values)
 
 
-class Poisson(AbstractEmission):
+class Poisson(Family, AbstractEmission):
     """A count with no upper limit."""
 
     log_mean: Float[AnyArray, " states"]
     shift: Shift | None = None
+
+    names, saved_as = ("poisson",), "Poisson"
+    predictor, effect = "log_mean", "mean_ratio"
     links: ClassVar[dict[str, str]] = {"mean": "log", "mean_ratio": "log"}
+
+    @classmethod
+    def support(cls, measure: Variable) -> Support:
+        return Support(0, whole=True)
+
+    @classmethod
+    def stabilised(cls, values: Values) -> Values:
+        return np.sqrt(values)
 
     @classmethod
     def from_parameters(cls, mean: Any) -> Self:
         return cls(np.log(np.maximum(mean, ZERO)))
 
     @classmethod
-    def start(cls, values: np.ndarray, weights: np.ndarray, measure: Variable) -> Self:
-        return cls.from_parameters(_mean(values[:, None], weights)[:, 0])
+    def start(cls, values: Values, weights: Weights, measure: Variable) -> Self:
+        return cls.from_parameters(state_means(values[:, None], weights)[:, 0])
 
-    def log_density(self, value: Array) -> Array:
-        return value * self.log_mean - jnp.exp(self.log_mean) - gammaln(value + 1)
+    def log_density(self, value: Value) -> Float[Array, " states"]:
+        return value * self.log_mean - self.expectation() - gammaln(value + 1)
 
-    def parameters(self) -> dict[str, Array]:
-        return {"mean": jnp.exp(self.log_mean)}
+    def parameters(self) -> Parameters:
+        return {"mean": self.expectation()}
 
-    def with_inputs(self, inputs: Float[AnyArray, " inputs"]) -> Self:
-        assert self.shift is not None
-        return replace(self, log_mean=self.log_mean + self.shift(inputs)[:, 0], shift=None)
+    def expectation(self) -> Float[Array, " states"]:
+        return jnp.exp(self.log_mean)
 
-    def input_effects(self, per_unit: Array) -> dict[str, Array]:
-        return {"mean_ratio": jnp.exp(per_unit)}
+    def draw(self, key: PRNGKeyArray, state: Position) -> Value:
+        return jax.random.poisson(key, self.expectation()[state])
 
-    def draw(self, key: PRNGKeyArray, state: Array) -> Array:
-        return jax.random.poisson(key, jnp.exp(self.log_mean)[state])
-
-    def cumulative(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return _steps(lambda count: scipy.special.pdtr(count, np.exp(self.log_mean)), values)
+    def cumulative(self, values: Values) -> Steps:
+        return count_steps(lambda count: scipy.special.pdtr(count, np.exp(self.log_mean)), values)
 
 
-class Categorical(AbstractEmission):
+class Categorical(Family, AbstractEmission):
     """One of several labels, coded by position."""
 
     logits: Float[AnyArray, "states contrasts"]
     shift: Shift | None = None
+
+    names, saved_as = ("categorical",), "Categorical"
+    predictor, effect, prior_sd = "logits", "odds_ratio", 2.5
     links: ClassVar[dict[str, str]] = {"probability": "logit", "odds_ratio": "log"}
+
+    @classmethod
+    def support(cls, measure: Variable) -> Support:
+        return Support(labels=True)
+
+    def mismatch(self, measure: Variable) -> str | None:
+        extra = len(measure.levels) > self.logits.shape[1] + 1
+        return f"{measure.name!r} has more levels than its emission" if extra else None
 
     @classmethod
     def from_parameters(cls, probabilities: Any) -> Self:
         return cls(to_contrasts(probabilities))
 
     @classmethod
-    def start(cls, values: np.ndarray, weights: np.ndarray, measure: Variable) -> Self:
+    def start(cls, values: Values, weights: Weights, measure: Variable) -> Self:
         indicators = np.eye(len(measure.levels))[values.astype(int)]
-        return cls.from_parameters(_mean(indicators, weights) + 1e-6)
+        return cls.from_parameters(state_means(indicators, weights) + 1e-6)
 
-    def log_density(self, value: Array) -> Array:
+    def log_density(self, value: Value) -> Float[Array, " states"]:
         logs = log_probabilities(self.logits)
         logs = jnp.where(logs < np.log(ZERO) + 1, -jnp.inf, logs)
         return logs.at[:, value.astype(int)].get(mode="fill")  # NaN for a level that it lacks.
 
-    def parameters(self) -> dict[str, Array]:
-        return {"probability": jnp.exp(log_probabilities(self.logits))}
+    def parameters(self) -> Parameters:
+        return {"probability": self.expectation()}
 
-    def with_inputs(self, inputs: Float[AnyArray, " inputs"]) -> Self:
-        assert self.shift is not None
-        return replace(self, logits=self.logits + self.shift(inputs), shift=None)
+    def expectation(self) -> Float[Array, "... states levels"]:
+        return jnp.exp(log_probabilities(self.logits))
 
-    def input_effects(self, per_unit: Array) -> dict[str, Array]:
+    def input_effects(
+        self, per_unit: Float[Array, "states contrasts inputs"]
+    ) -> dict[str, Float[Array, "states levels inputs"]]:
         """Of each level against the first."""
         basis = contrasts(self.logits.shape[1] + 1)
-        return {"odds_ratio": jnp.exp(jnp.einsum("cl,sci->sli", basis - basis[:, :1], per_unit))}
+        return super().input_effects(jnp.einsum("cl,sci->sli", basis - basis[:, :1], per_unit))
 
-    def draw(self, key: PRNGKeyArray, state: Array) -> Array:
+    def output_name(self, cell: tuple[int, ...], block: Sequence[Variable]) -> str | None:
+        return f"{block[0].name}={block[0].levels[cell[1]]}" if cell[1] else None
+
+    def draw(self, key: PRNGKeyArray, state: Position) -> Value:
         return jax.random.categorical(key, log_probabilities(self.logits)[state])
 
-    def cumulative(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return level_steps(np.asarray(self.parameters()["probability"]), values)
-
-
-FAMILIES: dict[str, type[AbstractEmission]] = {
-    "bernoulli": Binomial,
-    "binomial": Binomial,
-    "poisson": Poisson,
-    "categorical": Categorical,
-}
+    def cumulative(self, values: Values) -> Steps:
+        return level_steps(np.asarray(self.expectation()), values)

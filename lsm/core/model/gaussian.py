@@ -1,5 +1,6 @@
 """The Gaussian autoregression that the continuous measures share."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -8,19 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from lsm.core.arrays import AnyArray
+from lsm.core.model.emissions import Parameters, Position, Weights
+from lsm.core.model.family import Cells, Family, filled
 from lsm.core.model.shift import Shift
 from lsm.core.panel.records import Observations
 from lsm.core.parameters import Fixed
 from lsm.errors import InputError
+from lsm.schema.variables import Variable
 
 # Without a floor the likelihood is unbounded: a state can close in on one repeated value.
 VARIANCE_FLOOR = 1e-6
 
+Measures, Marks = Float[AnyArray, " measures"], Bool[AnyArray, " measures"]
+Squares = Float[Array, "*patterns measures measures"]
 
-class Gaussian(eqx.Module):
+
+class Gaussian(Family, eqx.Module):
     """In state k the mean is mu_k + Psi_k (x_previous - origin), and the covariance Sigma_k.
 
     A measure with no earlier value adds nothing to the mean. The free parameters describe
@@ -36,6 +43,8 @@ class Gaussian(eqx.Module):
     origin: Fixed
     floor: float = eqx.field(static=True)
     shift: Shift | None = None  # Of the standardised measures.
+
+    names, saved_as, predictor = ("gaussian",), "Gaussian", "level"  # Shifts are standardised.
     links: ClassVar[dict[str, str]] = {"sd": "log", "correlation": "atanh"}
 
     @classmethod
@@ -56,7 +65,7 @@ class Gaussian(eqx.Module):
 
     @classmethod
     def start(
-        cls, data: Observations, weights: np.ndarray, *, lag: bool, full: bool, centre: bool
+        cls, data: Observations, weights: Weights, *, lag: bool, full: bool, centre: bool
     ) -> Self:
         """Each state's weighted mean and covariance, and no lag."""
         observed = np.asarray(data.observed)
@@ -91,10 +100,16 @@ class Gaussian(eqx.Module):
             factor = factor.at[:, *np.tril_indices(factor.shape[1], -1)].set(self.off_diagonal)
         return factor @ factor.mT + self.floor * identity
 
-    def _standardise(self, values: AnyArray) -> Array:
+    def _standardise(
+        self, values: Float[AnyArray, "visits measures"]
+    ) -> Float[Array, "visits measures"]:
         return jnp.subtract(values, self.location.value[None]) / self.scale.value[None]
 
-    def _regression(self, previous: AnyArray, has_previous: AnyArray) -> tuple[Array, Array]:
+    def _regression(
+        self,
+        previous: Float[AnyArray, "visits measures"],
+        has_previous: Bool[AnyArray, "visits measures"],
+    ) -> tuple[Float[Array, "visits regressors"], Float[Array, "states measures regressors"]]:
         """Each visit's regressors, and the coefficients that give each state's standard means."""
         ones, level = jnp.ones((len(previous), 1)), jnp.asarray(self.level)[:, :, None]
         if self.lag is None:
@@ -102,7 +117,9 @@ class Gaussian(eqx.Module):
         lagged = self._standardise(jnp.where(has_previous, previous, self.origin.value[None]))
         return jnp.hstack([ones, lagged]), jnp.dstack([level, self.lag])
 
-    def _standard_means(self, previous: AnyArray, has_previous: AnyArray) -> Array:
+    def _standard_means(
+        self, previous: Measures, has_previous: Marks
+    ) -> Float[Array, "states measures"]:
         inputs, coefficients = self._regression(previous[None], has_previous[None])
         return coefficients @ inputs[0]
 
@@ -132,14 +149,14 @@ class Gaussian(eqx.Module):
         return jnp.where(data.observed.any(axis=1, keepdims=True), -distance / 2 - constant, 0)
 
     def _standard_scores(
-        self, values: AnyArray, previous: AnyArray, has_previous: AnyArray
+        self, values: Measures, previous: Measures, has_previous: Marks
     ) -> Float[Array, "states measures"]:
         """How many standard deviations one visit's measures lie above each state's means."""
         variances = jnp.diagonal(self.standard_covariance(), axis1=1, axis2=2)
         residuals = self._standardise(values[None]) - self._standard_means(previous, has_previous)
         return residuals / jnp.sqrt(variances)
 
-    def parameters(self) -> dict[str, Array]:
+    def parameters(self) -> Parameters:
         scale, origin = self.scale.value[None], self.origin.value
         first = self._standard_means(origin, jnp.zeros(origin.shape, bool))
         covariance = self.standard_covariance()
@@ -151,24 +168,40 @@ class Gaussian(eqx.Module):
             found["correlation"] = covariance / (sd[:, :, None] * sd[:, None, :])
         return found
 
-    def with_inputs(self, inputs: Float[AnyArray, " inputs"]) -> Self:
-        """The distribution at a visit with these inputs."""
-        assert self.shift is not None
-        return replace(self, level=self.level + self.shift(inputs), shift=None)
+    def expectation(self) -> Float[Array, "states measures"]:
+        """At a first visit."""
+        return self.parameters()["intercept"]
 
-    def input_effects(self, per_unit: Float[Array, "states measures inputs"]) -> dict[str, Array]:
-        return {"slope": per_unit * self.scale.value[None, :, None]}
+    def input_effects(
+        self, per_unit: Float[Array, "states measures inputs"]
+    ) -> dict[str, Float[Array, "states measures inputs"]]:
+        return super().input_effects(per_unit * self.scale.value[None, :, None])
+
+    def prior_sds(self) -> Self:
+        wider = {"level": filled(self.level, 3.0), "log_diagonal": filled(self.log_diagonal, 1.5)}
+        return replace(filled(self, 1.0), **wider)
+
+    def parameter_cells(
+        self, name: str, shape: tuple[int, ...], block: Sequence[Variable]
+    ) -> Cells:
+        for cell in np.ndindex(shape):
+            if name != "correlation" or cell[1] < cell[2]:
+                yield cell, block[cell[1]].name, block[cell[2]].name if cell[2:] else None
+
+    def output_name(self, cell: tuple[int, ...], block: Sequence[Variable]) -> str | None:
+        assert self.shift is not None
+        return block[cell[1]].name if self.shift.acts_on[cell[1]][cell[2]] else None
 
     def draw(
-        self, key: PRNGKeyArray, state: Array, previous: AnyArray, has_previous: AnyArray
-    ) -> Array:
+        self, key: PRNGKeyArray, state: Position, previous: Measures, has_previous: Marks
+    ) -> Float[Array, " measures"]:
         mean = self._standard_means(previous, has_previous)[state]
         factor = jnp.linalg.cholesky(self.standard_covariance())[state]
         standard = mean + factor @ jax.random.normal(key, mean.shape)
         return self.location.value + self.scale.value * standard
 
 
-def _root_and_inverse(covariance: Array) -> tuple[Array, Array]:
+def _root_and_inverse(covariance: Squares) -> tuple[Squares, Squares]:
     """The Cholesky factor and its inverse. One measure needs no LAPACK, which is slow to load."""
     if covariance.shape[-1] == 1:
         return jnp.sqrt(covariance), jax.lax.rsqrt(covariance)
@@ -177,5 +210,7 @@ def _root_and_inverse(covariance: Array) -> tuple[Array, Array]:
     return factor, solve_triangular(factor, identity, lower=True)
 
 
-def _apply(maps: Array, inputs: Array) -> Float[Array, "states measures visits"]:
+def _apply(
+    maps: Float[Array, "states measures inputs"], inputs: Float[Array, "visits inputs"]
+) -> Float[Array, "states measures visits"]:
     return (maps.reshape(-1, maps.shape[-1]) @ inputs.T).reshape(*maps.shape[:2], -1)

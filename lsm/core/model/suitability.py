@@ -6,22 +6,14 @@ now means something else.
 
 from collections.abc import Iterator, Sequence
 
-from lsm.core.model.emissions import AbstractEmission, Binomial, Categorical, Poisson
+from lsm.core.model.emissions import AbstractEmission
+from lsm.core.model.family import Family, family_of
 from lsm.core.model.gaussian import Gaussian
-from lsm.core.model.states import AbstractRecordedState, Misclassified, Observed
+from lsm.core.model.states import AbstractRecordedState
 from lsm.core.panel.layout import Layout
 from lsm.core.panel.records import Observations
 from lsm.errors import InputError, listing
-from lsm.schema.variables import Variable
-
-_FAMILIES = {
-    Gaussian: "gaussian",
-    Poisson: "poisson",
-    Categorical: "categorical",
-    Observed: "state",
-    Misclassified: "misclassified",
-}
-SHIFTABLE = Gaussian | Binomial | Poisson | Categorical | Misclassified  # These have a `shift`.
+from lsm.schema.variables import Variable, written_family
 
 
 def unsuited(problem: str) -> InputError:
@@ -44,7 +36,7 @@ def check_block(emission: Gaussian | AbstractEmission, data: Observations) -> No
 
 
 def check_inputs(emission: Gaussian | AbstractEmission, data: Observations) -> None:
-    if not isinstance(emission, SHIFTABLE):
+    if not isinstance(emission, Family):
         return  # A user's family answers for itself, in `with_inputs`.
     wanted = 0 if emission.shift is None else len(emission.shift.mean.value)
     given = 0 if data.inputs is None else data.inputs.shape[1]
@@ -70,23 +62,16 @@ def check_layout(
     if {a for a, _ in differing} & {b for _, b in differing}:
         raise unsuited(f"the model's families are {listing(ours)}; the panel has {listing(theirs)}")
     for emission, first in zip(emissions, firsts, strict=True):
-        if isinstance(emission, Categorical) and len(first.levels) > emission.logits.shape[1] + 1:
-            raise unsuited(f"{first.name!r} has more levels than its emission")
-        if isinstance(emission, AbstractRecordedState) and first.levels:
-            states = len(emission.matrix)
-            if len(first.levels) != states:
-                raise unsuited(f"{first.name!r} has {len(first.levels)} levels for {states} states")
+        if isinstance(emission, Family) and (problem := emission.mismatch(first)):
+            raise unsuited(problem)
 
 
 def _read_as(measure: Variable) -> str:
-    binomial = measure.family in ("bernoulli", "binomial")
-    return f"binomial({measure.trials})" if binomial else measure.family
+    return written_family(family_of(measure).names[0], measure.trials)
 
 
 def _family(emission: Gaussian | AbstractEmission) -> str:
-    if isinstance(emission, Binomial):
-        return f"binomial({emission.trials})"
-    return _FAMILIES.get(type(emission), type(emission).__name__)
+    return emission.written if isinstance(emission, Family) else type(emission).__name__
 
 
 def _differences(fitted: Layout, given: Layout) -> Iterator[tuple[str, Sequence, Sequence]]:

@@ -5,18 +5,20 @@ as long as the longest history, so one long history pads nobody else. Equal gaps
 """
 
 import heapq
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+from jaxtyping import Bool, Float, Int, Num, Shaped
 
 from lsm.core.panel.layout import Layout
 from lsm.core.panel.periods import period_inputs, split_gaps
 from lsm.core.panel.records import Observations, Panel, treatment_in_gap
-from lsm.core.panel.sizes import bucket, capacity, pad, padded_size, reserved
+from lsm.core.panel.sizes import Padding, bucket, pad
 from lsm.schema.variables import Schema
 
+Rows = Mapping[str, Shaped[np.ndarray, "..."]]  # Each has a row for each visit.
 _WIDTHS = np.array([2, 8, 32, 128, 512])
 
 
@@ -27,7 +29,7 @@ class VisitTable(Protocol):
     @property
     def schema(self) -> Schema: ...
 
-    def arrays(self, layout: Layout) -> dict[str, np.ndarray]:
+    def arrays(self, layout: Layout) -> Rows:
         """The arrays that `pack` takes, with a row for each visit."""
 
 
@@ -48,10 +50,23 @@ def make_panel(
     """
     inputs = rate_covariates, rate_changes, emission_covariates, initial_covariates
     layout = Layout.of(visits.schema, blocks, *inputs)
-    return pack(layout, visits.arrays(layout))
+    return pack(layout, visits.arrays(layout), Padding(getattr(visits, "sizes", None)))
 
 
-def pack(layout: Layout, rows: Mapping[str, np.ndarray]) -> Panel:
+def common_sizes(
+    layout: Layout, cohorts: Sequence[Rows], choose: Callable[[str, list[int]], int]
+) -> dict[str, int]:
+    """Sizes for several cohorts to share. `choose` picks each, from its name and their needs."""
+    sizes: dict[str, int] = {}
+    for names in (("visits", "steps", "width"), ("groups", "lanes", "spans")):
+        padding = Padding(sizes)  # The later sizes depend on the earlier ones.
+        for rows in cohorts:
+            pack(layout, rows, padding)
+        sizes |= {name: choose(name, padding.needs[name]) for name in names if padding.needs[name]}
+    return sizes
+
+
+def pack(layout: Layout, rows: Rows, padding: Padding) -> Panel:
     """From visits in order of patient and time. Blank measures are NaN, and treatments -1.
 
     `rows` has `patient`, `gaps`, `treatment`, `measures` and `covariates`. If the layout needs
@@ -59,7 +74,7 @@ def pack(layout: Layout, rows: Mapping[str, np.ndarray]) -> Panel:
     `certain k`.
     """
     patient = rows["patient"]
-    size, first = padded_size(patient), patient != np.concatenate([[-1], patient[:-1]])
+    size, first = padding.visits(len(patient)), patient != np.concatenate([[-1], patient[:-1]])
     later = np.flatnonzero(~first)
     drivers = treatment_in_gap(rows["treatment"], first)[later], rows["covariates"][later - 1]
     if layout.rate_changes:
@@ -69,20 +84,20 @@ def pack(layout: Layout, rows: Mapping[str, np.ndarray]) -> Panel:
         lengths, used = rows["gaps"][later, None], np.ones((len(later), 1), bool)
     gap, period = used.nonzero()
     by_piece = *(each[gap] for each in drivers), period_inputs(period, layout.rate_changes)
-    grouped, group_drivers, slot = _group_gaps(np.column_stack(by_piece), lengths[used])
+    grouped, group_drivers, slot = _group_gaps(np.column_stack(by_piece), lengths[used], padding)
     counts, leading_gap = used.sum(axis=1), np.full(size, -1, np.int32)
     leading_gap[later] = last_piece = slot[counts.cumsum() - 1]
     pieces = ending = None
     if layout.rate_changes:
         slots, spans = np.full(used.shape, -1, np.int32), counts > 1
         slots[used] = slot
-        pieces = pad(slots[spans], capacity("spans", int(spans.sum()) + 1), -1)
+        pieces = pad(slots[spans], padding.at_least("spans", int(spans.sum()) + 1), -1)
         leading_gap[later[spans]] = grouped.size + np.arange(spans.sum())
     if layout.events:
         ending, event = np.full(size, -1, np.int32), rows["event"][later]
         place = last_piece // grouped.shape[1] * len(layout.events) + event
         ending[later] = np.where(event < 0, -1, place)
-    lane_visit, position = _lanes(np.flatnonzero(first), len(patient), size)
+    lane_visit, position = _lanes(np.flatnonzero(first), len(patient), size, padding)
     return Panel(
         observations=_blocks(layout, rows, pad(first, size, True)),
         present=np.arange(size) < len(patient),
@@ -105,7 +120,7 @@ def pack(layout: Layout, rows: Mapping[str, np.ndarray]) -> Panel:
 
 
 def _blocks(
-    layout: Layout, rows: Mapping[str, np.ndarray], first: np.ndarray
+    layout: Layout, rows: Rows, first: Bool[np.ndarray, " visits"]
 ) -> tuple[Observations, ...]:
     measures, start, blocks = pad(rows["measures"], len(first), np.nan), 0, []
     for k, block in enumerate(layout.blocks):
@@ -120,7 +135,9 @@ def _blocks(
     return tuple(blocks)
 
 
-def _observations(values: np.ndarray, first: np.ndarray) -> Observations:
+def _observations(
+    values: Float[np.ndarray, "visits measures"], first: Bool[np.ndarray, " visits"]
+) -> Observations:
     observed = ~np.isnan(values)
     # A visit with nothing observed is masked whole, so it needs no pattern of its own.
     informative = observed | ~observed.any(axis=1, keepdims=True)
@@ -129,10 +146,14 @@ def _observations(values: np.ndarray, first: np.ndarray) -> Observations:
     return Observations.of(values, first, informative[examples], pattern.astype(np.int32))
 
 
-def _group_gaps(drivers: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, ...]:
+def _group_gaps(
+    drivers: Num[np.ndarray, "gaps drivers"], gaps: Float[np.ndarray, " gaps"], padding: Padding
+) -> tuple[
+    Float[np.ndarray, "groups width"], Float[np.ndarray, "groups drivers"], Int[np.ndarray, " gaps"]
+]:
     """Lay the distinct gaps of each rate matrix in rows of one width."""
     if not len(gaps):
-        shape = capacity("groups", 1), reserved("width", 1) or 1
+        shape = padding.at_least("groups", 1), padding.exactly("width", 1)
         return np.zeros(shape), np.zeros((shape[0], drivers.shape[1])), np.zeros(0, int)
     keys = np.column_stack([drivers, gaps])
     order = np.lexsort(keys.T[::-1])
@@ -149,21 +170,23 @@ def _group_gaps(drivers: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, ...]
     # A gap on its own costs about 4. Only covariates leave many with nothing to share.
     if drivers.shape[1] > 1 and 4 * len(distinct) < costs.min():
         cheapest = 1
-    width = reserved("width", cheapest) or cheapest
+    width = padding.exactly("width", cheapest)
     rows = -(-counts // width)
     rank = np.arange(len(distinct)) - (np.cumsum(counts) - counts)[matrix]
     slot = (np.cumsum(rows) - rows)[matrix] * width + rank
-    grouped = np.zeros((capacity("groups", int(rows.sum())), width))
+    grouped = np.zeros((padding.at_least("groups", int(rows.sum())), width))
     grouped.flat[slot] = distinct[:, -1]
     group_drivers = np.tile(distinct[0, :-1], (len(grouped), 1))
     group_drivers[slot // width] = distinct[:, :-1]
     return grouped, group_drivers, slot[inverse]
 
 
-def _lanes(starts: np.ndarray, visits: int, size: int) -> tuple[np.ndarray, np.ndarray]:
+def _lanes(
+    starts: Int[np.ndarray, " patients"], visits: int, size: int, padding: Padding
+) -> tuple[Int[np.ndarray, "steps lanes"], Int[np.ndarray, " padded"]]:
     """Place the longest history first, each in the lane with most space."""
     lengths = np.concatenate([starts[1:], [visits]]) - starts
-    steps = capacity("steps", int(lengths.max()))
+    steps = padding.at_least("steps", int(lengths.max()))
     lanes = [(0, lane) for lane in range(bucket(-(-size // steps)))]
     places = np.empty((len(starts), 2), int)
     for patient in np.argsort(-lengths, kind="stable").tolist():
@@ -171,7 +194,7 @@ def _lanes(starts: np.ndarray, visits: int, size: int) -> tuple[np.ndarray, np.n
             heapq.heappush(lanes, (0, len(lanes)))
         places[patient] = used, lane = lanes[0]
         heapq.heapreplace(lanes, (used + int(lengths[patient]), lane))
-    width = capacity("lanes", len(lanes))
+    width = padding.at_least("lanes", len(lanes))
     step = np.arange(visits) + np.repeat(places[:, 0] - starts, lengths)
     position = (step * width + np.repeat(places[:, 1], lengths)).astype(np.int32)
     lane_visit = np.full((steps, width), size - 1, np.int32)

@@ -1,13 +1,14 @@
 """The sizes of padded arrays. Data sets with equal sizes share compiled code."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sized
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 
+Sizes = Mapping[str, int]  # Of any of: visits, steps, width, groups, lanes, spans.
 Needs = dict[str, list[int]]
 _RESERVED: ContextVar[tuple[Mapping[str, int], Needs]] = ContextVar("reserved")
 
@@ -23,22 +24,31 @@ def bucket(size: int) -> int:
     return -(-int(size) // unit) * unit
 
 
-def reserved(name: str, wanted: int) -> int | None:
-    """The size reserved under this name, if any. Records the one wanted."""
-    sizes, needs = _RESERVED.get(({}, defaultdict(list)))
-    needs[name].append(wanted)
-    return sizes.get(name)
+class Padding:
+    """Chooses the sizes of panels' arrays, and keeps a list of what each panel asked for."""
+
+    def __init__(self, sizes: Sizes | None = None) -> None:
+        old, self.needs = _RESERVED.get(({}, defaultdict(list)))
+        self.sizes = {**old, **(sizes or {})}
+
+    def exactly(self, name: str, wanted: int) -> int:
+        """The given size, or else the one that is wanted."""
+        self.needs[name].append(wanted)
+        return self.sizes.get(name, wanted)
+
+    def at_least(self, name: str, needed: int) -> int:
+        """The given size if it is enough, or else a bucket."""
+        self.needs[name].append(needed)
+        return self.sizes[name] if self.sizes.get(name, 0) >= needed else bucket(needed)
+
+    def visits(self, count: int) -> int:
+        """The length of per-visit arrays. The last row is always padding."""
+        return self.at_least("visits", count + 1)
 
 
-def capacity(name: str, needed: int) -> int:
-    """The reserved size if it is enough, or else a bucket."""
-    size = reserved(name, needed)
-    return size if size is not None and size >= needed else bucket(needed)
-
-
-def padded_size(visits: Sized) -> int:
-    """The length of per-visit arrays. The last row is always padding."""
-    return capacity("visits", len(visits) + 1)
+def padded_size(visits: Any) -> int:
+    """The length of the per-visit arrays of some `lsm.Visits`."""
+    return Padding(getattr(visits, "sizes", None)).visits(len(visits))
 
 
 @contextmanager

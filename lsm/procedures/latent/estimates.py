@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache, partial
-from itertools import product
 from typing import Any
 
 import equinox as eqx
@@ -13,16 +12,13 @@ import pandas as pd
 import scipy
 from jaxtyping import Array
 
-from lsm.compiling import Call, compiled, unoptimised
+from lsm.compiling import compiled, unoptimised
 from lsm.core.arrays import AnyArray
 from lsm.core.estimation.information import Information
 from lsm.core.influence.rubin import between_terms, pooled_freedom
-from lsm.core.model.emissions import Categorical
-from lsm.core.model.gaussian import Gaussian
+from lsm.core.model.family import Family, default_cells
 from lsm.core.model.latent import Emission, LatentModel
 from lsm.core.model.rates import Rates
-from lsm.core.model.states import Misclassified
-from lsm.core.model.suitability import SHIFTABLE
 from lsm.core.parameters import contrasts, from_vector, to_vector
 from lsm.precision import to_host
 from lsm.procedures.latent.covariates import period_names, regressors
@@ -94,7 +90,7 @@ def _of_rates(rates: Rates, to_effects: AnyArray, inputs: AnyArray | None) -> di
 
 def _reported(emission: Emission) -> dict[str, Array]:
     """An emission's parameters with any covariates at zero, then the covariates' effects."""
-    if not isinstance(emission, SHIFTABLE) or emission.shift is None:
+    if not isinstance(emission, Family) or emission.shift is None:
         return emission.parameters()
     at_zero = emission.with_inputs(jnp.zeros(len(emission.shift.mean.value)))
     return at_zero.parameters() | emission.input_effects(jnp.asarray(emission.shift.per_unit))
@@ -161,43 +157,15 @@ def _rate_labels(
 def _emission_labels(
     emission: Emission, block: Sequence[Variable], inputs: Sequence[Variable]
 ) -> _Labels:
-    measure, names = block[0], [each.name for each in block]
     for name, array in _shapes(*_outline(emission)).items():
-        if isinstance(emission, SHIFTABLE) and name in ("slope", "odds_ratio", "mean_ratio"):
-            yield from _effect_labels(name, array.shape, emission, block, regressors(inputs))
-        elif array.shape[1:] == (len(measure.levels),):
-            for state, level in product(range(array.shape[0]), measure.level_order):
-                wrong = isinstance(emission, Misclassified) and not emission.errors[state][level]
-                if state == level or not wrong:
-                    yield name, (state, level), (names[0], measure.levels[level], state, None)
+        if not isinstance(emission, Family):
+            cells = default_cells(array.shape, block[0])
+        elif name == emission.effect:
+            outputs = ((at, emission.output_name(at, block)) for at in np.ndindex(array.shape))
+            cells = ((at, of, regressors(inputs)[at[2]]) for at, of in outputs if of is not None)
         else:
-            for index in np.ndindex(array.shape):
-                state, *rest = index
-                if not isinstance(emission, Gaussian):
-                    yield name, index, (names[0], str(rest) if rest else None, state, None)
-                elif name != "correlation" or rest[0] < rest[1]:
-                    by = names[rest[1]] if len(rest) > 1 else None
-                    yield name, index, (names[rest[0]], by, state, None)
-
-
-def _effect_labels(
-    name: str, shape: tuple[int, ...], emission: Emission, block: Sequence[Variable], by: list[str]
-) -> _Labels:
-    for index in np.ndindex(shape):
-        state, output, column = index
-        of, kept = block[0].name, True
-        if isinstance(emission, Gaussian):
-            assert emission.shift is not None
-            of, kept = block[output].name, emission.shift.acts_on[output][column]
-        elif isinstance(emission, Misclassified | Categorical):
-            of += f"={block[0].levels[output]}"
-            kept = (
-                emission.errors[state][output]
-                if isinstance(emission, Misclassified)
-                else output > 0
-            )
-        if kept:
-            yield name, index, (of, by[column], state, None)
+            cells = emission.parameter_cells(name, array.shape, block)
+        yield from ((name, at, (of, by, at[0], None)) for at, of, by in cells)
 
 
 def _outline(emission: Emission) -> tuple[Any, ...]:
@@ -257,12 +225,6 @@ class _Rows:
     def values(self, found: Any) -> np.ndarray:
         found = to_host(found)
         return np.array([found[group][name][at] for group, name, at in self.places])
-
-
-def estimates_call(model: LatentModel, structure: Structure, schema: Schema) -> Call:
-    """What `estimates_table` will compile."""
-    to_effects = _Rows(model, structure, schema).to_effects
-    return _gradients_and_values, model, to_effects, np.asarray(model.rates.covariate_mean.value)
 
 
 def estimates_table(

@@ -157,16 +157,14 @@ def maximise(
     advance: Callable[[], None],
     relabel: Callable[[LatentModel], LatentModel],
     pilot: AnyPanel | None = None,
-    later: Sequence[Call] = (),
 ) -> Search | None:
     """Give every start a short trial, and climb the best few. None if no likelihood is finite.
 
-    With `pilot`, a sample of the patients, only its best peak is climbed on them all. The
-    `later` calls are compiled meanwhile.
+    With `pilot`, a sample of the patients, only its best peak is climbed on them all.
     """
     climber = Climber(starts[0], panel, max_iterations, seed)
     trials = climber if pilot is None else Climber(starts[0], pilot, max_iterations, seed)
-    compile_ahead(*trials.coming_calls()[: pilot is not None], *climber.coming_calls(), *later)
+    compile_ahead(*trials.coming_calls()[: pilot is not None], *climber.coming_calls())
 
     def ranked(climbs: Sequence, action: Callable[..., Climb]) -> list[Climb]:
         done = []

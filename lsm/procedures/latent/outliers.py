@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from lsm.core.model.family import Support, support_of
 from lsm.data.visits import Visits
 from lsm.errors import listing
 
@@ -22,7 +23,7 @@ def outlier_warnings(visits: Visits, beliefs: np.ndarray) -> Iterator[tuple[str,
     for measure in visits.schema.measures:
         if measure.records_state:
             continue
-        if measure.family in ("bernoulli", "binomial") and measure.trials < 99:
+        if support_of(measure).high < 99:
             continue  # The reader refuses a code here, as outside the family's support.
         column = pd.to_numeric(visits.table[measure.name], errors="coerce").astype(float)
         found = []
@@ -35,7 +36,7 @@ def outlier_warnings(visits: Visits, beliefs: np.ndarray) -> Iterator[tuple[str,
         if found:
             *_, state, cells = max(found, key=lambda each: each[:2])
             harm = f"take over state {state}" if state else "distort the fit"
-            remedy = ", or transform the measure" * (measure.family == "gaussian")
+            remedy = ", or transform the measure" * (support_of(measure) == Support())
             text = (
                 f"Values of {measure.name!r} far from all the others {harm}: {named_cells(cells)}. "
                 f"{missing_advice(cells)} Otherwise correct them{remedy}."

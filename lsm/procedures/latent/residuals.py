@@ -10,15 +10,15 @@ import pandas as pd
 import scipy
 from jaxtyping import Array, Float
 
-from lsm.compiling import Call, unoptimised
+from lsm.compiling import unoptimised
 from lsm.core.arrays import by_class, take
 from lsm.core.chain.filtering import forecast, forward
 from lsm.core.chain.matrices import by_visit, make_chain
 from lsm.core.model.emissions import AbstractEmission, level_steps
+from lsm.core.model.family import Family
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import Emission, LatentModel
 from lsm.core.model.states import Observed
-from lsm.core.model.suitability import SHIFTABLE
 from lsm.core.panel.layout import Blocks
 from lsm.core.panel.records import Observations, Panel
 from lsm.errors import ResultWarning
@@ -40,11 +40,6 @@ def _forecasts(model: LatentModel, panel: Panel) -> tuple[Float[Array, "visits s
     return predicted, list(map(_at_visits, model.emissions, panel.observations))
 
 
-def residuals_call(model: LatentModel, panel: Panel) -> Call:
-    """What `pseudo_residuals` will compile."""
-    return _forecasts, model, panel
-
-
 def _at_visits(emission: Emission, data: Observations) -> Any:
     """A Gaussian's standard scores, or another family with each visit's inputs applied."""
 
@@ -64,7 +59,7 @@ def _steps(
     values = np.asarray(data.values[:, 0])
     if type(emission).cumulative is AbstractEmission.cumulative:
         return None
-    if shifted is not None and not isinstance(emission, SHIFTABLE):
+    if shifted is not None and not isinstance(emission, Family):
         # A user's family need not broadcast over visits.
         rows = [take(shifted, row).cumulative(values[row, None]) for row in range(len(values))]
         return np.array(rows)[:, :, 0].swapaxes(0, 1)

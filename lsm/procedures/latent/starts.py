@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from lsm.core.arrays import one_hot
-from lsm.core.model.emissions import FAMILIES, Categorical
+from lsm.core.model.family import Family, family_of
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import Emission, LatentModel
 from lsm.core.model.rates import Rates
 from lsm.core.model.shift import Shift
 from lsm.core.model.states import Misclassified, Observed
-from lsm.core.model.suitability import SHIFTABLE
 from lsm.core.panel.records import Panel
 from lsm.core.panel.sizes import pad
 from lsm.core.parameters import Fixed, as_mask
@@ -95,7 +94,7 @@ def _features(visits: Visits) -> np.ndarray:
     columns = []
     for measure in visits.schema.measures:
         for values in table.numeric_columns(visits, measure).values():
-            columns.append(np.sqrt(values) if measure.family == "poisson" else values)
+            columns.append(family_of(measure).stabilised(values))
     frame = pd.DataFrame(np.column_stack(columns))
     return ((frame - frame.mean()) / frame.std()).fillna(0).to_numpy().clip(*tuning.FEATURE_RANGE)
 
@@ -150,21 +149,18 @@ class _Summary:
         if structure.is_gaussian(structure.blocks[k], self.visits.schema):
             lag, full = bool(structure.lags), structure.covariance == "full"
             return Gaussian.start(data, padded, lag=lag, full=full, centre=structure.centre)
-        family = structure.custom.get(measure.name) or FAMILIES[measure.family]
+        family = structure.custom.get(measure.name) or family_of(measure)
         return family.start(np.asarray(data.values[seen, 0]), padded[seen], measure)
 
     def _shifted(self, emission: Emission, k: int) -> Emission:
         block, chosen = self.layout.blocks[k], dict(self.structure.emission_covariates)
         if f"inputs {k}" not in self.rows or block[0].name in self.structure.custom:
             return emission
-        assert isinstance(emission, SHIFTABLE)
+        assert isinstance(emission, Family)
         inputs = [each.name for each in self.layout.emission_covariates[k] for _ in each.regressors]
         acts_on = np.array([np.isin(inputs, chosen.get(measure.name, ())) for measure in block])
-        if isinstance(emission, Categorical):
-            acts_on = acts_on.repeat(emission.logits.shape[1], axis=0)
-        rows = (
-            len(emission.logits) if isinstance(emission, Misclassified) else self.structure.states
-        )
+        rows, outputs = emission.shift_shape
+        acts_on = acts_on.repeat(outputs // len(block), axis=0)
         read = table.measured(self.visits, block)
         mean, scale = map(Fixed, centre_and_scale(self.visits, self.rows[f"inputs {k}"], read))
         shift = Shift(np.zeros((rows, acts_on.sum())), mean, scale, as_mask(acts_on))
