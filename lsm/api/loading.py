@@ -31,9 +31,9 @@ def load(path: str | os.PathLike[str], *, custom: Mapping[str, Any] | None = Non
 
     Your own functions and classes are saved by name alone. Pass them back in `custom`.
     """
-    source = archive.file_at(path)
-    if source.is_file():
-        return archive.read(source, _face, custom or {})
+    with archive.file_at(Path(path)) as source:
+        if source.is_file():
+            return archive.read(source, _face, custom or {})
     if (Path(path) / archive.STUDY_FILE).is_file():
         return read_study(Path(path))
     raise InputError(f"There is no saved result at {source}.")

@@ -29,9 +29,9 @@ from lsm.procedures.latent.structure import usable_visits
 from lsm.procedures.regimes.tracking import require_tracked
 from lsm.report.content import fit_of
 from lsm.report.folder import write_folder
-from lsm.report.ownership import POSTERIOR, SIMULATED_VISITS, check_folder
 from lsm.report.page import Extras, tree_of
 from lsm.storage.files import to_csv
+from lsm.storage.result_folder import POSTERIOR, SIMULATED_VISITS, check_folder
 
 _MOVES = re.compile(r"\s*:([^:]*>[^:]*|\s*(all|adjacent|forward)\s*)$")
 

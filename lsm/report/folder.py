@@ -14,11 +14,11 @@ from lsm.procedures.analysis.bayesian import posterior_value
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel, numbered
 from lsm.report.content import fit_of
-from lsm.report.ownership import POSTERIOR, SIMULATED_VISITS, SUMMARY, TABLES, check_folder, is_ours
 from lsm.report.page import Extras, parameters, prognosis_of, render
 from lsm.report.summary import summary
 from lsm.storage import archive
-from lsm.storage.files import to_csv, write_files
+from lsm.storage.files import to_csv
+from lsm.storage.result_folder import POSTERIOR, SIMULATED_VISITS, SUMMARY, replace_results
 
 
 def write_folder(
@@ -29,13 +29,7 @@ def write_folder(
 ) -> None:
     files = _readable_files(result, extras, simulated)
     files = {archive.RESULT_FILE: archive.to_bytes(result), **files}
-    check_folder(folder, files)
-    # An earlier run's posterior or tables must not pass for this run's.
-    unwritten = [folder / name for name in (POSTERIOR, *TABLES.values()) if name not in files]
-    stale = list(filter(is_ours, unwritten))
-    write_files({folder / name: content for name, content in files.items()})
-    for path in stale:
-        path.unlink()
+    replace_results(folder, files)
 
 
 def _beliefs(result: FittedModel | AnalysisRecord) -> pd.DataFrame:
@@ -59,7 +53,7 @@ def _readable_files(
     texts = {"beliefs.csv": to_csv(_beliefs(result)), "parameters.csv": to_csv(parameters(result))}
     texts["report.html"] = report
     if prognosis is not None:
-        texts |= {TABLES[name]: to_csv(table) for name, table in prognosis.tables.items()}
+        texts |= {f"{name}.csv": to_csv(table) for name, table in prognosis.tables.items()}
     if simulated is not None:
         texts[SIMULATED_VISITS] = to_csv(simulated)
     if fit.posterior is not None:

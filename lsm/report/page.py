@@ -22,7 +22,7 @@ from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.latent.record import FittedModel
 from lsm.report import content, tables, words
 from lsm.report.repeat import python_code
-from lsm.storage.files import write_files
+from lsm.storage.files import write_file
 
 # What draws is imported when it is used, since most calls of the library draw nothing.
 if TYPE_CHECKING:
@@ -177,7 +177,7 @@ def save(path: str | os.PathLike[str], text: str) -> None:
     target = Path(path)
     if target.exists() and not (target.is_file() and is_report(target)):
         raise InputError(f"{target} exists and is not a report. Choose another name.")
-    write_files({target: text.encode(errors="backslashreplace")})
+    write_file(target, text.encode(errors="backslashreplace"))
 
 
 def is_report(path: Path) -> bool:

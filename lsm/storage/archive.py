@@ -10,6 +10,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +19,18 @@ import numpy as np
 import pandas as pd
 
 from lsm import __version__, limits
+from lsm.core.bellman.criteria import Criterion
 from lsm.errors import InputError
 from lsm.findings import Finding
-from lsm.storage.files import write_files
+from lsm.storage.files import write_file
+from lsm.storage.folders import current
 from lsm.storage.migrations import VERSION, migrate
 from lsm.storage.names import CLASSES
 
 FORMAT = "lsm"
 RESULT_FILE, STUDY_FILE = "result.lsm", "study.json"
-_MANIFEST = "manifest.json"
+_MANIFEST, _RESULTS = "manifest.json", ("Fit", "Analysis")
+_FIRST_WITH_MAKER = 4  # The format in which results began to hold `made_by`.
 _NAMES = {kind: name for name, kind in CLASSES.items()}
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError),
@@ -73,7 +77,8 @@ class _Encoder:
         # A face is saved as its record, and a user's subclass as the user's own.
         ours = [base for base in kind.__mro__ if base in _NAMES and kind.__module__[:4] == "lsm."]
         built_in = ours and _NAMES[ours[0]]
-        if built_in or (isinstance(item, eqx.Module) and not kind.__module__.startswith("equinox")):
+        own = isinstance(item, eqx.Module | Criterion) and not kind.__module__.startswith("equinox")
+        if built_in or own:
             names = [field.name for field in dataclasses.fields(item)]
             fields = {name.lstrip("_"): self.encode(getattr(item, name), name) for name in names}
             tag = {"type": built_in} if built_in else {"class": self.name(kind, role)}
@@ -138,6 +143,16 @@ def _decode(node: Any, archive: zipfile.ZipFile, custom: Mapping[str, Any]) -> A
     return item
 
 
+def _credit(node: Any, release: str | None) -> None:
+    """Name an old file's writer as the maker of each fit and analysis in it."""
+    if isinstance(node, dict) and node.get("type") in _RESULTS and release is not None:
+        node["fields"]["made_by"] = {"dict": [["lsm", release]]}
+    if isinstance(node, dict) and "table" not in node:
+        node = list(node.values())
+    for child in node if isinstance(node, list) else ():
+        _credit(child, release)
+
+
 def to_bytes(result: Any) -> bytes:
     encoder, buffer = _Encoder(), io.BytesIO()
     manifest = {"format": FORMAT, "version": VERSION, "written_by": __version__}
@@ -163,15 +178,16 @@ def is_result(path: Path) -> bool:
     return start == json.dumps({"format": FORMAT}).encode()[:16]
 
 
-def file_at(path: str | os.PathLike[str]) -> Path:
-    return Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
+def file_at(path: Path) -> AbstractContextManager[Path]:
+    """Where the result is to be read, for as long as the context lasts."""
+    return current(path / RESULT_FILE if path.is_dir() else path)
 
 
 def write(result: Any, path: str | os.PathLike[str]) -> None:
-    target = file_at(path)
+    target = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
     if target.exists() and not is_result(target):
         raise InputError(f"{target} exists and is not a saved result. Choose another name.")
-    write_files({target: to_bytes(result)})
+    write_file(target, to_bytes(result))
 
 
 def read(source: Path, face: Callable[[Any], Any], custom: Mapping[str, Any]) -> Any:
@@ -185,7 +201,9 @@ def read(source: Path, face: Callable[[Any], Any], custom: Mapping[str, Any]) ->
             if manifest["format"] == FORMAT and version > VERSION:
                 raise InputError(f"{source} has format version {version}. Upgrade lsm to open it.")
             migrate(content, version)
-            if manifest["format"] != FORMAT or content["type"] not in ("Fit", "Analysis"):
+            if version < _FIRST_WITH_MAKER:
+                _credit(content, manifest.get("written_by"))
+            if manifest["format"] != FORMAT or content["type"] not in _RESULTS:
                 raise ValueError("not a result")
             return face(_decode(content, archive, custom))
     except InputError:

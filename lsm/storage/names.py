@@ -4,7 +4,7 @@ A field may be added if it has a default, which older files then get. Renaming o
 needs a step in `migrations`. Either change after a release needs a new `VERSION` and its fixtures.
 """
 
-from lsm.core.bellman.criteria import Average, Discounted, HalfLife
+from lsm.core.bellman.criteria import Criterion
 from lsm.core.estimation.information import Information
 from lsm.core.model.emissions import Binomial, Categorical, Poisson
 from lsm.core.model.gaussian import Gaussian
@@ -34,20 +34,20 @@ from lsm.procedures.regimes.states import Encoder
 from lsm.procedures.regimes.tree import Inputs, TreeRegime
 from lsm.schema.variables import Schema, Variable
 
+# A built-in criterion is saved under the name of its class, which is public and so stays.
+_CRITERIA = [kind for kind in Criterion.__subclasses__() if kind.__module__ == Criterion.__module__]
 CLASSES: dict[str, type] = {
+    **{kind.__name__: kind for kind in _CRITERIA},
     "Analysis": AnalysisRecord,
-    "Average": Average,
     "Binomial": Binomial,
     "Care": Care,
     "Categorical": Categorical,
-    "Discounted": Discounted,
     "Encoder": Encoder,
     "Estimate": Estimate,
     "Fit": FittedModel,
     "Fixed": Fixed,
     "Folds": Folds,
     "Gaussian": Gaussian,
-    "HalfLife": HalfLife,
     "Information": Information,
     "Inputs": Inputs,
     "LatentModel": LatentModel,

@@ -6,7 +6,6 @@ import pytest
 
 import lsm
 from lsm.report.folder import write_folder
-from lsm.report.ownership import TABLES
 from lsm.report.page import Extras
 from tests import competing
 from tests.report.test_report import HOSTILE, pictures
@@ -33,14 +32,15 @@ def test_the_folder_has_the_tables_and_replaces_only_its_own(fit, fitted, tmp_pa
     assert about["visits"] == table.stage.notna().sum() and f"{about['visits']:,} visits" in page
     assert about["events"] == table.outcome.replace("death", HOSTILE).value_counts().to_dict()
     for name in ("survival", "kaplan_meier", "hazard_ratios"):
-        written = pd.read_csv(tmp_path / TABLES[name])
+        written = pd.read_csv(tmp_path / f"{name}.csv")
         np.testing.assert_allclose(written.upper, getattr(fit, name)().upper, rtol=1e-5)
 
     (tmp_path / "survival.csv").write_text("mine")
     with pytest.raises(lsm.InputError, match=r"survival\.csv"):
         write_folder(tmp_path, fit, Extras(individuals=False))
     write_folder(tmp_path, fitted, Extras())
-    assert [name for name in TABLES.values() if (tmp_path / name).exists()] == ["survival.csv"]
+    tables = {path.stem for path in tmp_path.glob("*.csv")}
+    assert tables == {"beliefs", "parameters", "survival"}
 
 
 def test_the_plots_show_the_tables_numbers(fit):
