@@ -129,7 +129,7 @@ class Case:
             with patch:
                 problem = self.prepare(self.analyst(index)) if rule in VALUES else learned.problem
                 value = learned.values(problem)[0].value
-                value = replace(value, leverage=0.0) if rule == "Wilson's term" else value
+                value = replace(value, gross_error=0.0) if rule == "Wilson's term" else value
                 found = value.interval(0.95)
             figures = {"error": found.estimate - truth, "width": found.upper - found.lower}
             covered = found.lower <= truth <= found.upper

@@ -17,7 +17,12 @@ def _rename_influence(estimate: Fields) -> None:
     estimate["influence"], estimate["leverage"] = estimate.pop("parts"), estimate.pop("grain")
 
 
-def _doubt_first_choices(analysis: Fields) -> None:
+def _rename_allowances(estimate: Fields) -> None:
+    names = {"instability": "selection_variance", "leverage": "gross_error", "doubt": "bias_bound"}
+    estimate.update({new: estimate.pop(old) for old, new in names.items() if old in estimate})
+
+
+def _flag_first_choices(analysis: Fields) -> None:
     """The figures stay as they were saved, but the reader is told."""
     regime, estimator = analysis["regime"], analysis["settings"]["fields"].get("estimator")
     linear = isinstance(regime, dict) and regime.get("type") == "LinearPolicy"
@@ -49,12 +54,12 @@ def _add_layout(fit: Fields) -> None:
 _STEPS: dict[int, dict[str, Callable[[Fields], None]]] = {
     1: {"Analysis": _order_rules},
     2: {
-        "Analysis": _doubt_first_choices,
+        "Analysis": _flag_first_choices,
         "Fit": _add_layout,
         "Linearised": _rename_influence,
         "Pooled": _rename_influence,
     },
-    3: {},
+    3: {"Linearised": _rename_allowances, "Pooled": _rename_allowances},
 }
 
 

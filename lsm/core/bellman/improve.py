@@ -52,7 +52,7 @@ class PolicySearch(NamedTuple):
         shift = vector - to_vector(self.policy)
         smoothed = soft_probabilities(from_vector(self.policy, vector), self.states, sharpness)
         found = appraise(self.equations, self.floored(smoothed), barred)
-        return penalty * shift @ shift - found.merit, found.barrier
+        return penalty * shift @ shift - found.objective, found.barrier
 
     def climb(
         self,

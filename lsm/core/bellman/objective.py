@@ -13,23 +13,25 @@ from lsm.core.bellman.solver import Solution
 
 class Appraisal(NamedTuple):
     value: AnyArray
-    merit: AnyArray  # The value per visit in standard deviations of the utility, less the barrier.
+    objective: (
+        AnyArray  # The value per visit in standard deviations of the utility, less the barrier.
+    )
     barrier: AnyArray  # Zero where the data support the regime.
     influence: AnyArray  # Each visit's rough share of the value's error.
     effective_size: AnyArray
-    error: AnyArray  # The merit's rough standard error.
+    error: AnyArray  # The objective's rough standard error.
 
 
 def appraise(equations: Equations, probabilities: AnyArray, barred: bool = True) -> Appraisal:
-    """Unless it is `barred`, the merit leaves out the barrier, whose derivatives cost the most."""
+    """Unless it is `barred`, the objective omits the barrier, whose derivatives cost the most."""
     transitions, solution = equations.transitions, equations.solve(probabilities)
     weight = transitions.weight / transitions.weight.sum()
     mean, spread = transitions.mean_utility, jnp.sqrt(weight @ transitions.centred_utility**2)
     barrier = _barrier(equations, probabilities, solution)
-    merit = (solution.value / transitions.horizon - mean) / spread - (barrier if barred else 0)
+    objective = (solution.value / transitions.horizon - mean) / spread - (barrier if barred else 0)
     influence = solution.shares * solution.errors
     error = jnp.linalg.norm(influence) / transitions.horizon / spread
-    return Appraisal(solution.value, merit, barrier, influence, solution.effective_size, error)
+    return Appraisal(solution.value, objective, barrier, influence, solution.effective_size, error)
 
 
 def least_effective_size(transitions: Any) -> Any:

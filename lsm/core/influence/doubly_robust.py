@@ -16,7 +16,7 @@ from lsm.core.arrays import AnyArray, with_constant
 from lsm.core.bellman.decisions import Decisions
 from lsm.core.bellman.equations import Transitions
 from lsm.core.bellman.solver import solve_bellman
-from lsm.core.influence.sandwich import Sensitivity, leverage, sensitivity
+from lsm.core.influence.sandwich import Sensitivity, gross_error, sensitivity
 from lsm.core.parameters import contrasts
 from lsm.core.regime.values import ValueFeatures
 
@@ -57,7 +57,7 @@ def _estimate(
     direct, shares, corrections = jax.lax.map(one_fold, (jnp.arange(len(by_fold)), by_fold))
     totals = shares @ shared.level_share
     value = (totals @ direct + shared.horizon * corrections.sum()) / totals.sum()
-    return value, leverage(shared, shares)
+    return value, gross_error(shared, shares)
 
 
 def doubly_robust_sensitivity(

@@ -31,19 +31,19 @@ class Sensitivity(NamedTuple):
     value: AnyArray
     by_count: Float[AnyArray, " patients"]
     by_belief: Float[AnyArray, "visits states"]
-    leverage: AnyArray  # How far one transition with an extreme utility would move the value.
+    gross_error: AnyArray  # How far one transition with an extreme utility would move the value.
 
 
 def sensitivity(
     estimate: Callable[[AnyArray, AnyArray], tuple[AnyArray, AnyArray]], decisions: Decisions
 ) -> Sensitivity:
-    """Of a function from the patients' counts and the beliefs to a value and its leverage."""
+    """Of a function from the patients' counts and the beliefs to a value and its gross_error."""
     at = jnp.ones(decisions.patients), decisions.states.hidden
-    (value, leverage), slopes = jax.value_and_grad(estimate, (0, 1), has_aux=True)(*at)
-    return Sensitivity(value, slopes[0], slopes[1], leverage)
+    (value, gross_error), slopes = jax.value_and_grad(estimate, (0, 1), has_aux=True)(*at)
+    return Sensitivity(value, slopes[0], slopes[1], gross_error)
 
 
-def leverage(transitions: Transitions, shares: AnyArray) -> AnyArray:
+def gross_error(transitions: Transitions, shares: AnyArray) -> AnyArray:
     """`shares` are the value's sensitivities to the utilities, on any scale."""
     effective_size = shares.sum() ** 2 / jnp.square(shares).sum()
     return jnp.ptp(transitions.centred_utility) * transitions.horizon / effective_size
@@ -67,7 +67,7 @@ def value_sensitivity(
     def estimate(counts: AnyArray, belief: AnyArray) -> tuple[AnyArray, AnyArray]:
         moved = decisions.equations(belief, counts)
         solution = solve_bellman(moved.transitions, ratio(moved))
-        return solution.value, leverage(moved.transitions, solution.shares)
+        return solution.value, gross_error(moved.transitions, solution.shares)
 
     if not isinstance(features := decisions.value_model, ValueFeatures):
         return sensitivity(estimate, decisions)
@@ -88,7 +88,7 @@ def value_sensitivity(
             transitions, ratios / (transitions.weight @ ratios), coefficients
         )
         total = bellman_terms(transitions, coefficients).value + (rows @ adjoint).sum()
-        return total, leverage(equations.transitions, solution.shares)
+        return total, gross_error(equations.transitions, solution.shares)
 
     return sensitivity(lagrangian, decisions)._replace(value=solution.value)
 

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Float
+import jax
+from jaxtyping import Bool, Float
 
 from lsm.core.arrays import AnyArray, namespace, one_hot, take
 from lsm.core.regime.expression import Expression
 from lsm.core.regime.policies import AbstractPolicy, policy_probabilities
+from lsm.core.regime.propensity import Care, softmax_within
 from lsm.core.regime.state import State, at_visits
 
 
@@ -63,3 +65,16 @@ class RuleRegime(AbstractRegime):
             applies = condition.holds(states) & xp.asarray(states.feasible)[:, treatment]
             choice = xp.where(applies, treatment, choice)
         return one_hot(choice, states.feasible.shape[1])
+
+
+class CareRegime(AbstractRegime):
+    """Current care, by its fitted propensities."""
+
+    care: Care
+    unrestricted: Bool[AnyArray, " treatments"]  # Those that it gives even where not feasible.
+
+    def wanted(self, states: State) -> Float[AnyArray, "visits treatments"]:
+        return jax.vmap(self.at_one_visit)(states)
+
+    def at_one_visit(self, state: State) -> Float[AnyArray, " treatments"]:
+        return softmax_within(self.care.scores(state), state.feasible | self.unrestricted)

@@ -36,7 +36,7 @@ def probability_best(record: AnalysisRecord, visits: Visits, draws: int = 100) -
     simulation, visits, votes = Simulation(record._problem.for_regime(0)), only_visits(visits), []
     for index, model in enumerate(simulation.source.fit._models(draws)):
         # Each plan has its own random numbers, so that their noise cannot pass for certainty.
-        regime, _ = simulation.plan(model, floor=0.0, seed=index, cautious=False)
+        regime, _ = simulation.plan(model, floor=0.0, seed=index, pessimistic=False)
         fit = replace(simulation.source.fit, model=model)
         states = record._encoder.states(visits, [fit], record.settings.feasible, [])
         votes.append(np.asarray(policy_probabilities(regime, states, np.asarray(False))) > 0)

@@ -16,7 +16,6 @@ from lsm.core.influence.doubly_robust import doubly_robust_sensitivity
 from lsm.core.influence.printed import printed_sensitivity
 from lsm.core.influence.sandwich import through_filter, value_sensitivity
 from lsm.core.model.latent import LatentModel
-from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.policies import AbstractPolicy, soft_probabilities
 from lsm.core.regime.propensity import taken
 from lsm.core.regime.state import State
@@ -38,7 +37,7 @@ from lsm.procedures.inference.source import linearised
 from lsm.procedures.regimes.rules import Regime, is_stochastic
 from lsm.procedures.regimes.scoring import listed_call
 
-_DOUBT_LEVEL = 0.99
+_CHECK_LEVEL = 0.99
 
 
 class Valued(NamedTuple):
@@ -89,7 +88,7 @@ class Weighted:
             chance, between = chance_variance(value - care), self._disagreement(by_fold)
             if overlap.poor:  # Nearly singular equations make it wild, so it takes the limit.
                 chance, between = max(chance, between), 0.0
-            value = replace(value, instability=chance, disagreement=between)
+            value = replace(value, selection_variance=chance, disagreement=between)
         return Valued(value, overlap)
 
     def care(self) -> Linearised:
@@ -121,6 +120,10 @@ class Weighted:
     def contradictions(self, folds: Folds, value: Linearised) -> list[str]:
         """Signs from the data that the cross-fitted `value` is wrong."""
         return []
+
+    def model_check(self) -> Linearised | None:
+        """The model's value of current care less the data's, if the model gives the gain."""
+        return None
 
     def coming_calls(self) -> list[Call]:
         """What `care` and `cross_fitted` will compile."""
@@ -202,7 +205,7 @@ class DoublyRobust(Weighted):
 
 
 class ModelBased(Weighted):
-    """Simulates the regime in the fitted model, and needs no weights."""
+    """Simulates the regime and current care in the fitted model, and needs no weights."""
 
     @cached_property
     def simulation(self) -> Simulation:
@@ -226,7 +229,7 @@ class ModelBased(Weighted):
                 "them. If the model has too few states, the regime and its interval can be far "
                 "off. Compare numbers of states (lsm compare-states), to see if more change it."
             ]
-        gap = (weighted - value).interval(_DOUBT_LEVEL)
+        gap = (weighted - value).interval(_CHECK_LEVEL)
         if gap.lower <= 0 <= gap.upper:
             return []
         return [
@@ -246,12 +249,20 @@ class ModelBased(Weighted):
         return self._simulated(folds.regimes, self.simulation.source.without_folds(folds.fold))
 
     def _simulated(self, regimes: Sequence[Any], trained: Sequence[LatentModel] = ()) -> Linearised:
-        """A nudge is close to care, so the model gives only the difference between them."""
+        """The model gives only the gain, so that its misfit cannot count as one."""
         value = self.simulation.value(regimes, trained)
-        if not isinstance(regimes[0], Nudge):
-            return value
-        unchanged = self.simulation.value([each.with_odds(1) for each in regimes], trained)
-        return self.care() + (value - unchanged)
+        usual = self.simulation.care(trained)
+        return replace(self._care_in_data + (value - usual), gross_error=value.gross_error)
+
+    @cached_property
+    def _care_in_data(self) -> Linearised:
+        return super().care()
+
+    def care(self) -> Linearised:
+        return self._care_in_data
+
+    def model_check(self) -> Linearised:
+        return self.simulation.care() - self._care_in_data
 
     def _disagreement(self, by_fold: np.ndarray) -> float:
         return 0.0

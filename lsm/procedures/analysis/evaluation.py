@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from lsm.errors import with_warnings
-from lsm.procedures.analysis.cautions import range_warnings
+from lsm.procedures.analysis.checks import range_warnings
 from lsm.procedures.analysis.estimators import Valued, Weighted, estimator_of
 from lsm.procedures.analysis.pooling import worst
 from lsm.procedures.analysis.record import AnalysisRecord

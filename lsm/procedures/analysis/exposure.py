@@ -17,20 +17,20 @@ _WILSON = NormalDist().inv_cdf(0.975) ** 2
 
 class Exposure(NamedTuple):
     gaps: np.ndarray  # States x treatments: the effective number that were fitted.
-    stakes: float  # The value of the best state, less that of the worst outcome.
+    span: float  # The value of the best state, less that of the worst outcome.
 
     @classmethod
     def of(cls, problem: Problem, fit: FittedModel) -> Self:
-        return cls(_effective_gaps(fit), _stakes(problem))
+        return cls(_effective_gaps(fit), _span(problem))
 
     @property
-    def caution(self) -> np.ndarray:
+    def pessimism(self) -> np.ndarray:
         """What a step may cost through an outcome that was never seen, at Wilson's upper limit."""
-        return self.stakes * _WILSON / (self.gaps + _WILSON)
+        return self.span * _WILSON / (self.gaps + _WILSON)
 
-    def leverage(self, use: np.ndarray) -> float:
+    def gross_error(self, use: np.ndarray) -> float:
         """How far one such outcome would move a value that has this `use` of each cell."""
-        return float(np.linalg.norm(self.stakes * use / (self.gaps + _WILSON)))
+        return float(np.linalg.norm(self.span * use / (self.gaps + _WILSON)))
 
 
 def _effective_gaps(fit: FittedModel) -> np.ndarray:
@@ -42,7 +42,7 @@ def _effective_gaps(fit: FittedModel) -> np.ndarray:
     return 1 / np.einsum("ae,sef,af->sa", design, np.linalg.inv(information), design)
 
 
-def _stakes(problem: Problem) -> float:
+def _span(problem: Problem) -> float:
     """From current care's values, averaged within each state."""
     transitions, hidden = problem.equations.transitions, problem.decisions.states.hidden
     coefficients = np.asarray(compiled(Equations.solve)(problem.equations, None).coefficients)

@@ -153,7 +153,7 @@ class ListLearner:
             )
 
     def _choose(self, equations: Equations) -> str:
-        return list(self.regimes)[appraise_listed(equations, self.listed).merit.argmax()]
+        return list(self.regimes)[appraise_listed(equations, self.listed).objective.argmax()]
 
     def relearn(self, fold: np.ndarray, index: int) -> Regime:
         training = without(self.problem.decisions, self.problem.equations, fold == index)

@@ -8,9 +8,9 @@ from lsm.data.reading import conform
 from lsm.data.visits import Visits, only_visits, require_visits, restricted
 from lsm.errors import InputError, listing
 from lsm.precision import in_float64, to_host
-from lsm.procedures.analysis.cautions import (
+from lsm.procedures.analysis.checks import (
     event_warnings,
-    model_doubts,
+    misfit_warnings,
     range_warnings,
     visit_warnings,
 )
@@ -74,13 +74,16 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
     (value, overlap), observed = learned.values(problem)
     advance()
     optimal_value, region = learner.best_value()
-    rival_warnings, doubt = check_more_states(problem, learner.regime, value)
+    rival_warnings, bias_bound = check_more_states(problem, learner.regime, value)
     if problem.settings.model_based:
-        value = replace(value, doubt=doubt)
+        value = replace(value, bias_bound=bias_bound)
         optimal_value = replace(
-            optimal_value, lower=optimal_value.lower - doubt, upper=optimal_value.upper + doubt
+            optimal_value,
+            lower=optimal_value.lower - bias_bound,
+            upper=optimal_value.upper + bias_bound,
         )
     name, estimator, fit = "the learned regime", estimator_of(problem), problem.fit
+    check = estimator.model_check()
     of_fit = list(fit.warnings if fit else ())
     # Most serious first.
     warnings = of_fit.copy() if fit and not fit.converged else []
@@ -90,7 +93,7 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
         problem.overlap(problem.probabilities(learner.regime)), name
     )
     warnings += range_warnings(problem, name, value.value)
-    warnings += estimator.contradictions(learned.folds, value) + model_doubts(problem)
+    warnings += estimator.contradictions(learned.folds, value) + misfit_warnings(problem)
     warnings += estimator.blind_spots(learner.regime, name)
     warnings += range_warnings(problem, "observed_value", observed.value)
     if not learner.converged:
@@ -116,6 +119,7 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
         converged=learner.converged and (problem.fit is None or problem.fit.converged),
         warnings=tuple(dict.fromkeys(warnings)),
         _folds=learned.folds,
+        model_check=check and check.interval(problem.settings.level),
     )
     result.__dict__["_problem"] = problem
     return result

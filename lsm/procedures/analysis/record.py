@@ -38,6 +38,8 @@ class AnalysisRecord:
     warnings: tuple[str, ...]
     _folds: Folds | None = None
     imputations: tuple["AnalysisRecord", ...] = ()
+    # With a model-based gain: the model's value of current care, less the data's.
+    model_check: Estimate | None = None
     made_by: dict[str, Any] | None = None  # From `lsm.provenance`.
 
     @property

@@ -39,7 +39,7 @@ class _WithFewerStates(eqx.Module):
 def check_more_states(
     problem: Problem, regime: Regime, value: Linearised
 ) -> tuple[list[str], float]:
-    """Any warning, and how far the plan's value is in doubt. BIC must prefer the larger fit."""
+    """Any warning, and a bound on the bias of the plan's value. BIC must prefer the larger fit."""
     fit = problem.fit
     if problem.settings.method != "planning" or fit is None or (larger := _larger(fit)) is None:
         return [], 0.0
@@ -51,15 +51,15 @@ def check_more_states(
         their_value, regret = _second_opinion(problem, larger, regime)
     except InputError:
         return [f"{start}, and the plan could not be checked in it. {cure}"], 0.0
-    doubt = max(abs(their_value - value.value), regret)
-    if doubt <= value.variance**0.5:  # A bias of that size cuts a coverage of 95% to 83%.
-        return [], doubt
+    bias_bound = max(abs(their_value - value.value), regret)
+    if bias_bound <= value.variance**0.5:  # A bias of that size cuts a coverage of 95% to 83%.
+        return [], bias_bound
     widened = " The intervals are widened to allow for that." * problem.settings.model_based
     return [
         f"{start}, and disagrees with it. Its own plan is worth {their_value:.4g}, against this "
         f"one's {value.value:.4g}, and it finds that this plan loses about {regret:.2g}.{widened} "
         f"{cure}"
-    ], doubt
+    ], bias_bound
 
 
 def _larger(fit: FittedModel) -> FittedModel | None:

@@ -1,7 +1,8 @@
 """The fitted model as a world: its plan, and a regime's value in it with the model's variance."""
 
 from collections.abc import Sequence
-from typing import Any
+from itertools import cycle
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -20,8 +21,10 @@ from lsm.core.planning.cohort import WorldCohort, cohort_length, cohort_value, s
 from lsm.core.planning.regime import Planned, PlanningBasis
 from lsm.core.planning.solver import LOOKAHEAD_BATCH, policy_iteration
 from lsm.core.planning.world import World
+from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.policies import AbstractPolicy
 from lsm.core.regime.propensity import Propensity
+from lsm.core.regime.regimes import CareRegime
 from lsm.core.regime.state import expand
 from lsm.errors import InputError
 from lsm.precision import to_host
@@ -45,18 +48,33 @@ _UNDEFINED = (
 
 @compiled
 def _value_and_sensitivity(
-    world: World, basis: PlanningBasis, cohort: WorldCohort, decisions: Decisions
+    world: World,
+    basis: PlanningBasis,
+    cohort: WorldCohort,
+    decisions: Decisions,
+    usual: Propensity,
+    follows_care: AnyArray,
 ) -> Any:
+    """Care and its nudges move with the propensities. As an array, that takes no other program."""
+
     def value(counts: AnyArray, belief: AnyArray, vector: AnyArray) -> AnyArray:
         moved = world.under(from_vector(world.model, vector))
-        times, usual, states = counts[decisions.patient], decisions.propensity, decisions.states
-        care = None
-        if decisions.nudged and isinstance(usual, Propensity):
-            care = usual.care(states), usual.care(states.believing(belief), times)
+        times, states = counts[decisions.patient], decisions.states
+        care = usual.care(states), usual.care(states.believing(belief), times)
+        care = jax.tree.map(lambda slopes: follows_care * slopes, care)
         return cohort_value(moved, basis, cohort, belief, times, care)
 
     at = jnp.ones(decisions.patients), decisions.states.hidden, to_vector(world.model)
     return jax.value_and_grad(value, (0, 1, 2))(*at)
+
+
+class _Run(NamedTuple):
+    cohort: WorldCohort
+    sensitivity: Any  # Its value, and the derivatives of that.
+
+
+def _cohorts(regimes: int) -> int:
+    return regimes * -(-COHORTS // regimes)
 
 
 class Simulation:
@@ -69,13 +87,16 @@ class Simulation:
             make_world(problem, self.source),
             Exposure.of(problem, self.source.fit),
         )
+        self._care_runs: list[_Run] = []
         self.mean_gap = float(
             np.average(problem.endings.gap, weights=problem.endings.schedule_weights())
         )
         habitual = self.decisions.nudged and self.decisions.sticky
         sticky = bool(settings.sticky or habitual or problem.switching_costs)
         self.basis = PlanningBasis(problem.basis, sticky)
-        terms = eqx.filter_eval_shape(expand, self.basis, states).shape[1]
+        # A regime is valued as care is, which may repeat itself where a plan need not.
+        self.value_basis = PlanningBasis(problem.basis, sticky or self.decisions.sticky)
+        terms = eqx.filter_eval_shape(expand, self.value_basis, states).shape[1]
         limits.check(
             terms, limits.BASIS_FUNCTIONS, "basis functions", "Use fewer states or columns."
         )
@@ -86,11 +107,11 @@ class Simulation:
         floor: float,
         seed: int,
         odds: float | None = None,
-        cautious: bool = True,
+        pessimistic: bool = True,
     ) -> tuple[AbstractPolicy, bool]:
         """The best regime or nudge in this model, and whether it converged.
 
-        A `cautious` plan marks a treatment down in the states where few patients had it.
+        A `pessimistic` plan marks a treatment down in the states where few patients had it.
         """
         blank = Planned(np.zeros((0, 0)), self.basis, floor)
         nudge = self.problem.nudge(blank, odds) if odds else None
@@ -101,7 +122,7 @@ class Simulation:
             rows,
             np.asarray(floor),
             nudge,
-            cautious * self.exposure.caution,
+            pessimistic * self.exposure.pessimism,
             jax.random.key(seed),
         )
         found = compiled(policy_iteration)(self.world.under(model), self.basis, *numbers)
@@ -113,7 +134,7 @@ class Simulation:
         planned = Planned(coefficients, self.basis, floor)
         return self.problem.nudge(planned, odds) if odds else planned, bool(gain < _LAST_GAIN)
 
-    def cohort(self, regime: Regime, index: int) -> WorldCohort:
+    def cohort(self, regime: Regime | CareRegime, index: int) -> WorldCohort:
         """Patients start at the reference visits, each as often as its weight says."""
         visits, settings = self.problem.visits, self.problem.settings
         steps = cohort_length(settings.criterion, self.mean_gap)
@@ -137,7 +158,21 @@ class Simulation:
     def value_under(self, model: LatentModel, cohort: WorldCohort) -> float:
         belief = filter_beliefs(model, self.source.panel)
         arrays = cohort, belief, np.ones(len(belief))
-        return float(compiled(cohort_value)(self.world.under(model), self.basis, *arrays))
+        return float(compiled(cohort_value)(self.world.under(model), self.value_basis, *arrays))
+
+    def _run(self, regime: Regime | CareRegime, index: int) -> _Run:
+        cohort = self.cohort(regime, index)
+        arguments = self.world, self.value_basis, cohort, self.decisions, self.problem.care
+        follows_care = np.asarray(1.0 * isinstance(regime, CareRegime | Nudge))
+        return _Run(cohort, to_host(_value_and_sensitivity(*arguments, follows_care)))
+
+    def care(self, trained: Sequence[LatentModel] = ()) -> Linearised:
+        """The model's value of current care, from the same random numbers as any `value`."""
+        usual, count = self.problem.care, _cohorts(max(len(trained), 1))
+        unrestricted = usual.possible[: len(self.problem.visits)].all(axis=0)
+        regime = CareRegime(usual.care(self.decisions.states), unrestricted)
+        self._care_runs += [self._run(regime, i) for i in range(len(self._care_runs), count)]
+        return self._mean(self._care_runs[:count], trained)
 
     def value(self, regimes: Sequence[Regime], trained: Sequence[LatentModel] = ()) -> Linearised:
         """The mean value of the regimes. Each was learned without one fold, if `trained` is given.
@@ -146,22 +181,22 @@ class Simulation:
         a model and the fold's own, so extrapolating past it gives the value on unseen patients.
         The patients' influence includes the simulation's own noise.
         """
-        found, optimism, uses = [], [], []
-        for index in range(len(regimes) * -(-COHORTS // len(regimes))):
-            cohort = self.cohort(regimes[index % len(regimes)], index)
-            arguments = self.world, self.basis, cohort, self.decisions
-            found.append(to_host(_value_and_sensitivity(*arguments)))
-            uses.append(_use(cohort))
-            if trained:
-                seen = self.value_under(trained[index % len(trained)], cohort)
-                optimism.append((len(trained) - 1) * (seen - found[-1][0]))
+        indices = range(_cohorts(len(regimes)))
+        return self._mean([self._run(regimes[i % len(regimes)], i) for i in indices], trained)
+
+    def _mean(self, runs: Sequence[_Run], trained: Sequence[LatentModel]) -> Linearised:
+        found, uses = [run.sensitivity for run in runs], [_use(run.cohort) for run in runs]
+        optimism = [
+            (len(trained) - 1) * (self.value_under(model, run.cohort) - run.sensitivity[0])
+            for model, run in zip(cycle(trained), runs, strict=False)
+        ]
         value, slopes = jax.tree.map(lambda *each: np.mean(each, axis=0), *found)
         if not np.isfinite(value):
             raise InputError(_UNDEFINED)
         estimate = float(value - np.mean(optimism or 0))
         horizon = float(self.problem.equations.transitions.horizon)
-        leverage = self.exposure.leverage(horizon * np.mean(uses, axis=0))
-        return Linearised(estimate, influence(self.source, *slopes), True, leverage=leverage)
+        gross_error = self.exposure.gross_error(horizon * np.mean(uses, axis=0))
+        return Linearised(estimate, influence(self.source, *slopes), True, gross_error=gross_error)
 
 
 def _use(cohort: WorldCohort) -> np.ndarray:

@@ -32,17 +32,18 @@ class Linearised:
     """An estimate whose error is about the sum of independent terms, its `influence`.
 
     Cross-fitting hides variance from them: the `disagreement` among the folds' regimes, or if it is
-    more, the `instability` of a gain that may be chance, which at most doubles it. `leverage` is
-    how far one transition with an extreme utility would move the estimate. `doubt` is how far it
-    moves under a model that the data prefer, and widens the interval by that much.
+    more, the `selection_variance` of a gain that may be chance, which at most doubles it.
+    `gross_error` is the gross-error sensitivity: how far one transition with an extreme utility
+    would move the estimate. `bias_bound` is how far it moves under a model that the data prefer,
+    and widens the interval by that much.
     """
 
     value: float
     influence: np.ndarray
     clustered: bool  # The terms are patients, so their number limits what the variance is worth.
-    instability: float = 0.0
-    leverage: float = 0.0
-    doubt: float = 0.0
+    selection_variance: float = 0.0
+    gross_error: float = 0.0
+    bias_bound: float = 0.0
     disagreement: float = 0.0
 
     def __add__(self, other: Self) -> Self:
@@ -50,9 +51,9 @@ class Linearised:
             self,
             value=self.value + other.value,
             influence=self.influence + other.influence,
-            instability=(self.instability**0.5 + other.instability**0.5) ** 2,
-            leverage=float(np.hypot(self.leverage, other.leverage)),
-            doubt=self.doubt + other.doubt,
+            selection_variance=(self.selection_variance**0.5 + other.selection_variance**0.5) ** 2,
+            gross_error=float(np.hypot(self.gross_error, other.gross_error)),
+            bias_bound=self.bias_bound + other.bias_bound,
             disagreement=(self.disagreement**0.5 + other.disagreement**0.5) ** 2,
         )
 
@@ -61,9 +62,9 @@ class Linearised:
             self,
             value=self.value * factor,
             influence=self.influence * factor,
-            instability=self.instability * factor**2,
-            leverage=self.leverage * abs(factor),
-            doubt=self.doubt * abs(factor),
+            selection_variance=self.selection_variance * factor**2,
+            gross_error=self.gross_error * abs(factor),
+            bias_bound=self.bias_bound * abs(factor),
             disagreement=self.disagreement * factor**2,
         )
 
@@ -82,7 +83,7 @@ class Linearised:
     @property
     def variance(self) -> float:
         plain = float(self.influence @ self.influence)
-        return plain + max(min(self.instability, plain), self.disagreement)
+        return plain + max(min(self.selection_variance, plain), self.disagreement)
 
     @property
     def degrees_of_freedom(self) -> float:
@@ -105,12 +106,12 @@ class Linearised:
         quantile = scipy.special.stdtrit(self.degrees_of_freedom, (1 + level) / 2)
         # As in Wilson's interval: outcomes too rare to have been seen leave no trace in `error`.
         normal = scipy.special.ndtri((1 + level) / 2)
-        half_width = float(np.hypot(quantile * error, normal**2 * self.leverage / 2))
+        half_width = float(np.hypot(quantile * error, normal**2 * self.gross_error / 2))
         # The first Edgeworth term: with skewed influence, the estimate and its error move together.
         shift = np.clip(
             self.skewness * (2 * normal**2 + 1) / 6 * error, -half_width / 2, half_width / 2
         )
-        centre, half_width = self.value + float(shift), half_width + self.doubt
+        centre, half_width = self.value + float(shift), half_width + self.bias_bound
         return Estimate(self.value, centre - half_width, centre + half_width, error)
 
 

@@ -47,9 +47,11 @@ def pool(estimates: Sequence[Linearised]) -> Pooled:
             [*(each.influence / np.sqrt(count) for each in estimates), between]
         ),
         clustered=estimates[0].clustered,
-        instability=float(np.mean([e.variance - e.influence @ e.influence for e in estimates])),
-        leverage=float(np.mean([each.leverage for each in estimates])),
-        doubt=float(np.mean([each.doubt for each in estimates])),
+        selection_variance=float(
+            np.mean([e.variance - e.influence @ e.influence for e in estimates])
+        ),
+        gross_error=float(np.mean([each.gross_error for each in estimates])),
+        bias_bound=float(np.mean([each.bias_bound for each in estimates])),
         disagreement=float(np.mean([each.disagreement for each in estimates])),
         imputations=count,
     )

@@ -81,6 +81,6 @@ def influence(
 
 
 def linearised(found: Sensitivity, source: BeliefSource | None) -> Linearised:
-    value, by_count, by_belief, leverage = to_host(found)
+    value, by_count, by_belief, gross_error = to_host(found)
     by_patient = influence(source, by_count, by_belief)
-    return Linearised(float(value), by_patient, clustered=True, leverage=float(leverage))
+    return Linearised(float(value), by_patient, clustered=True, gross_error=float(gross_error))

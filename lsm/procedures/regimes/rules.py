@@ -48,13 +48,15 @@ def _rules(regime: Regime) -> list[tuple[Any, str]]:
 
 
 def translate(
-    regime: Regime,
+    regime: Regime | AbstractRegime,
     visits: Visits,
     states: int,
     stochastic: bool,
     bind: Callable[[str, Visits, int], Any] = formulas.for_simulation,
 ) -> AbstractRegime:
     """`stochastic` is for a policy that no analysis has learned."""
+    if isinstance(regime, AbstractRegime):
+        return regime
     if isinstance(regime, AbstractPolicy):
         return PolicyRegime(regime, np.asarray(is_stochastic(regime, stochastic)))
     if callable(regime):

@@ -51,11 +51,13 @@ def _in_batches(
     size = _batch_size(equations)
     batches = (_filled(rows[i : i + size], equations) for i in range(0, len(rows), size))
     found = jax.tree.map(lambda *each: np.concatenate(each)[: len(rows)], *map(score, batches))
-    return found._replace(merit=np.where(np.isfinite(found.merit), found.merit, -np.inf))
+    return found._replace(
+        objective=np.where(np.isfinite(found.objective), found.objective, -np.inf)
+    )
 
 
 def appraise_listed(equations: Equations, probabilities: np.ndarray) -> Appraisal:
-    """A regime with no solution has a merit of minus infinity."""
+    """A regime with no solution has a objective of minus infinity."""
     return _in_batches(probabilities, equations, partial(_appraise_listed, equations))
 
 

@@ -91,7 +91,7 @@ def _starts(search: PolicySearch, rng: np.random.Generator, pilot: Pilot) -> lis
         return [pilot.vector]
     centre = to_vector(search.policy)
     random = centre + rng.normal(size=(tuning.RANDOM_REGIMES, len(centre)))
-    ranked = np.argsort(-appraise_vectors(search, random).merit)
+    ranked = np.argsort(-appraise_vectors(search, random).objective)
     return [centre, *random[ranked[: tuning.RANDOM_STARTS]]]
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import lsm
 from lsm.api.analyzing import make_settings
-from lsm.procedures.analysis.cautions import range_warnings
+from lsm.procedures.analysis.checks import range_warnings
 from lsm.procedures.analysis.estimators import Weighted
 from lsm.procedures.analysis.learning import learn, prepare
 from lsm.procedures.inference.crossfit import held_out

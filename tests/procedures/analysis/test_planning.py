@@ -102,7 +102,9 @@ def test_the_plan_and_its_value_are_within_one_percent(planned, fit, float64):
         assert exact.solve(choices(planned.regime, standardised))[0] == pytest.approx(
             best, rel=0.01
         )
-    assert planned.optimal_value.estimate == pytest.approx(best, rel=0.01)
+    in_model = planned.optimal_value.estimate + planned.model_check.estimate
+    assert in_model == pytest.approx(best, rel=0.01)
+    assert planned.model_check.lower < 0 < planned.model_check.upper
     assert planned.value.lower < best < planned.value.upper and planned.converged
 
 
@@ -115,7 +117,8 @@ def test_the_standard_error_is_the_exact_values_delta_method(planned, fit, float
 
     slope = np.array([value(at + h) - value(at - h) for h in 0.02 * np.eye(len(at))]) / 0.04
     expected = np.linalg.norm(fit.information.influence @ slope)
-    assert planned.optimal_value.se == pytest.approx(expected, rel=0.25)
+    in_model = ModelBased(planned._problem).simulation.value([planned.regime])
+    assert in_model.interval(0.95).se == pytest.approx(expected, rel=0.25)
 
 
 def test_a_value_that_the_data_contradict_or_cannot_check_is_doubted(planned, float64):

@@ -38,7 +38,7 @@ def test_the_skew_correction_balances_the_two_tails():
 
 
 def test_no_events_seen_still_leaves_room_for_some():
-    found = Linearised(0.0, np.zeros(100), clustered=True, leverage=1 / 100).interval(0.95)
+    found = Linearised(0.0, np.zeros(100), clustered=True, gross_error=1 / 100).interval(0.95)
     assert found.upper == pytest.approx(1.96**2 / 200, rel=1e-3)
 
 
@@ -55,7 +55,7 @@ def test_instability_adds_variance_up_to_a_doubling():
 
 
 def test_folds_that_disagree_add_variance_without_limit():
-    unsteady = Linearised(0.0, np.array([1.0, -1.0]), True, instability=1, disagreement=9)
+    unsteady = Linearised(0.0, np.array([1.0, -1.0]), True, selection_variance=1, disagreement=9)
     assert (unsteady.variance, (unsteady * 2).variance) == (11, 44)
 
 

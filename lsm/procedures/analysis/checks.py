@@ -46,7 +46,7 @@ def visit_warnings(problem: Problem) -> list[str]:
     ]
 
 
-def model_doubts(problem: Problem) -> list[str]:
+def misfit_warnings(problem: Problem) -> list[str]:
     """Signs that the fitted model is the wrong world, for an analysis that simulates it."""
     if problem.fit is None or not problem.settings.uses_model:
         return []
