@@ -37,14 +37,17 @@ _FOREIGN = re.compile(
 )
 
 
+def marked(content: bytes) -> str | None:
+    """The encoding that the first bytes give away."""
+    head = content[:200]
+    unmarked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    marks = (name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark))
+    return next(marks, unmarked if head.count(0) > len(head) / 4 else None)
+
+
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> tuple[str, str | None]:
     """The text, and its encoding if that is a guess for `check_guess`."""
-    encoding = encoding or next(
-        (name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None
-    )
-    head, guess = content[:200], None
-    if encoding is None and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    encoding, guess = encoding or marked(content), None
     try:
         text = content.decode(encoding or "utf-8")
     except LookupError:

@@ -1,32 +1,36 @@
 """Turn a file or a DataFrame into a table of raw cells, indexed by the user's row numbers."""
 
 import bz2
+import gzip
+import io
 import lzma
 import os
 import re
 import sys
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import IO, Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from lsm import limits
-from lsm.data import formats
-from lsm.data.encodings import decode
+from lsm.data import encodings, formats
+from lsm.data.r_objects import declared_size
 from lsm.data.r_tables import read_r
-from lsm.data.text import read_text
+from lsm.data.text import check_text_size, read_text
+from lsm.data.workbooks import read_workbook
 from lsm.errors import InputError
 from lsm.schema.labels import tidy
 
 # A Polars frame will do too, but naming its type would import it.
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
-_PACKINGS: dict[str, tuple[bytes, Callable[[], Any]]] = {
-    "gzip": (rb"\x1f\x8b", lambda: zlib.decompressobj(wbits=31)),
-    "bzip2": (rb"BZh[1-9]1AY", bz2.BZ2Decompressor),
-    "xz": (rb"\xfd7zXZ", lzma.LZMADecompressor),
+_PACKINGS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
 }
 
 
@@ -45,28 +49,48 @@ def read_cells(
     sheet: str | None = None,
 ) -> Raw:
     """Read every cell, without interpreting any. `expected` names help to find the header."""
-    labels: formats.ValueLabels = {}
-    guess = None
-    unread: dict[str, str] = {}
     if not isinstance(source, str | os.PathLike):
-        frame = _numbered(source if isinstance(source, pd.DataFrame) else _from_polars(source))
-    elif (kind := formats.kind_of(content := _read_bytes(Path(source)), Path(source))) == "text":
-        text, guess = decode(content, encoding, notes)
-        frame = read_text(text, expected, notes)
-    elif kind == "spreadsheet":
-        frame, sheet = formats.read_spreadsheet(content, expected, sheet, notes), None
-    elif kind == "R":
-        frame, labels, unread = read_r(content, encoding, sheet, notes)
-        frame, sheet = _numbered(frame), None
+        frame = _from_pandas(source) if isinstance(source, pd.DataFrame) else _from_polars(source)
+        raw, kind = Raw(_numbered(frame), {}), "frame"
     else:
-        frame, labels = formats.read_typed(kind, content, encoding)
-        # Before version 14, Stata did not record the encoding.
-        guess = "cp1252" if encoding is None and formats.is_old_stata(content) else None
-        frame = _numbered(frame)
-    if sheet is not None:
+        with _opened(path := Path(source)) as (file, lines):
+            kind = formats.kind_of(head := file.read(1000), path)
+            file.seek(0)
+            if kind == "text":
+                _check_text(file, lines, expected, encoding or encodings.marked(head))
+                text, guess = encodings.decode(file.read(), encoding, notes)
+                raw = Raw(read_text(text, expected, notes), {}, guess)
+            elif kind == "spreadsheet":
+                raw = Raw(read_workbook(file.read(), expected, sheet, notes), {})
+            elif kind == "R":
+                formats.check_size(*(declared_size(head) if sheet is None else (0, 0)))
+                frame, labels, unread = read_r(file.read(), encoding, sheet, notes)
+                raw = Raw(_numbered(frame), labels, None, unread)
+            else:
+                # These readers seek, which in a packed file means unpacking it again.
+                whole = file if isinstance(file, io.BufferedReader) else io.BytesIO(file.read())
+                frame, labels = (
+                    (formats.read_parquet(whole), {})
+                    if kind == "Parquet"
+                    else formats.read_labelled(kind, whole, encoding)
+                )
+                # Before version 14, Stata did not record the encoding.
+                guess = "cp1252" if encoding is None and formats.is_old_stata(head) else None
+                raw = Raw(_numbered(frame), labels, guess)
+    if sheet is not None and kind not in ("spreadsheet", "R"):
         raise InputError(f"There is no sheet {sheet!r}, because the table is not a workbook.")
-    limits.check(len(frame), limits.ROWS, "rows", "Analyse a sample of the patients.")
-    return Raw(_named(frame), labels, guess, unread)
+    return raw._replace(cells=_named(raw.cells))
+
+
+def _check_text(file: IO[bytes], lines: int, expected: Sequence[str], encoding: str | None) -> None:
+    """Each cell takes a byte, so most files are seen to fit without a look at their rows."""
+    if lines > limits.ROWS or file.seek(0, os.SEEK_END) > limits.CELLS:
+        file.seek(0)
+        with suppress(LookupError):  # An unknown encoding is explained when it is decoded.
+            text = io.TextIOWrapper(file, encoding or "utf-8", "replace")
+            check_text_size(text, lines, expected)
+            text.detach()
+    file.seek(0)
 
 
 def _named(frame: pd.DataFrame) -> pd.DataFrame:
@@ -92,12 +116,25 @@ def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.set_axis(np.arange(1, len(frame) + 1))
 
 
+def _from_pandas(frame: pd.DataFrame) -> pd.DataFrame:
+    formats.check_size(len(frame), 0)  # Its cells have their memory already.
+    for place, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype) and dtype.name.startswith("dictionary"):
+            import pyarrow
+
+            frame = frame.copy(deep=False)
+            frame.isetitem(place, pyarrow.array(frame.iloc[:, place]).to_pandas().array)
+    return frame
+
+
 def _from_polars(source: Any) -> pd.DataFrame:
     polars = sys.modules.get("polars")
     if polars is None or not isinstance(source, polars.DataFrame | polars.LazyFrame):
         raise InputError(
             f"Visits come from a path, or a pandas or Polars frame, not a {type(source).__name__}."
         )
+    lazy = source.lazy()
+    formats.check_size(lazy.select(polars.len()).collect().item(), len(lazy.collect_schema()))
     # Polars' own conversion needs PyArrow. A float could not hold a long id.
     return pd.DataFrame(
         {
@@ -105,34 +142,43 @@ def _from_polars(source: Any) -> pd.DataFrame:
             if column.dtype.is_float() or (column.dtype.is_integer() and not column.has_nulls())
             else pd.Categorical(column.to_list(), list(column.dtype.categories), ordered=True)
             if isinstance(column.dtype, polars.Enum)
-            else pd.Series(column.to_list(), dtype=object)
-            for column in source.lazy().collect()
+            else pd.Series(
+                column.to_list(), dtype="category" if column.dtype == polars.Categorical else object
+            )
+            for column in lazy.collect()
         }
     )
 
 
-def _read_bytes(path: Path) -> bytes:
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[IO[bytes], int]]:
+    """The unpacked file, once it is known to be whole and to fit, and at least its lines."""
     try:
-        limits.check(path.stat().st_size, limits.FILE_BYTES, "bytes", "Drop unused columns.")
-        content = path.read_bytes()
+        with path.open("rb") as opened:
+            _check_bytes(path.stat().st_size)
+            file: IO[bytes] = opened if opened.seekable() else io.BytesIO(opened.read())
+            head = file.read(10)
+            file.seek(0)
+            for start, unpacked in _PACKINGS.items():
+                file = unpacked(file) if re.match(start, head) else file
+            yield file, _count_lines(file, path)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    for name, (start, stream) in _PACKINGS.items():
-        if re.match(start, content):
-            return _unpack(content, path, name, stream)
-    return content
 
 
-def _unpack(content: bytes, path: Path, name: str, new_stream: Callable[[], Any]) -> bytes:
-    unpacked = bytearray()
-    while content:
-        stream = new_stream()
-        try:
-            unpacked += stream.decompress(content, limits.FILE_BYTES + 1 - len(unpacked))
-        except (zlib.error, lzma.LZMAError, OSError) as error:
-            raise InputError(f"{path} is a damaged {name} file ({error}).") from None
-        limits.check(len(unpacked), limits.FILE_BYTES, "bytes", "Drop unused columns.")
-        if not stream.eof:
-            raise InputError(f"{path} is a {name} file that was cut short. Copy it again.")
-        content = stream.unused_data.lstrip(b"\0")
-    return bytes(unpacked)
+def _count_lines(file: IO[bytes], path: Path) -> int:
+    lines = 1
+    try:
+        while chunk := file.read(1 << 20):
+            _check_bytes(file.tell())
+            lines += chunk.count(b"\n") + chunk.count(b"\r") - chunk.count(b"\r\n")
+    except EOFError:
+        raise InputError(f"{path} is a packed file that was cut short. Copy it again.") from None
+    except (zlib.error, lzma.LZMAError, OSError) as error:
+        raise InputError(f"{path} is a damaged file ({error}).") from None
+    file.seek(0)
+    return lines
+
+
+def _check_bytes(count: int) -> None:
+    limits.check(count, limits.FILE_BYTES, "bytes", "Drop unused columns.")

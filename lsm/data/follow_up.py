@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from lsm.data import cells, terminal
+from lsm.data import cells, endings, terminal
 from lsm.data.columns import Columns
 from lsm.data.names import find_column
 from lsm.data.outcomes import Outcomes
 from lsm.data.reader import Reader
 from lsm.data.times import read_end_times
 from lsm.data.visits import CLOSED, CLOSING, EVENT_COLUMN
-from lsm.errors import InputError, listing
-from lsm.schema.labels import Label, name_key
+from lsm.errors import InputError
+from lsm.schema.labels import Label, label_key, name_key
 from lsm.schema.variables import Variable
 
 
@@ -45,6 +45,7 @@ class FollowUp:
             each is not None for each in (source, end_time, prompted, reader.read_before)
         )
         self.measures: list[str] = []
+        self.said: pd.Series | None = None  # The labels that `source` reads, if in one column.
 
     def mark(self, measures: Sequence[Variable], others: Sequence[Variable]) -> None:
         """Find each row's event, and blank what an event row seems to record."""
@@ -52,7 +53,7 @@ class FollowUp:
             return
         self.measures, table = [each.name for each in measures], self.reader.table
         self.columns = tuple(find_column(name, table, " for --terminal") for name in self.columns)
-        codes = self._read_before(self._codes())
+        codes, self.said = self._read_before(self._codes()), self._labels()
         # A repeated outcome stands on visits, but a death code leaves no room for a measure.
         coded = [name for name in self.measures if name in self.columns]
         own_row = (codes >= 0) & (self.end_time is None or bool(coded)) | (codes == CLOSING)
@@ -63,11 +64,7 @@ class FollowUp:
                 f"{count:,} measures on {ignored.any(axis=1).sum():,} event rows are ignored."
             )
         for name in (each.name for each in (*measures, *others) if own_row.any()):
-            column = table[name]
-            # A float could not hold a long integer.
-            table[name] = (column.astype(object) if column.dtype.kind in "iub" else column).mask(
-                own_row
-            )
+            table.blank(name, own_row)
 
     def _codes(self) -> np.ndarray:
         reader, table = self.reader, self.reader.table
@@ -81,6 +78,15 @@ class FollowUp:
             table[self.source], labels, self.events, table[reader.patient]
         )
         return codes
+
+    def _labels(self) -> pd.Series | None:
+        if len(self.columns) != 1:
+            return None
+        column = self.reader.table[self.columns[0]]
+        named = self.reader.value_labels.get(name_key(column.name), {})
+        names = {label_key(code): label for code, label in named.items()}
+        found = cells.map_cells(column, lambda cell: names.get(label_key(cell), cell))
+        return pd.Series(found, column.index, object, column.name)
 
     def _numbers(self, name: str) -> np.ndarray:
         column = self.reader.table[name]
@@ -129,7 +135,7 @@ class FollowUp:
         copied = visits.loc[ends.index].to_numpy()
         rows.index = np.where(copied, table.index.max() + copied.cumsum(), ends.index)
         reader.table = table.rows(visits)
-        self._describe(ends["code"].to_numpy(), reader.table[reader.patient].nunique())
+        self._describe(ends["code"].to_numpy(), table)
         return rows
 
     def append(self, ends: pd.DataFrame | None) -> None:
@@ -143,11 +149,22 @@ class FollowUp:
         patients = pd.factorize(table[self.reader.patient])[0]
         self.reader.table = Columns(table.iloc[np.argsort(patients, kind="stable")])
 
-    def _describe(self, codes: np.ndarray, patients: int) -> None:
-        counts = np.bincount(codes[codes >= 0], minlength=len(self.events))
+    def _describe(self, codes: np.ndarray, table: Columns) -> None:
+        reader = self.reader
         if self.events:
-            each = ", ".join(f"{e!r} {n:,}" for e, n in zip(self.events, counts, strict=True))
-            self.reader.notes.append(f"Terminal events among {patients:,} patients: {each}.")
+            patients = table[reader.patient]
+            followed = reader.table[reader.patient].unique()
+            counts = np.bincount(codes[codes >= 0], minlength=len(self.events))
+            said = None
+            if self.said is not None:
+                order = np.argsort(table[reader.time].to_numpy(), kind="stable")
+                rows = table.index[order[patients.isin(followed).to_numpy()[order]]]
+                said = endings.Said.count(self.said[rows], self.codes[rows] >= 0, patients[rows])
+            tally = endings.Tally(
+                str(self.source), dict(zip(self.events, counts, strict=True)), len(followed), said
+            )
+            reader.notes += tally.notes()
+            reader.warnings += tally.fitted_warnings() if self.fitted else tally.warnings()
         if self.end_time is not None:
             self.reader.notes.append(
                 f"{(codes == CLOSING).sum():,} patients have a closing row at {self.end_time!r}."
@@ -156,14 +173,4 @@ class FollowUp:
             self.reader.notes.append(
                 f"{closed:,} patients end in a row that measures nothing: a closing row, at which "
                 "they were known to be alive."
-            )
-        if self.fitted or not self.events:
-            return
-        if not counts.any():
-            self.reader.warnings.append(f"--terminal {self.source!r} marks no event. Is it right?")
-        elif len(self.events) > 1 and counts.sum() == patients:
-            self.reader.warnings.append(
-                f"Every patient ends in one of the events {listing(self.events)}. If one means "
-                f"censored, name the real event, as in --terminal "
-                f'"{self.source} == {self.events[-1]!r}".'
             )

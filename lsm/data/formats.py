@@ -1,20 +1,17 @@
-"""Workbooks, Parquet, and the files of Stata, SAS and SPSS. Each is known by its content."""
+"""Which format a file has, by its content. Parquet, and the files of Stata, SAS and SPSS."""
 
-import io
+import base64
 import re
-import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from lsm import limits
-from lsm.data.names import HEADER_SEARCH_ROWS, header_score
-from lsm.errors import InputError, listing, require
-from lsm.schema.labels import name_key
+from lsm.errors import InputError, require
 
 ValueLabels: TypeAlias = dict[str, dict[Any, str]]  # By column, then by code.
 
@@ -94,20 +91,38 @@ def check_size(rows: int, columns: int) -> None:
     limits.check(rows * columns, limits.CELLS, "cells", "Drop unused columns.")
 
 
-def read_typed(kind: str, content: bytes, encoding: str | None) -> tuple[pd.DataFrame, ValueLabels]:
-    if kind == "Parquet":
-        parquet = require("pyarrow.parquet", "parquet", "Reading Parquet")
-        with explained(kind):
-            file = parquet.ParquetFile(io.BytesIO(content))
-            check_size(file.metadata.num_rows, file.metadata.num_columns)
-            return file.read().to_pandas(integer_object_nulls=True), {}
+def read_parquet(source: IO[bytes]) -> pd.DataFrame:
+    parquet = require("pyarrow.parquet", "parquet", "Reading Parquet")
+    import pyarrow
+
+    with explained("Parquet"):
+        file = parquet.ParquetFile(source)
+        check_size(file.metadata.num_rows, file.metadata.num_columns)
+        frame = file.read().to_pandas(integer_object_nulls=True)
+        # A dictionary of numbers comes back as plain numbers, but the writer's schema tells.
+        if written := (file.metadata.metadata or {}).get(b"ARROW:schema"):
+            for field in pyarrow.ipc.read_schema(pyarrow.py_buffer(base64.b64decode(written))):
+                if pyarrow.types.is_dictionary(field.type) and field.name in frame:
+                    frame[field.name] = frame[field.name].astype("category")
+    return frame
+
+
+def read_labelled(
+    kind: str, source: IO[bytes], encoding: str | None
+) -> tuple[pd.DataFrame, ValueLabels]:
     import pyreadstat
 
-    read = getattr(pyreadstat, _READERS[kind])
+    def read(**options: Any) -> Any:
+        source.seek(0)
+        reader = getattr(pyreadstat, _READERS[kind])
+        return reader(source, encoding=encoding, disable_datetime_conversion=True, **options)
+
     with explained(f"a {kind} file"):
-        _, about = read(io.BytesIO(content), metadataonly=True, encoding=encoding)
-        check_size(about.number_rows or 0, about.number_columns)
-        frame, _ = read(io.BytesIO(content), encoding=encoding, disable_datetime_conversion=True)
+        _, about = read(metadataonly=True)
+        # Where the header does not count the rows, one column does.
+        first = {"usecols": about.column_names[:1], "row_limit": limits.ROWS + 1}
+        check_size(about.number_rows or len(read(**first)[0]), about.number_columns)
+        frame, _ = read()
     if len(frame) < (about.number_rows or 0):
         raise InputError(f"The file has {len(frame):,} of its {about.number_rows:,} rows.")
     for name in frame.select_dtypes("number"):
@@ -142,55 +157,3 @@ def after(origin: str, steps: Any, unit: str) -> np.ndarray:
     whole = pd.Series(steps).round().where(lambda each: each.abs() < 9e18)
     elapsed = whole.to_numpy().astype(f"timedelta64[{unit}]")
     return (np.datetime64(origin) + elapsed).astype("datetime64[us]") if origin else elapsed
-
-
-def read_spreadsheet(
-    content: bytes, expected: Sequence[str], sheet: str | None, notes: list[str]
-) -> pd.DataFrame:
-    from python_calamine import CalamineWorkbook
-
-    with explained("a workbook"):
-        if content.startswith(b"PK"):
-            size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            limits.check(size, limits.FILE_BYTES, "bytes", "Save the sheet as CSV.")
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        names = [n for n in book.sheet_names if sheet is None or name_key(n) == name_key(sheet)]
-        if not names:
-            raise InputError(f"There is no sheet {sheet!r}. They are {listing(book.sheet_names)}.")
-        headers = {name: _header(book.get_sheet_by_name(name), expected) for name in names}
-        most = max(headers.values())[0]
-        best = [name for name, (found, cells, _) in headers.items() if found == most and cells]
-        if not best:
-            raise InputError("The workbook is empty." if sheet is None else "The sheet is empty.")
-        if len(best) > 1:
-            raise InputError(f"The sheets {listing(best)} could each be the table. Set --sheet.")
-        if len(book.sheet_names) > 1:
-            notes.append(f"The table is the sheet {best[0]!r}.")
-        rows, top = _rows(book.get_sheet_by_name(best[0]), -headers[best[0]][2])
-    names = [str(int(c) if isinstance(c, float) and c.is_integer() else c) for c in rows[top]]
-    return pd.DataFrame(rows[top + 1 :], range(top + 2, len(rows) + 1), names, dtype=object)
-
-
-def _header(sheet: Any, expected: Sequence[str]) -> tuple[int, int, int]:
-    """The best header's score, and minus its row."""
-    last_row, last_column = sheet.end or (0, 0)
-    check_size(last_row, last_column + 1)
-    rows = sheet.to_python(skip_empty_area=False, nrows=HEADER_SEARCH_ROWS)
-    scores = ((*header_score(row, expected), -index) for index, row in enumerate(rows))
-    return max(scores, default=(0, 0, 0))
-
-
-def _rows(sheet: Any, header: int) -> tuple[list[list[Any]], int]:
-    """The rows, and the last of the header's, which has the names under a merged heading."""
-    rows, last = sheet.to_python(skip_empty_area=False), header
-    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
-        # A cell merged down a column, as a patient's id often is, belongs to each of its rows.
-        if left == right and top < len(rows) and left < len(rows[top]):
-            for row in rows[top + 1 : bottom + 1]:
-                row[left] = rows[top][left]
-            if top <= header and rows[top][left] != "":
-                last = min(max(last, bottom), len(rows) - 1)
-    rows[last] = [
-        upper if name == "" else name for upper, name in zip(rows[header], rows[last], strict=True)
-    ]
-    return rows, last

@@ -12,7 +12,6 @@ from lsm.core.regime.state import State
 from lsm.data import cells
 from lsm.data import visits as table
 from lsm.data.expressions import parse
-from lsm.data.names import find_column
 from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
 from lsm.schema.labels import Label, label_key
@@ -22,7 +21,7 @@ def column_of(name: str, visits: Visits) -> str:
     """The column that a name in an expression means. `treatment` always works."""
     if name == "treatment" and name not in visits.table and visits.schema.treatment:
         return visits.schema.treatment
-    return find_column(name, visits.table)
+    return table.column_name(visits, name)
 
 
 def columns_read(source: str, visits: Visits) -> set[str]:

@@ -15,7 +15,6 @@ from lsm import limits
 from lsm.data import cells, formulas
 from lsm.data import visits as table
 from lsm.data.expressions import parse
-from lsm.data.names import find_column
 from lsm.data.visits import Visits, require_visits
 from lsm.errors import InputError, check_whole, listing
 from lsm.schema.variables import Variable
@@ -53,14 +52,14 @@ def impute(
         raise InputError("scores must be a dict from columns to expressions.")
     whole, visits, stage = visits, table.only_visits(visits), visits.schema.state_measure
     informing = _from_state_and_outcome(whole)
-    rules = {find_column(name, visits.table): rule for name, rule in (scores or {}).items()}
+    rules = {table.column_name(visits, name): rule for name, rule in (scores or {}).items()}
     items = {item for name in rules for item in _items(visits, name, rules)}
     extra = [predictors] if isinstance(predictors, str) else predictors
     left = set() if stage is None else {stage.name}
     if left & {*rules, *items}:
         raise InputError(f"{listing(left)} records the state, so it cannot be a score or an item.")
     wanted = {v.name for v in visits.schema.variables} - left | items
-    known = wanted | {find_column(name, visits.table) for name in extra} - left
+    known = wanted | {table.column_name(visits, name) for name in extra} - left
     columns = [_Column(visits, name) for name in visits.table if name in known - rules.keys()]
     width = sum(3 * column.values.shape[1] for column in columns)
     limits.check(width * len(visits), limits.CELLS, "predictor cells", "Name fewer predictors.")

@@ -8,7 +8,10 @@ import pandas as pd
 
 from lsm.data import cells
 from lsm.errors import listing
+from lsm.findings import Finding
 from lsm.schema.labels import AMBIGUOUS, Label, label_key, label_order, name_key
+
+_FEW_LEVELS = 10
 
 
 def resolve_thousands(column: pd.Series, marks: set[str], known: Sequence[Label]) -> pd.Series:
@@ -59,21 +62,27 @@ def compare_spellings(
         if marks == {"."} and all("," in str(label) for label in same):
             problem = f"may or may not be the label {same[0]!r}. Spell them alike, or rename one."
             raise cells.cell_error(column, (column == same[1]).to_numpy(), problem)
-        # Case alone tells apart short codes, such as the genotypes AA, Aa and aa.
-        (warnings if key.isalpha() and len(key) == 2 else notes).append(
+        sentence = (
             f"{listing(same)} in {column.name!r} count as one label. If they differ, rename them."
         )
+        # Case alone tells apart short codes, such as the genotypes AA, Aa and aa.
+        if key.isalpha() and len(key) == 2:
+            warnings.append(Finding("labels-merged", sentence, column=column.name))
+        else:
+            notes.append(sentence)
     for alike in (alike for alike in stems.values() if len(alike) > 1):
-        warnings.append(f"{listing(alike)} count as different labels. Is that a typo?")
+        sentence = f"{listing(alike)} count as different labels. Is that a typo?"
+        warnings.append(Finding("labels-alike", sentence, column=column.name))
 
 
-def covariate_family(column: pd.Series, warnings: list[str]) -> str:
+def covariate_family(column: pd.Series, factor: bool, warnings: list[str]) -> str:
     """Numbers mixed with text must not become categories in silence."""
-    if cells.mostly_numbers(column):
+    if not factor and cells.mostly_numbers(column):
         return "gaussian"
     numbers = cells.are_numbers(column)
-    if numbers.any():
-        text = ~numbers & column.notna().to_numpy()
+    text = ~numbers & column.notna().to_numpy()
+    # One typo makes R read a column of measurements as a factor.
+    if text.any() and column[numbers].nunique() > (_FEW_LEVELS if factor else 0):
         fix = (
             "Correct it, or declare it with --missing. If the cells are labels, add "
             f"--covariate '{column.name}:categorical'."
@@ -83,14 +92,15 @@ def covariate_family(column: pd.Series, warnings: list[str]) -> str:
         error = cells.cell_error(column, text, f"is text among numbers. {fix}")
         if limit:
             raise error
-        warnings.append(f"{column.name!r} is read as categories. {error}")
+        sentence = f"{column.name!r} is read as categories. {error}"
+        warnings.append(
+            Finding("text-among-numbers", sentence, column=column.name, rows=text.sum())
+        )
     return "categorical"
 
 
 def factor_levels(column: pd.Series) -> list[object]:
     """Levels in alphabetical order were not chosen by anyone, unless the factor is ordered."""
-    if not isinstance(column.dtype, pd.CategoricalDtype):
-        return []
     levels = list(column.cat.categories)
     by_default = levels in (sorted(levels, key=str), sorted(levels, key=name_key))
     return [] if by_default and not column.cat.ordered else levels

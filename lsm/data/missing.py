@@ -1,15 +1,17 @@
 """Codes, such as -999, that stand for a missing value."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from lsm.data import cells
+from lsm.data import cells, wording
 from lsm.data.columns import Columns
 from lsm.data.names import find_column
 from lsm.errors import InputError, listing
+from lsm.findings import Finding
 from lsm.schema.labels import Label, label_key, name_key
 from lsm.schema.variables import Codes
 
@@ -65,26 +67,83 @@ def blank_codes(
         others = pd.Series(found[~hit])
         inside = (found > others.min()) & (found < others.max())
         if (kept := hit & ~blanked).any():
-            (notes if name == keys[0] or inside[kept].all() else warnings).append(
+            sentence = (
                 f"A missing-value code is kept as a real {name!r} in rows "
                 f"{listing(column.index[kept].tolist())}. If it is unknown there, delete them."
             )
+            if name == keys[0] or inside[kept].all():
+                notes.append(sentence)
+            else:
+                warnings.append(Finding("missing-code-kept", sentence, rows=kept.sum()))
         elif (doubtful := inside & _holds(column, found, shared)).any():
-            warnings.append(
+            sentence = (
                 f"{name!r} has values on both sides of the missing-value code "
                 f"{found[doubtful][0]:g}, which was blanked in rows "
                 f"{listing(column.index[doubtful].tolist())}. If it is a real value there, give "
                 "the code for other columns only, with --missing COL=VALUE."
             )
+            figures = {"column": name, "rows": doubtful.sum()}
+            warnings.append(Finding("missing-code-within-range", sentence, **figures))
         if blanked.any():
-            # A float could not hold a long integer.
-            table[name] = (column.astype(object) if column.dtype.kind in "iub" else column).mask(
-                blanked
-            )
+            table.blank(name, blanked)
             counts.append(f"{blanked.sum():,} in {name!r}")
     if codes:
         notes.append(f"Cells read as missing by their code: {', '.join(counts) or 'none'}.")
     return notes, warnings
+
+
+def blank_unanswered(
+    table: Columns,
+    name: str,
+    labels: Mapping[Any, str],
+    in_use: bool,
+    notes: list[str],
+    warnings: list[str],
+) -> Codes:
+    """Blank the codes of a number that its value labels call no answer, such as 99, `refused`.
+
+    A column that is not `in_use` as a number may yet be read by a utility. Returns the codes.
+    """
+    found = cells.to_numbers(table[name], ".", set())
+    numeric = {code: text for code, text in labels.items() if not isinstance(code, str)}
+    held = {code: text for code, text in numeric.items() if (found == code).any()}
+    plain = found[~np.isin(found, [*held]) & ~np.isnan(found)]
+    if not held or not (in_use or len(plain)):
+        return ()
+    blanked = [code for code, text in held.items() if wording.means_unanswered(text)]
+    kept = [code for code in held if code not in blanked]
+    suspect = [code for code in kept if _stands_apart(code, found, held)]
+
+    def has(codes: list[Any]) -> str:
+        each = (f"{c:.15g} ({held[c]!r}) in {(found == c).sum():,} rows" for c in codes[:12])
+        return f"{name!r} is a number, but has the labelled code {', '.join(each)}."
+
+    def options(codes: list[Any]) -> str:
+        return " ".join(f"--missing '{name}={code:.15g}'" for code in codes)
+
+    if blanked:
+        table.blank(name, rows := np.isin(found, blanked))
+        sentence = f"{has(blanked)} Those cells are read as blank. Confirm with {options(blanked)}."
+        figures = {"column": name, "rows": rows.sum()}
+        (warnings if in_use else notes).append(
+            Finding("labelled-code-blanked", sentence, **figures)
+        )
+    if suspect:
+        sentence = f"{has(suspect)} It is read as a real value. If not, set {options(suspect)}."
+        figures = {"column": name, "rows": np.isin(found, suspect).sum()}
+        (warnings if in_use else notes).append(Finding("labelled-code-kept", sentence, **figures))
+    if in_use and len(plain) and (others := [code for code in kept if code not in suspect]):
+        notes.append(f"{has(others)} Those are read as real values.")
+    return tuple((name, label_key(code)) for code in blanked if in_use)
+
+
+def _stands_apart(code: float, values: np.ndarray, labelled: Iterable[float]) -> bool:
+    """Whether it is a usual code for no answer, such as 98 or -1, beyond the other values."""
+    usual = [each for each in labelled if re.fullmatch(r"-.*|9*[6-9]|7+|8+", f"{each:.15g}")]
+    others = values[~np.isin(values, usual) & ~np.isnan(values)]
+    return (
+        code in usual and len(others) > 0 and (code < 0 <= others.min() or code > others.max() + 1)
+    )
 
 
 def _holds(column: pd.Series, found: np.ndarray, codes: set[str]) -> np.ndarray:

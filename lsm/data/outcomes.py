@@ -2,9 +2,11 @@
 
 import pandas as pd
 
+from lsm.data.rows import left_out
 from lsm.data.terminal import NO_EVENT
 from lsm.data.visits import CLOSING
 from lsm.errors import InputError, listing
+from lsm.findings import Finding
 from lsm.schema.labels import plain_label
 
 
@@ -59,10 +61,12 @@ class Outcomes:
             f"Repeat the outcome on every row, or make {name} the time of the event.",
         )
         if (unknown := end.isna()).any() and not unknown.all():
-            warnings.append(
+            sentence = (
                 f"{name} is blank for the patients {self._who(unknown)}, so their follow-up ends "
                 "at their last visit. That overstates the rates of events if they were followed on."
             )
+            patients = self.group[unknown].nunique()
+            warnings.append(Finding("blank-end-time", sentence, patients=patients))
         # A row that measures nothing at the end time is the ending itself.
         later = self.group.loc[times.sort_values(kind="stable").index].duplicated()
         later = later.loc[times.index] | self._each(~unmeasured, "any")
@@ -86,18 +90,19 @@ class Outcomes:
 
     def _once(self, ending: pd.Series, warnings: list[str]) -> pd.Series:
         if (again := ending & self.group.where(ending).duplicated()).any():
-            rows = listing(again.index[again].tolist())
-            warnings.append(f"Rows left out because they repeat the end of follow-up: {rows}.")
+            warnings.append(left_out(again.index[again], "repeat the end of follow-up"))
         return ending & ~again
 
     def _followed(self, visits: pd.Series, warnings: list[str]) -> pd.Series:
         """An event with no time at risk before it says nothing about a rate."""
         if not (followed := self._each(visits, "any")).all():
-            warnings.append(
+            sentence = (
                 f"The patients {self._who(~followed)} are left out, as they have a terminal event "
                 f"but no visit (rows {listing(followed.index[~followed].tolist())}). To count "
                 "them, add a row at the time when they entered."
             )
+            patients = self.group[~followed].nunique()
+            warnings.append(Finding("event-without-visit", sentence, patients=patients))
         return followed
 
     def _who(self, rows: pd.Series) -> str:

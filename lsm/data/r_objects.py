@@ -5,6 +5,7 @@ and fails on a whole workspace for one object that it does not know.
 """
 
 import codecs
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Self
@@ -71,6 +72,21 @@ class Node:
         return string.value.decode(
             "utf-8" if marks & _UTF8 else "cp1252" if marks & _LATIN1 else self.encoding
         )
+
+
+# The start of a file whose first object is a list with a class, and of that list's first vector.
+_FIRST_COLUMN = re.compile(
+    rb"(?:RDX.\n)?X\n\0\0\0(?:\x02.{8}|\x03.{8}\0\0\0.[ -~]+)"
+    rb"(?:\0\0\x04\x02\0\0\0\x01...\x09\0\0\0.[^\0]+)?"
+    rb"\0\0\x03\x13(.{4})...[\x0a\x0d\x0e\x10](.{4})",
+    re.DOTALL,
+)
+
+
+def declared_size(head: bytes) -> tuple[int, int]:
+    """The rows and columns of a table that comes first in the file, or zeros if none shows."""
+    found = _FIRST_COLUMN.match(head)
+    return (int.from_bytes(found[2]), int.from_bytes(found[1])) if found else (0, 0)
 
 
 def parse(content: bytes, encoding: str | None) -> Node:

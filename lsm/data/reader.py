@@ -11,14 +11,15 @@ from lsm import limits
 from lsm.data import cells, encodings, files, labelling, rows, stages
 from lsm.data.columns import Columns
 from lsm.data.labelling import factor_levels
-from lsm.data.missing import Missing, blank_codes, parse_codes
+from lsm.data.missing import Missing, blank_codes, blank_unanswered, parse_codes
 from lsm.data.names import find_column
 from lsm.data.times import read_times
 from lsm.data.visits import EVENT_COLUMN, Visits
 from lsm.errors import InputError, check_choice, listing
+from lsm.findings import Finding
 from lsm.schema.labels import Label, label_key, label_order, name_key, tidy
 from lsm.schema.ordering import declared_order
-from lsm.schema.variables import Codes, Variable
+from lsm.schema.variables import Codes, Variable, parse_measure
 
 
 class Reader:
@@ -48,7 +49,9 @@ class Reader:
         self.unread = {name_key(name): reason for name, reason in unread.items()}
         self.value_labels = {name_key(name): each for name, each in labels.items()}
         self.table = columns = Columns(raw)
-        self.declared = {name_key(name): factor_levels(columns[name]) for name in columns}
+        factors = [name for name in columns if isinstance(columns[name].dtype, pd.CategoricalDtype)]
+        self.factors = set(map(name_key, factors))
+        self.declared = {name_key(name): factor_levels(columns[name]) for name in factors}
         for name in columns:
             if (cleaned := cells.clean(columns[name])) is not columns[name]:
                 columns[name] = cleaned
@@ -108,6 +111,45 @@ class Reader:
             self.declared[name_key(name)] = [*by_code.values()]
             self.notes.append(f"{name!r} is read by its value labels.")
 
+    def blank_unanswered(self, variables: Sequence[Variable], spared: Sequence[str]) -> Codes:
+        """In every column that has value labels, and is read as a number or has no role."""
+        spared = [self.patient, *spared, *(each.name for each in variables if each.labelled)]
+        found: Codes = ()
+        for name in list(self.table):
+            if name not in spared and (labels := self.value_labels.get(name_key(name))):
+                said = self.notes, self.warnings
+                found += blank_unanswered(self.table, name, labels, name in self.roles, *said)
+        return found
+
+    def measure(self, text: str) -> Variable:
+        found = parse_measure(text, list(self.table))
+        name = self.claim(found.name, "measure")
+        if name == text.strip() and self._by_categories(name):
+            return Variable(name, "categorical")
+        return replace(found, name=name)
+
+    def covariate(self, text: str) -> Variable:
+        name, _, family = text.rpartition(":")
+        if text in self.table or family not in ("categorical", "gaussian"):
+            name, family = text, ""
+        self.claim(name, "covariate")
+        if family != "gaussian":
+            self.use_value_labels(name)
+        if not family:
+            factor = self._by_categories(name)
+            family = labelling.covariate_family(self.table[name], factor, self.warnings)
+        return Variable(name, family)
+
+    def _by_categories(self, name: str) -> bool:
+        """For a column that was given no family."""
+        factor = name_key(name) in self.factors
+        if factor and cells.are_numbers(self.table[name]).any():
+            self.notes.append(
+                f"{name!r} is a factor, so its numbers are read as categories. If they are "
+                f"amounts, name it as '{name}:gaussian'."
+            )
+        return factor
+
     def default_measures(self, skipped: Sequence[str]) -> list[Variable]:
         table = self.table
         free = [name for name in table if name not in (*self.roles, *skipped)]
@@ -120,8 +162,14 @@ class Reader:
         names = [name for name in numeric if _changes(table[name], patient)] or numeric
         fixed = [name for name in numeric if name not in names]
         unused = [name for name in table if name not in (*self.roles, *numeric)]
+        factors = [name for name in names if self._by_categories(name)]
+        kinds = {
+            "Gaussian": [name for name in names if name not in factors],
+            "categorical": factors,
+        }
+        chosen = (f"{kind} measures: {listing(each, 50)}" for kind, each in kinds.items() if each)
         self.choice.append(
-            f"No measures were named, so these are Gaussian measures: {listing(names, 50)}."
+            f"No measures were named, so these are {'; and these are '.join(chosen)}."
             + (
                 f" Left out, as they never change within a patient: {listing(fixed, 50)}."
                 if fixed
@@ -129,7 +177,10 @@ class Reader:
             )
             + (f" Not measures: {listing(unused)}." if unused else "")
         )
-        return [Variable(self.claim(name, "measure")) for name in names]
+        return [
+            Variable(self.claim(name, "measure"), "categorical" if name in factors else "gaussian")
+            for name in names
+        ]
 
     def type_columns(self, variables: Sequence[Variable], order: str | None) -> list[str]:
         """Returns the columns in which two rows must agree to be copies."""
@@ -145,6 +196,12 @@ class Reader:
             table[self.time], order, self.decimal, self.marks, self.notes, table[self.patient]
         )
         self.notes += self.choice
+        amounts = [*numeric, *(name for name, role in self.roles.items() if role == "end time")]
+        self.notes += [
+            f"{name!r} is a factor, and is read by what its labels say, not as categories."
+            for name in amounts
+            if name_key(name) in self.factors
+        ]
         for variable in variables:
             self._type(variable)
         compared = [variable.name for variable in variables]
@@ -188,10 +245,11 @@ class Reader:
             return
         unsure = [name for name in numeric if cells.has_ambiguous(self.table[name])]
         if unsure and "," in cells.decimal_marks(self.table[name] for name in others):
-            self.warnings.append(
+            sentence = (
                 f"A point in {listing(unsure)} is read as a decimal mark, though other columns "
                 "have commas in numbers. If it marks thousands, set --decimal to ','."
             )
+            self.warnings.append(Finding("decimal-mark-unclear", sentence, columns=len(unsure)))
 
     def _type(self, variable: Variable) -> None:
         column = self.table[variable.name]
@@ -221,8 +279,9 @@ class Reader:
             raise InputError(f"Column {name!r} is blank throughout. {fix}")
         if treatment:
             limits.check(len(levels), limits.TREATMENTS, "treatments", "Group doses into bands.")
-        limits.check(len(levels), limits.LEVELS, f"levels of {name!r}", "Merge some.")
-        declared = self.declared[name_key(name)]
+        fix = f"Merge some. If they are amounts, name the column as '{name}:gaussian'."
+        limits.check(len(levels), limits.LEVELS, f"levels of {name!r}", fix)
+        declared = self.declared.get(name_key(name), [])
         variable = replace(variable, levels=levels, declared_order=declared_order(levels, declared))
         if variable.records_state:
             variable = stages.in_order(variable, declared)

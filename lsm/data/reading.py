@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lsm import limits
-from lsm.data import cells, files, labelling
+from lsm.data import cells, files
 from lsm.data.follow_up import FollowUp
 from lsm.data.missing import Missing
 from lsm.data.names import find_column
@@ -24,8 +24,9 @@ from lsm.data.visits import (
     values,
 )
 from lsm.errors import InputError, listing
+from lsm.findings import Finding
 from lsm.schema.labels import name_key
-from lsm.schema.variables import Schema, Variable, parse_measure
+from lsm.schema.variables import Schema, Variable
 
 
 def read_visits(
@@ -57,7 +58,8 @@ def read_visits(
             every numeric column that has no other role, and changes within some patient, is a
             Gaussian measure.
         covariates: Columns that regimes may use, but that the hidden state does not explain.
-            `COLUMN:categorical` reads numbers as labels.
+            `COLUMN:categorical` reads numbers as labels, as a factor's are without it.
+            `COLUMN:gaussian` reads a factor's labels as numbers.
         exclude: Columns to keep out of the default measures, such as a known propensity.
         ties: For different rows with one patient and time: `error`, or keep the `first` or `last`.
         dates: `dmy`, `mdy` or `ymd`, where the dates themselves do not settle it.
@@ -67,8 +69,8 @@ def read_visits(
         missing: Codes for a missing value, such as -999: for every column but the patient and
             time, or as `COLUMN=VALUE`, or as a dict from columns to codes.
         terminal: A column, or an expression such as `state == 4`, that marks a row as a terminal
-            event at its exact time. 0, no, false or a blank is no event, and several other labels
-            are competing events.
+            event at its exact time. A blank, 0, no, and labels such as survived or censored are no
+            event. Several other labels are competing events.
         end_time: A column with the time of each patient's event or censoring, for a table that
             repeats the outcome on every row. An event row or a closing row is added at that time.
         certain: A yes/no column that marks where a `misclassified` measure is known to be right.
@@ -84,15 +86,15 @@ def read_visits(
     if certain is not None:
         reader.claim(certain, "mark of a certain state")
     written = [text for text in _names(covariates) if name_key(text) != name_key(prompted or "")]
-    held = [_covariate(reader, text) for text in written if f"{text}:categorical" not in written]
+    hinted = {text.rpartition(":")[0] for text in written if text not in reader.table}
+    held = [reader.covariate(text) for text in written if text not in hinted]
     if prompted is not None:
         held.append(Variable(reader.claim(prompted, "mark of a prompted visit"), "bernoulli"))
     if measures is None:
         skipped = [*_names(exclude), *follow_up.columns]
         chosen = reader.default_measures([find_column(name, reader.table) for name in skipped])
     else:
-        parsed = [parse_measure(text, list(reader.table)) for text in _names(measures)]
-        chosen = [replace(each, name=reader.claim(each.name, "measure")) for each in parsed]
+        chosen = [reader.measure(text) for text in _names(measures)]
     if not chosen:
         raise InputError("There is no measure. Name a column of the table with --measure.")
     limits.check(len(chosen), limits.MEASURES, "measures", "Choose some with --measure.")
@@ -101,6 +103,7 @@ def read_visits(
     for each in (*given, *chosen):
         if each.labelled:
             reader.use_value_labels(each.name)
+    codes += reader.blank_unanswered([*chosen, *held, *given], follow_up.columns)
     variables = _settle(follow_up, [*chosen, *held, *given], certain, dates, ties)
     treatments = variables.pop() if given else Variable("", levels=("none",))
     schema = Schema(
@@ -164,6 +167,7 @@ def conform(
     for variable in variables:
         if variable.levels:
             reader.use_value_labels(variable.name, variable.levels)
+    reader.blank_unanswered(variables, follow_up.columns)
     _settle(follow_up, variables, schema.certain, dates, ties or schema.ties)
     if reader.dated != schema.dated:
         had, has = ("dates", "numbers") if schema.dated else ("numbers", "dates")
@@ -176,14 +180,6 @@ def conform(
 
 def _names(names: Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else [str(name) for name in names]
-
-
-def _covariate(reader: Reader, text: str) -> Variable:
-    written = text if text in reader.table else text.removesuffix(":categorical")
-    reader.use_value_labels(name := reader.claim(written, "covariate"))
-    if written != text:
-        return Variable(name, "categorical")
-    return Variable(name, labelling.covariate_family(reader.table[name], reader.warnings))
 
 
 def _check_state_measures(measures: Sequence[Variable], certain: str | None) -> None:
@@ -242,11 +238,12 @@ def _finish(reader: Reader, schema: Schema) -> Visits:
     blank = (treatment_codes(visits) < 0) & seen
     if count := int((blank & ~last_visits(visits)).sum()):
         unknown = int((blank & ~last_visits(visits) & (previous_treatments(visits) < 0)).sum())
-        warnings.append(
+        sentence = (
             f"The treatment is blank at {int(blank.sum()):,} visits, {count:,} of them before "
             "a patient's last. "
             + ("The" if schema.events else "They are not used as decisions, and the")
             + " last known treatment continues in the latent model."
             + (f" For {unknown:,} with none known, average rates apply." if unknown else "")
         )
+        warnings.append(Finding("blank-treatment", sentence, visits=blank.sum(), before_last=count))
     return replace(visits, notes=tuple(notes), warnings=tuple(dict.fromkeys(warnings)))

@@ -9,6 +9,7 @@ import pandas as pd
 from lsm.data import cells
 from lsm.data.columns import Columns
 from lsm.errors import InputError, listing
+from lsm.findings import Finding
 from lsm.schema.labels import label_key, label_order, patient_key
 
 _REDCAP = re.compile(r"redcap_\w+|repeat instrument|repeat instance|event name", re.IGNORECASE)
@@ -82,6 +83,11 @@ def sort_visits(
     return Columns(_without_ties(columns.frame(), keys, compared, ties, warnings, disorder))
 
 
+def left_out(rows: pd.Index, reason: str) -> Finding:
+    sentence = f"Rows left out because they {reason}: {listing(sorted(rows.tolist()))}."
+    return Finding("rows-left-out", sentence, rows=len(rows))
+
+
 def _without_ties(
     table: pd.DataFrame,
     keys: tuple[str, str],
@@ -94,9 +100,7 @@ def _without_ties(
 
     def drop(rows: pd.Index, reason: str) -> pd.DataFrame:
         if len(rows):
-            warnings.append(
-                f"Rows left out because they {reason}: {listing(sorted(rows.tolist()))}."
-            )
+            warnings.append(left_out(rows, reason))
         return table.drop(rows) if len(rows) else table
 
     tied = table[table.duplicated([*keys], keep=False)]
@@ -148,8 +152,9 @@ def _disorder(codes: np.ndarray, times: pd.Series) -> str:
     count, judged = int(((pairs == size - 1) & (up > 0) & (down > 0)).sum()), int((size > 2).sum())
     if count < 2 or count < 0.4 * judged:
         return ""
-    return (
+    sentence = (
         f"The rows of {count:,} of the {judged:,} patients with three or more visits are together "
         f"but not in order of {times.name!r}, so they were sorted. If it holds the gaps between "
         "visits, give their running total instead."
     )
+    return Finding("times-out-of-order", sentence, patients=count, judged=judged)

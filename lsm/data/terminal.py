@@ -9,7 +9,7 @@ import pandas as pd
 from lsm import limits
 from lsm.core.regime.expression import Expression, Node
 from lsm.core.regime.state import State
-from lsm.data import cells
+from lsm.data import cells, wording
 from lsm.data.columns import Columns
 from lsm.data.expressions import parse
 from lsm.data.names import find_column
@@ -19,7 +19,6 @@ from lsm.schema.variables import Schema
 
 NO_EVENT, BLANK = -1, -3  # Beside the events' positions.
 _YES = {"1", "yes", "y", "true", "t", "checked"}
-_NO = {"0", "no", "n", "false", "f", "unchecked", "none", "alive", "living", "censored", "censor"}
 
 
 def columns_read(terminal: str, columns: Iterable[str]) -> tuple[str, ...]:
@@ -44,9 +43,16 @@ def from_column(
 ) -> tuple[np.ndarray, tuple[Label, ...]]:
     """Each row's event, and the events' labels unless they are `known` from a fit."""
     names = {label_key(code): label for code, label in value_labels.items()}
-    none = cells.map_cells(
-        column, lambda c: bool({label_key(c), label_key(names.get(label_key(c), c))} & _NO), False
-    ).astype(bool)
+    fitted = set() if known == (column.name,) else set(map(label_key, known))
+
+    def is_none(cell: Any) -> bool:
+        label = names.get(label_key(cell), cell)
+        # A fitted model's event stays one, whatever it is called.
+        if fitted & {label_key(cell), label_key(label)} or wording.means_death(label):
+            return False
+        return wording.means_no_event(cell) or wording.means_no_event(label)
+
+    none = cells.map_cells(column, is_none, False).astype(bool)
     marked = column.notna().to_numpy() & ~none
     found = cells.labels(column[marked], from_file=True)
     yes = cells.map_cells(found, lambda cell: label_key(cell) in _YES).astype(bool)

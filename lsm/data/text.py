@@ -3,15 +3,29 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
+from typing import IO
 
 import pandas as pd
 
 from lsm import limits
+from lsm.data.formats import check_size
 from lsm.data.names import HEADER_SEARCH_ROWS, header_score
 from lsm.errors import InputError
+
+_HEAD = 100_000  # The characters in which the header is sought.
+
+
+def check_text_size(file: IO[str], lines: int, expected: Sequence[str]) -> None:
+    """Count the rows without keeping them, if so many `lines` could be too many."""
+    delimiter, header_line = _find_header(file.read(_HEAD), expected)
+    file.seek(0)
+    records = (cells for line, cells in _records(file, delimiter) if line >= header_line)
+    width = _width(next(records))
+    if lines > limits.ROWS or lines * width > limits.CELLS:
+        check_size(sum(1 for _ in records), width)
 
 
 def read_text(text: str, expected: Sequence[str], notes: list[str]) -> pd.DataFrame:
@@ -28,8 +42,12 @@ def read_text(text: str, expected: Sequence[str], notes: list[str]) -> pd.DataFr
         raise
 
 
-def _records(text: str, delimiter: str) -> Iterable[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+def _lines(text: str) -> IO[str]:
+    return io.StringIO(text, newline=None)
+
+
+def _records(lines: Iterable[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
@@ -47,7 +65,7 @@ def _find_header(text: str, expected: Sequence[str]) -> tuple[str, int]:
         candidates = (
             (*header_score(cells, expected), -line, delimiter)
             for delimiter in delimiters
-            for line, cells in islice(_records(text[:100_000], delimiter), HEADER_SEARCH_ROWS)
+            for line, cells in islice(_records(_lines(text[:_HEAD]), delimiter), HEADER_SEARCH_ROWS)
         )
         return max(candidates, default=(0, 0, 0, ""))
 
@@ -59,19 +77,23 @@ def _find_header(text: str, expected: Sequence[str]) -> tuple[str, int]:
     return delimiter, -line
 
 
+def _width(header: list[str]) -> int:
+    return max(index for index, name in enumerate(header) if name.strip()) + 1
+
+
 def _parse(text: str, delimiter: str, header_line: int, notes: list[str]) -> pd.DataFrame:
-    records = (record for record in _records(text, delimiter) if record[0] >= header_line)
+    records = (each for each in _records(_lines(text), delimiter) if each[0] >= header_line)
     _, header = next(records)
-    header = header[: max(index for index, name in enumerate(header) if name.strip()) + 1]
-    rows = dict(islice(records, limits.ROWS + 1))
-    limits.check(len(rows), limits.ROWS, "rows", "Analyse a sample of the patients.")
+    header, rows = header[: _width(header)], dict(records)
     if _has_row_names([*rows.values()], len(header), delimiter != "," or '\n"' in text):
         header = ["", *header]
         notes.append("The header is one cell short, so the first column is taken for row names.")
-    width = len(header)
+    width, written = len(header), []
     for line, cells in rows.items():
-        if "\n" in (joined := delimiter.join(cells)) and _holds_rows(joined, delimiter, width):
-            raise InputError(f"Row {line} opens a quote that swallows later rows. Close it.")
+        if "\n" in (joined := delimiter.join(cells)):
+            written = written or list(_lines(text))
+            if _swallows(written[line - 1 : line + joined.count("\n")], cells, delimiter, width):
+                raise InputError(f"Row {line} opens a quote that swallows later rows. Close it.")
         if len(cells) == width:
             continue
         count = f"Row {line} has {len(cells)} cells, but the header has {width}"
@@ -94,9 +116,28 @@ def _has_row_names(rows: list[list[str]], width: int, likely: bool) -> bool:
     )
 
 
-def _holds_rows(record: str, delimiter: str, width: int) -> bool:
-    """Whether a cell over several lines holds a row of the table, and not only prose."""
-    return any(
-        len(cells) >= width and any(re.fullmatch(r"\S*\d\S*", cell.strip()) for cell in cells)
-        for cells in (line.split(delimiter) for line in record.split("\n")[1:])
-    )
+def _swallows(lines: list[str], cells: list[str], delimiter: str, width: int) -> bool:
+    """Whether a record over several lines is several rows, and not one with a note in prose."""
+    padding = "" if delimiter == " " else r'(?<=") +(?=\W|$)'
+    try:  # A quote that runs to the end of the file, or to another cell's opening one.
+        tight = (re.sub(padding, "", line) for line in lines)
+        list(csv.reader(tight, delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return True
+    numeric = [index for index, cell in enumerate(cells[:width]) if _is_figure(cell)]
+
+    def is_row(line: str) -> bool:
+        """With figures, or short cells such as NA, in most places where the record has figures."""
+        parts = [part.strip(' "\n') for part in line.split(delimiter)]
+        if len(parts) < width or not any(map(_is_figure, parts)):
+            return False
+        alike = [_is_figure(parts[index]) or len(parts[index]) < 4 for index in numeric]
+        return 2 * sum(alike) >= len(alike)
+
+    first, *middle, last = map(is_row, lines) if len(lines) > 1 else (False, False)
+    # The last line of a note holds the rest of its row, so it may look like a row by itself.
+    return any(middle) or (last and (first or len(cells) != width))
+
+
+def _is_figure(cell: str) -> bool:
+    return bool(re.fullmatch(r"\S*\d\S*", cell.strip()))

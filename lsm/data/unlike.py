@@ -9,6 +9,7 @@ import scipy
 from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import listing
+from lsm.findings import Finding
 
 
 class _Usual(NamedTuple):
@@ -43,7 +44,8 @@ def unlike_warnings(new: Visits, analysed: Visits) -> list[str]:
     """For each measure, covariate or gap that is far out of range, or on another scale."""
     if analysed not in _usual:
         _usual[analysed] = {name: _Usual.of(each) for name, each in _compared(analysed).items()}
-    warnings, new = [], table.only_visits(new)
+    warnings: list[str] = []
+    new = table.only_visits(new)
     for name, values in _compared(new).items():
         if (usual := _usual[analysed][name]) is None:
             continue
@@ -55,11 +57,13 @@ def unlike_warnings(new: Visits, analysed: Visits) -> list[str]:
             how = f"{values[rows][0]:.4g}, far outside the range of"
         else:
             continue
-        warnings.append(
+        sentence = (
             f"{name} is {how} the analysed visits ({usual.least:.4g} to {usual.most:.4g}). "
             f"Check rows {listing(sorted(new.table.index[rows].tolist()))} for other units, typos "
             "and missing-value codes. Until then, do not rely on these patients' recommendations."
         )
+        figures = {"rows": rows.sum(), "least": usual.least, "most": usual.most}
+        warnings.append(Finding("unlike-analysed-visits", sentence, **figures))
     return warnings
 
 

@@ -14,7 +14,7 @@ from lsm.data.columns import Columns
 from lsm.data.names import find_column
 from lsm.data.reuse import reused, reusing
 from lsm.errors import InputError, listing, with_warnings
-from lsm.schema.labels import Label
+from lsm.schema.labels import Label, name_key
 from lsm.schema.variables import Schema, Variable
 
 _LARGEST_VALUE = 1e100  # Squares and their sums must stay finite.
@@ -30,13 +30,14 @@ class Visits:
     `table` has a row for each visit, indexed by its row number in the source. A patient's last
     row may instead be a terminal event or a closing row; those made from `end_time` are numbered on
     from the source's last. `notes` say how the source was understood, and `warnings` what was
-    missing from it or left out.
+    missing from it or left out. `dropped` names the columns that a fit or an analysis did not keep.
     """
 
     table: pd.DataFrame
     schema: Schema
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    dropped: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.table.index)
@@ -156,7 +157,21 @@ def require_visits(visits: object) -> None:
 def restricted(visits: Visits, also: Iterable[str] = ()) -> Visits:
     """Without the columns that nothing reads, which may identify patients."""
     kept = {*visits.schema.columns, EVENT_COLUMN, *also}
-    return replace(visits, table=visits.table[[name for name in visits.table if name in kept]])
+    table = visits.table[[name for name in visits.table if name in kept]]
+    dropped = (*visits.dropped, *(name for name in visits.table if name not in kept))
+    return replace(visits, table=table, dropped=dropped)
+
+
+def column_name(visits: Visits, name: str, role: str = "") -> str:
+    """The column called `name`, in whatever letter case the table has it."""
+    if name in visits.table.columns:
+        return name
+    if name_key(name) in {*map(name_key, visits.dropped)} - {*map(name_key, visits.table)}:
+        raise InputError(
+            f"There is no column {name!r}{role}, because a fit or an analysis keeps no column that "
+            "it did not use. Pass the visits as they were read by lsm.read_visits, not fit.visits."
+        )
+    return find_column(name, visits.table, role)
 
 
 def patient_codes(visits: Visits) -> np.ndarray:
@@ -233,9 +248,7 @@ def previous_rows(visits: Visits, values: np.ndarray) -> np.ndarray:
 
 def numbers(visits: Visits, name: str) -> np.ndarray:
     """Any column as floats. Dates count days from 1970."""
-    column = _column(
-        visits, name if name in (known := _names(visits)) else find_column(name, known)
-    )
+    column = _column(visits, column_name(visits, name))
     if column.name == visits.schema.time and visits.schema.dated:
         return ((column - np.datetime64(0, "s")) / np.timedelta64(1, "D")).to_numpy(dtype=float)
     # Other columns were left as text if the table's decimal mark did not settle them.

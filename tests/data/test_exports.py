@@ -230,3 +230,33 @@ def test_an_old_stata_file_does_not_declare_its_encoding(tmp_path):
     with pytest.raises(lsm.InputError, match="--encoding"):
         lsm.read_visits(path, **ROLES)
     assert lsm.read_visits(path, encoding="cp1251", **ROLES).schema.treatments == ("низкая",)
+
+
+def test_a_quoted_note_may_run_over_lines(read):
+    visits = lsm.read_visits(EXPORTS / "two_line_note.csv", measures=["quality"])
+    assert visits.table.quality.to_dict() == {2: 0.5, 4: 0.7, 5: 0.4, 6: 0.9}
+    for note in (
+        "tired, dizzy, sleepy, weak\ntook 2, then 3",
+        'a\n\nsaid ""no"", 5, 6',
+        "a\r\nb,1\n",
+    ):
+        for text in (
+            'id,n,t,a,y\n1,"{}" ,0,a,1\n1,,3,b,2\n',
+            'id,t,a,y,n\n1,0,a,1,"{}"\n1,3,b,2,\n',
+        ):
+            assert read(text.format(note)).table.y.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        '1,"ok,0,a,1\n1,,3,b,2\n',
+        '1,"ok,0,a,1\n1,tall",3,b,2\n',
+        '1,"ok,0,a,NA\n1,"fine",3,b,2\n',
+        '1,"ok\nsick,0,a,1\n1,"fine",3,b,2\n',
+        '1,"ok\nsick,0,a,1\n1,,2,a,1\n1,tall",3,b,2\n',
+    ],
+)
+def test_a_quote_that_is_left_open_is_refused(read, rows):
+    with pytest.raises(lsm.InputError, match="Row 2 opens a quote"):
+        read("id,n,t,a,y\n" + rows)

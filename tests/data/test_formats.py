@@ -1,6 +1,9 @@
 import datetime as dt
 import gzip
+import re
 import sys
+import zipfile
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -24,6 +27,7 @@ TABLE = pd.DataFrame(
         "site": [1, 1, 1, 2, 2],
     }
 )
+WORKBOOKS = Path(__file__).parent / "workbooks"
 ROLES = {"measures": ["x"], "covariates": ["site"]}
 WRITERS = {
     "tsv": lambda table, path: table.to_csv(path, sep="\t", index=False),
@@ -145,3 +149,64 @@ def test_a_missing_extra_is_named(saved, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
     with pytest.raises(lsm.InputError, match=r"latent-state-models\[parquet\]"):
         lsm.read_visits(saved / "visits.parquet")
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "xlsb", "xls", "ods"])
+def test_merged_cells_are_filled_in_every_workbook(kind):
+    table = lsm.read_visits(WORKBOOKS / f"merged.{kind}", measures=["x", "y"]).table
+    assert table.patient.tolist() == ["007"] * 3 + ["12"] * 2
+    assert table.treatment.tolist() == ["low", "low", "high", "high", None]
+    np.testing.assert_array_equal(table.x, [1.5, 2.5, np.nan, 4.5, 5.5])
+    assert table.index.tolist() == [5, 6, 7, 8, 9]
+
+
+def test_repeated_rows_and_cells_keep_a_merge_in_its_place(tmp_path):
+    def row(*cells):
+        text = '<table:table-cell office:value-type="string" {1}><text:p>{0}</text:p>'
+        written = (
+            (text.format(*cell.partition(" ")[::2]) + "</table:table-cell>")
+            if cell
+            else "<table:covered-table-cell/>"
+            for cell in cells
+        )
+        skip = '<table:table-cell table:number-columns-repeated="3"/>'
+        return f"<table:table-row>{skip}{''.join(written)}</table:table-row>"
+
+    empty = '<table:table-row table:number-rows-repeated="{}"><table:table-cell/></table:table-row>'
+    rows = empty.format(4) + row("patient", "time", "x")
+    rows += row('a table:number-rows-spanned="2"', "0", "1") + row("", "1", "2")
+    with (
+        zipfile.ZipFile(WORKBOOKS / "merged.ods") as old,
+        zipfile.ZipFile(tmp_path / "a", "w") as new,
+    ):
+        for name in old.namelist():
+            sheet = f'<table:table table:name="a">{rows}{empty.format(10**6)}</table:table>'
+            content = re.sub(rb"(?s)<table:table .*</table:table>", sheet.encode(), old.read(name))
+            new.writestr(name, content)
+    table = lsm.read_visits(tmp_path / "a", treatment=None).table
+    assert table.patient.to_dict() == {6: "a", 7: "a"}
+
+
+@pytest.mark.parametrize(("limit", "what"), [("ROWS", "rows"), ("CELLS", "cells")])
+def test_too_large_a_table_is_refused_before_it_is_loaded(saved, monkeypatch, limit, what):
+    monkeypatch.setattr(limits, limit, 3)
+    for loader in ("python_calamine.CalamineWorkbook", "lsm.data.files.read_text"):
+        monkeypatch.setattr(loader, None)
+    monkeypatch.setattr("lsm.data.files.read_r", None)
+    paths = [saved / f"visits.{kind}" for kind in WRITERS if (kind, what) != ("xlsx", "rows")]
+    paths += [WORKBOOKS / "merged.ods", WORKBOOKS / "merged.xlsb"]
+    paths += [WORKBOOKS.parent / "r" / name for name in ("gzip.rds", "version2.rds", "bzip2.rda")]
+    for source in (*paths, pl.from_pandas(TABLE).lazy()):
+        with pytest.raises(lsm.InputError, match=f"{what} are more than the limit"):
+            lsm.read_visits(source)
+
+
+def test_lines_and_formatted_cells_that_are_no_rows_do_not_count(tmp_path, monkeypatch):
+    text = "Title\n\n" + TABLE.assign(note="one\ntwo").to_csv(index=False) + ",,,,,\n" * 9
+    (tmp_path / "text").write_text(text, "utf-16")
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as writer:
+        TABLE.to_excel(writer, index=False)
+        writer.book.active["XFD99999"].number_format = "0.0"
+    monkeypatch.setattr(limits, "ROWS", 5)
+    for name in ("text", "a.xlsx"):
+        assert len(lsm.read_visits(tmp_path / name, **ROLES)) == 5

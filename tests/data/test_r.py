@@ -116,7 +116,7 @@ def test_labels_keep_their_order_and_their_blanks(name, cells, order, unwarned):
     ],
 )
 def test_numbers_keep_their_values_and_their_blanks(name, numbers):
-    np.testing.assert_array_equal(typed(measures=[name]).table[name], numbers)
+    np.testing.assert_array_equal(typed(measures=[f"{name}:gaussian"]).table[name], numbers)
 
 
 def test_a_missing_date_is_blank():
