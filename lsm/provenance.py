@@ -2,6 +2,7 @@
 
 import hashlib
 import platform
+from collections.abc import Mapping
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -24,6 +25,12 @@ _LIBRARIES = (
 def provenance() -> dict[str, str]:
     """The version of `lsm`, a digest of its `source`, and the versions of what it runs on."""
     return dict(_found())
+
+
+def code_of(made: Mapping[str, str]) -> str:
+    """What must agree for results to be pooled. JAX counts, as it draws the random numbers."""
+    source, jax = (made.get(key, "unknown") for key in ("source", "jax"))
+    return f"lsm {made['lsm']} (source {source}, JAX {jax})"
 
 
 @cache

@@ -1,6 +1,7 @@
 """A study's replicates, and the tables that summarise them."""
 
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from lsm.errors import InputError, with_warnings
+from lsm.findings import Finding
+from lsm.provenance import code_of
 from lsm.storage import study_folder as store
 from lsm.storage.study_folder import HORIZONS
 
@@ -28,25 +31,47 @@ class Study:
 
     `rows` has one row for each replicate, criterion and method; a failed one has its `error`.
     `truth` has the values of current care and of each scenario's best regime.
+    `provenance` says what made each replicate, and with 0 `patients`, each scenario's `truth`.
     """
 
     settings: dict[str, Any]
     rows: pd.DataFrame
     truth: pd.DataFrame
     pending: int  # Replicates that have not been run.
+    provenance: pd.DataFrame = field(default_factory=pd.DataFrame)
+    interruptions: tuple[str, ...] = ()  # Why this run's machines could not finish some tasks.
 
     @property
-    def warnings(self) -> tuple[str, ...]:
+    def warnings(self) -> tuple[Finding, ...]:
         rows, found = self.rows, []
         if self.pending:
-            found.append(f"{self.pending:,} replicates have not been run.")
-        if len(errors := rows.error.dropna()):
+            sentence = f"{self.pending:,} replicates have not been run."
+            found.append(Finding("replicates-pending", sentence, replicates=self.pending))
+        if count := len(self.interruptions):
+            cause = Counter(self.interruptions).most_common(1)[0][0]
+            sentence = (
+                f"{count:,} tasks were stopped by their machine, as when memory runs out. Repeat "
+                f"the study to try them again. The commonest cause: {cause}"
+            )
+            found.append(Finding("replicates-interrupted", sentence, tasks=count, cause=cause))
+        if len(codes := Counter(map(code_of, self.provenance.to_dict("records")))) > 1:
+            shares = "; ".join(f"{count:,} by {code}" for code, count in codes.items())
+            sentence = f"The study mixes results from different code: {shares}."
+            found.append(Finding("study-mixed-code", sentence, tasks=dict(codes)))
+        if count := len(errors := rows.error.dropna()):
+            cause = errors.mode()[0]
+            sentence = (
+                f"{count:,} of {len(rows):,} analyses failed, and are in no mean. "
+                f"The commonest cause: {cause}"
+            )
             found.append(
-                f"{len(errors):,} of {len(rows):,} analyses failed, and are in no mean. "
-                f"The commonest cause: {errors.mode()[0]}"
+                Finding("analyses-failed", sentence, failed=count, analyses=len(rows), cause=cause)
             )
         if count := int((~rows.converged).sum()):
-            found.append(f"{count:,} of {len(rows):,} analyses did not converge. They are kept.")
+            sentence = f"{count:,} of {len(rows):,} analyses did not converge. They are kept."
+            found.append(
+                Finding("analyses-not-converged", sentence, unconverged=count, analyses=len(rows))
+            )
         return tuple(found)
 
     def values(self) -> pd.DataFrame:
@@ -139,6 +164,7 @@ def read_study(folder: Path) -> Study:
     manifest = store.read_manifest(folder)
     truth: list[dict[str, Any]] = []
     rows: list[dict[str, Any]] = []
+    makers: list[dict[str, Any]] = []
     own: dict[tuple[str, str], dict[str, Any]] = {}
     path, pending = folder / store.STUDY_FILE, 0
     try:
@@ -147,7 +173,9 @@ def read_study(folder: Path) -> Study:
             if not (path.exists() and store.Task(task.scenario).path(folder).exists()):
                 pending += bool(task.patients)
                 continue
-            for row in store.read_json(path):
+            made, saved = store.read_record(path, manifest)
+            makers.append(task._asdict() | made)
+            for row in saved:
                 known = own.setdefault((task.scenario, row["criterion"]), {})
                 if task.patients:
                     rows.append(task._asdict() | _with_truth(row, known))
@@ -167,4 +195,5 @@ def read_study(folder: Path) -> Study:
         table.iloc[order].reset_index(drop=True),
         pd.DataFrame(truth, columns=columns).rename(columns={"method": "regime"}),
         pending,
+        pd.DataFrame(makers).fillna("unknown"),
     )

@@ -65,6 +65,7 @@ def study(given: Options) -> None:
         raise InputError("Two scenarios have the same name.")
     options = pick(given, "patients replicates out utility seed workers scheduler")
     options |= pick(given, "rollout_patients truth_patients")
+    options["allow_other_code"] = given.get("allow_other_code", False)
     options["criteria"] = criteria(given) or None
     options["batch"] = int(given["batch"]) if given["batch"].isdecimal() else given["batch"]
     options["fit"] = {

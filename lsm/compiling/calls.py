@@ -9,7 +9,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from lsm.compiling import lockstep, store
+from lsm.compiling import store
 from lsm.compiling.forms import Flat, Form, Outline, Program, Signature
 from lsm.compiling.memory import make_room
 from lsm.precision import in_float64
@@ -26,6 +26,10 @@ class _Step:
     function: Callable[..., Any]
     optimised: bool
 
+    @property
+    def __wrapped__(self) -> Callable[..., Any]:
+        return self.function
+
     def form(self, arguments: Sequence[Any]) -> tuple[Form, list[Any]]:
         outline, arrays = Outline.split(tuple(arguments))
         return Form(self.function, self.optimised, outline), arrays
@@ -33,7 +37,7 @@ class _Step:
     # Whatever the caller's precision. In float32, JAX refuses an array that it has seen in float64.
     @in_float64
     def __call__(self, *arguments: Any) -> Any:
-        outline, results = lockstep.call(_run, *self.form(arguments))
+        outline, results = _run(*self.form(arguments))
         return outline.fill(results)
 
 
@@ -50,7 +54,7 @@ def unoptimised(function: F) -> F:
 @in_float64
 def compile_ahead(*calls: Call) -> None:
     """Start to compile these steps for these arguments. List them in the order of their use."""
-    for step, *arguments in () if lockstep.within() else calls:
+    for step, *arguments in calls:
         with suppress(Exception):  # The real call will raise it, in its proper place.
             _program(*step.form(arguments))
 

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsm import __version__
 from lsm.errors import InputError, listing
+from lsm.provenance import code_of, provenance
 from lsm.storage.archive import STUDY_FILE
 from lsm.storage.files import check_writable, write_files
 
-FORMAT, VERSION = "lsm-study", 1
+FORMAT, VERSION = "lsm-study", 2
 HORIZONS = ("long_run", "follow_up")
 Manifest = dict[str, Any]
 
@@ -56,6 +56,21 @@ def write_json(path: Path, content: Any) -> None:
     write_files({path: json.dumps(content).encode() + b"\n"})
 
 
+def record(rows: list[dict[str, Any]]) -> dict[str, Any]:
+    """What a task's file holds."""
+    return {"provenance": provenance(), "rows": rows}
+
+
+def read_record(path: Path, manifest: Manifest) -> tuple[dict[str, str], list[dict[str, Any]]]:
+    """What made a task's rows, and the rows. Format 1 kept the rows alone."""
+    match read_json(path):
+        case {"provenance": {"lsm": str()} as made, "rows": list() as rows}:
+            return made, rows
+        case list() as rows:
+            return {"lsm": manifest["lsm"]}, rows
+    raise InputError(f"{path} is damaged. Delete it, and run the study again.")
+
+
 def read_manifest(folder: Path) -> Manifest:
     manifest = read_json(folder / STUDY_FILE)
     wanted = {"version": int, "lsm": str, "replicates": int, "settings": dict, "probes": dict}
@@ -64,10 +79,13 @@ def read_manifest(folder: Path) -> Manifest:
         raise InputError(f"{folder} has format {manifest['version']}. Upgrade lsm to open it.")
     if not (ours and all(isinstance(manifest.get(key), kind) for key, kind in wanted.items())):
         raise InputError(f"{folder / STUDY_FILE} is damaged, or is not from a study.")
-    return manifest
+    made = manifest.get("provenance")
+    return manifest | {
+        "provenance": (made if isinstance(made, dict) else {}) | {"lsm": manifest["lsm"]}
+    }
 
 
-def open_folder(folder: Path, manifest: Manifest) -> list[Task]:
+def open_folder(folder: Path, manifest: Manifest, allow_other_code: bool = False) -> list[Task]:
     """Start a study or resume the same one. Returns the work that is left."""
     check_writable(folder)
     if (folder / STUDY_FILE).exists():
@@ -77,13 +95,23 @@ def open_folder(folder: Path, manifest: Manifest) -> list[Task]:
     elif folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
         raise InputError(f"{folder} holds files but no study. Choose a new or empty folder.")
     pending = [task for task in tasks(manifest) if not task.path(folder).exists()]
-    if pending and manifest["lsm"] != __version__:
-        raise InputError(
-            f"The study in {folder} was begun with lsm {manifest['lsm']}, whose results may "
-            "differ. Finish it with that version, or choose another folder."
-        )
-    write_json(folder / STUDY_FILE, manifest)
+    if pending and not allow_other_code:
+        _check_code(folder, manifest, set(pending))
+    write_json(folder / STUDY_FILE, manifest | ({"version": VERSION} if pending else {}))
     return pending
+
+
+def _check_code(folder: Path, manifest: Manifest, pending: set[Task]) -> None:
+    finished = (task.path(folder) for task in tasks(manifest) if task not in pending)
+    makers = [manifest["provenance"], *(read_record(path, manifest)[0] for path in finished)]
+    own = code_of(provenance())
+    if other := next((each for each in makers if code_of(each) != own), None):
+        raise InputError(
+            f"The study in {folder} was {'begun' if other is makers[0] else 'continued'} with "
+            f"{code_of(other)}, whose results may differ from those of {own}. Finish it with "
+            "that code, choose another folder, or mix the two with --allow-other-code "
+            "(allow_other_code=True)."
+        )
 
 
 def _check_same(folder: Path, saved: Manifest, asked: Manifest) -> None:

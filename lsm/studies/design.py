@@ -16,11 +16,11 @@ from lsm import limits
 from lsm.api.analyzing import make_settings
 from lsm.api.fit import Fit
 from lsm.api.fitting import plan_fit
-from lsm.core.arrays import by_class
+from lsm.core.arrays import by_class, take
 from lsm.core.bellman.criteria import Criterion
 from lsm.core.regime.utility import UtilityFunction
 from lsm.core.simulate.scenario import AbstractScenario
-from lsm.core.simulate.simulator import Given
+from lsm.core.simulate.simulator import Cohort, Given
 from lsm.data.reading import conform
 from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, check_whole, listing
@@ -114,12 +114,20 @@ class Setting(NamedTuple):
         probe = [float(np.ravel(part) @ np.sqrt(np.arange(1, part.size + 1))) for part in parts]
         return cls(scenario, *plan, OWN_REGIMES[: len(cohorts)], probe)
 
-    def cohort(self, keys: Any) -> tuple[Visits, np.ndarray]:
-        """Visits under current care, and the true belief at each."""
-        protocol, cohort = self.scenario.protocol, run(self.scenario, Given("care"), keys)
+    def cohorts(self, keys: Sequence[Any]) -> list[Cohort]:
+        """Under current care, one for each array of keys, and all of one size."""
+        whole = run(self.scenario, Given("care"), jnp.concatenate(list(keys)))
+        return [take(whole, rows) for rows in np.arange(len(whole.gap)).reshape(len(keys), -1)]
+
+    def observed(self, cohort: Cohort) -> tuple[Visits, np.ndarray]:
+        """Its visits, and the true belief at each."""
+        protocol = self.scenario.protocol
         visits = conform(to_table(protocol, cohort), protocol.schema)
         hidden = np.asarray(cohort.moments.belief)[np.asarray(cohort.present)]
         return visits, by_class(hidden, protocol.classes).sum(axis=1)
+
+    def cohort(self, keys: Any) -> tuple[Visits, np.ndarray]:
+        return self.observed(run(self.scenario, Given("care"), keys))
 
 
 def own_regimes(scenario: AbstractScenario) -> tuple[str, ...]:
@@ -212,8 +220,17 @@ def name_methods(methods: Any) -> dict[str, Method]:
 def name_criteria(criteria: Any) -> dict[str, Criterion]:
     chosen = as_tuple("criteria", criteria)
     if not all(isinstance(each, Criterion) for each in chosen):
-        raise InputError("Each criterion must be an lsm.Discounted, lsm.Average or lsm.HalfLife.")
-    return {each.label: each for each in chosen}
+        raise InputError("Each criterion must be an lsm.Criterion, such as lsm.Discounted(0.9).")
+    names = as_tuple("names of criteria", list(map(_name_of, chosen)))
+    return dict(zip(names, chosen, strict=True))
+
+
+def _name_of(criterion: Criterion) -> str:
+    values = criterion.terminal_utility
+    if isinstance(values, Mapping):
+        named = (("others" if event is None else event, x) for event, x in values.items())
+        return f"{criterion.label}, ending " + " ".join(sorted(f"{e}={float(x)}" for e, x in named))
+    return criterion.label if values is None else f"{criterion.label}, ending {float(values)}"
 
 
 def own_criteria(settings: Mapping[str, Setting]) -> dict[str, Criterion]:

@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from lsm import __version__
+from lsm.core.bellman.criteria import Average, Discounted, HalfLife
 from lsm.core.simulate.scenario import Protocol
 from lsm.procedures.latent.structure import Structure
+from lsm.provenance import provenance
 from lsm.schema.variables import Schema, Variable
 from lsm.storage.study_folder import FORMAT, VERSION, Manifest
 from lsm.studies.design import Design
@@ -46,11 +48,14 @@ def make_manifest(design: Design, replicates: int) -> Manifest:
         return hashlib.sha256(json.dumps(_describe(item)).encode()).hexdigest()[:16]
 
     named = design.settings.items()
+    # A subclass may keep its parent's label.
+    own = [x for x in design.criteria.values() if type(x) not in (Average, Discounted, HalfLife)]
     settings = {
         "scenarios": list(design.settings),
         "patients": design.patients,
         "methods": {name: method._asdict() for name, method in design.methods.items()},
         "criteria": list(design.criteria),
+        "own_criteria": own or None,
         "fit": {name: [each.structure, each.search] for name, each in named},
         "protocols": {name: digest(each.scenario.protocol) for name, each in named},
         "seed": design.seed,
@@ -59,6 +64,7 @@ def make_manifest(design: Design, replicates: int) -> Manifest:
     }
     return {
         **{"format": FORMAT, "version": VERSION, "lsm": __version__, "replicates": int(replicates)},
+        "provenance": provenance(),
         "settings": _describe(settings),
         "probes": {name: each.probe for name, each in named},
     }

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from lsm.core.panel.sizes import reserve
 from lsm.core.regime.state import State
 from lsm.core.simulate.scenario import AbstractScenario
-from lsm.core.simulate.simulator import Given
+from lsm.core.simulate.simulator import AbstractClinician, Cohort, Given
 from lsm.data.visits import Visits, ordinary_visits
 from lsm.errors import InputError
 from lsm.precision import in_float64
@@ -26,7 +26,8 @@ from lsm.procedures.latent.ordering import matching_order
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.structure import check_variation
 from lsm.storage.study_folder import HORIZONS
-from lsm.studies.design import Design, Method
+from lsm.studies.design import Design, Method, Setting
+from lsm.studies.resources import machine_failed
 from lsm.studies.rollout import LearnedRegime, returns
 from lsm.studies.running import Stream, patient_keys
 
@@ -83,33 +84,70 @@ def array_sizes(design: Design, name: str, patients: int) -> dict[str, int]:
     return sizes
 
 
-def _describe(error: Exception) -> str:
-    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+def describe(error: Exception) -> str:
+    text = f"{type(error).__name__}: {error}".removesuffix(": ")
+    return str(error) if isinstance(error, InputError) else text
+
+
+def _failure(error: Exception) -> Row:
+    """Only what would fail on any machine is a result."""
+    if machine_failed(error):
+        raise error
+    return {"error": describe(error)}
+
+
+def _blank_rows(design: Design) -> list[Row]:
+    return [{"method": m, "criterion": c} for m in design.methods for c in design.criteria]
+
+
+def cohort_keys(design: Design, patients: int, index: int) -> Any:
+    return patient_keys(design.seed, patients, Stream.COHORT, index)
+
+
+def rollout_keys(design: Design, index: int) -> Any:
+    return patient_keys(design.seed, design.rollout_patients, Stream.ROLLOUT, index)
 
 
 @in_float64
 def run_replicate(design: Design, name: str, patients: int, index: int) -> list[Row]:
     """A row for each method and criterion. One that fails has its `error`, and no figures."""
-    blank = [{"method": m, "criterion": c} for m in design.methods for c in design.criteria]
+    rows = analyse(design, name, patients, index)
     try:
-        with reserve(array_sizes(design, name, patients)):
-            analyst = Analyst(design, name, patients, index)
-            rows = [row | analyst.attempt(**row) for row in blank]
         roll_out(design, name, index, [row for row in rows if "error" not in row])
     except Exception as error:
-        return [row | {"error": _describe(error)} for row in blank]
+        return [row | _failure(error) for row in _blank_rows(design)]
     return rows
 
 
+def analyse(
+    design: Design, name: str, patients: int, index: int, cohort: Cohort | None = None
+) -> list[Row]:
+    """The rows, each with its `regime` still to be rolled out."""
+    try:
+        with reserve(array_sizes(design, name, patients)):
+            analyst = Analyst(design, name, patients, index, cohort=cohort)
+            return [row | analyst.attempt(**row) for row in _blank_rows(design)]
+    except Exception as error:
+        return [row | _failure(error) for row in _blank_rows(design)]
+
+
 class Analyst:
-    """One cohort and its fit, under each method in turn."""
+    """One cohort and its fit, under each method in turn. Those not given are made."""
 
     def __init__(
-        self, design: Design, name: str, patients: int, index: int, fit: FittedModel | None = None
+        self,
+        design: Design,
+        name: str,
+        patients: int,
+        index: int,
+        fit: FittedModel | None = None,
+        cohort: Cohort | None = None,
     ) -> None:
         setting = design.settings[name]
         self.design, self.scenario = design, setting.scenario
-        visits, true = setting.cohort(patient_keys(design.seed, patients, Stream.COHORT, index))
+        if cohort is None:
+            (cohort,) = setting.cohorts([cohort_keys(design, patients, index)])
+        visits, true = setting.observed(cohort)
         check_variation(visits, setting.structure)
         self.fit: FittedModel = fit or fit_structure(
             visits, setting.structure, setting.search, False
@@ -126,14 +164,14 @@ class Analyst:
         try:
             return self._analyse(self.design.methods[method], criterion)
         except Exception as error:
-            return {"error": _describe(error)}
+            return _failure(error)
 
     def prepare(self, method: Method, criterion: str) -> Problem:
         utility = _Analysed(self.scenario, self.alignment if method.latent else None)
         settings = method.settings(utility, self.design.criteria[criterion])
         shared = {k: v if isinstance(v, str) else id(v) for k, v in method.options.items()}
         shared |= dict.fromkeys(("policy", "odds", "method", "estimator"), "")
-        key = method.latent, bool(settings.criterion.rate), shared
+        key = method.latent, settings.criterion.counts_time, shared
         found = next((prepared for known, prepared in self.prepared if known == key), None)
         if found is None:
             found = prepare(self.visits, self.fit if method.latent else None, settings)
@@ -166,14 +204,23 @@ class Analyst:
 
 
 def roll_out(design: Design, name: str, index: int, rows: list[Row]) -> None:
-    """Each regime's lead over one of the scenario's own, on the same simulated patients.
+    if rows:
+        setting, criteria = design.settings[name], list(design.criteria.values())
+        followed = clinicians_of(setting, rows), criteria, rollout_keys(design, index)
+        add_leads(design, rows, returns(setting.scenario, *followed))
+
+
+def clinicians_of(setting: Setting, rows: list[Row]) -> list[AbstractClinician]:
+    """One of the scenario's own, and then the rows' regimes, which are taken out of them."""
+    return [Given(setting.regimes[-1]), *(row.pop("regime") for row in rows)]
+
+
+def add_leads(design: Design, rows: list[Row], returned: np.ndarray) -> None:
+    """Each regime's lead over the scenario's own, on the same simulated patients.
 
     That regime's value is known more precisely, and the difference is less noisy than the value.
     """
-    setting, criteria = design.settings[name], list(design.criteria)
-    keys = patient_keys(design.seed, design.rollout_patients, Stream.ROLLOUT, index)
-    clinicians = [Given(setting.regimes[-1]), *(row.pop("regime") for row in rows)]
-    anchor, *found = returns(setting.scenario, clinicians, list(design.criteria.values()), keys)
+    criteria, (anchor, *found) = list(design.criteria), returned
     for row, own in zip(rows, found, strict=True):
         at = criteria.index(row["criterion"])
         row["lead"] = _means(own[at]) | {"se": _se(own[at, 0] - anchor[at, 0])}

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -10,6 +11,8 @@ import jax
 
 _GROUPS, _MEMBERSHIP, _MEMORY = map(Path, ("/sys/fs/cgroup", "/proc/self/cgroup", "/proc/meminfo"))
 _UNKNOWN_MEMORY = 4e9  # Where the system does not say.
+# XLA raises one class for everything.
+_EXHAUSTED = re.compile("(?i)resource_exhausted|out of memory|allocate memory|bad_alloc|cuda_error")
 
 
 def usable_cores() -> int:
@@ -44,6 +47,15 @@ def device_memory() -> float:
     """The bytes that the fullest accelerator has free. A CPU has no limit of its own."""
     found = [device.memory_stats() or {} for device in jax.local_devices()]
     return min(each.get("bytes_limit", math.inf) - each.get("bytes_in_use", 0) for each in found)
+
+
+def machine_failed(error: BaseException | None) -> bool:
+    """Whether the same work might succeed elsewhere, or later. It is then no result."""
+    return error is not None and (
+        isinstance(error, MemoryError | OSError | ImportError)
+        or (isinstance(error, RuntimeError | ValueError) and bool(_EXHAUSTED.search(str(error))))
+        or machine_failed(error.__cause__)
+    )
 
 
 def _groups(controller: str) -> Iterator[Path]:

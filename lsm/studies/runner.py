@@ -3,6 +3,8 @@
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +18,12 @@ from lsm.progress import progress_bar
 from lsm.storage import study_folder as store
 from lsm.storage.files import to_csv, write_files
 from lsm.studies import design as designs
-from lsm.studies.batches import LARGEST
+from lsm.studies.batches import LARGEST, automatic_size, perform
+from lsm.studies.cluster import on_dask
 from lsm.studies.cohorts import Source
 from lsm.studies.manifest import make_manifest
-from lsm.studies.workers import here, in_processes, on_dask
+from lsm.studies.parcel import SHARED_GPU
+from lsm.studies.workers import by_default, here, in_processes
 
 
 @in_float64
@@ -40,6 +44,7 @@ def study(
     workers: int = 1,
     scheduler: Any = None,
     batch: int | str = 1,
+    allow_other_code: bool = False,
     progress: bool | None = None,
 ) -> Study:
     """Simulate many cohorts, analyse each, and score the learned regimes against the truth.
@@ -62,8 +67,9 @@ def study(
         truth_patients: The patients who follow current care and the scenario's best regime.
         workers: The number of local processes.
         scheduler: A Dask client, cluster or scheduler address, to use in their place.
-        batch: How many replicates a process runs together, shared among its JAX devices. With
-            `auto`, as many as its memory allows.
+        batch: How many replicates are simulated and rolled out together, if memory allows.
+            `auto` is 16 on an accelerator or a cluster, and otherwise 1.
+        allow_other_code: Resume a study that another `lsm` or JAX began. It then warns of the mix.
         progress: Show a progress bar. By default, only in a terminal or a notebook.
     """
     check_whole("replicates", replicates, 1, limits.REPLICATES)
@@ -80,7 +86,8 @@ def study(
         criteria = HalfLife(half_life)
     sizes, named = designs.as_tuple("sample sizes", patients), designs.name_methods(methods)
     chosen = None if criteria is None else designs.name_criteria(criteria)
-    settings = designs.name_settings(scenarios, utility, fit)
+    with by_default(SHARED_GPU if workers > 1 else {}):  # JAX may start here.
+        settings = designs.name_settings(scenarios, utility, fit)
     design = designs.Design(
         patients=sizes,
         methods=named,
@@ -90,19 +97,22 @@ def study(
         rollout_patients=rollout_patients,
         truth_patients=truth_patients,
     )
-    folder = Path(out)
-    if pending := store.open_folder(folder, make_manifest(design, replicates)):
+    folder, interruptions = Path(out), []
+    if pending := store.open_folder(folder, make_manifest(design, replicates), allow_other_code):
+        size = automatic_size(scheduler is not None) if isinstance(batch, str) else batch
+        job = partial(perform, design), pending, size
         if scheduler is not None:
-            work = on_dask(design, pending, batch, scheduler)
-        elif workers > 1:
-            work = in_processes(design, pending, batch, workers)
+            work = on_dask(*job, scheduler)
         else:
-            work = here(design, pending, batch)
+            work = in_processes(*job, workers) if workers > 1 else here(*job)
         with progress_bar("Running the study", len(pending), progress) as advance, closing(work):
-            for task, rows in work:
-                store.write_json(task.path(folder), rows)
+            for task, outcome in work:
+                if isinstance(outcome, str):
+                    interruptions.append(outcome)
+                else:
+                    store.write_json(task.path(folder), outcome)
                 advance()
-    result = read_study(folder)
+    result = replace(read_study(folder), interruptions=tuple(interruptions))
     tables = {"values": result.values(), "intervals": result.intervals(), "rows": result.rows}
     write_files({folder / f"{name}.csv": to_csv(each).encode() for name, each in tables.items()})
     emit(result.warnings)

@@ -27,9 +27,7 @@ class Together(AbstractClinician):
         """With the position that each of its members has among `clinicians`."""
         alike: dict[Any, list[int]] = defaultdict(list)
         for index, clinician in enumerate(clinicians):
-            arrays, rest = eqx.partition(clinician, eqx.is_array)
-            shapes = tuple(leaf.shape for leaf in jax.tree.leaves(arrays))
-            alike[jax.tree.structure(clinician), shapes, *jax.tree.leaves(rest)].append(index)
+            alike[form_of(clinician)].append(index)
         groups = [stacked([clinicians[index] for index in group]) for group in alike.values()]
         order = [index for group in alike.values() for index in group]
         return cls(tuple(groups), tuple(map(len, alike.values()))), order
@@ -65,6 +63,12 @@ class Together(AbstractClinician):
 
 def _rows(tree: Any, start: int, end: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[start:end], tree)
+
+
+def form_of(tree: Any) -> tuple[Any, ...]:
+    """Trees of one form can be `stacked`."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *(leaf.shape if eqx.is_array(leaf) else leaf for leaf in leaves)
 
 
 def stacked(trees: Sequence[Any]) -> Any:

@@ -1,5 +1,7 @@
 import json
 import shutil
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -8,12 +10,17 @@ import pandas as pd
 import pytest
 
 import lsm
+from lsm.provenance import provenance
 from lsm.storage import study_folder as store
 from lsm.studies import replicate
 from tests.studies.flares import Flares, quick
 
 SAVED = Path(__file__).parents[1] / "saved"
 OPTIONS = {"patients": 100, "methods": ["latent-linear-deterministic"], "truth_patients": 5000}
+
+
+class Mine(lsm.Discounted):
+    pass
 
 
 @pytest.fixture(scope="module")
@@ -75,6 +82,8 @@ def test_fitted_beliefs_are_aligned_with_the_true_ones(states):
         ({"patients": [100, 50]}, "patients"),
         ({"methods": {"latent-linear-deterministic": {"folds": 3}}}, "methods"),
         ({"criteria": [lsm.Discounted(0.8), lsm.Average()]}, "criteria"),
+        ({"criteria": [lsm.Discounted(0.9, terminal_utility=0), lsm.Average()]}, "criteria"),
+        ({"criteria": [Mine(0.9), lsm.Average()]}, "own_criteria"),
         ({"fit": {"lags": 0}}, "fit"),
         ({"rollout_patients": 9}, "rollout_patients"),
         ({"replicates": 1}, "can only grow"),
@@ -98,6 +107,7 @@ def test_resuming_with_other_settings_is_refused(folder, changes, message):
         ({"methods": {"mine": {"feasible": {"drug": "x > 0"}}}}, "cannot set 'feasible'"),
         ({"patients": [40, 40]}, "twice"),
         ({"criteria": 0.9}, "Each criterion"),
+        ({"criteria": [Mine(0.9), lsm.Discounted(0.9)]}, "twice"),
         ({"criteria": lsm.Discounted(0.99999)}, "Lower the discount"),
         ({"utility": "x"}, "no other scenario takes one"),
         ({"scenario": {"../up": Flares()}}, "Name each scenario"),
@@ -136,6 +146,33 @@ def test_a_released_study_still_resumes(tmp_path):
     assert lsm.study(Flares(), out=folder, **options).rows.equals(saved.rows)
 
 
+def test_a_released_study_is_continued_only_when_asked_and_then_says_so(tmp_path):
+    folder = Path(shutil.copytree(SAVED / "study-1", tmp_path / "copy"))
+    more = partial(lsm.study, Flares(), replicates=3, out=folder, **OPTIONS)
+    with pytest.raises(lsm.InputError, match=r"begun with lsm 0\.1\.0.*--allow-other-code"):
+        more()
+    assert lsm.load(folder).settings["replicates"] == 2
+    with pytest.warns(lsm.ResultWarning, match="mixes results"):
+        study = more(allow_other_code=True)
+    assert study.provenance.lsm.tolist() == [*["0.1.0"] * 3, lsm.__version__]
+    (finding,) = lsm.load(folder).warnings
+    assert (finding.code, list(finding.figures["tasks"].values())) == ("study-mixed-code", [3, 1])
+    assert json.loads((folder / "study.json").read_text())["version"] == store.VERSION
+
+
+@pytest.mark.parametrize("file", ["study.json", "replicates/flares.100.1.json"])
+@pytest.mark.parametrize(("part", "refused"), [("source", True), ("jax", True), ("pandas", False)])
+def test_other_code_under_the_same_version_is_noticed(folder, tmp_path, file, part, refused):
+    copy = Path(shutil.copytree(folder, tmp_path / "copy"))
+    content = json.loads((copy / file).read_text())
+    assert content["provenance"] == provenance()
+    content["provenance"][part] = "another"
+    (copy / file).write_text(json.dumps(content))
+    (copy / "replicates/flares.100.0.json").unlink()
+    with pytest.raises(lsm.InputError, match="another") if refused else nullcontext():
+        assert len(store.open_folder(copy, store.read_manifest(copy))) == 1
+
+
 def test_an_unfinished_or_damaged_folder_says_so(tmp_path):
     folder = Path(shutil.copytree(SAVED / "study-1", tmp_path / "copy"))
     first, second = sorted((folder / "replicates").iterdir())
@@ -148,9 +185,6 @@ def test_an_unfinished_or_damaged_folder_says_so(tmp_path):
     shutil.rmtree(folder / "truth")
     assert "2 replicates have not been run" in repr(lsm.load(folder))
     manifest = json.loads((folder / "study.json").read_text())
-    with pytest.raises(lsm.InputError, match="begun with lsm 0"):
-        (folder / "study.json").write_text(json.dumps(manifest | {"lsm": "0"}))
-        store.open_folder(folder, manifest)
     (folder / "study.json").write_text(json.dumps(manifest | {"version": store.VERSION + 1}))
     with pytest.raises(lsm.InputError, match="Upgrade"):
         lsm.load(folder)

@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 import lsm
 from lsm.storage import study_folder as store
-from lsm.studies import replicate
+from lsm.studies import replicate, resources, workers
 from tests.studies.flares import quick
 
 
@@ -30,16 +30,18 @@ def workers_share_compiled_code(monkeypatch):
 
 @pytest.mark.slow
 def test_a_killed_study_resumes_and_gives_the_same_table(uninterrupted, tmp_path):
-    program = f"from tests.studies.flares import quick; quick({str(tmp_path)!r}, workers=2)"
+    program = (
+        f"from tests.studies.flares import quick; quick({str(tmp_path)!r}, workers=2, batch=2)"
+    )
     with subprocess.Popen([sys.executable, "-c", program]) as process:
         while len(list(tmp_path.glob("replicates/*.json"))) < 3:
             assert process.poll() is None
             time.sleep(0.005)
-        workers = psutil.Process(process.pid).children()
+        children = psutil.Process(process.pid).children()
         process.kill()
-    assert len(workers) >= 2
+    assert len(children) >= 2
     deadline = time.monotonic() + 60
-    while any(map(alive, workers)):
+    while any(map(alive, children)):
         assert time.monotonic() < deadline, "The workers outlived the study."
         time.sleep(0.05)
     assert lsm.load(tmp_path).pending > 0
@@ -93,3 +95,50 @@ def test_failures_are_counted_and_shown(tmp_path, monkeypatch):
     assert study.values()[["replicates", "failed"]].to_numpy().tolist() == [[3, 1]]
     assert study.rows.long_run.isna().tolist() == [False, True, False]
     assert "1 of 3 analyses failed" in repr(lsm.load(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("step", "error"),
+    [
+        ("choose", MemoryError()),
+        ("fit_structure", jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")),
+        ("returns", OSError(12, "Cannot allocate memory")),
+    ],
+)
+def test_a_replicate_that_ran_out_of_memory_is_tried_again(tmp_path, monkeypatch, step, error):
+    whole, calls = getattr(replicate, step), iter(range(9))
+
+    def short_of_memory(*arguments):
+        if next(calls) == 1:
+            raise error
+        return whole(*arguments)
+
+    monkeypatch.setattr(replicate, step, short_of_memory)
+    with pytest.warns(lsm.ResultWarning):
+        study = quick(tmp_path, replicates=2)
+    assert [each.code for each in study.warnings] == [
+        "replicates-pending",
+        "replicates-interrupted",
+    ]
+    assert study.pending == 1 and type(error).__name__ in study.warnings[1]
+    again = quick(tmp_path, replicates=2)
+    assert again.rows.long_run.notna().tolist() == [True, True]
+
+
+def test_a_real_failure_to_allocate_is_the_machines():
+    with pytest.raises(Exception) as caught:
+        jax.jit(lambda x: jax.numpy.full((2**28, 2**28), x))(1.0).block_until_ready()
+    assert resources.machine_failed(caught.value)
+    assert not resources.machine_failed(jax.errors.JaxRuntimeError("INVALID_ARGUMENT: shapes"))
+
+
+def settings_of_worker(batch, memory):
+    return [(os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"], os.environ["PJRT_NPROC"], memory)]
+
+
+def test_local_workers_share_the_card_the_cores_and_the_memory(monkeypatch):
+    monkeypatch.setattr(resources, "usable_cores", lambda: 6)
+    monkeypatch.setattr(resources, "free_memory", lambda: 8e9)
+    before = dict(os.environ)
+    ((_, found),) = workers.in_processes(settings_of_worker, [store.Task("a")], 1, 2)
+    assert found == ("false", "3", 4e9) and dict(os.environ) == before
