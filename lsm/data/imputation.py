@@ -71,7 +71,7 @@ def impute(
         )
     counts = ", ".join(f"{name} ({count:,})" for name, count in blanks.items() if count)
     notes = (*visits.notes, f"Blanks were imputed {imputations} times: {counts}.")
-    completed = []
+    completed, unedited = [], whole.checksum == table.checksum(whole)
     for index in range(imputations):
         chain = _Chain(visits, columns, informing, np.random.default_rng([seed, index]))
         # Threads only get in each other's way on products this small.
@@ -85,7 +85,8 @@ def impute(
         each = _rescored(replace(visits, table=visits.table.assign(**filled)), rules).table
         # The event rows and closing rows are not in `each`, so they come back blank.
         changed = {name: each[name] for name in (*filled, *rules)}
-        completed.append(replace(whole, table=whole.table.assign(**changed), notes=notes))
+        copy = replace(whole, table=whole.table.assign(**changed), notes=notes)
+        completed.append(replace(copy, checksum=table.checksum(copy) if unedited else None))
     return completed
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lsm import limits
+from lsm.core.model.family import support_of
 from lsm.data import cells, encodings, files, labelling, rows, stages
 from lsm.data.columns import Columns
 from lsm.data.labelling import factor_levels
@@ -19,7 +20,7 @@ from lsm.errors import InputError, check_choice, listing
 from lsm.findings import Finding
 from lsm.schema.labels import Label, label_key, label_order, name_key, tidy
 from lsm.schema.ordering import declared_order
-from lsm.schema.variables import Codes, Variable, parse_measure
+from lsm.schema.variables import Codes, Schema, Variable, parse_measure
 
 
 class Reader:
@@ -35,7 +36,8 @@ class Reader:
     ) -> None:
         check_choice("decimal", decimal, (None, ".", ","))
         self.notes: list[str] = []
-        self.warnings = list(source.warnings) if isinstance(source, Visits) else []
+        self.before = source if isinstance(source, Visits) else None
+        self.warnings = [] if self.before is None else list(self.before.warnings)
         self.choice: list[str] = []  # The note on default measures follows the one on time.
         self.roles: dict[str, str] = {}
         self.marks: set[str] = set()
@@ -113,7 +115,11 @@ class Reader:
 
     def blank_unanswered(self, variables: Sequence[Variable], spared: Sequence[str]) -> Codes:
         """In every column that has value labels, and is read as a number or has no role."""
-        spared = [self.patient, *spared, *(each.name for each in variables if each.labelled)]
+        spared = [
+            self.patient,
+            *spared,
+            *(each.name for each in variables if support_of(each).labels),
+        ]
         found: Codes = ()
         for name in list(self.table):
             if name not in spared and (labels := self.value_labels.get(name_key(name))):
@@ -187,7 +193,7 @@ class Reader:
         check_choice("dates", order, (None, "dmy", "mdy", "ymd"))
         self._check_keys()
         table = self.table
-        numeric = [self.time, *(v.name for v in variables if not v.labelled)]
+        numeric = [self.time, *(v.name for v in variables if not support_of(v).labels)]
         self.marks = cells.decimal_marks(table[name] for name in numeric)
         others = sorted(name for name in table if name not in self.roles)
         self._question_points(numeric, others)
@@ -221,10 +227,18 @@ class Reader:
         self.table = rows.sort_visits(self.table, keys, compared, ties, self.warnings)
 
     def with_levels(self, variables: Sequence[Variable]) -> list[Variable]:
-        found = [self._with_levels(v) if v.labelled and not v.levels else v for v in variables]
+        found = [
+            self._with_levels(v) if support_of(v).labels and not v.levels else v for v in variables
+        ]
         for each in (each for each in found if each.records_state):
             self.table[each.name] = stages.respelled(self.table[each.name], each.levels)
         return found
+
+    def visits(self, schema: Schema) -> Visits:
+        found = Visits(self.table.frame(), schema, tuple(self.notes), tuple(self.warnings))
+        if self.before is None:
+            return found
+        return replace(found, dropped=self.before.dropped, sizes=self.before.sizes)
 
     def _check_keys(self) -> None:
         if (empty := self.table.blank_rows(self.roles)).any() and not empty.all():
@@ -255,14 +269,14 @@ class Reader:
         column = self.table[variable.name]
         if variable.records_state:
             return
-        if variable.family == "categorical":
+        if support_of(variable).labels:
             marks = {self.decimal} if self.decimal else self.marks
             column = labelling.resolve_thousands(column, marks, variable.levels)
             self.table[variable.name] = column = cells.labels(column, from_file=self.from_file)
             labelling.compare_spellings(column, marks, self.notes, self.warnings)
             return
         found = cells.to_numbers(column, self.decimal, self.marks)
-        if variable.family == "bernoulli":
+        if support_of(variable).binary:
             found = cells.with_yes_and_no(column, found)
         cells.require_numbers(column, found, "declare it with --missing")
         if column.dtype != np.float64:

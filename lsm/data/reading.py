@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 
 from lsm import limits
-from lsm.data import cells, files
+from lsm.core.model.family import support_of
+from lsm.data import cells, files, wording
 from lsm.data.follow_up import FollowUp
 from lsm.data.missing import Missing
 from lsm.data.names import find_column
 from lsm.data.reader import Reader
-from lsm.data.reuse import reusing
 from lsm.data.visits import (
     Visits,
+    checksum,
     first_visits,
-    from_columns,
     last_visits,
     ordinary_visits,
     previous_treatments,
@@ -101,7 +101,7 @@ def read_visits(
     _check_state_measures(chosen, certain)
     follow_up.mark(chosen, [*held, *given])
     for each in (*given, *chosen):
-        if each.labelled:
+        if support_of(each).labels:
             reader.use_value_labels(each.name)
     codes += reader.blank_unanswered([*chosen, *held, *given], follow_up.columns)
     variables = _settle(follow_up, [*chosen, *held, *given], certain, dates, ties)
@@ -125,7 +125,7 @@ def read_visits(
         certain=certain,
         prompted=prompted,
     )
-    return _finish(reader, schema)
+    return _checked(reader.visits(schema))
 
 
 def conform(
@@ -139,9 +139,16 @@ def conform(
     sheet: str | None = None,
     missing: Missing = None,
 ) -> Visits:
-    """Read visits with the columns, treatments and levels that a model was fitted on."""
-    if isinstance(source, Visits) and source.schema == schema and missing is None:
-        return source
+    """Visits with the columns, treatments and levels that a model was fitted on.
+
+    Visits are read again only if the model gives their columns other roles, or after an edit.
+    """
+    if isinstance(source, Visits) and missing is None:
+        if source.schema == schema:
+            return source
+        if _read_alike(source, schema) and source.checksum == checksum(source):
+            # Labels take their positions from the schema whenever they are used.
+            return _checked(replace(source, table=source.table.copy(), schema=schema))
     reader = Reader(source, schema.keys, decimal, encoding, sheet)
     variables = list(schema.variables)
     if schema.treatment is not None:
@@ -175,7 +182,31 @@ def conform(
             f"Column {schema.time!r} holds {has}, but the model was fitted on {had}. "
             "Give the times in the same form."
         )
-    return _finish(reader, schema)
+    return _checked(reader.visits(schema))
+
+
+def _read_alike(visits: Visits, schema: Schema) -> bool:
+    """Whether the schema would give the same rows and cells, so that only positions can differ."""
+    own = visits.schema
+
+    def layout(each: Schema) -> list[object]:
+        ending = [each.terminal, each.end_time, each.prompted]
+        # A row that measures nothing may be a closing row.
+        measures = {measure.name for measure in each.measures} if any(ending) else None
+        return [each.keys, each.dated, each.certain, ending, measures]
+
+    def kinds(each: Schema) -> set[tuple[str, bool, bool]]:
+        return {(v.name, support_of(v).labels, v.records_state) for v in each.variables}
+
+    return (
+        layout(own) == layout(schema)
+        and kinds(own) >= kinds(schema)
+        and {*own.missing} >= {*schema.missing}
+        and not any(wording.means_no_event(e) for e in schema.events if e not in own.events)
+        # A code such as 1 has no name of its own in a table that has no other event.
+        and (replace(visits, schema=schema).event_codes() >= 0).sum()
+        == (visits.event_codes() >= 0).sum()
+    )
 
 
 def _names(names: Sequence[str]) -> list[str]:
@@ -222,9 +253,9 @@ def _check_marks(visits: Visits, name: str) -> None:
         raise cells.cell_error(column, blank, problem, visits.table[visits.schema.patient])
 
 
-@reusing()
-def _finish(reader: Reader, schema: Schema) -> Visits:
-    visits, notes, warnings = from_columns(reader.table, schema), reader.notes, reader.warnings
+def _checked(visits: Visits) -> Visits:
+    """Refuse a value that its variable cannot take, and count the blanks."""
+    schema, notes, warnings = visits.schema, [*visits.notes], [*visits.warnings]
     seen = ordinary_visits(visits)
     if schema.prompted is not None:
         _check_marks(visits, schema.prompted)
@@ -236,8 +267,8 @@ def _finish(reader: Reader, schema: Schema) -> Visits:
         if blanks := int(unsure.sum()) - sets:
             notes.append(f"{variable.name!r} is blank at {blanks:,} visits.")
     blank = (treatment_codes(visits) < 0) & seen
-    if count := int((blank & ~last_visits(visits)).sum()):
-        unknown = int((blank & ~last_visits(visits) & (previous_treatments(visits) < 0)).sum())
+    if count := int((followed := blank & ~last_visits(visits)).sum()):
+        unknown = int((followed & (previous_treatments(visits) < 0)).sum())
         sentence = (
             f"The treatment is blank at {int(blank.sum()):,} visits, {count:,} of them before "
             "a patient's last. "
@@ -246,4 +277,5 @@ def _finish(reader: Reader, schema: Schema) -> Visits:
             + (f" For {unknown:,} with none known, average rates apply." if unknown else "")
         )
         warnings.append(Finding("blank-treatment", sentence, visits=blank.sum(), before_last=count))
-    return replace(visits, notes=tuple(notes), warnings=tuple(dict.fromkeys(warnings)))
+    said, warned = tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(warnings))
+    return replace(visits, notes=said, warnings=warned, checksum=checksum(visits))

@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import scipy
 
+from lsm.core.model.family import support_of
 from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import listing
@@ -34,7 +35,7 @@ _usual: WeakKeyDictionary[Visits, dict[str, _Usual | None]] = WeakKeyDictionary(
 
 def _compared(visits: Visits) -> dict[str, np.ndarray]:
     visits, schema = table.only_visits(visits), visits.schema
-    numeric = (each for each in schema.variables if each.family in ("gaussian", "poisson"))
+    numeric = (each for each in schema.variables if support_of(each).unbounded)
     gaps = np.where(table.first_visits(visits), np.nan, table.gaps(visits))
     found = {repr(each.name): table.values(visits, each) for each in numeric}
     return found | {f"The gap in {schema.time!r} since the last visit": gaps}

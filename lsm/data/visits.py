@@ -1,23 +1,21 @@
 """A checked table of visits, sorted by patient and time."""
 
-from collections.abc import Iterable, Sequence
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lsm.caching import cached_property
+from lsm.core.model.family import support_of
 from lsm.core.panel.layout import Layout
 from lsm.data import cells, stages
-from lsm.data.columns import Columns
 from lsm.data.names import find_column
-from lsm.data.reuse import reused, reusing
 from lsm.errors import InputError, listing, with_warnings
 from lsm.schema.labels import Label, name_key
 from lsm.schema.variables import Schema, Variable
 
-_LARGEST_VALUE = 1e100  # Squares and their sums must stay finite.
 VISIT, CLOSING = -1, -2  # The `event_codes` of rows that are no event.
 # A column that reading adds: an event's label, or `CLOSED` on a closing row.
 EVENT_COLUMN, CLOSED = "(event)", "(end of follow-up)"
@@ -31,6 +29,8 @@ class Visits:
     row may instead be a terminal event or a closing row; those made from `end_time` are numbered on
     from the source's last. `notes` say how the source was understood, and `warnings` what was
     missing from it or left out. `dropped` names the columns that a fit or an analysis did not keep.
+
+    No array that is worked out from `table` is stored, so an edit to it is always seen.
     """
 
     table: pd.DataFrame
@@ -38,6 +38,8 @@ class Visits:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     dropped: tuple[str, ...] = ()
+    checksum: int | None = None  # Of the columns in use, when they were checked.
+    sizes: Mapping[str, int] | None = None  # Of padded arrays, so that cohorts share compiled code.
 
     def __len__(self) -> int:
         return len(self.table.index)
@@ -50,35 +52,23 @@ class Visits:
         ]
         return with_warnings("\n".join([*lines, *self.notes]), self.warnings)
 
-    @cached_property
-    def _patient_codes(self) -> np.ndarray:
-        return _numbered_patients(self)
-
-    @cached_property
+    @property
     def patients(self) -> list[Label]:
-        return _column(self, self.schema.patient)[first_visits(self)].tolist()
+        return self.table[self.schema.patient][first_visits(self)].tolist()
 
-    @cached_property
-    def _event_codes(self) -> np.ndarray:
-        if EVENT_COLUMN not in _names(self):
+    def event_codes(self) -> np.ndarray:
+        """Each row's position in `schema.events`: -1 for a visit and -2 for a closing row."""
+        if EVENT_COLUMN not in self.table.columns:
             return np.full(len(self), VISIT)
         # `label_codes` gives -1 for a blank, and -2 for `CLOSED`.
         return cells.label_codes(self.table[EVENT_COLUMN], self.schema.events)
 
-    def event_codes(self) -> np.ndarray:
-        """Each row's position in `schema.events`: -1 for a visit and -2 for a closing row."""
-        return self._event_codes
-
-    @cached_property
-    def _state_sets(self) -> np.ndarray:
+    def state_sets(self) -> np.ndarray:
+        """Rows by levels of the state measure: which the row allows. A blank allows them all."""
         if (measure := self.schema.state_measure) is None:
             raise InputError("No measure records the state. Name one as COLUMN:state.")
         patients = self.table[self.schema.patient]
         return stages.level_sets(self.table[measure.name], measure.levels, patients)
-
-    def state_sets(self) -> np.ndarray:
-        """Rows by levels of the state measure: which the row allows. A blank allows them all."""
-        return self._state_sets.copy()
 
     def certain_rows(self) -> np.ndarray:
         """Whether each row's recorded state is known to be right."""
@@ -96,21 +86,20 @@ class Visits:
         """Each row's time. Dates count days from 1970."""
         return numbers(self, self.schema.time)
 
-    @reusing()
     def arrays(self, layout: Layout) -> dict[str, np.ndarray]:
         """Plain numbers with a row for each visit, for `lsm.core.make_panel`."""
+        first, elapsed = first_visits(self), gaps(self)
+        _require_order(self, first, elapsed)
         found = {
-            "patient": patient_codes(self),
-            "gaps": gaps(self),
+            "patient": np.cumsum(first) - 1,
+            "gaps": elapsed,
             "times": self.times(),
             "event": self.event_codes(),
             "prompted": self.prompted_rows(),
             "treatment": treatment_codes(self),
             "measures": np.column_stack([values(self, measure) for measure in layout.measures]),
-            "covariates": carried(self, layout.rate_covariates, ~last_visits(self), "the rates"),
-            "initial": carried(
-                self, layout.initial_covariates, first_visits(self), "the first state's chances"
-            ),
+            "covariates": carried(self, layout.rate_covariates, ~np.roll(first, -1), "the rates"),
+            "initial": carried(self, layout.initial_covariates, first, "the first state's chances"),
         }
         for k, block in enumerate(layout.blocks):
             if block[0].records_state:
@@ -120,33 +109,24 @@ class Visits:
         return found
 
 
-@reused
-def _names(visits: Visits) -> list[str]:
-    return visits.table.columns.tolist()
+def _require_order(visits: Visits, first: np.ndarray, elapsed: np.ndarray) -> None:
+    """An edit may put a row before an earlier one, or apart from its patient's others."""
+    bad, patients = ~(elapsed >= 0), visits.table[visits.schema.patient]
+    bad[first] = pd.factorize(np.asarray(patients.array)[first])[0] != np.arange(first.sum())
+    if bad.any():
+        problem = "is out of order. After such an edit, use lsm.read_visits(visits.table, ...)."
+        raise cells.cell_error(visits.table[visits.schema.time], bad, problem, patients)
 
 
-@reused
-def _at_hand(visits: Visits) -> dict[str, pd.Series]:
-    """The columns that this call has already taken from the table, or made it from."""
-    return {}
-
-
-def _column(visits: Visits, name: str) -> pd.Series:
-    if name not in (columns := _at_hand(visits)):
-        columns[name] = visits.table[name]
-    return columns[name]
-
-
-def from_columns(columns: Columns, schema: Schema) -> Visits:
-    visits = Visits(columns.frame(), schema)
-    _at_hand(visits).update({name: columns[name] for name in columns})
-    return visits
-
-
-@reused
-def _numbered_patients(visits: Visits) -> np.ndarray:
-    column = _column(visits, visits.schema.patient)
-    return pd.factorize(column.to_numpy() if column.dtype == object else column)[0]
+def checksum(visits: Visits) -> int:
+    """It changes when a column in use is edited."""
+    total = 0
+    for name in (n for n in (*visits.schema.columns, EVENT_COLUMN) if n in visits.table.columns):
+        if (found := np.asarray(visits.table[name].array)).dtype == object:
+            found, labels = pd.factorize(found)
+            total = zlib.crc32(repr(labels.tolist()).encode(), total)
+        total = zlib.crc32(found.tobytes(), total)
+    return total
 
 
 def require_visits(visits: object) -> None:
@@ -175,7 +155,7 @@ def column_name(visits: Visits, name: str, role: str = "") -> str:
 
 
 def patient_codes(visits: Visits) -> np.ndarray:
-    return visits._patient_codes
+    return np.cumsum(first_visits(visits)) - 1
 
 
 def event_codes(visits: Visits) -> np.ndarray:
@@ -193,10 +173,10 @@ def only_visits(visits: Visits) -> Visits:
     return visits if kept.all() else replace(visits, table=visits.table[kept])
 
 
-@reused
 def first_visits(visits: Visits) -> np.ndarray:
-    codes = patient_codes(visits)
-    return codes != np.concatenate([[-1], codes[:-1]])
+    ids, first = np.asarray(visits.table[visits.schema.patient].array), np.ones(len(visits), bool)
+    first[1:] = ids[1:] != ids[:-1]
+    return first
 
 
 def last_visits(visits: Visits) -> np.ndarray:
@@ -204,10 +184,9 @@ def last_visits(visits: Visits) -> np.ndarray:
     return np.concatenate([first[1:], first[:1]])
 
 
-@reused
 def gaps(visits: Visits) -> np.ndarray:
     """Time since the previous visit (in days, for dates), and zero at a first visit."""
-    time = _column(visits, visits.schema.time)
+    time = visits.table[visits.schema.time]
     if visits.schema.dated:
         elapsed = (time.diff() / np.timedelta64(1, "D")).to_numpy(dtype=float)
     else:
@@ -215,12 +194,11 @@ def gaps(visits: Visits) -> np.ndarray:
     return np.where(first_visits(visits), 0.0, elapsed)
 
 
-@reused
 def treatment_codes(visits: Visits) -> np.ndarray:
     """The position of each visit's treatment in the schema, and -1 for a blank."""
     if visits.schema.treatment is None:
         return np.zeros(len(visits), int)
-    column, known = _column(visits, visits.schema.treatment), visits.schema.treatments
+    column, known = visits.table[visits.schema.treatment], visits.schema.treatments
     return _codes(column, known, "treatments")
 
 
@@ -248,7 +226,7 @@ def previous_rows(visits: Visits, values: np.ndarray) -> np.ndarray:
 
 def numbers(visits: Visits, name: str) -> np.ndarray:
     """Any column as floats. Dates count days from 1970."""
-    column = _column(visits, column_name(visits, name))
+    column = visits.table[column_name(visits, name)]
     if column.name == visits.schema.time and visits.schema.dated:
         return ((column - np.datetime64(0, "s")) / np.timedelta64(1, "D")).to_numpy(dtype=float)
     # Other columns were left as text if the table's decimal mark did not settle them.
@@ -256,25 +234,18 @@ def numbers(visits: Visits, name: str) -> np.ndarray:
     return cells.require_numbers(column, cells.to_numbers(column, None, marks))
 
 
-@reused
 def values(visits: Visits, variable: Variable) -> np.ndarray:
     """A variable's numbers, or its level codes, checked against its family. Blanks are NaN."""
-    column = _column(visits, variable.name)
+    column = visits.table[variable.name]
     if variable.records_state:
         sets, known = visits.state_sets(), column.notna().to_numpy()
         return np.where((sets.sum(axis=1) == 1) & known, sets.argmax(axis=1), np.nan)
     if variable.levels:
         codes = _codes(column, variable.levels, "levels")
         return np.where(codes < 0, np.nan, codes)
-    found = numbers(visits, variable.name)
-    if variable.family == "gaussian":
-        bad, allowed = np.abs(found) > _LARGEST_VALUE, f"a number below {_LARGEST_VALUE:g}"
-    else:
-        most = 2**53 if variable.family == "poisson" else variable.trials
-        bad = (found < 0) | (found > most) | (found % 1 > 0)
-        allowed = "a whole number from 0" + ("" if variable.family == "poisson" else f" to {most}")
-    if bad.any():
-        problem = f"is not {allowed}, as a {variable.family} measure must be."
+    found = numbers(visits, variable.name).copy()  # Or it would be a view of the table.
+    if (bad := (support := support_of(variable)).excludes(found)).any():
+        problem = f"is not {support}, as a {variable.family} measure must be."
         raise cells.cell_error(column, bad, f"{problem} Correct it, or choose another family.")
     return found
 
@@ -334,8 +305,8 @@ def carried(
 def with_keys(visits: Visits, columns: pd.DataFrame | dict[str, Any]) -> pd.DataFrame:
     """Put the patient and time of each visit in front of `columns`."""
     schema = visits.schema
-    patient = _column(visits, schema.patient).infer_objects()
-    time = _column(visits, schema.time).array
+    patient = visits.table[schema.patient].infer_objects()
+    time = visits.table[schema.time].array
     if not schema.dated and ((x := np.asarray(time)) % 1 == 0).all() and (abs(x) < 2**53).all():
         time = x.astype(int)
     keys = {schema.patient: patient.array, schema.time: time}
