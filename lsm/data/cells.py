@@ -88,6 +88,11 @@ def clean(column: pd.Series) -> pd.Series:
     return pd.Series(cells, index=column.index, name=column.name, dtype=object)
 
 
+def blanked(column: pd.Series, rows: np.ndarray) -> pd.Series:
+    # A float could not hold a long integer.
+    return (column.astype(object) if column.dtype.kind in "iub" else column).mask(rows)
+
+
 def labels(column: pd.Series, *, from_file: bool) -> pd.Series:
     """Labels as the user wrote them. A file's whole numbers become ints, but `007` stays text."""
     if column.dtype == np.int64 and not from_file:
@@ -109,7 +114,8 @@ def labels(column: pd.Series, *, from_file: bool) -> pd.Series:
 
 def distinct_labels(column: pd.Series) -> tuple[Label, ...]:
     """The labels in sorted order, each in its commonest spelling."""
-    counts = column.dropna().value_counts().to_dict()
+    codes, distinct = pd.factorize(column)
+    counts = dict(zip(distinct, np.bincount(codes[codes >= 0]), strict=True))
     chosen: dict[str, Label] = {}
     # 0.5 is preferred to .5, which `label_order` takes for text.
     for label in sorted(counts, key=lambda x: (label_order(x)[0], -counts[x], str(x))):

@@ -44,11 +44,6 @@ class Columns:
         self._columns = {new if name == old else name: self[name] for name in self}
         self[new] = self[new]
 
-    def blank(self, name: str, rows: np.ndarray) -> None:
-        column = self[name]
-        # A float could not hold a long integer.
-        self[name] = (column.astype(object) if column.dtype.kind in "iub" else column).mask(rows)
-
     def blank_rows(self, names: Iterable[str]) -> np.ndarray:
         """The rows that are blank in every one of these columns."""
         blank = np.ones(len(self), bool)

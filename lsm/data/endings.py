@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import NamedTuple, Self
 
+import numpy as np
 import pandas as pd
 
 from lsm.data import cells, wording
@@ -23,11 +24,12 @@ class Said(NamedTuple):
     blank: int
 
     @classmethod
-    def count(cls, labels: pd.Series, marked: pd.Series, patients: pd.Series) -> Self | None:
+    def count(cls, labels: pd.Series, event: np.ndarray, who: np.ndarray) -> Self | None:
         """From rows in order of time. A patient with no event counts under their latest label."""
-        if len(known := cells.distinct_labels(labels)) > _MOST_LABELS:
+        if labels.nunique() > _MOST_LABELS:
             return None
-        codes, event, who = cells.label_codes(labels, known), marked.to_numpy(), patients.to_numpy()
+        known = cells.distinct_labels(labels)
+        codes = cells.label_codes(labels, known)
         plain = ~event & (codes >= 0)
         ended, latest = (dict(zip(who[r], codes[r], strict=True)) for r in (event, plain))
         events = Counter(ended.values())

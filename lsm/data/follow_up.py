@@ -64,7 +64,7 @@ class FollowUp:
                 f"{count:,} measures on {ignored.any(axis=1).sum():,} event rows are ignored."
             )
         for name in (each.name for each in (*measures, *others) if own_row.any()):
-            table.blank(name, own_row)
+            table[name] = cells.blanked(table[name], own_row)
 
     def _codes(self) -> np.ndarray:
         reader, table = self.reader, self.reader.table
@@ -152,14 +152,15 @@ class FollowUp:
     def _describe(self, codes: np.ndarray, table: Columns) -> None:
         reader = self.reader
         if self.events:
-            patients = table[reader.patient]
-            followed = reader.table[reader.patient].unique()
+            patients, said = table[reader.patient].to_numpy(), None
+            followed = set(reader.table[reader.patient].unique())
             counts = np.bincount(codes[codes >= 0], minlength=len(self.events))
-            said = None
             if self.said is not None:
                 order = np.argsort(table[reader.time].to_numpy(), kind="stable")
-                rows = table.index[order[patients.isin(followed).to_numpy()[order]]]
-                said = endings.Said.count(self.said[rows], self.codes[rows] >= 0, patients[rows])
+                order = order[[each in followed for each in patients[order]]]
+                rows = self.codes.index.get_indexer(table.index[order])
+                marked = self.codes.to_numpy()[rows] >= 0
+                said = endings.Said.count(self.said.take(rows), marked, patients[order])
             tally = endings.Tally(
                 str(self.source), dict(zip(self.events, counts, strict=True)), len(followed), said
             )

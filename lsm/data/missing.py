@@ -85,7 +85,7 @@ def blank_codes(
             figures = {"column": name, "rows": doubtful.sum()}
             warnings.append(Finding("missing-code-within-range", sentence, **figures))
         if blanked.any():
-            table.blank(name, blanked)
+            table[name] = cells.blanked(column, blanked)
             counts.append(f"{blanked.sum():,} in {name!r}")
     if codes:
         notes.append(f"Cells read as missing by their code: {', '.join(counts) or 'none'}.")
@@ -122,7 +122,7 @@ def blank_unanswered(
         return " ".join(f"--missing '{name}={code:.15g}'" for code in codes)
 
     if blanked:
-        table.blank(name, rows := np.isin(found, blanked))
+        table[name] = cells.blanked(table[name], rows := np.isin(found, blanked))
         sentence = f"{has(blanked)} Those cells are read as blank. Confirm with {options(blanked)}."
         figures = {"column": name, "rows": rows.sum()}
         (warnings if in_use else notes).append(

@@ -1,5 +1,6 @@
 """From the events that rows mark to one outcome for each patient, or an error with the rows."""
 
+import numpy as np
 import pandas as pd
 
 from lsm.data.rows import left_out
@@ -80,7 +81,12 @@ class Outcomes:
         return found[own | copied], ~ending
 
     def _each(self, values: pd.Series, how: str) -> pd.Series:
-        return values.groupby(self.group).transform(how)
+        """Each patient's `min`, `max` or `any`, on all of their rows. Blanks are skipped."""
+        cells, group = values.to_numpy(), self.group.to_numpy()
+        found = np.empty_like(cells)
+        found[group] = cells
+        (np.fmin if how == "min" else np.fmax).at(found, group, cells)
+        return pd.Series(found[group], values.index)
 
     def _outcome(self) -> pd.Series:
         outcome, marked = self._each(self.codes, "max"), self.codes >= 0
