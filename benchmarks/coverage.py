@@ -44,7 +44,7 @@ def _intervals(problem: Problem, row: Row) -> Row:
     warned = overlap.poor
     if problem.settings.model_based:
         warnings, doubt = check_more_states(problem, row["learned"], value)
-        value, warned = replace(value, doubt=doubt), bool(warnings)
+        value, warned = replace(value, bias_bound=doubt), bool(warnings)
     found = {"value": value, "care": care, "gain": value - care}
     return {name: asdict(each.interval(0.95)) for name, each in found.items()} | {"poor": warned}
 

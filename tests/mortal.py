@@ -41,16 +41,22 @@ def care(counts=COUNTS):
 
 
 def value(policy, criterion, utility=lambda s, later: QUALITY[s], end=0.0, counts=COUNTS):
-    """Of a states x treatments policy, if the cells had these counts."""
+    """Of a states x treatments policy, if the cells had these counts. `end` may be by cell."""
     totals, moves, rewards = care(counts)[1], np.zeros((2, 3)), np.zeros(2)
     for (s, a, later, gap, _), count in zip(CELLS, counts, strict=True):
         if isinstance(criterion, lsm.HalfLife):
             kept = 0.5 ** (gap / criterion.half_life)
             worth = (1 - kept) * criterion.half_life / np.log(2)
-        else:
+        elif isinstance(criterion, lsm.Discounted):
             kept, worth = criterion.discount, 1.0
+        else:
+            kept, worth = (
+                criterion.discount * np.exp(-criterion.rate * gap),
+                min(gap, criterion.longest),
+            )
         chance = policy[s][a] * count / totals[s, a]
         moves[s, later] += chance * kept
-        rewards[s] += chance * worth * utility(s, later)
-    values = np.linalg.solve(np.eye(2) - moves[:, :2], rewards + end * moves[:, DEAD])
+        ending = np.broadcast_to(end, (2, 2))[s, a] * (later == DEAD)
+        rewards[s] += chance * (worth * utility(s, later) + kept * ending)
+    values = np.linalg.solve(np.eye(2) - moves[:, :2], rewards)
     return totals.sum(axis=1) @ values / totals.sum()

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from typing import Self
 
 import pandas as pd
@@ -15,6 +16,7 @@ from lsm.data.files import Source
 from lsm.data.reading import conform
 from lsm.data.visits import Visits
 from lsm.errors import InputError, check_whole, emit, with_warnings
+from lsm.findings import Finding
 from lsm.precision import in_float64
 from lsm.procedures.analysis import advice, bayesian, nudges
 from lsm.procedures.analysis.bootstrap import bootstrap
@@ -25,7 +27,8 @@ from lsm.procedures.analysis.settings import check_odds
 from lsm.procedures.analysis.survival import breakdown
 from lsm.procedures.analysis.tree import TreeRecord, regime_tree
 from lsm.procedures.inference.intervals import Estimate
-from lsm.procedures.regimes.rules import Regime, remember_kind, translate
+from lsm.procedures.regimes.origin import Origin, fingerprints, with_origin
+from lsm.procedures.regimes.rules import Regime, translate
 from lsm.report import page
 from lsm.report.words import value_unit
 from lsm.schema.labels import Label
@@ -61,12 +64,13 @@ class Analysis(AnalysisRecord):
 
     @classmethod
     def _of(cls, record: AnalysisRecord) -> Self:
-        """The same record as this class, with whatever it has cached."""
-        result, fit = object.__new__(cls), record.fit
-        fit = fit if isinstance(fit, Fit | None) else Fit.of(fit)
-        vars(result).update(vars(record), fit=fit, imputations=(*map(cls._of, record.imputations),))
-        remember_kind(result.regime, record.settings.stochastic)
-        return result
+        """The same record as this class, with its arrays if they are at hand."""
+        fit, origin = record.fit, Origin(record.settings.stochastic, fingerprints(record.visits))
+        parts = {field.name: getattr(record, field.name) for field in fields(record)}
+        parts["fit"] = fit if isinstance(fit, Fit | None) else Fit.of(fit)
+        parts["regime"] = with_origin(record.regime, origin)
+        parts["imputations"] = tuple(map(cls._of, record.imputations))
+        return cls(**parts, _built=vars(record).get("_problem"))
 
     @property
     @in_float64
@@ -75,39 +79,24 @@ class Analysis(AnalysisRecord):
         return self._problem.decisions
 
     def __repr__(self) -> str:
-        return self._with_messages(self._headline())
-
-    def _with_messages(self, headline: str) -> str:
-        lines = [headline, *(f"Note: {note}" for note in self.notes)]
+        lines = [self._headline(), *(f"Note: {note}" for note in self.notes)]
         return with_warnings("\n".join(lines), self.warnings)
-
-    def _try_summary(self) -> None:
-        """Read all that `repr` does, but for the intervals' quantiles: SciPy is slow to import."""
-        read = [
-            float(each.variance**0.5 + each.degrees_of_freedom + each.skewness)
-            for each in (self._current_care, self._learned, self._learned - self._current_care)
-        ]
-        self._with_messages(self._headline_of(*read))
 
     def _repr_html_(self) -> str:
         return page.card(self)
 
     def _headline(self) -> str:
-        return self._headline_of(self.observed_value, self.value, self.gain)
-
-    def _headline_of(self, observed: object, value: object, gain: object) -> str:
         chosen = "" if self.regime_name is None else f" ({self.regime_name})"
         lines = [
             f"Values are {value_unit(self)}, with {100 * self.settings.level:g}% intervals.",
-            f"  Current care:    {observed}",
-            f"  Learned regime:  {value}{chosen}",
-            f"  Gain:            {gain}",
+            f"  Current care:    {self.observed_value}",
+            f"  Learned regime:  {self.value}{chosen}",
+            f"  Gain:            {self.gain}",
             f"  Best in class:   {self.optimal_value}",
+            *self.settings.policy_kind.remarks(),
         ]
-        if self.settings.nudged:
-            lines.append(f"The regime nudges the odds of care by up to {self.settings.odds:g}.")
         if self.settings.model_based:
-            lines.append("The regime's values come from the fitted model, and assume it is right.")
+            lines.append("The gain comes from the fitted model, and assumes that it is right.")
         if self.imputations:
             lines.append(f"Pooled over {len(self.imputations)} imputed data sets.")
         return "\n".join(lines)
@@ -161,6 +150,7 @@ class Analysis(AnalysisRecord):
 
         `survival` is the discounted time (or number of visits) before the event, and `quality` the
         mean utility in that time. Each is given for current care and the regime, with the gain.
+        Events that compete, or that have a value, each get their discounted chance too.
         """
         return breakdown(self)
 
@@ -204,12 +194,12 @@ class Analysis(AnalysisRecord):
         if not isinstance(regimes, Mapping) or values.keys() & regimes.keys():
             raise InputError("Pass a dict of regimes, under names other than observed and learned.")
         limits.check(len(regimes), limits.REGIMES, "regimes", "Compare fewer.")
-        warnings: list[str] = []
+        warnings: dict[str, Sequence[str]] = {}
         for name, regime in regimes.items():
-            values[name], _, found = assess_fixed(self, regime, f"the regime {name!r}")
-            warnings += found
-        emit(warnings)
-        return Comparison(values, self.settings.level, self.settings.seed, tuple(warnings))
+            values[name], _, warnings[name] = assess_fixed(self, regime, f"the regime {name!r}")
+        found = Comparison(values, self.settings.level, self.settings.seed, warnings)
+        emit(found.warnings)
+        return found
 
     @in_float64
     def bootstrap(
@@ -222,7 +212,8 @@ class Analysis(AnalysisRecord):
             raise InputError("The bootstrap cannot repeat an imputation. Use one of `imputations`.")
         table = bootstrap(self.visits, self.fit, self.settings, replicates, seed, progress)
         if failed := int((~table.converged).sum()):
-            emit([f"{failed} of {replicates} bootstrap replicates failed or did not converge."])
+            message = f"{failed} of {replicates} bootstrap replicates failed or did not converge."
+            emit([Finding("bootstrap-failures", message, failed=failed)])
         return table
 
     def report(

@@ -20,7 +20,7 @@ def _face(record: Any) -> Fit | Analysis:
         repr(replace(fit := Fit.of(record), posterior=None))
         return fit
     analysis = Analysis._of(record)
-    analysis._try_summary()
+    repr(analysis)
     return analysis
 
 

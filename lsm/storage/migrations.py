@@ -5,6 +5,10 @@ from typing import Any
 
 VERSION = 4
 Fields = dict[str, Any]
+_FIRST_CHOICES = (
+    "This result is from a release that could undervalue a regime's first choice where "
+    "treatment seldom changes. Repeat the analysis before you report its value or gain."
+)
 
 
 def _order_rules(analysis: Fields) -> None:
@@ -28,9 +32,7 @@ def _flag_first_choices(analysis: Fields) -> None:
     linear = isinstance(regime, dict) and regime.get("type") == "LinearPolicy"
     if linear and regime["fields"]["sticky"] and estimator != "model":
         analysis["warnings"]["tuple"].insert(
-            0,
-            "This result is from a release that could undervalue a regime's first choice where "
-            "treatment seldom changes. Repeat the analysis before you report its value or gain.",
+            0, {"finding": "old-first-choices", "text": _FIRST_CHOICES, "figures": {"dict": []}}
         )
 
 

@@ -30,7 +30,12 @@ def members(kind):
     if dataclasses.is_dataclass(kind):
         found |= dict.fromkeys(field.name for field in dataclasses.fields(kind))
     for name in (
-        set(dir(kind)) - set(dir(tuple)) - set(dir(int)) - set(dir(ValueError)) - set(found)
+        set(dir(kind))
+        - set(dir(str))
+        - set(dir(tuple))
+        - set(dir(int))
+        - set(dir(ValueError))
+        - set(found)
     ):
         static = inspect.getattr_static(kind, name, None)
         method = callable(getattr(kind, name, None)) and not isinstance(static, cached_property)

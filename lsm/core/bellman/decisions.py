@@ -105,10 +105,16 @@ class Decisions(eqx.Module):
     def discount(self) -> AnyArray:
         return self.discounting.discount
 
-    def under(self, criterion: Criterion) -> Self:
+    def under(self, criterion: Criterion, events: Sequence[Label] = ("event",)) -> Self:
+        """The `events` keep their values, unless the criterion has others."""
         if criterion.counts_time if self.timing is None else criterion.averages:
             raise InputError(f"These decisions were not made for {criterion}. Make them under it.")
-        return replace(self, discounting=criterion.discounting)
+        timing = self.timing
+        if timing is not None and events and criterion.terminal_utility is not None:
+            timing = timing._replace(
+                payoff=timing.payoff._replace(event=criterion.event_values(events))
+            )
+        return replace(self, discounting=criterion.discounting, timing=timing)
 
     def utilities(self, states: State, times: Any = 1.0) -> Float[AnyArray, " visits"]:
         utility, timing = self.utility(states), self.timing

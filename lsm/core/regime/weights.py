@@ -22,8 +22,8 @@ def gap_weights(time: Times, patient: Patients, present: Present) -> Float[AnyAr
 def pace_weights(time: Times, patient: Patients, present: Present) -> Float[AnyArray, " visits"]:
     """Frequent visitors supply more transitions. This is each one's shrunken mean gap so far."""
     xp, (gaps, later) = namespace(time, patient, present), _gaps(time, patient, present)
-    gaps = xp.minimum(gaps, tuning.LARGEST_GAP * gaps.sum() / later.sum())
-    elapsed = _since_first(xp.cumsum(gaps) * later.sum() / gaps.sum(), patient)
+    gaps = xp.minimum(gaps, tuning.LARGEST_GAP * gaps.sum() / xp.maximum(later.sum(), 1))
+    elapsed = _since_first(xp.cumsum(gaps) * later.sum() / (gaps.sum() + ~later.any()), patient)
     count = _since_first(xp.arange(len(gaps)), patient)
     return xp.where(count > 0, elapsed + tuning.PRIOR_GAPS, 1) / xp.where(
         count > 0, count + tuning.PRIOR_GAPS, 1
@@ -45,7 +45,7 @@ def closing_weights(
     left = xp.minimum(*(xp.where(present, each, -xp.inf).max() - each for each in clocks))
     # The margin keeps rounding from deciding whether an equal gap fits.
     fitting = xp.searchsorted(xp.sort(xp.where(later, gaps, xp.inf)), left * (1 + 1e-6), "right")
-    return (1.0 * fitting.astype(float) / later.sum()) ** tuning.TAPER
+    return xp.where(later.any(), fitting / xp.maximum(later.sum(), 1.0), 1.0) ** tuning.TAPER
 
 
 def censoring_weights(

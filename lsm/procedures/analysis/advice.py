@@ -5,15 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lsm.compiling import compiled
 from lsm.core.arrays import by_class
 from lsm.core.panel.sizes import one_history, reserve
-from lsm.core.regime.nudge import Nudge
-from lsm.core.regime.state import at_visits
 from lsm.data.unlike import unlike_warnings
 from lsm.data.visits import Visits, first_visits, only_visits, with_keys
+from lsm.findings import Finding
 from lsm.precision import in_float64
-from lsm.procedures.analysis.nudges import directions
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import belief_arrays
 from lsm.procedures.regimes.rules import regime_probabilities
@@ -31,7 +28,8 @@ def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, lis
     settings, visits = record.settings, only_visits(visits)
     if not record.converged or record._unsupported:
         flaw = "has poor overlap" if record.converged else "did not converge"
-        warnings.insert(0, f"The analysis behind these recommendations {flaw}. See its warnings.")
+        message = f"The analysis behind these recommendations {flaw}. See its warnings."
+        warnings.insert(0, Finding("flawed-analysis", message))
     if not analysed:
         warnings += unlike_warnings(visits, record.visits)
     fits = [each.fit for each in record._members]
@@ -42,13 +40,11 @@ def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, lis
     best, labels = chances[: len(visits)].argmax(axis=1), visits.schema.treatments
     columns: dict[str, Any] = {"recommended": [labels[each] for each in best]}
     columns |= by_treatment("probability", chances, visits)
-    if isinstance(nudge := record.regime, Nudge):
-        usual, factors = (
-            np.asarray(compiled(at_visits)(each, states)) for each in (nudge.usual, nudge.factors)
-        )
-        towards = directions((chances - usual)[: len(visits)])
-        columns["nudged_towards"] = np.array([*labels, None], object)[towards]
-        columns |= by_treatment("care", usual, visits) | by_treatment("factor", factors, visits)
+    for name, found in settings.policy_kind.advice(record.regime, states, chances).items():
+        if found.ndim == 1:
+            columns[name] = np.array([*labels, None], object)[found[: len(visits)]]
+        else:
+            columns |= by_treatment(name, found, visits)
     if record.fit is not None:
         joint = by_class(states.hidden[: len(visits)], record.fit.classes)
         columns |= belief_arrays("belief", joint)

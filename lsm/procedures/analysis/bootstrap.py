@@ -67,10 +67,9 @@ def _replicate(
     learned = learn(prepare(visits, fit, settings), groups=drawn)
     valued, care = learned.values(learned.problem)
     value, observed = valued.value.value, care.value
-    converged = learned.learner.converged and (fit is None or fit.converged)
     return {
         "value": value,
         "observed_value": observed,
         "gain": value - observed,
-        "converged": converged,
+        "converged": learned.converged,
     }

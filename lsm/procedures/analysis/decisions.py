@@ -23,6 +23,7 @@ from lsm.data.cells import cell_error
 from lsm.data.names import find_column
 from lsm.data.visits import Visits
 from lsm.errors import InputError
+from lsm.findings import Finding
 from lsm.precision import to_host
 from lsm.procedures.analysis.endings import Endings
 from lsm.procedures.analysis.settings import Settings, utility_columns
@@ -51,9 +52,13 @@ def prepare_decisions(
     if blank.any():
         fate = "predicted from the visits around them" if mortal else "left out"
         warnings.append(
-            f"The utility is blank for {blank.sum():,} of {decided.sum():,} transitions, which are "
-            f"{fate}. The values are biased unless those outcomes are missing at random. Compare "
-            "with an analysis that imputes them."
+            Finding(
+                "blank-utility",
+                f"The utility is blank for {blank.sum():,} of {decided.sum():,} transitions, which "
+                f"are {fate}. The values are biased unless those outcomes are missing at random. "
+                "Compare with an analysis that imputes them.",
+                transitions=blank.sum(),
+            )
         )
     if callable(settings.basis) and not np.isfinite(at_visits(basis, states)).all():
         raise InputError("The basis is not finite at every visit.")
@@ -84,7 +89,7 @@ def prepare_decisions(
         terminal=terminal if mortal else None,
         event=event,
         events=visits.schema.events,
-        nudged=settings.nudged,
+        nudged=settings.policy_kind.follows_care,
     )
     if decisions.timing is not None and mortal and blank.any():
         decisions = replace(decisions, timing=decisions.timing._replace(blank=blank))
@@ -124,13 +129,22 @@ def _continued(
     blank = (given < 0) & (terminal | followed)
     if count := int((blank & (previous >= 0)).sum()):
         warnings.append(
-            f"The treatment is blank at {count:,} visits, where the last known one is taken to "
-            "have been chosen again, so that no terminal event is lost. Fill them in if it was not."
+            Finding(
+                "treatment-carried-forward",
+                f"The treatment is blank at {count:,} visits, where the last known one is taken to "
+                "have been chosen again, so that no terminal event is lost. Fill them in if it was "
+                "not.",
+                visits=count,
+            )
         )
     if (lost := blank & terminal & (previous < 0)).any():
         warnings.append(
-            f"No treatment is known before the terminal events that follow rows "
-            f"{rows_of(visits, lost)}, so the values leave them out. Fill in those treatments."
+            Finding(
+                "event-without-treatment",
+                f"No treatment is known before the terminal events that follow rows "
+                f"{rows_of(visits, lost)}, so the values leave them out. Fill in those treatments.",
+                events=lost.sum(),
+            )
         )
     return np.where(blank, previous, given)
 
@@ -191,8 +205,14 @@ def _possible(visits: Visits, states: State, given: np.ndarray, warnings: list[s
         if count := int(((given == code) & ~possible[:, code]).sum()):
             possible[:, code] = True
             warnings.append(
-                f"Treatment {label!r} was given at {count:,} visits where it is not feasible. "
-                "They count towards current care, but no regime follows them. Check the condition."
+                Finding(
+                    "infeasible-treatment-given",
+                    f"Treatment {label!r} was given at {count:,} visits where it is not feasible. "
+                    "They count towards current care, but no regime follows them. Check the "
+                    "condition.",
+                    treatment=str(label),
+                    visits=count,
+                )
             )
     return possible
 

@@ -8,6 +8,7 @@ from lsm.core.regime.propensity import Propensity
 from lsm.core.regime.state import State
 from lsm.core.regime.weights import closing_weights
 from lsm.data import visits as table
+from lsm.findings import Finding
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.prognosis.conditions import elapsed
 
@@ -16,7 +17,7 @@ _P_VALUE = 1e-3
 _CONTRAST = 2.0  # In the chance of leaving. A large cohort would show any trifle to be significant.
 
 
-def dropout_warnings(problem: Problem) -> list[str]:
+def dropout_warnings(problem: Problem) -> list[Finding]:
     """A logistic regression of leaving on the belief and the treatment, with a test."""
     visits, count = problem.visits, len(problem.visits)
     rows = visits.times(), table.patient_codes(visits), np.ones(count, bool)
@@ -48,9 +49,15 @@ def dropout_warnings(problem: Problem) -> list[str]:
     if 2 * (plain - full) < scipy.special.chdtri(freedom, _P_VALUE) or most < _CONTRAST * least:
         return []
     return [
-        f"{left.sum():,} of {len(visits.patients):,} patients leave early, and leaving depends on "
-        f"their health or treatment: its chance after a visit runs from {least:.1%} to {most:.1%}. "
-        "The values treat them as if they went on like the others, so a treatment under which "
-        "patients die or give up can look best. If leaving is an outcome, declare it with "
-        "--terminal."
+        Finding(
+            "informative-dropout",
+            f"{left.sum():,} of {len(visits.patients):,} patients leave early, and leaving depends "
+            f"on their health or treatment: its chance after a visit runs from {least:.1%} to "
+            f"{most:.1%}. The values treat them as if they went on like the others, so a treatment "
+            "under which patients die or give up can look best. If leaving is an outcome, declare "
+            "it with --terminal.",
+            patients=left.sum(),
+            least=least,
+            most=most,
+        )
     ]

@@ -42,3 +42,14 @@ class Endings(NamedTuple):
         return censoring_weights(
             self.gap, self.terminal, self.weight * (self.followed | self.terminal)
         )
+
+
+def unfinished_share(recorded: Visits) -> float:
+    """The share of gaps that outlast every whole one, for which no weight can make up."""
+    codes, everyone = recorded.event_codes(), np.ones(len(recorded), bool)
+    rows = recorded.times(), table.patient_codes(recorded), everyone, codes == table.VISIT
+    kept, started = (
+        transition_weights(*rows, closing, False).sum()
+        for closing in (codes == table.CLOSING, ~everyone)
+    )
+    return float(1 - kept / started)

@@ -21,7 +21,9 @@ from lsm.core.regime.propensity import taken
 from lsm.core.regime.state import State
 from lsm.core.regime.values import ValueTerms
 from lsm.errors import InputError
+from lsm.findings import Finding
 from lsm.precision import to_host
+from lsm.procedures.analysis.diagnostics import CHECK_LEVEL
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.analysis.simulation import Simulation
 from lsm.procedures.inference.crossfit import (
@@ -36,8 +38,6 @@ from lsm.procedures.inference.overlap import Overlap, measure_overlap
 from lsm.procedures.inference.source import linearised
 from lsm.procedures.regimes.rules import Regime, is_stochastic
 from lsm.procedures.regimes.scoring import listed_call
-
-_CHECK_LEVEL = 0.99
 
 
 class Valued(NamedTuple):
@@ -92,6 +92,10 @@ class Weighted:
         return Valued(value, overlap)
 
     def care(self) -> Linearised:
+        return self._care
+
+    @cached_property
+    def _care(self) -> Linearised:
         return self.weighted(None)
 
     def weighted(self, probabilities: np.ndarray | None, slope: Any = None) -> Linearised:
@@ -102,10 +106,10 @@ class Weighted:
         """How each recorded treatment's probability moves with the belief: here, not at all."""
         return None
 
-    def unsupported(self, overlap: Overlap, name: str) -> list[str]:
-        return overlap.warnings(name, self.problem.settings.nudged)
+    def unsupported(self, overlap: Overlap, name: str) -> list[Finding]:
+        return overlap.warnings(name, self.problem.settings.policy_kind.overlap_remedy)
 
-    def blind_spots(self, regime: Regime, name: str) -> list[str]:
+    def blind_spots(self, regime: Regime, name: str) -> list[Finding]:
         """Warn if the regime reads the previous treatment and the value model does not."""
         problem = self.problem
         if problem.decisions.sticky or problem.settings.value_model is not None:
@@ -113,11 +117,15 @@ class Weighted:
         if not problem.reads_previous(regime):
             return []
         return [
-            f"The value of {name} may be biased: it depends on the previous treatment, which the "
-            "value model leaves out. Analyse with sticky=True."
+            Finding(
+                "previous-treatment-ignored",
+                f"The value of {name} may be biased: it depends on the previous treatment, which "
+                "the value model leaves out. Analyse with sticky=True.",
+                of=name,
+            )
         ]
 
-    def contradictions(self, folds: Folds, value: Linearised) -> list[str]:
+    def contradictions(self, folds: Folds, value: Linearised) -> list[Finding]:
         """Signs from the data that the cross-fitted `value` is wrong."""
         return []
 
@@ -211,13 +219,13 @@ class ModelBased(Weighted):
     def simulation(self) -> Simulation:
         return Simulation(self.problem)
 
-    def unsupported(self, overlap: Overlap, name: str) -> list[str]:
+    def unsupported(self, overlap: Overlap, name: str) -> list[Finding]:
         return overlap.extrapolation(name)
 
-    def blind_spots(self, regime: Regime, name: str) -> list[str]:
+    def blind_spots(self, regime: Regime, name: str) -> list[Finding]:
         return []
 
-    def contradictions(self, folds: Folds, value: Linearised) -> list[str]:
+    def contradictions(self, folds: Folds, value: Linearised) -> list[Finding]:
         """Residuals can look right under a model that plans badly, so ask the weights."""
         problem = self.problem
         by_fold = [problem.probabilities(regime) for regime in folds.regimes]
@@ -225,17 +233,26 @@ class ModelBased(Weighted):
         weighted = None if problem.overlap(choices).poor else self._weighted(choices, None)
         if weighted is None or not weighted.finite:
             return [
-                "Too few visits agree with the learned regime to check the model's value against "
-                "them. If the model has too few states, the regime and its interval can be far "
-                "off. Compare numbers of states (lsm compare-states), to see if more change it."
+                Finding(
+                    "model-value-unchecked",
+                    "Too few visits agree with the learned regime to check the model's value "
+                    "against them. If the model has too few states, the regime and its interval "
+                    "can be far off. Compare numbers of states (lsm compare-states), to see if "
+                    "more change it.",
+                )
             ]
-        gap = (weighted - value).interval(_CHECK_LEVEL)
+        gap = (weighted - value).interval(CHECK_LEVEL)
         if gap.lower <= 0 <= gap.upper:
             return []
         return [
-            f"The model values the learned regime at {value.value:.4g}, but the patients who were "
-            f"treated that way point to {weighted.value:.4g}. The latent model may be wrong: check "
-            "its residuals, and try more states."
+            Finding(
+                "model-value-contradicted",
+                f"The model values the learned regime at {value.value:.4g}, but the patients who "
+                f"were treated that way point to {weighted.value:.4g}. The latent model may be "
+                "wrong: check its residuals, and try more states.",
+                by_model=value.value,
+                by_weights=weighted.value,
+            )
         ]
 
     def _held_out(self, fold: np.ndarray) -> Self:
@@ -252,17 +269,10 @@ class ModelBased(Weighted):
         """The model gives only the gain, so that its misfit cannot count as one."""
         value = self.simulation.value(regimes, trained)
         usual = self.simulation.care(trained)
-        return replace(self._care_in_data + (value - usual), gross_error=value.gross_error)
-
-    @cached_property
-    def _care_in_data(self) -> Linearised:
-        return super().care()
-
-    def care(self) -> Linearised:
-        return self._care_in_data
+        return replace(self.care() + (value - usual), gross_error=value.gross_error)
 
     def model_check(self) -> Linearised:
-        return self.simulation.care() - self._care_in_data
+        return self.simulation.care() - self.care()
 
     def _disagreement(self, by_fold: np.ndarray) -> float:
         return 0.0

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from lsm.errors import with_warnings
-from lsm.procedures.analysis.checks import range_warnings
+from lsm.findings import Finding
+from lsm.procedures.analysis.diagnostics import range_warnings, width_warnings
 from lsm.procedures.analysis.estimators import Valued, Weighted, estimator_of
 from lsm.procedures.analysis.pooling import worst
 from lsm.procedures.analysis.record import AnalysisRecord
@@ -13,6 +14,7 @@ from lsm.procedures.inference.crossfit import Folds
 from lsm.procedures.inference.intervals import Estimate, Linearised
 from lsm.procedures.inference.overlap import Overlap
 from lsm.procedures.inference.rubin import pool
+from lsm.procedures.regimes.origin import learned_from
 from lsm.procedures.regimes.rules import Regime
 
 
@@ -52,7 +54,11 @@ def _estimator(record: AnalysisRecord, name: str | None) -> Weighted:
 def _pooled(record: AnalysisRecord, found: list[Valued], first: Weighted, name: str) -> Assessment:
     values, overlaps = zip(*found, strict=True)
     value, overlap = pool(values) if record.imputations else values[0], worst(overlaps)
-    warnings = first.unsupported(overlap, name) + range_warnings(first.problem, name, value.value)
+    warnings: list[str] = [
+        *first.unsupported(overlap, name),
+        *range_warnings(first.problem, name, value.value),
+        *width_warnings(first.problem, name, value, record._current_care),
+    ]
     return Assessment(value, overlap, warnings)
 
 
@@ -62,10 +68,14 @@ def assess_fixed(
     estimators = [_estimator(each, estimator) for each in record._members]
     found = _pooled(record, [each.fixed(regime) for each in estimators], estimators[0], name)
     found.warnings.extend(estimators[0].blind_spots(regime, name))
-    if any(regime is each.regime for each in (record, *record._trees.values())):
+    chosen = (record.settings.regimes or {}).get(record.regime_name or "", record.regime)
+    if regime is chosen or regime is record.regime or learned_from(regime, record.visits):
         found.warnings.append(
-            "This regime was learned from these visits, so this estimate is optimistic. "
-            "Use `value`."
+            Finding(
+                "regime-learned-here",
+                "This regime was learned from these visits, so this estimate is optimistic. "
+                "Use `value`.",
+            )
         )
     return found
 
@@ -82,7 +92,10 @@ def assess_learned(
     found = _pooled(record, values, pairs[0][1], name)
     if record._members[0]._folds is None:
         found.warnings.append(
-            "This result was saved without its folds' regimes, so they were learned again and "
-            "may differ. To compare with `value`, repeat the analysis."
+            Finding(
+                "folds-relearned",
+                "This result was saved without its folds' regimes, so they were learned again and "
+                "may differ. To compare with `value`, repeat the analysis.",
+            )
         )
     return found

@@ -1,7 +1,7 @@
 """How much the data show of each treatment in each state, for a value that trusts the rates."""
 
 from statistics import NormalDist
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -51,5 +51,5 @@ def _span(problem: Problem) -> float:
     )
     weights = hidden.T * np.asarray(transitions.weight) + 1e-12
     timing = problem.decisions.timing
-    ends = np.ravel(timing.payoff.event) if timing and problem.visits.schema.events else []
+    ends: Any = np.ravel(timing.payoff.event) if timing and problem.visits.schema.events else []
     return float(np.ptp([*(weights @ values / weights.sum(axis=1)), *ends]))

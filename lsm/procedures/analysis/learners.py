@@ -1,6 +1,7 @@
 """The ways to choose a regime: search a parametric class, pick from a list, or plan.
 
-Each learns on all patients when it is made, and `relearn` starts afresh without one fold.
+Each learns on all patients when it is made, and `relearn` starts afresh without one fold, and
+says whether that converged.
 """
 
 from contextlib import suppress
@@ -12,16 +13,16 @@ from typing import TypeAlias
 import jax
 import numpy as np
 
-from lsm import limits
 from lsm.compiling import compile_ahead
 from lsm.core.arrays import take
 from lsm.core.bellman.decisions import Equations, value_features
 from lsm.core.bellman.improve import PolicySearch
 from lsm.core.parameters import from_vector, to_vector
-from lsm.core.regime.policies import AbstractPolicy, LinearPolicy, floor_apart
+from lsm.core.regime.policies import LinearPolicy, floor_apart
 from lsm.core.regime.values import ValueFeatures, ValueTerms
 from lsm.data.visits import patient_codes
 from lsm.errors import InputError, listing
+from lsm.findings import Finding
 from lsm.precision import to_host
 from lsm.procedures.analysis.decisions import seldom_changes
 from lsm.procedures.analysis.estimators import ModelBased, estimator_of
@@ -65,6 +66,8 @@ def for_search(problem: Problem) -> Problem:
 
 
 class ClassLearner:
+    warnings: tuple[Finding, ...] = ()
+
     def __init__(self, problem: Problem, rng: np.random.Generator, summarised: bool) -> None:
         self.whole, self.problem = problem, for_search(problem)
         self.rng, self.name, self.kind = rng, None, problem.settings.policy_kind
@@ -75,8 +78,7 @@ class ClassLearner:
         problem.probabilities(policy)  # Refuses scores of the wrong shape.
         if isinstance(policy, LinearPolicy) and self.kind.floor:
             policy = replace(policy, floor=float(self.kind.floor))
-        if problem.settings.nudged:
-            policy = problem.nudge(policy, problem.settings.odds)
+        policy = problem.regime_from(policy)
         if not len(to_vector(policy)):
             raise InputError("The policy class has no floating-point array to search over.")
         states, stochastic = (
@@ -113,11 +115,11 @@ class ClassLearner:
                 return Sample(sample, self.kind.learn(sample, self.rng).vector)
         return None
 
-    def relearn(self, fold: np.ndarray, index: int) -> AbstractPolicy:
+    def relearn(self, fold: np.ndarray, index: int) -> tuple[Regime, bool]:
         training = without(self.problem.decisions, self.problem.equations, fold == index)
         search = self.search._replace(equations=training)
         found = self.kind.relearn(search, self.rng, self.optimum, self._pilot(search))
-        return from_vector(self.policy, found.vector)
+        return from_vector(self.policy, found.vector), found.converged
 
     def best_value(self) -> tuple[Estimate, Region | None]:
         """The region and the intervals within it each get half of the chance of error."""
@@ -135,29 +137,30 @@ class ClassLearner:
 
 
 class ListLearner:
+    warnings: tuple[Finding, ...] = ()
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.converged = problem, True
         self.regimes = dict(problem.settings.regimes or {})
-        cells = len(self.regimes) * problem.decisions.rare.size
-        limits.check(cells, limits.REGIME_CELLS, "regimes x visits x treatments", "List fewer.")
         self.listed = np.array([problem.probabilities(each) for each in self.regimes.values()])
         self.name = self._choose(problem.equations)
         self.regime = self.regimes[self.name]
         barriers = appraise_listed(problem.equations, self.listed).barrier
         self.kept = supported(barriers, list(self.regimes).index(self.name))
         if passed := [name for name, kept in zip(self.regimes, self.kept, strict=True) if not kept]:
-            problem.warnings.append(
+            message = (
                 f"The data support {listing(passed)} too poorly for a fair comparison. The choice "
                 "of regime counts that against them, and optimal_value leaves them out. Do not "
                 "conclude that they are worse."
             )
+            self.warnings = (Finding("unsupported-regimes", message, regimes=passed),)
 
     def _choose(self, equations: Equations) -> str:
         return list(self.regimes)[appraise_listed(equations, self.listed).objective.argmax()]
 
-    def relearn(self, fold: np.ndarray, index: int) -> Regime:
+    def relearn(self, fold: np.ndarray, index: int) -> tuple[Regime, bool]:
         training = without(self.problem.decisions, self.problem.equations, fold == index)
-        return self.regimes[self._choose(training)]
+        return self.regimes[self._choose(training)], True
 
     def best_value(self) -> tuple[Estimate, Region | None]:
         """If every regime's interval holds, the best value lies between their largest ends."""
@@ -173,6 +176,8 @@ class ListLearner:
 
 
 class Planner:
+    warnings: tuple[Finding, ...] = ()
+
     def __init__(self, problem: Problem) -> None:
         self.settings, self.estimator, self.name = problem.settings, ModelBased(problem), None
         self.simulation, floor = self.estimator.simulation, float(self.settings.policy_kind.floor)
@@ -180,8 +185,8 @@ class Planner:
         self.plan = partial(self.simulation.plan, floor=floor, seed=seed, odds=odds)
         self.regime, self.converged = self.plan(self.simulation.world.model)
 
-    def relearn(self, fold: np.ndarray, index: int) -> AbstractPolicy:
-        return self.plan(self.simulation.source.without_folds(fold)[index])[0]
+    def relearn(self, fold: np.ndarray, index: int) -> tuple[Regime, bool]:
+        return self.plan(self.simulation.source.without_folds(fold)[index])
 
     def best_value(self) -> tuple[Estimate, Region | None]:
         """At an optimum, to first order, the regime's own error does not move the value."""

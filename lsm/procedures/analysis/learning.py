@@ -10,7 +10,7 @@ from lsm.compiling import compile_ahead
 from lsm.data.visits import Visits, only_visits
 from lsm.errors import InputError
 from lsm.precision import to_host
-from lsm.procedures.analysis.estimators import Valued, estimator_of
+from lsm.procedures.analysis.estimators import Valued, Weighted, estimator_of
 from lsm.procedures.analysis.learners import ClassLearner, Learner, ListLearner, Planner, for_search
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.analysis.settings import Settings
@@ -26,11 +26,33 @@ class Learned(NamedTuple):
     problem: Problem
     learner: Learner
     folds: Folds
+    folds_converged: bool = True  # Their searches.
 
     def values(self, problem: Problem) -> tuple[Valued, Linearised]:
         """The value of the learned regime, and that of current care."""
-        care = (estimator := estimator_of(problem)).care()
+        care = (estimator := self.estimator(problem)).care()
         return estimator.cross_fitted(self.folds, care), care
+
+    def estimator(self, problem: Problem) -> Weighted:
+        """A planner's own has simulated care already."""
+        if isinstance(self.learner, Planner) and problem is self.problem:
+            return self.learner.estimator if problem.settings.model_based else estimator_of(problem)
+        return estimator_of(problem)
+
+    @property
+    def unconverged(self) -> list[str]:
+        """The steps that did not converge, but for the fit. Ask after `values`, which refits."""
+        source = self.problem.source
+        steps = {
+            "The search for the regime": self.learner.converged,
+            "A fold's search for the regime": self.folds_converged,
+            "A fold's refit of the latent model": source is None or source.refits_converged,
+        }
+        return [step for step, converged in steps.items() if not converged]
+
+    @property
+    def converged(self) -> bool:
+        return not self.unconverged and (self.problem.fit is None or self.problem.fit.converged)
 
 
 def prepare(
@@ -75,17 +97,17 @@ def learn(
     advance()
     learner, fold = choose(problem, groups, summarised)
     advance()
-    regimes = []
+    regimes, converged = [], True
     for index in range(fold.max() + 1):
-        regimes.append(to_host(learner.relearn(fold, index)))
+        regime, arrived = learner.relearn(fold, index)
+        regimes.append(to_host(regime))
+        converged &= arrived
         advance()
-    return Learned(problem, learner, Folds(fold, tuple(regimes)))
+    return Learned(problem, learner, Folds(fold, tuple(regimes)), converged)
 
 
 def _check_enough(problem: Problem) -> None:
-    decisions = problem.decisions
-    patients = np.count_nonzero(np.bincount(decisions.patient, decisions.weight))
-    if patients < _FEWEST_PATIENTS:
+    if (patients := problem.active_patients) < _FEWEST_PATIENTS:
         raise InputError(
             f"Only {patients} patients have a usable transition. "
             f"At least {_FEWEST_PATIENTS} are needed."
@@ -94,9 +116,4 @@ def _check_enough(problem: Problem) -> None:
     if not np.ptp(values) > 1e-12 * np.abs(values).max():
         raise InputError(
             "The utility is the same at every visit, so no regime is better than another."
-        )
-    if patients < 30:
-        problem.warnings.append(
-            f"With only {patients} patients, the intervals may be too narrow. Compare them "
-            "with the bootstrap's."
         )

@@ -49,24 +49,17 @@ def gain_by_odds(record: AnalysisRecord, odds: Sequence[float] = ODDS) -> pd.Dat
         check_odds(each, or_one=True)
     if not (above := [each for each in bounds if each > 1]):
         raise InputError("Give at least one bound on the odds that is above 1.")
-    if bounds not in record._tables:
-        found = [assess_learned(record, partial(_with_odds, x), "this nudge") for x in above]
-        gains = [each.value - record._current_care for each in found]
-        band = simultaneous(gains, record.settings.level, record.settings.seed)
-        intervals = dict(zip(above, band, strict=True))
-        poor = {x: bool(each.warnings) for x, each in zip(above, found, strict=True)}
-        record._tables[bounds] = pd.DataFrame(
-            {
-                "odds": x,
-                **asdict(intervals.get(x, Estimate(0.0, 0.0, 0.0, 0.0))),  # That is current care.
-                "changed": changed_share(shifts(record, nudge.with_odds(x))).mean(),
-                "warned": poor.get(x, False),
-            }
-            for x in bounds
-        )
-    return record._tables[bounds].copy()
-
-
-def directions(shift: np.ndarray) -> np.ndarray:
-    """The treatment that gains most at each visit, and -1 where none can gain."""
-    return np.where(shift.max(axis=1) > 1e-12, shift.argmax(axis=1), -1)
+    found = [assess_learned(record, partial(_with_odds, x), "this nudge") for x in above]
+    gains = [each.value - record._current_care for each in found]
+    band = simultaneous(gains, record.settings.level, record.settings.seed)
+    intervals = dict(zip(above, band, strict=True))
+    poor = {x: bool(each.warnings) for x, each in zip(above, found, strict=True)}
+    return pd.DataFrame(
+        {
+            "odds": x,
+            **asdict(intervals.get(x, Estimate(0.0, 0.0, 0.0, 0.0))),  # That is current care.
+            "changed": changed_share(shifts(record, nudge.with_odds(x))).mean(),
+            "warned": poor.get(x, False),
+        }
+        for x in bounds
+    )

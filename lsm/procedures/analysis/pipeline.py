@@ -1,29 +1,39 @@
 """From visits and a fitted model to a regime and its value."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from lsm.data.reading import conform
-from lsm.data.visits import Visits, only_visits, require_visits, restricted
-from lsm.errors import InputError, listing
-from lsm.precision import in_float64, to_host
-from lsm.procedures.analysis.checks import (
-    event_warnings,
-    misfit_warnings,
-    range_warnings,
-    visit_warnings,
+from lsm.data.visits import (
+    Visits,
+    first_visits,
+    only_visits,
+    patient_codes,
+    require_visits,
+    restricted,
 )
+from lsm.errors import InputError, listing
+from lsm.findings import Finding
+from lsm.precision import in_float64, to_host
+from lsm.procedures.analysis import diagnostics
 from lsm.procedures.analysis.dropout import dropout_warnings
-from lsm.procedures.analysis.estimators import estimator_of
+from lsm.procedures.analysis.events import event_warnings
 from lsm.procedures.analysis.learning import Learned, learn, prepare
+from lsm.procedures.analysis.limits import check_before_fit
 from lsm.procedures.analysis.pooling import matching_sets, pooled
+from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.analysis.rival import check_more_states
 from lsm.procedures.analysis.settings import Settings
+from lsm.procedures.inference.intervals import Linearised
+from lsm.procedures.inference.overlap import Overlap
 from lsm.procedures.latent.fitting import refit
 from lsm.procedures.latent.record import FittedModel
 from lsm.progress import progress_bar
+from lsm.provenance import provenance
 
 
 @in_float64
@@ -64,7 +74,7 @@ def _checked(visits: Any, fit: FittedModel | None, settings: Settings) -> Visits
                 f"fitted with {listing(theirs)}. Read both the same way."
             )
         visits = conform(visits, fit.visits.schema)
-    settings.check_against(visits, 1 if fit is None else fit.states)
+    check_before_fit(visits, settings, *((fit.states, fit.classes) if fit else (1, 1)))
     visits = visits if visits.schema.gaps_inform else only_visits(visits)
     return restricted(visits, settings.columns(visits))
 
@@ -82,28 +92,10 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
             lower=optimal_value.lower - bias_bound,
             upper=optimal_value.upper + bias_bound,
         )
-    name, estimator, fit = "the learned regime", estimator_of(problem), problem.fit
-    check = estimator.model_check()
-    of_fit = list(fit.warnings if fit else ())
-    # Most serious first.
-    warnings = of_fit.copy() if fit and not fit.converged else []
-    warnings += dropout_warnings(problem) + event_warnings(problem) + visit_warnings(problem)
-    warnings += rival_warnings
-    warnings += estimator.unsupported(overlap, name) or estimator.unsupported(
-        problem.overlap(problem.probabilities(learner.regime)), name
-    )
-    warnings += range_warnings(problem, name, value.value)
-    warnings += estimator.contradictions(learned.folds, value) + misfit_warnings(problem)
-    warnings += estimator.blind_spots(learner.regime, name)
-    warnings += range_warnings(problem, "observed_value", observed.value)
-    if not learner.converged:
-        warnings.append(
-            "The search for the regime did not converge, so a better one may exist. Try another "
-            "seed, or a simpler basis."
-        )
-    warnings += [*of_fit, *problem.warnings, *problem.visits.warnings]
-    warnings += range_warnings(problem, "optimal_value", optimal_value.estimate)
-    result = AnalysisRecord(
+    check = learned.estimator(problem).model_check()
+    warnings = _warnings(learned, value, observed, overlap, check, rival_warnings)
+    last = diagnostics.range_warnings(problem, "optimal_value", optimal_value.estimate)
+    return AnalysisRecord(
         visits=problem.recorded,
         fit=problem.fit,
         settings=problem.settings,
@@ -116,10 +108,68 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
         optimal_value=optimal_value.within(*problem.value_range),
         region=region,
         overlap=overlap,
-        converged=learner.converged and (problem.fit is None or problem.fit.converged),
-        warnings=tuple(dict.fromkeys(warnings)),
+        converged=learned.converged,
+        warnings=tuple(dict.fromkeys([*warnings, *last])),
         _folds=learned.folds,
-        model_check=check and check.interval(problem.settings.level),
+        model_check=check.interval(problem.settings.level) if check else None,
+        made_by=provenance(),
+        _notes=tuple(_reference_notes(problem)),
+        _built=problem,
     )
-    result.__dict__["_problem"] = problem
-    return result
+
+
+def _warnings(
+    learned: Learned,
+    value: Linearised,
+    observed: Linearised,
+    overlap: Overlap,
+    check: Linearised | None,
+    of_rival: Sequence[Finding],
+) -> Iterator[str]:
+    """The most serious first."""
+    problem, regime, name = learned.problem, learned.learner.regime, "the learned regime"
+    estimator, fit = learned.estimator(problem), problem.fit
+    yield from fit.warnings if fit and not fit.converged else ()
+    yield from event_warnings(problem)
+    yield from dropout_warnings(problem)
+    yield from diagnostics.width_warnings(problem, name, value, observed)
+    yield from of_rival
+    yield from estimator.unsupported(overlap, name) or estimator.unsupported(
+        problem.overlap(problem.probabilities(regime)), name
+    )
+    yield from diagnostics.design_warnings(problem)
+    yield from diagnostics.range_warnings(problem, name, value.value)
+    yield from estimator.contradictions(learned.folds, value)
+    yield from diagnostics.misfit_warnings(problem, check)
+    yield from estimator.blind_spots(regime, name)
+    yield from diagnostics.range_warnings(problem, "observed_value", observed.value)
+    for step in learned.unconverged:
+        yield Finding(
+            "search-unconverged",
+            f"{step} did not converge, so a better regime may exist, or its value be off. Try "
+            "another seed, a simpler basis or fewer states.",
+            step=step,
+        )
+    yield from (*(fit.warnings if fit else ()), *problem.warnings, *learned.learner.warnings)
+    yield from diagnostics.size_warnings(problem)
+    yield from problem.visits.warnings
+
+
+def _reference_notes(problem: Problem) -> Iterator[str]:
+    """Say which visits the values start from, unless they are the first ones."""
+    reference, visits = problem.settings.reference, problem.visits
+    if isinstance(reference, Visits):
+        yield f"The values start from all {len(reference):,} visits of the reference."
+    elif reference != "first":
+        used = problem.decisions.reference_weight[: len(visits)] > 0
+        patients, later = np.unique(patient_codes(visits)[used]), used & ~first_visits(visits)
+        yield (
+            f"The values start from the {used.sum():,} visits of {len(patients):,} patients that "
+            f"the reference {reference!r} picks. "
+        ) + (
+            f"Of those, {later.sum():,} are later visits, at which patients who stayed longer "
+            "count more. To start from first visits, as the default does, add a condition on the "
+            "time."
+            if later.any()
+            else "All are first visits."
+        )

@@ -1,19 +1,18 @@
 """One analysis from several imputed data sets."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lsm import limits
-from lsm.core.parameters import Fixed, from_vector, to_vector
-from lsm.core.regime.nudge import Nudge
 from lsm.data.reading import conform
 from lsm.data.visits import Visits, require_visits, treatment_codes
 from lsm.errors import InputError
+from lsm.findings import Finding, as_findings
 from lsm.precision import in_float64
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.inference.overlap import Overlap
@@ -46,11 +45,7 @@ def pooled(members: Sequence[AnalysisRecord]) -> AnalysisRecord:
     """The members share their order of states, their units and their basis."""
     first, level = members[0], members[0].settings.level
     if first.regime_name is None:
-        mean = np.mean([to_vector(each.regime) for each in members], axis=0)
-        regime, name = from_vector(first.regime, mean), None
-        if isinstance(regime, Nudge):
-            slopes = np.mean([cast(Nudge, each.regime).care.slopes.value for each in members], 0)
-            regime = replace(regime, care=replace(regime.care, slopes=Fixed(slopes)))
+        regime, name = first.settings.policy_kind.mean([each.regime for each in members]), None
     else:
         names = [each.regime_name for each in members]
         chosen = members[names.index(max(names, key=names.count))]
@@ -70,6 +65,8 @@ def pooled(members: Sequence[AnalysisRecord]) -> AnalysisRecord:
         converged=all(each.converged for each in members),
         warnings=distinct([each.warnings for each in members]),
         imputations=tuple(members),
+        model_check=first.model_check
+        and pool_intervals([e.model_check for e in members if e.model_check], level),
     )
 
 
@@ -87,9 +84,12 @@ def worst(overlaps: Sequence[Overlap]) -> Overlap:
 
 def distinct(warnings: Sequence[Sequence[str]]) -> tuple[str, ...]:
     """Each imputation's warnings, but for those that an earlier one gave with other details."""
-    kept: dict[str, str] = {}
-    for own in warnings:
-        kinds = [re.sub(r"[\d.,]+", "", re.split("[:;]|because", text)[0]) for text in own]
+    kept: dict[str, Any] = {}
+    for own in map(as_findings, warnings):
         earlier = set(kept.values())
-        kept |= {text: kind for text, kind in zip(own, kinds, strict=True) if kind not in earlier}
+        kept |= {each: _subject(each) for each in own if _subject(each) not in earlier}
     return tuple(kept)
+
+
+def _subject(finding: Finding) -> tuple[str, ...]:
+    return finding.code, *(str(x) for x in finding.figures.values() if not isinstance(x, Real))

@@ -13,7 +13,6 @@ from lsm.core.bellman.decisions import Decisions, Equations, value_features
 from lsm.core.bellman.equations import Transitions
 from lsm.core.bellman.rewards import Payoff
 from lsm.core.parameters import Fixed
-from lsm.core.planning.regime import Planned
 from lsm.core.regime.basis import Basis, Linear, Quadratic, Radial
 from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.policies import AbstractPolicy
@@ -29,6 +28,7 @@ from lsm.procedures.analysis.settings import Settings
 from lsm.procedures.inference.overlap import Overlap, overlap
 from lsm.procedures.inference.source import BeliefSource
 from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.regimes.kinds import Nudged
 from lsm.procedures.regimes.rules import Regime, regime_probabilities
 from lsm.procedures.regimes.states import Encoder
 
@@ -47,7 +47,7 @@ class Problem:
     endings: Endings
     care: Propensity
     source: BeliefSource | None  # None where the beliefs are certain.
-    warnings: list[str]
+    warnings: tuple[str, ...]
 
     @classmethod
     def build(
@@ -63,18 +63,23 @@ class Problem:
         states, outside = encoder.states(visits, [fit], settings.feasible, warnings), None
         if isinstance(settings.reference, Visits):
             outside = encoder.states(settings.reference, [fit], settings.feasible, warnings)
-        basis = basis or _make_basis(settings, states, len(visits))
+        basis = basis or make_basis(settings, states, len(visits))
         given = visits, endings, states, settings, basis, outside
         decisions, care = prepare_decisions(*given, warnings)
         source = (
             BeliefSource(fit, visits) if fit is not None and fit.model.hidden_size > 1 else None
         )
-        found = decisions, endings, care, source, warnings
+        found = decisions, endings, care, source, tuple(warnings)
         return cls(recorded, visits, fit, settings, encoder, basis, *found)
 
     def under(self, settings: Settings) -> Self:
         """For settings that leave the states, the utility and the weights as they are."""
-        decisions = replace(self.decisions.under(settings.criterion), nudged=settings.nudged)
+        events = self.visits.schema.events
+        values = dict(zip(events, settings.whole_criterion.event_values(events), strict=True))
+        decisions = self.decisions.under(
+            replace(settings.criterion, terminal_utility=values), events
+        )
+        decisions = replace(decisions, nudged=settings.policy_kind.follows_care)
         return replace(self, settings=settings, decisions=decisions)
 
     def for_regime(self, regime: Regime) -> Self:
@@ -125,12 +130,22 @@ class Problem:
     def counting(self, payoff: Payoff) -> Self:
         """With a terminal event, for a value that counts other things."""
         assert self.decisions.timing is not None
-        timing = self.decisions.timing._replace(payoff=Payoff(*map(np.asarray, payoff)))
+        timing = self.decisions.timing._replace(
+            payoff=Payoff(*(np.asarray(x, float) for x in payoff))
+        )
         return replace(self, decisions=replace(self.decisions, timing=timing))
 
     def nudge(self, towards: AbstractPolicy | AbstractRegime, odds: Any) -> Nudge:
-        nudge = Nudge.of(towards, self.care, self.decisions.states, odds)
-        return replace(nudge, action_values=isinstance(towards, Planned))
+        return Nudged(odds=odds).regime(towards, self.care, self.decisions.states)
+
+    def regime_from(self, towards: Any) -> Any:
+        """The regime of this analysis's kind that follows a policy or a tree."""
+        return self.settings.policy_kind.regime(towards, self.care, self.decisions.states)
+
+    @property
+    def active_patients(self) -> int:
+        """Those with a usable transition."""
+        return int(np.count_nonzero(np.bincount(self.decisions.patient, self.decisions.weight)))
 
     @cached_property
     def equations(self) -> Equations:
@@ -197,7 +212,7 @@ def other_previous(states: State) -> State:
     return states.replace(previous=np.roll(states.previous, 1, axis=1))
 
 
-def _make_basis(settings: Settings, states: State, visits: int) -> Basis:
+def make_basis(settings: Settings, states: State, visits: int) -> Basis:
     if not isinstance(settings.basis, str):
         return settings.basis
     if settings.basis != "radial":

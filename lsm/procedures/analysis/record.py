@@ -1,11 +1,12 @@
 """What an analysis found."""
 
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from typing import Any
 
 from lsm.caching import cached_property
 from lsm.core.regime.basis import Basis
 from lsm.data.visits import Visits
+from lsm.findings import Finding, as_findings
 from lsm.procedures.analysis.learning import learn
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.analysis.settings import Settings
@@ -41,6 +42,17 @@ class AnalysisRecord:
     # With a model-based gain: the model's value of current care, less the data's.
     model_check: Estimate | None = None
     made_by: dict[str, Any] | None = None  # From `lsm.provenance`.
+    _notes: tuple[str, ...] = ()
+    _built: InitVar[Problem | None] = None  # If it is at hand. It is not saved.
+
+    def __post_init__(self, problem: Problem | None) -> None:
+        if problem is not None:
+            object.__setattr__(self, "_problem", problem)
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        """The `warnings`, each with its stable `code` and its `figures`."""
+        return as_findings(self.warnings)
 
     @property
     def value(self) -> Estimate:
@@ -59,8 +71,8 @@ class AnalysisRecord:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What is worth knowing about the latent model, but is no reason to distrust it."""
-        return self.fit.notes if self.fit else ()
+        """What is worth knowing, but is no reason to distrust the result."""
+        return (*self._notes, *(self.fit.notes if self.fit else ()))
 
     @property
     def _unsupported(self) -> bool:
@@ -80,13 +92,3 @@ class AnalysisRecord:
     def _crossed(self) -> Folds:
         """Files of format version 1 lack the folds' regimes."""
         return self._folds or learn(self._problem).folds
-
-    @cached_property
-    def _trees(self) -> dict[int, Any]:
-        """Those grown so far, by depth."""
-        return {}
-
-    @cached_property
-    def _tables(self) -> dict[Any, Any]:
-        """Those worked out so far."""
-        return {}

@@ -8,11 +8,11 @@ import numpy as np
 
 from lsm import limits
 from lsm.core.arrays import AnyArray
-from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.state import State, at_visits
 from lsm.core.regime.utility import UtilityFunction
 from lsm.data.expressions import parse
 from lsm.errors import InputError
+from lsm.findings import Finding
 from lsm.procedures.analysis.learners import Planner
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.inference.intervals import Linearised
@@ -38,7 +38,7 @@ class _WithFewerStates(eqx.Module):
 
 def check_more_states(
     problem: Problem, regime: Regime, value: Linearised
-) -> tuple[list[str], float]:
+) -> tuple[list[Finding], float]:
     """Any warning, and a bound on the bias of the plan's value. BIC must prefer the larger fit."""
     fit = problem.fit
     if problem.settings.method != "planning" or fit is None or (larger := _larger(fit)) is None:
@@ -50,15 +50,21 @@ def check_more_states(
     try:
         their_value, regret = _second_opinion(problem, larger, regime)
     except InputError:
-        return [f"{start}, and the plan could not be checked in it. {cure}"], 0.0
+        message = f"{start}, and the plan could not be checked in it. {cure}"
+        return [Finding("more-states-unchecked", message, states=larger.states)], 0.0
     bias_bound = max(abs(their_value - value.value), regret)
     if bias_bound <= value.variance**0.5:  # A bias of that size cuts a coverage of 95% to 83%.
         return [], bias_bound
     widened = " The intervals are widened to allow for that." * problem.settings.model_based
     return [
-        f"{start}, and disagrees with it. Its own plan is worth {their_value:.4g}, against this "
-        f"one's {value.value:.4g}, and it finds that this plan loses about {regret:.2g}.{widened} "
-        f"{cure}"
+        Finding(
+            "more-states-disagree",
+            f"{start}, and disagrees with it. Its own plan is worth {their_value:.4g}, against "
+            f"this one's {value.value:.4g}, and it finds that this plan loses about "
+            f"{regret:.2g}.{widened} {cure}",
+            states=larger.states,
+            bias_bound=bias_bound,
+        )
     ], bias_bound
 
 
@@ -93,7 +99,7 @@ def _second_opinion(problem: Problem, larger: FittedModel, regime: Regime) -> tu
         problem.recorded, larger, replace(settings, basis="linear"), problem.encoder, None
     )
     planner = Planner(rival)
-    plan: Any = planner.regime.towards if isinstance(planner.regime, Nudge) else planner.regime
+    plan = settings.policy_kind.scorer(planner.regime)
     advantages = at_visits(plan.advantages, rival.decisions.states)
     changes = rival.probabilities(planner.regime) - problem.probabilities(regime)
     regret = (changes * advantages).sum(axis=1)[:count].mean() * rival.equations.transitions.horizon

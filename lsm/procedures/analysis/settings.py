@@ -18,8 +18,8 @@ from lsm.data import formulas
 from lsm.data.names import find_column
 from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, check_whole, listing
+from lsm.procedures.regimes.kinds import Deterministic, Nudged, Stochastic
 from lsm.procedures.regimes.rules import Regime
-from lsm.procedures.regimes.search import Bounded, Deterministic, PolicyKind, Stochastic
 
 _MOST_ODDS = 1000
 
@@ -146,9 +146,9 @@ class Settings:
         return self.method == "planning" or self.model_based
 
     @property
-    def policy_kind(self) -> PolicyKind:
-        if self.nudged:
-            return Bounded()
+    def policy_kind(self) -> Deterministic:
+        if self.odds is not None:
+            return Nudged(odds=self.odds)
         return Stochastic(self.floor) if self.stochastic else Deterministic()
 
     def check_modelled(self, visits: Visits, states: int) -> None:
@@ -205,9 +205,11 @@ class Settings:
             )
         if self.uses_model:
             self.check_modelled(visits, states)
-        if self.method == "planning" and self.policy_kind.floor * len(schema.treatments) >= 1:
+        all_feasible = self.method == "planning" or not self.feasible
+        if all_feasible and self.policy_kind.floor * len(schema.treatments) >= 1:
             raise InputError(
-                f"{len(schema.treatments)} treatments cannot each have {self.floor:g}."
+                f"{len(schema.treatments)} treatments cannot each have {self.floor:g}: the floor "
+                f"must be below {1 / len(schema.treatments):.3g}."
             )
         for label in self.feasible:
             schema.treatment_index(label)

@@ -5,22 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsm.core.arrays import one_hot
-from lsm.core.regime.nudge import Nudge
-from lsm.core.regime.regimes import FunctionRegime
 from lsm.errors import InputError
 from lsm.precision import in_float64
 from lsm.procedures.analysis.evaluation import Evaluation, assess_learned
-from lsm.procedures.analysis.nudges import directions
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.inference.crossfit import Folds
 from lsm.procedures.inference.intervals import Estimate
+from lsm.procedures.regimes.origin import Origin, fingerprints, with_origin
 from lsm.procedures.regimes.rules import Regime
 from lsm.procedures.regimes.tree import Inputs, Question, TreeRegime, grow, questions
 
 
-class Node(NamedTuple):
+class TreeNode(NamedTuple):
     number: int  # Its children are 2n + 1 for no and 2n + 2 for yes.
     question: str | None  # None at a leaf.
     treatment: Any
@@ -30,10 +27,11 @@ class Node(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TreeRecord:
-    regime: TreeRegime | Nudge
-    nodes: tuple[Node, ...]
+    regime: Any  # A `TreeRegime`, or a regime of the analysis's kind that follows one.
+    nodes: tuple[TreeNode, ...]
     agreement: float
     _evaluation: Evaluation
+    verb: str = "give"
 
     @property
     def value(self) -> Estimate:
@@ -46,10 +44,6 @@ class TreeRecord:
     @property
     def warnings(self) -> tuple[str, ...]:
         return self._evaluation.warnings
-
-    @property
-    def verb(self) -> str:
-        return "nudge towards" if isinstance(self.regime, Nudge) else "give"
 
     def text(self) -> str:
         lines = []
@@ -66,7 +60,7 @@ class _Projection:
 
     def __init__(self, problem: Problem, depth: int) -> None:
         self.problem, self.depth, self.inputs = problem, depth, Inputs.of(problem.visits.schema)
-        states = problem.decisions.states
+        self.kind, states = problem.settings.policy_kind, problem.decisions.states
         real = np.arange(len(states.belief)) < len(problem.visits)
         self.rows = real & (states.feasible.sum(axis=1) > 1)
         if not self.rows.any():
@@ -78,22 +72,13 @@ class _Projection:
         return grow(self.inputs, self.values[rows], probabilities[rows], self.depth)
 
     def choices(self, regime: Regime) -> np.ndarray:
-        """What a tree imitates: the regime's probabilities, or the direction of a nudge."""
-        problem, chances = self.problem, self.problem.probabilities(regime)
-        if not isinstance(regime, Nudge):
-            return chances
-        shift = chances - problem.probabilities(regime.with_odds(1))
-        return one_hot(directions(shift), chances.shape[1])
-
-    def as_regime(self, tree: TreeRegime) -> TreeRegime | Nudge:
-        odds = self.problem.settings.odds
-        return self.problem.nudge(FunctionRegime(tree), odds) if odds else tree
+        return self.kind.imitated(regime, self.problem.probabilities)
 
     def by_fold(self, folds: Folds) -> Folds:
         """Each fold's regime as a tree, grown without that fold."""
         fold = folds.fold[np.asarray(self.problem.decisions.patient)]
         trees = (
-            self.as_regime(self.tree(self.choices(regime), fold != index))
+            self.problem.regime_from(self.tree(self.choices(regime), fold != index))
             for index, regime in enumerate(folds.regimes)
         )
         return replace(folds, regimes=tuple(trees))
@@ -108,9 +93,11 @@ class _Projection:
                 None if regime.is_leaf(number) else _words(asked[regime.asks[number]], threshold)
             )
             figures = float(rows.mean()), float(chances[self.rows][rows, best].mean())
-            nodes.append(Node(number, question, schema.treatments[best], *figures))
+            nodes.append(TreeNode(number, question, schema.treatments[best], *figures))
         agreement = (self.problem.probabilities(regime) * chances).sum(axis=1)[self.rows].mean()
-        return TreeRecord(self.as_regime(regime), tuple(nodes), float(agreement), found)
+        origin = Origin(False, fingerprints(self.problem.visits))
+        followed = with_origin(self.problem.regime_from(regime), origin)
+        return TreeRecord(followed, tuple(nodes), float(agreement), found, self.kind.verb)
 
 
 @in_float64
@@ -118,13 +105,11 @@ def regime_tree(record: AnalysisRecord, depth: int = 3) -> TreeRecord:
     def trees(each: AnalysisRecord) -> Folds:
         return _Projection(each._problem, depth).by_fold(each._crossed)
 
-    if depth not in record._trees:
-        record._trees[depth] = _Projection(record._problem, depth).described(
-            record.regime,
-            (*fit.state_names, *fit.class_names) if (fit := record.fit) else ("State 1",),
-            assess_learned(record, trees, "the tree").against_care(record),
-        )
-    return record._trees[depth]
+    return _Projection(record._problem, depth).described(
+        record.regime,
+        (*fit.state_names, *fit.class_names) if (fit := record.fit) else ("State 1",),
+        assess_learned(record, trees, "the tree").against_care(record),
+    )
 
 
 def _words(question: Question, threshold: float) -> str:

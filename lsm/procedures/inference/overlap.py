@@ -11,6 +11,7 @@ from lsm.core import tuning
 from lsm.core.bellman.decisions import Decisions, Equations
 from lsm.core.bellman.objective import least_effective_size
 from lsm.core.regime.values import ValueFeatures
+from lsm.findings import Finding
 from lsm.precision import to_host
 
 
@@ -49,24 +50,26 @@ class Overlap:
     def poor(self) -> bool:
         return any(self.problems())
 
-    def warnings(self, regime: str, nudged: bool = False) -> list[str]:
+    def warnings(self, regime: str, remedy: str = "Stay closer to current care") -> list[Finding]:
         if not self.poor:
             return []
-        cure = "Lower --odds" if nudged else "Stay close to current care with --policy nudge"
-        return [
+        message = (
             f"Poor overlap: the data cannot support {regime} well, because "
-            f"{'; '.join(self.problems())}. Its value and interval may be far off. {cure}, merge "
+            f"{'; '.join(self.problems())}. Its value and interval may be far off. {remedy}, merge "
             "rare treatments, rule out unusual choices with --feasible, or try --method planning."
-        ]
+        )
+        size = self.effective_sample_size
+        return [Finding("poor-overlap", message, of=regime, effective_sample_size=size)]
 
-    def extrapolation(self, regime: str) -> list[str]:
+    def extrapolation(self, regime: str) -> list[Finding]:
         """What is left of the worry for a value that uses the model in place of weights."""
         if self.rare_share <= tuning.MOST_RARE_SHARE:
             return []
-        return [
+        message = (
             f"{self.rare_share:.0%} of the choices of {regime} are almost never made for such "
             "patients. Its value there rests on the model's form. Rule them out with --feasible."
-        ]
+        )
+        return [Finding("rare-choices", message, of=regime, share=self.rare_share)]
 
 
 @compiled

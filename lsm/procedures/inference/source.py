@@ -20,13 +20,16 @@ from lsm.procedures.latent.record import FittedModel
 from lsm.schema.labels import patient_key
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class BeliefSource:
-    """The model may have been fitted on other patients than those of `visits`."""
+    """The model may have been fitted on other patients than those of `visits`.
+
+    It keeps the refits that it makes.
+    """
 
     fit: FittedModel
     visits: Visits
-    _refits: dict[bytes, list[LatentModel]] = field(default_factory=dict)
+    _refits: dict[bytes, list[tuple[LatentModel, bool]]] = field(default_factory=dict)
 
     @cached_property
     def panel(self) -> Panel:
@@ -48,12 +51,20 @@ class BeliefSource:
 
     def without_folds(self, fold: np.ndarray) -> list[LatentModel]:
         """For each fold, the model fitted without its patients."""
+        return [model for model, _ in self._refitted(fold)]
+
+    @property
+    def refits_converged(self) -> bool:
+        """Of all those made so far."""
+        return all(converged for each in self._refits.values() for _, converged in each)
+
+    def _refitted(self, fold: np.ndarray) -> list[tuple[LatentModel, bool]]:
         if (key := fold.tobytes()) not in self._refits:
             fit, count = self.fit, fold.max() + 1
             # Patients who were fitted but are not analysed are dealt out in turn.
             own = np.append(fold, np.arange(len(self.rows)) % count)[self.rows][fit.panel.patient]
             self._refits[key] = [
-                reweighted(fit.model, fit.information, fit.panel, 1.0 * (own != index))[0]
+                reweighted(fit.model, fit.information, fit.panel, 1.0 * (own != index))
                 for index in range(count)
             ]
         return self._refits[key]

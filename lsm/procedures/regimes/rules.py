@@ -22,22 +22,18 @@ from lsm.data import formulas
 from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
 from lsm.precision import in_float64
+from lsm.procedures.regimes.origin import origin_of
 from lsm.procedures.regimes.states import require_known_at_decision, rows_of
 from lsm.schema.labels import Label
 
 # One treatment; conditions for treatments, tried in order; a JAX function of a state; or a policy.
 Regime: TypeAlias = Label | Mapping[Any, str | bool] | Callable[[State], Any] | AbstractPolicy
-_LEARNED_AS = "_lsm_stochastic"
-
-
-def remember_kind(regime: Regime, stochastic: bool) -> None:
-    """A policy is only scores, and may be of a user's own class, so its kind is noted on it."""
-    if isinstance(regime, AbstractPolicy):
-        object.__setattr__(regime, _LEARNED_AS, stochastic)
 
 
 def is_stochastic(policy: AbstractPolicy, default: bool) -> bool:
-    return isinstance(policy, Nudge) or getattr(policy, _LEARNED_AS, default)
+    """As it was learned, or if it was not, the `default`."""
+    origin = origin_of(policy)
+    return isinstance(policy, Nudge) or (default if origin is None else origin.stochastic)
 
 
 def _rules(regime: Regime) -> list[tuple[Any, str]]:

@@ -1,7 +1,6 @@
 """Find the best regime in a parametric class, keeping to regimes that the data support."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -107,30 +106,20 @@ def _best(ends: list[Minimum], losses: Any, penalty: float, sharpness: list[floa
     )
 
 
-@dataclass(frozen=True)
-class Deterministic:
-    """Gives the feasible treatment with the highest score."""
-
-    floor: ClassVar[float] = 0.0
-
-    def learn(self, search: PolicySearch, rng: np.random.Generator, pilot: Pilot = None) -> Optimum:
-        penalty, ends = _penalty(search), []
-        for start in _starts(search, rng, pilot):
-            ends.append(_guided(search, start, penalty, 1.0, pilot))
-            ends.append(_guided(search, ends[-1].point, penalty, tuning.SHARPER, pilot))
-        # The smoothed regime may be supported where the regime itself is not.
-        points = np.array([end.point for end in ends])
-        exact = appraise_vectors(search, points)
-        sharper = _worth_sharpening(search, points, exact)
-        losses = np.array([end.value for end in ends]) * penalty + exact.barrier
-        kept = np.column_stack([~sharper, sharper]).ravel()
-        losses = np.where(kept, losses + tuning.CAUTION * exact.error, np.inf)
-        return _best(ends, losses, penalty, [1.0, tuning.SHARPER] * len(sharper))
-
-    def relearn(
-        self, search: PolicySearch, rng: np.random.Generator, whole: Optimum, pilot: Pilot = None
-    ) -> Optimum:
-        return self.learn(search, rng, pilot)
+def sharpened(search: PolicySearch, rng: np.random.Generator, pilot: Pilot) -> Optimum:
+    """For a deterministic regime: climb its softmax, and then a sharper one."""
+    penalty, ends = _penalty(search), []
+    for start in _starts(search, rng, pilot):
+        ends.append(_guided(search, start, penalty, 1.0, pilot))
+        ends.append(_guided(search, ends[-1].point, penalty, tuning.SHARPER, pilot))
+    # The smoothed regime may be supported where the regime itself is not.
+    points = np.array([end.point for end in ends])
+    exact = appraise_vectors(search, points)
+    sharper = _worth_sharpening(search, points, exact)
+    losses = np.array([end.value for end in ends]) * penalty + exact.barrier
+    kept = np.column_stack([~sharper, sharper]).ravel()
+    losses = np.where(kept, losses + tuning.CAUTION * exact.error, np.inf)
+    return _best(ends, losses, penalty, [1.0, tuning.SHARPER] * len(sharper))
 
 
 def _worth_sharpening(search: PolicySearch, points: np.ndarray, exact: Appraisal) -> np.ndarray:
@@ -148,55 +137,44 @@ def _worth_sharpening(search: PolicySearch, points: np.ndarray, exact: Appraisal
     return (tidies | gains) & (sizes[1::2] >= tuning.KEPT_SIZE * sizes[::2])
 
 
-@dataclass(frozen=True)
-class Stochastic:
-    """Draws from the softmax of the scores, and keeps every feasible treatment above `floor`."""
-
-    floor: float
-
-    def learn(self, search: PolicySearch, rng: np.random.Generator, pilot: Pilot = None) -> Optimum:
-        feasible = np.asarray(search.states.feasible)
-        if self.floor * (most := int(feasible.sum(axis=1).max())) >= 1:
-            raise InputError(
-                f"With {most} feasible treatments the floor must be below {1 / most:.3g}."
-            )
-        if isinstance(search.policy, LinearPolicy):  # It mixes the floor in.
-            return _from_starts(search, rng, _penalty(search), pilot)
-        return self._held_by_penalty(search, rng, feasible, pilot)
-
-    def _held_by_penalty(
-        self, search: PolicySearch, rng: np.random.Generator, feasible: np.ndarray, pilot: Pilot
-    ) -> Optimum:
-        """A user's class keeps its own form, so find the weakest penalty that keeps the floor."""
-
-        def climb(start: Any, penalty: float) -> Optimum:
-            end = _climb(search, start, penalty, 1.0)
-            return _best([end], [end.value], penalty, [1.0])
-
-        def holds(optimum: Optimum) -> bool:
-            return probabilities_at(search, optimum.vector)[feasible].min() >= self.floor
-
-        best, weak = climb(to_vector(search.policy), 1e4), _penalty(search) / 10
-        if not holds(best):
-            raise InputError(
-                f"No penalty keeps every feasible treatment's probability above {self.floor:g}. "
-                "Lower the floor, or start your policy class at a regime that meets it."
-            )
-        while best.penalty > 1.01 * weak:
-            trial = climb(best.vector, (weak * best.penalty) ** 0.5)
-            best, weak = (trial, weak) if holds(trial) else (best, trial.penalty)
-        # Warm starts follow one peak, so look for a higher one at the penalty found.
-        rival = self.relearn(search, rng, best, pilot)
-        return rival if holds(rival) else best
-
-    def relearn(
-        self, search: PolicySearch, rng: np.random.Generator, whole: Optimum, pilot: Pilot = None
-    ) -> Optimum:
-        """At the penalty of `whole`, the regime of all the patients."""
-        return _from_starts(search, rng, whole.penalty, pilot)
+def above_floor(
+    search: PolicySearch, rng: np.random.Generator, floor: float, pilot: Pilot
+) -> Optimum:
+    feasible = np.asarray(search.states.feasible)
+    if floor * (most := int(feasible.sum(axis=1).max())) >= 1:
+        raise InputError(f"With {most} feasible treatments the floor must be below {1 / most:.3g}.")
+    if isinstance(search.policy, LinearPolicy):  # It mixes the floor in.
+        return from_starts(search, rng, _penalty(search), pilot)
+    return _held_by_penalty(search, rng, floor, feasible, pilot)
 
 
-def _from_starts(
+def _held_by_penalty(
+    search: PolicySearch, rng: np.random.Generator, floor: float, feasible: np.ndarray, pilot: Pilot
+) -> Optimum:
+    """A user's class keeps its own form, so find the weakest penalty that keeps the floor."""
+
+    def climb(start: Any, penalty: float) -> Optimum:
+        end = _climb(search, start, penalty, 1.0)
+        return _best([end], [end.value], penalty, [1.0])
+
+    def holds(optimum: Optimum) -> bool:
+        return probabilities_at(search, optimum.vector)[feasible].min() >= floor
+
+    best, weak = climb(to_vector(search.policy), 1e4), _penalty(search) / 10
+    if not holds(best):
+        raise InputError(
+            f"No penalty keeps every feasible treatment's probability above {floor:g}. "
+            "Lower the floor, or start your policy class at a regime that meets it."
+        )
+    while best.penalty > 1.01 * weak:
+        trial = climb(best.vector, (weak * best.penalty) ** 0.5)
+        best, weak = (trial, weak) if holds(trial) else (best, trial.penalty)
+    # Warm starts follow one peak, so look for a higher one at the penalty found.
+    rival = from_starts(search, rng, best.penalty, pilot)
+    return rival if holds(rival) else best
+
+
+def from_starts(
     search: PolicySearch, rng: np.random.Generator, penalty: float, pilot: Pilot
 ) -> Optimum:
     ends = [_guided(search, start, penalty, 1.0, pilot) for start in _starts(search, rng, pilot)]
@@ -205,22 +183,7 @@ def _from_starts(
     return _best(ends, losses, penalty, [1.0] * len(ends))
 
 
-@dataclass(frozen=True)
-class Bounded:
-    """A nudge. It is smooth and stays near care, so one climb from no nudge is enough."""
-
-    floor: ClassVar[float] = 0.0
-
-    def learn(self, search: PolicySearch, rng: np.random.Generator, pilot: Pilot = None) -> Optimum:
-        penalty = _penalty(search)
-        start = pilot.vector if pilot else to_vector(search.policy)
-        end = _guided(search, start, penalty, 1.0, pilot)
-        return _best([end], [end.value], penalty, [1.0])
-
-    def relearn(
-        self, search: PolicySearch, rng: np.random.Generator, whole: Optimum, pilot: Pilot = None
-    ) -> Optimum:
-        return self.learn(search, rng, pilot)
-
-
-PolicyKind: TypeAlias = Deterministic | Stochastic | Bounded
+def from_centre(search: PolicySearch, pilot: Pilot) -> Optimum:
+    penalty, start = _penalty(search), pilot.vector if pilot else to_vector(search.policy)
+    end = _guided(search, start, penalty, 1.0, pilot)
+    return _best([end], [end.value], penalty, [1.0])

@@ -16,6 +16,7 @@ from lsm.data import visits as table
 from lsm.data.expressions import parse
 from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
+from lsm.findings import Finding
 from lsm.procedures.latent.record import FittedModel
 from lsm.schema.variables import Schema
 
@@ -97,8 +98,13 @@ def _feasible(
         feasible[:, visits.schema.treatment_index(label)] &= np.abs(holds) > 0
         if blank := int(np.isnan(holds).sum()):
             warnings.append(
-                f"{source!r} is blank at {blank:,} visits, where treatment {label!r} counts as "
-                "not feasible. Fill in those cells if it was."
+                Finding(
+                    "blank-condition",
+                    f"{source!r} is blank at {blank:,} visits, where treatment {label!r} counts as "
+                    "not feasible. Fill in those cells if it was.",
+                    condition=source,
+                    visits=blank,
+                )
             )
     if (stuck := ~feasible.any(axis=1)).any():
         raise InputError(

@@ -10,9 +10,9 @@ from jaxtyping import Float, Int
 
 from lsm.core.arrays import AnyArray, namespace
 from lsm.core.regime.state import State
-from lsm.procedures.regimes.splits import Splits
 from lsm.schema.variables import Schema
 
+_LEAST_LEAF = 0.02  # Of the visits.
 _LEAST_AGREEMENT = 0.005  # What a split must add.
 _MOST_VISITS = 100_000  # A sample of so many places the splits. All visits then judge them.
 
@@ -83,33 +83,34 @@ class TreeRegime(eqx.Module):
 
 def grow(inputs: Inputs, values: np.ndarray, chances: np.ndarray, depth: int) -> TreeRegime:
     """The tree that best imitates these probabilities of each treatment."""
+    from sklearn.tree import DecisionTreeRegressor  # Slow to import, and advice needs none of it.
+
     sample = np.random.default_rng(0).random(len(values)) < _MOST_VISITS / len(values)
     centre = np.median(values[sample], axis=0)  # The learner works in float32.
     # For a deterministic regime, squared error on the indicators is Gini's impurity.
-    splits, size = Splits(values[sample] - centre, chances[sample], depth), 2 ** (depth + 1) - 1
+    learner = DecisionTreeRegressor(max_depth=depth, min_samples_leaf=_LEAST_LEAF, random_state=0)
+    grown, size = learner.fit(values[sample] - centre, chances[sample]).tree_, 2 ** (depth + 1) - 1
     asks, thresholds = np.zeros(size, int), np.full(size, np.inf)
     preferences = np.zeros((size, chances.shape[1]))
     least = _LEAST_AGREEMENT * len(values)
 
-    def copy(node: int, rows: np.ndarray, inherited: np.ndarray) -> float:
+    def copy(node: int, theirs: int, rows: np.ndarray, inherited: np.ndarray) -> float:
         """Returns the agreement below this node, having pruned the splits that add too little."""
         totals = chances[rows].sum(axis=0)
         preferences[node] = totals / max(rows.sum(), 1) + 1e-3 * inherited
-        # No split is sought where even a perfect one would be pruned.
-        hopeless = chances[rows].max(axis=1).sum() - totals.max() < 0.999 * least
-        if hopeless or (found := splits.at(node)) is None:
+        if grown.children_left[theirs] < 0:
             return totals.max()
-        asks[node] = asked = found.column
-        cut = _rounded(found.cut + centre[asked], values[rows, asked])
+        asks[node] = asked = grown.feature[theirs]
+        cut = _rounded(grown.threshold[theirs] + centre[asked], values[rows, asked])
         above = values[:, asked] > cut
-        split = copy(2 * node + 1, rows & ~above, preferences[node])
-        split += copy(2 * node + 2, rows & above, preferences[node])
+        split = copy(2 * node + 1, grown.children_left[theirs], rows & ~above, preferences[node])
+        split += copy(2 * node + 2, grown.children_right[theirs], rows & above, preferences[node])
         if split - totals.max() < least:
             return totals.max()
         thresholds[node] = cut
         return split
 
-    copy(0, np.ones(len(values), bool), np.zeros(chances.shape[1]))
+    copy(0, 0, np.ones(len(values), bool), np.zeros(chances.shape[1]))
     return TreeRegime(inputs, asks, thresholds, preferences)
 
 

@@ -108,7 +108,7 @@ def test_a_first_choice_that_follows_health_is_not_taken_for_an_effect():
 
 def test_a_trial_that_randomises_once():
     """A simulated trial, in which giving everyone `b` is worth 8.5 by rollout."""
-    path = Path(__file__).with_name("parallel_arms.csv")
+    path = Path(__file__).with_name("inputs") / "parallel_arms.csv"
     visits = lsm.read_visits(path, measures=["quality", "test:bernoulli"])
     fit = lsm.fit(visits, 2, lags=0)
     analysis = lsm.analyze(visits, fit, utility="next.quality", criterion=lsm.Discounted(0.9))

@@ -5,7 +5,7 @@ import pytest
 
 import lsm
 from lsm.api.analyzing import make_settings
-from lsm.procedures.analysis.checks import range_warnings
+from lsm.procedures.analysis.diagnostics import range_warnings
 from lsm.procedures.analysis.estimators import Weighted
 from lsm.procedures.analysis.learning import learn, prepare
 from lsm.procedures.inference.crossfit import held_out
@@ -128,7 +128,9 @@ def test_sticky_treatments_reach_the_value_model_and_warn_of_poor_overlap(
     assert "sticky=True" in analysis.evaluate(lambda state: state.previous[0] > 0).warnings[0]
 
 
-def test_a_policy_is_valued_as_the_kind_that_it_was_learned_as(analysis, visits, fitted, tmp_path):
+def test_a_policy_is_valued_as_the_kind_that_it_was_learned_as(
+    analysis, visits, fitted, tmp_path, unwarned
+):
     drawn = lsm.analyze(visits, fitted, policy="stochastic", floor=0.2, **OPTIONS)
     drawn.save(tmp_path / "drawn.lsm")
 
@@ -177,8 +179,8 @@ def test_overlap_figures_are_those_of_the_weights(visits, fitted):
 
 def test_an_estimate_outside_the_utilitys_range_is_flagged(analysis):
     most = 5 * analysis._problem.utilities.max()
-    assert range_warnings(analysis._problem, "value", most - 0.01) == []
-    assert "outside the range" in range_warnings(analysis._problem, "value", most + 0.01)[0]
+    assert not list(range_warnings(analysis._problem, "value", most - 0.01))
+    assert "outside the range" in next(range_warnings(analysis._problem, "value", most + 0.01))
 
 
 def test_comparisons_are_joint(analysis):

@@ -1,12 +1,9 @@
 import re
-import sys
 
 import numpy as np
 import pytest
-from sklearn.tree import DecisionTreeRegressor
 
 import lsm
-from lsm.procedures.regimes.splits import Splits
 from lsm.procedures.regimes.tree import Inputs, grow
 
 
@@ -42,27 +39,3 @@ def test_an_infeasible_treatment_gives_way_to_the_next():
     for feasible, expected in (([True, True, True], 1), ([True, False, True], 0)):
         state = lsm.core.State(np.zeros(1), np.zeros(0), np.zeros(3), np.array(feasible), {})
         assert tree(state) == expected
-
-
-@pytest.mark.parametrize("tied", [False, True])
-@pytest.mark.parametrize("seed", range(4))
-def test_the_splits_are_scikit_learns_which_is_needed_only_for_ties(seed, tied, monkeypatch):
-    rng = np.random.default_rng(seed)
-    values = rng.normal(size=(701, 4)) * [1, 1, 1e-7, 0]
-    values[:, 1] = values[:, 1].round()
-    chances = rng.dirichlet(np.ones(3), 701) + values[:, :3] * [1, 1, 1e7]
-    if tied:
-        values[:, 3] = -values[:, 0]
-    learner = DecisionTreeRegressor(max_depth=3, min_samples_leaf=0.02, random_state=0)
-    theirs, ours = learner.fit(values, chances).tree_, Splits(values, chances, 3)
-    if not tied:
-        monkeypatch.setitem(sys.modules, "sklearn.tree", None)
-    pairs = [(0, 0)]
-    for their, our in pairs:
-        if theirs.children_left[their] < 0:
-            assert ours.at(our) is None
-        else:
-            assert ours.at(our) == (theirs.feature[their], theirs.threshold[their])
-            pairs.append((theirs.children_left[their], 2 * our + 1))
-            pairs.append((theirs.children_right[their], 2 * our + 2))
-    assert len(pairs) > 7
