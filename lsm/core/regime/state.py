@@ -12,6 +12,8 @@ from lsm.core.arrays import AnyArray, by_class, namespace, one_hot
 from lsm.errors import InputError, listing
 from lsm.schema.variables import Variable
 
+TIME = "(time)"  # A column of the states of a model whose rates change.
+
 
 class State(eqx.Module):
     """One visit, as your own basis, policy, regime, value model or utility receives it.

@@ -1,12 +1,13 @@
 """The learned regime's choices at any visits."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lsm.core.arrays import by_class
-from lsm.core.panel.sizes import one_history, reserve
+from lsm.core.panel.sizes import one_history
 from lsm.data.unlike import unlike_warnings
 from lsm.data.visits import Visits, first_visits, only_visits, with_keys
 from lsm.findings import Finding
@@ -33,8 +34,9 @@ def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, lis
     if not analysed:
         warnings += unlike_warnings(visits, record.visits)
     fits = [each.fit for each in record._members]
-    with reserve(one_history(len(visits)) if first_visits(visits).sum() == 1 else {}):
-        states = record._encoder.states(visits, fits, settings.feasible, warnings)
+    if first_visits(visits).sum() == 1:
+        visits = replace(visits, sizes=one_history(len(visits)))
+    states = record._encoder.states(visits, fits, settings.feasible, warnings)
     known = settings.decision_columns(visits)
     chances = regime_probabilities(record.regime, visits, states, known, settings.stochastic)
     best, labels = chances[: len(visits)].argmax(axis=1), visits.schema.treatments

@@ -20,7 +20,6 @@ from lsm.core.regime.values import count_terms
 from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.data.cells import cell_error
-from lsm.data.names import find_column
 from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.findings import Finding
@@ -218,7 +217,7 @@ def _possible(visits: Visits, states: State, given: np.ndarray, warnings: list[s
 
 
 def _known_propensity(visits: Visits, name: str, usable: np.ndarray) -> np.ndarray:
-    column = visits.table[find_column(name, visits.table, " to use as the propensity")]
+    column = visits.table[table.column_name(visits, name, " to use as the propensity")]
     values = table.numbers(visits, name)
     if (bad := usable[: len(visits)] & ~((values > 0) & (values <= 1))).any():
         problem = "is not a probability above 0. Give the probability of the treatment received."

@@ -16,7 +16,7 @@ from lsm.core.regime.policies import AbstractPolicy
 from lsm.core.regime.utility import UtilityFunction
 from lsm.data import formulas
 from lsm.data.names import find_column
-from lsm.data.visits import Visits
+from lsm.data.visits import Visits, column_name
 from lsm.errors import InputError, check_choice, check_whole, listing
 from lsm.procedures.regimes.kinds import Deterministic, Nudged, Stochastic
 from lsm.procedures.regimes.rules import Regime
@@ -186,7 +186,7 @@ class Settings:
         """Every column that the analysis reads."""
         names = self.decision_columns(visits) | utility_columns(self.utility, visits)
         if self.propensity is not None:
-            names.add(find_column(self.propensity, visits.table, " to use as the propensity"))
+            names.add(column_name(visits, self.propensity, " to use as the propensity"))
         if isinstance(self.reference, str) and self.reference not in ("first", "all"):
             names |= formulas.columns_read(self.reference, visits)
         return names

@@ -10,7 +10,7 @@ import numpy as np
 from lsm.compiling.memory import aligned
 from lsm.core.arrays import AnyArray
 from lsm.core.panel.sizes import pad, padded_size
-from lsm.core.regime.state import Standardiser, State
+from lsm.core.regime.state import TIME, Standardiser, State
 from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.data.expressions import parse
@@ -69,6 +69,8 @@ class Encoder:
         columns = found.columns
         for name, typical in self.typical.items():
             columns[name] = np.where(np.isnan(columns[name]), typical, columns[name])
+        if any(fit and fit.structure.rate_changes for fit in fits):
+            columns[TIME] = visits.times()
         # Padding repeats a real visit, so that users' functions see only plausible states.
         rows = pad(np.arange(len(visits)), padded_size(visits))
         return jax.tree.map(lambda leaf: aligned(leaf[rows]), found)
