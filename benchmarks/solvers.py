@@ -6,6 +6,7 @@ python -m benchmarks.solvers
 import time
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 from unittest import mock
 
@@ -16,28 +17,73 @@ import numpy as np
 import optimistix
 
 import lsm
+from benchmarks import starts
 from benchmarks.markdown import markdown
 from lsm import core
 from lsm.api.analyzing import make_settings
+from lsm.compiling import compiled
 from lsm.core.bellman import improve
 from lsm.core.bellman.equations import bellman_terms
+from lsm.core.estimation import maximum
 from lsm.core.optimise import Minimum, minimise
-from lsm.core.panel.sizes import reserve
 from lsm.data.reading import conform
 from lsm.procedures.analysis.learning import prepare
+from lsm.procedures.latent import maximise
 
 COHORTS, STARTS = 4, 10
 
 
 def with_optimistix(
-    loss: Callable[[Any], Any], start: Any, evaluations: int, tol: float
+    loss: Callable[[Any], Any], start: Any, evaluations: Any, tolerance: Any
 ) -> Minimum:
-    solver: Any = optimistix.LBFGS(rtol=0, atol=tol**0.5, history_length=30)
-    found = optimistix.minimise(
-        lambda at, _: loss(at), solver, start, max_steps=evaluations, throw=False
-    )
-    at, converged = found.state.f_info, found.result == optimistix.RESULTS.successful
-    return Minimum(found.value, at.f, at.grad, found.stats["num_steps"], converged)
+    """Step by step, since `optimistix.minimise` compiles again for each limit on evaluations."""
+    solver: Any = optimistix.LBFGS(rtol=0, atol=tolerance**0.5, history_length=30)
+    fixed: Any = None, {}
+
+    def function(at: Any, _: Any) -> Any:
+        return loss(at), None
+
+    def step(carry: Any) -> Any:
+        point, state, count = carry
+        point, state, _ = solver.step(
+            function, point, *fixed, eqx.combine(state, rest), frozenset()
+        )
+        return point, eqx.filter(state, eqx.is_array), count + 1
+
+    def unfinished(carry: Any) -> Any:
+        return ~carry[1].terminate & (carry[2] < evaluations)
+
+    scalar = jax.ShapeDtypeStruct((), start.dtype)
+    first = solver.init(function, start, *fixed, scalar, None, frozenset())
+    first, rest = eqx.partition(first, eqx.is_array)
+    point, state, count = jax.lax.while_loop(unfinished, step, (start, first, 0))
+    return Minimum(point, state.f_info.f, state.f_info.grad, count, state.terminate)
+
+
+SIDES: dict[str, Any] = {"Ours": minimise, "Optimistix": with_optimistix}
+
+
+def whole_fits() -> None:
+    """`lsm.fit` with its default starts. The first fit's extra time is the compiling."""
+    rows = []
+    for scenario in starts.PATIENTS:
+        setting, tables = starts.cohorts(scenario)
+        list(starts.fits(setting, tables[:1]))  # All but the climb is now compiled.
+        sides = {}
+        for name, side in SIDES.items():
+            fresh = compiled(lambda *given: maximum.climb_likelihood(*given))
+            with (
+                mock.patch.object(maximum, "minimise", side),
+                mock.patch.object(maximise, "_climb", fresh),
+            ):
+                sides[name] = np.array(list(starts.fits(setting, [tables[0], *tables])))
+        best = np.max([found[1:, 0] for found in sides.values()], axis=0)
+        for name, found in sides.items():
+            times = f"{found[0, 2] - found[1, 2]:.1f} s", f"{found[1:, 2].sum():.2f} s"
+            lower = (found[1:, 0] < best - 0.05).sum()
+            rows.append([scenario, name, *times, int(found[1:, 1].sum()), lower])
+    header = ["", "", "Compile", "Run", "Evaluations", "On a lower peak"]
+    print(markdown(header, rows, f"{starts.COHORTS} fits of each scenario"), flush=True)
 
 
 def timed(function: Any, cases: list[Any]) -> tuple[list[Any], str, str]:
@@ -61,7 +107,7 @@ def climbs(problems: list[Any]) -> None:
         for start in rng.normal(size=(STARTS, policy.coefficients.size)):
             penalty = np.asarray(search.default_penalty(np.count_nonzero(weight)))
             cases += [(search, start, penalty, np.array(s)) for s in (1.0, 3.0)]
-    for name, side in {"Ours": minimise, "Optimistix": with_optimistix}.items():
+    for name, side in SIDES.items():
         with mock.patch.object(improve, "minimise", side):
             sides[name] = timed(eqx.filter_jit(lambda search, *at: search.climb(*at)), cases)
     best = np.min([[each.value for each in found] for found, *_ in sides.values()], axis=0)
@@ -133,8 +179,8 @@ if __name__ == "__main__":
     table = lsm.simulate("noisy", patients=100, replicates=COHORTS)
     fit = lsm.fit(lsm.read_visits(table.query("replicate == 0").drop(columns="replicate")), 5)
     settings = make_settings(utility="2 - abs(next.x1) - abs(next.x3)", criterion=lsm.Average())
-    with reserve({"visits": 3072}):
-        sets = (conform(own, fit.visits.schema) for _, own in table.groupby("replicate"))
-        prepared = [prepare(visits, fit, settings) for visits in sets]
+    sets = (conform(own, fit.visits.schema) for _, own in table.groupby("replicate"))
+    prepared = [prepare(replace(each, sizes={"visits": 3072}), fit, settings) for each in sets]
+    whole_fits()
     climbs(prepared)
     roots(prepared)

@@ -21,7 +21,6 @@ from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.procedures.latent import tuning
 from lsm.procedures.latent.covariates import centre_and_scale
-from lsm.procedures.latent.kmeans import k_means, nearest
 from lsm.procedures.latent.ordering import order_for_moves
 from lsm.procedures.latent.structure import Structure
 
@@ -102,12 +101,15 @@ def _features(visits: Visits) -> np.ndarray:
 def _cluster(
     points: np.ndarray, states: int, rng: np.random.Generator, thorough: bool
 ) -> np.ndarray:
+    from sklearn.cluster import KMeans  # Slow to import, and a recorded state needs none.
+
     # The jitter separates tied points, of which discrete measures have fewer than states.
     points = points + rng.normal(0, 0.05, points.shape)
     sample = points[rng.permutation(len(points))[: tuning.CLUSTERED_VISITS]]
-    effort = {"tries": 5, "steps": 50} if thorough else {"tries": 1, "steps": 3}
-    centres = k_means(sample, states, int(rng.integers(2**31)), spread=thorough, **effort)
-    return nearest(points, centres)
+    init, tries, steps = ("k-means++", 5, 50) if thorough else ("random", 1, 3)
+    seed = int(rng.integers(2**31))
+    found = KMeans(states, init=init, n_init=tries, max_iter=steps, random_state=seed)
+    return found.fit(sample).predict(points)
 
 
 class _Summary:
