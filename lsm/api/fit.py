@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lsm import limits
-from lsm.core.arrays import by_class
+from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.filtering import filter_beliefs, log_likelihood
 from lsm.core.chain.smoothing import smooth
 from lsm.core.chain.viterbi import viterbi
@@ -20,7 +20,7 @@ from lsm.precision import in_float64
 from lsm.procedures.latent.covariates import Start, Values
 from lsm.procedures.latent.meaning import beliefs_by, checked_names, matched_names
 from lsm.procedures.latent.posterior import Posterior
-from lsm.procedures.latent.record import FittedModel, belief_columns, state_columns
+from lsm.procedures.latent.record import FittedModel, belief_arrays, state_columns
 from lsm.procedures.prognosis import classes as class_tables
 from lsm.procedures.prognosis import cohort, nested, outlook, patients, ratios
 from lsm.progress import progress_bar
@@ -76,12 +76,12 @@ class Fit(FittedModel):
         """
         visits = self._conform(visits)
         panel = self.panel_of(visits)
-        joint = by_class(np.asarray(smooth(self.model, panel)), self.classes)
-        columns, path = belief_columns("smoothed", joint), np.asarray(viterbi(self.model, panel))
+        dynamics = Dynamics(self.model)
+        states, groups = dynamics.decoded(np.asarray(viterbi(self.model, panel)))
         labels = pd.Series(self.structure.targets[: self.states]).to_numpy()
-        columns.insert(0, "viterbi", labels[path % self.states])
-        if self.classes > 1:
-            columns.insert(1, "viterbi_class", path // self.states + 1)
+        path = {"viterbi": labels[states]} | {f"viterbi_{k}": each for k, each in groups.items()}
+        joint = dynamics.joint(np.asarray(smooth(self.model, panel)))
+        columns = pd.DataFrame(path | belief_arrays("smoothed", joint))
         return with_keys(visits, columns.iloc[: len(visits)])
 
     @in_float64
@@ -132,7 +132,8 @@ class Fit(FittedModel):
             found = sampling.run_nuts(self.model, self.information, panel, sizes, seed, advance)
         vectors, relabelled = sampling.align(self.model, panel, found.vectors)
         about = self.model, self.structure, self.visits.schema
-        posterior = Posterior(*about, vectors, found.spread, found.diverging, relabelled)
+        drawn = vectors, found.spread, found.diverging, relabelled, found.energy, found.steps
+        posterior = Posterior(*about, *drawn, self.visits)
         emit(posterior.warnings)
         stale = self.posterior.warnings if self.posterior else ()
         warnings = (*(each for each in self.warnings if each not in stale), *posterior.warnings)
@@ -148,7 +149,7 @@ class Fit(FittedModel):
         limits.check(cells, limits.CELLS, "drawn beliefs", "Use fewer draws or visits.")
         panel = self.panel_of(visits)
         found = np.array([filter_beliefs(model, panel) for model in models])[:, : len(visits)]
-        found = by_class(found, self.classes).sum(axis=2)
+        found = Dynamics(self.model).of_states(found)
         parts = found.mean(axis=0), *np.quantile(found, [0.025, 0.975], axis=0)
         columns = map(state_columns, ("belief", "lower", "upper"), parts)
         return with_keys(visits, pd.concat(columns, axis=1))

@@ -9,7 +9,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
+
+from lsm.core.arrays import full_precision
+from lsm.core.parameters import Vector
+
+Scalar, Count = Float[Array, ""], Int[Array, ""]
 
 _MEMORY = 30
 _LINE_SEARCH_TRIES = 25
@@ -17,32 +22,36 @@ _SMALL_GAINS = 3
 
 
 class Minimum(NamedTuple):
-    point: Array
-    value: Array
-    gradient: Array
-    evaluations: Array
-    converged: Array  # The predicted gain fell below the tolerance.
+    point: Vector
+    value: Scalar
+    gradient: Vector
+    evaluations: Count
+    converged: Bool[Array, ""]  # The predicted gain fell below the tolerance.
 
 
 class _Line(NamedTuple):
     """A bracket on the step along one direction."""
 
-    direction: Array
-    step: Array
-    low: Array
-    high: Array
-    tries: Array
+    direction: Vector
+    step: Scalar
+    low: Scalar
+    high: Scalar
+    tries: Count
 
 
 class _Search(NamedTuple):
     best: Minimum
     line: _Line
     memory: Any
-    small_gains: Array
+    small_gains: Count
 
 
+@full_precision
 def minimise(
-    objective: Callable[[Array], Array], start: Array, evaluations: ArrayLike, tolerance: ArrayLike
+    objective: Callable[[Vector], Scalar],
+    start: Vector,
+    evaluations: Int[ArrayLike, ""],
+    tolerance: Real[ArrayLike, ""],
 ) -> Minimum:
     """Minimise from `start`, in at most `evaluations` calls of the value and its gradient."""
     import optax  # Slow to import, and a saved result needs none of it.
@@ -50,7 +59,7 @@ def minimise(
     lbfgs = optax.scale_by_lbfgs(memory_size=_MEMORY)
     zero, count = jnp.zeros((), start.dtype), jnp.zeros((), int)
 
-    def line_along(direction: Array) -> _Line:
+    def line_along(direction: Vector) -> _Line:
         return _Line(direction, zero + 1, zero, zero + jnp.inf, count)
 
     def advance(search: _Search) -> _Search:
@@ -78,7 +87,7 @@ def minimise(
         )
         return jax.tree.map(lambda a, b: jnp.where(lower & flatter, a, b), accepted, retry)
 
-    def unfinished(search: _Search) -> Array:
+    def unfinished(search: _Search) -> Bool[Array, ""]:
         stalled = search.line.tries >= _LINE_SEARCH_TRIES
         return ~search.best.converged & ~stalled & (search.best.evaluations < evaluations)
 

@@ -7,12 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from lsm.core.arrays import AnyArray, namespace
+from lsm.core.arrays import AnyArray, full_precision, namespace
 
 T = TypeVar("T")
 Mask = tuple[tuple[bool, ...], ...]  # A Boolean matrix that can be a static field.
+Vector = Float[AnyArray, " parameters"]
 ZERO = 1e-300  # Stands for a probability or a rate of zero, whose log must be finite.
 
 
@@ -39,7 +40,7 @@ def to_vector(module: Any) -> Any:
     return namespace(*free).concatenate([np.zeros(0, np.float32), *(leaf.ravel() for leaf in free)])
 
 
-def from_vector(template: T, vector: AnyArray) -> T:
+def from_vector(template: T, vector: Vector) -> T:
     """`template` with its free parameters replaced; the inverse of `to_vector`."""
     end = 0
 
@@ -55,14 +56,16 @@ def as_mask(matrix: Any) -> Mask:
     return tuple(map(tuple, np.asarray(matrix, bool).tolist()))
 
 
-def scatter(free: AnyArray, mask: Mask) -> AnyArray:
+def scatter(
+    free: Float[AnyArray, "*rows free"], mask: Mask
+) -> Float[AnyArray, "*rows height width"]:
     """Lay the last axis out in the marked cells of a matrix, row by row. The others are zero."""
     marked, xp = np.array(mask), namespace(free)
     padded = xp.concatenate([xp.zeros((*free.shape[:-1], 1), free.dtype), free], axis=-1)
     return padded[..., marked.cumsum().reshape(marked.shape) * marked]
 
 
-def contrasts(size: int) -> np.ndarray:
+def contrasts(size: int) -> Float[np.ndarray, "contrasts levels"]:
     """Orthonormal rows that each sum to zero.
 
     Logits in this basis have no spare degree of freedom, and a penalty on them favours no level.
@@ -72,11 +75,14 @@ def contrasts(size: int) -> np.ndarray:
     return helmert / np.sqrt(rows * (rows + 1))
 
 
-def to_contrasts(probabilities: Any) -> np.ndarray:
+def to_contrasts(probabilities: Any) -> Float[np.ndarray, "... contrasts"]:
     logs = np.log(np.maximum(np.asarray(probabilities, float), ZERO))
     return logs @ contrasts(logs.shape[-1]).T
 
 
-def log_probabilities(coordinates: AnyArray) -> Array:
+@full_precision
+def log_probabilities(
+    coordinates: Float[AnyArray, "*rows contrasts"],
+) -> Float[Array, "*rows contrasts+1"]:
     basis = jnp.asarray(contrasts(coordinates.shape[-1] + 1))
     return jax.nn.log_softmax(coordinates @ basis)

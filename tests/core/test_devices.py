@@ -1,6 +1,7 @@
 """What can be checked without a GPU: several devices, lowering for CUDA, and float32."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ import pytest
 
 import lsm
 from lsm import core
+from lsm.core.chain.squaring import square
 from tests import references
 
 SHARDED = """
@@ -110,3 +112,44 @@ def test_float32_stays_finite_and_close():
     np.testing.assert_allclose(single[0], double[0], rtol=1e-4)
     for ours, theirs in zip(single[1], double[1], strict=True):
         np.testing.assert_allclose(ours, theirs, atol=1e-3 * np.abs(theirs).max())
+
+
+def lowered(function, platform, *arguments):
+    return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+
+
+def test_no_float32_product_is_left_to_tf32():
+    def figures(vector, model, panel):
+        moved = core.from_vector(model, vector)
+        generators, durations = moved.rates.full_generator(0)[None], jnp.ones(1)
+        found = core.log_likelihood(moved, panel) + core.smooth(moved, panel).sum()
+        return found + core.time_in_states(generators, durations).sum()
+
+    model, panel = references.model("mixed"), core.make_panel(references.visits("mixed"))
+    text = lowered(jax.value_and_grad(figures), "cuda", core.to_vector(model), model, panel)
+    products = re.findall(r"stablehlo.dot_general.*xf32>", text)
+    assert len(products) > 20 and all("[HIGHEST, HIGHEST]" in each for each in products)
+    assert jax.config.jax_default_matmul_precision is None
+
+
+@pytest.mark.slow
+def test_nor_in_a_whole_fit_or_its_derivative():
+    model, panel = references.model("ar1"), core.make_panel(references.visits("ar1"))
+
+    def influence(weights):
+        found = core.maximum_likelihood(model, panel, weights=weights)
+        return core.to_vector(found.model).sum() + found.information.influence.sum()
+
+    text = lowered(jax.jacfwd(lambda x: influence(x * panel.present)), "cuda", 1.0)
+    products = re.findall(r"stablehlo.dot_general.*xf32>", text)
+    assert len(products) > 20 and all("[HIGHEST, HIGHEST]" in each for each in products)
+
+
+def test_rows_are_squared_together_on_a_gpu_and_in_turn_on_a_cpu():
+    def slopes(matrices, times):
+        return jax.vmap(jax.grad(lambda each, count: square(each, count).sum()))(matrices, times)
+
+    arguments = jnp.ones((7, 2, 2, 64)), jnp.arange(7)
+    gpu, cpu = (lowered(slopes, platform, *arguments) for platform in ("cuda", "cpu"))
+    assert gpu.count("stablehlo.while") == 1 and "dynamic_update_slice" not in gpu
+    assert cpu.count("stablehlo.while") == 2

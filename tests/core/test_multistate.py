@@ -229,4 +229,11 @@ def test_lone_gaps_get_the_kernel_that_shared_ones_do(fastest):
     gaps, exits = np.array([[1.0], [1.2], [0], [2]]), np.tile(np.linspace(0, 1e-3, 6), (4, 1))
     lone, shared = (jax.jit(gap_kernels)(generators, gaps.repeat(n, 1), exits) for n in (1, 2))
     np.testing.assert_allclose(lone[:3, 0], shared[:3, 0], rtol=1e-11)
-    assert fastest > 100 or np.allclose(lone[3, 0], shared[3, 0], rtol=1e-11, atol=0)
+    if fastest < 100:
+        np.testing.assert_allclose(lone[3, 0], shared[3, 0], rtol=1e-11)
+    else:  # All are in the last state at once, and leave it at its own rate.
+        limit = np.outer(np.ones(6), np.eye(6)[5]) * np.exp(-2e-3)
+        print(
+            abs(lone[3, 0] - limit).max(), abs(shared[3, 0] - limit).max(), lone[3, 0], shared[3, 0]
+        )
+        np.testing.assert_allclose([lone[3, 0], shared[3, 0]], [limit] * 2, rtol=1e-11, atol=1e-15)

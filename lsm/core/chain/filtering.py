@@ -1,12 +1,14 @@
 """The forward filter: beliefs and the likelihood."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lsm.core.arrays import AnyArray
+from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.logarithmic import log_filter
-from lsm.core.chain.matrices import Chain, by_visit, class_chains
+from lsm.core.chain.matrices import Chain, by_visit, separate_chains
 from lsm.core.chain.scaled import ByState, ByStep, floored, predict, scaled_filter
 from lsm.core.chain.sharding import ShardedPanel
 from lsm.core.model.latent import LatentModel
@@ -15,7 +17,9 @@ from lsm.core.panel.records import Panel
 AnyPanel = Panel | ShardedPanel
 
 
-def condition(predicted: Array, log_densities: Array) -> Array:
+def condition(
+    predicted: Float[AnyArray, " states"], log_densities: Float[AnyArray, " states"]
+) -> Float[Array, " states"]:
     """Bayes' rule, for one visit. Measures that no predicted state can give are left out."""
     log_densities = jnp.where(predicted > 0, log_densities, -jnp.inf)
     largest = log_densities.max()
@@ -32,18 +36,7 @@ def forward(chain: Chain) -> tuple[ByState, ByStep]:
     return jnp.exp(found.beliefs), found.terms
 
 
-def _mix_classes(beliefs: Array, terms: Array, first: AnyArray) -> tuple[ByState, ByStep]:
-    """The class is a state that never changes, whose densities are those of its own filter."""
-    terms = terms.reshape(*first.shape, -1)
-    stays = jnp.where(
-        first[..., None, None], 1, jnp.eye(terms.shape[-1], dtype=terms.dtype)[None, None]
-    )
-    found = log_filter(stays, terms)
-    joint = jnp.exp(found.beliefs)[..., None] * beliefs.reshape(*terms.shape, -1)
-    return joint.reshape(*first.shape, -1), found.terms
-
-
-def forecast(chain: Chain, beliefs: Array) -> Float[Array, "steps lanes states"]:
+def forecast(chain: Chain, beliefs: ByState) -> ByState:
     """Each step's belief before its own measures are seen."""
     return predict(jnp.roll(beliefs, 1, axis=0), chain.matrices)
 
@@ -55,9 +48,8 @@ def run_filter(
     """Each visit's belief, and the log density of its measures given the past (zero on padding)."""
     if isinstance(panel, ShardedPanel):
         return panel.map(run_filter, model)
-    beliefs, terms = forward(class_chains(model, panel))
-    if model.classes > 1:
-        beliefs, terms = _mix_classes(beliefs, terms, panel.lane_gap < 0)
+    apart = forward(separate_chains(model, panel))
+    beliefs, terms = Dynamics(model).joined_filters(*apart, panel.lane_gap < 0)
     beliefs = jnp.where(terms[..., None] == -jnp.inf, jnp.nan, beliefs)
     return by_visit(beliefs, panel), jnp.where(panel.present, by_visit(terms, panel), 0)
 
@@ -82,3 +74,7 @@ def visit_log_likelihoods(model: LatentModel, panel: AnyPanel) -> Float[Array, "
 def log_likelihood(model: LatentModel, panel: AnyPanel) -> Float[Array, ""]:
     """The log-likelihood of all patients' measures, given their visit times and treatments."""
     return visit_log_likelihoods(model, panel).sum()
+
+
+def patient_totals(terms: Float[Array, " visits"], panel: AnyPanel) -> Float[Array, " patients"]:
+    return jax.ops.segment_sum(terms, panel.patient, panel.patients)

@@ -17,8 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lsm.core.arrays import AnyArray
-from lsm.core.chain.squaring import MOST_SQUARINGS, product, square
+from lsm.core.arrays import AnyArray, full_precision
+from lsm.core.chain.squaring import MOST_SQUARINGS, Stack, product, square
+
+Square = Float[Array, "states states"]
 
 # 2**5 terms leave out less than 1e-16 of a Poisson(4.5) distribution, and 2**6 of a Poisson(18).
 _REACHES = {5: 4.5, 6: 18.0}
@@ -38,6 +40,7 @@ def transition_matrices(
     return gap_kernel(conserved, gaps, exits - jax.lax.stop_gradient(exits * rounding))
 
 
+@full_precision
 def gap_kernel(
     generator: Float[AnyArray, "states states"],
     gaps: Float[AnyArray, " gaps"],
@@ -94,7 +97,7 @@ def gap_kernels(
     return found.transpose(2, 0, 1)[:, None]
 
 
-def _short_series(step: Float[Array, "states states gaps"]) -> Float[Array, "states states gaps"]:
+def _short_series(step: Stack) -> Stack:
     """exp(step), by Paterson and Stockmeyer's scheme: Horner's rule in the fourth power.
 
     Written without loops, XLA recomputes each product for all that read it: 20 times the work.
@@ -104,31 +107,33 @@ def _short_series(step: Float[Array, "states states gaps"]) -> Float[Array, "sta
     starts = reversed(range(0, len(step) + _SHORT_TERMS, 4))
     factors = np.array([[1 / math.factorial(k + m) for m in range(4)] for k in starts], step.dtype)
 
-    def block(by: AnyArray) -> Array:
+    def block(by: Float[AnyArray, " 4"]) -> Stack:
         return by[0] * identity + by[1] * powers[0] + by[2] * powers[1] + by[3] * powers[2]
 
-    def horner(series: Array, by: AnyArray) -> tuple[Array, None]:
+    def horner(series: Stack, by: Float[AnyArray, " 4"]) -> tuple[Stack, None]:
         return product(series, fourth) + block(by), None
 
     return jax.lax.scan(horner, block(factors[0]), factors[1:])[0]
 
 
-def _with_exits(generator: AnyArray, exits: AnyArray) -> Array:
+def _with_exits(
+    generator: Float[AnyArray, "states states"], exits: Float[AnyArray, " states"]
+) -> Float[Array, "states+1 states+1"]:
     """The generator with one more state, which absorbs the exits."""
     return jnp.pad(jnp.column_stack([generator - jnp.diag(exits), exits]), ((0, 1), (0, 0)))
 
 
-def _series_terms(step: Array, doublings: int) -> Array:
+def _series_terms(step: Square, doublings: int) -> Float[Array, "terms states states"]:
     """(reach * step)**m / m! for every m. A loop compiles far sooner than products written out."""
 
-    def following(term: Array, factor: AnyArray) -> tuple[Array, Array]:
+    def following(term: Square, factor: Float[AnyArray, ""]) -> tuple[Square, Square]:
         return (term[:, :, None] * step[None]).sum(axis=1) * factor, term
 
     factors = (_REACHES[doublings] / np.arange(1, 2**doublings + 1)).astype(step.dtype)
     return jax.lax.scan(following, jnp.eye(len(step), dtype=step.dtype), factors)[1]
 
 
-def _powers(fractions: Array, doublings: int) -> Array:
+def _powers(fractions: Float[Array, " gaps"], doublings: int) -> Float[Array, "terms gaps"]:
     """fractions**m for every m, by products alone so that zero has exact derivatives."""
     orders = jnp.arange(2**doublings)[:, None]
     powers, factor = jnp.ones_like(fractions)[None], fractions[None]

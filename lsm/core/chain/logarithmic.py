@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
-from lsm.core.chain.scaled import ByState, ByStep, Matrices, predict
+from lsm.core.chain.scaled import ByState, ByStep, Inputs, Matrices, Now, Slices, predict
 
 
 class LogFilter(NamedTuple):
@@ -18,12 +18,14 @@ class LogFilter(NamedTuple):
     terms: ByStep  # Minus infinity at an impossible step, whose belief is the predicted one.
 
 
-def possible(matrices: Array) -> Bool[Array, "..."]:
+def possible(matrices: Float[Array, "*shape"]) -> Bool[Array, "*shape"]:
     """Below about 1e-277 is a zero, which parameters on the log scale hold as 1e-300."""
     return ~(matrices < float(jnp.finfo(matrices.dtype).tiny) ** 0.9)
 
 
-def _shifted_exp(logs: Array, axis: int) -> tuple[Array, Array]:
+def _shifted_exp(
+    logs: Float[Array, "*shape"], axis: int
+) -> tuple[Float[Array, "*shape"], Float[Array, "..."]]:
     """exp(logs - largest), and the largest, which may be minus infinity."""
     largest = logs.max(axis=axis, keepdims=True)
     return jnp.exp(logs - jnp.where(largest == -jnp.inf, 0, largest)), largest.squeeze(axis)
@@ -33,7 +35,7 @@ def _shifted_exp(logs: Array, axis: int) -> tuple[Array, Array]:
 def log_filter(matrices: Matrices, log_densities: ByState) -> LogFilter:
     """The logs of each step's prediction, of its belief, and of its density given the past."""
 
-    def step(belief: Array, inputs: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+    def step(belief: Now, inputs: Slices) -> tuple[Now, Slices]:
         matrix, log_density = inputs
         # Each state is scaled by the likeliest of those that lead to it.
         origins, scale = _shifted_exp(jnp.where(possible(matrix), belief[..., None], -jnp.inf), -2)
@@ -56,16 +58,14 @@ def backward_weights(matrices: Matrices, found: LogFilter) -> Matrices:
 
 
 @log_filter.defjvp
-def _log_filter_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[LogFilter, LogFilter]:
+def _log_filter_jvp(primals: Inputs, tangents: Inputs) -> tuple[LogFilter, LogFilter]:
     """In ratios of probabilities, which stay finite where the probabilities underflow."""
     (matrices, log_densities), (by_matrices, by_log_densities) = primals, tangents
     found = log_filter(matrices, log_densities)
     weights = backward_weights(matrices, found)
     counted = (found.terms != -jnp.inf)[..., None] & (found.beliefs != -jnp.inf)
 
-    def step(change: Array, inputs: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+    def step(change: Now, inputs: Slices) -> tuple[Now, Slices]:
         backward, belief, from_matrix, from_density = inputs
         predicted = predict(change, backward) + from_matrix
         term = (belief * (predicted + from_density)).sum(axis=-1)

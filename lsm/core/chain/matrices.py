@@ -1,17 +1,10 @@
 """The chain of matrices and densities that a model gives a panel."""
 
-from functools import reduce
-
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Shaped
 
-from lsm.core.arrays import block_diagonal, by_class
-from lsm.core.chain.kernel import gap_kernels
-from lsm.core.model.emissions import log_or_impossible
+from lsm.core.chain.dynamics import Dynamics
 from lsm.core.model.latent import LatentModel
-from lsm.core.model.rates import Rates
 from lsm.core.model.suitability import check_block, check_layout, unsuited
 from lsm.core.panel.records import Panel
 
@@ -20,8 +13,8 @@ class Chain(eqx.Module):
     """All that inference needs. Step j's matrix leads from step j - 1 to step j.
 
     At a first visit every row is the initial distribution, so patients who share a lane are
-    independent and the algorithms need no special case. Rows sum to the chance of no terminal
-    event and no prompted visit. The rate of either is among the densities of its step.
+    independent and the algorithms need no special case. Rows sum to the chance that nothing cuts
+    the gap short. The rate of what does is among the densities of its step.
     """
 
     matrices: Float[Array, "steps lanes states states"]
@@ -30,69 +23,25 @@ class Chain(eqx.Module):
 
 
 def make_chain(model: LatentModel, panel: Panel) -> Chain:
-    """Over each class's states in turn."""
-    chains, (steps, lanes) = class_chains(model, panel), panel.lane_gap.shape
-    if model.classes == 1:
-        return chains
-    blocks = chains.matrices.reshape(steps, lanes, model.classes, model.states, model.states)
-    starts = blocks[..., 0, :].reshape(steps, lanes, 1, -1)
-    matrices = jnp.where(panel.lane_gap[..., None, None] < 0, starts, block_diagonal(blocks))
-    return Chain(matrices, chains.log_densities.reshape(steps, lanes, -1))
+    """Over the whole of a belief."""
+    copies, dynamics = separate_chains(model, panel), Dynamics(model)
+    matrices = dynamics.joined_matrices(copies.matrices, panel.lane_gap < 0)
+    has_zeros = copies.has_zeros or bool(dynamics.groups)
+    return Chain(matrices, copies.log_densities.reshape(matrices.shape[:3]), has_zeros)
 
 
-def class_chains(model: LatentModel, panel: Panel) -> Chain:
-    """No move leaves a class, so each gets a copy of every lane, which starts with its share."""
+def separate_chains(model: LatentModel, panel: Panel) -> Chain:
+    """With a lane for each part of a belief that no move leaves, which is less work to filter."""
     _check_panel(model, panel)
-    classes, states, index = model.classes, model.states, panel.lane_gap
-    rates, log_densities = model.rates, model.log_densities(panel.observations)
-    if panel.ending is not None:
-        exits = jax.vmap(rates.exits)(panel.treatment, panel.covariates)
-        ended = log_or_impossible(exits.mT.reshape(-1, model.hidden_size))[panel.ending]
-        log_densities += jnp.where(panel.ending[:, None] < 0, 0, ended)
-    if panel.prompted is not None:
-        log_densities += jnp.where(
-            panel.prompted[:, None], log_or_impossible(rates.visit_rates)[None], 0
-        )
-    matrices = _kernels(rates, panel)
-    if panel.pieces is not None:
-        still = jnp.broadcast_to(jnp.eye(states), (1, classes, states, states))
-        pieces = jnp.concatenate([matrices, still])[panel.pieces.T]
-        matrices = jnp.concatenate([matrices, reduce(jnp.matmul, pieces)])
-    if panel.initial_inputs is None:
-        initial = model.first_weights(None)[None]
-    else:
-        initial = jax.vmap(model.first_weights)(panel.initial_inputs)
-        index = jnp.where(index < 0, len(matrices) + panel.patient[panel.lane_visit], index)
-    starts = initial.reshape(-1, classes, 1, states).repeat(states, axis=2)
-    return Chain(
-        matrices=jnp.concatenate([matrices, starts])[index].reshape(len(index), -1, states, states),
-        log_densities=log_densities[panel.lane_visit].reshape(len(index), -1, states),
-        # An event may follow a visit at once, from a state that must then allow it.
-        has_zeros=model.initial_zeros or not (rates.irreducible and all(map(all, rates.terminal))),
-    )
-
-
-def _kernels(rates: Rates, panel: Panel) -> Float[Array, "gaps classes states states"]:
-    drivers = panel.treatment, panel.covariates
-    blocks, leaving = jax.vmap(rates.class_generators)(*drivers), jax.vmap(rates.leaving)(*drivers)
-    leaving = None if leaving is None else by_class(leaving, rates.classes)
-    found = jax.vmap(gap_kernels, (1, None, 1), 2)(blocks, panel.gaps, leaving)
-    return found.reshape(-1, *blocks.shape[1:])
+    dynamics = Dynamics(model)
+    logs = dynamics.with_endings(model.log_densities(panel.observations), panel)
+    matrices = dynamics.matrices(panel)
+    return Chain(matrices, logs[panel.lane_visit].reshape(matrices.shape[:3]), dynamics.has_zeros)
 
 
 def _check_panel(model: LatentModel, panel: Panel) -> None:
-    inputs = panel.initial_inputs
-    sizes = {
-        "treatments": (len(model.rates.design.value), panel.treatments),
-        "rate covariates": (len(model.rates.covariate_mean.value), panel.covariates.shape[1]),
-        "terminal events": (model.rates.events, panel.events),
-        "blocks of measures": (len(model.emissions), len(panel.observations)),
-        "initial inputs": (model.initial_inputs, 0 if inputs is None else inputs.shape[1]),
-        "marks of prompted visits": (
-            int(model.rates.prompts is not None),
-            int(panel.prompted is not None),
-        ),
-    }
+    sizes = Dynamics(model).demands(panel)
+    sizes["blocks of measures"] = len(model.emissions), len(panel.observations)
     for what, (ours, theirs) in sizes.items():
         if ours != theirs:
             raise unsuited(f"the model has {ours} {what}; the panel has {theirs}")
@@ -102,6 +51,8 @@ def _check_panel(model: LatentModel, panel: Panel) -> None:
         check_layout(model.emissions, model.layout, panel.layout)
 
 
-def by_visit(in_lanes: Array, panel: Panel) -> Array:
+def by_visit(
+    in_lanes: Shaped[Array, "steps lanes *each"], panel: Panel
+) -> Shaped[Array, "visits *each"]:
     """From steps x lanes to the table's order."""
     return in_lanes.reshape(-1, *in_lanes.shape[2:])[panel.position]

@@ -7,17 +7,24 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from lsm.core.arrays import AnyArray
+
 Matrices = Float[Array, "steps lanes states states"]
 ByState = Float[Array, "steps lanes states"]
 ByStep = Float[Array, "steps lanes"]
+Inputs = tuple[Matrices, ByState]
+Now = Float[Array, "lanes states"]  # At one step,
+Slices = tuple[Float[Array, "lanes ..."], ...]  # as are these.
 
 
-def predict(belief: Array, matrix: Array) -> Array:
+def predict(
+    belief: Float[AnyArray, "*rows states"], matrix: Float[AnyArray, "*#rows states states"]
+) -> Float[AnyArray, "*rows states"]:
     """The belief after a gap, before the visit's measures."""
     return (belief[..., :, None] * matrix).sum(axis=-2)
 
 
-def floored(predicted: Array) -> Array:
+def floored(predicted: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
     """About 1e-138 more, which keeps two derivatives finite when a rate runs to zero."""
     return predicted + float(jnp.finfo(predicted.dtype).tiny) ** 0.45
 
@@ -34,7 +41,7 @@ def scaled_filter(matrices: Matrices, log_densities: ByState) -> tuple[ByState, 
 def _joints(matrices: Matrices, log_densities: ByState) -> ByState:
     """At each step, the predicted belief times the densities."""
 
-    def step(belief: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(belief: Now, inputs: Slices) -> tuple[Now, Now]:
         joint = floored(predict(belief, inputs[0])) * inputs[1]
         return joint / joint.sum(axis=-1, keepdims=True), joint
 
@@ -44,7 +51,7 @@ def _joints(matrices: Matrices, log_densities: ByState) -> ByState:
 
 
 @_joints.defjvp
-def _joints_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+def _joints_jvp(primals: Inputs, tangents: Inputs) -> tuple[ByState, ByState]:
     """Only the recursion stays in the loop, where autodiff would store every intermediate."""
     (matrices, log_densities), (by_matrices, by_log_densities) = primals, tangents
     joints, densities = _joints(matrices, log_densities), jnp.exp(log_densities)
@@ -53,7 +60,7 @@ def _joints_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     earlier = jnp.roll(beliefs, 1, axis=0).at[0].set(1 / densities.shape[-1])
     direct = predict(earlier, by_matrices) * densities + joints * by_log_densities
 
-    def step(change: Array, inputs: tuple[Array, ...]) -> tuple[Array, Array]:
+    def step(change: Now, inputs: Slices) -> tuple[Now, Now]:
         matrix, density, belief, scale, own = inputs
         joint = predict(change, matrix) * density + own
         return (joint - belief * joint.sum(axis=-1, keepdims=True)) * scale, joint

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from lsm.core.chain.logarithmic import backward_weights, log_filter
 from lsm.core.chain.matrices import by_visit, make_chain
+from lsm.core.chain.scaled import Now
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 
@@ -21,7 +22,7 @@ def smooth(model: LatentModel, panel: Panel) -> Float[Array, "visits states"]:
     found = log_filter(chain.matrices, chain.log_densities)
     backward = backward_weights(chain.matrices, found) * chain.matrices
 
-    def step(smoothed: Array, matrix: Array) -> tuple[Array, Array]:
+    def step(smoothed: Now, matrix: Float[Array, "lanes states states"]) -> tuple[Now, Now]:
         earlier = (matrix * smoothed[:, None]).sum(axis=-1)
         return earlier / earlier.sum(axis=-1, keepdims=True), smoothed
 

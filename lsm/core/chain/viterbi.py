@@ -3,12 +3,15 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from lsm.core.chain.logarithmic import possible
 from lsm.core.chain.matrices import Chain, by_visit, make_chain
+from lsm.core.chain.scaled import Now
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
+
+States, Origins = Int[Array, " lanes"], Int[Array, "lanes states"]
 
 
 @eqx.filter_jit
@@ -21,14 +24,14 @@ def viterbi(model: LatentModel, panel: Panel) -> Int[Array, " visits"]:
 
 
 def most_probable_path(chain: Chain) -> Int[Array, "steps lanes"]:
-    def extend(score: Array, step: Chain) -> tuple[Array, tuple[Array, Array]]:
+    def extend(score: Now, step: Chain) -> tuple[Now, tuple[Origins, Bool[Array, " lanes"]]]:
         paths = score[:, :, None] + jnp.log(step.matrices * possible(step.matrices))
         score = paths.max(axis=1) + step.log_densities
         impossible = score.max(axis=1) == -jnp.inf
         score = jnp.where(impossible[:, None], paths.max(axis=1), score)
         return score - score.max(axis=1, keepdims=True), (paths.argmax(axis=1), impossible)
 
-    def trace_back(state: Array, origins: Array) -> tuple[Array, Array]:
+    def trace_back(state: States, origins: Origins) -> tuple[States, States]:
         return jnp.take_along_axis(origins, state[:, None], axis=1)[:, 0], state
 
     start = jnp.zeros_like(chain.log_densities[0])

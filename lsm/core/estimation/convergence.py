@@ -3,9 +3,9 @@
 from enum import IntEnum
 from typing import NamedTuple
 
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from lsm.core.arrays import AnyArray, namespace
+from lsm.core.arrays import AnyArray, full_precision, namespace
 from lsm.core.estimation.information import RIDGE, WEAK, Information
 
 # A fit has converged when a Newton step would gain less log-likelihood than this.
@@ -40,12 +40,15 @@ _MESSAGES = (
 class PeakCheck(NamedTuple):
     """The verdict on a point, and how to climb on from it."""
 
-    status: AnyArray
-    gain: AnyArray  # Of a Newton step, in log-likelihood.
-    restart: AnyArray  # The point itself, or one beside it if it is a saddle.
-    scaling: AnyArray  # To coordinates in which the likelihood is round.
+    status: Int[AnyArray, ""]
+    gain: Float[AnyArray, ""]  # Of a Newton step, in log-likelihood.
+    restart: Float[AnyArray, " parameters"]  # The point itself, or one beside it if it is a saddle.
+    scaling: Float[
+        AnyArray, "parameters parameters"
+    ]  # To coordinates in which the likelihood is round.
 
 
+@full_precision
 def check_peak(information: Information, vector: Float[AnyArray, " parameters"]) -> PeakCheck:
     """`vector` has the free parameters at which `information` was computed."""
     xp = namespace(information.observed, vector)

@@ -5,16 +5,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from lsm.core.arrays import AnyArray, by_class, namespace
-from lsm.core.chain.filtering import AnyPanel, filter_beliefs, visit_log_likelihoods
+from lsm.core.arrays import AnyArray, full_precision, namespace
+from lsm.core.chain.dynamics import Dynamics
+from lsm.core.chain.filtering import AnyPanel, filter_beliefs, patient_totals, visit_log_likelihoods
 from lsm.core.model.latent import LatentModel
-from lsm.core.parameters import from_vector, to_vector
+from lsm.core.parameters import Vector, from_vector, to_vector
 
 # The precision of a normal prior on the standardised parameters (sd 100). It keeps a rate that
 # runs to zero finite, at a cost of about 0.001 in log-likelihood.
 RIDGE = 1e-4
 # A direction whose standard error would pass 5 on the standardised scale is not identified.
 WEAK = 1 / 5**2
+
+ByVisit = Float[Array, "visits states"]
 
 
 class Information(eqx.Module):
@@ -24,17 +27,21 @@ class Information(eqx.Module):
     observed: Float[AnyArray, "parameters parameters"]
 
     @property
-    def spectrum(self) -> tuple[AnyArray, AnyArray]:
+    def spectrum(
+        self,
+    ) -> tuple[Float[AnyArray, " parameters"], Float[AnyArray, "parameters parameters"]]:
         """The eigenvalues, least first, and the eigenvectors, with the ridge."""
         xp = namespace(self.observed)
         return xp.linalg.eigh(self.observed + RIDGE * xp.eye(len(self.observed)))
 
     @property
+    @full_precision
     def influence(self) -> Float[AnyArray, "patients parameters"]:
         """How far each patient moves the estimates."""
         root = self.covariance_root(robust=False)
         return self.scores @ (root @ root.T)
 
+    @full_precision
     def covariance_root(self, robust: bool) -> Float[AnyArray, "parameters parameters"]:
         """R such that R R' is the inverse information, or the patient-clustered sandwich.
 
@@ -50,6 +57,7 @@ class Information(eqx.Module):
             kept, power = values > WEAK / 4, -0.5
         return directions * (kept * xp.where(kept, values, 1) ** power)[None]
 
+    @full_precision
     def identifies(
         self, gradients: Float[AnyArray, "quantities parameters"]
     ) -> Bool[AnyArray, " quantities"]:
@@ -58,6 +66,7 @@ class Information(eqx.Module):
         variance = (gradients @ directions) ** 2 @ (1 / values.clip(RIDGE))
         return variance * WEAK <= (gradients**2).sum(axis=1)
 
+    @full_precision
     def boundary_errors(
         self, gradients: Float[AnyArray, "quantities parameters"]
     ) -> Float[AnyArray, " quantities"]:
@@ -76,10 +85,10 @@ def observed_information(
 ) -> Information:
     """The scores and the information at `model`, with each visit counted `weights` times."""
 
-    def total(vector: Array) -> tuple[Array, Array]:
+    def total(vector: Vector) -> tuple[Float[Array, ""], Float[Array, " patients"]]:
         terms = visit_log_likelihoods(from_vector(model, vector), panel)
         terms = terms if weights is None else terms * weights
-        return terms.sum(), jax.ops.segment_sum(terms, panel.patient, panel.patients)
+        return terms.sum(), patient_totals(terms, panel)
 
     vector = jnp.asarray(to_vector(model))
     _, along = jax.linearize(jax.grad(total, has_aux=True), vector)
@@ -93,12 +102,12 @@ def belief_variances(
 ) -> Float[Array, "visits states"]:
     """The delta-method variance of every state's belief (the paper's Lemma 5.1)."""
 
-    def of_states(vector: Array) -> Array:
-        return by_class(filter_beliefs(from_vector(model, vector), panel), model.classes).sum(1)
+    def of_states(vector: Vector) -> ByVisit:
+        return Dynamics(model).of_states(filter_beliefs(from_vector(model, vector), panel))
 
     beliefs, along = jax.linearize(of_states, to_vector(model))
 
-    def add(total: Array, column: Array) -> tuple[Array, None]:
+    def add(total: ByVisit, column: Vector) -> tuple[ByVisit, None]:
         return total + along(column) ** 2, None
 
     return jax.lax.scan(add, jnp.zeros_like(beliefs), jnp.asarray(covariance_root).T)[0]

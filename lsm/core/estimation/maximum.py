@@ -5,15 +5,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, full_precision
 from lsm.core.chain.filtering import AnyPanel, visit_log_likelihoods
 from lsm.core.estimation.convergence import PeakCheck, Status, check_peak
 from lsm.core.estimation.information import RIDGE, Information, observed_information
 from lsm.core.model.latent import LatentModel
 from lsm.core.optimise import Minimum, minimise
-from lsm.core.parameters import from_vector, to_vector
+from lsm.core.parameters import Vector, from_vector, to_vector
 
 # Climbs alternate with exact Hessians. Each climb has this many evaluations, and this tolerance.
 ROUNDS, ROUND_EVALUATIONS, ROUND_TOLERANCE = 12, 200, 1e-7
@@ -35,24 +35,26 @@ class Maximum(eqx.Module):
         return self.status == Status.CONVERGED.value
 
 
+@full_precision
 def penalised_loss(model: LatentModel, panel: AnyPanel, weights: Weights) -> Float[Array, ""]:
     """What a fit minimises: the ridge, less the weighted log-likelihood."""
     vector = to_vector(model)
     return RIDGE * vector @ vector / 2 - visit_log_likelihoods(model, panel) @ weights
 
 
+@full_precision
 def climb_likelihood(
     start: LatentModel,
     panel: AnyPanel,
     weights: Weights,
     scaling: Float[AnyArray, "parameters parameters"],
-    evaluations: ArrayLike,
-    tolerance: ArrayLike,
+    evaluations: Int[ArrayLike, ""],
+    tolerance: Real[ArrayLike, ""],
 ) -> Minimum:
     """L-BFGS in coordinates that `scaling` makes roughly round. Its point is in the parameters."""
     origin = jnp.asarray(to_vector(start))
 
-    def loss(step: Array) -> Array:
+    def loss(step: Vector) -> Float[Array, ""]:
         return penalised_loss(from_vector(start, origin + scaling @ step), panel, weights)
 
     found = minimise(loss, jnp.zeros_like(origin), evaluations, tolerance)
@@ -60,12 +62,13 @@ def climb_likelihood(
 
 
 @eqx.filter_jit
+@full_precision
 def maximum_likelihood(
     start: LatentModel,
     panel: AnyPanel,
     *,
     weights: Weights | None = None,
-    max_iterations: int | AnyArray = 2000,
+    max_iterations: Int[ArrayLike, ""] = 2000,
 ) -> Maximum:
     """The maximum of the likelihood that `start` leads to (the paper's estimate of varrho).
 
@@ -84,7 +87,7 @@ def maximum_likelihood(
 
 
 @eqx.filter_custom_jvp
-def _solve(data: _Data, limit: int | AnyArray) -> tuple[Array, Information, Array]:
+def _solve(data: _Data, limit: Int[ArrayLike, ""]) -> tuple[Vector, Information, Int[Array, ""]]:
     start, panel, weights = data
 
     def climb(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -98,10 +101,10 @@ def _solve(data: _Data, limit: int | AnyArray) -> tuple[Array, Information, Arra
         peak = peak._replace(status=status.astype(int))
         return rounds + 1, used + found.evaluations, found.point, information, peak
 
-    def unfinished(status: AnyArray) -> AnyArray:
+    def unfinished(status: Int[AnyArray, ""]) -> Bool[AnyArray, ""]:
         return (status != Status.CONVERGED.value) & (status != Status.NOT_FINITE.value)
 
-    def goes_on(state: tuple[Any, ...]) -> AnyArray:
+    def goes_on(state: tuple[Any, ...]) -> Bool[AnyArray, ""]:
         rounds, used, *_, peak = state
         return unfinished(peak.status) & (rounds < ROUNDS) & (used < limit)
 
@@ -115,15 +118,16 @@ def _solve(data: _Data, limit: int | AnyArray) -> tuple[Array, Information, Arra
 
 
 @_solve.def_jvp
+@full_precision
 def _solve_jvp(primals: tuple[_Data, int], tangents: tuple[Any, None]) -> tuple[Any, Any]:
     """The gradient is zero at the maximum, whatever the data."""
     (data, limit), (change, _) = primals, tangents
     vector, information, status = _solve(data, limit)
 
-    def gradient(data: _Data) -> Array:
+    def gradient(data: _Data) -> Vector:
         return jax.grad(lambda at: penalised_loss(from_vector(data[0], at), *data[1:]))(vector)
 
-    def information_at(at: Array, data: _Data) -> Information:
+    def information_at(at: Vector, data: _Data) -> Information:
         return observed_information(from_vector(data[0], at), *data[1:])
 
     hessian = information.observed + RIDGE * jnp.eye(len(vector))

@@ -5,8 +5,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, full_precision
 from lsm.core.chain.filtering import log_likelihood
 from lsm.core.model.family import Family, filled
 from lsm.core.model.latent import Emission, LatentModel
@@ -20,6 +21,7 @@ LOG_VISIT_RATE_MEAN = -1.0  # Prompted visits are among those that make the gap 
 SPREAD_MEDIAN, SPREAD_LOG_SD = 0.7, 0.7
 
 
+@full_precision
 def numpyro_model(template: LatentModel, panel: Panel | None = None) -> LatentModel:
     """Draw a model shaped like `template` from the priors, and add the panel's log-likelihood.
 
@@ -29,7 +31,7 @@ def numpyro_model(template: LatentModel, panel: Panel | None = None) -> LatentMo
     import numpyro
     from numpyro import distributions
 
-    def normal(name: str, shape: tuple[int, ...], mean: Any, sd: Any) -> AnyArray:
+    def normal(name: str, shape: tuple[int, ...], mean: Any, sd: Any) -> Float[AnyArray, "..."]:
         if not np.prod(shape):
             return jnp.zeros(shape)
         return numpyro.sample(name, distributions.Normal(mean, sd).expand(shape).to_event())
@@ -64,8 +66,8 @@ def numpyro_model(template: LatentModel, panel: Panel | None = None) -> LatentMo
     return model
 
 
-def deviation_basis(rates: Rates) -> np.ndarray:
-    """Treatments x directions: all that the design lets a treatment differ from their mean by.
+def deviation_basis(rates: Rates) -> Float[np.ndarray, "treatments directions"]:
+    """All that the design lets a treatment differ from their mean by.
 
     The columns are orthogonal, and independent unit weights give a mean square of one.
     """
@@ -82,7 +84,7 @@ def _emission_priors(emission: Emission) -> tuple[Emission, Emission]:
     return filled(emission, 0.0), filled(emission, Family.prior_sd)
 
 
-def site_values(model: LatentModel) -> dict[str, np.ndarray]:
+def site_values(model: LatentModel) -> dict[str, Float[AnyArray, "..."]]:
     """The sites' values that give this model, with rates of zero or infinity brought in."""
     basis = deviation_basis(model.rates)
     log_rates = np.asarray(model.rates.design.value) @ np.asarray(model.rates.effects)

@@ -12,7 +12,7 @@ import scipy
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
 
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, full_precision
 from lsm.core.model.family import Family, Support
 from lsm.core.model.shift import Shift
 from lsm.core.panel.records import Observations
@@ -228,6 +228,7 @@ class Categorical(Family, AbstractEmission):
     def expectation(self) -> Float[Array, "... states levels"]:
         return jnp.exp(log_probabilities(self.logits))
 
+    @full_precision
     def input_effects(
         self, per_unit: Float[Array, "states contrasts inputs"]
     ) -> dict[str, Float[Array, "states levels inputs"]]:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, full_precision
 from lsm.core.model.emissions import Parameters, Position, Weights
 from lsm.core.model.family import Cells, Family, filled
 from lsm.core.model.shift import Shift
@@ -93,6 +93,7 @@ class Gaussian(Family, eqx.Module):
         location, scale, origin = map(Fixed, units)
         return cls(level, lag, np.log(diagonal), off_diagonal, location, scale, origin, floor)
 
+    @full_precision
     def standard_covariance(self) -> Float[Array, "states measures measures"]:
         identity = jnp.eye(self.level.shape[1])[None]
         factor = identity * jnp.exp(self.log_diagonal)[:, None]
@@ -117,12 +118,14 @@ class Gaussian(Family, eqx.Module):
         lagged = self._standardise(jnp.where(has_previous, previous, self.origin.value[None]))
         return jnp.hstack([ones, lagged]), jnp.dstack([level, self.lag])
 
+    @full_precision
     def _standard_means(
         self, previous: Measures, has_previous: Marks
     ) -> Float[Array, "states measures"]:
         inputs, coefficients = self._regression(previous[None], has_previous[None])
         return coefficients @ inputs[0]
 
+    @full_precision
     def log_densities(self, data: Observations) -> Float[Array, "visits states"]:
         """The density of the observed cells, with the missing ones integrated out."""
         identity = jnp.eye(self.level.shape[1])
@@ -192,6 +195,7 @@ class Gaussian(Family, eqx.Module):
         assert self.shift is not None
         return block[cell[1]].name if self.shift.acts_on[cell[1]][cell[2]] else None
 
+    @full_precision
     def draw(
         self, key: PRNGKeyArray, state: Position, previous: Measures, has_previous: Marks
     ) -> Float[Array, " measures"]:

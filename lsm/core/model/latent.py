@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from lsm.core.arrays import AnyArray, by_class
+from lsm.core.arrays import AnyArray, by_class, full_precision
 from lsm.core.model.emissions import AbstractEmission
 from lsm.core.model.gaussian import Gaussian
-from lsm.core.model.rates import Rates
+from lsm.core.model.rates import Order, Rates
 from lsm.core.model.states import AbstractRecordedState, Observed
 from lsm.core.model.suitability import check_inputs
 from lsm.core.panel.layout import Layout
@@ -102,6 +102,7 @@ class LatentModel(eqx.Module):
         classes, states = self.first_chances(None)
         return (classes[:, None] * states).ravel()
 
+    @full_precision
     def first_chances(
         self, inputs: Float[AnyArray, " inputs"] | None
     ) -> tuple[Float[Array, " classes"], Float[Array, "classes states"]]:
@@ -109,7 +110,10 @@ class LatentModel(eqx.Module):
         if inputs is not None and self.initial_units is not None:
             inputs = (inputs - self.initial_units.value[0]) / self.initial_units.value[1]
 
-        def chances(logits: AnyArray, slopes: AnyArray | None) -> Array:
+        def chances(
+            logits: Float[AnyArray, "rows contrasts"],
+            slopes: Float[AnyArray, "inputs contrasts"] | None,
+        ) -> Float[Array, "rows levels"]:
             if inputs is not None and slopes is not None:
                 logits = logits + (inputs @ slopes)[None]
             return jnp.exp(log_probabilities(logits))
@@ -135,7 +139,7 @@ class LatentModel(eqx.Module):
             np.fill_diagonal(roles, np.arange(self.states))
         return roles
 
-    def can_reorder(self, order: np.ndarray) -> bool:
+    def can_reorder(self, order: Order) -> bool:
         """Whether `order` moves some state, and only among states that are interchangeable."""
         roles = self.roles
         return bool((np.diff(order) < 0).any()) and np.array_equal(roles[order][:, order], roles)
@@ -147,6 +151,7 @@ class LatentModel(eqx.Module):
         classes, states = jax.vmap(self.first_chances)(inputs)
         return (classes[:, :, None] * states).reshape(len(inputs), -1)
 
+    @full_precision
     def log_densities(self, observations: Sequence[Observations]) -> Float[Array, "visits states"]:
         """The emissions are independent given the state, and the same in every class."""
         pairs = list(zip(self.emissions, observations, strict=True))
@@ -155,7 +160,8 @@ class LatentModel(eqx.Module):
         first, *others = (emission.log_densities(data) for emission, data in pairs)
         return jnp.tile(sum(others, first), (1, self.classes))
 
-    def reorder(self, order: np.ndarray) -> Self:
+    @full_precision
+    def reorder(self, order: Order) -> Self:
         """The same model, whose state k is this one's state `order[k]`."""
         moved = _permuted_contrasts(order)
         return replace(
@@ -166,7 +172,8 @@ class LatentModel(eqx.Module):
             initial_slopes=map_free(lambda slopes: slopes @ moved, self.initial_slopes),
         )
 
-    def reorder_classes(self, order: np.ndarray) -> Self:
+    @full_precision
+    def reorder_classes(self, order: Order) -> Self:
         """The same model, whose class c is this one's class `order[c]`."""
         moved = _permuted_contrasts(order)
         return replace(
@@ -178,6 +185,6 @@ class LatentModel(eqx.Module):
         )
 
 
-def _permuted_contrasts(order: np.ndarray) -> np.ndarray:
+def _permuted_contrasts(order: Order) -> Float[np.ndarray, "contrasts contrasts"]:
     basis = contrasts(len(order))
     return basis[:, order] @ basis.T

@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
-from lsm.core.arrays import AnyArray, block_diagonal
+from lsm.core.arrays import AnyArray, block_diagonal, full_precision
 from lsm.core.parameters import ZERO, Fixed, Mask, as_mask, scatter
 from lsm.errors import InputError
 
@@ -17,6 +17,10 @@ from lsm.errors import InputError
 _LARGEST_LOG_RATE = 40.0
 # Rounding error in a derivative grows with the fastest rate, and is harmless up to here.
 _SAFE_LOG_RATE = 12.0
+
+Treatment = Int[ArrayLike, ""]
+Covariates: TypeAlias = Real[AnyArray, " covariates"] | None
+Order = Int[np.ndarray, " _"]  # A permutation.
 
 
 class Rates(eqx.Module):
@@ -91,12 +95,17 @@ class Rates(eqx.Module):
         one = replace(self, effects=self.effects[:, own], acts_on=acts_on, classes=1)
         return one._with_slopes(self.slope_matrix[:, own])
 
-    def _with_slopes(self, matrix: AnyArray) -> Self:
+    def _with_slopes(self, matrix: Float[AnyArray, "covariates moves"]) -> Self:
         return replace(self, slopes=matrix[np.array(self.acts_on)] if self.acts_on else matrix)
 
     @classmethod
     def create(
-        cls, effects: Any, design: Any, allowed: Any, time_unit: float, covariates: np.ndarray
+        cls,
+        effects: Any,
+        design: Any,
+        allowed: Any,
+        time_unit: float,
+        covariates: Real[np.ndarray, "rows covariates"],
     ) -> Self:
         """With no effect of `covariates`, whose rows set their centre and scale.
 
@@ -138,7 +147,7 @@ class Rates(eqx.Module):
         return np.hstack([self.allowed, self.terminal]) if self.events else np.array(self.allowed)
 
     @property
-    def moves(self) -> tuple[np.ndarray, ...]:
+    def moves(self) -> tuple[Int[np.ndarray, " moves"], ...]:
         """Within a class: the states that the moves are from, and the targets that they are to."""
         return self._targets.nonzero()
 
@@ -171,7 +180,7 @@ class Rates(eqx.Module):
         return jnp.tile(self._per_unit_time(self.prompts), self.classes)
 
     def generator(
-        self, treatment: ArrayLike, covariates: AnyArray | None = None
+        self, treatment: Treatment, covariates: Covariates = None
     ) -> Float[Array, "states states"]:
         """Q for a treatment's position, at the mean covariates unless others are given.
 
@@ -181,19 +190,19 @@ class Rates(eqx.Module):
         return block_diagonal(self.class_generators(treatment, covariates))
 
     def class_generators(
-        self, treatment: ArrayLike, covariates: AnyArray | None = None
+        self, treatment: Treatment, covariates: Covariates = None
     ) -> Float[Array, "classes states states"]:
         """The blocks of `generator`."""
         return _with_diagonal(self._matrices(treatment, covariates)[..., : len(self.allowed)])
 
     def exits(
-        self, treatment: ArrayLike, covariates: AnyArray | None = None
+        self, treatment: Treatment, covariates: Covariates = None
     ) -> Float[Array, "states events"]:
         """The rate of each terminal event in each state (d)."""
         return jnp.vstack(list(self._matrices(treatment, covariates)[..., len(self.allowed) :]))
 
     def leaving(
-        self, treatment: ArrayLike, covariates: AnyArray | None = None
+        self, treatment: Treatment, covariates: Covariates = None
     ) -> Float[Array, " states"] | None:
         """The rate of all that cuts a gap short (d + v), or None if nothing can."""
         ending = self.exits(treatment, covariates).sum(axis=1) if self.events else None
@@ -202,7 +211,7 @@ class Rates(eqx.Module):
         return self.visit_rates if ending is None else self.visit_rates + ending
 
     def full_generator(
-        self, treatment: ArrayLike, covariates: AnyArray | None = None
+        self, treatment: Treatment, covariates: Covariates = None
     ) -> Float[Array, "targets targets"]:
         """The generator over the living states and then the events, which are absorbing."""
         matrices, states = self._matrices(treatment, covariates), len(self.allowed)
@@ -211,11 +220,12 @@ class Rates(eqx.Module):
         )
         return _with_diagonal(jnp.pad(matrix, ((0, self.events), (0, 0))))
 
-    def _per_unit_time(self, log_rates: AnyArray) -> Array:
+    def _per_unit_time(self, log_rates: Float[AnyArray, " rates"]) -> Float[Array, " rates"]:
         return jnp.exp(jnp.minimum(log_rates, _LARGEST_LOG_RATE)) / self.time_unit.value
 
+    @full_precision
     def _matrices(
-        self, treatment: ArrayLike, covariates: AnyArray | None
+        self, treatment: Treatment, covariates: Covariates
     ) -> Float[Array, "classes states targets"]:
         design = jnp.asarray(self.design.value)
         log_rates = jnp.vstack([design, design.mean(axis=0)])[treatment] @ self.effects
@@ -234,7 +244,7 @@ class Rates(eqx.Module):
         effects = self.effects - np.linalg.lstsq(design, cuts)[0]
         return replace(self, effects=effects)
 
-    def reorder(self, order: np.ndarray, classes: np.ndarray | None = None) -> Self:
+    def reorder(self, order: Order, classes: Order | None = None) -> Self:
         """New state k is old state `order[k]`, and likewise for `classes`. It must keep `roles`."""
         index = np.zeros(self._targets.shape, int)
         index[self.moves] = np.arange(len(self.moves[0]))

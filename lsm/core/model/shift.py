@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, full_precision
 from lsm.core.parameters import Fixed, Mask, as_mask, scatter
 
 
@@ -30,5 +30,6 @@ class Shift(eqx.Module):
     def per_unit(self) -> Float[AnyArray, "states outputs inputs"]:
         return scatter(self.slopes, self.acts_on) / self.scale.value[None, None]
 
+    @full_precision
     def __call__(self, inputs: Float[AnyArray, " inputs"]) -> Float[AnyArray, "states outputs"]:
         return self.per_unit @ (inputs - self.mean.value)

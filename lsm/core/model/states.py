@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from lsm.core.arrays import AnyArray, one_hot
+from lsm.core.arrays import AnyArray, full_precision, one_hot
 from lsm.core.model.emissions import (
     AbstractEmission,
     Parameters,
@@ -51,9 +51,11 @@ class AbstractRecordedState(Family, AbstractEmission):
     def expectation(self) -> Float[Array, "states states"]:
         return self.matrix
 
+    @full_precision
     def log_density(self, value: Value) -> Float[Array, " states"]:
         return log_or_impossible(self.matrix @ one_hot(value.astype(int), len(self.matrix)))
 
+    @full_precision
     def log_densities(self, data: Observations) -> Float[Array, "visits states"]:
         """A record that names several states has the sum of their probabilities."""
         named = one_hot(jnp.asarray(data.values[:, 0]).astype(int), len(self.matrix))

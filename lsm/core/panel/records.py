@@ -9,7 +9,7 @@ from typing import Self
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real, Shaped
 
 from lsm.core.arrays import AnyArray, namespace
 from lsm.core.panel.layout import Layout
@@ -74,8 +74,10 @@ class Panel(eqx.Module):
 
 
 def latest_earlier(
-    values: AnyArray, known: Bool[AnyArray, "visits columns"], first: Bool[AnyArray, " visits"]
-) -> tuple[AnyArray, Bool[AnyArray, "visits columns"]]:
+    values: Real[AnyArray, "visits columns"],
+    known: Bool[AnyArray, "visits columns"],
+    first: Bool[AnyArray, " visits"],
+) -> tuple[Real[AnyArray, "visits columns"], Bool[AnyArray, "visits columns"]]:
     """At each visit, the patient's latest known value before it, and whether there is one."""
     xp = namespace(values, known, first)
     rows = xp.where(known | first[:, None], xp.arange(len(first))[:, None], 0)
@@ -85,7 +87,9 @@ def latest_earlier(
     return xp.where(exists, _from_rows(values, rows), 0), exists
 
 
-def _from_rows(values: AnyArray, rows: AnyArray) -> AnyArray:
+def _from_rows(
+    values: Shaped[AnyArray, "visits columns"], rows: Int[AnyArray, "rows columns"]
+) -> Shaped[AnyArray, "rows columns"]:
     """Each column's cells in its own rows."""
     if isinstance(values, np.ndarray) and isinstance(rows, np.ndarray):
         return values[rows, np.arange(values.shape[1])]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Real
 from numpy.typing import ArrayLike
 
 from lsm.core.panel.periods import period_inputs, split_gaps
@@ -14,6 +14,9 @@ from lsm.core.panel.records import Observations, Panel, treatment_in_gap
 from lsm.errors import InputError
 
 _GROUP_SIZE = 128  # Gaps that share one set of matrix powers.
+
+Gaps, Codes = Float[Array, "patients visits"], Real[Array, "patients visits"]
+Marks = Bool[Array, "patients visits"]
 
 
 def panel_from_arrays(
@@ -139,7 +142,7 @@ def panel_from_arrays(
     )
 
 
-def _checked(gaps: Array, given: Array, present: Array, ends: Array, treatments: int) -> Array:
+def _checked(gaps: Gaps, given: Codes, present: Marks, ends: Marks, treatments: int) -> Gaps:
     """The gaps, with NaN for a bad one: JAX would clamp an index, and give a plausible answer."""
     known = (given >= -1) & (given < treatments) & (given % 1 == 0)
     bad = present[:, 1:] & ~(
@@ -154,7 +157,7 @@ def _checked(gaps: Array, given: Array, present: Array, ends: Array, treatments:
     return gaps.at[:, 1:].add(jnp.where(bad, jnp.nan, 0))
 
 
-def _ended(gaps: Array, event: Array, present: Array, events: int) -> Array:
+def _ended(gaps: Gaps, event: Codes, present: Marks, events: int) -> Gaps:
     """The gaps, with NaN for a patient who has a bad event."""
     followed = jnp.roll(present.at[:, 0].set(False), -1, axis=1).at[:, 0].set(True)
     bad = present & (event != -1) & (followed | ~jnp.isin(event, jnp.arange(events)))
@@ -179,7 +182,9 @@ def _group_by_treatment(
     return grouped, jnp.zeros(groups, int).at[slot // size].set(kind - 1), slot
 
 
-def _covariates_in_gap(values: Array, present: Bool[Array, "patients visits"]) -> Array:
+def _covariates_in_gap(
+    values: Float[Array, "..."], present: Marks
+) -> Float[Array, "rows covariates"]:
     if values.shape[:-1] not in (present.shape[:1], present.shape):
         raise InputError(f"rate_covariates must be patients [x visits] x columns: {values.shape}.")
     earlier = values[:, None] if values.ndim == 2 else jnp.roll(values, 1, axis=1)
@@ -188,7 +193,11 @@ def _covariates_in_gap(values: Array, present: Bool[Array, "patients visits"]) -
 
 
 def _observations(
-    block: Array, inputs: Array | None, present: Array, first: Array, blanks: bool
+    block: Float[Array, "patients visits measures"],
+    inputs: Float[Array, "patients visits inputs"] | None,
+    present: Marks,
+    first: Bool[Array, " rows"],
+    blanks: bool,
 ) -> Observations:
     values = jnp.where(present[:, :, None], block, jnp.nan).reshape(present.size, -1)
     (size, width), observed = values.shape, ~jnp.isnan(values)

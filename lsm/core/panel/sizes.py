@@ -7,13 +7,16 @@ from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+from jaxtyping import Shaped
 
 Sizes = Mapping[str, int]  # Of any of: visits, steps, width, groups, lanes, spans.
 Needs = dict[str, list[int]]
 _RESERVED: ContextVar[tuple[Mapping[str, int], Needs]] = ContextVar("reserved")
 
 
-def pad(values: np.ndarray, size: int, fill: Any = 0) -> np.ndarray:
+def pad(
+    values: Shaped[np.ndarray, "rows *each"], size: int, fill: Any = 0
+) -> Shaped[np.ndarray, "padded *each"]:
     tail = np.full((size - len(values), *values.shape[1:]), fill, values.dtype)
     return np.concatenate([values, tail])
 

@@ -19,7 +19,7 @@ def aalen_johansen(
     incidence = xp.cumsum(before * counts / risk, axis=0)
     greenwood = ended / (risk * xp.maximum(risk - ended, 1))
 
-    def since(weights: AnyArray) -> AnyArray:
+    def since(weights: Float[AnyArray, "times _"]) -> Float[AnyArray, "times events"]:
         """The sum over earlier times of a weight times the incidence since then."""
         return incidence * weights.cumsum(axis=0) - (incidence * weights).cumsum(axis=0)
 
@@ -46,7 +46,7 @@ def between_visits(
     """
     xp = namespace(belief, since, until, smoothed)
 
-    def shares(weights: AnyArray) -> AnyArray:
+    def shares(weights: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
         total = weights.sum(axis=1, keepdims=True)
         return weights / xp.where(total > 0, total, 1)
 

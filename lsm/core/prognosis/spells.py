@@ -3,16 +3,17 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Real
 
-from lsm.core.arrays import AnyArray
-from lsm.core.chain.kernel import gap_kernel
+from lsm.core.arrays import AnyArray, full_precision
+from lsm.core.chain.kernel import Square, gap_kernel
 from lsm.core.parameters import ZERO
 
 Generators = Float[AnyArray, "spells states states"]
 Durations = Float[AnyArray, " spells"]
 
 
+@full_precision
 def occupancy_probabilities(
     generators: Generators, durations: Durations
 ) -> Float[Array, "spells states states"]:
@@ -20,8 +21,9 @@ def occupancy_probabilities(
     return _running_products(jax.vmap(gap_kernel)(generators, durations[:, None])[:, 0])
 
 
+@full_precision
 def time_in_states(
-    generators: Generators, durations: Durations, *, discount_rate: ArrayLike = 0.0
+    generators: Generators, durations: Durations, *, discount_rate: Real[ArrayLike, ""] = 0.0
 ) -> Float[Array, "states states"]:
     """The expected time in each state (columns), from each (rows), over all the spells.
 
@@ -79,7 +81,11 @@ def rate_ratios(
     return jnp.exp((jnp.log(rates) - jnp.log(reference)[None]) / steps[:, None])
 
 
-def _spell(generator: Array, duration: Array, discount_rate: ArrayLike) -> Array:
+def _spell(
+    generator: Float[Array, "states states"],
+    duration: Float[Array, ""],
+    discount_rate: Real[ArrayLike, ""],
+) -> Float[Array, "2*states 2*states"]:
     """[[S, its integral], [0, I]] for S the discounted kernel. Products of these add integrals.
 
     This is the exponential of t [[Q - rI, I], [0, 0]] (Van Loan, 1978). With the corner scaled by
@@ -93,14 +99,14 @@ def _spell(generator: Array, duration: Array, discount_rate: ArrayLike) -> Array
     return jnp.block([[top[:, :size], duration * top[:, size:]], [none, same]])
 
 
-def _running_products(matrices: Array) -> Array:
-    def step(product: Array, matrix: Array) -> tuple[Array, Array]:
+def _running_products(matrices: Generators) -> Float[Array, "spells states states"]:
+    def step(product: Square, matrix: Square) -> tuple[Square, Square]:
         return (product @ matrix,) * 2
 
     return jax.lax.scan(step, jnp.eye(matrices.shape[-1], dtype=matrices.dtype), matrices)[1]
 
 
-def _reachable(generator: Array) -> Bool[Array, "states states"]:
+def _reachable(generator: Square) -> Bool[Array, "states states"]:
     reach = (generator > ZERO**0.5) | jnp.eye(len(generator), dtype=bool)
     for _ in range(len(generator).bit_length()):
         reach = reach @ reach

@@ -8,42 +8,31 @@ import numpy as np
 import pandas as pd
 
 from lsm.compiling import unoptimised
-from lsm.core.arrays import by_class
+from lsm.core.chain.dynamics import Dynamics
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel
 from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import listing
+from lsm.findings import Finding
+from lsm.procedures.latent.absorbing import ending_warnings
 from lsm.procedures.latent.covariates import covariate_ranges
-from lsm.procedures.latent.estimates import CHAIN, describe, labelled_rows
+from lsm.procedures.latent.estimates import describe, labelled_rows
 from lsm.procedures.latent.maximise import Search
 from lsm.procedures.latent.outliers import missing_advice, named_cells, outlier_warnings
+from lsm.procedures.latent.prompted import unclosed_warnings
 from lsm.procedures.latent.structure import Structure
 
 _FEWEST_VISITS = 10  # In a state.
 _FEWEST_AT_RISK = 5  # Visits in a state under a treatment. Fewer cannot show that a rate is zero.
 _SAME_PEAK = 2.0  # In log-likelihood.
-_LOST_TIME = 0.01  # As a share of the follow-up.
 _RUNAWAY = 5.0  # A log ratio beyond this, over its covariate's range, has no finite maximum.
 
-# Why a parameter has no standard error. Only a boundary is harmless.
+# The one harmless cause of a parameter with no standard error.
 _BOUNDARY = (
     "Estimated at zero or at another boundary, and so given no standard error: {}. This is usual "
     "for something that the data never show."
 )
-_UNIDENTIFIED = {
-    "infinite": "Some effects run to infinity or to zero, so their estimates mean nothing: {}. At "
-    "some values of the covariate the data never show that move or outcome. Confine the covariate "
-    "to the others, merge its levels, or leave it out.",
-    "dragged": "At the mean covariates, such an effect also takes away the meaning of {}. Ask for "
-    "tables at values of the covariate where the move is seen.",
-    "fast": "Some rates run to infinity, so the states change faster than the visits can show: {}. "
-    "Try fewer states, or rule moves out with --transitions.",
-    "unexposed": "Too few visits are in that state under that treatment to estimate {}. Merge "
-    "rare treatments, share their effects with --treatment-design, or try fewer states.",
-    "flat": "The information matrix is singular or nearly so, and the data do not identify {}. "
-    "Try fewer states or a simpler model, and look for columns that repeat each other.",
-}
 
 
 def check_fit(
@@ -52,65 +41,110 @@ def check_fit(
     estimates: pd.DataFrame,
     visits: Visits,
     structure: Structure,
-) -> tuple[list[str], list[str]]:
-    """The warnings, most serious first, and the notes. `joint` is visits x classes x states."""
+) -> tuple[list[Finding], list[str]]:
+    """The warnings, most serious first, and the notes. `joint` is from `Dynamics.joint`."""
     beliefs = joint.sum(axis=1)
-    failure = f"The latent model did not converge: {maximum.problem}. Do not rely on it."
-    outliers = dict(outlier_warnings(visits, beliefs))
-    if any(outliers.values()):
+    warnings = ending_warnings(visits, structure.allowed, beliefs)
+    outliers = list(outlier_warnings(visits, beliefs))
+    if any(each.figures["state"] for each in outliers):
         # The other symptoms follow from these, and their advice would mislead.
-        return [*outliers] + [failure] * bool(maximum.problem), []
-    warnings = [f"{failure} Try fewer states, or raise --max-iterations or --restarts."]
-    warnings = warnings * bool(maximum.problem) + [*outliers]
+        return [*warnings, *outliers, *_failure(maximum, "")], []
+    advice = " Try fewer states, or raise --max-iterations or --restarts."
+    warnings += [*_failure(maximum, advice), *outliers]
     gaussian, spare = maximum.model.emissions[0], _spare_states(estimates, beliefs, visits)
     if isinstance(gaussian, Gaussian):
-        floors = dict(_floors(gaussian, beliefs, visits, structure))
-        warnings += [*floors.values(), *_far_from_zero(gaussian, structure)]
+        floors = list(_floors(gaussian, beliefs, visits, structure))
+        warnings += [*floors, *_far_from_zero(gaussian, structure)]
         # The floor's own warning explains why these have no standard error.
-        floored = [structure.targets[state - 1] for state in floors]
+        floored = [structure.targets[each.figures["state"] - 1] for each in floors]
         estimates = estimates[~(estimates.state.isin(floored) & (estimates.parameter == "sd"))]
     warnings += _mislabelled(estimates, visits) if visits.schema.state_measure else spare
     causes = _causes(estimates, maximum.model, joint, visits, structure)
-    warnings += [text.format(causes[key]) for key, text in _UNIDENTIFIED.items() if key in causes]
-    warnings += _unclosed(visits)
+    warnings += [*_unidentified(causes), *unclosed_warnings(visits), *_lone_peak(maximum)]
+    boundary = causes.get("boundary")
+    return warnings, [_BOUNDARY.format(listing(boundary, 4))] if boundary else []
+
+
+def _failure(maximum: Search, advice: str) -> Iterator[Finding]:
+    if maximum.problem:
+        yield Finding(
+            "fit-not-converged",
+            f"The latent model did not converge: {maximum.problem}. Do not rely on it.{advice}",
+        )
+
+
+def _lone_peak(maximum: Search) -> Iterator[Finding]:
     best, *others = maximum.finalists
-    if others and best - max(others) > _SAME_PEAK:
-        warnings.append(
-            f"Only one start reached the best log-likelihood; the next fell "
-            f"{best - max(others):,.1f} short. A higher peak may exist. "
-            "Raise --restarts to check."
-        )
-    return warnings, [_BOUNDARY.format(causes["boundary"])] if "boundary" in causes else []
-
-
-def _unclosed(visits: Visits) -> Iterator[str]:
-    """The time after a last visit is all silence, so leaving it out overstates the visit rates."""
-    unclosed = table.last_visits(visits) & table.ordinary_visits(visits)
-    if (end := visits.schema.end_time) is not None:
-        unclosed &= visits.table[end].isna().to_numpy()
-    if visits.schema.prompted is None:
-        return
-    gaps = table.gaps(visits)
-    # The mean time since the last visit, at a moment picked at random.
-    if (lost := unclosed.sum() * (gaps @ gaps) / 2 / gaps.sum() ** 2) > _LOST_TIME:
-        yield (
-            f"Follow-up ends at a visit for {unclosed.sum():,} patients. If it really went on, the "
-            f"rates of prompted visits are about {lost:.0%} too high. Give its end with "
-            "--end-time, or as a last row with no measures."
+    if others and (shortfall := best - max(others)) > _SAME_PEAK:
+        yield Finding(
+            "lone-peak",
+            f"Only one start reached the best log-likelihood; the next fell {shortfall:,.1f} "
+            "short. A higher peak may exist. Raise --restarts to check.",
+            shortfall=shortfall,
         )
 
 
-def _spare_states(estimates: pd.DataFrame, beliefs: np.ndarray, visits: Visits) -> Iterator[str]:
+def _unidentified(causes: dict[str, list[str]]) -> Iterator[Finding]:
+    if names := causes.get("infinite"):
+        yield Finding(
+            "infinite-effects",
+            "Some effects run to infinity or to zero, so their estimates mean nothing: "
+            f"{listing(names, 50)}. At some values of the covariate the data never show that move "
+            "or outcome. Confine the covariate to the others, merge its levels, or leave it out.",
+            parameters=names,
+        )
+    if names := causes.get("dragged"):
+        yield Finding(
+            "rates-under-infinite-effects",
+            "At the mean covariates, such an effect also takes away the meaning of "
+            f"{listing(names, 4)}. Ask for tables at values of the covariate where the move is "
+            "seen.",
+            parameters=names,
+        )
+    if names := causes.get("fast"):
+        yield Finding(
+            "infinite-rates",
+            "Some rates run to infinity, so the states change faster than the visits can show: "
+            f"{listing(names, 4)}. Try fewer states, or rule moves out with --transitions.",
+            parameters=names,
+        )
+    if names := causes.get("unexposed"):
+        yield Finding(
+            "too-few-at-risk",
+            "Too few visits are in that state under that treatment to estimate "
+            f"{listing(names, 4)}. Merge rare treatments, share their effects with "
+            "--treatment-design, or try fewer states.",
+            parameters=names,
+        )
+    if names := causes.get("flat"):
+        yield Finding(
+            "singular-information",
+            "The information matrix is singular or nearly so, and the data do not identify "
+            f"{listing(names, 4)}. Try fewer states or a simpler model, and look for columns that "
+            "repeat each other.",
+            parameters=names,
+        )
+
+
+def _spare_states(
+    estimates: pd.DataFrame, beliefs: np.ndarray, visits: Visits
+) -> Iterator[Finding]:
     totals = beliefs.sum(axis=0)
     for state in np.flatnonzero(totals < _FEWEST_VISITS):
         rows = sorted(visits.table.index[beliefs[:, state] > 0.5].tolist())
-        yield f"State {state + 1} is nearly empty: it holds {totals[state]:.1f} visits. " + (
+        advice = (
             f"Look in rows {listing(rows)} for a mistake, or a code to declare with --missing. "
             "If they are right, try fewer states."
             if rows
             else "Try fewer states."
         )
-    emitted = ~estimates.parameter.isin(list(CHAIN)).to_numpy()
+        yield Finding(
+            "empty-state",
+            f"State {state + 1} is nearly empty: it holds {totals[state]:.1f} visits. {advice}",
+            state=state + 1,
+            visits=totals[state],
+        )
+    emitted = ~estimates.parameter.isin(list(Dynamics.links)).to_numpy()
     states, values, errors = (estimates[c].to_numpy()[emitted] for c in ("state", "estimate", "se"))
     for first, second in combinations(range(1, len(totals) + 1), 2):
         one, other = states == first, states == second
@@ -118,18 +152,25 @@ def _spare_states(estimates: pd.DataFrame, beliefs: np.ndarray, visits: Visits) 
         error = np.hypot(np.nan_to_num(errors[one]), np.nan_to_num(errors[other]))
         # Two estimates on the same boundary have no error, and differ by rounding.
         if (distance < np.where(error > 0, 2 * error, 1e-3)).all():
-            yield f"No measure tells states {first} and {second} apart. Try fewer states."
+            yield Finding(
+                "alike-states",
+                f"No measure tells states {first} and {second} apart. Try fewer states.",
+                states=[first, second],
+            )
 
 
-def _mislabelled(estimates: pd.DataFrame, visits: Visits) -> Iterator[str]:
+def _mislabelled(estimates: pd.DataFrame, visits: Visits) -> Iterator[Finding]:
     measure = visits.schema.state_measure
     assert measure is not None
     rows = estimates[(estimates.parameter == "probability") & (estimates.of == measure.name)]
     for state, chances in rows.groupby("state", sort=False):
         if (likeliest := chances.by[chances.estimate.idxmax()]) != state:
-            yield (
+            yield Finding(
+                "mislabelled-state",
                 f"State {state} is more often recorded as {likeliest} than as itself, so it may "
-                "not be what its label says. Allow fewer --errors, or mark rows with --certain."
+                "not be what its label says. Allow fewer --errors, or mark rows with --certain.",
+                state=state,
+                recorded_as=likeliest,
             )
 
 
@@ -141,7 +182,7 @@ def _never(expected: float, chances: float) -> bool:
 def _runs_away(row: Any, ranges: dict[str, float]) -> bool:
     if not row.parameter.endswith("_ratio"):
         return False
-    reach = ranges.get(row.by if row.parameter not in CHAIN else row.of, 1)
+    reach = ranges.get(row.by if row.parameter not in Dynamics.links else row.of, 1)
     return bool(abs(np.log(max(row.estimate, 1e-300))) * reach > _RUNAWAY)
 
 
@@ -151,7 +192,7 @@ def _causes(
     joint: np.ndarray,
     visits: Visits,
     structure: Structure,
-) -> dict[str, str]:
+) -> dict[str, list[str]]:
     """The parameters that have no standard error, by cause.
 
     On the log or logit scale a boundary is as flat as a ridge, so the information matrix cannot
@@ -162,9 +203,7 @@ def _causes(
     treatment, gaps = table.previous_treatments(visits), table.gaps(visits)
     # A large slope means that a rate is zero at the mean covariates, but not for every patient.
     steep = np.zeros_like(structure.moves)
-    steep[model.rates.moves] = by_class(np.abs(model.rates.slope_matrix) > 2, model.classes).any(
-        (0, 1)
-    )
+    steep[model.rates.moves] = Dynamics(model).steep_moves
     found: dict[str, list[str]] = {}
     moves: dict[tuple[int, int], str] = {}
     place, ranges = (
@@ -203,14 +242,12 @@ def _causes(
         elif row.parameter == "mean" and row.of not in structure.custom:
             cause = "boundary" if _never(row.estimate * belief.sum(), belief.sum()) else cause
         found.setdefault(cause, []).append(describe(row))
-    return {
-        cause: listing(names, 50 if cause == "infinite" else 4) for cause, names in found.items()
-    }
+    return found
 
 
 def _floors(
     emission: Gaussian, beliefs: np.ndarray, visits: Visits, structure: Structure
-) -> Iterator[tuple[int, str]]:
+) -> Iterator[Finding]:
     names = np.array(structure.blocks[0])
     variances, directions = np.linalg.eigh(unoptimised(Gaussian.standard_covariance)(emission))
     for state in np.flatnonzero(variances[:, 0] < 10 * emission.floor):
@@ -226,15 +263,17 @@ def _floors(
             cause = f"{listing(names[weights > 0.1].tolist())} are collinear there. Leave one out."
         else:
             cause = "It is predicted perfectly there. Try --lags 0, another family or fewer states."
-        yield int(state) + 1, f"{start} {cause}"
+        yield Finding("variance-floor", f"{start} {cause}", state=state + 1, measure=held.name)
 
 
-def _far_from_zero(emission: Gaussian, structure: Structure) -> Iterator[str]:
+def _far_from_zero(emission: Gaussian, structure: Structure) -> Iterator[Finding]:
     names = np.array(structure.blocks[0])
     far = np.abs(emission.location.value) > 2 * emission.scale.value
     if emission.lag is not None and not structure.centre and far.any():
-        yield (
+        yield Finding(
+            "uncentred-lags",
             f"The values of {listing(names[far].tolist())} lie far from zero, yet a "
             "first visit is modelled as if the previous value were zero. That can distort the lag "
-            "and the states. Use --centre."
+            "and the states. Use --centre.",
+            measures=names[far].tolist(),
         )

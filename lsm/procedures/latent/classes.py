@@ -6,14 +6,15 @@ from itertools import count
 
 import numpy as np
 
-from lsm.core.arrays import by_class
+from lsm.core.chain.dynamics import Dynamics
 from lsm.core.model.latent import LatentModel
 from lsm.core.parameters import from_vector, to_vector
 from lsm.data import visits as table
+from lsm.findings import Finding
 from lsm.procedures.latent import tuning
 from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.latent.structure import Structure
 
-UNSUPPORTED = "The data do not support class"
 _FEWEST_PATIENTS = 10
 
 
@@ -64,24 +65,34 @@ def _spread(fit: FittedModel, number: int) -> np.ndarray:
 
 
 def class_shares(fit: FittedModel) -> np.ndarray:
-    return _memberships(fit).mean(axis=0).clip(1e-6)
+    """From each patient's probability of each class, given all their rows."""
+    last = fit.joint_beliefs()[table.last_visits(fit.visits)]
+    return last.sum(axis=2).mean(axis=0).clip(1e-6)
 
 
-def _memberships(fit: FittedModel) -> np.ndarray:
-    """Each patient's probability of each class, from all their rows."""
-    return fit.joint_beliefs(fit.visits)[table.last_visits(fit.visits)].sum(axis=2)
+def with_fewer_classes(structure: Structure) -> Structure | None:
+    """The model whose fit gives this one its starts, if there is one."""
+    return replace(structure, classes=structure.classes - 1) if structure.classes > 1 else None
+
+
+def splits_from(fit: FittedModel | None, structure: Structure) -> bool:
+    """Whether `fit`, of like options, is that of `with_fewer_classes`."""
+    return fit is not None and (fit.states, fit.classes + 1) == (
+        structure.states,
+        structure.classes,
+    )
 
 
 def largest_first(model: LatentModel, last_beliefs: np.ndarray) -> LatentModel:
-    sizes = by_class(last_beliefs, model.classes).sum(axis=(0, 2))
+    sizes = Dynamics(model).joint(last_beliefs).sum(axis=(0, 2))
     return model.reorder_classes(np.argsort(-sizes, kind="stable"))
 
 
-def class_warnings(fit: FittedModel, fewer: FittedModel | None) -> list[str]:
-    """`fewer` is the fit with one class less, if it is known."""
+def class_warnings(fit: FittedModel, joint: np.ndarray, fewer: FittedModel | None) -> list[Finding]:
+    """`joint` has the fit's beliefs, and `fewer` is the fit with one class less, if it is known."""
     if fit.classes == 1:
         return []
-    memberships = _memberships(fit)
+    memberships = joint[table.last_visits(fit.visits)].sum(axis=2)
     if (sizes := memberships.sum(axis=0)).min() < _FEWEST_PATIENTS:
         number, cause = sizes.argmin(), f"it holds only {sizes.min():.1f} patients"
     elif fewer is not None and fewer.bic <= fit.bic:
@@ -92,6 +103,11 @@ def class_warnings(fit: FittedModel, fewer: FittedModel | None) -> list[str]:
     else:
         return []
     return [
-        f"{UNSUPPORTED} {number + 1}: {cause}. Its rates may be noise, and so may any advice that "
-        f"rests on them. Try --classes {fit.classes - 1}."
+        Finding(
+            "unsupported-class",
+            f"The data do not support class {number + 1}: {cause}. Its rates may be noise, and so "
+            f"may any advice that rests on them. Try --classes {fit.classes - 1}.",
+            number=number + 1,
+            patients=sizes[number],
+        )
     ]

@@ -14,6 +14,7 @@ from lsm.data import visits as table
 from lsm.data.names import find_column
 from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
+from lsm.findings import Finding
 from lsm.procedures.latent.moves import read_moves, written
 from lsm.schema.labels import Label, label_key, name_key
 from lsm.schema.variables import Schema, Variable
@@ -155,10 +156,15 @@ def with_known_covariates(visits: Visits, layout: Layout) -> Visits:
         if lacking.any():
             who = listing(visits.patients[code] for code in np.flatnonzero(lacking))
             warnings.append(
-                f"{lacking.sum():,} of the {len(unknown):,} patients are left out, with their "
-                f"{lacking[patient].sum():,} rows, because {variable.name!r} is always blank for "
-                f"them: {who}. That biases the fit if they differ from like patients who have a "
-                "value. To keep them, fill it in or leave out the covariate."
+                Finding(
+                    "covariate-always-blank",
+                    f"{lacking.sum():,} of the {len(unknown):,} patients are left out, with their "
+                    f"{lacking[patient].sum():,} rows, because {variable.name!r} is always blank "
+                    f"for them: {who}. That biases the fit if they differ from like patients who "
+                    "have a value. To keep them, fill it in or leave out the covariate.",
+                    covariate=variable.name,
+                    patients=lacking.sum(),
+                )
             )
         unknown |= lacking
     if unknown.all():

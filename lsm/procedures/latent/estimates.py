@@ -14,32 +14,18 @@ from jaxtyping import Array
 
 from lsm.compiling import compiled, unoptimised
 from lsm.core.arrays import AnyArray
+from lsm.core.chain.dynamics import Dynamics, Row
 from lsm.core.estimation.information import Information
 from lsm.core.influence.rubin import between_terms, pooled_freedom
 from lsm.core.model.family import Family, default_cells
 from lsm.core.model.latent import Emission, LatentModel
-from lsm.core.model.rates import Rates
-from lsm.core.parameters import contrasts, from_vector, to_vector
+from lsm.core.parameters import from_vector, to_vector
 from lsm.precision import to_host
 from lsm.procedures.latent.covariates import period_names, regressors
 from lsm.procedures.latent.structure import Structure
 from lsm.schema.variables import Schema, Variable
 
 LABELS = ["parameter", "of", "by", "state", "to"]
-# The parameters that belong to no measure, and the scales of their intervals.
-CHAIN = {
-    "initial": "logit",
-    "rate": "log",
-    "sojourn": "log",
-    "rate_ratio": "log",
-    "initial_odds_ratio": "log",
-    "visit_rate": "log",
-    "class_share": "logit",
-    "class_odds_ratio": "log",
-}
-_Labels = Iterator[
-    tuple[str, tuple[int, ...], tuple[Any, ...]]
-]  # Name, place, (of, by, state, to).
 # Each link, its derivative and its inverse.
 _SCALES: dict[str, tuple[Any, Any, Any]] = {
     "plain": (np.positive, np.ones_like, np.positive),
@@ -56,36 +42,9 @@ _SCALES: dict[str, tuple[Any, Any, Any]] = {
 def _natural(
     model: LatentModel, to_effects: AnyArray, vector: Array, inputs: AnyArray | None = None
 ) -> list[dict[str, Array]]:
-    """What all classes share, then each emission's parameters, then each class's own."""
-    changed, shared = from_vector(model, vector), {}
-    shares, initial = changed.first_chances(
-        jnp.zeros(model.initial_inputs) if model.initial_inputs else None
-    )
-    scale = 1 if model.initial_units is None else model.initial_units.value[1][:, None]
-    for name, slopes in {"initial": changed.initial_slopes, "class": changed.class_slopes}.items():
-        if slopes is not None:
-            basis = contrasts(slopes.shape[1] + 1)
-            shared[f"{name}_odds_ratio"] = jnp.exp(slopes / scale @ (basis - basis[:, :1]))
-    if changed.rates.prompts is not None:
-        shared["visit_rate"] = changed.rates.visit_rates
-    own = [
-        {"class_share": shares[c], "initial": initial[c]}
-        | _of_rates(changed.rates.in_class(c), to_effects, inputs)
-        for c in range(model.classes)
-    ]
-    return [shared, *map(_reported, changed.emissions), *own]
-
-
-def _of_rates(rates: Rates, to_effects: AnyArray, inputs: AnyArray | None) -> dict[str, Array]:
-    treatments = jnp.arange(len(rates.design.value))
-    generators = jax.vmap(rates.full_generator, (0, None))(treatments, inputs)
-    per_unit = rates.slope_matrix / rates.covariate_scale.value[:, None]
-    log_ratios = jnp.vstack([to_effects @ rates.design.value @ rates.effects, per_unit])
-    return {
-        "rate": generators[:, *rates.moves],
-        "sojourn": -1 / jnp.diagonal(generators, axis1=1, axis2=2)[:, : len(rates.allowed)],
-        "rate_ratio": jnp.exp(log_ratios),
-    }
+    """The parameters of the dynamics, and then of each emission."""
+    changed = from_vector(model, vector)
+    return [Dynamics(changed).parameters(to_effects, inputs), *map(_reported, changed.emissions)]
 
 
 def _reported(emission: Emission) -> dict[str, Array]:
@@ -112,51 +71,9 @@ def _values_at(model: LatentModel, to_effects: AnyArray, vectors: Array) -> Any:
     return jax.vmap(partial(_natural, model, to_effects), out_axes=-1)(vectors)
 
 
-def _first_labels(model: LatentModel) -> _Labels:
-    """One class's share, and its first states."""
-    if model.classes > 1:
-        yield "class_share", (), (None, None, None, None)
-    for state in range(model.states if model.first_states is None else 0):
-        yield "initial", (state,), (None, None, state, None)
-
-
-def _class_effect_labels(number: int, names: list[str]) -> _Labels:
-    for r, name in enumerate(names if number else ()):
-        yield "class_odds_ratio", (r, number), (name, None, None, None)
-
-
-def _shared_labels(model: LatentModel, names: list[str]) -> _Labels:
-    for r, name in enumerate(names if model.first_states is None else ()):
-        for state in range(1, model.states):
-            yield "initial_odds_ratio", (r, state), (name, None, state, None)
-    for state in range(0 if model.rates.prompts is None else model.states):
-        yield "visit_rate", (state,), (None, None, state, None)
-
-
-def _rate_labels(
-    rates: Rates, structure: Structure, schema: Schema, ratios: list[str | None]
-) -> _Labels:
-    moves = list(zip(*rates.moves, strict=True))
-    treatments = {
-        a: schema.treatments[a] if schema.treated else None for a in schema.treatment_order
-    }
-    for a, treatment in treatments.items():
-        for m, move in enumerate(moves):
-            yield "rate", (a, m), (treatment, None, *move)
-    for a, treatment in treatments.items():
-        for state in np.flatnonzero(structure.moves.any(axis=1)).tolist():
-            yield "sojourn", (a, state), (treatment, None, state, None)
-    acts_on = np.ones((len(ratios), len(moves)), bool)
-    if rates.acts_on:
-        acts_on[-len(rates.acts_on) :] = rates.acts_on
-    for r, m in np.argwhere(acts_on).tolist():
-        if ratios[r]:
-            yield "rate_ratio", (r, m), (ratios[r], None, *moves[m])
-
-
-def _emission_labels(
+def _emission_rows(
     emission: Emission, block: Sequence[Variable], inputs: Sequence[Variable]
-) -> _Labels:
+) -> Iterator[Row]:
     for name, array in _shapes(*_outline(emission)).items():
         if not isinstance(emission, Family):
             cells = default_cells(array.shape, block[0])
@@ -165,7 +82,7 @@ def _emission_labels(
             cells = ((at, of, regressors(inputs)[at[2]]) for at, of in outputs if of is not None)
         else:
             cells = emission.parameter_cells(name, array.shape, block)
-        yield from ((name, at, (of, by, at[0], None)) for at, of, by in cells)
+        yield from (Row(name, at, of, by, at[0]) for at, of, by in cells)
 
 
 def _outline(emission: Emission) -> tuple[Any, ...]:
@@ -187,35 +104,36 @@ class _Rows:
         ratios: list[str | None] = [None, *structure.effects[1:]] if additive else []
         self.to_effects = np.linalg.pinv(structure.design)[: len(ratios)]
         ratios += regressors(layout.rate_covariates) + period_names(layout.rate_changes, schema)
-        starters, classes = regressors(layout.initial_covariates), range(model.classes)
-        own, one = 1 + len(model.emissions), model.rates.in_class(0)
-        # The labels, their scales, their place in `_natural`, and their class.
-        groups: list[Any] = [(_first_labels(model), CHAIN, own + c, c + 1) for c in classes]
-        groups += [(_class_effect_labels(c, starters), CHAIN, 0, c + 1) for c in classes]
-        groups += [(_shared_labels(model, starters), CHAIN, 0, None)]
-        groups += [
-            (_rate_labels(one, structure, schema, ratios), CHAIN, own + c, c + 1) for c in classes
-        ]
+        dynamics, labels = Dynamics(model), schema.treatments
+        treatments = {a: labels[a] if schema.treated else None for a in schema.treatment_order}
+        own = dynamics.rows(treatments, ratios, regressors(layout.initial_covariates))
+        parts = [(own, dynamics.links)]  # In the order of `_natural`.
         for k, emission in enumerate(model.emissions):
             inputs = layout.emission_covariates[k] if layout.emission_covariates else ()
-            labels = _emission_labels(emission, layout.blocks[k], inputs)
-            groups.append((labels, emission.links, 1 + k, None))
-        targets = dict(enumerate(structure.targets))
+            parts.append((_emission_rows(emission, layout.blocks[k], inputs), emission.links))
+        targets: dict[int | None, Any] = dict(enumerate(structure.targets))
         rows = [
             (
-                (name, of, by, targets.get(state), targets.get(to), number),
-                links.get(name, "plain"),
-                (group, name, at),
+                (
+                    row.parameter,
+                    row.of,
+                    row.by,
+                    targets.get(row.state),
+                    targets.get(row.to),
+                    row.group,
+                ),
+                links.get(row.parameter, "plain"),
+                (part, row.parameter, row.cell),
             )
-            for entries, links, group, number in groups
-            for name, at, (of, by, state, to) in entries
+            for part, (entries, links) in enumerate(parts)
+            for row in entries
         ]
         names, self.scales, self.places = zip(*rows, strict=True)
         whole = all(isinstance(label, int) for label in structure.targets[: model.states])
-        living = object if not whole else int if model.classes == 1 else "Int64"
+        living = object if not whole else "Int64" if dynamics.groups else int
         kinds = *[object] * 3, living, "Int64" if whole and not schema.events else object, "Int64"
-        columns = zip([*LABELS, "class"], zip(*names, strict=True), kinds, strict=True)
-        self._labels = list(columns)[: len(LABELS) + (model.classes > 1)]
+        columns = [*LABELS, *dynamics.groups]
+        self._labels = list(zip(columns, zip(*names, strict=True), kinds, strict=False))
 
     def table(self, **figures: np.ndarray) -> pd.DataFrame:
         index = pd.RangeIndex(len(self.places))

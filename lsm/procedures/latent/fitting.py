@@ -10,7 +10,7 @@ import numpy as np
 from lsm import limits
 from lsm.compiling import compiled
 from lsm.compiling.memory import read_in_place
-from lsm.core.arrays import by_class
+from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.filtering import run_filter
 from lsm.core.chain.sharding import shard_panel
 from lsm.core.model.latent import LatentModel
@@ -18,10 +18,15 @@ from lsm.core.panel.records import Panel
 from lsm.core.parameters import to_vector
 from lsm.data.visits import Visits, last_visits, patient_codes, restricted, values
 from lsm.errors import InputError
+from lsm.findings import Finding, as_findings
 from lsm.precision import to_host
-from lsm.procedures.latent.absorbing import ending_warnings
 from lsm.procedures.latent.checks import check_fit
-from lsm.procedures.latent.classes import UNSUPPORTED, class_warnings, largest_first, split_starts
+from lsm.procedures.latent.classes import (
+    class_warnings,
+    largest_first,
+    split_starts,
+    with_fewer_classes,
+)
 from lsm.procedures.latent.covariates import carried_notes
 from lsm.procedures.latent.estimates import estimates_table
 from lsm.procedures.latent.histories import check_histories, first_state_notes
@@ -32,6 +37,7 @@ from lsm.procedures.latent.starts import starting_models
 from lsm.procedures.latent.structure import Structure
 from lsm.procedures.pilot import pilot_rows
 from lsm.progress import progress_bar, stage
+from lsm.provenance import provenance
 
 
 def fit_structure(
@@ -45,10 +51,9 @@ def fit_structure(
 ) -> FittedModel:
     """Fit from data-driven starts, or from `start` alone, keeping its order of states.
 
-    Classes start from the fit with one class less. That is made first, unless it is given.
+    Some starts come from a smaller model's fit. That is made first, unless it is given as `fewer`.
     """
-    if start is None and fewer is None and structure.classes > 1:
-        smaller = replace(structure, classes=structure.classes - 1)
+    if start is None and fewer is None and (smaller := with_fewer_classes(structure)):
         fewer = fit_structure(visits, smaller, settings, progress, devices=devices)
     stage("Choosing starting values", progress)
     whole = read_in_place(structure.panel(visits))
@@ -72,12 +77,14 @@ def fit_structure(
         return np.asarray(beliefs[: len(visits)]), float(terms.sum())
 
     def relabel(model: LatentModel) -> LatentModel:
-        if start is None and model.classes > 1:
-            model = largest_first(model, filtered(model)[0][last_visits(visits)])
-        if start is not None or visits.schema.state_measure:
+        if start is not None:
+            return model
+        beliefs = filtered(model)[0]
+        model = largest_first(model, beliefs[last_visits(visits)])
+        if visits.schema.state_measure:
             return model
         measure = values(visits, visits.schema.measures[0])
-        weights = by_class(filtered(model)[0], model.classes).sum(axis=1)[~np.isnan(measure)]
+        weights = Dynamics(model).of_states(beliefs)[~np.isnan(measure)]
         levels = measure[~np.isnan(measure)] @ weights / weights.sum(axis=0)
         return model.reorder(sorted_order(levels, model.roles))
 
@@ -94,16 +101,13 @@ def fit_structure(
     model, information = maximum.model, maximum.information
     beliefs, total = filtered(model)
     estimates = estimates_table([(model, information)], structure, visits.schema, robust=False)
-    joint = by_class(beliefs, model.classes)
+    joint = Dynamics(model).joint(beliefs)
     warnings, notes = check_fit(maximum, joint, estimates, visits, structure)
-    warnings = [*ending_warnings(visits, structure.allowed, joint.sum(axis=1)), *warnings]
     notes += carried_notes(visits, structure.layout(visits.schema))
     notes += first_state_notes(visits, model)
     found = restricted(visits), structure, model, information, total, maximum.problem is None
-    fit = FittedModel(*found, (), settings, notes=tuple(notes))
-    vars(fit)["panel"] = whole
-    vars(fit)["warnings"] = (*class_warnings(fit, fewer), *warnings, *visits.warnings)
-    return fit
+    fit = FittedModel(*found, (), settings, notes=tuple(notes), made_by=provenance())
+    return replace(fit, warnings=(*class_warnings(fit, joint, fewer), *warnings, *visits.warnings))
 
 
 def refit(fit: FittedModel, visits: Visits) -> FittedModel:
@@ -117,11 +121,16 @@ def refit(fit: FittedModel, visits: Visits) -> FittedModel:
     ours, theirs = found.joint_beliefs(visits).sum(axis=1), theirs.sum(axis=1)
     shared = np.minimum(ours, theirs).sum(axis=0) / np.maximum(ours, theirs).sum(axis=0)
     warnings = [
-        f"State {state + 1} differs between the imputed data sets, so pooling them is unsafe. "
-        "Try fewer states."
+        Finding(
+            "imputed-states-differ",
+            f"State {state + 1} differs between the imputed data sets, so pooling them is unsafe. "
+            "Try fewer states.",
+            state=state + 1,
+            shared=shared[state],
+        )
         for state in np.flatnonzero(shared < 0.5)
     ]
-    warnings += [each for each in fit.warnings if each.startswith(UNSUPPORTED)]
+    warnings += [each for each in as_findings(fit.warnings) if each.code == "unsupported-class"]
     return replace(type(fit).of(found), names=fit.names, warnings=(*warnings, *found.warnings))
 
 

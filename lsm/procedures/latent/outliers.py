@@ -9,6 +9,7 @@ import pandas as pd
 from lsm.core.model.family import Support, support_of
 from lsm.data.visits import Visits
 from lsm.errors import listing
+from lsm.findings import Finding
 
 # Gaps between a column's bulk and its outliers, in the bulk's standard deviations.
 _APART, _CLEARLY_APART, _HARMFUL = 2.5, 10, 20
@@ -18,8 +19,8 @@ _MOST_CELLS, _MOST_CODES = 10, 5
 _CAPTURED = 0.25
 
 
-def outlier_warnings(visits: Visits, beliefs: np.ndarray) -> Iterator[tuple[str, bool]]:
-    """For each measure with outliers, a warning, and whether they captured a state."""
+def outlier_warnings(visits: Visits, beliefs: np.ndarray) -> Iterator[Finding]:
+    """For each measure with outliers, a warning. Its `state` is any that they captured."""
     for measure in visits.schema.measures:
         if measure.records_state:
             continue
@@ -37,11 +38,14 @@ def outlier_warnings(visits: Visits, beliefs: np.ndarray) -> Iterator[tuple[str,
             *_, state, cells = max(found, key=lambda each: each[:2])
             harm = f"take over state {state}" if state else "distort the fit"
             remedy = ", or transform the measure" * (support_of(measure) == Support())
-            text = (
+            yield Finding(
+                "outliers",
                 f"Values of {measure.name!r} far from all the others {harm}: {named_cells(cells)}. "
-                f"{missing_advice(cells)} Otherwise correct them{remedy}."
+                f"{missing_advice(cells)} Otherwise correct them{remedy}.",
+                measure=measure.name,
+                cells=len(cells),
+                state=int(state) or None,
             )
-            yield text, bool(state)
 
 
 def _tails(values: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:

@@ -1,6 +1,7 @@
 """A fitted latent model: what the procedures pass around, and what the report reads."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +9,8 @@ import pandas as pd
 
 from lsm.caching import cached_property
 from lsm.compiling import compiled
-from lsm.core.arrays import by_class
+from lsm.compiling.memory import read_in_place
+from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.filtering import run_filter
 from lsm.core.estimation.information import Information, belief_variances
 from lsm.core.model.latent import LatentModel
@@ -65,13 +67,12 @@ class FittedModel:
     names: tuple[str, ...] = ()
     posterior: Posterior | None = None
     notes: tuple[str, ...] = ()
+    made_by: Mapping[str, Any] | None = None  # The versions of the code, from `provenance`.
 
     @classmethod
     def of(cls, record: "FittedModel") -> Self:
-        """The same record as this class, with whatever it has cached."""
-        result = object.__new__(cls)
-        vars(result).update(vars(record))
-        return result
+        """The same record as this class."""
+        return cls(**{field.name: getattr(record, field.name) for field in fields(FittedModel)})
 
     @property
     def states(self) -> int:
@@ -90,7 +91,7 @@ class FittedModel:
     @property
     def class_names(self) -> tuple[str, ...]:
         """Empty for a model without hidden classes."""
-        return tuple(f"Class {number + 1}" for number in range(self.classes) if self.classes > 1)
+        return tuple(f"Class {number}" for number in Dynamics(self.model).groups.get("class", ()))
 
     @property
     def aic(self) -> float:
@@ -115,7 +116,7 @@ class FittedModel:
     @cached_property
     def panel(self) -> Panel:
         """The fitted visits, as `model` needs them in the functions of `lsm.core`."""
-        return self.structure.panel(self.visits)
+        return read_in_place(self.structure.panel(self.visits))
 
     @in_float64
     def panel_of(self, visits: Source | Visits | None) -> Panel:
@@ -133,7 +134,7 @@ class FittedModel:
             len(visits) == len(self.visits)
             and visits.table[columns].equals(self.visits.table[columns])
         )
-        # A study reserves other sizes, and the arrays beside this panel will have those.
+        # These visits may ask for other sizes, and the arrays beside this panel will have those.
         if same and len(self.panel.present) == padded_size(visits):
             return self.panel, self._beliefs
         panel = self.structure.panel(visits)
@@ -151,16 +152,19 @@ class FittedModel:
     def joint_beliefs(self, visits: Source | Visits | None = None) -> np.ndarray:
         """Each row's belief over class and state, as rows x classes x states."""
         visits = self._conform(visits)
-        return by_class(self._filtered(visits)[1][: len(visits)].copy(), self.classes)
+        return Dynamics(self.model).joint(self._filtered(visits)[1][: len(visits)].copy())
 
     def __repr__(self) -> str:
         lines = [self._headline(), *(f"Note: {note}" for note in self.notes)]
         return with_warnings("\n".join(lines), self.warnings)
 
+    def _size(self, joined_by: str) -> str:
+        classes = f"{joined_by} {self.classes} classes" * bool(self.class_names)
+        return f"{self.states} states{classes}"
+
     def _headline(self) -> str:
-        classes = f", {self.classes} classes" * (self.classes > 1)
         return (
-            f"Latent model with {self.states} states{classes} and {len(self.information.observed)} "
+            f"Latent model with {self._size(',')} and {len(self.information.observed)} "
             f"parameters, on {ordinary_visits(self.visits).sum():,} visits of "
             f"{len(self.visits.patients):,} patients\n"
             f"Log-likelihood {self.log_likelihood:,.3f} "

@@ -11,7 +11,8 @@ import scipy
 from jaxtyping import Array, Float
 
 from lsm.compiling import unoptimised
-from lsm.core.arrays import by_class, take
+from lsm.core.arrays import take
+from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.filtering import forecast, forward
 from lsm.core.chain.matrices import by_visit, make_chain
 from lsm.core.model.emissions import AbstractEmission, level_steps
@@ -22,6 +23,7 @@ from lsm.core.model.states import Observed
 from lsm.core.panel.layout import Blocks
 from lsm.core.panel.records import Observations, Panel
 from lsm.errors import ResultWarning
+from lsm.findings import Finding
 from lsm.precision import to_host
 
 
@@ -31,12 +33,11 @@ def _forecasts(model: LatentModel, panel: Panel) -> tuple[Float[Array, "visits s
     predicted = forecast(chain, forward(chain)[0])
     if model.first_states is not None:
         predicted = jnp.where(panel.lane_gap[..., None] < 0, model.initial[None, None], predicted)
-    if panel.prompted is not None:
-        prompted = panel.prompted[panel.lane_visit, None]
-        predicted *= jnp.where(prompted, model.rates.visit_rates[None, None], 1)
-    # A visit shows that no terminal event came first.
-    predicted = by_class(predicted, model.classes).sum(axis=2)
-    predicted = by_visit(predicted / predicted.sum(axis=-1, keepdims=True), panel)
+    # A visit shows how its gap ended, and that nothing ended it sooner.
+    predicted, dynamics = by_visit(predicted, panel), Dynamics(model)
+    endings = jnp.exp(dynamics.with_endings(jnp.zeros_like(predicted), panel))
+    predicted = dynamics.of_states(predicted * endings)
+    predicted /= predicted.sum(axis=-1, keepdims=True)
     return predicted, list(map(_at_visits, model.emissions, panel.observations))
 
 
@@ -84,7 +85,8 @@ def pseudo_residuals(model: LatentModel, panel: Panel, blocks: Blocks, seed: int
                 by_state = ends[0] + rng.random((len(predicted), 1)) * (ends[1] - ends[0])
             else:
                 message = f"{name!r} has no residuals: its family has no `cumulative` method."
-                warnings.warn(message, ResultWarning, stacklevel=4)
+                finding = Finding("no-residuals", message, measure=name)
+                warnings.warn(finding, ResultWarning, stacklevel=4)
                 by_state = np.full(predicted.shape, np.nan)
             if isinstance(emission, Observed):  # The first state is given, not forecast.
                 known = known & (np.diff(panel.patient, prepend=-1) == 0)

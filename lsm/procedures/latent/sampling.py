@@ -15,6 +15,7 @@ from numpyro.infer.util import log_density
 
 from lsm.compiling import compiled, cpu_options
 from lsm.core.arrays import AnyArray
+from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.filtering import filter_beliefs, log_likelihood
 from lsm.core.estimation import priors
 from lsm.core.estimation.information import Information
@@ -23,6 +24,7 @@ from lsm.core.panel.records import Panel
 from lsm.core.parameters import from_vector, to_vector
 from lsm.precision import to_host
 from lsm.procedures.latent.ordering import matched
+from lsm.procedures.latent.posterior import TREE_DEPTH
 
 STEPS_AT_ONCE = 25
 _ACCEPTANCE = 0.9
@@ -75,6 +77,8 @@ class Chains(NamedTuple):
     vectors: np.ndarray  # chains x draws x parameters
     spread: np.ndarray
     diverging: np.ndarray
+    energy: np.ndarray
+    steps: np.ndarray  # Of the leapfrog integrator.
 
 
 def run_nuts(
@@ -105,7 +109,11 @@ def run_nuts(
     def begin(key: PRNGKeyArray, data: Panel) -> Any:
         # Chains start about a standard error apart, so that R-hat can tell if they fail to mix.
         own, key = jax.random.split(key)
-        options = {"step_size": 0.3, "target_accept_prob": _ACCEPTANCE, "max_tree_depth": 8}
+        options = {
+            "step_size": 0.3,
+            "target_accept_prob": _ACCEPTANCE,
+            "max_tree_depth": TREE_DEPTH,
+        }
         position = jax.random.normal(own, space.start.shape)
         return initialise(position, warmup, model_args=(data,), rng_key=key, **options)
 
@@ -115,7 +123,8 @@ def run_nuts(
             state = step(state, model_args=(data,))
             vector = space.at(state.z)
             spread = space.sites(vector)[0]["rate_spread"]
-            return state, (to_vector(space.model(vector)), spread, state.diverging)
+            about = state.diverging, state.energy, state.num_steps
+            return state, (to_vector(space.model(vector)), spread, *about)
 
         return jax.lax.scan(once, state, length=STEPS_AT_ONCE)
 
@@ -139,12 +148,10 @@ def _overlaps(model: LatentModel, panel: Panel, vectors: AnyArray) -> Array:
 def align(model: LatentModel, panel: Panel, vectors: np.ndarray) -> tuple[np.ndarray, int]:
     """Relabel each draw to agree best with `model` about the visits. Also counts the changes."""
     flat = vectors.reshape(-1, vectors.shape[-1]).copy()
-    changed = 0
+    changed, shape = 0, Dynamics(model).joint(np.zeros(model.hidden_size)).shape
     for index, overlap in enumerate(np.asarray(_overlaps(model, panel, flat))):
         drawn = from_vector(model, flat[index])
-        if (
-            moved := matched(drawn, overlap.reshape((model.classes, model.states) * 2))
-        ) is not drawn:
+        if (moved := matched(drawn, overlap.reshape(shape * 2))) is not drawn:
             flat[index] = to_vector(moved)
             changed += 1
     return flat.reshape(vectors.shape), changed

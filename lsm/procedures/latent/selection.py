@@ -9,6 +9,8 @@ import pandas as pd
 from lsm.core.chain.filtering import visit_log_likelihoods
 from lsm.data.visits import Visits
 from lsm.errors import check_whole
+from lsm.findings import Finding, as_findings
+from lsm.procedures.latent.classes import splits_from
 from lsm.procedures.latent.fitting import fit_structure
 from lsm.procedures.latent.maximise import reweighted
 from lsm.procedures.latent.record import FittedModel
@@ -29,18 +31,20 @@ def compare_structures(
     with progress_bar("Comparing numbers of states", len(plans), progress) as advance:
         fit: FittedModel | None = None
         for structure, settings in plans:
-            nested = fit and (fit.states, fit.classes + 1) == (structure.states, structure.classes)
-            fit = fit_structure(visits, structure, settings, False, fewer=fit if nested else None)
+            fewer = fit if splits_from(fit, structure) else None
+            fit = fit_structure(visits, structure, settings, False, fewer=fewer)
             scores, converged = _held_out(fit, fold)
             held_out.append(scores)
             size = len(fit.information.observed)
             figures = fit.log_likelihood, fit.aic, fit.bic, scores.sum()
             rows.append((fit.states, fit.classes, size, *figures, fit.converged and converged))
             if not rows[-1][-1]:
-                classes = f" and {fit.classes} classes" * (fit.classes > 1)
-                warnings.append(f"A fit with {fit.states} states{classes} did not converge.")
-            # Outliers make spare states look worth having.
-            warnings += [each for each in fit.warnings if each.startswith("Values of")]
+                text = f"A fit with {fit._size(' and')} did not converge."
+                size_of = {"states": fit.states, "classes": fit.classes}
+                warnings.append(Finding("compared-fit-not-converged", text, **size_of))
+            # These make spare states look worth having.
+            spurious = "outliers", "undeclared-ending"
+            warnings += [each for each in as_findings(fit.warnings) if each.code in spurious]
             advance()
     names = ["states", "classes", "parameters", "log_likelihood", "aic", "bic", "held_out"]
     table = pd.DataFrame(rows, columns=[*names, "converged"])

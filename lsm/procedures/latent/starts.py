@@ -22,6 +22,7 @@ from lsm.data.visits import Visits
 from lsm.procedures.latent import tuning
 from lsm.procedures.latent.covariates import centre_and_scale
 from lsm.procedures.latent.ordering import order_for_moves
+from lsm.procedures.latent.prompted import with_crude_prompts
 from lsm.procedures.latent.structure import Structure
 
 
@@ -192,7 +193,5 @@ class _Summary:
         if structure.acts_on is not None:
             widths = [len(each.regressors) for each in self.layout.rate_covariates]
             acts_on[: len(mean)] = structure.acts_on.repeat(widths, axis=0)
-        if self.layout.prompted:
-            prompts = (self.rows["prompted"] @ weights + 0.5) / (gaps / time_unit @ weights + 1)
-            rates = replace(rates, prompts=np.log(prompts))
+        rates = with_crude_prompts(rates, self.visits, weights)
         return rates.with_covariates([*mean, *periods], [*scale, *periods + 1], acts_on)

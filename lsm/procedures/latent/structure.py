@@ -19,6 +19,7 @@ from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, check_whole, listing
 from lsm.procedures.latent import covariates
 from lsm.procedures.latent.moves import read_moves, target_labels, written
+from lsm.procedures.latent.prompted import check_marks
 from lsm.schema.labels import Label, label_key
 from lsm.schema.variables import Schema
 
@@ -270,8 +271,7 @@ def check_variation(visits: Visits, structure: Structure) -> None:
             "No patient has two visits, so there is no change of state to learn from. "
             "Check the patient column."
         )
-    if (mark := visits.schema.prompted) is not None and not visits.prompted_rows().any():
-        raise InputError(f"{mark!r} marks no visit after a first one. Leave out --prompted.")
+    check_marks(visits)
     measures = {m.name: table.values(visits, m) for m in visits.schema.measures}
     _check_covariates(visits, structure.layout(visits.schema))
     for name, values in measures.items():

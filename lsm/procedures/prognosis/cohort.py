@@ -8,17 +8,16 @@ is right, this gives the cohort's true shares, however treatments and covariates
 
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 import pandas as pd
 import scipy
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from lsm.caching import cached_property
 from lsm.compiling import compiled
-from lsm.core.arrays import AnyArray, by_class, one_hot
+from lsm.core.arrays import one_hot
+from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.filtering import run_filter
-from lsm.core.chain.kernel import gap_kernel
 from lsm.core.chain.smoothing import smooth
 from lsm.core.panel.periods import period_inputs, split_gaps
 from lsm.core.prognosis.cohort import aalen_johansen, between_visits
@@ -121,6 +120,7 @@ class Followed:
         self.times, self.last = conditions.checked_times(times, visits), table.last_visits(visits)
         if self.times.max() > self.elapsed.max():
             raise InputError(f"No patient was followed for longer than {self.elapsed.max():g}.")
+        self.dynamics = Dynamics(fit.model)
         self.clock, panel = visits.times(), fit.panel_of(visits)
         self.beliefs = np.asarray(compiled(run_filter)(fit.model, panel)[0])[: len(visits)]
         self.smoothed = np.asarray(smooth(fit.model, panel))[: len(visits)]
@@ -139,7 +139,7 @@ class Followed:
 
     def prevalence(self, intervals: Intervals) -> pd.DataFrame:
         codes, events = self.visits.event_codes(), len(self.visits.schema.events)
-        smoothed = by_class(self.smoothed, self.fit.classes).sum(axis=1)
+        smoothed = self.dynamics.of_states(self.smoothed)
         final = final_states(self.visits, self.fit.structure.allowed, smoothed)
         curves = observed_curves(self.visits, self.times, smoothed[:, final])[0]
         rows, at = self._points(np.arange(len(codes)), self.times)
@@ -184,7 +184,7 @@ class Followed:
         first = rows_of(self.visits, table.first_visits(self.visits))
         start = mean_belief(self.fit, first, np.ones(len(first), bool))
         found = conditions.follow(start, self.rates, self.edges, self.times)[:, 0]
-        summed = conditions.without_classes(self.fit)
+        summed = self.dynamics.merging
         return found.map(lambda each: np.einsum("th...,hs->ts...", each, summed))
 
     def _points(self, rows: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -228,7 +228,7 @@ class Followed:
                 summed = weights @ both[:, :, state].reshape(shape[1], -1)
                 total[:, state] += summed.reshape(steps, size, -1)
         mean = total / np.where(weight > 0, weight, 1)[..., None, None]
-        totals = by_class(hindsight[steps:], self.fit.classes).sum(axis=1)
+        totals = self.dynamics.of_states(hindsight[steps:])
         return Linearised(mean[..., 0], mean[..., 1:]), totals
 
     def _generators(self) -> Iterator[tuple[np.ndarray, Linearised]]:
@@ -253,8 +253,7 @@ class Followed:
         ends: Float[np.ndarray, " points"],
     ) -> Float[np.ndarray, "points states states"]:
         """Among the living states, from each start to its end with no visit. `rows` are sorted."""
-        rates, living = self.fit.model.rates, self.fit.model.hidden_size
-        prompts = None if rates.prompts is None else np.pad(rates.visit_rates, (0, rates.events))
+        living, kernels = self.fit.model.hidden_size, compiled(Dynamics.silent_kernels)
         slot = (np.arange(len(rows)) - rows.searchsorted(rows)) % _WIDTH
         block, owners = np.cumsum(slot == 0) - 1, rows[slot == 0]
         batches = np.resize(np.arange(len(owners)), (-(-len(owners) // _BLOCKS), _BLOCKS))
@@ -262,12 +261,7 @@ class Followed:
         for period, lengths in enumerate(split_gaps(starts, ends, self.changes)[0].T):
             gaps[block, slot] = lengths
             parts = [
-                _block_kernels(generators[owners[b], period], gaps[b], prompts) for b in batches
+                kernels(self.dynamics, generators[owners[b], period], gaps[b]) for b in batches
             ]
             product = product @ np.concatenate(parts)[block, slot]
         return product[:, :living, :living]
-
-
-@compiled
-def _block_kernels(generators: AnyArray, gaps: AnyArray, exits: AnyArray | None) -> Array:
-    return jax.vmap(gap_kernel, (0, 0, None))(generators, gaps, exits)

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Float, Int
 
 from lsm import limits
+from lsm.core.chain.dynamics import Dynamics
 from lsm.core.model.latent import LatentModel
 from lsm.core.parameters import from_vector
 from lsm.core.prognosis.spells import occupancy_probabilities
@@ -97,17 +98,9 @@ def _generators(vector: Array, model: LatentModel, treatments: Array, inputs: Ar
     return jax.vmap(from_vector(model, vector).rates.full_generator)(treatments, inputs)
 
 
-def in_class(fit: FittedModel, found: Linearised, number: int) -> Linearised:
-    """One class's part of some `generators`."""
-    size, own = fit.model.hidden_size, number * fit.states + np.arange(fit.states)
-    kept = np.append(own, np.arange(size, size + len(events(fit))))
-    return found[:, kept[:, None], kept[None]]
-
-
-def without_classes(fit: FittedModel) -> np.ndarray:
-    """The matrix that sums a row over each class's states and the events, over the classes."""
-    same = np.eye(len(outcomes(fit)))
-    return np.vstack([*[same[: fit.states]] * fit.classes, same[fit.states :]])
+def by_group(fit: FittedModel, found: Linearised) -> list[Linearised]:
+    """Each block of some `generators`, in the order of `for_each_group`."""
+    return [found[:, kept[:, None], kept[None]] for kept in Dynamics(fit.model).blocks]
 
 
 def generators(
@@ -115,7 +108,7 @@ def generators(
     treatments: Int[np.ndarray, " count"],
     inputs: Float[np.ndarray, "count inputs"],
 ) -> Linearised:
-    """Over each class's states and the events, for each treatment's position and row of inputs."""
+    """Full generators, for each treatment's position and row of inputs."""
     parameters, count = [Linearised.parameters(fit)], len(treatments)
     batches = np.resize(np.arange(count), (-(-count // _GENERATORS), _GENERATORS))
     parts = [
@@ -169,8 +162,8 @@ class Conditions(NamedTuple):
     treatments: list[int]
     start: float
     begins: Float[np.ndarray, " spells"]  # Of each spell of constant rates, since `start`.
-    rates: list[Linearised]  # For each class and treatment, spells x states x states.
-    whole: Linearised  # Over all classes' states, for each treatment's spells in turn.
+    rates: list[Linearised]  # For each group and treatment, spells x states x states.
+    whole: Linearised  # Full generators, for each treatment's spells in turn.
 
     def durations(self, horizon: float) -> Float[np.ndarray, " spells"]:
         return np.diff(np.append(self.begins.clip(max=horizon), horizon))
@@ -182,14 +175,12 @@ class Conditions(NamedTuple):
         if self.fit.structure.rate_changes:
             found.insert(1, "start", shown_time(self.start, schema) if schema.dated else self.start)
         found = found if schema.treated else found.drop(columns="treatment")
-        return for_each_class(self.fit, found)
+        return for_each_group(self.fit, found)
 
 
-def for_each_class(fit: FittedModel, labels: pd.DataFrame) -> pd.DataFrame:
-    if fit.classes == 1:
-        return labels
-    numbers = pd.DataFrame({"class": np.arange(fit.classes) + 1})
-    return numbers.merge(labels, how="cross")
+def for_each_group(fit: FittedModel, labels: pd.DataFrame) -> pd.DataFrame:
+    groups = Dynamics(fit.model).groups
+    return pd.DataFrame(groups).merge(labels, how="cross") if groups else labels
 
 
 def conditions(fit: FittedModel, treatment: Labels, covariates: Values, start: Start) -> Conditions:
@@ -199,5 +190,5 @@ def conditions(fit: FittedModel, treatment: Labels, covariates: Values, start: S
     inputs = np.array([fit.rate_inputs(covariates, time) for time in begins], float)
     found = generators(fit, np.repeat(chosen, len(begins)), np.tile(inputs, (len(chosen), 1)))
     spells = np.arange(len(found.value)).reshape(len(chosen), -1)
-    rates = [in_class(fit, found[rows], c) for c in range(fit.classes) for rows in spells]
+    rates = [own[rows] for own in by_group(fit, found) for rows in spells]
     return Conditions(fit, chosen, start, begins - start, rates, found)

@@ -9,6 +9,7 @@ import scipy
 from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import InputError, emit
+from lsm.findings import Finding
 from lsm.precision import in_float64
 from lsm.procedures.latent.record import FittedModel
 from lsm.schema.variables import Variable
@@ -52,22 +53,25 @@ def likelihood_ratio_test(fit: FittedModel, other: FittedModel) -> pd.DataFrame:
     opened = sum(int((now & ~before).sum()) for before, now in pairs)
     if opened == df == 1:
         p_value = p_value / 2 if statistic > 0 else 1.0
-        notes.append(
+        text = (
             "The smaller model puts one parameter on its boundary, so the p-value is from an equal "
             "mixture of zero and chi-squared."
         )
+        notes.append(Finding("test-on-boundary", text))
     elif opened:
-        notes.append(
+        text = (
             "The smaller model rules out moves or errors, which puts them on a boundary. The "
             "chi-squared p-value then tends to be too large, but may be too small if covariates "
             "act on them."
         )
+        notes.append(Finding("test-on-boundaries", text, parameters=opened))
     summaries = small.summary(), *[large.summary()] * (not opened)
     if not all(each.identified.all() for each in summaries):
-        notes.append(
+        text = (
             "Some estimates are on a boundary or not identified, so the degrees of freedom, and "
             "with them the p-value, are approximate."
         )
+        notes.append(Finding("test-approximate", text, df=df))
     emit(notes)
     found = {"statistic": max(statistic, 0), "df": df, "p_value": p_value}
     return pd.DataFrame([found | {"note": " ".join(notes)}])

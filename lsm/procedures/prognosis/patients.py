@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.filtering import filter_beliefs
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
@@ -84,17 +85,16 @@ def forecast(
     values = {name: _latest(history, name) for name in kept} | dict(covariates or {})
     given = conditions(fit, treatment, values, history.times()[-1])
     at, states = checked_times(times, fit.visits), outcomes_and_alive(fit)
-    starts = (
-        np.arange(fit.model.hidden_size).reshape(fit.classes, -1).repeat(len(given.treatments), 0)
-    )
+    blocks = Dynamics(fit.model).blocks
+    starts = blocks[:, : fit.states].repeat(len(given.treatments), 0)
     paths = [
         follow(belief[own], rates, given.begins, at)[None, :, 0]
         for own, rates in zip(starts, given.rates, strict=True)
     ]
-    mixed = Linearised.joined(paths).map(lambda each: np.sum(np.split(each, fit.classes), axis=0))
+    mixed = Linearised.joined(paths).map(lambda each: np.sum(np.split(each, len(blocks)), axis=0))
     found = with_alive(mixed, fit.states)[:, :, : len(states)]
     labels = given.labels({"time": at, "state": states}).iloc[: found.value.size]
-    labels = labels.drop(columns=["start", "class"], errors="ignore")
+    labels = labels.drop(columns=["start", *Dynamics(fit.model).groups], errors="ignore")
     return Intervals(fit.information, robust, level).table(labels, found, "logit")
 
 

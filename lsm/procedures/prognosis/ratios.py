@@ -12,9 +12,9 @@ from lsm.precision import in_float64
 from lsm.procedures.latent.covariates import as_list, period_names, shown_time
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis.conditions import (
-    for_each_class,
+    by_group,
+    for_each_group,
     generators,
-    in_class,
     treatment_positions,
 )
 from lsm.procedures.prognosis.delta import Intervals, Linearised, propagate
@@ -53,13 +53,13 @@ def hazard_ratios(
             acts[row] = rates.acts_on[each.column] if rates.acts_on else True
     treatments = np.array([*(each.treatment for each in contrasts), base])
     found = generators(fit, treatments, inputs)
-    own = (in_class(fit, found, number)[:, starts, ends] for number in range(fit.classes))
+    own = (each[:, starts, ends] for each in by_group(fit, found))
     ratios = Linearised.joined([propagate(rate_ratios, [e[:-1], e[-1]], steps)[acts] for e in own])
     names = fit.structure.targets
     rows = [(*contrasts[c][:3], names[starts[m]], names[ends[m]]) for c, m in np.argwhere(acts)]
     labels = pd.DataFrame(rows, None, ["variable", "value", "reference", "from", "to"], object)
     labels[["from", "to"]] = labels[["from", "to"]].infer_objects()
-    return intervals.table(for_each_class(fit, labels), ratios, "log", derived=False)
+    return intervals.table(for_each_group(fit, labels), ratios, "log", derived=False)
 
 
 def _contrasts(fit: FittedModel, base: int) -> Iterator[_Contrast]:

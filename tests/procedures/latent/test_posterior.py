@@ -1,4 +1,5 @@
 import gc
+from dataclasses import replace
 
 import arviz
 import jax
@@ -52,6 +53,55 @@ def test_mixing_agrees_with_arviz():
     assert r_hat[1] > 1.01 and sizes[0] == pytest.approx(arviz.ess(values[..., 0]), rel=0.05)
 
 
+def test_draws_that_alternate_have_a_positive_effective_size():
+    values = (-1.0) ** np.arange(40)[None, :, None] * np.random.default_rng(0).uniform(
+        1, 2, (1, 40, 1)
+    )
+    assert numpyro.diagnostics.effective_sample_size(values) < 0
+    assert mixing(values)[1] == pytest.approx([arviz.ess(values[..., 0])])
+
+
+@pytest.fixture(scope="module")
+def drawn(fitted):
+    """From the normal approximation, in place of a run of the sampler."""
+    rng, centre = np.random.default_rng(0), np.asarray(core.to_vector(fitted.model))
+    vectors = (
+        centre
+        + rng.normal(size=(2, 400, len(centre))) @ fitted.information.covariance_root(False).T
+    )
+    vectors[0, 0], steps = centre, np.full((2, 400), 7)
+    about = fitted.model, fitted.structure, fitted.visits.schema, vectors
+    sampler = rng.random((2, 400)), steps < 0, 0, rng.normal(size=(2, 400)), steps
+    return lsm.Posterior(*about, *sampler, fitted.visits)
+
+
+def test_the_export_serves_loo_and_the_energy_check(fitted, drawn):
+    exported = drawn.to_arviz()
+    by_patient = exported.log_likelihood["history"]
+    assert by_patient.patient.values.tolist() == fitted.visits.patients
+    assert float(by_patient[0, 0].sum()) == pytest.approx(fitted.log_likelihood)
+    third = fitted.visits.table.query("patient == 2")
+    assert float(by_patient[0, 0, 2]) == pytest.approx(fitted.score(third))
+    # In a large sample, leaving patients out costs what AIC says.
+    assert arviz.loo(exported).elpd_loo == pytest.approx(-fitted.aic / 2, abs=3)
+    assert arviz.bfmi(exported).shape == (2,)
+
+
+def test_a_saturated_tree_depth_is_reported(drawn):
+    assert "tree-depth-saturated" not in [each.code for each in drawn.warnings]
+    deep = replace(drawn, _steps=np.resize([127, 128, 255, 1], (2, 400)))
+    (found,) = (each for each in deep.warnings if each.code == "tree-depth-saturated")
+    statistics = deep.to_arviz().sample_stats
+    assert found.figures["draws"] == statistics.reached_max_treedepth.sum() == 200
+    assert statistics.tree_depth[0, :4].values.tolist() == [7, 8, 8, 1]
+
+
+def test_a_posterior_saved_without_those_still_exports(drawn):
+    with pytest.warns(lsm.ResultWarning, match="no log-likelihood"):
+        exported = replace(drawn, _energy=None, _steps=None, _visits=None).to_arviz()
+    assert list(exported.sample_stats) == ["diverging"] and "rate" in exported.posterior
+
+
 def test_draws_with_swapped_states_are_aligned(fitted, float64):
     right, swapped = (core.to_vector(fitted.model.reorder(np.array(o))) for o in ([0, 1], [1, 0]))
     aligned, count = sampling.align(
@@ -82,6 +132,8 @@ def test_a_short_run_agrees_with_the_maximum_and_exports(fitted, unwarned):
         exported.posterior["rate"][1, 7], fit.posterior.draws().filter(regex="^rate ").loc[1, 7]
     )
     assert exported.sample_stats["diverging"].sum() == fit.posterior.divergences == 0
+    assert (arviz.bfmi(exported) > 0.5).all() and exported.sample_stats.tree_depth.max() < 8
+    assert arviz.loo(exported).elpd_loo == pytest.approx(-fitted.aic / 2, abs=4)
     beliefs, delta = fit.posterior_beliefs(), fitted.beliefs(se=True)
     assert (beliefs.upper_1 - beliefs.lower_1).mean() == pytest.approx(
         3.92 * delta.se_1.mean(), rel=0.25

@@ -105,7 +105,7 @@ def test_codes_that_capture_a_state_are_named(visits, codes, named):
 def test_codes_are_found_in_any_family_and_only_codes(visits, family, draw, code):
     def found(x, captured):
         read = lsm.read_visits(visits.table.assign(x=x), measures=[f"x:{family}"])
-        return [text for text, _ in outlier_warnings(read, np.eye(2)[1 * captured])]
+        return list(outlier_warnings(read, np.eye(2)[1 * captured]))
 
     x = draw(np.random.default_rng(0))
     assert not found(x, x > np.median(x))
