@@ -16,6 +16,7 @@ from lsm.data.reading import read_visits
 from lsm.data.times import read_times
 from lsm.data.visits import Visits, require_visits
 from lsm.errors import InputError, check_choice, listing, suggestion
+from lsm.findings import Finding
 from lsm.schema.labels import patient_key
 from lsm.studies.bipolar import doses
 
@@ -78,10 +79,12 @@ def read(
     )
     given, warnings = given.astype(object), list(found.warnings)
     if unsure := int(pd.isna(given).sum()):
-        warnings.append(f"A dose is blank at {unsure:,} visits, so their treatment is blank.")
+        message = f"A dose is blank at {unsure:,} visits, so their treatment is blank."
+        warnings.append(Finding("blank-dose", message, visits=unsure))
     if count := int((given == doses.NO_DRUG).sum()):
         fate = "count as a 16th treatment" if no_drug == "treatment" else "have a blank treatment"
-        warnings.append(f"{count:,} visits have no drug of either class. They {fate}.")
+        message = f"{count:,} visits have no drug of either class. They {fate}."
+        warnings.append(Finding("no-drug", message, visits=count))
         given[given == doses.NO_DRUG] = doses.NO_DRUG if no_drug == "treatment" else None
     present = tuple(each for each in (*doses.TREATMENTS, doses.NO_DRUG) if each in given)
     if not present:

@@ -29,9 +29,10 @@ def members(kind):
     found = dict.fromkeys(getattr(kind, "_fields", ()))
     if dataclasses.is_dataclass(kind):
         found |= dict.fromkeys(field.name for field in dataclasses.fields(kind))
+    inherited = dir(str) if issubclass(kind, str) else ()
     for name in (
         set(dir(kind))
-        - set(dir(str))
+        - set(inherited)
         - set(dir(tuple))
         - set(dir(int))
         - set(dir(ValueError))

@@ -66,7 +66,7 @@ class Criterion:
         return repr(self)
 
     @property
-    def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
+    def _arrays(self) -> tuple[Float[np.ndarray, ""], Float[np.ndarray, ""]]:
         return np.asarray(float(self.discount)), np.asarray(float(self.rate))
 
     @property

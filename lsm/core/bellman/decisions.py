@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real
 
 from lsm.core import tuning
 from lsm.core.arrays import AnyArray, namespace, one_hot, take
@@ -25,17 +25,16 @@ from lsm.core.regime.propensity import Propensity, taken
 from lsm.core.regime.state import State
 from lsm.core.regime.utility import Utility, UtilityFunction, predict_blanks
 from lsm.core.regime.values import ValueFeatures, ValueTerms
+from lsm.core.shapes import Beliefs, PerVisit, Probabilities, Scalar
 from lsm.errors import InputError
 from lsm.schema.labels import Label
-
-Probabilities = Float[AnyArray, "visits treatments"]
 
 
 class Equations(NamedTuple):
     """Everything that the value of a regime depends on, but the regime."""
 
     transitions: Transitions
-    propensity: Float[AnyArray, " visits"]
+    propensity: PerVisit
     treatment: Int[AnyArray, " visits"]
     patient: Int[AnyArray, " visits"]
     rare: Bool[AnyArray, "visits treatments"]
@@ -45,7 +44,7 @@ class Equations(NamedTuple):
         """A nudge moves with the propensities. Any other regime is held fixed."""
         return probabilities if self.drift is None else tilted(probabilities, jnp.exp(self.drift))
 
-    def ratio(self, probabilities: Probabilities | None) -> Float[AnyArray, " visits"]:
+    def ratio(self, probabilities: Probabilities | None) -> PerVisit:
         """The importance ratios of the regime with these probabilities, or of current care."""
         if probabilities is None:
             return jnp.ones(len(self.treatment))
@@ -54,7 +53,7 @@ class Equations(NamedTuple):
     def solve(self, probabilities: Probabilities | None) -> Solution:
         return solve_bellman(self.transitions, self.ratio(probabilities))
 
-    def at(self, rows: AnyArray, references: AnyArray) -> Self:
+    def at(self, rows: Int[AnyArray, " rows"], references: Int[AnyArray, " references"]) -> Self:
         """For these visits and these states of the reference alone."""
         old = self.transitions
         own = "current", "following", "utility", "weight", *["discount"] * jnp.ndim(old.discount)
@@ -64,7 +63,7 @@ class Equations(NamedTuple):
         )
         return type(self)(replace(old, **parts), *take(self[1:], rows))
 
-    def rare_share(self, probabilities: Probabilities) -> AnyArray:
+    def rare_share(self, probabilities: Probabilities) -> Scalar:
         """How often the regime makes a choice that current care almost never makes."""
         weight = self.transitions.weight
         return weight @ (probabilities * self.rare).sum(axis=1) / weight.sum()
@@ -73,9 +72,9 @@ class Equations(NamedTuple):
 class Timing(NamedTuple):
     """How each transition ends, where a half-life or a terminal event makes that matter."""
 
-    gap: Float[AnyArray, " visits"]
+    gap: PerVisit
     terminal: Bool[AnyArray, " visits"]
-    reads_next: AnyArray  # Then the utility is zero where no visit follows.
+    reads_next: Bool[AnyArray, ""]  # Then the utility is zero where no visit follows.
     payoff: Payoff
     blank: Bool[AnyArray, " visits"] | None = None  # Utilities to predict.
     event: Int[AnyArray, " visits"] | int = 0  # Which one, where a transition is `terminal`.
@@ -87,9 +86,9 @@ class Decisions(eqx.Module):
     states: State
     treatment: Int[AnyArray, " visits"]
     patient: Int[AnyArray, " visits"]
-    weight: Float[AnyArray, " visits"]  # Zero where a visit starts no transition.
+    weight: PerVisit  # Zero where a visit starts no transition.
     utility: Utility
-    propensity: Propensity | Float[AnyArray, " visits"]
+    propensity: Propensity | PerVisit
     rare: Bool[AnyArray, "visits treatments"]
     sticky: bool = eqx.field(static=True)  # Whether the value model sees the previous treatment.
     value_model: ValueFeatures | AbstractValueModel
@@ -102,7 +101,7 @@ class Decisions(eqx.Module):
     nudged: bool = eqx.field(static=True, default=False)
 
     @property
-    def discount(self) -> AnyArray:
+    def discount(self) -> Scalar:
         return self.discounting.discount
 
     def under(self, criterion: Criterion, events: Sequence[Label] = ("event",)) -> Self:
@@ -116,7 +115,7 @@ class Decisions(eqx.Module):
             )
         return replace(self, discounting=criterion.discounting, timing=timing)
 
-    def utilities(self, states: State, times: Any = 1.0) -> Float[AnyArray, " visits"]:
+    def utilities(self, states: State, times: Any = 1.0) -> PerVisit:
         utility, timing = self.utility(states), self.timing
         if timing is None:
             return utility
@@ -127,7 +126,7 @@ class Decisions(eqx.Module):
         return jnp.where(void, 0, utility)
 
     def equations(
-        self, belief: AnyArray | None = None, counts: AnyArray | None = None
+        self, belief: Beliefs | None = None, counts: Float[AnyArray, " patients"] | None = None
     ) -> Equations:
         """The equations at other beliefs, or with each patient counted `counts` times.
 
@@ -170,7 +169,7 @@ class Decisions(eqx.Module):
             equations = equations._replace(transitions=_with_restarts(equations.transitions))
         return equations
 
-    def reweight(self, equations: Equations, times: AnyArray) -> Equations:
+    def reweight(self, equations: Equations, times: PerVisit) -> Equations:
         """Count each visit `times` times. An outside reference distribution stays as it is."""
         old, own = equations.transitions, times if self.reference is None else 1
         new = replace(old, weight=old.weight * times, reference_weight=old.reference_weight * own)
@@ -199,11 +198,11 @@ def make_decisions(
     by_treatment: bool = False,
     first_apart: bool = False,
     value_degree: int = 1,
-    propensity: Propensity | AnyArray | None = None,
+    propensity: Propensity | PerVisit | None = None,
     reference: State | None = None,
-    reference_weight: AnyArray | None = None,
-    gap: AnyArray | None = None,
-    terminal: AnyArray | None = None,
+    reference_weight: Real[AnyArray, " references"] | None = None,
+    gap: Real[AnyArray, " visits"] | None = None,
+    terminal: Bool[AnyArray, " visits"] | None = None,
     event: Int[AnyArray, " visits"] | int = 0,
     events: Sequence[Label] = (),
     terminal_utility: Any = 0.0,
@@ -284,6 +283,6 @@ def make_decisions(
     )
 
 
-def value_features(terms: ValueTerms, states: State, weight: AnyArray) -> ValueFeatures:
+def value_features(terms: ValueTerms, states: State, weight: PerVisit) -> ValueFeatures:
     own_units = not isinstance(terms.basis, Linear | Quadratic | Radial)
     return ValueFeatures.learn(terms, states, weight > 0, rescale=own_units)

@@ -23,6 +23,7 @@ from lsm.core.arrays import AnyArray
 from lsm.core.bellman import discounting
 from lsm.core.parameters import from_vector
 from lsm.core.regime.state import State
+from lsm.core.shapes import PerEquation, PerVisit, Scalar
 
 
 class AbstractValueModel(eqx.Module):
@@ -32,7 +33,7 @@ class AbstractValueModel(eqx.Module):
     """
 
     @abstractmethod
-    def __call__(self, state: State) -> Float[AnyArray, ""]: ...
+    def __call__(self, state: State) -> Scalar: ...
 
 
 class Transitions(eqx.Module):
@@ -40,40 +41,42 @@ class Transitions(eqx.Module):
 
     current: Any
     following: Any
-    utility: Float[AnyArray, " visits"]
-    weight: Float[AnyArray, " visits"]  # Zero where a visit starts no transition.
+    utility: PerVisit
+    weight: PerVisit  # Zero where a visit starts no transition.
     reference: Any  # The states of the reference distribution (R),
     reference_weight: Float[AnyArray, " references"]  # and their weights.
     # One for average utility. Or one for each transition, and then some must be below one.
-    discount: Float[AnyArray, ""] | Float[AnyArray, " visits"]
+    discount: Scalar | PerVisit
     model: AbstractValueModel | None = None
 
     @property
-    def mean_discount(self) -> AnyArray:
+    def mean_discount(self) -> Scalar:
         each = jnp.ndim(self.discount)
         return self.weight @ self.discount / self.weight.sum() if each else self.discount
 
     @property
-    def horizon(self) -> AnyArray:
+    def horizon(self) -> Scalar:
         """The value of a utility of one at every visit."""
         return discounting.horizon(self.mean_discount)
 
     @property
-    def level_share(self) -> Float[AnyArray, " visits"]:
+    def level_share(self) -> PerVisit:
         """How much of the level each transition uses up. They average one."""
         each = jnp.ndim(self.discount)
         return (1 - self.discount) * self.horizon if each else jnp.ones(len(self.weight))
 
     @property
-    def mean_utility(self) -> AnyArray:
+    def mean_utility(self) -> Scalar:
         return self.weight @ self.utility / self.weight.sum()
 
     @property
-    def centred_utility(self) -> Float[AnyArray, " visits"]:
+    def centred_utility(self) -> PerVisit:
         """The temporal differences if all states had one value."""
         return self.utility - self.level_share * self.mean_utility
 
-    def reference_mean(self, values: AnyArray) -> AnyArray:
+    def reference_mean(
+        self, values: Float[AnyArray, "references *columns"]
+    ) -> Float[AnyArray, "*columns"]:
         return self.reference_weight @ values / self.reference_weight.sum()
 
 
@@ -82,14 +85,14 @@ class Slopes(NamedTuple):
 
     phi: Float[AnyArray, "visits parameters"]
     next_phi: Float[AnyArray, "visits parameters"]
-    on_level: Float[AnyArray, " visits"]
-    discount: Float[AnyArray, " visits"]
+    on_level: PerVisit
+    discount: PerVisit
 
-    def instrument(self, by: AnyArray) -> Float[AnyArray, " visits"]:
+    def instrument(self, by: PerEquation) -> PerVisit:
         """A combination of the instruments (1, phi): the paper's psi_1."""
         return by[0] + self.phi @ by[1:]
 
-    def difference(self, by: AnyArray) -> Float[AnyArray, " visits"]:
+    def difference(self, by: PerEquation) -> PerVisit:
         """Of the differences, which are minus the gradient of the errors: its psi_2."""
         return self.on_level * by[0] + self.phi @ by[1:] - self.discount * (self.next_phi @ by[1:])
 
@@ -103,15 +106,17 @@ class Terms(NamedTuple):
     """The equations' parts at some coefficients. For a linear f, only `errors` and `value` move."""
 
     slopes: Slopes
-    target: Float[AnyArray, " equations"]  # The gradient of `value`.
-    errors: Float[AnyArray, " visits"]  # The temporal differences.
-    value: Float[AnyArray, ""]
+    target: PerEquation  # The gradient of `value`.
+    errors: PerVisit  # The temporal differences.
+    value: Scalar
 
 
-def bellman_terms(transitions: Transitions, coefficients: AnyArray) -> Terms:
+def bellman_terms(transitions: Transitions, coefficients: PerEquation) -> Terms:
     level, parameters, model = coefficients[0], coefficients[1:], transitions.model
 
-    def f_and_gradient(states: Any) -> tuple[AnyArray, AnyArray]:
+    def f_and_gradient(
+        states: Any,
+    ) -> tuple[Float[AnyArray, " rows"], Float[AnyArray, "rows parameters"]]:
         if model is None:
             return states @ parameters, states
         both = jax.value_and_grad(lambda at, state: from_vector(model, at)(state))
@@ -131,7 +136,7 @@ def bellman_terms(transitions: Transitions, coefficients: AnyArray) -> Terms:
 
 
 def estimating_function(
-    transitions: Transitions, ratio: Float[AnyArray, " visits"], coefficients: AnyArray
+    transitions: Transitions, ratio: PerVisit, coefficients: PerEquation
 ) -> Float[AnyArray, "visits equations"]:
     """Each transition's term in the Bellman equations. They sum to zero at the solution."""
     terms = bellman_terms(transitions, coefficients)

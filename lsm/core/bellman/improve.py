@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
 from lsm.core import tuning
 from lsm.core.arrays import AnyArray
@@ -18,6 +19,7 @@ from lsm.core.regime.policies import (
     with_floor,
 )
 from lsm.core.regime.state import State
+from lsm.core.shapes import Parameters, Probabilities, Scalar
 
 EVALUATIONS, _TOLERANCE = 1200, 1e-5
 
@@ -28,13 +30,13 @@ class PolicySearch(NamedTuple):
     policy: AbstractPolicy
     states: State
     equations: Equations
-    stochastic: AnyArray
+    stochastic: Bool[AnyArray, ""]
     floor: Any = 0.0  # From `floor_apart`.
 
-    def floored(self, chances: AnyArray) -> AnyArray:
+    def floored(self, chances: Probabilities) -> Probabilities:
         return with_floor(chances, self.states.feasible, self.floor)
 
-    def probabilities(self, vector: Any) -> AnyArray:
+    def probabilities(self, vector: Any) -> Probabilities:
         policy = from_vector(self.policy, vector)
         return self.floored(policy_probabilities(policy, self.states, self.stochastic))
 
@@ -42,12 +44,12 @@ class PolicySearch(NamedTuple):
         crowding = max(self.states.feasible.shape[1] / tuning.CROWDING, 1)
         return tuning.PENALTY * crowding / transitions
 
-    def loss(self, vector: AnyArray, penalty: Any, sharpness: Any) -> AnyArray:
+    def loss(self, vector: Parameters, penalty: Any, sharpness: Any) -> Scalar:
         return self.loss_and_barrier(vector, penalty, sharpness)[0]
 
     def loss_and_barrier(
-        self, vector: AnyArray, penalty: Any, sharpness: Any, barred: bool = True
-    ) -> tuple[AnyArray, AnyArray]:
+        self, vector: Parameters, penalty: Any, sharpness: Any, barred: bool = True
+    ) -> tuple[Scalar, Scalar]:
         """A deterministic regime's value is a step function, so these are its softmax's."""
         shift = vector - to_vector(self.policy)
         smoothed = soft_probabilities(from_vector(self.policy, vector), self.states, sharpness)
@@ -56,19 +58,19 @@ class PolicySearch(NamedTuple):
 
     def climb(
         self,
-        start: AnyArray,
+        start: Parameters,
         penalty: Any,
         sharpness: Any,
-        scaling: AnyArray | None = None,
+        scaling: Float[AnyArray, "parameters parameters"] | None = None,
         evaluations: Any = EVALUATIONS,
     ) -> Minimum:
         """In coordinates that any `scaling` makes round. Its point is in the parameters."""
 
-        def moved(step: AnyArray) -> AnyArray:
+        def moved(step: Parameters) -> Parameters:
             return start + (step if scaling is None else scaling @ step)
 
         # Dividing by the penalty gives the loss about unit curvature, so one tolerance suits all.
-        def scaled(step: AnyArray) -> AnyArray:
+        def scaled(step: Parameters) -> Scalar:
             return self.loss(moved(step), penalty, sharpness) / penalty
 
         found = minimise(scaled, jnp.zeros_like(start), evaluations, _TOLERANCE)
@@ -77,7 +79,7 @@ class PolicySearch(NamedTuple):
 
 class Improvement(NamedTuple):
     policy: AbstractPolicy
-    converged: AnyArray
+    converged: Bool[AnyArray, ""]
 
 
 def improve_policy(
@@ -91,11 +93,11 @@ def improve_policy(
     if penalty is None:
         penalty = search.default_penalty(jnp.count_nonzero(decisions.weight))
 
-    def climb(_: Any, start: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def climb(_: Any, start: Parameters) -> tuple[Parameters, Scalar]:
         found = search.climb(start, penalty, sharpness)
         return found.point, 1.0 * found.converged
 
-    def solve_tangent(linear: Any, right: AnyArray) -> AnyArray:
+    def solve_tangent(linear: Any, right: Parameters) -> Parameters:
         return jnp.linalg.solve(jax.jacfwd(linear)(right), right)
 
     slope = jax.grad(lambda vector: search.loss(vector, penalty, sharpness))

@@ -6,23 +6,23 @@ import jax
 import jax.numpy as jnp
 
 from lsm.core import tuning
-from lsm.core.arrays import AnyArray
 from lsm.core.bellman.decisions import Equations
 from lsm.core.bellman.solver import Solution
+from lsm.core.shapes import PerVisit, Probabilities, Scalar
 
 
 class Appraisal(NamedTuple):
-    value: AnyArray
+    value: Scalar
     objective: (
-        AnyArray  # The value per visit in standard deviations of the utility, less the barrier.
+        Scalar  # The value per visit in standard deviations of the utility, less the barrier.
     )
-    barrier: AnyArray  # Zero where the data support the regime.
-    influence: AnyArray  # Each visit's rough share of the value's error.
-    effective_size: AnyArray
-    error: AnyArray  # The objective's rough standard error.
+    barrier: Scalar  # Zero where the data support the regime.
+    influence: PerVisit  # Each visit's rough share of the value's error.
+    effective_size: Scalar
+    error: Scalar  # The objective's rough standard error.
 
 
-def appraise(equations: Equations, probabilities: AnyArray, barred: bool = True) -> Appraisal:
+def appraise(equations: Equations, probabilities: Probabilities, barred: bool = True) -> Appraisal:
     """Unless it is `barred`, the objective omits the barrier, whose derivatives cost the most."""
     transitions, solution = equations.transitions, equations.solve(probabilities)
     weight = transitions.weight / transitions.weight.sum()
@@ -38,7 +38,7 @@ def least_effective_size(transitions: Any) -> Any:
     return transitions**tuning.SIZE_POWER
 
 
-def _barrier(equations: Equations, probabilities: AnyArray, solution: Solution) -> AnyArray:
+def _barrier(equations: Equations, probabilities: Probabilities, solution: Solution) -> Scalar:
     """Near a singular system this grows faster than the value can.
 
     A regime can also hide bad visits behind treatments that nobody was given. Then its choices are

@@ -10,7 +10,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from lsm.core.arrays import AnyArray, with_constant
 from lsm.core.bellman.decisions import Decisions
@@ -19,6 +19,7 @@ from lsm.core.bellman.solver import solve_bellman
 from lsm.core.influence.sandwich import Sensitivity, gross_error, sensitivity
 from lsm.core.parameters import contrasts
 from lsm.core.regime.values import ValueFeatures
+from lsm.core.shapes import Beliefs, PerVisit, Probabilities, Scalar
 
 # A treatment that was never given to some kind of patient gets the treatments' mean effect there.
 _PRIOR_TRANSITIONS = 1.0
@@ -28,22 +29,24 @@ def _estimate(
     decisions: Decisions,
     modifiers: ValueFeatures,
     by_fold: Float[AnyArray, "folds visits treatments"],
-    fold: AnyArray,
-    counts: AnyArray,
-    belief: AnyArray,
-) -> tuple[AnyArray, AnyArray]:
+    fold: Int[AnyArray, " visits"],
+    counts: Float[AnyArray, " patients"],
+    belief: Beliefs,
+) -> tuple[Scalar, Scalar]:
     equations = decisions.equations(belief, counts)
     shared, treatments = equations.transitions, by_fold.shape[2]
     varying = with_constant(jax.vmap(modifiers)(decisions.states.believing(belief)))
     coding = contrasts(treatments).T * np.sqrt(treatments)
     ridge = _PRIOR_TRANSITIONS / jnp.count_nonzero(shared.weight)
 
-    def features(chances: AnyArray) -> AnyArray:
+    def features(chances: Probabilities) -> Float[AnyArray, "visits terms"]:
         effects = (chances @ coding)[:, :, None] * varying[:, None]
         return jnp.hstack([shared.current, effects.reshape(len(chances), -1)])
 
     @jax.checkpoint
-    def one_fold(inputs: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray, AnyArray]:
+    def one_fold(
+        inputs: tuple[Int[AnyArray, ""], Probabilities],
+    ) -> tuple[Scalar, PerVisit, Scalar]:
         index, chances = inputs
         training, followed = 1.0 * (fold != index), features(equations.followed(chances))
         rows = features(jax.nn.one_hot(equations.treatment, treatments)), jnp.roll(followed, -1, 0)
@@ -61,7 +64,10 @@ def _estimate(
 
 
 def doubly_robust_sensitivity(
-    decisions: Decisions, modifiers: ValueFeatures, by_fold: AnyArray, fold: AnyArray
+    decisions: Decisions,
+    modifiers: ValueFeatures,
+    by_fold: Float[AnyArray, "folds visits treatments"],
+    fold: Int[AnyArray, " visits"],
 ) -> Sensitivity:
     """`modifiers` are what a treatment's effect may depend on, and `fold` is each visit's.
 

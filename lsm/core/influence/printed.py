@@ -12,7 +12,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from lsm.core.arrays import AnyArray, with_constant
 from lsm.core.bellman.criteria import Average
@@ -23,6 +23,7 @@ from lsm.core.chain.filtering import filter_beliefs
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 from lsm.core.parameters import from_vector, to_vector
+from lsm.core.shapes import Beliefs, Parameters, PerVisit, Probabilities, Scalar
 
 # From every visit's belief to a regime's probability of each treatment there. None is current care.
 Choices = Callable[[AnyArray], AnyArray] | None
@@ -30,15 +31,13 @@ Square = Float[AnyArray, "equations equations"]
 ByParameter = Float[AnyArray, "equations parameters"]
 
 
-def _weighted(
-    decisions: Decisions, belief: AnyArray, regime: Choices
-) -> tuple[Equations, AnyArray]:
+def _weighted(decisions: Decisions, belief: Beliefs, regime: Choices) -> tuple[Equations, PerVisit]:
     equations = decisions.equations(belief)
     return equations, equations.ratio(None if regime is None else regime(belief))
 
 
 def utility_terms(
-    decisions: Decisions, belief: Float[AnyArray, "visits states"], regime: Choices
+    decisions: Decisions, belief: Beliefs, regime: Choices
 ) -> Float[AnyArray, "visits equations"]:
     """G at each visit: the weight, times the utility, times a constant and the basis.
 
@@ -55,7 +54,7 @@ def w_operator(
 ) -> Float[AnyArray, "visits equations parameters"]:
     """W at each visit: the Jacobian of G in the latent model's free parameters."""
 
-    def terms(vector: AnyArray) -> AnyArray:
+    def terms(vector: Parameters) -> Float[AnyArray, "visits equations"]:
         return utility_terms(decisions, filter_beliefs(from_vector(model, vector), panel), regime)
 
     return jax.jacfwd(terms)(to_vector(model))
@@ -76,7 +75,7 @@ def c2(decisions: Decisions, regime: Choices, other: Choices | bool = False) -> 
     With an `other` regime, it is the covariance between the two.
     """
 
-    def terms(choices: Choices) -> AnyArray:
+    def terms(choices: Choices) -> Float[AnyArray, "visits equations"]:
         (transitions, *_), ratio = _weighted(decisions, decisions.states.hidden, choices)
         coefficients = solve_bellman(transitions, ratio).coefficients
         return estimating_function(transitions, ratio, coefficients)
@@ -106,8 +105,8 @@ def d3(model: LatentModel, panel: Panel, decisions: Decisions, regime: Choices) 
 
 
 def printed_sensitivity(
-    decisions: Decisions, probabilities: AnyArray, care: AnyArray, slope: AnyArray
-) -> tuple[AnyArray, AnyArray, AnyArray]:
+    decisions: Decisions, probabilities: Probabilities, care: Bool[AnyArray, ""], slope: Beliefs
+) -> tuple[Scalar, PerVisit, Beliefs]:
     """The value; each visit's term of C2; and C3's term, by belief. Both are through C1's inverse.
 
     This never forms W. `slope` is the derivative, in its belief, of each recorded treatment's
@@ -118,7 +117,7 @@ def printed_sensitivity(
     solution = solve_bellman(equations.transitions, ratio)
     direction = solution.adjoint / (equations.transitions.weight @ ratio)
 
-    def projected(belief: AnyArray) -> AnyArray:
+    def projected(belief: Beliefs) -> Scalar:
         moved = probabilities + ((belief - fitted) * slope).sum(axis=1, keepdims=True)
         usual, regime = (utility_terms(decisions, belief, each) for each in (None, lambda _: moved))
         return jnp.where(care, usual, regime).sum(axis=0) @ direction

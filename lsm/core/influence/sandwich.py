@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from lsm.core.arrays import AnyArray, namespace
-from lsm.core.bellman.decisions import Decisions, Equations, Probabilities
+from lsm.core.bellman.decisions import Decisions, Equations
 from lsm.core.bellman.equations import Transitions, bellman_terms, estimating_function
 from lsm.core.bellman.solver import solve_bellman
 from lsm.core.chain.filtering import filter_beliefs
@@ -24,18 +24,20 @@ from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 from lsm.core.parameters import from_vector, to_vector
 from lsm.core.regime.values import ValueFeatures
+from lsm.core.shapes import Beliefs, Parameters, PerVisit, Probabilities, Scalar
 from lsm.errors import InputError
 
 
 class Sensitivity(NamedTuple):
-    value: AnyArray
+    value: Float[AnyArray, "*regimes"]
     by_count: Float[AnyArray, " patients"]
-    by_belief: Float[AnyArray, "visits states"]
-    gross_error: AnyArray  # How far one transition with an extreme utility would move the value.
+    by_belief: Beliefs
+    gross_error: Scalar  # How far one transition with an extreme utility would move the value.
 
 
 def sensitivity(
-    estimate: Callable[[AnyArray, AnyArray], tuple[AnyArray, AnyArray]], decisions: Decisions
+    estimate: Callable[[Float[AnyArray, " patients"], Beliefs], tuple[Scalar, Scalar]],
+    decisions: Decisions,
 ) -> Sensitivity:
     """Of a function from the patients' counts and the beliefs to a value and its gross_error."""
     at = jnp.ones(decisions.patients), decisions.states.hidden
@@ -43,7 +45,7 @@ def sensitivity(
     return Sensitivity(value, slopes[0], slopes[1], gross_error)
 
 
-def gross_error(transitions: Transitions, shares: AnyArray) -> AnyArray:
+def gross_error(transitions: Transitions, shares: Float[AnyArray, "*folds visits"]) -> Scalar:
     """`shares` are the value's sensitivities to the utilities, on any scale."""
     effective_size = shares.sum() ** 2 / jnp.square(shares).sum()
     return jnp.ptp(transitions.centred_utility) * transitions.horizon / effective_size
@@ -61,10 +63,10 @@ def value_sensitivity(
     decisions, if they are at hand.
     """
 
-    def ratio(of: Equations) -> AnyArray:
+    def ratio(of: Equations) -> PerVisit:
         return jnp.where(care, 1, of.ratio(probabilities))
 
-    def estimate(counts: AnyArray, belief: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def estimate(counts: Float[AnyArray, " patients"], belief: Beliefs) -> tuple[Scalar, Scalar]:
         moved = decisions.equations(belief, counts)
         solution = solve_bellman(moved.transitions, ratio(moved))
         return solution.value, gross_error(moved.transitions, solution.shares)
@@ -81,7 +83,7 @@ def value_sensitivity(
     narrow = replace(features, whitening=features.whitening @ both[1:])
     coefficients, adjoint = jnp.concatenate([both[:1], jnp.eye(2)]).T
 
-    def lagrangian(counts: AnyArray, belief: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def lagrangian(counts: Float[AnyArray, " patients"], belief: Beliefs) -> tuple[Scalar, Scalar]:
         moved = replace(decisions, value_model=narrow).equations(belief, counts)
         transitions, ratios = moved.transitions, ratio(moved)
         rows = estimating_function(
@@ -93,27 +95,29 @@ def value_sensitivity(
     return sensitivity(lagrangian, decisions)._replace(value=solution.value)
 
 
-def through_filter(model: LatentModel, panel: Panel, by_belief: AnyArray) -> AnyArray:
+def through_filter(model: LatentModel, panel: Panel, by_belief: Beliefs) -> Parameters:
     """From a derivative in the beliefs to one in the model's free parameters."""
 
-    def weighted(vector: AnyArray) -> AnyArray:
+    def weighted(vector: Parameters) -> Scalar:
         return jnp.vdot(by_belief, filter_beliefs(from_vector(model, vector), panel))
 
     return jax.grad(weighted)(to_vector(model))
 
 
-def patient_influence(direct: AnyArray, through_model: Any = 0.0) -> Float[AnyArray, " patients"]:
+def patient_influence(
+    direct: Float[AnyArray, " patients"], through_model: Any = 0.0
+) -> Float[AnyArray, " patients"]:
     """Each patient's share of an estimate's error. The squares sum to its variance."""
     total = direct + through_model
     return (total - total.mean()) * (len(total) / (len(total) - 1)) ** 0.5
 
 
 class Sandwich(NamedTuple):
-    value: AnyArray
+    value: Float[AnyArray, "*regimes"]
     influence: Float[AnyArray, "*regimes patients"]
 
     @property
-    def standard_error(self) -> AnyArray:
+    def standard_error(self) -> Float[AnyArray, "*regimes"]:
         return namespace(self).linalg.norm(self.influence, axis=-1)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from lsm.core import tuning
 from lsm.core.arrays import AnyArray
@@ -17,7 +18,7 @@ Basis = Callable[[State], AnyArray]
 class Linear(eqx.Module):
     """The beliefs, measures and covariates."""
 
-    def __call__(self, state: State) -> AnyArray:
+    def __call__(self, state: State) -> Float[AnyArray, " terms"]:
         scale = tuning.FEATURE_SCALE if len(state.hidden) > 1 else 1.0
         return jnp.concatenate([state.hidden, scale * state.features])
 
@@ -25,7 +26,7 @@ class Linear(eqx.Module):
 class Quadratic(eqx.Module):
     """The linear terms, and all their squares and products."""
 
-    def __call__(self, state: State) -> AnyArray:
+    def __call__(self, state: State) -> Float[AnyArray, " terms"]:
         linear = Linear()(state)
         return jnp.concatenate([linear, jnp.outer(linear, linear)[np.triu_indices(len(linear))]])
 
@@ -36,7 +37,7 @@ class Radial(eqx.Module):
     centres: Fixed
     width: Fixed
 
-    def __call__(self, state: State) -> AnyArray:
+    def __call__(self, state: State) -> Float[AnyArray, " terms"]:
         linear = Linear()(state)
         distance = jnp.square(linear[None] - self.centres.value).sum(axis=1)
         return jnp.concatenate([linear, jnp.exp(-distance / (2 * self.width.value**2))])

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool, Float, Real
 
 from lsm.core.arrays import AnyArray, namespace
 from lsm.core.regime.state import State
@@ -41,9 +42,11 @@ class Expression(eqx.Module):
     """
 
     program: Node = eqx.field(static=True)
-    tables: tuple[AnyArray, ...]
+    tables: tuple[Real[AnyArray, " _"], ...]
 
-    def __call__(self, state: State, treatment: Any, following: State) -> AnyArray:
+    def __call__(
+        self, state: State, treatment: Any, following: State
+    ) -> Float[AnyArray, "*visits"]:
         xp = namespace(self, state, treatment, following)
 
         def run(node: Node) -> Any:
@@ -66,7 +69,7 @@ class Expression(eqx.Module):
         with np.errstate(all="ignore"):
             return run(self.program) + xp.zeros(state.belief.shape[:-1])
 
-    def holds(self, state: State) -> AnyArray:
+    def holds(self, state: State) -> Bool[AnyArray, "*visits"]:
         """A blank result does not hold."""
         return abs(self(state, None, state)) > 0
 

@@ -55,18 +55,23 @@ class Nudge(AbstractPolicy):
         """What multiplies each of care's probabilities, before they are made to sum to one."""
         return self.odds.value ** self.favoured(state)
 
-    def scores(self, state: State) -> AnyArray:
+    def scores(self, state: State) -> Float[AnyArray, " treatments"]:
         return self.care.scores(state) + jnp.log(self.factors(state))
 
 
-def tilted(probabilities: AnyArray, factors: AnyArray) -> AnyArray:
+def tilted(
+    probabilities: Float[AnyArray, "*#rows treatments"],
+    factors: Float[AnyArray, "*#rows treatments"],
+) -> Float[AnyArray, "*rows treatments"]:
     """Probabilities on the last axis, each times its factor, and summing to one again."""
     product = probabilities * factors
     total = product.sum(axis=-1, keepdims=True)
     return product / namespace(total).where(total > 0, total, 1)
 
 
-def worth_favouring(values: AnyArray, usual: AnyArray, odds: Any) -> AnyArray:
+def worth_favouring(
+    values: Float[AnyArray, " treatments"], usual: Float[AnyArray, " treatments"], odds: Any
+) -> Float[AnyArray, " treatments"]:
     """The best nudge for these action values: it favours all that exceed some threshold."""
     sets = 1.0 * (values[None] > values[:, None])
     return sets[(tilted(usual[None], odds**sets) @ values).argmax()]

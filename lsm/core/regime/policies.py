@@ -9,13 +9,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Bool, Float, Shaped
 
 from lsm.core.arrays import AnyArray
 from lsm.core.parameters import contrasts
 from lsm.core.regime.basis import Basis
 from lsm.core.regime.propensity import softmax_within
 from lsm.core.regime.state import State, expand
+from lsm.core.shapes import Probabilities
 
 
 class AbstractPolicy(eqx.Module):
@@ -48,7 +49,7 @@ class LinearPolicy(AbstractPolicy):
         terms = np.prod(eqx.filter_eval_shape(expand, basis, states).shape[1:], dtype=int)
         return cls(np.zeros((1 + terms + sticky * treatments, treatments - 1)), basis, sticky)
 
-    def scores(self, state: State) -> AnyArray:
+    def scores(self, state: State) -> Float[AnyArray, " treatments"]:
         terms = jnp.append(1.0, self.basis(state))
         if self.sticky:
             terms = jnp.append(terms, state.previous)
@@ -59,12 +60,18 @@ class LinearPolicy(AbstractPolicy):
         return jnp.log(with_floor(chances, state.feasible, self.floor) + 1e-30)
 
 
-def with_floor(chances: AnyArray, feasible: AnyArray, floor: ArrayLike) -> AnyArray:
+def with_floor(
+    chances: Float[AnyArray, "*visits treatments"],
+    feasible: Bool[AnyArray, "*visits treatments"],
+    floor: Shaped[ArrayLike, ""],
+) -> Float[AnyArray, "*visits treatments"]:
     """Mix probabilities, on the last axis, with an even choice among the feasible treatments."""
     return floor * feasible + (1 - floor * feasible.sum(axis=-1, keepdims=True)) * chances
 
 
-def floor_apart(policy: AbstractPolicy, stochastic: Any) -> tuple[AbstractPolicy, np.ndarray]:
+def floor_apart(
+    policy: AbstractPolicy, stochastic: Any
+) -> tuple[AbstractPolicy, Float[np.ndarray, ""]]:
     """A linear policy's floor as an array, for `with_floor`. Both kinds then share one program."""
     if type(policy) is not LinearPolicy:
         return policy, np.zeros(())
@@ -72,20 +79,20 @@ def floor_apart(policy: AbstractPolicy, stochastic: Any) -> tuple[AbstractPolicy
 
 
 def soft_probabilities(
-    policy: AbstractPolicy, states: State, sharpness: ArrayLike = 1.0
-) -> AnyArray:
+    policy: AbstractPolicy, states: State, sharpness: Shaped[ArrayLike, ""] = 1.0
+) -> Probabilities:
     scores = jax.vmap(policy.scores)(states)
     return softmax_within(scores * sharpness, states.feasible)
 
 
 @eqx.filter_jit
 def policy_probabilities(
-    policy: AbstractPolicy, states: State, stochastic: ArrayLike
-) -> Float[AnyArray, "visits treatments"]:
+    policy: AbstractPolicy, states: State, stochastic: Shaped[ArrayLike, "..."]
+) -> Probabilities:
     """The regime's probability of each treatment at each visit (pi)."""
     scores = jnp.asarray(jax.vmap(policy.scores)(states), float)
 
-    def best() -> AnyArray:
+    def best() -> Probabilities:
         allowed = jnp.where(states.feasible, scores, -jnp.inf)
         return jax.nn.one_hot(allowed.argmax(axis=1), scores.shape[1], dtype=scores.dtype)
 

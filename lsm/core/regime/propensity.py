@@ -5,11 +5,12 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, Real
 
 from lsm.core.arrays import AnyArray, constant, namespace, one_hot, while_loop
 from lsm.core.parameters import Fixed, contrasts
 from lsm.core.regime.state import State
+from lsm.core.shapes import PerVisit, Probabilities, Scalar
 
 # A normal prior with sd 5, which keeps coefficients finite when a switch never happens.
 _RIDGE = 1 / 5**2
@@ -17,18 +18,24 @@ _CHUNK = 8192
 _MOST_STEPS = 200
 
 
-def log_softmax_within(scores: AnyArray, allowed: AnyArray) -> AnyArray:
+def log_softmax_within(
+    scores: Float[AnyArray, "*visits treatments"], allowed: Bool[AnyArray, "*visits treatments"]
+) -> Float[AnyArray, "*visits treatments"]:
     """Log probabilities over the allowed treatments. The others get an exact zero from `exp`."""
     xp, scores = namespace(scores, allowed), _below_best(scores, allowed)
     return scores - xp.log(xp.exp(scores).sum(axis=-1, keepdims=True))
 
 
-def softmax_within(scores: AnyArray, allowed: AnyArray) -> AnyArray:
+def softmax_within(
+    scores: Float[AnyArray, "*visits treatments"], allowed: Bool[AnyArray, "*visits treatments"]
+) -> Float[AnyArray, "*visits treatments"]:
     odds = namespace(scores, allowed).exp(_below_best(scores, allowed))
     return odds / odds.sum(axis=-1, keepdims=True)
 
 
-def _below_best(scores: AnyArray, allowed: AnyArray) -> AnyArray:
+def _below_best(
+    scores: Float[AnyArray, "*visits treatments"], allowed: Bool[AnyArray, "*visits treatments"]
+) -> Float[AnyArray, "*visits treatments"]:
     xp = namespace(scores, allowed)
     scores = xp.where(allowed, scores, -1e30)
     if xp is np:  # NumPy reduces over a short last axis faster in this order.
@@ -36,12 +43,16 @@ def _below_best(scores: AnyArray, allowed: AnyArray) -> AnyArray:
     return scores - constant(scores.max(axis=-1, keepdims=True))
 
 
-def taken(by_treatment: AnyArray, treatment: AnyArray) -> AnyArray:
+def taken(
+    by_treatment: Real[AnyArray, "*visits treatments"], treatment: Int[AnyArray, "*visits"]
+) -> Float[AnyArray, "*visits"]:
     """Each visit's entry for the treatment that was given, and zero where that is -1."""
     return (by_treatment * one_hot(treatment, by_treatment.shape[-1])).sum(axis=-1)
 
 
-def _inputs(states: State, restricted: bool, first_apart: bool) -> AnyArray:
+def _inputs(
+    states: State, restricted: bool, first_apart: bool
+) -> Float[AnyArray, "*visits inputs"]:
     xp, inputs = namespace(states), [states.hidden, states.features, states.previous]
     if first_apart:
         inputs += [(1 - states.previous.sum(axis=-1, keepdims=True)) * each for each in inputs[:2]]
@@ -49,7 +60,9 @@ def _inputs(states: State, restricted: bool, first_apart: bool) -> AnyArray:
     return xp.concatenate([xp.ones_like(states.belief[..., :1]), *inputs], axis=-1)
 
 
-def _slopes(coefficients: AnyArray, treatments: int) -> AnyArray:
+def _slopes(
+    coefficients: Float[AnyArray, " coefficients"], treatments: int
+) -> Float[AnyArray, "inputs treatments"]:
     return coefficients.reshape(-1, treatments - 1) @ contrasts(treatments)
 
 
@@ -66,32 +79,32 @@ class Care(eqx.Module):
 
 
 class _Point(NamedTuple):
-    coefficients: AnyArray
-    logs: AnyArray  # Of each treatment's probability at each visit.
+    coefficients: Float[AnyArray, " coefficients"]
+    logs: Probabilities  # Of each treatment's probability at each visit.
 
 
 class _Regression(NamedTuple):
     """The penalised log-likelihood, with derivatives in closed form, which many treatments need."""
 
-    inputs: AnyArray
-    given: AnyArray  # An indicator of each treatment.
-    possible: AnyArray
-    weight: AnyArray
+    inputs: Float[AnyArray, "visits inputs"]
+    given: Probabilities  # An indicator of each treatment.
+    possible: Bool[AnyArray, "visits treatments"]
+    weight: PerVisit
 
-    def at(self, coefficients: AnyArray) -> _Point:
+    def at(self, coefficients: Float[AnyArray, " coefficients"]) -> _Point:
         slopes = _slopes(coefficients, self.possible.shape[1])
         return _Point(coefficients, log_softmax_within(self.inputs @ slopes, self.possible))
 
-    def loss(self, point: _Point) -> AnyArray:
+    def loss(self, point: _Point) -> Scalar:
         coefficients, terms = point.coefficients, (point.logs * self.given).T @ self.weight
         return _RIDGE * coefficients @ coefficients / 2 - terms.sum()
 
-    def gradient(self, point: _Point) -> AnyArray:
+    def gradient(self, point: _Point) -> Float[AnyArray, " coefficients"]:
         errors = self.weight[:, None] * (namespace(self, point).exp(point.logs) - self.given)
         slopes = self.inputs.T @ errors @ contrasts(errors.shape[1]).T
         return _RIDGE * point.coefficients + slopes.ravel()
 
-    def hessian(self, point: _Point) -> AnyArray:
+    def hessian(self, point: _Point) -> Float[AnyArray, "coefficients coefficients"]:
         xp, coding = namespace(self, point), contrasts(self.possible.shape[1])
         chances = xp.exp(point.logs)
         inputs = self.inputs * xp.sqrt(self.weight)[:, None]
@@ -118,7 +131,7 @@ class _Regression(NamedTuple):
             at = _Point(*(xp.where(helps, *both) for both in zip(trial, at, strict=True)))
             return at, xp.where(helps, 1, length / 2), slope @ move, count + 1
 
-        def unfinished(search: tuple[Any, ...]) -> AnyArray:
+        def unfinished(search: tuple[Any, ...]) -> Bool[AnyArray, ""]:
             return (search[2] > tolerance**0.66) & (search[3] < _MOST_STEPS)
 
         start = xp.zeros(self.inputs.shape[1] * (self.possible.shape[1] - 1))
@@ -140,8 +153,8 @@ class Propensity(eqx.Module):
     def fit(
         cls,
         states: State,
-        treatment: AnyArray,
-        possible: AnyArray | None = None,
+        treatment: Int[AnyArray, " visits"],
+        possible: Bool[AnyArray, "visits treatments"] | None = None,
         first_apart: bool = False,
     ) -> Self:
         """`possible` marks what current care can give at each visit; by default, anything.
@@ -161,28 +174,28 @@ class Propensity(eqx.Module):
         given = one_hot(self.treatment, self.possible.shape[1])
         return _Regression(rows, given, self.possible, weight * (self.treatment >= 0))
 
-    def _refitted(self, states: State, weight: Any) -> AnyArray:
+    def _refitted(self, states: State, weight: Any) -> Float[AnyArray, " coefficients"]:
         """One Newton step. At the fit it changes only the derivatives, to those of a full refit."""
         regression = self._regression(states, weight)
         slope = regression.gradient(regression.at(self.coefficients))
         return self.coefficients - namespace(self, slope).linalg.solve(self.curvature, slope)
 
-    def loss(self, states: State) -> AnyArray:
+    def loss(self, states: State) -> Scalar:
         """Minus the penalised log-likelihood."""
         regression = self._regression(states)
         return regression.loss(regression.at(self.coefficients))
 
-    def log_probabilities(self, states: State) -> Float[AnyArray, "visits treatments"]:
+    def log_probabilities(self, states: State) -> Probabilities:
         return self._regression(states).at(self.coefficients).logs
 
-    def care(self, states: State, weight: AnyArray | None = None) -> Care:
+    def care(self, states: State, weight: PerVisit | None = None) -> Care:
         """With `weight`, the model responds to those and to the states, to first order."""
         coefficients = self.coefficients if weight is None else self._refitted(states, weight)
         return Care(
             Fixed(_slopes(coefficients, self.possible.shape[1])), self.restricted, self.first_apart
         )
 
-    def received(self, states: State, weight: AnyArray | None = None) -> Float[AnyArray, " visits"]:
+    def received(self, states: State, weight: PerVisit | None = None) -> PerVisit:
         """The propensity of each treatment given."""
         logs = log_softmax_within(self.care(states, weight).scores(states), self.possible)
         return namespace(logs).exp(taken(logs, self.treatment))

@@ -6,16 +6,19 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int, Shaped
 
 from lsm.core.arrays import AnyArray, namespace, one_hot, take
 from lsm.core.regime.expression import Expression
 from lsm.core.regime.policies import AbstractPolicy, policy_probabilities
 from lsm.core.regime.propensity import Care, softmax_within
 from lsm.core.regime.state import State, at_visits
+from lsm.core.shapes import Probabilities
 
 
-def within_feasible(wanted: AnyArray, feasible: AnyArray) -> Float[AnyArray, "visits treatments"]:
+def within_feasible(
+    wanted: Shaped[AnyArray, "visits treatments"], feasible: Bool[AnyArray, "visits treatments"]
+) -> Probabilities:
     """The probabilities among the feasible treatments. They are all zero if none is wanted."""
     xp = namespace(wanted, feasible)
     wanted = xp.where(feasible.sum(axis=1, keepdims=True) == 1, 1, wanted) * feasible
@@ -25,7 +28,7 @@ def within_feasible(wanted: AnyArray, feasible: AnyArray) -> Float[AnyArray, "vi
 
 class AbstractRegime(eqx.Module):
     @abstractmethod
-    def wanted(self, states: State) -> Float[AnyArray, "visits treatments"]: ...
+    def wanted(self, states: State) -> Probabilities: ...
 
     def at_one_visit(self, state: State) -> Float[AnyArray, " treatments"]:
         states = take(state, None)
@@ -34,9 +37,9 @@ class AbstractRegime(eqx.Module):
 
 class PolicyRegime(AbstractRegime):
     policy: AbstractPolicy
-    stochastic: AnyArray
+    stochastic: Bool[AnyArray, "..."]
 
-    def wanted(self, states: State) -> AnyArray:
+    def wanted(self, states: State) -> Shaped[AnyArray, "visits ..."]:
         return policy_probabilities(self.policy, states, self.stochastic)
 
 
@@ -45,7 +48,7 @@ class FunctionRegime(AbstractRegime):
 
     function: Callable[[State], Any]
 
-    def wanted(self, states: State) -> AnyArray:
+    def wanted(self, states: State) -> Shaped[AnyArray, "visits ..."]:
         found = at_visits(self.function, states)
         if found.ndim == 1 and found.dtype.kind in "biu":
             return one_hot(found.astype(int), states.feasible.shape[1])
@@ -55,10 +58,10 @@ class FunctionRegime(AbstractRegime):
 class RuleRegime(AbstractRegime):
     """Gives the first feasible treatment whose condition holds."""
 
-    treatments: tuple[AnyArray, ...]
+    treatments: tuple[Int[AnyArray, ""], ...]
     conditions: tuple[Expression, ...]
 
-    def wanted(self, states: State) -> AnyArray:
+    def wanted(self, states: State) -> Shaped[AnyArray, "visits ..."]:
         xp = namespace(self, states)
         choice = xp.full(len(states.belief), -1)
         for treatment, condition in zip(self.treatments[::-1], self.conditions[::-1], strict=True):
@@ -73,7 +76,7 @@ class CareRegime(AbstractRegime):
     care: Care
     unrestricted: Bool[AnyArray, " treatments"]  # Those that it gives even where not feasible.
 
-    def wanted(self, states: State) -> Float[AnyArray, "visits treatments"]:
+    def wanted(self, states: State) -> Probabilities:
         return jax.vmap(self.at_one_visit)(states)
 
     def at_one_visit(self, state: State) -> Float[AnyArray, " treatments"]:

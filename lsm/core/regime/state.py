@@ -6,7 +6,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Real, Shaped
 
 from lsm.core.arrays import AnyArray, by_class, namespace, one_hot
 from lsm.errors import InputError, listing
@@ -27,7 +27,7 @@ class State(eqx.Module):
     features: Float[AnyArray, "*visits features"]  # The measures and covariates, standardised.
     previous: Float[AnyArray, "*visits treatments"]  # One at the last known treatment, if any.
     feasible: Bool[AnyArray, "*visits treatments"]
-    columns: dict[str, AnyArray]
+    columns: dict[str, Shaped[AnyArray, "..."]]
     joint: Float[AnyArray, "*visits classes states"] | None = None
 
     @property
@@ -40,14 +40,16 @@ class State(eqx.Module):
         """The probability of each hidden class. Without classes it has no entry."""
         return self.belief[..., :0] if self.joint is None else self.joint.sum(axis=-1)
 
-    def believing(self, hidden: AnyArray, classes: int | None = None) -> Self:
+    def believing(
+        self, hidden: Float[AnyArray, "*visits hidden"], classes: int | None = None
+    ) -> Self:
         """The same visits, with the filter's belief replaced."""
         classes = classes or (1 if self.joint is None else self.joint.shape[-2])
         if classes == 1:
             return self.replace(belief=hidden, joint=None)
         return self.replace(belief=(joint := by_class(hidden, classes)).sum(axis=-2), joint=joint)
 
-    def __getitem__(self, name: str) -> AnyArray:
+    def __getitem__(self, name: str) -> Shaped[AnyArray, "*visits"]:
         if name not in self.columns:
             raise InputError(f"The state has no column {name!r}. It has {listing(self.columns)}.")
         return self.columns[name]
@@ -60,14 +62,16 @@ class State(eqx.Module):
 expand = eqx.filter_jit(lambda function, states: jax.vmap(function)(states))
 
 
-def at_visits(function: Callable[[State], Any], states: State) -> AnyArray:
+def at_visits(function: Callable[[State], Any], states: State) -> Shaped[AnyArray, "visits ..."]:
     """A function of one state, at every visit. NumPy states give a NumPy result."""
     found = expand(function, states)
     on_host = namespace(states) is np and not isinstance(found, jax.core.Tracer)
     return np.asarray(found) if on_host else found
 
 
-def regressors(variables: tuple[Variable, ...], values: AnyArray) -> AnyArray:
+def regressors(
+    variables: tuple[Variable, ...], values: Real[AnyArray, "*visits variables"]
+) -> Real[AnyArray, "*visits regressors"]:
     """Each value on the last axis, or an indicator for each of its levels after the first."""
     xp, columns = namespace(values), [values[..., :0]]
     for place, variable in enumerate(variables):
@@ -86,17 +90,21 @@ class Standardiser(eqx.Module):
     scale: Float[AnyArray, " features"]
 
     @classmethod
-    def learn(cls, variables: tuple[Variable, ...], values: AnyArray) -> Self:
+    def learn(
+        cls, variables: tuple[Variable, ...], values: Float[AnyArray, "visits variables"]
+    ) -> Self:
         """From visits x variables, with NaN for a blank. A constant gives a feature of zero."""
         xp, rows = namespace(values), regressors(variables, values)
         varies = xp.nanmax(rows, axis=0) > xp.nanmin(rows, axis=0)
         variance = xp.where(varies, xp.nanvar(rows, axis=0), xp.inf)
         return cls(variables, xp.nanmean(rows, axis=0), xp.sqrt(variance))
 
-    def values(self, state: State) -> AnyArray:
+    def values(self, state: State) -> Real[AnyArray, "*visits variables"]:
         return namespace(state).stack([state[each.name] for each in self.variables], axis=-1)
 
-    def features(self, values: AnyArray) -> AnyArray:
+    def features(
+        self, values: Real[AnyArray, "*visits variables"]
+    ) -> Float[AnyArray, "*visits features"]:
         """A blank takes the mean."""
         xp, rows = namespace(self, values), regressors(self.variables, values)
         mean, scale = (xp.broadcast_to(each, rows.shape) for each in (self.mean, self.scale))
@@ -104,10 +112,10 @@ class Standardiser(eqx.Module):
 
     def state(
         self,
-        values: AnyArray,
-        belief: AnyArray,
+        values: Real[AnyArray, "*visits variables"],
+        belief: Float[AnyArray, "*visits hidden"],
         previous: Any,
-        feasible: AnyArray,
+        feasible: Bool[AnyArray, "*visits treatments"],
         classes: int = 1,
     ) -> State:
         """For one visit or many. `previous` is a treatment's position, or -1 for none."""

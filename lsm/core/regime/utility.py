@@ -6,17 +6,18 @@ from typing import Any, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int, Real
 
 from lsm.core.arrays import AnyArray, one_hot, take, with_constant
 from lsm.core.regime.expression import Expression
 from lsm.core.regime.state import State
+from lsm.core.shapes import PerVisit, Scalar
 from lsm.errors import InputError
 
 UtilityFunction: TypeAlias = Callable[[State, Any, State], Any]
 
 
-def one_number(utility: Any) -> AnyArray:
+def one_number(utility: Any) -> Scalar:
     if jnp.ndim(utility):
         raise InputError("A utility function must return one number.")
     return jnp.asarray(utility, float)
@@ -26,11 +27,11 @@ class Utility(eqx.Module):
     """Each visit reads `rows`: itself, or a usable visit, so that no blank reaches a gradient."""
 
     rule: UtilityFunction
-    columns: dict[str, AnyArray]  # As recorded, with NaN for a blank.
+    columns: dict[str, Real[AnyArray, " visits"]]  # As recorded, with NaN for a blank.
     treatment: Int[AnyArray, " visits"]
     rows: Int[AnyArray, " visits"]
 
-    def __call__(self, states: State, ahead: int = 1) -> Float[AnyArray, " visits"]:
+    def __call__(self, states: State, ahead: int = 1) -> PerVisit:
         states, later = states.replace(columns=self.columns), (self.rows + ahead) % len(self.rows)
         transitions = *take((states, self.treatment), self.rows), take(states, later)
         return jax.vmap(lambda *each: one_number(self.rule(*each)))(*transitions)
@@ -43,18 +44,18 @@ class Utility(eqx.Module):
 
 
 @eqx.filter_jit
-def _differs(utility: Utility, states: State) -> AnyArray:
+def _differs(utility: Utility, states: State) -> Bool[AnyArray, ""]:
     return ~jnp.array_equal(utility(states), utility(states, 0), equal_nan=True)
 
 
 def predict_blanks(
-    utility: AnyArray,
+    utility: PerVisit,
     blank: Bool[AnyArray, " visits"],
     states: State,
-    treatment: AnyArray,
-    terminal: AnyArray,
-    weight: AnyArray,
-) -> Float[AnyArray, " visits"]:
+    treatment: Int[AnyArray, " visits"],
+    terminal: Bool[AnyArray, " visits"],
+    weight: PerVisit,
+) -> PerVisit:
     """Fill in blank utilities by least squares on both ends of the transition.
 
     A terminal event is never blank, so leaving these out would overcount the events.

@@ -6,7 +6,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from lsm import limits
 from lsm.core import tuning
@@ -35,7 +35,7 @@ class ValueTerms(eqx.Module):
     by_treatment: bool = eqx.field(static=True, default=False)
     degree: int = eqx.field(static=True, default=1)
 
-    def __call__(self, state: State) -> AnyArray:
+    def __call__(self, state: State) -> Float[AnyArray, " terms"]:
         terms = jnp.concatenate([jnp.ravel(self.basis(state)).astype(float), state.feasible])
         # Beliefs sum to one, so the squares follow from the products.
         belief, pairs = state.hidden, np.triu_indices(len(state.hidden), 1)
@@ -48,7 +48,7 @@ class ValueTerms(eqx.Module):
         first = [(1 - later) * terms] * self.case_mix
         return jnp.concatenate([slopes, *(later * e for e in curves), state.previous, *first])
 
-    def curves(self, states: State) -> np.ndarray:
+    def curves(self, states: State) -> Int[np.ndarray, " curves"]:
         """The positions of the terms that `degree` adds."""
         plain = count_terms(self.basis, states)
         start = plain * (states.previous.shape[1] if self.sticky and self.by_treatment else 1)
@@ -60,8 +60,8 @@ def count_terms(basis: Basis, states: State, degree: int = 1) -> int:
 
 
 def whitening(
-    rows: AnyArray, weight: AnyArray, rescale: bool, least: Any
-) -> tuple[AnyArray, AnyArray]:
+    rows: Float[AnyArray, "rows terms"], weight: Float[AnyArray, " rows"], rescale: bool, least: Any
+) -> tuple[Float[AnyArray, " terms"], Float[AnyArray, "terms features"]]:
     """A mean and a matrix that make the rows uncorrelated, with unit variance.
 
     A combination whose variance is below `least` becomes a column of zeros, so that shapes do not
@@ -79,8 +79,12 @@ def whitening(
 
 
 def nested_whitening(
-    rows: AnyArray, weight: AnyArray, rescale: bool, least: Any, extra: np.ndarray
-) -> tuple[AnyArray, AnyArray]:
+    rows: Float[AnyArray, "rows terms"],
+    weight: Float[AnyArray, " rows"],
+    rescale: bool,
+    least: Any,
+    extra: Int[np.ndarray, " extra"],
+) -> tuple[Float[AnyArray, " terms"], Float[AnyArray, "terms features"]]:
     """As `whitening`, but the `extra` columns bring only what the others lack.
 
     The others then stay exactly in the span. A long-run average needs that of any column that marks
@@ -127,9 +131,9 @@ class ValueFeatures(eqx.Module):
         """Without the columns of zeros. Its shape then depends on the data."""
         return replace(self, whitening=self.whitening[:, self.kept])
 
-    def __call__(self, state: State) -> AnyArray:
+    def __call__(self, state: State) -> Float[AnyArray, " terms"]:
         return (self.terms(state) - self.mean) @ self.whitening
 
     @property
-    def kept(self) -> AnyArray:
+    def kept(self) -> Bool[AnyArray, " features"]:
         return (self.whitening != 0).any(axis=0)

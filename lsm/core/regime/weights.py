@@ -4,22 +4,23 @@ The pace and closing weights depend on a patient's past alone, so they cannot bi
 equations. Rows are sorted by patient and time, and `present` is false on padding.
 """
 
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Int, Real
 
 from lsm.core import tuning
 from lsm.core.arrays import AnyArray, namespace
+from lsm.core.shapes import PerVisit
 
-Times = Float[AnyArray, " visits"]
+Times = PerVisit
 Patients = Int[AnyArray, " visits"]
 Present = Bool[AnyArray, " visits"]
 
 
-def gap_weights(time: Times, patient: Patients, present: Present) -> Float[AnyArray, " visits"]:
+def gap_weights(time: Times, patient: Patients, present: Present) -> PerVisit:
     """The default weight of the transition that each visit starts."""
     return pace_weights(time, patient, present) * closing_weights(time, patient, present)
 
 
-def pace_weights(time: Times, patient: Patients, present: Present) -> Float[AnyArray, " visits"]:
+def pace_weights(time: Times, patient: Patients, present: Present) -> PerVisit:
     """Frequent visitors supply more transitions. This is each one's shrunken mean gap so far."""
     xp, (gaps, later) = namespace(time, patient, present), _gaps(time, patient, present)
     gaps = xp.minimum(gaps, tuning.LARGEST_GAP * gaps.sum() / xp.maximum(later.sum(), 1))
@@ -32,7 +33,7 @@ def pace_weights(time: Times, patient: Patients, present: Present) -> Float[AnyA
 
 def closing_weights(
     time: Times, patient: Patients, present: Present, visit: Present | None = None
-) -> Float[AnyArray, " visits"]:
+) -> PerVisit:
     """Near the end of follow-up only short gaps are recorded, so those visits fade out.
 
     The weight is a high power of the share of all gaps that fit in the time left. Follow-up ends at
@@ -48,9 +49,7 @@ def closing_weights(
     return xp.where(later.any(), fitting / xp.maximum(later.sum(), 1.0), 1.0) ** tuning.TAPER
 
 
-def censoring_weights(
-    gap: Times, censored: Present, weight: Float[AnyArray, " visits"]
-) -> Float[AnyArray, " visits"]:
+def censoring_weights(gap: Times, censored: Present, weight: PerVisit) -> PerVisit:
     """Each whole gap's weight, over its chance of escaping censoring (reverse Kaplan-Meier).
 
     Censoring cuts off long gaps, and so more of those that end in a visit than in a death.
@@ -66,7 +65,7 @@ def censoring_weights(
 
 def transition_weights(
     time: Times, patient: Patients, present: Present, visit: Present, closing: Present, paced: bool
-) -> Float[AnyArray, " visits"]:
+) -> PerVisit:
     """`gap_weights` for rows that may be terminal events (not a `visit`) or `closing` rows.
 
     Only a value for each visit is `paced`. In calendar time, short gaps already count for less.
@@ -77,13 +76,17 @@ def transition_weights(
     return censoring_weights(xp.roll(gaps, -1), xp.roll(closing, -1), weight)
 
 
-def _gaps(time: AnyArray, patient: AnyArray, present: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _gaps(
+    time: PerVisit, patient: Int[AnyArray, " visits"], present: Bool[AnyArray, " visits"]
+) -> tuple[PerVisit, Bool[AnyArray, " visits"]]:
     """The time since the previous visit, and whether there is one."""
     xp = namespace(time, patient, present)
     later = present & (xp.diff(patient, prepend=-1) == 0)
     return xp.where(later, time - xp.roll(time, 1), 0), later
 
 
-def _since_first(values: AnyArray, patient: AnyArray) -> AnyArray:
+def _since_first(
+    values: Real[AnyArray, " visits"], patient: Int[AnyArray, " visits"]
+) -> Real[AnyArray, " visits"]:
     xp = namespace(values, patient)
     return values - xp.asarray(values)[xp.searchsorted(patient, patient)]

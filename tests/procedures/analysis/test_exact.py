@@ -10,6 +10,8 @@ import lsm
 from lsm import core
 from tests.cohorts import SmallMDP
 
+# Each patient has one transition.
+pytestmark = pytest.mark.filterwarnings("ignore:About .* beyond the longest follow-up")
 CRITERIA = pytest.mark.parametrize("criterion", [lsm.Discounted(0.9), lsm.Average()], ids=str)
 CARE = SmallMDP.care / SmallMDP.care.sum(axis=1, keepdims=True)
 

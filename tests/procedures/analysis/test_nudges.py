@@ -10,6 +10,8 @@ import lsm
 from lsm.core.regime.nudge import tilted, worth_favouring
 from tests import mortal
 
+# Each patient has one transition.
+pytestmark = pytest.mark.filterwarnings("ignore:About .* beyond the longest follow-up")
 HALF = lsm.HalfLife(10)
 
 
