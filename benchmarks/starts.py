@@ -22,6 +22,12 @@ from lsm.studies.running import Stream, patient_keys
 
 COHORTS = 4
 PATIENTS = {"noisy": 100, "mortal": 200, "habit": 200, "types": 200}
+# Cases with many peaks: too many states, a wild value with a long absence, and too many classes.
+HARD: dict[str, tuple[str, dict[str, Any]]] = {
+    "habit, 5 states": ("habit", {"states": 5, "transitions": "adjacent"}),
+    "mortal, spoiled": ("mortal", {}),
+    "types, 3 classes": ("types", {"classes": 3}),
+}
 RULES: dict[str, dict[str, Any]] = {
     "k-means++ for the first starts": {"THOROUGH_STARTS": 0},
     "Random k-means for the others": {"THOROUGH_STARTS": np.inf},
@@ -39,11 +45,21 @@ RULES: dict[str, dict[str, Any]] = {
 }
 
 
+def spoiled(visits: lsm.Visits) -> lsm.Visits:
+    table, schema = visits.table.copy(), visits.schema
+    table.loc[table.index[0], schema.time] -= 10_000 * np.median(np.diff(visits.times()))
+    measure = table[schema.measures[0].name]
+    table.loc[measure.idxmax(), measure.name] += 12 * measure.std()
+    return replace(visits, table=table)
+
+
 def cohorts(name: str) -> tuple[Setting, list[lsm.Visits]]:
     """With equal padded sizes, so that they share compiled code."""
-    setting = Setting.of(name, None, None)
-    keys = (patient_keys(7, PATIENTS[name], Stream.PILOT, index) for index in range(COHORTS))
+    scenario, options = HARD.get(name, (name, None))
+    setting = Setting.of(scenario, None, options)
+    keys = (patient_keys(7, PATIENTS[scenario], Stream.PILOT, index) for index in range(COHORTS))
     found = [setting.cohort(each)[0] for each in keys]
+    found = list(map(spoiled, found)) if name.endswith("spoiled") else found
     layout = setting.structure.layout(found[0].schema)
     sizes = common_sizes(layout, [each.arrays(layout) for each in found], lambda _, n: max(n))
     return setting, [replace(each, sizes=sizes) for each in found]
@@ -76,10 +92,10 @@ def cell(setting: Setting, tables: list[lsm.Visits], rule: str, usual: np.ndarra
 
 if __name__ == "__main__":
     columns = []
-    for name in PATIENTS:
+    for name in [*PATIENTS, *HARD]:
         case = in_float64(cohorts)(name)
         usual = np.array(list(fits(*case)))
         columns.append([cell(*case, rule, usual) for rule in RULES])
     title = "Changes of log-likelihood; ratio of evaluations"
     rows = [list(row) for row in zip(RULES, *columns, strict=True)]
-    print(markdown(["Switched off", *PATIENTS], rows, title))
+    print(markdown(["Switched off", *PATIENTS, *HARD], rows, title))

@@ -39,10 +39,6 @@ class Variable:
         return self.family in STATE_FAMILIES
 
     @property
-    def labelled(self) -> bool:
-        return self.family == "categorical" or self.records_state
-
-    @property
     def level_order(self) -> tuple[int, ...]:
         """The positions of the levels, in the order to show them."""
         return self.declared_order or display_order(self.levels)

@@ -13,12 +13,14 @@ import pytest
 
 import lsm
 from lsm import core
+from lsm.core.chain.filtering import run_filter
 from lsm.core.chain.squaring import square
 from tests import references
 
 SHARDED = """
 import jax, numpy as np, lsm
 from lsm import core
+from lsm.core.chain.filtering import run_filter
 from tests import references
 jax.config.update("jax_enable_x64", True)
 visits, model = references.visits("mixed"), references.model("mixed")
@@ -26,8 +28,8 @@ whole, shared = core.make_panel(visits), core.shard_panel(visits, 3)
 assert len({shard.device for shard in shared.parts.lane_visit.addressable_shards}) == 3
 
 def run(vector, panel):
-    moved = core.from_vector(model, vector)
-    return core.log_likelihood(moved, panel), core.filter_beliefs(moved, panel)[: len(visits)]
+    beliefs, terms = run_filter(core.from_vector(model, vector), panel)
+    return terms.sum(), beliefs[: len(visits)]
 
 run = jax.jit(jax.value_and_grad(run, has_aux=True))
 for a, b in zip(*(jax.tree.leaves(run(core.to_vector(model), p)) for p in (whole, shared))):
@@ -78,15 +80,15 @@ def whole_core(model, panel):
 
     def figures(vector):
         moved = core.from_vector(model, vector)
-        belief = core.filter_beliefs(moved, panel)
+        belief, terms = run_filter(moved, panel)
         later, weight = jnp.roll(belief, -1, axis=0), 1.0 * panel.present
         rows = belief[:, 1:], later[:, 1:], later[:, 0], weight, belief[:, 1:], weight
         value = core.solve_bellman(
             core.Transitions(*rows, jnp.asarray(0.9)), 0.5 + belief[:, 0]
         ).value
-        return jnp.stack([core.log_likelihood(moved, panel), value])
+        return (jnp.stack([terms.sum(), value]),) * 2
 
-    return jax.jit(lambda vector: (figures(vector), jax.jacrev(figures)(vector)))
+    return jax.jit(lambda vector: jax.jacrev(figures, has_aux=True)(vector)[::-1])
 
 
 def test_the_core_and_its_derivatives_lower_for_cuda(float64):

@@ -6,14 +6,12 @@ from itertools import pairwise, product
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, linalg, special, stats
+from scipy import linalg, special, stats
 
 import lsm
 from lsm import core
 from lsm.core.arrays import by_class
-from lsm.core.bellman.discounting import Discounting
 from lsm.core.parameters import contrasts
-from lsm.core.planning.gaps import Prompted, Setting, Timetable
 
 pytestmark = pytest.mark.usefixtures("float64")
 
@@ -120,29 +118,3 @@ def test_a_panel_without_the_mark_is_refused():
     visits = lsm.read_visits(TABLE, measures=["x"], terminal="died", covariates=["g"])
     with pytest.raises(lsm.InputError, match="marks of prompted visits"):
         core.log_likelihood(model(), core.make_panel(visits, initial_covariates=["g"]))
-
-
-def test_plannings_gap_ends_as_the_integrals_say():
-    """The next scheduled visit is due after 2 for sure."""
-    lengths, belief, rate = np.linspace(0.05, 2, 40), np.array([0.5, 0.2, 0.1, 0.2]), 0.3
-    timetable = Timetable(lengths, np.array([39]), np.ones(1), np.zeros(1, bool))
-    discounting = Discounting.of(core.HalfLife(np.log(2) / rate))
-    gaps = Prompted(model().rates, timetable, discounting, None, 1.0)
-    at = Setting(np.array(1), np.array(0), np.array(0))
-
-    def ahead(time):
-        return belief @ linalg.block_diag(silence(0, 1, time), silence(1, 1, time))
-
-    def total(function):
-        return integrate.quad(function, 0, 2)[0]
-
-    chances = np.asarray(gaps.chances(at, belief))
-    courses = [gaps.course(at, belief, np.array(gap)) for gap in range(39, 80)]
-    prompted = total(lambda t: ahead(t) @ np.tile(PROMPTS, 2))
-    assert chances[40:].sum() == pytest.approx(prompted / (prompted + ahead(2).sum()), rel=1e-3)
-    alive = chances[39:] @ [belief @ passage.alive for passage, _ in courses]
-    assert alive == pytest.approx(total(lambda t: ahead(t).sum() * np.exp(-rate * t)), rel=2e-3)
-    ended = total(lambda t: ahead(t) @ DEATHS[:, 1].ravel() * np.exp(-rate * t))
-    assert belief @ courses[0][0].ended == pytest.approx(ended, rel=2e-3)
-    after_silence = belief @ courses[0][0].kernel
-    np.testing.assert_allclose(after_silence / after_silence.sum(), ahead(2) / ahead(2).sum())

@@ -1,6 +1,7 @@
 """The filter, smoother and Viterbi path against a sum over every path, built from SciPy."""
 
 import itertools
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -12,7 +13,6 @@ from scipy.linalg import expm
 import lsm
 from lsm import core
 from lsm.core.estimation.information import observed_information
-from lsm.core.panel.sizes import reserve
 from tests.cohorts import generator
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -97,8 +97,8 @@ def marginal(joint, visit):
     return np.moveaxis(joint, visit, 0).reshape(3, -1).sum(axis=1) / joint.sum()
 
 
-def make(frame):
-    return core.make_panel(lsm.read_visits(frame, measures=MEASURES))
+def make(frame, sizes=None):
+    return core.make_panel(replace(lsm.read_visits(frame, measures=MEASURES), sizes=sizes))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -122,8 +122,8 @@ def test_against_enumeration(seed):
 def test_padding_changes_nothing():
     frame, _, model = example(0)
 
-    def results():
-        panel = make(frame)
+    def results(**sizes):
+        panel = make(frame, sizes)
         by_visit = [
             f(model, panel)[: len(frame)] for f in (core.filter_beliefs, core.smooth, core.viterbi)
         ]
@@ -131,8 +131,7 @@ def test_padding_changes_nothing():
         return panel, [core.log_likelihood(model, panel), slope, *by_visit]
 
     tight, expected = results()
-    with reserve({"visits": 200, "steps": 40, "lanes": 16, "groups": 30, "width": 8}):
-        loose, found = results()
+    loose, found = results(visits=200, steps=40, lanes=16, groups=30, width=8)
     assert loose.lane_visit.size > 4 * tight.lane_visit.size
     for ours, theirs in zip(found, expected, strict=True):
         np.testing.assert_allclose(ours, theirs, 1e-12, 1e-12)

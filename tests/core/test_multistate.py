@@ -233,7 +233,4 @@ def test_lone_gaps_get_the_kernel_that_shared_ones_do(fastest):
         np.testing.assert_allclose(lone[3, 0], shared[3, 0], rtol=1e-11)
     else:  # All are in the last state at once, and leave it at its own rate.
         limit = np.outer(np.ones(6), np.eye(6)[5]) * np.exp(-2e-3)
-        print(
-            abs(lone[3, 0] - limit).max(), abs(shared[3, 0] - limit).max(), lone[3, 0], shared[3, 0]
-        )
         np.testing.assert_allclose([lone[3, 0], shared[3, 0]], [limit] * 2, rtol=1e-11, atol=1e-15)

@@ -16,7 +16,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-MOST_SQUARINGS = 64  # By then any chain that float64 can describe has reached its limit.
+# Enough for 1e35 moves in a gap. With too few, the gap is cut short for the slow moves beside them.
+MOST_SQUARINGS = 120
 
 Stack, Count = Float[Array, "states states gaps"], Int[Array, ""]
 Batches, Counts = Float[Array, "*batch states states gaps"], Int[Array, "*batch"]

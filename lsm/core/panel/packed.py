@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, Int, Num, Shaped
 from lsm.core.panel.layout import Layout
 from lsm.core.panel.periods import period_inputs, split_gaps
 from lsm.core.panel.records import Observations, Panel, treatment_in_gap
-from lsm.core.panel.sizes import Padding, bucket, pad
+from lsm.core.panel.sizes import Padding, Sizes, bucket, pad
 from lsm.schema.variables import Schema
 
 Rows = Mapping[str, Shaped[np.ndarray, "..."]]  # Each has a row for each visit.
@@ -28,6 +28,9 @@ class VisitTable(Protocol):
 
     @property
     def schema(self) -> Schema: ...
+
+    @property
+    def sizes(self) -> Sizes | None: ...
 
     def arrays(self, layout: Layout) -> Rows:
         """The arrays that `pack` takes, with a row for each visit."""
@@ -50,7 +53,7 @@ def make_panel(
     """
     inputs = rate_covariates, rate_changes, emission_covariates, initial_covariates
     layout = Layout.of(visits.schema, blocks, *inputs)
-    return pack(layout, visits.arrays(layout), Padding(getattr(visits, "sizes", None)))
+    return pack(layout, visits.arrays(layout), Padding(visits.sizes))
 
 
 def common_sizes(

@@ -51,7 +51,7 @@ class Padding:
 
 def padded_size(visits: Any) -> int:
     """The length of the per-visit arrays of some `lsm.Visits`."""
-    return Padding(getattr(visits, "sizes", None)).visits(len(visits))
+    return Padding(visits.sizes).visits(len(visits))
 
 
 @contextmanager

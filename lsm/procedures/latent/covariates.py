@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import date, datetime
+from itertools import compress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -154,7 +155,7 @@ def with_known_covariates(visits: Visits, layout: Layout) -> Visits:
         given = np.bincount(patient, ~np.isnan(table.values(visits, variable)))
         lacking = (np.bincount(patient, rows) > 0) & (given == 0) & ~unknown
         if lacking.any():
-            who = listing(visits.patients[code] for code in np.flatnonzero(lacking))
+            who = listing(compress(visits.patients, lacking))
             warnings.append(
                 Finding(
                     "covariate-always-blank",

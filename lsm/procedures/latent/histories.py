@@ -43,13 +43,13 @@ def check_histories(
 
     # After a patient's first impossible row the belief is wrong, so later ones prove nothing.
     codes, firsts = np.unique(patient[impossible], return_index=True)
-    others = [visits.patients[code] for code in codes[1:]]
+    first, *others = map(visits.patients.__getitem__, codes)
     rows = visits.table.index[impossible][firsts[1:]].tolist()
     at_once = " in no time" * bool(earlier and table.gaps(visits)[row] == 0)
     errors = " or --errors" * (structure.errors is not None)
     exact = measure is not None and not errors
     raise InputError(
-        f"Patient {visits.patients[patient[row]]!r} goes from "
+        f"Patient {first!r} goes from "
         f"{' to '.join(map(described, [*earlier, row]))}{at_once}, which the model forbids after "
         f"the earlier rows: its moves are {written(structure.moves, structure.targets)}. Correct "
         f"the rows, or allow more with --transitions{errors}."

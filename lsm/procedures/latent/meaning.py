@@ -7,8 +7,7 @@ import pandas as pd
 
 from lsm import limits
 from lsm.data import cells
-from lsm.data.names import find_column
-from lsm.data.visits import Visits, patient_codes
+from lsm.data.visits import Visits, column_name, patient_codes
 from lsm.errors import InputError
 from lsm.procedures.latent.ordering import assignment
 from lsm.schema.labels import tidy
@@ -17,7 +16,7 @@ from lsm.schema.ordering import display_order
 
 def beliefs_by(visits: Visits, beliefs: np.ndarray, by: str) -> pd.DataFrame:
     """A row for each level of a column: its visits, its mean beliefs, and their errors."""
-    column = visits.table[find_column(by, visits.table, " to group the beliefs by")]
+    column = visits.table[column_name(visits, by, " to group the beliefs by")]
     if not (levels := cells.distinct_labels(column)):
         raise InputError(f"Column {by!r} is blank throughout.")
     limits.check(len(levels), limits.LEVELS, f"levels of {by!r}", "Merge some.")
