@@ -4,15 +4,18 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from lsm import __version__
-from lsm.cli import cache
+from lsm.cli import flags as f
 from lsm.cli import options as o
+from lsm.cli import parsing
 from lsm.cli.base import Command, help_width
-from lsm.cli.groups import Model, OneFit, Reading, including
+from lsm.cli.groups import with_groups
+from lsm.cli.record import Invocation
+from lsm.storage import cache
 
 app = typer.Typer(
     add_completion=False,
@@ -67,149 +70,119 @@ def demo(out: o.Out = Path("lsm-demo")) -> None:
 
 
 @app.command(cls=Command)
-@including(Reading, Model, OneFit)
+@with_groups
 def fit(
-    context: typer.Context,
     visits: o.VisitsFile,
     states: o.States,
     out: o.Out,
-    *,
+    reading: f.ReadingFlags,
+    model: f.FitFlags,
+    posterior: f.PosteriorFlags,
+    report: f.ReportFlags,
+    typed: Invocation,
     seed: o.Seed = 0,
-    **shared: Any,
 ) -> None:
     """Fit the latent model, and give each visit a belief over its states."""
-    given = locals() | shared
     with _lasting():
         from lsm.cli import jobs
 
-    jobs.fit(given)
+    jobs.fit(jobs.FitJob(visits, states, out, reading, model, posterior, report, typed, seed))
 
 
 @app.command("compare-states", cls=Command)
-@including(Reading, Model)
+@with_groups
 def compare_states(
     visits: o.VisitsFile,
-    states: o.StateCounts,
-    *,
-    classes: o.ClassCounts = "1",
-    folds: o.Folds = 5,
+    states: Annotated[str, o.model("The numbers of states, such as 1-5 or 2,4,6.", "LIST")],
+    reading: f.ReadingFlags,
+    model: f.ModelFlags,
+    classes: Annotated[str, o.model("The numbers of hidden classes, such as 1-3.", "LIST")] = "1",
+    folds: Annotated[int, o.model("The folds of patients that are held out in turn.", "N")] = 5,
     seed: o.Seed = 0,
-    **shared: Any,
 ) -> None:
     """Print AIC, BIC and the held-out log-likelihood for numbers of states or classes, as CSV."""
-    given = locals() | shared
+    sizes = parsing.counts("--states", states), parsing.counts("--classes", classes)
     with _lasting():
         from lsm.cli import jobs
 
-    jobs.compare_states(given)
+    jobs.compare_states(visits, reading, model, *sizes, folds, seed)
 
 
 @app.command(cls=Command)
-@including(Reading, Model, OneFit)
+@with_groups
 def analyze(
-    context: typer.Context,
     visits: o.VisitsFile,
     states: o.States,
-    utility: o.Utility,
     out: o.Out,
-    discount: o.Discount = None,
-    average: o.Average = False,
-    *,
-    no_treatment: Annotated[bool, typer.Option("--no-treatment", hidden=True)] = False,
-    half_life: o.HalfLife = None,
-    terminal_utility: o.TerminalUtility = 0.0,
-    policy: o.Policy = "deterministic",
-    odds: o.Odds = None,
-    basis: o.Basis = "linear",
-    method: o.Method = "vlearning",
-    estimator: o.Estimator = None,
-    impute: o.Impute = None,
-    score: o.Scores = None,
-    impute_from: o.Predictors = None,
-    imputed: o.Imputed = None,
-    propensity: o.Propensity = None,
-    feasible: o.Feasible = None,
-    floor: o.Floor = 0.05,
-    reference: o.Reference = "first",
-    variance: o.Variance = "sandwich",
+    criterion: f.CriterionFlags,
+    regime: f.RegimeFlags,
+    reading: f.TreatedFlags,
+    model: f.FitFlags,
+    posterior: f.PosteriorFlags,
+    report: f.ReportFlags,
+    blanks: f.BlankFlags,
+    typed: Invocation,
     seed: o.Seed = 0,
-    **shared: Any,
 ) -> None:
     """Fit the latent model, learn the best regime, and estimate how good it is."""
-    given = locals() | shared
     with _lasting():
         from lsm.cli import jobs
 
-    jobs.analyze(given)
+    job = jobs.FitJob(visits, states, out, reading, model, posterior, report, typed, seed)
+    jobs.analyze(job, criterion, regime, blanks)
 
 
 @app.command(cls=Command)
+@with_groups
 def recommend(
     result: Annotated[Path, typer.Argument(metavar="DIR", help="The folder from lsm analyze.")],
     visits: o.VisitsFile,
-    bayes: o.ProbabilityBest = False,
-    ties: o.Ties = None,
-    missing: o.Missing = None,
-    dates: o.Dates = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
-    page: o.Page = None,
+    reading: f.FileFlags,
+    bayes: Annotated[
+        bool, typer.Option("--bayes", help="Add the probability that each treatment is best.")
+    ] = False,
+    page: Annotated[
+        Path | None, f.report("Also write one patient's page, as HTML.", "FILE")
+    ] = None,
     patient: o.OnePatient = None,
 ) -> None:
     """Print a recommendation for each visit, as CSV. A latest treatment may be blank."""
-    given = dict(locals())
     with _lasting():
         from lsm.cli import recommending
 
-    recommending.recommend(**given)
+    recommending.recommend(result, visits, reading, bayes, page, patient)
 
 
 @app.command(cls=Command)
+@with_groups
 def table(
     result: o.FitFolder,
-    name: o.TableName,
-    time: o.Times = None,
-    treatment: o.HeldTreatments = None,
-    at: o.HeldValues = None,
-    start: o.Start = None,
-    horizon: o.Horizon = None,
-    discount_rate: o.DiscountRate = None,
-    to: o.Targets = None,
-    reference: o.ReferenceTreatment = None,
-    robust: o.Robust = False,
-    level: o.Level = None,
+    name: Annotated[str, typer.Argument(metavar="NAME", help=f"One of {', '.join(o.TABLES)}.")],
+    flags: f.TableFlags,
 ) -> None:
     """Print a table from a fit, at any times, treatments and covariates, as CSV."""
-    given = dict(locals())
     from lsm.cli import tables
 
-    tables.table(**given)
+    tables.table(result, name, flags)
 
 
 @app.command(cls=Command)
+@with_groups
 def forecast(
     result: o.FitFolder,
-    visits: o.History = None,
-    patient: o.OnePatient = None,
-    silence: o.Silence = None,
-    time: o.Times = None,
-    treatment: o.HeldTreatments = None,
-    at: o.HeldValues = None,
-    robust: o.Robust = False,
-    level: o.Level = None,
-    ties: o.Ties = None,
-    missing: o.Missing = None,
-    dates: o.Dates = None,
-    decimal: o.Decimal = None,
-    encoding: o.Encoding = None,
-    sheet: o.Sheet = None,
+    flags: f.ForecastFlags,
+    reading: f.FileFlags,
+    visits: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[VISITS]", help="The patient's visits. By default, the fitted ones."
+        ),
+    ] = None,
 ) -> None:
     """Print one patient's future state and survival under each treatment, as CSV."""
-    given = dict(locals())
     from lsm.cli import tables
 
-    tables.forecast(given)
+    tables.forecast(result, visits, flags, reading)
 
 
 @app.command("compare-fits", cls=Command)
@@ -235,28 +208,17 @@ def simulate(
 
 
 @app.command(cls=Command)
+@with_groups
 def study(
     scenarios: Annotated[list[str], typer.Argument(metavar="SCENARIO...", help=_SCENARIO)],
-    patients: Annotated[list[int], typer.Option(metavar="N", help="A sample size; repeatable.")],
-    replicates: Annotated[int, typer.Option(metavar="R", help="The cohorts of each size.")],
     out: o.Out,
-    method: o.StudyMethods = None,
-    discount: o.Discount = None,
-    average: o.Average = False,
-    half_life: o.HalfLife = None,
-    odds: o.Odds = None,
-    utility: o.StudyUtility = None,
-    states: o.StudyStates = None,
-    classes: o.StudyClasses = None,
-    rollout_patients: o.RolloutPatients = 300,
-    truth_patients: o.TruthPatients = 50_000,
-    workers: o.Workers = 1,
-    scheduler: o.Scheduler = None,
+    methods: f.StudyMethodFlags,
+    criterion: f.CriterionFlags,
+    design: f.StudyFlags,
+    fitting: f.StudyFitFlags,
     seed: o.Seed = 0,
-    batch: o.Batch = "1",
 ) -> None:
     """Run a simulation study, by default under the scenario's criteria. Repeat to resume it."""
-    given = dict(locals())
     from lsm.cli import simulations
 
-    simulations.study(given)
+    simulations.study(scenarios, out, design, methods, criterion, fitting, seed)

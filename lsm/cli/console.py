@@ -2,13 +2,11 @@
 
 import sys
 from collections.abc import Iterable
-from typing import Any
 
 import pandas as pd
 
+from lsm.findings import as_findings
 from lsm.storage.files import to_csv
-
-Options = dict[str, Any]
 
 
 def say(label: str, messages: Iterable[str]) -> None:
@@ -16,10 +14,10 @@ def say(label: str, messages: Iterable[str]) -> None:
         print(f"{label}{message}", file=sys.stderr)
 
 
+def warn(warnings: Iterable[str]) -> None:
+    say("Warning: ", (f"{e} [{e.code}; in the manual, {e.manual}]" for e in as_findings(warnings)))
+
+
 def print_csv(table: pd.DataFrame) -> None:
     sys.stdout.buffer.write(to_csv(table).encode())
     sys.stdout.flush()
-
-
-def pick(given: Options, names: str) -> Options:
-    return {name: given[name] for name in names.split()}

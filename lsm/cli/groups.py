@@ -1,73 +1,69 @@
-"""The lists of options that several commands take, written once."""
+"""Let a command take a group of flags as one typed argument."""
 
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from functools import wraps
+from typing import Any, NamedTuple, get_args
 
-from lsm.cli import options as o
+import typer
+
+from lsm.cli.record import Invocation
 
 Function = Callable[..., None]
 
 
-@dataclass
-class Reading:
-    patient: o.Patient = "patient"
-    time: o.Time = "time"
-    treatment: o.Treatment = "treatment"
-    no_treatment: o.NoTreatment = False
-    measure: o.Measures = None
-    covariate: o.Covariates = None
-    terminal: o.Terminal = None
-    end_time: o.EndTime = None
-    certain: o.Certain = None
-    prompted: o.Prompted = None
-    ties: o.Ties = "error"
-    missing: o.Missing = None
-    dates: o.Dates = None
-    decimal: o.Decimal = None
-    encoding: o.Encoding = None
-    sheet: o.Sheet = None
+class Parsed(NamedTuple):
+    """In a field's annotation: how the flag's text becomes the keyword's value."""
+
+    parse: Callable[[Any], Any]
 
 
-@dataclass
-class Model:
-    lags: o.Lags = 1
-    covariance: o.Covariance = "full"
-    centre: o.Centre = False
-    transitions: o.Transitions = "all"
-    errors: o.Errors = "adjacent"
-    rate_covariate: o.RateCovariates = None
-    rate_change: o.RateChanges = None
-    emission_covariate: o.EmissionCovariates = None
-    initial_covariate: o.InitialCovariates = None
-    treatment_design: o.Design = None
-    restarts: o.Restarts = 8
-    max_iterations: o.MaxIterations = 2000
+@dataclass(frozen=True, kw_only=True)
+class Flags:
+    def keywords(self) -> dict[str, Any]:
+        """For the Python call. A flag with no value is left to that call's default."""
+        found = {}
+        for field in fields(self):
+            if (value := getattr(self, field.name)) is not None and value is not False:
+                parsers = [each for each in get_args(field.type) if isinstance(each, Parsed)]
+                found[field.name] = parsers[0].parse(value) if parsers else value
+        return found
+
+    def flag(self, name: str) -> str:
+        """How the command line spells a field."""
+        command = typer.Typer(add_completion=False)
+        command.command()(type(self))
+        return next(e.opts[0] for e in typer.main.get_command(command).params if e.name == name)
 
 
-@dataclass
-class OneFit:
-    classes: o.Classes = 1
-    state_name: o.StateNames = None
-    status: o.Status = None
-    aggregates_only: o.AggregatesOnly = False
-    bayes: o.Bayes = False
-    draws: o.Draws = None
-    devices: o.Devices = None
+def with_groups(command: Function) -> Function:
+    """Typer sees each group's fields in its place, and the command gets the group.
 
+    An argument annotated `Invocation` gets the record of the whole command line.
+    """
+    own = inspect.signature(command).parameters
+    groups = {
+        name: each.annotation
+        for name, each in own.items()
+        if isinstance(each.annotation, type) and issubclass(each.annotation, Flags)
+    }
+    records = [name for name, each in own.items() if each.annotation is Invocation]
+    flat = [inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)]
+    for name, each in own.items():
+        if name in groups:
+            flat += inspect.signature(groups[name]).parameters.values()
+        elif name not in records:
+            flat.append(each.replace(kind=each.KEYWORD_ONLY))
 
-def including(*groups: type) -> Callable[[Function], Function]:
-    """Show Typer the groups' fields at a command's `*`. They arrive in its `**shared`."""
+    @wraps(command)
+    def regrouped(context: typer.Context, **given: Any) -> None:
+        arguments = {name: given[name] for name in own.keys() - {*groups, *records}}
+        arguments |= {name: Invocation.of(context.command, given) for name in records}
+        for name, group in groups.items():
+            arguments[name] = group(**{field.name: given[field.name] for field in fields(group)})
+        command(**arguments)
 
-    def decorate(command: Function) -> Function:
-        own = inspect.signature(command).parameters
-        parameters = [each for each in own.values() if each.kind is each.POSITIONAL_OR_KEYWORD]
-        for group in groups:
-            fields = inspect.signature(group).parameters.items()
-            parameters += [each for name, each in fields if name not in own]
-        parameters += [each for each in own.values() if each.kind is each.KEYWORD_ONLY]
-        vars(command)["__signature__"] = inspect.Signature(parameters)
-        command.__annotations__ = {each.name: each.annotation for each in parameters}
-        return command
-
-    return decorate
+    regrouped.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    regrouped.__annotations__ = {each.name: each.annotation for each in flat}
+    return regrouped

@@ -1,21 +1,26 @@
 """`lsm recommend`. It is apart from the other jobs so as not to wait for their imports."""
 
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from lsm import progress
 from lsm.api.analysis import Analysis
 from lsm.api.loading import load
-from lsm.cli.console import print_csv, say
+from lsm.cli.console import print_csv, say, warn
+from lsm.cli.flags import FileFlags
 from lsm.data.reading import conform
 from lsm.errors import InputError
 from lsm.procedures.analysis import advice
 
 
 def recommend(
-    result: Path, visits: Path, bayes: bool, page: Path | None, patient: str | None, **reading: Any
+    result: Path,
+    visits: Path,
+    reading: FileFlags,
+    bayes: bool,
+    page: Path | None,
+    patient: str | None,
 ) -> None:
     if patient is not None and page is None:
         raise InputError("--patient picks the patient for a page. Name its file with --page.")
@@ -23,7 +28,7 @@ def recommend(
     analysis = load(result)
     if not isinstance(analysis, Analysis):
         raise InputError(f"{result} holds a fitted model but no regime. Run lsm analyze first.")
-    checked = conform(visits, analysis.visits.schema, **reading)
+    checked = conform(visits, analysis.visits.schema, **reading.keywords())
     progress.stage("Recommending")
     table, warnings = advice.recommend(analysis, checked)
     if bayes:
@@ -35,5 +40,5 @@ def recommend(
         analysis.patient_report(page, checked, patient=patient)
     progress.finish()
     say("", checked.notes)
-    say("Warning: ", warnings)
+    warn(warnings)
     print_csv(table)

@@ -3,28 +3,29 @@
 import os
 import shlex
 from pathlib import Path
-from typing import Any
-
-from lsm.cli.console import Options
+from typing import Any, NamedTuple, Self
 
 REPEAT_FOLDER = "lsm-repeat"
 
 
-def recorded(given: Options) -> tuple[Options, str]:
-    """Every option, under its name on the command line; and a command with those not at default."""
-    command = given["context"].command
-    options, words = {}, ["lsm", command.name]
-    for parameter in command.params:
-        value = _without_folders(given[parameter.name])
-        if value is None or value is False or parameter.name == "out":
-            continue
-        options[parameter.name.replace("_", "-")] = value
-        if parameter.param_type_name == "argument":
-            words.append(f"./{value}" if value.startswith("-") else value)
-        elif value != parameter.default:
-            for each in value if isinstance(value, list) else [value]:
-                words += [parameter.opts[0], *[str(each)] * (each is not True)]
-    return options, shlex.join([*words, "--out", REPEAT_FOLDER])
+class Invocation(NamedTuple):
+    options: dict[str, Any]  # Every one, under its name on the command line.
+    command: str  # With those that are not at their defaults.
+
+    @classmethod
+    def of(cls, command: Any, given: dict[str, Any]) -> Self:
+        options, words = {}, ["lsm", command.name]
+        for parameter in command.params:
+            value, flag = _without_folders(given[parameter.name]), parameter.opts[0]
+            if value is None or value is False or flag == "--out":
+                continue
+            options[flag.removeprefix("--")] = value
+            if parameter.param_type_name == "argument":
+                words.append(f"./{value}" if value.startswith("-") else value)
+            elif value != parameter.default:
+                for each in value if isinstance(value, list) else [value]:
+                    words += [flag, *[str(each)] * (each is not True)]
+        return cls(options, shlex.join([*words, "--out", REPEAT_FOLDER]))
 
 
 def _without_folders(value: Any) -> Any:

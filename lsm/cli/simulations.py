@@ -6,11 +6,11 @@ from typing import Any
 
 import lsm
 from lsm import progress
-from lsm.cli.console import Options, pick, say
-from lsm.cli.criteria import criteria
+from lsm.cli import flags as f
+from lsm.cli.console import say, warn
 from lsm.errors import InputError, listing
 from lsm.storage.archive import RESULT_FILE, is_result
-from lsm.storage.files import to_csv, write_files
+from lsm.storage.files import to_csv, write_file
 from lsm.studies.cohorts import SCENARIOS
 from lsm.studies.design import name_methods
 
@@ -41,38 +41,44 @@ def simulate(scenario: str, patients: int, seed: int, out: Path, force: bool) ->
     content = to_csv(table).encode()
     if out.exists() and not (out.is_file() and (force or out.read_bytes() == content)):
         raise InputError(f"{out} exists. Choose another name, or replace a file with --force.")
-    write_files({out: content})
+    write_file(out, content)
     progress.finish()
     say("", [f"Wrote {len(table):,} simulated visits of {patients:,} patients to {out}."])
 
 
-def _methods(given: Options) -> Any:
-    if given["odds"] is None:
-        return given["method"] or None
-    named = name_methods(given["method"] or ["nudge"])
+def _methods(flags: f.StudyMethodFlags) -> Any:
+    if flags.odds is None:
+        return flags.method or None
+    named = name_methods(flags.method or ["nudge"])
     if not any(each.options.get("policy") == "nudge" for each in named.values()):
         raise InputError("--odds needs --method nudge or --method planning-nudge.")
     return {
         name: {"latent": each.latent, "intervals": each.intervals, **each.options}
-        | ({"odds": given["odds"]} if each.options.get("policy") == "nudge" else {})
+        | ({"odds": flags.odds} if each.options.get("policy") == "nudge" else {})
         for name, each in named.items()
     }
 
 
-def study(given: Options) -> None:
-    sources = {_name(text): _source(text) for text in given["scenarios"]}
-    if len(sources) < len(given["scenarios"]):
+def study(
+    scenarios: list[str],
+    out: Path,
+    design: f.StudyFlags,
+    methods: f.StudyMethodFlags,
+    criterion: f.CriterionFlags,
+    fitting: f.StudyFitFlags,
+    seed: int,
+) -> None:
+    sources = {_name(text): _source(text) for text in scenarios}
+    if len(sources) < len(scenarios):
         raise InputError("Two scenarios have the same name.")
-    options = pick(given, "patients replicates out utility seed workers scheduler")
-    options |= pick(given, "rollout_patients truth_patients")
-    options["allow_other_code"] = given.get("allow_other_code", False)
-    options["criteria"] = criteria(given) or None
-    options["batch"] = int(given["batch"]) if given["batch"].isdecimal() else given["batch"]
-    options["fit"] = {
-        name: given[name] for name in ("states", "classes") if given[name] is not None
+    options: dict[str, Any] = design.keywords() | {
+        "criteria": criterion.criteria() or None,
+        "seed": seed,
     }
     progress.stage("Preparing the study")
-    result = lsm.study(sources, methods=_methods(given), **options)
+    result = lsm.study(
+        sources, out=out, methods=_methods(methods), fit=fitting.keywords(), **options
+    )
     progress.finish()
-    say("Warning: ", result.warnings)
-    print(result._headline(), f"The tables are in {given['out']}", sep="\n\n")
+    warn(result.warnings)
+    print(result._headline(), f"The tables are in {out}", sep="\n\n")

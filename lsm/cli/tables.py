@@ -2,19 +2,16 @@
 
 import inspect
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 import lsm
 from lsm import progress
-from lsm.cli.console import Options, pick, print_csv, say
+from lsm.cli.console import print_csv, say, warn
+from lsm.cli.flags import FileFlags, ForecastFlags, TableFlags
 from lsm.cli.options import TABLES
 from lsm.data.reading import conform
 from lsm.errors import InputError, check_choice
-
-# Each option's argument in Python.
-_ARGUMENTS = {"time": "times", "at": "covariates"}
 
 
 def saved_fit(path: Path) -> lsm.Fit:
@@ -30,51 +27,30 @@ def saved_fit(path: Path) -> lsm.Fit:
     return fit
 
 
-def _values(entries: list[str]) -> dict[str, str]:
-    values = {}
-    for entry in entries:
-        name, _, value = (part.strip() for part in entry.partition("="))
-        if not name or not value or name in values:
-            raise InputError(f"--at {entry!r} must read COLUMN=VALUE, once a column.")
-        values[name] = value
-    return values
-
-
-def _arguments(name: str, options: Options) -> dict[str, Any]:
-    """Those that were given. One that this table would ignore is refused."""
-    taken = inspect.signature(getattr(lsm.Fit, name.replace("-", "_"))).parameters
-    found = {}
-    for option, value in options.items():
-        if value is None or value is False:
-            continue
-        if (argument := _ARGUMENTS.get(option, option)) not in taken:
-            raise InputError(f"The table {name} takes no --{option.replace('_', '-')}.")
-        found[argument] = _values(value) if option == "at" else value
-    return found
-
-
 def _show(table: pd.DataFrame, *fits: lsm.Fit) -> None:
     progress.finish()
-    say("Warning: ", dict.fromkeys(warning for fit in fits for warning in fit.warnings))
+    say("", dict.fromkeys(note for fit in fits for note in fit.visits.notes))
+    warn(dict.fromkeys(warning for fit in fits for warning in fit.warnings))
     print_csv(table)
 
 
-def table(result: Path, name: str, **options: Any) -> None:
+def table(result: Path, name: str, flags: TableFlags) -> None:
     check_choice("NAME", name := name.replace("_", "-"), TABLES)
-    arguments, fit = _arguments(name, options), saved_fit(result)
+    method, arguments = getattr(lsm.Fit, name.replace("-", "_")), flags.keywords()
+    for argument in sorted(arguments.keys() - inspect.signature(method).parameters.keys()):
+        raise InputError(f"The table {name} takes no {flags.flag(argument)}.")
+    fit = saved_fit(result)
     progress.stage("Computing the table")
-    _show(getattr(fit, name.replace("-", "_"))(**arguments), fit)
+    _show(method(fit, **arguments), fit)
 
 
-def forecast(given: Options) -> None:
-    options = pick(given, "patient silence time treatment at robust level")
-    arguments, fit = _arguments("forecast", options), saved_fit(given["result"])
+def forecast(result: Path, source: Path | None, flags: ForecastFlags, reading: FileFlags) -> None:
+    arguments, fit = flags.keywords(), saved_fit(result)
     visits = fit.visits
-    if given["visits"] is not None:
-        reading = pick(given, "ties missing dates decimal encoding sheet")
-        visits = conform(given["visits"], visits.schema, **reading)
+    if source is not None:
+        visits = conform(source, visits.schema, **reading.keywords())
         say("", visits.notes)
-        say("Warning: ", visits.warnings)
+        warn(visits.warnings)
     progress.stage("Forecasting")
     _show(fit.forecast(visits, **arguments), fit)
 

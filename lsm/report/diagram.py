@@ -1,73 +1,45 @@
 """A diagram of the states and the rates between them."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from lsm.precision import in_float64
-from lsm.procedures.analysis.record import AnalysisRecord
-from lsm.procedures.latent.covariates import Start, Values
-from lsm.procedures.latent.record import FittedModel
-from lsm.procedures.prognosis.conditions import Labels, conditions
-from lsm.report import content, figures
-from lsm.report.content import fit_of, short
+from lsm.procedures.results.moves import RateDiagram
+from lsm.procedures.results.vocabulary import Vocabulary, short
+from lsm.report import figures
 from lsm.report.figures import grid, styled
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-_MOST_PANELS, _MOST_LABELS = 12, 30
+_MOST_LABELS = 30
 _BEND = 0.2  # Keeps a move apart from its reverse.
 
 
 @styled
-@in_float64
-def diagram(
-    result: FittedModel | AnalysisRecord,
-    *,
-    treatment: Labels = None,
-    covariates: Values = None,
-    start: Start = None,
-) -> Figure:
-    """The states and events, with an arrow and a rate for each move, under each treatment.
-
-    A dashed arrow has a rate that is on a boundary, or that the data do not identify.
-    """
-    fit = fit_of(result)
-    given, schema = conditions(fit, treatment, covariates, start), fit.visits.schema
-    shown = [rates.value[0] for rates in given.rates[:_MOST_PANELS]]
-    size = len(shown[0])
-    figure, panels = grid(len(shown), 2 if size <= 6 else 1, min(1.6 + 0.45 * size, 6.5))
-    fastest = max(np.max(shown), 1e-300)
-    table = fit.summary(covariates=covariates, start=given.start).query("parameter == 'rate'")
-    known = table.identified.to_numpy().reshape(fit.classes, len(schema.treatments), -1)
-    known = np.vstack(known[:, list(map(schema.treatment_order.index, given.treatments))])
-    titles = content.panel_titles(fit, [schema.treatments[a] for a in given.treatments])
-    for axes, title, rates, identified in zip(panels, titles, shown, known, strict=False):
-        _draw(axes, fit, rates, fastest, identified)
-        axes.set_title(short(title, 40))
-    left_out = f". The first {len(shown)} of {len(titles)}" * (len(given.rates) > len(shown))
-    figure.supxlabel(f"Rates, with time in {content.time_unit(fit.visits)}{left_out}", size=10)
+def diagram(names: Vocabulary, found: RateDiagram) -> Figure:
+    size, count = len(names.outcomes), len(found.rates)
+    figure, panels = grid(count, 2 if size <= 6 else 1, min(1.6 + 0.45 * size, 6.5))
+    for panel, axes in enumerate(panels):
+        _draw(axes, names, found, panel)
+        axes.set_title(short(found.titles[panel], 40))
+    left_out = f". The first {count} of {len(found.titles)}" * (len(found.titles) > count)
+    figure.supxlabel(f"Rates, with time in {names.unit}{left_out}", size=10)
     return figure
 
 
-def _draw(
-    axes: Axes, fit: FittedModel, rates: np.ndarray, fastest: float, known: np.ndarray
-) -> None:
+def _draw(axes: Axes, names: Vocabulary, found: RateDiagram, panel: int) -> None:
+    rates, moves, states = found.rates[panel], found.moves, len(names.states)
+    fastest = max(np.max(found.rates), 1e-300)
     # On a circle no arrow passes through a third state. The living states go over the top.
-    angles = np.pi / 2 - 2 * np.pi * (np.arange(len(rates)) - (fit.states - 1) / 2) / len(rates)
+    angles = np.pi / 2 - 2 * np.pi * (np.arange(len(rates)) - (states - 1) / 2) / len(rates)
     places, boxes = np.column_stack([1.3 * np.cos(angles), np.sin(angles)]), []
-    colours = figures.outcome_colours(fit)
-    for index, name in enumerate(content.outcome_names(fit)):
-        shape = "round" if index < fit.states else "square"
+    colours = figures.outcome_colours(names)
+    for index, name in enumerate(names.outcomes):
+        shape = "round" if index < states else "square"
         box = {"boxstyle": f"{shape},pad=0.5", "fc": "white", "ec": colours[index], "lw": 2}
         x, y = places[index]
         boxes.append(axes.text(x, y, short(name, 12, 2), ha="center", va="center", bbox=box))
-    moves = list(zip(*fit.model.rates.moves, strict=True))
-    for (start, end), identified in zip(moves, known, strict=True):
+    for (start, end), identified in zip(moves, found.identified[panel], strict=True):
         bend, step = _BEND * ((end, start) in moves), places[end] - places[start]
         arrow: dict[str, Any] = {
             "arrowstyle": "-|>",

@@ -1,64 +1,40 @@
-"""The folder that the command line writes."""
+"""The files that the command line writes."""
 
 import json
-from contextlib import suppress
+import math
+from collections.abc import Mapping
 from hashlib import sha256
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from lsm.errors import InputError
-from lsm.precision import in_float64
-from lsm.procedures.analysis.advice import recommend
-from lsm.procedures.analysis.bayesian import posterior_value
-from lsm.procedures.analysis.record import AnalysisRecord
-from lsm.procedures.latent.record import FittedModel, numbered
-from lsm.report.content import fit_of
-from lsm.report.page import Extras, parameters, prognosis_of, render
-from lsm.report.summary import summary
+from lsm.procedures.results.record import ResultsRecord
+from lsm.procedures.results.section import Result
+from lsm.report.page import render
 from lsm.storage import archive
 from lsm.storage.files import to_csv
-from lsm.storage.result_folder import POSTERIOR, SIMULATED_VISITS, SUMMARY, replace_results
+from lsm.storage.result_folder import REPORT, SIMULATED_VISITS, SUMMARY, replace_results
 
 
 def write_folder(
-    folder: Path,
-    result: FittedModel | AnalysisRecord,
-    extras: Extras,
-    simulated: pd.DataFrame | None = None,
-) -> None:
-    files = _readable_files(result, extras, simulated)
-    files = {archive.RESULT_FILE: archive.to_bytes(result), **files}
-    replace_results(folder, files)
-
-
-def _beliefs(result: FittedModel | AnalysisRecord) -> pd.DataFrame:
-    if isinstance(result, FittedModel):
-        return result.beliefs()
-    table = recommend(result, result.visits)[0]
-    beliefs = (numbered(table, prefix) for prefix in ("belief", "class"))
-    return pd.concat([table.iloc[:, :2], *beliefs], axis=1)
-
-
-@in_float64
-def _readable_files(
-    result: FittedModel | AnalysisRecord, extras: Extras, simulated: pd.DataFrame | None
-) -> dict[str, bytes]:
-    fit = fit_of(result)
-    if isinstance(result, AnalysisRecord) and fit.posterior is not None:
-        with suppress(InputError):  # The report says why there is none.
-            extras = extras._replace(posterior_value=posterior_value(result, result.regime))
-    prognosis = prognosis_of(result, extras)
-    report = render(result, extras, prognosis)  # First, since it needs the most memory.
-    texts = {"beliefs.csv": to_csv(_beliefs(result)), "parameters.csv": to_csv(parameters(result))}
-    texts["report.html"] = report
-    if prognosis is not None:
-        texts |= {f"{name}.csv": to_csv(table) for name, table in prognosis.tables.items()}
-    if simulated is not None:
-        texts[SIMULATED_VISITS] = to_csv(simulated)
-    if fit.posterior is not None:
-        texts[POSTERIOR] = to_csv(fit.posterior.summary())
-    files = {name: text.encode(errors="backslashreplace") for name, text in texts.items()}
+    folder: Path, result: Result, results: ResultsRecord, simulated: pd.DataFrame | None = None
+) -> list[str]:
+    """Returns any notes about the folder."""
+    tables = {f"{name}.csv": table for name, table in results.tables().items()}
+    tables |= {} if simulated is None else {SIMULATED_VISITS: simulated}
+    files = {REPORT: render(results).encode(errors="backslashreplace")}
+    files |= {name: to_csv(x).encode(errors="backslashreplace") for name, x in tables.items()}
     sums = {name: sha256(content).hexdigest() for name, content in files.items()}
-    about = json.dumps({**summary(result, extras), "sha256": sums}, indent=2, allow_nan=False)
-    return files | {SUMMARY: f"{about}\n".encode()}
+    about = json.dumps(_as_json(results.summary() | {"sha256": sums}), indent=2, allow_nan=False)
+    files |= {archive.RESULT_FILE: archive.to_bytes(result), SUMMARY: f"{about}\n".encode()}
+    return replace_results(folder, files)
+
+
+def _as_json(item: Any) -> Any:
+    """JSON has no infinity and no NaN, so those become null."""
+    if isinstance(item, Mapping):
+        return {key: _as_json(each) for key, each in item.items()}
+    if isinstance(item, list | tuple):
+        return list(map(_as_json, item))
+    return None if isinstance(item, float) and not math.isfinite(item) else item

@@ -1,145 +1,78 @@
-"""Plots of the tables of prognosis. Each takes the options of the `Fit` method of its name."""
-
-from __future__ import annotations
+"""Plots of the tables of prognosis."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from lsm.data import visits as table
-from lsm.data.files import Source
-from lsm.data.visits import Visits
 from lsm.errors import InputError
-from lsm.procedures.analysis.record import AnalysisRecord
-from lsm.procedures.latent.record import FittedModel
-from lsm.procedures.prognosis import cohort, outlook, patients, ratios
-from lsm.procedures.prognosis.conditions import elapsed
-from lsm.report import content, figures
-from lsm.report.content import fit_of, short
+from lsm.procedures.results.prognosis import SurvivalCheck
+from lsm.procedures.results.vocabulary import Vocabulary, effect_names, short
+from lsm.report import figures
 from lsm.report.figures import BLUE, GREY, grid, styled
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-Result = FittedModel | AnalysisRecord
 _MOST_PANELS, _MOST_ROWS = 36, 80
 _MOST_BANDS = 4  # More would hide each other.
 
 
-def hazard_ratios(result: Result, **options: Any) -> Figure:
-    """Each effect on each move, with its interval."""
-    return _plot(ratios.hazard_ratios, result, options)
-
-
-def transition_probabilities(result: Result, **options: Any) -> Figure:
-    """The probability of each state over time, from each state."""
-    return _plot(outlook.transition_probabilities, result, options)
-
-
-def survival(result: Result, **options: Any) -> Figure:
-    """The probability of no terminal event over time, from each state."""
-    return _plot(outlook.survival, result, options)
-
-
-def cumulative_incidence(result: Result, **options: Any) -> Figure:
-    """The probability of each terminal event over time, from each state."""
-    return _plot(outlook.cumulative_incidence, result, options)
-
-
-def time_in_states(result: Result, **options: Any) -> Figure:
-    """The expected time in each state, from each state."""
-    return _plot(outlook.time_in_states, result, options)
-
-
-def first_passage_times(result: Result, **options: Any) -> Figure:
-    """The expected time until a state is first reached."""
-    return _plot(outlook.first_passage_times, result, options)
-
-
-def next_state_probabilities(result: Result, **options: Any) -> Figure:
-    """The probability that each move is the next one from its state."""
-    return _plot(outlook.next_state_probabilities, result, options)
-
-
-def forecast(result: Result, **options: Any) -> Figure:
-    """One patient's probability of each state, under each treatment."""
-    return _plot(patients.forecast, result, options)
-
-
-def prevalence(result: Result, **options: Any) -> Figure:
-    """The observed share of patients in each state over time, against the model's."""
-    return _plot(cohort.prevalence, result, options)
-
-
-def kaplan_meier(result: Result, **options: Any) -> Figure:
-    """The Kaplan-Meier curve, and any Aalen-Johansen curves, against the model's."""
-    fit = fit_of(result)
-    return _steps(fit, cohort.kaplan_meier(fit, **options), options.get("visits"))
-
-
-def _plot(method: Callable[..., pd.DataFrame], result: Result, options: dict[str, Any]) -> Figure:
-    return DRAWINGS[method.__name__](fit_of(result), method(fit_of(result), **options))
-
-
-def _probabilities(fit: FittedModel, found: pd.DataFrame) -> Figure:
+def _probabilities(names: Vocabulary, found: pd.DataFrame) -> Figure:
     across = found["to"].nunique()
     if across > 6:  # Too many panels, so only the chance of being in the same state.
         found, across = found[found["from"] == found["to"]], 4
-    return _curves(fit, found, across=across)
+    return _curves(names, found, across=across)
 
 
 @styled
 def _curves(
-    fit: FittedModel,
+    names: Vocabulary,
     found: pd.DataFrame,
     across: int = 4,
     what: str = "Probability",
     since: str = "",
 ) -> Figure:
     """A panel for each state or move, with a line for each treatment."""
-    groups = list(found.groupby(content.row_names(fit, found), sort=False))[:_MOST_PANELS]
+    groups = list(found.groupby(names.rows(found), sort=False))[:_MOST_PANELS]
     height = 2.2 if len(groups) <= across else 1.5
     figure, panels = grid(len(groups), across, height, sharex=True, sharey=True)
     for axes, (name, rows) in zip(panels, groups, strict=True):
-        lines = _by_treatment(fit, rows)
+        lines = _by_treatment(names, rows)
         for _, colour, line in lines:
             _line(axes, line, colour, band=len(lines) <= _MOST_BANDS)
         axes.set_title(short(name, 24, 2))
-    _finish(panels, what, f"Time{since}, in {content.time_unit(fit.visits)}")
-    _treatment_legend(figure, fit, found)
+    _finish(panels, what, f"Time{since}, in {names.unit}")
+    _treatment_legend(figure, names, found)
     return figure
 
 
 @styled
-def _dot_chart(fit: FittedModel, found: pd.DataFrame, title: str) -> Figure:
+def _dot_chart(names: Vocabulary, found: pd.DataFrame, title: str) -> Figure:
     """A row for each pair of states, with a dot for each treatment."""
     if found.empty:
         raise InputError("This model has no such move to plot.")
-    names = content.row_names(fit, found)
-    rows, lines = names.unique().tolist()[:_MOST_ROWS], _by_treatment(fit, found)
+    pairs = names.rows(found)
+    rows, lines = pairs.unique().tolist()[:_MOST_ROWS], _by_treatment(names, found)
     figure, (axes,) = grid(1, 1, 0.4 + len(rows) * (0.14 + 0.07 * min(len(lines), 6)))
     for index, (_, colour, line) in enumerate(lines):
-        line = line[names[line.index].isin(rows)]
+        line = line[pairs[line.index].isin(rows)]
         offset = 0.7 * ((index + 0.5) / len(lines) - 0.5)
-        _dots(axes, line, names[line.index].map(rows.index).to_numpy() + offset, colour)
+        _dots(axes, line, pairs[line.index].map(rows.index).to_numpy() + offset, colour)
     _name_rows(axes, rows)
-    axes.set(xlabel=title.format(content.time_unit(fit.visits)), xlim=(0, None))
-    _treatment_legend(figure, fit, found)
+    axes.set(xlabel=title.format(names.unit), xlim=(0, None))
+    _treatment_legend(figure, names, found)
     return figure
 
 
 @styled
-def _forest(fit: FittedModel, found: pd.DataFrame) -> Figure:
-    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
-
+def _forest(names: Vocabulary, found: pd.DataFrame) -> Figure:
     if found.empty:
         raise InputError("This model has no treatment, covariate or change that acts on a rate.")
-    groups = list(found.groupby(content.effect_names(found), sort=False))[:_MOST_PANELS]
-    moves = content.row_names(fit, found)
+    groups = list(found.groupby(effect_names(found), sort=False))[:_MOST_PANELS]
+    moves = names.rows(found)
     rows = moves.unique().tolist()[:_MOST_ROWS]
     figure, panels = grid(len(groups), 3, 0.6 + 0.22 * len(rows), sharey=True)
     for axes, (name, effect) in zip(panels, groups, strict=True):
@@ -161,23 +94,21 @@ def _forest(fit: FittedModel, found: pd.DataFrame) -> Figure:
 
 
 @styled
-def _shares(fit: FittedModel, found: pd.DataFrame) -> Figure:
-    groups = list(found.groupby(content.row_names(fit, found), sort=False))
+def _shares(names: Vocabulary, found: pd.DataFrame) -> Figure:
+    groups = list(found.groupby(names.rows(found), sort=False))
     figure, panels = grid(len(groups), 4, 2.0, sharex=True, sharey=True)
     for axes, (name, rows) in zip(panels, groups, strict=True):
         _line(axes, rows, BLUE, label="Model")
         axes.plot(rows.time, rows.observed, ".", color="0.1", markersize=3.5, label="Observed")
         axes.set_title(short(name, 20, 2))
-    _finish_comparison(figure, panels, fit.visits, "Share of patients")
+    _finish_comparison(figure, panels, names.unit, "Share of patients")
     return figure
 
 
 @styled
-def _steps(fit: FittedModel, found: pd.DataFrame, source: Source | Visits | None = None) -> Figure:
-    visits = fit._conform(source)
-    groups, end = list(found.groupby("outcome", sort=False)), found.time.max()
-    times = np.union1d(elapsed(visits)[table.last_visits(visits)].clip(max=end), [0, end])
-    observed = cohort.observed_curves(visits, times)[0]
+def _steps(names: Vocabulary, check: SurvivalCheck) -> Figure:
+    found, times, observed = check
+    groups = list(found.groupby("outcome", sort=False))
     figure, panels = grid(len(groups), 3, 2.6, sharex=True, sharey=True)
     for axes, (name, rows), curve in zip(panels, groups, observed.T, strict=False):
         rows = rows.sort_values("time")
@@ -186,22 +117,22 @@ def _steps(fit: FittedModel, found: pd.DataFrame, source: Source | Visits | None
         limits = rows[["observed_lower", "observed_upper"]]
         axes.plot(rows.time, limits, color="0.1", linewidth=0.7, linestyle=":")
         axes.set_title("Survival" if axes is panels[0] else f"Incidence of {short(name)}")
-    _finish_comparison(figure, panels, visits, "Share of patients")
+    _finish_comparison(figure, panels, names.unit, "Share of patients")
     return figure
 
 
-def _by_treatment(fit: FittedModel, found: pd.DataFrame) -> list[tuple[Any, Any, pd.DataFrame]]:
+def _by_treatment(names: Vocabulary, found: pd.DataFrame) -> list[tuple[Any, Any, pd.DataFrame]]:
     if "treatment" not in found:
         return [(None, BLUE, found)]
-    labels = content.shown_treatments(fit.visits)[0]
+    labels = names.treatments
     pairs = zip(labels, figures.treatment_colours(len(labels)), strict=True)
     lines = [(label, colour, found[found.treatment == label]) for label, colour in pairs]
     return [line for line in lines if len(line[2])]
 
 
-def _treatment_legend(figure: Figure, fit: FittedModel, found: pd.DataFrame) -> None:
+def _treatment_legend(figure: Figure, names: Vocabulary, found: pd.DataFrame) -> None:
     if "treatment" in found:
-        labels, colours, _ = map(list, zip(*_by_treatment(fit, found), strict=True))
+        labels, colours, _ = map(list, zip(*_by_treatment(names, found), strict=True))
         figures.legend(figure, labels, colours, "Treatment", hatched=False)
 
 
@@ -245,14 +176,14 @@ def _finish(panels: list[Axes], what: str, time: str) -> None:
         axes.tick_params(labelbottom=True)
 
 
-def _finish_comparison(figure: Figure, panels: list[Axes], visits: Visits, what: str) -> None:
-    _finish(panels, what, f"Time since the first visit, in {content.time_unit(visits)}")
+def _finish_comparison(figure: Figure, panels: list[Axes], unit: str, what: str) -> None:
+    _finish(panels, what, f"Time since the first visit, in {unit}")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.set_figheight(figure.get_figheight() + 0.4)
 
 
 # How to draw each table.
-DRAWINGS: dict[str, Callable[[FittedModel, pd.DataFrame], Figure]] = {
+DRAWINGS: dict[str, Callable[[Vocabulary, Any], Figure]] = {
     "hazard_ratios": _forest,
     "transition_probabilities": _probabilities,
     "survival": partial(_curves, what="Survival"),

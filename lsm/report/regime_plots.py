@@ -1,55 +1,40 @@
 """Plots of a regime and its value."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
 
-from lsm.errors import InputError
-from lsm.precision import in_float64
-from lsm.procedures.analysis import nudges, survival
-from lsm.procedures.analysis.record import AnalysisRecord
-from lsm.procedures.analysis.tree import TreeRecord, regime_tree
-from lsm.procedures.inference.crossfit import held_out
-from lsm.report import content, figures
-from lsm.report.content import short
+from lsm.procedures.results.answer import ShownValues
+from lsm.procedures.results.endings import BreakdownSection
+from lsm.procedures.results.support import SupportSection
+from lsm.procedures.results.tree import ShownTree
+from lsm.procedures.results.vocabulary import Vocabulary, short
+from lsm.report import figures
 from lsm.report.figures import BLUE, GREY, grid, styled
-from lsm.report.words import short_unit
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-
-def _require(analysis: object) -> None:
-    if not isinstance(analysis, AnalysisRecord):
-        raise InputError(f"Pass the result of lsm.analyze, not a {type(analysis).__name__}.")
 
 
 @styled
-def values(analysis: AnalysisRecord, *, tree: TreeRecord | None = None) -> Figure:
-    """The values of current care, the learned regime and any tree, with their intervals."""
-    _require(analysis)
-    rows = {"Current care": analysis.observed_value, "Learned regime": analysis.value}
-    rows |= {"Its tree": tree.value} if tree else {}
+def values(found: ShownValues) -> Figure:
+    care = found.estimates["observed_value"]
+    rows = {"Current care": care, "Learned regime": found.estimates["value"]}
+    rows |= {"Its tree": found.tree} if found.tree else {}
     figure, (axes,) = grid(1, 1, 0.15 + 0.3 * len(rows))
-    axes.axvline(analysis.observed_value.estimate, color=GREY, linewidth=1, linestyle=":")
+    axes.axvline(care.estimate, color=GREY, linewidth=1, linestyle=":")
     for height, each in enumerate(rows.values()):
         axes.hlines(height, each.lower, each.upper, color=BLUE if height else GREY, linewidth=2.5)
         axes.plot(each.estimate, height, "o", color=BLUE if height else GREY)
     axes.set_yticks(range(len(rows)), list(rows))
-    axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"Value, in {short_unit(analysis)}")
+    axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"Value, in {found.short_unit}")
     return figure
 
 
 @styled
-def breakdown(analysis: AnalysisRecord) -> Figure:
-    """With a terminal event: what the regime does to survival, and what it does to quality."""
-    _require(analysis)
-    found = survival.breakdown(analysis).set_index(["part", "of"])
-    unit = content.time_unit(analysis.visits) if analysis.settings.criterion.rate else "visits"
-    labels = {"survival": f"Survival, in discounted {unit}", "quality": "Quality: the mean utility"}
-    figure, panels = grid(2, 2, 0.9, sharey=True)
+def breakdown(section: BreakdownSection) -> Figure:
+    found = section.table.set_index(["part", "of"])
+    labels = {part: short(title, 48) for part, title in section.titles.items() if part != "value"}
+    labels["survival"] = f"Survival, in discounted {section.unit}"
+    labels["quality"] = "Quality: the mean utility"
+    figure, panels = grid(len(labels), 2, 0.9, sharey=True)
     for axes, (part, label) in zip(panels, labels.items(), strict=True):
         for height, (name, colour) in enumerate({"care": GREY, "regime": BLUE}.items()):
             row = found.loc[part, name]
@@ -61,10 +46,7 @@ def breakdown(analysis: AnalysisRecord) -> Figure:
 
 
 @styled
-def gain_by_odds(analysis: AnalysisRecord) -> Figure:
-    """A nudge's gain against the bound on its odds, with a simultaneous band."""
-    _require(analysis)
-    found = nudges.gain_by_odds(analysis)
+def gain_by_odds(found: pd.DataFrame, unit: str) -> Figure:
     figure, (axes,) = grid(1, 1, 2.4)
     axes.axhline(0, color=GREY, linewidth=1, linestyle=":")
     axes.fill_between(found.odds, found.lower, found.upper, color=BLUE, alpha=0.18, linewidth=0)
@@ -72,18 +54,14 @@ def gain_by_odds(analysis: AnalysisRecord) -> Figure:
     fills = np.where(found.warned, "white", BLUE)
     axes.scatter(found.odds, found.estimate, c=fills, edgecolors=BLUE, zorder=3)
     axes.set(xscale="log", xlabel="The most that any odds may be multiplied by", ylabel="Gain")
-    axes.set_title(f"In {short_unit(analysis)}", loc="left")
+    axes.set_title(f"In {unit}", loc="left")
     axes.set_xticks(found.odds, found.odds.map("{:g}".format))
     axes.minorticks_off()
     return figure
 
 
 @styled
-def tree(result: TreeRecord | AnalysisRecord) -> Figure:
-    """The tree, read from left to right. A leaf gives its treatment and its share of visits."""
-    if not isinstance(result, TreeRecord):
-        _require(result)
-        result = regime_tree(result)
+def tree(result: ShownTree) -> Figure:
     nodes = {node.number: node for node in result.nodes}
     leaves = [number for number, node in nodes.items() if node.question is None]
     heights = {number: float(place) for place, number in enumerate(leaves)}
@@ -114,29 +92,16 @@ def tree(result: TreeRecord | AnalysisRecord) -> Figure:
 
 
 @styled
-@in_float64
-def overlap(analysis: AnalysisRecord) -> Figure:
-    """How often care and the regime give each treatment, and the weights of those that agree."""
-    _require(analysis)
-    problem, (labels, given) = analysis._problem, content.shown_treatments(analysis._problem.visits)
-    chances = problem.probabilities(analysis.regime)[:, analysis.visits.schema.treatment_order]
+def overlap(names: Vocabulary, found: SupportSection) -> Figure:
+    labels, places = names.treatments, np.arange(len(names.treatments))
     figure, (left, right) = grid(2, 2, max(2.0, 0.5 + 0.24 * len(labels)))
-    care = np.bincount(given[given >= 0], minlength=len(labels)) / (given >= 0).sum()
-    places = np.arange(len(labels))
-    left.barh(places - 0.2, care, 0.4, color=GREY)
-    left.barh(places + 0.2, chances[: len(given)].mean(axis=0), 0.4, color=BLUE)
+    left.barh(places - 0.2, found.care, 0.4, color=GREY)
+    left.barh(places + 0.2, found.regime, 0.4, color=BLUE)
     left.set_yticks(places, [short(label) for label in labels])
     left.set(ylim=(len(labels) - 0.5, -0.5), xlabel="Share of visits")
     figures.as_percent(left.xaxis)
-    # The weights behind the value: each patient's, under the regime that never saw them.
-    folds = analysis._members[0]._crossed
-    judged = held_out(
-        problem.decisions, folds.fold, list(map(problem.probabilities, folds.regimes))
-    )
-    weights = np.asarray(problem.equations.ratio(judged))[np.asarray(problem.decisions.weight) > 0]
-    if len(weights := weights[weights > 1e-6]):
-        edges = np.geomspace(weights.min() / 1.5, max(weights.max() * 1.5, 10), 31)
-        right.hist(weights, edges.tolist(), color=BLUE)
+    if found.weights is not None:
+        right.stairs(*found.weights, fill=True, color=BLUE)
         right.set(xscale="log", yscale="log", ylim=(0.7, None))
         for axis in (right.xaxis, right.yaxis):
             axis.set_major_formatter(lambda value, _: f"{value:,g}")

@@ -31,7 +31,6 @@ FORMAT = "lsm"
 RESULT_FILE, STUDY_FILE = "result.lsm", "study.json"
 _MANIFEST, _RESULTS = "manifest.json", ("Fit", "Analysis")
 _FIRST_WITH_MAKER = 4  # The format in which results began to hold `made_by`.
-_NAMES = {kind: name for name, kind in CLASSES.items()}
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, EOFError, LookupError, ValueError, TypeError),
     *(AttributeError, RuntimeError, MemoryError, ArithmeticError, OSError),
@@ -55,6 +54,7 @@ class _Encoder:
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
         self.code: dict[str, Any] = {}
+        self.names = {kind: name for name, kind in CLASSES.items()}
 
     def encode(self, item: Any, role: str = "") -> Any:
         if isinstance(item, np.generic):
@@ -75,8 +75,10 @@ class _Encoder:
             return {"table": columns, "rows": self.encode(item.index.to_numpy())}
         kind = type(item)
         # A face is saved as its record, and a user's subclass as the user's own.
-        ours = [base for base in kind.__mro__ if base in _NAMES and kind.__module__[:4] == "lsm."]
-        built_in = ours and _NAMES[ours[0]]
+        ours = [
+            base for base in kind.__mro__ if base in self.names and kind.__module__[:4] == "lsm."
+        ]
+        built_in = ours and self.names[ours[0]]
         own = isinstance(item, eqx.Module | Criterion) and not kind.__module__.startswith("equinox")
         if built_in or own:
             names = [field.name for field in dataclasses.fields(item)]

@@ -4,14 +4,14 @@ A field may be added if it has a default, which older files then get. Renaming o
 needs a step in `migrations`. Either change after a release needs a new `VERSION` and its fixtures.
 """
 
+from collections import ChainMap
+
 from lsm.core.bellman.criteria import Criterion
 from lsm.core.estimation.information import Information
-from lsm.core.model.emissions import Binomial, Categorical, Poisson
-from lsm.core.model.gaussian import Gaussian
+from lsm.core.model.family import BY_SAVED_NAME
 from lsm.core.model.latent import LatentModel
 from lsm.core.model.rates import Rates
 from lsm.core.model.shift import Shift
-from lsm.core.model.states import Misclassified, Observed
 from lsm.core.panel.layout import Layout
 from lsm.core.parameters import Fixed
 from lsm.core.planning.regime import Planned, PlanningBasis
@@ -36,18 +36,15 @@ from lsm.schema.variables import Schema, Variable
 
 # A built-in criterion is saved under the name of its class, which is public and so stays.
 _CRITERIA = [kind for kind in Criterion.__subclasses__() if kind.__module__ == Criterion.__module__]
-CLASSES: dict[str, type] = {
+_LISTED: dict[str, type] = {
     **{kind.__name__: kind for kind in _CRITERIA},
     "Analysis": AnalysisRecord,
-    "Binomial": Binomial,
     "Care": Care,
-    "Categorical": Categorical,
     "Encoder": Encoder,
     "Estimate": Estimate,
     "Fit": FittedModel,
     "Fixed": Fixed,
     "Folds": Folds,
-    "Gaussian": Gaussian,
     "Information": Information,
     "Inputs": Inputs,
     "LatentModel": LatentModel,
@@ -55,13 +52,10 @@ CLASSES: dict[str, type] = {
     "Linear": Linear,
     "LinearPolicy": LinearPolicy,
     "Linearised": Linearised,
-    "Misclassified": Misclassified,
     "Nudge": Nudge,
-    "Observed": Observed,
     "Overlap": Overlap,
     "Planned": Planned,
     "PlanningBasis": PlanningBasis,
-    "Poisson": Poisson,
     "Pooled": Pooled,
     "Posterior": Posterior,
     "Quadratic": Quadratic,
@@ -76,3 +70,4 @@ CLASSES: dict[str, type] = {
     "Variable": Variable,
     "Visits": Visits,
 }
+CLASSES = ChainMap(_LISTED, BY_SAVED_NAME)  # Each family registers its own.

@@ -1,12 +1,13 @@
 import html
+import inspect
 import io
 import json
-import os
 import re
 import shlex
 import subprocess
 import sys
 import time
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -17,15 +18,19 @@ from typer.testing import CliRunner
 
 import lsm
 from lsm import progress
-from lsm.cli import cache, main
+from lsm.cli import flags, main, parsing
 from lsm.cli.commands import app
 from lsm.cli.options import TABLES
-from lsm.report.repeat import python_code
-from tests import cohorts, references
+from lsm.procedures.results.repeat import python_code
+from lsm.provenance import provenance
+from tests import cohorts, competing, references
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 needs_real_data = pytest.mark.skipif(not DATA.is_dir(), reason="the real data are not here")
 ANALYZE = ["--states", "2", "--measure", "x", "--utility", "-next.x", "--discount", "0.8"]
+RELEASED_KEYS = """patients visits states classes events parameters log_likelihood aic bic
+    state_names converged value observed_value gain optimal_value method estimator unit answer
+    imputations overlap tree warnings notes options command version sha256"""
 
 
 @pytest.fixture
@@ -102,6 +107,8 @@ def test_analyze_then_recommend(command, analysis):
         [],
     )
     assert found["log_likelihood"] == pytest.approx(analysis.fit.log_likelihood)
+    assert found.keys() >= set(RELEASED_KEYS.split()) and found["made_by"] == provenance()
+    assert found["options"].items() >= {"measure": ["x"], "terminal-utility": 0.0}.items()
     for name in ("value", "observed_value", "gain", "optimal_value"):
         for key in ("estimate", "lower", "upper"):
             assert found[name][key] == pytest.approx(
@@ -284,17 +291,6 @@ def test_compare_states(command):
     assert pd.read_csv(io.StringIO(printed.out)).set_index("states").bic.idxmin() == 2
 
 
-def test_the_cache_is_trimmed_of_its_own_oldest_entries(tmp_path, monkeypatch):
-    for age, name in enumerate(["jit_new-cache", "jit_old-cache", "notes.txt"]):
-        (tmp_path / name).write_bytes(bytes(100))
-        os.utime(tmp_path / name, (0, 1000 - age))
-    monkeypatch.setattr(cache, "_MOST_BYTES", 150)
-    monkeypatch.setattr(os, "environ", {"LSM_CACHE_DIR": str(tmp_path)})
-    cache.enable()
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["jit_new-cache", "notes.txt"]
-    assert os.environ["JAX_COMPILATION_CACHE_DIR"] == str(tmp_path)
-
-
 @pytest.mark.slow
 def test_planning_with_a_posterior_then_without(command):
     command(
@@ -406,7 +402,7 @@ def test_multistate_fits_reach_msms_maximum_and_can_be_repeated(command, name, u
     )
     assert set(options) <= set(shlex.split(found["command"]))
     saved, names = lsm.load("out"), {"your_table": source}
-    exec(python_code(saved, saved), names)
+    exec(python_code(saved), names)
     pd.testing.assert_frame_equal(names["fit"].summary(), saved.summary())
 
 
@@ -414,15 +410,102 @@ def test_multistate_fits_reach_msms_maximum_and_can_be_repeated(command, name, u
     ("name", "options", "message"),
     [
         ("death", "--terminal died --variance printed", "with a terminal event"),
-        ("covariates", "--method planning --rate-change 5", "simulate a rate change"),
-        ("covariates", "--estimator model --rate-covariate 'z: 1>2'", "rate covariate 'z'"),
-        ("covariates", "--method planning --emission-covariate 'x: w'", "an emission covariate"),
+        ("death", "--terminal died --terminal-utility dies=1", "'dies', which is no event"),
+        ("death", "--terminal died --terminal-utility died", "LABEL=V"),
+        ("covariates", "--restarts 0 --impute 2", "restarts must be"),
+        ("covariates", "--reference 'nothing > 0'", "no column 'nothing'"),
     ],
 )
 def test_analyze_refuses_by_name_before_any_fit(command, name, options, message):
     source = references.FOLDER / name / "visits.csv"
     printed = command("analyze", source, *ANALYZE, *shlex.split(options), "--out", "out", code=2)
-    assert message in printed.err and "fitting" not in printed.err
+    assert message in printed.err and not re.search("Imputing|starting values", printed.err)
+
+
+def test_too_many_basis_functions_are_refused_before_the_fit(command):
+    table, rng = cohorts.two_states(), np.random.default_rng(0)
+    wide = {f"c{number}": rng.normal(size=len(table)) for number in range(35)}
+    table.assign(**wide).to_csv("wide.csv", index=False)
+    options = [word for name in wide for word in ("--covariate", name)]
+    options += "--basis", "quadratic", "--out", "out"
+    printed = command("analyze", "wide.csv", *ANALYZE, *options, code=2)
+    assert "basis functions are more" in printed.err and "starting values" not in printed.err
+
+
+def test_a_users_table_in_the_way_is_refused_before_the_fit(command):
+    Path("survival.csv").write_text("mine")
+    source, options = references.FOLDER / "death/visits.csv", MULTISTATE["death"].split()
+    printed = command("fit", source, *options, "--out", ".", code=2)
+    assert "survival.csv exists" in printed.err and "starting values" not in printed.err
+
+
+@pytest.mark.parametrize(
+    ("entries", "value"),
+    [
+        (["-5"], -5),
+        (["1", "2"], 2),
+        (["died=0", " went home = 1e2"], {"died": 0, "went home": 100}),
+        (["3", "score<=2=-1"], {None: 3, "score<=2": -1}),
+        *(([entry], None) for entry in ("died", "died=", "=1", "died=nan", "inf")),
+        (["died=0", "died=1"], None),
+    ],
+)
+def test_terminal_utilities_are_read_or_refused(entries, value):
+    if value is None:
+        with pytest.raises(lsm.InputError, match="--terminal-utility"):
+            parsing.terminal_utility(entries)
+    else:
+        assert parsing.terminal_utility(entries) == value
+
+
+@pytest.mark.slow
+def test_each_ending_has_its_own_value_and_its_own_line(command):
+    competing.table(400).replace({"death": "<i>died"}).to_csv("ends.csv", index=False)
+    options = "--measure stage:state --terminal outcome --states 2 --restarts 1 --half-life 5"
+    options = "analyze", "ends.csv", *options.split(), "--utility", 0, "--out", "out"
+    printed = command(*options, "--terminal-utility", "<i>died=0", "--terminal-utility", 1)
+    found, page = summary(), Path("out/report.html").read_text(encoding="utf-8")
+    (good,) = found["events"].keys() - {"<i>died"}
+    assert found["terminal_utility"] == {"<i>died": 0, good: 1}
+    rows = pd.DataFrame(found["breakdown"]).set_index(["part", "of"]).estimate
+    assert rows[good, "regime"] == pytest.approx(found["value"]["estimate"])
+    assert 0 < rows["<i>died", "care"] < 1 - rows[good, "care"]
+    assert "Chance of “&lt;i&gt;died”, worth 0" in page and f"Chance of “{good}”, worth 1" in page
+    (note,) = (each for each in found["notes"] if "<i>died" in each and good in each)
+    assert note in printed.err and note in html.unescape(page)
+    command(*shlex.split(found["command"])[1:])
+    assert summary("lsm-repeat") == found
+
+
+@pytest.mark.parametrize(
+    ("group", "function", "own"),
+    [
+        (flags.ReadingFlags, "read_visits", {"no_treatment"}),
+        (flags.FitFlags, "fit", set()),
+        (flags.RegimeFlags, "analyze", set()),
+        (flags.BlankFlags, "impute", {"imputed"}),
+        (flags.StudyFlags, "study", set()),
+    ],
+)
+def test_each_flag_is_a_keyword_with_the_same_default(group, function, own):
+    taken = inspect.signature(getattr(lsm, function)).parameters
+    assert {each.name for each in fields(group)} - taken.keys() == own
+    for name, flag in inspect.signature(group).parameters.items():
+        if flag.default is not None and name not in own:
+            assert str(flag.default) == str(taken[name].default), name
+
+
+def test_a_warning_has_its_code_everywhere_and_a_result_its_maker(command):
+    printed = command(
+        *("fit", "visits.csv", "--states", 2, "--measure", "x", "--max-iterations", 3, "--out", ".")
+    )
+    found, page = summary("."), Path("report.html").read_text(encoding="utf-8")
+    assert found["warnings"] == [each["message"] for each in found["findings"]] != []
+    for each in found["findings"]:
+        assert each["code"] != "uncoded" and f"<code>{each['code']}</code>" in page
+        assert f"{each['message']} [{each['code']}; in the manual, {each['manual']}]" in printed.err
+    assert found["made_by"] == lsm.load(".").made_by == provenance()
+    assert f"Made by lsm {lsm.__version__}, source {provenance()['source']}" in page
 
 
 @pytest.fixture

@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 
 import lsm
+from lsm.procedures.results.prognosis import certain_tables
+from lsm.procedures.results.record import gather
+from lsm.procedures.results.section import Extras
 from lsm.report.folder import write_folder
-from lsm.report.page import Extras
 from tests import competing
 from tests.report.test_report import HOSTILE, pictures
 
@@ -22,7 +24,7 @@ def fit():
 
 
 def test_the_folder_has_the_tables_and_replaces_only_its_own(fit, fitted, tmp_path):
-    write_folder(tmp_path, fit, Extras())
+    write_folder(tmp_path, fit, gather(fit))
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     texts = pictures(page)
     assert "<script" not in page and "secret" not in page + "".join(texts)
@@ -35,10 +37,13 @@ def test_the_folder_has_the_tables_and_replaces_only_its_own(fit, fitted, tmp_pa
         written = pd.read_csv(tmp_path / f"{name}.csv")
         np.testing.assert_allclose(written.upper, getattr(fit, name)().upper, rtol=1e-5)
 
+    written = {path.stem for path in tmp_path.glob("*.csv")} - {"beliefs", "parameters"}
+    assert written == set(certain_tables(fit.visits.schema, fit.structure))
+
     (tmp_path / "survival.csv").write_text("mine")
     with pytest.raises(lsm.InputError, match=r"survival\.csv"):
-        write_folder(tmp_path, fit, Extras(individuals=False))
-    write_folder(tmp_path, fitted, Extras())
+        write_folder(tmp_path, fit, gather(fit, Extras(individuals=False)))
+    write_folder(tmp_path, fitted, gather(fitted))
     tables = {path.stem for path in tmp_path.glob("*.csv")}
     assert tables == {"beliefs", "parameters", "survival"}
 

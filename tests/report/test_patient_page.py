@@ -3,7 +3,7 @@ import re
 import pytest
 
 import lsm
-from lsm.report import words
+from lsm.procedures.results.record import gather
 from tests import cohorts
 
 
@@ -22,7 +22,7 @@ def test_the_page_has_the_advice_belief_and_forecast_of_the_tables(analysis, tmp
 
 def test_the_answer_says_what_to_do_how_much_it_gains_and_how_far_to_trust_it(analysis):
     assert analysis._problem.probabilities(analysis.regime).dtype == "float64"
-    what, gain, trust = words.answer(analysis)
+    what, gain, trust = gather(analysis).summary()["answer"]
     assert "“drug” more often for patients in State 2 (mean x" in what
     assert "“rest” more often for patients in State 1" in what
     assert str(analysis.gain).split(" (")[0] in gain and "nothing unrecorded" in trust

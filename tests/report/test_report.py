@@ -1,18 +1,26 @@
 import base64
 import html
 import re
-from dataclasses import replace
+import typing
+from dataclasses import fields, is_dataclass, replace
+from pathlib import Path
 from xml.etree import ElementTree
 
+import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.linalg import expm
 
 import lsm
-from lsm.report import content, figures, tables
-from lsm.report.words import verdict
+from lsm.procedures.results.columns import choices
+from lsm.procedures.results.record import gather
+from lsm.procedures.results.section import Subject
+from lsm.procedures.results.words import verdict
+from lsm.report import figures, tables
+from lsm.report.page import render
 from tests import cohorts
+from tests.saved.custom import CUSTOM
 
 HOSTILE = "<script>$x^$</script>"
 
@@ -62,7 +70,7 @@ def test_ordered_labels_are_shown_in_order_with_their_own_numbers(analysis):
     table = cohorts.two_states().replace({"treatment": labels})
     visits = lsm.read_visits(table, measures=["x"])
     fit = replace(analysis.fit, visits=visits)
-    dosed, beliefs = replace(analysis, visits=visits, fit=fit), content.beliefs_of(fit)
+    dosed, beliefs = replace(analysis, visits=visits, fit=fit), fit.joint_beliefs().sum(axis=1)
     assert visits.schema.treatments == ("high", "low")
 
     def swapped(rows):
@@ -71,8 +79,11 @@ def test_ordered_labels_are_shown_in_order_with_their_own_numbers(analysis):
     pd.testing.assert_frame_equal(fit.rates(), swapped(analysis.fit.rates()))
     assert dosed.recommend().columns[3:5].tolist() == ["probability_low", "probability_high"]
     assert dosed.recommend().probability_high.equals(analysis.recommend().probability_drug)
-    expected = tables.choices(analysis, fit.state_names, beliefs).rename(labels).iloc[::-1]
-    pd.testing.assert_frame_equal(tables.choices(dosed, fit.state_names, beliefs), expected)
+    ours, theirs = (
+        tables.choices(choices(Subject(each), fit.state_names, beliefs))
+        for each in (dosed, analysis)
+    )
+    pd.testing.assert_frame_equal(ours, theirs.rename(labels).iloc[::-1])
     mood = table.assign(mood=pd.cut(table.x, 3, labels=["low", "mid", "high"]).astype(str))
     assert fit.mean_beliefs(mood, by="mood").index.tolist() == ["low", "mid", "high"]
 
@@ -117,3 +128,49 @@ def test_the_plot_of_moves_reads_from_row_to_column(fitted):
     shown = {text.get_position()[::-1]: int(text.get_text()) for text in axes.texts}
     assert axes.get_title() == "drug"
     assert shown == {at: round(100 * chance) for at, chance in np.ndenumerate(expected)}
+
+
+def leaves(item):
+    if is_dataclass(item):
+        item = [getattr(item, field.name) for field in fields(item)]
+    if isinstance(item, dict):
+        item = list(item.values())
+    return [x for each in item for x in leaves(each)] if isinstance(item, list | tuple) else [item]
+
+
+def test_a_page_is_drawn_from_plain_data_and_is_the_same_each_time(analysis):
+    results = gather(analysis)
+    plain = str | int | float | None | np.generic | np.ndarray | pd.DataFrame | pd.Series
+    assert [type(each) for each in leaves(results) if not isinstance(each, plain)] == []
+    assert not any(each is analysis.visits.table for each in leaves(results))  # Nor any fit, then.
+    with matplotlib.rc_context({"axes.facecolor": "black", "font.family": "serif"}):
+        first = render(results)
+    assert first == render(results)
+
+
+def test_the_plots_annotations_resolve():
+    for name in lsm.plots.__all__:
+        hints = typing.get_type_hints(getattr(lsm.plots, name))
+        assert hints["return"] is matplotlib.figure.Figure
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "headings"),
+    [
+        ("1-plain", ["decision tree"]),
+        ("2-pooled", ["filled in 2 times"]),
+        ("2-planned", ["The Bayesian fit", "posterior mean and credible interval"]),
+        ("3-classes", ["How patients differ", "Visits that illness prompts"]),
+        ("3-nudged", ["Who is nudged", "nudges the same way"]),
+    ],
+)
+def test_each_kind_of_saved_result_has_its_sections(name, headings, tmp_path, unwarned):
+    saved = lsm.load(Path(__file__).parents[1] / f"saved/version-{name}.lsm", custom=CUSTOM)
+    saved.report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert [each for each in [*headings, "Made by lsm 0.1.0."] if each not in page] == []
+    if isinstance(saved, lsm.Analysis):
+        first = saved.visits.table.groupby(saved.visits.schema.patient).head(2).head(2)
+        saved.patient_report(tmp_path / "patient.html", first)
+        assert "<h2>History" in (tmp_path / "patient.html").read_text(encoding="utf-8")

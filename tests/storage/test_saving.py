@@ -1,6 +1,6 @@
 import json
 import zipfile
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lsm
+from lsm.provenance import provenance
 from lsm.storage import migrations, names
 from lsm.storage.files import to_csv, write_files
 from tests.saved.custom import CUSTOM
@@ -207,8 +208,8 @@ def test_labels_stay_text_in_a_spreadsheet():
     [
         ("learned", "fields", "influence"),
         ("learned", "fields", "value"),
-        ("current_care", "fields", "doubt"),
-        ("current_care", "fields", "leverage"),
+        ("current_care", "fields", "bias_bound"),
+        ("current_care", "fields", "gross_error"),
         ("optimal_value", "fields", "lower"),
         ("settings", "fields", "level"),
         ("warnings",),
@@ -240,3 +241,26 @@ def test_a_long_table_is_written_in_parts_that_join(monkeypatch):
     table = pd.DataFrame({"id": list("abcde"), "x": [0.1, np.nan, 3, 1e-9, 5], "n": range(5)})
     for rows in (table, table[:4], table[:0]):
         assert to_csv(rows) == rows.to_csv(index=False, lineterminator="\n")
+
+
+def test_a_result_keeps_its_maker_when_it_is_saved_again(analysis, tmp_path):
+    analysis.save(tmp_path / "new.lsm")
+    new = lsm.load(tmp_path / "new.lsm")
+    assert new.made_by == new.fit.made_by == provenance()
+    lsm.load(SAVED / "version-2-pooled.lsm").save(tmp_path / "old.lsm")
+    old = lsm.load(tmp_path / "old.lsm")
+    for each in (old, old.fit, *old.imputations):
+        assert each.made_by == {"lsm": "0.1.0"}
+
+
+@dataclass(frozen=True)
+class Impatient(lsm.Criterion):
+    rate: float = 0.1
+
+
+def test_a_users_criterion_is_saved_by_name_with_its_fields(analysis, tmp_path):
+    criterion = Impatient(0.3, terminal_utility={None: 1.0, "died": 0.0})
+    replace(analysis, settings=replace(analysis.settings, criterion=criterion)).save(tmp_path)
+    assert lsm.load(tmp_path, custom={"Impatient": Impatient}).settings.criterion == criterion
+    with pytest.raises(lsm.InputError, match="your own 'Impatient'"):
+        lsm.load(tmp_path)

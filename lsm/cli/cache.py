@@ -1,3 +1,0 @@
-"""The commands' name for `lsm.storage.cache`."""
-
-from lsm.storage.cache import enable as enable

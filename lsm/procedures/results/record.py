@@ -1,0 +1,76 @@
+"""The record of all that a report, its summary and its tables show."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from lsm.errors import ResultWarning
+from lsm.precision import in_float64
+from lsm.procedures.results import overview
+from lsm.procedures.results.answer import AnswerSection
+from lsm.procedures.results.classes import ClassesSection
+from lsm.procedures.results.endings import BreakdownSection
+from lsm.procedures.results.histories import BeliefsSection, TreatmentsSection
+from lsm.procedures.results.model_fit import ModelFitSection
+from lsm.procedures.results.moves import MovesSection
+from lsm.procedures.results.nudges import NudgeSection
+from lsm.procedures.results.posterior import PosteriorSection
+from lsm.procedures.results.prognosis import PrognosisSection
+from lsm.procedures.results.prompted import PromptedSection
+from lsm.procedures.results.section import Extras, Result, Section, Subject
+from lsm.procedures.results.states import StatesSection
+from lsm.procedures.results.support import SupportSection
+from lsm.procedures.results.tree import TreeSection
+from lsm.procedures.results.vocabulary import Vocabulary
+
+# In the order of the page.
+SECTIONS: tuple[type[Section], ...] = (
+    overview.OverviewSection,
+    AnswerSection,
+    overview.CautionsSection,
+    BreakdownSection,
+    NudgeSection,
+    TreeSection,
+    StatesSection,
+    ClassesSection,
+    PromptedSection,
+    MovesSection,
+    PrognosisSection,
+    TreatmentsSection,
+    BeliefsSection,
+    SupportSection,
+    ModelFitSection,
+    PosteriorSection,
+    overview.AssumptionsSection,
+    overview.NotesSection,
+    overview.RunSection,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class ResultsRecord:
+    title: str
+    simulated: bool
+    individuals: bool  # Whether single patients are plotted.
+    names: Vocabulary
+    sections: tuple[Section, ...]
+
+    def summary(self) -> dict[str, Any]:
+        return {key: x for section in self.sections for key, x in section.summary().items()}
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {name: x for section in self.sections for name, x in section.tables().items()}
+
+
+@in_float64
+def gather(result: Result, extras: Extras | None = None) -> ResultsRecord:
+    subject = Subject(result, extras)
+    model = "Multi-state model" if subject.names.kind == "observed" else "Latent model"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ResultWarning)  # The page shows them.
+        sections = tuple(filter(None, (kind.of(subject) for kind in SECTIONS)))
+    title = "Treatment regime" if subject.is_analysis else model
+    asked = subject.extras
+    return ResultsRecord(title, asked.simulated, asked.individuals, subject.names, sections)

@@ -1,0 +1,97 @@
+"""An analysis in plain words."""
+
+from lsm.procedures.analysis.record import AnalysisRecord
+from lsm.procedures.inference.intervals import Estimate
+from lsm.procedures.results.vocabulary import number, time_unit
+
+
+def value_unit(analysis: AnalysisRecord) -> str:
+    criterion = analysis.settings.criterion
+    return (
+        f"{short_unit(analysis)} ({criterion.label})" if criterion.counts_time else str(criterion)
+    )
+
+
+def short_unit(analysis: AnalysisRecord) -> str:
+    criterion, utility = analysis.settings.whole_criterion, analysis.settings.utility
+    if not criterion.counts_time:
+        return "points at each visit" if criterion.averages else "points of discounted utility"
+    if criterion.event_values(analysis.visits.schema.events).any():
+        return "points of discounted utility"  # The events' values are no lengths of time.
+    plain = isinstance(utility, str) and utility.strip() in ("1", "1.0")
+    what = "before a terminal event" if plain else "weighted by the utility"
+    return f"discounted {time_unit(analysis.visits)} {what}"
+
+
+def value_meaning(analysis: AnalysisRecord) -> str:
+    """The rest of a sentence that begins "A value"."""
+    criterion, ends = analysis.settings.criterion, bool(analysis.visits.schema.events)
+    unit = time_unit(analysis.visits)
+    if criterion.averages:
+        return "is the average score for each visit, in the long run."
+    if not criterion.counts_time:
+        weight = f"each visit counting {criterion.discount:g} times the one before."
+        if ends:
+            return f"adds up a patient's scores until a terminal event, {weight}"
+        care, regime = (
+            number(each.estimate * (1 - criterion.discount))
+            for each in (analysis.observed_value, analysis.value)
+        )
+        return (
+            f"adds up a patient's scores, {weight} It is like scoring {care} at every visit under "
+            f"current care, and {regime} under the regime."
+        )
+    meaning = f"is the {criterion}."
+    if half_life := getattr(criterion, "half_life", None):
+        meaning = (
+            f"adds up the score over time, from each visit to the next, in {unit}. What lies "
+            f"{half_life:g} {unit} ahead counts half as much as today."
+        )
+    return meaning + " A terminal event ends the count." * ends
+
+
+def supported_gain(analysis: AnalysisRecord) -> bool:
+    return analysis.converged and not analysis._unsupported and analysis.gain.lower > 0
+
+
+def evidence(analysis: AnalysisRecord) -> list[str]:
+    """How much the regime gains, and how far to trust that."""
+    estimate, interval = _split(analysis.gain)
+    gain = (
+        f"Its estimated gain is {estimate} {short_unit(analysis)} "
+        f"({100 * analysis.settings.level:g}% interval {interval}), on current care's "
+        f"{_split(analysis.observed_value)[0]}."
+    )
+    return [gain, _trust(analysis)]
+
+
+def _split(estimate: Estimate) -> list[str]:
+    return str(estimate).removesuffix(")").split(" (")
+
+
+def _trust(analysis: AnalysisRecord) -> str:
+    if not supported_gain(analysis):
+        return f"{verdict(analysis)[:-1]}, so do not change care on this evidence."
+    settings, count = analysis.settings, len(analysis.warnings)
+    ifs = ["the fitted model is right"] * settings.model_based
+    ifs += ["nothing unrecorded drove both treatment and health"] * (settings.propensity is None)
+    start = "That is more than chance would explain"
+    start += f", provided that {' and '.join(ifs)}" if ifs else ""
+    warned = f"{count} warnings below give" if count > 1 else "warning below gives"
+    return f"{start}, but the {warned} reason for doubt." if count else f"{start}."
+
+
+def verdict(analysis: AnalysisRecord) -> str:
+    if not analysis.converged:
+        return "The computation did not converge, and these figures are not reliable."
+    if analysis._unsupported:
+        return (
+            "These data cannot say reliably how good the learned regime is: too few patients were "
+            "treated as it would treat them."
+        )
+    start = "If the fitted model is right, the" if analysis.settings.model_based else "The"
+    if analysis.gain.lower > 0:
+        return f"{start} learned regime is estimated to do better than current care."
+    if analysis.gain.upper < 0:
+        return f"{start} learned regime is estimated to do worse than current care."
+    return "These data do not show that the learned regime does better than current care."
