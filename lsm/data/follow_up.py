@@ -58,12 +58,14 @@ class FollowUp:
         coded = [name for name in self.measures if name in self.columns]
         own_row = (codes >= 0) & (self.end_time is None or bool(coded)) | (codes == CLOSING)
         self.codes, self.own_row = pd.Series(codes, table.index), pd.Series(own_row, table.index)
+        if not own_row.any():
+            return
         ignored = table.frame([n for n in self.measures if n not in coded])[own_row].notna()
         if count := int(ignored.sum().sum()):
             self.reader.notes.append(
                 f"{count:,} measures on {ignored.any(axis=1).sum():,} event rows are ignored."
             )
-        for name in (each.name for each in (*measures, *others) if own_row.any()):
+        for name in (each.name for each in (*measures, *others)):
             table[name] = cells.blanked(table[name], own_row)
 
     def _codes(self) -> np.ndarray:
@@ -113,10 +115,14 @@ class FollowUp:
         if not self.in_use:
             return None
         reader, table = self.reader, self.reader.table
-        outcomes = Outcomes(table[reader.patient], table[reader.time], self.codes, self.own_row)
         unmeasured = pd.Series(table.blank_rows(self.measures), table.index)
         if self.prompted is not None:
             unmeasured &= table[self.prompted] != 1
+        if self.end_time is None and not (self.own_row.any() or unmeasured.any()):
+            # As for a patient in care, whose advice should not wait for pandas.
+            self._describe(np.zeros(0, int), table)
+            return None
+        outcomes = Outcomes(table[reader.patient], table[reader.time], self.codes, self.own_row)
         if self.end_time is None:
             closes = bool(self.events or self.prompted)
             ends, visits = outcomes.on_own_rows(unmeasured & closes, reader.warnings)
@@ -141,6 +147,8 @@ class FollowUp:
     def append(self, ends: pd.DataFrame | None) -> None:
         """Put each of these rows after its patient's visits."""
         if ends is None:
+            if self.in_use:
+                self.reader.table[EVENT_COLUMN] = None
             return
         visits = self.reader.table.frame().assign(**{EVENT_COLUMN: None})
         labelled = {name: object for name in visits if visits[name].dtype == object}

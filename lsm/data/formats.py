@@ -79,6 +79,11 @@ def explained(kind: str, fix: str = _KNOWN) -> Iterator[None]:
     except (InputError, KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:
+        if "Cell limit exceeded" in str(error):  # Calamine's own, before it takes the memory.
+            raise InputError(
+                f"A sheet is too large: {error}. Drop unused columns, and any stray cell far from "
+                "the table."
+            ) from None
         fix = "Name its encoding with --encoding." if isinstance(error, UnicodeError) else fix
         raise InputError(
             f"The file looks like {kind} but cannot be read ({error}). It may be damaged, or "

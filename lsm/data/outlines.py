@@ -1,9 +1,5 @@
-"""What calamine does not tell: a sheet's size before it is loaded, and ods and xlsb merges.
+"""The merged cells of ods and xlsb workbooks, which calamine does not give, and their sizes."""
 
-It gives a sheet the memory of a full rectangle, so one stray cell far away can take it all.
-"""
-
-import re
 import struct
 from collections.abc import Callable, Iterator
 from typing import IO, TypeAlias
@@ -11,7 +7,6 @@ from xml.etree import ElementTree
 from xml.parsers import expat
 from zipfile import ZipFile
 
-from lsm import limits
 from lsm.data.formats import check_size
 
 Range: TypeAlias = tuple[tuple[int, int], tuple[int, int]]  # Two corners, as row and column from 0.
@@ -21,52 +16,21 @@ _TABLE = "urn:oasis:names:tc:opendocument:xmlns:table:1.0 "
 _VALUE_TYPE = "urn:oasis:names:tc:opendocument:xmlns:office:1.0 value-type"
 # The types of record in an xlsb file: BrtRowHdr, the cells with a value, BrtBundleSh, BrtMergeCell.
 _ROW, _VALUES, _SHEET, _MERGE = 0, range(2, 12), 156, 176
-_DECLARED = re.compile(rb'dimension ref="\w+:([A-Z]+)(\d+)"')
-_FILLED = re.compile(rb'[<:]c [^>]*?\br="([A-Z]+)(\d+)"[^>]*(?<!/)><(?!/)')
 
 
 def survey(archive: ZipFile, wanted: Callable[[str], bool]) -> Merged:
-    """Refuse a sheet that is too large, and find the merged cells that calamine will not."""
-    parts, merged = set(archive.namelist()), {}
-    if "content.xml" in parts:
+    """Refuse a sheet that is too large before it is loaded, and find its merged cells."""
+    if "content.xml" in (parts := archive.namelist()):
         return _OpenDocument().read(archive.open("content.xml"))
-    for book in parts & {"xl/workbook.xml", "xl/workbook.bin"}:
-        links = ElementTree.fromstring(archive.read(f"xl/_rels/{book[3:]}.rels"))
-        targets = {link.get("Id"): link.get("Target", "") for link in links}
-        binary = book.endswith("bin")
-        for name, link in (_binary_sheets if binary else _xml_sheets)(archive.open(book)):
-            part = "xl/" + targets.get(link, "").lstrip("/").removeprefix("xl/")
-            if wanted(name) and part in parts and binary:
-                merged[name] = _binary_merges(archive.open(part))
-            elif wanted(name) and part in parts:
-                _check_xml(archive.open(part))
-    return merged
-
-
-def _xml_sheets(book: IO[bytes]) -> Iterator[tuple[str, str]]:
-    for sheet in ElementTree.parse(book).iterfind(".//{*}sheet"):
-        for key, link in sheet.items():
-            if key.endswith("}id"):
-                yield sheet.get("name", ""), link
-
-
-def _check_xml(sheet: IO[bytes]) -> None:
-    """The declared size counts formatted empty cells, so it can only show that a sheet fits."""
-    chunk, rows, columns = sheet.read(1 << 20), 0, 0
-    declared = _DECLARED.search(chunk)
-    if declared and _column_number(declared[1]) * int(declared[2]) <= limits.CELLS:
-        return
-    while chunk:
-        if found := _FILLED.findall(chunk):
-            rows = max(rows, int(found[-1][1]))
-            columns = max(columns, *map(_column_number, {letters for letters, _ in found}))
-            check_size(rows - 1, columns)
-        following = sheet.read(1 << 20)
-        chunk = following and chunk[-200:] + following  # A tag may straddle the cut.
-
-
-def _column_number(letters: bytes) -> int:
-    return sum((letter - 64) * 26**place for place, letter in enumerate(reversed(letters)))
+    if "xl/workbook.bin" not in parts:
+        return {}
+    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.bin.rels"))
+    targets = {each.get("Id"): each.get("Target", "").removeprefix("/xl/") for each in links}
+    return {
+        name: _binary_merges(archive.open(f"xl/{targets[link]}"))
+        for name, link in _binary_sheets(archive.open("xl/workbook.bin"))
+        if link and wanted(name)
+    }
 
 
 def _records(part: IO[bytes]) -> Iterator[tuple[int, bytes]]:

@@ -193,12 +193,20 @@ def test_too_large_a_table_is_refused_before_it_is_loaded(saved, monkeypatch, li
     for loader in ("python_calamine.CalamineWorkbook", "lsm.data.files.read_text"):
         monkeypatch.setattr(loader, None)
     monkeypatch.setattr("lsm.data.files.read_r", None)
-    paths = [saved / f"visits.{kind}" for kind in WRITERS if (kind, what) != ("xlsx", "rows")]
+    paths = [saved / f"visits.{kind}" for kind in WRITERS if kind != "xlsx"]
     paths += [WORKBOOKS / "merged.ods", WORKBOOKS / "merged.xlsb"]
     paths += [WORKBOOKS.parent / "r" / name for name in ("gzip.rds", "version2.rds", "bzip2.rda")]
     for source in (*paths, pl.from_pandas(TABLE).lazy()):
         with pytest.raises(lsm.InputError, match=f"{what} are more than the limit"):
             lsm.read_visits(source)
+
+
+def test_a_stray_cell_far_away_is_refused(tmp_path):
+    with pd.ExcelWriter(tmp_path / "a.xlsx") as writer:
+        TABLE.to_excel(writer, index=False)
+        writer.book.active["XFD99999"] = "stray"
+    with pytest.raises(lsm.InputError, match="stray cell"):
+        lsm.read_visits(tmp_path / "a.xlsx")
 
 
 def test_lines_and_formatted_cells_that_are_no_rows_do_not_count(tmp_path, monkeypatch):
