@@ -61,7 +61,11 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> tuple[str,
             text = content.decode(guess := "cp1252", "replace")
             notes.append("The file is not UTF-8 and was read as cp1252. If not, set --encoding.")
     if "\0" in text:
-        raise InputError(f"The file is not {encoding or 'UTF-8 or cp1252'} text. {ADVICE}")
+        row = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"The file is not {encoding or 'UTF-8 or cp1252'} text: row {row} has a zero byte. "
+            f"Delete it if it is a stray. {ADVICE}"
+        )
     return text.removeprefix("\ufeff").removesuffix("\x1a"), guess
 
 

@@ -13,7 +13,7 @@ from lsm.data.reader import Reader
 from lsm.data.times import read_end_times
 from lsm.data.visits import CLOSED, CLOSING, EVENT_COLUMN
 from lsm.errors import InputError
-from lsm.schema.labels import Label, label_key, name_key
+from lsm.schema.labels import Label, name_key
 from lsm.schema.variables import Variable
 
 
@@ -53,7 +53,10 @@ class FollowUp:
             return
         self.measures, table = [each.name for each in measures], self.reader.table
         self.columns = tuple(find_column(name, table, " for --terminal") for name in self.columns)
-        codes, self.said = self._read_before(self._codes()), self._labels()
+        codes = self._read_before(self._codes())
+        if len(self.columns) == 1:
+            labels = self.reader.value_labels.get(name_key(self.columns[0]), {})
+            self.said = terminal.labelled(table[self.columns[0]], labels)
         # A repeated outcome stands on visits, but a death code leaves no room for a measure.
         coded = [name for name in self.measures if name in self.columns]
         own_row = (codes >= 0) & (self.end_time is None or bool(coded)) | (codes == CLOSING)
@@ -80,15 +83,6 @@ class FollowUp:
             table[self.source], labels, self.events, table[reader.patient]
         )
         return codes
-
-    def _labels(self) -> pd.Series | None:
-        if len(self.columns) != 1:
-            return None
-        column = self.reader.table[self.columns[0]]
-        named = self.reader.value_labels.get(name_key(column.name), {})
-        names = {label_key(code): label for code, label in named.items()}
-        found = cells.map_cells(column, lambda cell: names.get(label_key(cell), cell))
-        return pd.Series(found, column.index, object, column.name)
 
     def _numbers(self, name: str) -> np.ndarray:
         column = self.reader.table[name]

@@ -115,14 +115,11 @@ class Reader:
 
     def blank_unanswered(self, variables: Sequence[Variable], spared: Sequence[str]) -> Codes:
         """In every column that has value labels, and is read as a number or has no role."""
-        spared = [
-            self.patient,
-            *spared,
-            *(each.name for each in variables if support_of(each).labels),
-        ]
+        numeric = {each.name: not support_of(each).labels for each in variables}
+        numeric = dict.fromkeys((self.patient, *spared), False) | numeric
         found: Codes = ()
         for name in list(self.table):
-            if name not in spared and (labels := self.value_labels.get(name_key(name))):
+            if numeric.get(name, True) and (labels := self.value_labels.get(name_key(name))):
                 said = self.notes, self.warnings
                 found += blank_unanswered(self.table, name, labels, name in self.roles, *said)
         return found

@@ -35,6 +35,14 @@ def columns_read(terminal: str, columns: Iterable[str]) -> tuple[str, ...]:
     return names
 
 
+def labelled(column: pd.Series, value_labels: Mapping[Any, str]) -> pd.Series:
+    """With each code that has a value label as that label."""
+    if not (names := {label_key(code): label for code, label in value_labels.items()}):
+        return column
+    found = cells.map_cells(column, lambda cell: names.get(label_key(cell), cell))
+    return pd.Series(found, column.index, object, column.name)
+
+
 def from_column(
     column: pd.Series,
     value_labels: Mapping[Any, str],
@@ -61,7 +69,7 @@ def from_column(
         events, positions = (str(column.name),), np.where(yes, 0, -2)
     else:
         if not known or (cells.label_codes(found, known) < 0).any():
-            found = found.map(lambda cell: names.get(label_key(cell), cell))
+            found = labelled(found, value_labels)
         events = known or cells.distinct_labels(found)
         fix = f"If {column.name!r} holds their times, give it as --end-time."
         limits.check(len(events), limits.EVENTS, "kinds of terminal event", fix)

@@ -51,7 +51,7 @@ def _is(pattern: str, label: object) -> bool:
     """The whole label, unless it goes on to name an ending, as `alive, discharged home` does."""
     if not re.fullmatch(pattern, words := _words(label)):
         return False
-    rest = re.sub(r"\b(no|not|non|without|n t|with|at home)\b.*|\w+ free", "", words)
+    rest = re.sub(r"\b(no|not|non|without|n t|with|or|at home)\b.*|\w+ free", "", words)
     return not _mentions(f"{_DEATH}|{_ENDINGS}", rest) or words.startswith("censor")
 
 
@@ -70,7 +70,7 @@ def means_no_event(label: object) -> bool:
 
 
 def means_death(label: object) -> bool:
-    return _mentions(_DEATH, label) and not means_no_event(label)
+    return bool(re.fullmatch(_DEATH, _words(label)))
 
 
 def means_ending(label: object) -> bool:

@@ -18,7 +18,7 @@ NO_EVENT = (
     "alive with disease;alive, no relapse;Censored;right-censored;administratively censored;"
     "censored at transplant;Lost to follow-up;lost_to_followup;LostToFollowUp;loss to follow up;"
     "LTFU;lost;withdrew consent;Withdrawn;drop-out;no event;event-free;not dead;did not die;"
-    "End of study;completed;ongoing;still in hospital"
+    "Alive or dead of other cause;End of study;completed;ongoing;still in hospital"
 )
 EVENTS = (
     "discharged;Discharged alive;alive, discharged home;survived to discharge;non-survivor;"
