@@ -4,6 +4,8 @@ import ast
 import math
 import re
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 from lsm import limits
 from lsm.core.regime.expression import Node
@@ -24,6 +26,27 @@ def parse(source: str) -> Node:
         raise InputError(f"An expression must be text, not {source!r}.")
     limits.check(len(source), limits.EXPRESSION_LENGTH, "characters", "Shorten the expression.")
     return _Parser(source).parse()
+
+
+def resolve(
+    node: Node, read: Callable[[Node, Any], Node], by_label: Callable[[str], bool] = lambda _: False
+) -> Node:
+    """Replace each column, or test of its label, by `read(column, label or None)`.
+
+    A number is a label too, in a column that goes `by_label`.
+    """
+    if node.kind in ("==", "!="):
+        column, label = sorted(node.arguments, key=lambda side: side.kind != "column")
+        if column.kind == "column" and (
+            label.kind == "text" or (label.kind == "number" and by_label(column.value))
+        ):
+            matches = read(column, label.value)
+            return matches if node.kind == "==" else Node("not", (matches,))
+    if node.kind == "column":
+        return read(node, None)
+    if node.kind == "text":
+        raise InputError(f"The label {node.value!r} can only follow COLUMN == or COLUMN !=.")
+    return node._replace(arguments=tuple(resolve(each, read, by_label) for each in node.arguments))
 
 
 class _Parser:

@@ -11,7 +11,7 @@ from lsm.core.regime.expression import Expression, Node
 from lsm.core.regime.state import State
 from lsm.data import cells
 from lsm.data import visits as table
-from lsm.data.expressions import parse
+from lsm.data.expressions import parse, resolve
 from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
 from lsm.schema.labels import Label, label_key
@@ -58,7 +58,7 @@ def bind(source: str, visits: Visits, states: int) -> Bound:
         tables.append(np.append(entries, np.nan))
         return Node("lookup", (position,), len(tables) - 1)
 
-    def read(leaf: Node, label: Label | None = None) -> Node:
+    def read(leaf: Node, label: Label | None) -> Node:
         """A column's numbers, or whether it holds `label`."""
         name = column_of(leaf.value, visits)
         levels = variables[name].levels if name in variables else ()
@@ -78,25 +78,15 @@ def bind(source: str, visits: Visits, states: int) -> Bound:
             columns[key] = np.where(codes == -1, np.nan, codes == 0)
         return leaf._replace(value=key)
 
-    def convert(node: Node) -> Node:
-        if node.kind in ("==", "!="):
-            column, label = sorted(node.arguments, key=lambda side: side.kind != "column")
-            if column.kind == "column" and label.kind in ("text", "number"):
-                name = column_of(column.value, visits)
-                if label.kind == "text" or name == schema.treatment:
-                    matches = read(column, label.value)
-                    return matches if node.kind == "==" else Node("not", (matches,))
-        if node.kind == "column":
-            return read(node)
-        if node.kind == "text":
-            raise InputError(f"the label {node.value!r} can only follow COLUMN == or COLUMN !=.")
-        if node.kind == "belief" and not 1 <= node.value <= states:
-            raise InputError(f"belief[{node.value}] does not exist; they run from 1 to {states}.")
-        return node._replace(arguments=tuple(map(convert, node.arguments)))
-
     tree = parse(source)
     try:
-        return Bound(Expression(convert(tree), tuple(tables)), columns)
+        for leaf in (leaf for leaf in tree.leaves() if leaf.kind == "belief"):
+            if not 1 <= leaf.value <= states:
+                raise InputError(
+                    f"belief[{leaf.value}] does not exist; they run from 1 to {states}."
+                )
+        tree = resolve(tree, read, lambda name: column_of(name, visits) == schema.treatment)
+        return Bound(Expression(tree, tuple(tables)), columns)
     except InputError as error:
         raise InputError(f"In the expression {source!r}: {error}") from None
 

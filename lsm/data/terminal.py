@@ -11,7 +11,7 @@ from lsm.core.regime.expression import Expression, Node
 from lsm.core.regime.state import State
 from lsm.data import cells, wording
 from lsm.data.columns import Columns
-from lsm.data.expressions import parse
+from lsm.data.expressions import parse, resolve
 from lsm.data.names import find_column
 from lsm.errors import InputError, listing
 from lsm.schema.labels import Label, label_key, name_key, plain_label
@@ -91,29 +91,18 @@ def from_expression(
     """It reads the cells as they were written, since a death code is no value of a measure."""
     columns: dict[str, np.ndarray] = {}
 
-    def read(found: np.ndarray) -> Node:
-        columns[key := str(len(columns))] = found
-        return Node("column", value=key)
-
     def holds(name: str, label: str) -> np.ndarray:
         named = value_labels.get(name_key(name), {}).items()
         spellings = [label, *(code for code, text in named if name_key(text) == name_key(label))]
         codes = cells.label_codes(table[name], spellings)
         return np.where(codes == -1, np.nan, codes >= 0)
 
-    def convert(node: Node) -> Node:
-        if node.kind in ("==", "!="):
-            column, label = sorted(node.arguments, key=lambda side: side.kind != "column")
-            if (column.kind, label.kind) == ("column", "text"):
-                matches = read(holds(find_column(column.value, table), label.value))
-                return matches if node.kind == "==" else Node("not", (matches,))
-        if node.kind == "column":
-            return read(numbers(find_column(node.value, table)))
-        if node.kind == "text":
-            raise InputError(f"In {source!r}, a label can only follow COLUMN == or COLUMN !=.")
-        return node._replace(arguments=tuple(map(convert, node.arguments)))
+    def read(leaf: Node, label: str | None) -> Node:
+        name = find_column(leaf.value, table)
+        columns[key := str(len(columns))] = numbers(name) if label is None else holds(name, label)
+        return Node("column", value=key)
 
-    expression, none = Expression(convert(parse(source)), ()), np.zeros((len(table), 0))
+    expression, none = Expression(resolve(parse(source), read), ()), np.zeros((len(table), 0))
     row = State(none, none, none, none > 0, columns)
     found = np.asarray(expression(row, None, row))
     return np.where(np.isnan(found), BLANK, np.where(found == 0, NO_EVENT, 0))

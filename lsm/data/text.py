@@ -88,7 +88,8 @@ def _parse(text: str, delimiter: str, header_line: int, notes: list[str]) -> pd.
     if _has_row_names([*rows.values()], len(header), delimiter != "," or '\n"' in text):
         header = ["", *header]
         notes.append("The header is one cell short, so the first column is taken for row names.")
-    width, written = len(header), []
+    width = len(header)
+    written: list[str] = []
     for line, cells in rows.items():
         if "\n" in (joined := delimiter.join(cells)):
             written = written or list(_lines(text))
