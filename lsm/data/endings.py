@@ -15,7 +15,7 @@ from lsm.schema.labels import Label, label_key
 _MOST_LABELS = 30  # A column with more holds measurements.
 
 
-class Said(NamedTuple):
+class LabelCounts(NamedTuple):
     """The labels of the column that marks the events, with the patients who end in each."""
 
     column: str
@@ -24,7 +24,7 @@ class Said(NamedTuple):
     blank: int
 
     @classmethod
-    def count(cls, labels: pd.Series, event: np.ndarray, who: np.ndarray) -> Self | None:
+    def of(cls, labels: pd.Series, event: np.ndarray, who: np.ndarray) -> Self | None:
         """From rows in order of time. A patient with no event counts under their latest label."""
         if labels.nunique() > _MOST_LABELS:
             return None
@@ -42,11 +42,11 @@ class Said(NamedTuple):
         )
 
 
-class Tally(NamedTuple):
+class EventCounts(NamedTuple):
     source: str  # As given to `--terminal`.
     events: dict[Label, int]
     patients: int
-    said: Said | None
+    said: LabelCounts | None
 
     def notes(self) -> list[str]:
         note = f"Terminal events among {self.patients:,} patients: {_counted(self.events)}."
@@ -96,7 +96,7 @@ class Tally(NamedTuple):
         sentence = f"{what} is counted as a terminal event, but seems to mean none. {fix}"
         return Finding("survival-as-event", sentence, terminal=self.source)
 
-    def _nobody_censored(self, said: Said) -> list[Finding]:
+    def _nobody_censored(self, said: LabelCounts) -> list[Finding]:
         """A few blank outcomes or lost patients do not show how the table spells survival."""
         ended = sum(self.events.values())
         spelled = any(n and not wording.means_loss(label) for label, n in said.others.items())

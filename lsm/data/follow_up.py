@@ -162,8 +162,8 @@ class FollowUp:
                 order = order[[each in followed for each in patients[order]]]
                 rows = self.codes.index.get_indexer(table.index[order])
                 marked = self.codes.to_numpy()[rows] >= 0
-                said = endings.Said.count(self.said.take(rows), marked, patients[order])
-            tally = endings.Tally(
+                said = endings.LabelCounts.of(self.said.take(rows), marked, patients[order])
+            tally = endings.EventCounts(
                 str(self.source), dict(zip(self.events, counts, strict=True)), len(followed), said
             )
             reader.notes += tally.notes()
