@@ -56,7 +56,7 @@ def with_optimistix(
     scalar = jax.ShapeDtypeStruct((), start.dtype)
     first = solver.init(function, start, *fixed, scalar, None, frozenset())
     first, rest = eqx.partition(first, eqx.is_array)
-    point, state, count = jax.lax.while_loop(unfinished, step, (start, first, 0))
+    point, state, count = jax.lax.while_loop(unfinished, step, (start, first, jnp.array(0)))
     return Minimum(point, state.f_info.f, state.f_info.grad, count, state.terminate)
 
 

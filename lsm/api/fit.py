@@ -132,8 +132,16 @@ class Fit(FittedModel):
             found = sampling.run_nuts(self.model, self.information, panel, sizes, seed, advance)
         vectors, relabelled = sampling.align(self.model, panel, found.vectors)
         about = self.model, self.structure, self.visits.schema
-        drawn = vectors, found.spread, found.diverging, relabelled, found.energy, found.steps
-        posterior = Posterior(*about, *drawn, self.visits)
+        posterior = Posterior(
+            *about,
+            vectors,
+            found.spread,
+            found.diverging,
+            relabelled,
+            found.energy,
+            found.steps,
+            self.visits,
+        )
         emit(posterior.warnings)
         stale = self.posterior.warnings if self.posterior else ()
         warnings = (*(each for each in self.warnings if each not in stale), *posterior.warnings)

@@ -14,7 +14,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 from lsm.core.arrays import full_precision
 from lsm.core.parameters import Vector
 
-Scalar, Count = Float[Array, ""], Int[Array, ""]
+Scalar = Float[Array, ""]
+Count = Int[Array, ""]
 
 _MEMORY = 30
 _LINE_SEARCH_TRIES = 25

@@ -19,8 +19,10 @@ from jaxtyping import Array, Float, Int
 # Enough for 1e35 moves in a gap. With too few, the gap is cut short for the slow moves beside them.
 MOST_SQUARINGS = 120
 
-Stack, Count = Float[Array, "states states gaps"], Int[Array, ""]
-Batches, Counts = Float[Array, "*batch states states gaps"], Int[Array, "*batch"]
+Stack = Float[Array, "states states gaps"]
+Count = Int[Array, ""]
+Batches = Float[Array, "*batch states states gaps"]
+Counts = Int[Array, "*batch"]
 
 
 def square(matrices: Stack, times: Count) -> Stack:

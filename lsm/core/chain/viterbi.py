@@ -11,7 +11,8 @@ from lsm.core.chain.scaled import Now
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 
-States, Origins = Int[Array, " lanes"], Int[Array, "lanes states"]
+States = Int[Array, " lanes"]
+Origins = Int[Array, "lanes states"]
 
 
 @eqx.filter_jit

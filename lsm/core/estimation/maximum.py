@@ -68,7 +68,7 @@ def maximum_likelihood(
     panel: AnyPanel,
     *,
     weights: Weights | None = None,
-    max_iterations: Int[ArrayLike, ""] = 2000,
+    max_iterations: int | Int[AnyArray, ""] = 2000,
 ) -> Maximum:
     """The maximum of the likelihood that `start` leads to (the paper's estimate of varrho).
 
@@ -87,7 +87,9 @@ def maximum_likelihood(
 
 
 @eqx.filter_custom_jvp
-def _solve(data: _Data, limit: Int[ArrayLike, ""]) -> tuple[Vector, Information, Int[Array, ""]]:
+def _solve(
+    data: _Data, limit: int | Int[AnyArray, ""]
+) -> tuple[Vector, Information, Int[Array, ""]]:
     start, panel, weights = data
 
     def climb(state: tuple[Any, ...]) -> tuple[Any, ...]:

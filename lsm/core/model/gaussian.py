@@ -23,7 +23,8 @@ from lsm.schema.variables import Variable
 # Without a floor the likelihood is unbounded: a state can close in on one repeated value.
 VARIANCE_FLOOR = 1e-6
 
-Measures, Marks = Float[AnyArray, " measures"], Bool[AnyArray, " measures"]
+Measures = Float[AnyArray, " measures"]
+Marks = Bool[AnyArray, " measures"]
 Squares = Float[Array, "*patterns measures measures"]
 
 

@@ -15,7 +15,8 @@ from lsm.errors import InputError
 
 _GROUP_SIZE = 128  # Gaps that share one set of matrix powers.
 
-Gaps, Codes = Float[Array, "patients visits"], Real[Array, "patients visits"]
+Gaps = Float[Array, "patients visits"]
+Codes = Real[Array, "patients visits"]
 Marks = Bool[Array, "patients visits"]
 
 

@@ -85,7 +85,7 @@ def fit_structure(
             return model
         measure = values(visits, visits.schema.measures[0])
         weights = Dynamics(model).of_states(beliefs)[~np.isnan(measure)]
-        levels = measure[~np.isnan(measure)] @ weights / weights.sum(axis=0)
+        levels = measure[~np.isnan(measure)] @ weights / weights.sum(axis=0).clip(1e-300)
         return model.reorder(sorted_order(levels, model.roles))
 
     title = "Compiling and fitting the latent model"
