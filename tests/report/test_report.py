@@ -148,6 +148,14 @@ def test_a_page_is_drawn_from_plain_data_and_is_the_same_each_time(analysis):
     assert first == render(results)
 
 
+def test_a_card_and_a_patients_page_show_a_warning_with_its_code(analysis, tmp_path):
+    warned = replace(analysis, warnings=(lsm.Finding("a-code", "<b>Beware."),))
+    warned.patient_report(tmp_path / "page.html", patient=3)
+    for page in (warned._repr_html_(), (tmp_path / "page.html").read_text(encoding="utf-8")):
+        assert "&lt;b&gt;Beware." in page and "<code>a-code</code>" in page
+        assert "docs/warnings.md#a-code" in page
+
+
 def test_the_plots_annotations_resolve():
     for name in lsm.plots.__all__:
         hints = typing.get_type_hints(getattr(lsm.plots, name))

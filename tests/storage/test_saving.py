@@ -208,8 +208,8 @@ def test_labels_stay_text_in_a_spreadsheet():
     [
         ("learned", "fields", "influence"),
         ("learned", "fields", "value"),
-        ("current_care", "fields", "bias_bound"),
-        ("current_care", "fields", "gross_error"),
+        ("current_care", "fields", "doubt"),  # As format 3 names them.
+        ("current_care", "fields", "leverage"),
         ("optimal_value", "fields", "lower"),
         ("settings", "fields", "level"),
         ("warnings",),
@@ -259,7 +259,7 @@ class Impatient(lsm.Criterion):
 
 
 def test_a_users_criterion_is_saved_by_name_with_its_fields(analysis, tmp_path):
-    criterion = Impatient(0.3, terminal_utility={None: 1.0, "died": 0.0})
+    criterion = Impatient(0.3, terminal_utility={None: 0.0})
     replace(analysis, settings=replace(analysis.settings, criterion=criterion)).save(tmp_path)
     assert lsm.load(tmp_path, custom={"Impatient": Impatient}).settings.criterion == criterion
     with pytest.raises(lsm.InputError, match="your own 'Impatient'"):
