@@ -5,8 +5,9 @@ python -m benchmarks.rules FOLDER [CASE...]
 Each step is saved in FOLDER as it finishes, so the command resumes.
 """
 
+import hashlib
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -26,11 +28,12 @@ from lsm.precision import in_float64
 from lsm.procedures.analysis import estimators
 from lsm.procedures.analysis.learning import choose, learn
 from lsm.procedures.inference.intervals import Linearised
+from lsm.procedures.regimes import search
 from lsm.storage import study_folder
 from lsm.studies import design, replicate
 from lsm.studies.rollout import LearnedRegime
 
-SEED = 7
+SEED = 2026
 # Each rule, and the constants that switch it off. Those in `COMPILED` are part of compiled code.
 SEARCH: dict[str, dict[str, float]] = {
     "Random starts": {"RANDOM_STARTS": 0},
@@ -64,18 +67,32 @@ INTERVALS: dict[str, tuple[Any, str, Any]] = {
     "Satterthwaite's t": (Linearised, "degrees_of_freedom", np.inf),
     "Edgeworth's shift": (Linearised, "skewness", 0.0),
 }
-# The scenario, patients, cohorts, criterion and options.
-SEARCH_CASES: dict[str, Any] = {
-    "noisy": ("noisy", 100, 20, lsm.Average(), {}),
-    "plain": ("markov", 100, 10, lsm.Average(), {"latent": False, "basis": "quadratic"}),
-    "sticky": ("sticky", 200, 10, lsm.Discounted(0.9), {}),
-    "stepbd": ("stepbd", 300, 4, lsm.Discounted(0.9), {}),
+# The patients, the cohorts for the search's rules and for the values', and the criterion.
+CASES: dict[str, Any] = {
+    "noisy": (100, 16, 8, lsm.Average()),
+    "mortal": (200, 16, 8, lsm.HalfLife(180)),
+    "habit": (200, 16, 8, lsm.HalfLife(180)),
+    "types": (200, 16, 8, lsm.HalfLife(180)),
+    "stepbd": (300, 4, 0, lsm.Discounted(0.9)),
 }
-VALUE_CASES: dict[str, Any] = {
-    "markov": ("markov", 100, 80, lsm.Average(), {}),
-    "null": ("null", 100, 80, lsm.Average(), {}),
-    "dirichlet": ("dirichlet", 100, 20, lsm.Average(), {}),
-}
+
+
+def digest(*trees: Any) -> bytes:
+    constants = [getattr(tuning, name) for name in sorted(COMPILED)]
+    leaves = [np.asarray(x).tobytes() for x in jax.tree.leaves(trees) if eqx.is_array_like(x)]
+    return hashlib.sha256(b"".join([*leaves, repr(constants).encode()])).digest()
+
+
+def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Most rules only choose among the same climbs."""
+    known: dict[bytes, Any] = {}
+
+    def wrapped(*given: Any) -> Any:
+        if (key := digest(given)) not in known:
+            known[key] = function(*given)
+        return known[key]
+
+    return wrapped
 
 
 @contextmanager
@@ -88,14 +105,14 @@ def without(constants: dict[str, float]) -> Iterator[None]:
 
 
 class Case:
-    def __init__(
-        self, scenario: str, patients: int, cohorts: int, criterion: Any, options: Any
-    ) -> None:
-        named = design.name_methods({"own": options}), design.name_criteria(criterion)
+    def __init__(self, scenario: str) -> None:
+        patients, cohorts, _, criterion = CASES[scenario]
+        named = design.name_methods({"own": {}}), design.name_criteria(criterion)
         settings = design.name_settings(scenario, None, None)
         self.plan = design.Design(settings, (patients,), *named, SEED, 300, 10_000)
         self.name, self.patients, self.cohorts = scenario, patients, cohorts
         self.analyst = cache(partial(replicate.Analyst, self.plan, scenario, patients))
+        self.truths: dict[bytes, float] = {}
         (self.criterion,) = self.plan.criteria
         self.care, self.best = (r["long_run"] for r in replicate.run_truth(self.plan, scenario))
 
@@ -115,7 +132,10 @@ class Case:
         with without(SEARCH.get(rule, {})):
             for index in range(self.cohorts):
                 problem = self.prepare(self.analyst(index))
-                value = self.truth(index, problem, choose(problem)[0].regime)
+                regime = choose(problem)[0].regime
+                if (key := digest(index, regime)) not in self.truths:
+                    self.truths[key] = self.truth(index, problem, regime)
+                value = self.truths[key]
                 closed = 100 * (value - self.care) / (self.best - self.care)
                 yield {"rule": rule, "cohort": index, "closed": closed}
 
@@ -137,38 +157,43 @@ class Case:
 
 
 @in_float64
-def complete(name: str, folder: Path) -> pd.DataFrame:
-    about, searches = (SEARCH_CASES | VALUE_CASES)[name], name in SEARCH_CASES
-    steps: list[Any] = ["", *SEARCH] if searches else list(range(about[2]))
-    paths = {step: folder / f"{name}.{step}.json" for step in steps}
+def complete(name: str, folder: Path) -> list[pd.DataFrame]:
+    """The search's table, and any of the values'."""
+    # Those that clear the compiled code come last.
+    rules = sorted(["", *SEARCH], key=lambda rule: bool(COMPILED & SEARCH.get(rule, {}).keys()))
+    parts: list[list[Any]] = [list(range(CASES[name][2])), rules]
+    paths = {step: folder / f"{name}.{step}.json" for part in parts for step in part}
     if pending := [step for step, path in paths.items() if not path.exists()]:
-        case = Case(*about)
-        with reserve(replicate.array_sizes(case.plan, case.name, case.patients)):
+        case, climb = Case(name), remembered(search._climb)
+        with (
+            reserve(replicate.array_sizes(case.plan, case.name, case.patients)),
+            mock.patch.object(search, "_climb", climb),
+        ):
             for step in pending:
-                rows = case.search_rows(step) if searches else case.value_rows(step)
+                rows = case.search_rows(step) if step in rules else case.value_rows(step)
                 study_folder.write_json(paths[step], list(rows))
-    saved = [row for path in paths.values() for row in study_folder.read_json(path)]
-    return pd.DataFrame(saved).set_index(["rule", "cohort"])
+    saved = [[r for step in part for r in study_folder.read_json(paths[step])] for part in parts]
+    return [pd.DataFrame(rows).set_index(["rule", "cohort"]) for rows in saved[::-1] if rows]
 
 
 def search_cell(table: pd.DataFrame, rule: str) -> str:
+    """The change in the gap closed, in points, and its error."""
     change = table.closed[rule] - (table.closed[""] if rule else 0)
     return f"{change.mean():+.1f} ({change.sem():.1f})" if change.abs().max() > 0.05 else "same"
 
 
 def value_cell(table: pd.DataFrame, rule: str) -> str:
-    own, width = table.loc[rule], table.loc[""].width.mean()
-    bias = own.error.mean() / (width / 2)
-    return f"{100 * own.covered.mean():.0f}, {bias:+.2f}, {own.width.mean() / width:.2f}"
+    """The mean change of the estimate in half-widths, and the ratio of the widths."""
+    own, usual = table.loc[rule], table.loc[""]
+    shift, width = (own.error - usual.error) / (usual.width / 2), own.width / usual.width
+    same = max(shift.abs().max(), (width - 1).abs().max()) < 0.005
+    return "same" if same else f"{shift.mean():+.2f}, {width.mean():.2f}"
 
 
 if __name__ == "__main__":
-    tables = {
-        name: complete(name, Path(sys.argv[1]))
-        for name in sys.argv[2:] or SEARCH_CASES | VALUE_CASES
-    }
-    for cases, cell in ((SEARCH_CASES, search_cell), (VALUE_CASES, value_cell)):
-        if shown := {name: table for name, table in tables.items() if name in cases}:
+    tables = {name: complete(name, Path(sys.argv[1])) for name in sys.argv[2:] or CASES}
+    for part, cell in enumerate((search_cell, value_cell)):
+        if shown := {name: both[part] for name, both in tables.items() if part < len(both)}:
             rules = next(iter(shown.values())).index.unique("rule")
             rows = [[rule or "None", *(cell(t, rule) for t in shown.values())] for rule in rules]
             print(markdown(["Switched off", *shown], rows))
