@@ -71,6 +71,7 @@ nav:
       - own-estimator.md
       - Notebooks: notebooks/index.md
   - Reference:
+      - glossary.md
       - command-line.md
       - python.md
       - core.md
@@ -94,3 +95,4 @@ nav:
       - architecture.md
       - CONTRIBUTING.md
       - development.md
+      - CHANGELOG.md

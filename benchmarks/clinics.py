@@ -37,7 +37,7 @@ def analyse(name: str, patients: int, folder: Path) -> Process:
 
 
 def main(names: list[str], folder: Path) -> None:
-    idle = process([sys.executable, "-c", "import lsm.cli.jobs, lsm.report.plots, sklearn.tree"])
+    idle = process([sys.executable, "-c", "import lsm.cli.jobs, lsm.api.plots, sklearn.tree"])
     rows, growths = [], []
     for name in names:
         sizes = CASES[name].patients, TIMES * CASES[name].patients

@@ -11,6 +11,7 @@ from lsm.findings import Finding
 
 if TYPE_CHECKING:
     from lsm import core, stepbd
+    from lsm.api import plots
     from lsm.api.analysis import Analysis, Tree
     from lsm.api.analyzing import analyze
     from lsm.api.fit import Fit
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
     from lsm.data.visits import Visits
     from lsm.procedures.inference.intervals import Estimate
     from lsm.procedures.latent.posterior import Posterior
-    from lsm.report import plots
     from lsm.studies.cohorts import simulate
     from lsm.studies.runner import study
     from lsm.studies.truth import true_values
@@ -59,7 +59,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that `lsm --help` does not wait for JAX.
-_MODULES = {"core": "core", "plots": "report.plots", "stepbd": "stepbd"}
+_MODULES = {"core": "core", "plots": "api.plots", "stepbd": "stepbd"}
 _HOMES = {
     "impute": "data.imputation",
     "compare_states": "api.fitting",

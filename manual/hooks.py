@@ -23,6 +23,7 @@ NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 OUTSIDE = {
     ROOT / "README.md": "index.md",
     ROOT / "CONTRIBUTING.md": "CONTRIBUTING.md",
+    ROOT / "CHANGELOG.md": "CHANGELOG.md",
     ROOT / "LICENSE": "LICENSE.txt",
     ROOT / "CITATION.cff": "CITATION.cff",
     ROOT / "tests/reference/README.md": "reference-sets.md",

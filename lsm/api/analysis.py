@@ -29,8 +29,9 @@ from lsm.procedures.analysis.tree import TreeRecord, regime_tree
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.regimes.origin import Origin, fingerprints, with_origin
 from lsm.procedures.regimes.rules import Regime, translate
+from lsm.procedures.results.words import value_unit
 from lsm.report import page
-from lsm.report.words import value_unit
+from lsm.report import patient as patient_page
 from lsm.schema.labels import Label
 from lsm.storage import archive
 
@@ -244,8 +245,6 @@ class Analysis(AnalysisRecord):
 
         `patient` picks one from visits that hold several. The advice is for the latest visit.
         """
-        from lsm.report import patient as patient_page  # matplotlib is slow to import.
-
         patient_page.write(self, path, self._conform(visits), patient)
 
     def save(self, path: str | os.PathLike[str]) -> None:

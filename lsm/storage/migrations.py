@@ -52,6 +52,11 @@ def _add_layout(fit: Fields) -> None:
         fit["posterior"]["fields"]["template"]["fields"]["layout"] = layout
 
 
+def _give_posterior_visits(fit: Fields) -> None:
+    if fit.get("posterior"):
+        fit["posterior"]["fields"]["visits"] = fit["visits"]
+
+
 # From each old version to the next: the step that changes the fields of each saved name.
 _STEPS: dict[int, dict[str, Callable[[Fields], None]]] = {
     1: {"Analysis": _order_rules},
@@ -61,7 +66,11 @@ _STEPS: dict[int, dict[str, Callable[[Fields], None]]] = {
         "Linearised": _rename_influence,
         "Pooled": _rename_influence,
     },
-    3: {"Linearised": _rename_allowances, "Pooled": _rename_allowances},
+    3: {
+        "Fit": _give_posterior_visits,
+        "Linearised": _rename_allowances,
+        "Pooled": _rename_allowances,
+    },
 }
 
 

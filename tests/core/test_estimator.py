@@ -1,6 +1,7 @@
 """The whole estimator as pure functions."""
 
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -106,3 +107,15 @@ def test_the_example_covers():
     head, *lines = printed.stdout.decode().splitlines()
     assert head.startswith("200 of 200") and len(lines) == 3
     assert all(float(line.split()[-1].rstrip("%")) >= 91 for line in lines)
+
+
+@pytest.mark.slow
+def test_no_float32_product_of_a_whole_replicate_is_left_to_tf32():
+    page = Path(__file__).parents[2] / "docs/core.md"
+    (example,) = re.findall(r"```python\n(.*?)\nwith jax", page.read_text(), re.S)
+    exec(example, names := {})
+    with jax.enable_x64(False):
+        traced = jax.jit(names["replicate"]).trace(jax.random.key(0))
+        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    products = re.findall(r"stablehlo.dot_general.*xf32>", text)
+    assert len(products) > 50 and [p for p in products if "[HIGHEST, HIGHEST]" not in p] == []

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
 from lsm.core import tuning
-from lsm.core.arrays import AnyArray, namespace, one_hot, take
+from lsm.core.arrays import AnyArray, full_precision, namespace, one_hot, take
 from lsm.core.bellman.criteria import Criterion
 from lsm.core.bellman.discounting import Discounting, restart_chance
 from lsm.core.bellman.equations import AbstractValueModel, Transitions
@@ -125,6 +125,7 @@ class Decisions(eqx.Module):
             utility = predict_blanks(utility, timing.blank, *ends, self.weight * times * ~void)
         return jnp.where(void, 0, utility)
 
+    @full_precision
     def equations(
         self, belief: Beliefs | None = None, counts: Float[AnyArray, " patients"] | None = None
     ) -> Equations:
@@ -182,6 +183,7 @@ def _with_restarts(transitions: Transitions) -> Transitions:
     return replace(transitions, following=following + chance * (start[None] - following))
 
 
+@full_precision
 def make_decisions(
     states: State,
     treatment: Int[AnyArray, " visits"],

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, full_precision
 from lsm.core.bellman import discounting
 from lsm.core.parameters import from_vector
 from lsm.core.regime.state import State
@@ -135,6 +135,7 @@ def bellman_terms(transitions: Transitions, coefficients: PerEquation) -> Terms:
     )
 
 
+@full_precision
 def estimating_function(
     transitions: Transitions, ratio: PerVisit, coefficients: PerEquation
 ) -> Float[AnyArray, "visits equations"]:

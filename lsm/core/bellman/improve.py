@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
 from lsm.core import tuning
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, full_precision
 from lsm.core.bellman.decisions import Decisions, Equations
 from lsm.core.bellman.objective import appraise
 from lsm.core.optimise import Minimum, minimise
@@ -82,6 +82,7 @@ class Improvement(NamedTuple):
     converged: Bool[AnyArray, ""]
 
 
+@full_precision
 def improve_policy(
     policy: AbstractPolicy, decisions: Decisions, *, penalty: Any = None, sharpness: Any = 1.0
 ) -> Improvement:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Bool, Float, Int
 
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, full_precision
 from lsm.core.bellman.equations import Terms, Transitions, bellman_terms, estimating_function
 from lsm.core.blocks import block_count, by_block
 from lsm.core.parameters import to_vector
@@ -39,6 +39,7 @@ class Solution(NamedTuple):
         return self.shares.sum() ** 2 / jnp.square(self.shares).sum()
 
 
+@full_precision
 def solve_bellman(transitions: Transitions, ratio: PerVisit, *, ridge: Any = _RIDGE) -> Solution:
     """The value of the regime whose importance ratios are `ratio`.
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float
 
-from lsm.core.arrays import AnyArray, with_constant
+from lsm.core.arrays import AnyArray, full_precision, with_constant
 from lsm.core.bellman.criteria import Average
 from lsm.core.bellman.decisions import Decisions, Equations
 from lsm.core.bellman.equations import estimating_function
@@ -36,6 +36,7 @@ def _weighted(decisions: Decisions, belief: Beliefs, regime: Choices) -> tuple[E
     return equations, equations.ratio(None if regime is None else regime(belief))
 
 
+@full_precision
 def utility_terms(
     decisions: Decisions, belief: Beliefs, regime: Choices
 ) -> Float[AnyArray, "visits equations"]:
@@ -49,6 +50,7 @@ def utility_terms(
 
 
 @eqx.filter_jit
+@full_precision
 def w_operator(
     model: LatentModel, panel: Panel, decisions: Decisions, regime: Choices
 ) -> Float[AnyArray, "visits equations parameters"]:
@@ -60,6 +62,7 @@ def w_operator(
     return jax.jacfwd(terms)(to_vector(model))
 
 
+@full_precision
 def c1(decisions: Decisions, regime: Choices) -> Square:
     """C1: the mean over patients of the sum of ratio * phi(S) {phi(S) - gamma phi(S')}'."""
     (transitions, *_), ratio = _weighted(decisions, decisions.states.hidden, regime)
@@ -69,6 +72,7 @@ def c1(decisions: Decisions, regime: Choices) -> Square:
     return system * (transitions.weight @ ratio) / decisions.patients
 
 
+@full_precision
 def c2(decisions: Decisions, regime: Choices, other: Choices | bool = False) -> Square:
     """C2: the mean over patients of the sum of the estimating function's outer products.
 

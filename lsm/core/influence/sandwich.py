@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from lsm.core.arrays import AnyArray, namespace
+from lsm.core.arrays import AnyArray, full_precision, namespace
 from lsm.core.bellman.decisions import Decisions, Equations
 from lsm.core.bellman.equations import Transitions, bellman_terms, estimating_function
 from lsm.core.bellman.solver import solve_bellman
@@ -121,6 +121,7 @@ class Sandwich(NamedTuple):
         return namespace(self).linalg.norm(self.influence, axis=-1)
 
 
+@full_precision
 def sandwich(
     decisions: Decisions,
     probabilities: Probabilities | None,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Shaped
 
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, full_precision
 from lsm.core.parameters import contrasts
 from lsm.core.regime.basis import Basis
 from lsm.core.regime.propensity import softmax_within
@@ -86,6 +86,7 @@ def soft_probabilities(
 
 
 @eqx.filter_jit
+@full_precision
 def policy_probabilities(
     policy: AbstractPolicy, states: State, stochastic: Shaped[ArrayLike, "..."]
 ) -> Probabilities:

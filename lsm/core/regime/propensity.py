@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
-from lsm.core.arrays import AnyArray, constant, namespace, one_hot, while_loop
+from lsm.core.arrays import AnyArray, constant, full_precision, namespace, one_hot, while_loop
 from lsm.core.parameters import Fixed, contrasts
 from lsm.core.regime.state import State
 from lsm.core.shapes import PerVisit, Probabilities, Scalar
@@ -150,6 +150,7 @@ class Propensity(eqx.Module):
     first_apart: bool = eqx.field(static=True, default=False)
 
     @classmethod
+    @full_precision
     def fit(
         cls,
         states: State,
