@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from lsm.procedures.results.answer import ShownValues
 from lsm.procedures.results.endings import BreakdownSection
@@ -103,6 +104,10 @@ def overlap(names: Vocabulary, found: SupportSection) -> Figure:
     if found.weights is not None:
         right.stairs(*found.weights, fill=True, color=BLUE)
         right.set(xscale="log", yscale="log", ylim=(0.7, None))
+        edges = found.weights[1]
+        right.xaxis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if edges[-1] < 200 * edges[0] else (1,))
+        )
         for axis in (right.xaxis, right.yaxis):
             axis.set_major_formatter(lambda value, _: f"{value:,g}")
             axis.set_minor_formatter(lambda value, _: "")
