@@ -13,7 +13,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import lsm
-from lsm.core.panel.sizes import reserve
 from lsm.core.regime.nudge import Nudge
 from lsm.precision import to_host
 from lsm.procedures.analysis.learning import choose, learn
@@ -99,13 +98,10 @@ class Cohorts:
         self, kind: str, work: Callable[[replicate.Analyst, list[Row]], list[Row]]
     ) -> Iterator[Row]:
         """What `work` makes of each cohort and its regimes. It is saved as `kind`."""
-        scenario, patients = self.case.scenario, self.case.patients
-        many = len(self.indices) > 1
-        with reserve(replicate.array_sizes(self.plan, scenario, patients) if many else {}):
-            for index in self.indices:
-                if not (path := self._path(self.name, index, f"{kind}.json")).exists():
-                    store.write_json(path, work(*self._learned(index)))
-                yield from store.read_json(path)
+        for index in self.indices:
+            if not (path := self._path(self.name, index, f"{kind}.json")).exists():
+                store.write_json(path, work(*self._learned(index)))
+            yield from store.read_json(path)
 
     def _path(self, name: str | None, index: int, suffix: str = "zip") -> Path:
         return Path(self.folder, f"{name}.{self.plan.seed}.{index}.{suffix}")

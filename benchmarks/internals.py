@@ -126,7 +126,8 @@ def main() -> None:
     noisy = lsm.read_visits(lsm.simulate("noisy", patients=50), measures=["x1", "x2", "x3"])
     hard = problem(noisy, states=5)
     solvers("noisy", *hard)
-    switches(*hard)
+    larger = lsm.read_visits(lsm.simulate("markov", patients=200), measures=["x1", "x2", "x3"])
+    switches(*problem(larger, states=5))
     solvers("mixed", *problem(references.visits("mixed"), states=3, lags=0))
     r_hat()
 

@@ -1,14 +1,14 @@
 """The time and memory of a whole `lsm analyze`, from a CSV file to the report, as cohorts grow.
 
-python -m benchmarks.scaling [--against CHECKOUT] [--plot docs/scaling.png]
+python -m benchmarks.scaling [--plot docs/scaling.png]
 
-Each run has one core. The other checkout, such as a release, analyses the largest on another.
+Each run has one core, which needs Linux.
 """
 
 import argparse
+import os
 import tempfile
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,22 +16,21 @@ from matplotlib.figure import Figure
 
 import lsm
 from benchmarks.cohorts import cohort
-from benchmarks.timing import HERE, Process, check_same_answers, command_line, on_own_cores, process
+from benchmarks.timing import Process, command_line, process
 
 SIZES = (10_000, 100_000, 1_000_000)
 
 
-def analyse(sizes: Sequence[int], folder: Path, checkout: Path) -> list[Process]:
-    folder.mkdir()
+def analyse(sizes: Sequence[int], folder: Path) -> list[Process]:
     goal, runs = ("--states", 3, "--utility", "-abs(next.x)", "--discount", 0.9), []
     for size in sizes:
         cohort([25] * (size // 25)).to_csv(folder / "visits.csv", index=False)
         command = command_line("analyze", folder / "visits.csv", *goal, "--out", folder)
-        runs.append(run := process(command, None, checkout))
+        runs.append(run := process(command))
         result = lsm.load(folder)
         assert result.converged
         figures = f"{run.seconds:.0f} s, {run.gigabytes:.2f} GB, gain {result.gain}"
-        print(f"{size:,} visits, {folder.name}: {figures}", flush=True)
+        print(f"{size:,} visits: {figures}", flush=True)
     return runs
 
 
@@ -47,18 +46,11 @@ def plot(runs: list[Process], path: str) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", type=Path)
     parser.add_argument("--plot")
     options = parser.parse_args()
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     with tempfile.TemporaryDirectory() as scratch:
-        ours, theirs = Path(scratch, "ours"), Path(scratch, "theirs")
-        sides = [partial(analyse, SIZES, ours, HERE)]
-        if options.against:
-            sides.append(partial(analyse, SIZES[-1:], theirs, options.against.resolve()))
-        found, *others = on_own_cores(sides)
-        for (other,) in others:
-            check_same_answers(ours, theirs)
-            print(f"The largest takes {found[-1].seconds / other.seconds:.2f} of the other's time.")
+        found = analyse(SIZES, Path(scratch))
     print(f"The last tenfold costs {found[-1].seconds / found[-2].seconds:.1f} times the time.")
     if options.plot:
         plot(found, options.plot)

@@ -1,6 +1,6 @@
 """What a user waits for: `lsm demo`, `lsm recommend`, and one patient's advice in a live process.
 
-python -m benchmarks.startup CHECKOUT    (another version, such as the last release)
+python -m benchmarks.startup
 """
 
 import sys
@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.markdown import markdown
-from benchmarks.timing import HERE, check_same_answers, command_line, process
+from benchmarks.timing import command_line, process
 
 TURNS = 3
 # Prints the median seconds of a call, and how often it compiled, as one history grows.
@@ -30,34 +30,24 @@ print(np.median(seconds), sum(name.endswith("backend_compile_duration") for name
 """
 
 
-def one_turn(checkout: Path, folder: Path) -> list[float]:
+def one_turn(folder: Path) -> list[float]:
     demo, cache = folder / "demo", {"LSM_CACHE_DIR": str(folder / "cache")}
     recommend = command_line("recommend", demo, demo / "simulated_visits.csv")
     commands = *[command_line("demo", "--out", demo)] * 2, recommend, recommend
-    cold, warm, _, advice = (process(each, cache, checkout).seconds for each in commands)
+    cold, warm, _, advice = (process(each, cache).seconds for each in commands)
     return [cold, warm, advice, process([sys.executable, "-c", "import jax, pandas"]).seconds]
 
 
-def main(other: Path, scratch: Path) -> None:
-    sides = {"ours": HERE, "theirs": other}
-    turns = [
-        [one_turn(checkout, scratch / f"{side}{turn}") for side, checkout in sides.items()]
-        for turn in range(TURNS)
-    ]
-    demos = [scratch / f"{side}0" / "demo" for side in sides]
-    check_same_answers(*demos)
+def main(scratch: Path) -> None:
+    turns = [one_turn(scratch / str(turn)) for turn in range(TURNS)]
     names = "`lsm demo`, empty cache", "Again", "`lsm recommend`, warm", "`import jax, pandas`"
-    rows = [
-        (name, f"{ours:.2f} s", f"{theirs:.2f} s", f"{ours / theirs:.2f}")
-        for name, ours, theirs in zip(names, *np.median(turns, axis=0), strict=True)
-    ]
-    print(markdown(["", "This checkout", "The other", "Ratio"], rows))
-    for (side, checkout), demo in zip(sides.items(), demos, strict=True):
-        live = process([sys.executable, "-c", _LIVE, demo], None, checkout)
-        seconds, count = map(float, live.output.split())
-        print(f"Analysis.recommend, {side}: {1 / seconds:.0f} a second, {count:.0f} compilations")
+    rows = [(name, f"{x:.1f} s") for name, x in zip(names, np.median(turns, axis=0), strict=True)]
+    print(markdown(["", "Time"], rows))
+    live = process([sys.executable, "-c", _LIVE, scratch / "0" / "demo"])
+    seconds, count = map(float, live.output.split())
+    print(f"Analysis.recommend: {1 / seconds:.0f} a second, {count:.0f} compilations")
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
-        main(Path(sys.argv[1]).resolve(), Path(temporary))
+        main(Path(temporary))

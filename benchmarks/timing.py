@@ -1,22 +1,19 @@
 """Time several things side by side, and whole processes."""
 
 import compileall
-import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-T = TypeVar("T")
 HERE = Path(__file__).resolve().parents[1]
 _TURN = 0.3  # Seconds. A quick run is repeated, as an optimiser would repeat it.
 
@@ -55,17 +52,15 @@ class Process(NamedTuple):
     log: str
 
 
-def process(
-    command: Sequence[Any], settings: Mapping[str, str] | None = None, checkout: Path = HERE
-) -> Process:
+def process(command: Sequence[Any], settings: Mapping[str, str] | None = None) -> Process:
     """Without any JAX settings of the caller's, and by default without a compilation cache."""
-    _byte_compile(checkout)
+    _byte_compile()
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "MALLOC_"))}
     environment |= {"LSM_CACHE_DIR": "", **(settings or {})}
     with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as log:
         start = time.perf_counter()
         child = subprocess.Popen(
-            list(map(str, command)), stdout=output, stderr=log, env=environment, cwd=checkout
+            list(map(str, command)), stdout=output, stderr=log, env=environment, cwd=HERE
         )
         _, child.returncode, usage = os.wait4(child.pid, 0)
         seconds = time.perf_counter() - start
@@ -76,30 +71,9 @@ def process(
 
 
 @cache
-def _byte_compile(checkout: Path) -> None:
+def _byte_compile() -> None:
     """As pip does when it installs."""
-    compileall.compile_dir(checkout / "lsm", quiet=1)
-
-
-def on_own_cores(runs: Sequence[Callable[[], T]]) -> list[T]:
-    """All at once, each on one core, so that long runs meet the same load. It needs Linux."""
-
-    def pinned(run: Callable[[], T], core: int) -> T:
-        os.sched_setaffinity(0, {core})  # Of this thread, and so of the process that it starts.
-        return run()
-
-    if len(cores := sorted(os.sched_getaffinity(0))) < len(runs):
-        sys.exit(f"This needs {len(runs)} cores.")
-    with ThreadPoolExecutor(len(runs)) as pool:
-        return list(pool.map(pinned, runs, cores))
-
-
-def check_same_answers(ours: Path, theirs: Path) -> None:
-    """Of two analyses' folders. Releases may value a regime by other models, within an error."""
-    one, other = (json.loads((each / "summary.json").read_text()) for each in (ours, theirs))
-    assert abs(one["log_likelihood"] - other["log_likelihood"]) < 0.01
-    for name in ("value", "observed_value", "gain"):
-        assert abs(one[name]["estimate"] - other[name]["estimate"]) < other[name]["se"], name
+    compileall.compile_dir(HERE / "lsm", quiet=1)
 
 
 def command_line(*arguments: Any) -> list[Any]:

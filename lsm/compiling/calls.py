@@ -1,7 +1,7 @@
 """Compile a step when it is first called, or ahead of that on another thread."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -9,9 +9,10 @@ from typing import Any, TypeVar, cast
 
 import jax
 
-from lsm.compiling import store
-from lsm.compiling.forms import Flat, Form, Outline, Program, Signature
+from lsm.compiling.exports import exported
+from lsm.compiling.forms import Form, Program
 from lsm.compiling.memory import make_room
+from lsm.compiling.options import compiler_options
 from lsm.precision import in_float64
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -23,22 +24,35 @@ _compiler = ThreadPoolExecutor(2, "lsm-compile")
 
 @dataclass(frozen=True)
 class _Step:
-    function: Callable[..., Any]
+    __wrapped__: Callable[..., Any]
     optimised: bool
-
-    @property
-    def __wrapped__(self) -> Callable[..., Any]:
-        return self.function
-
-    def form(self, arguments: Sequence[Any]) -> tuple[Form, list[Any]]:
-        outline, arrays = Outline.split(tuple(arguments))
-        return Form(self.function, self.optimised, outline), arrays
 
     # Whatever the caller's precision. In float32, JAX refuses an array that it has seen in float64.
     @in_float64
     def __call__(self, *arguments: Any) -> Any:
-        outline, results = _run(*self.form(arguments))
+        program, compiling, arrays = self.start(arguments)
+        wait([compiling])  # If that failed, as for lack of memory, the call compiles again.
+        make_room(arrays)
+        outline, results = program(arrays)
         return outline.fill(results)
+
+    def start(self, arguments: Sequence[Any]) -> tuple[Program, Future[Any], list[Any]]:
+        form, arrays = Form.of(self.__wrapped__, arguments)
+        if not (slot := _slot(form, self.optimised)):
+            body = exported(form, arrays) or form.trace
+
+            def program(arrays: Sequence[Any]) -> Any:
+                return body(arrays)
+
+            program.__name__ = getattr(form.function, "__name__", "step")
+            jitted = jax.jit(program, compiler_options=compiler_options(self.optimised))
+            slot += jitted, _compiler.submit(in_float64(jitted.lower(arrays).compile))
+        return slot[0], slot[1], arrays
+
+
+@lru_cache(maxsize=2048)
+def _slot(form: Form, optimised: bool) -> list[Any]:
+    return []
 
 
 def compiled(function: F) -> F:
@@ -56,45 +70,9 @@ def compile_ahead(*calls: Call) -> None:
     """Start to compile these steps for these arguments. List them in the order of their use."""
     for step, *arguments in calls:
         with suppress(Exception):  # The real call will raise it, in its proper place.
-            _program(*step.form(arguments))
+            step.start(arguments)
 
 
 def forget_programs() -> None:
-    _programs.cache_clear()
+    _slot.cache_clear()
     jax.clear_caches()
-
-
-def _run(form: Form, arrays: Sequence[Any]) -> Flat:
-    ready = _program(form, arrays).result()
-    make_room(arrays)
-    return ready(arrays)
-
-
-@lru_cache(maxsize=1024)
-def _programs(form: Form) -> dict[Signature, Future[Program]]:
-    return {}
-
-
-def _program(form: Form, arrays: Sequence[Any]) -> Future[Program]:
-    known, call = _programs(form), Signature.of(arrays)
-    if call not in known:
-        known[call] = _start(form, arrays, call)
-    return known[call]
-
-
-def _start(form: Form, arrays: Sequence[Any], call: Signature) -> Future[Program]:
-    entry, found = store.entry(form, call), Future[Program]()
-    if entry and (saved := entry.read(len(arrays))):
-        found.set_result(saved)
-        return found
-    jitted = form.jit(form.trace, store.unique_suffix() if entry else "")
-    lowered = jitted.lower(arrays)
-
-    @in_float64
-    def build() -> Program:
-        if entry:
-            return entry.compile(lowered)
-        lowered.compile()  # `jitted` finds it, and also serves other devices and settings.
-        return jitted
-
-    return _compiler.submit(build)

@@ -7,8 +7,6 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 
-from lsm.compiling.options import compiler_options
-
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
@@ -29,31 +27,21 @@ class Outline:
         return self.tree.unflatten(other[1] if other else next(supply) for other in self.others)
 
 
-Flat = tuple[Outline, list[Any]]
-Program = Callable[[Sequence[Any]], Flat]
+Program = Callable[[Sequence[Any]], tuple[Outline, list[Any]]]
 
 
 class Form(NamedTuple):
-    """Calls with one form and one `Signature` run the same program."""
+    """Calls of one form run the same program."""
 
     function: Callable[..., Any]
-    optimised: bool
     arguments: Outline
-
-    def trace(self, arrays: Sequence[Any]) -> Flat:
-        return Outline.split(self.function(*self.arguments.fill(arrays)))
-
-    def jit(self, body: Program, suffix: str = "") -> Any:
-        def program(arrays: Sequence[Any]) -> Flat:
-            return body(arrays)
-
-        program.__name__ = getattr(self.function, "__name__", "step") + suffix
-        return jax.jit(program, compiler_options=compiler_options(self.optimised))
-
-
-class Signature(NamedTuple):
     shapes: tuple[Any, ...]
 
     @classmethod
-    def of(cls, arrays: Sequence[Any]) -> Self:
-        return cls(tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in arrays))
+    def of(cls, function: Callable[..., Any], arguments: Sequence[Any]) -> tuple[Self, list[Any]]:
+        outline, arrays = Outline.split(tuple(arguments))
+        shapes = tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in arrays)
+        return cls(function, outline, shapes), arrays
+
+    def trace(self, arrays: Sequence[Any]) -> tuple[Outline, list[Any]]:
+        return Outline.split(self.function(*self.arguments.fill(arrays)))

@@ -9,7 +9,6 @@ import numpy as np
 _CPU_OPTIONS: dict[str, Any] = {
     # XLA's library kernels are slow at sums over a few states, so they get matrix products alone.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-    "xla_cpu_prefer_vector_width": 512,
     # The older code generator takes half as long.
     "xla_cpu_use_fusion_emitters": False,
 }

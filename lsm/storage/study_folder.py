@@ -13,7 +13,8 @@ import numpy as np
 from lsm.errors import InputError, listing
 from lsm.provenance import code_of, provenance
 from lsm.storage.archive import STUDY_FILE
-from lsm.storage.files import check_writable, write_files
+from lsm.storage.files import check_writable, remove_abandoned, write_files
+from lsm.storage.folders import exclusive
 
 FORMAT, VERSION = "lsm-study", 2
 HORIZONS = ("long_run", "follow_up")
@@ -88,11 +89,18 @@ def read_manifest(folder: Path) -> Manifest:
 def open_folder(folder: Path, manifest: Manifest, allow_other_code: bool = False) -> list[Task]:
     """Start a study or resume the same one. Returns the work that is left."""
     check_writable(folder)
+    with exclusive(folder):  # Or two new studies could each take it for empty.
+        for part in ("truth", "replicates"):
+            remove_abandoned(folder / part)
+        return _open(folder, manifest, allow_other_code)
+
+
+def _open(folder: Path, manifest: Manifest, allow_other_code: bool) -> list[Task]:
     if (folder / STUDY_FILE).exists():
         saved = read_manifest(folder)
         _check_same(folder, saved, manifest)
         manifest = saved | {"replicates": manifest["replicates"]}
-    elif folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
+    elif any(not path.name.startswith(".") for path in folder.iterdir()):
         raise InputError(f"{folder} holds files but no study. Choose a new or empty folder.")
     pending = [task for task in tasks(manifest) if not task.path(folder).exists()]
     if pending and not allow_other_code:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lsm.core.panel.sizes import reserve
+from lsm.core.panel.packed import common_sizes
 from lsm.core.regime.state import State
 from lsm.core.simulate.scenario import AbstractScenario
 from lsm.core.simulate.simulator import AbstractClinician, Cohort, Given
@@ -69,19 +69,17 @@ def array_sizes(design: Design, name: str, patients: int) -> dict[str, int]:
     """Array sizes that almost every cohort fits, so that replicates share compiled code."""
     setting = design.settings[name]
     keys = (patient_keys(0, patients, Stream.PILOT, index) for index in range(_PILOTS))
-    pilots = [setting.cohort(each)[0] for each in keys]
-    sizes: dict[str, int] = {}
-    # The later sizes depend on the earlier ones.
-    for names in (("visits", "steps", "width"), ("groups", "lanes")):
-        with reserve(sizes) as needs:
-            for visits in pilots:
-                setting.structure.panel(visits)
-        for size in filter(needs.get, names):
-            asked = needs[size]
-            ample = math.ceil(np.mean(asked) + 4.5 * np.std(asked)) + (size == "groups")
-            sizes[size] = max(asked, key=asked.count) if size == "width" else ample
-        sizes["steps"] = min(sizes["steps"], setting.scenario.protocol.most_visits)
-    return sizes
+    protocol = setting.scenario.protocol
+    layout = setting.structure.layout(protocol.schema)
+
+    def choose_size(size: str, asked: list[int]) -> int:
+        if size == "width":
+            return max(asked, key=asked.count)
+        ample = math.ceil(np.mean(asked) + 4.5 * np.std(asked)) + (size == "groups")
+        return min(ample, protocol.most_visits) if size == "steps" else ample
+
+    pilots = [setting.cohort(each)[0].arrays(layout) for each in keys]
+    return common_sizes(layout, pilots, choose_size)
 
 
 def describe(error: Exception) -> str:
@@ -124,9 +122,8 @@ def analyse(
 ) -> list[Row]:
     """The rows, each with its `regime` still to be rolled out."""
     try:
-        with reserve(array_sizes(design, name, patients)):
-            analyst = Analyst(design, name, patients, index, cohort=cohort)
-            return [row | analyst.attempt(**row) for row in _blank_rows(design)]
+        analyst = Analyst(design, name, patients, index, cohort=cohort)
+        return [row | analyst.attempt(**row) for row in _blank_rows(design)]
     except Exception as error:
         return [row | _failure(error) for row in _blank_rows(design)]
 
@@ -148,6 +145,7 @@ class Analyst:
         if cohort is None:
             (cohort,) = setting.cohorts([cohort_keys(design, patients, index)])
         visits, true = setting.observed(cohort)
+        visits = replace(visits, sizes=array_sizes(design, name, patients))
         check_variation(visits, setting.structure)
         self.fit: FittedModel = fit or fit_structure(
             visits, setting.structure, setting.search, False

@@ -15,8 +15,9 @@ from lsm.core.regime.utility import UtilityFunction
 from lsm.errors import InputError, check_choice, check_whole, emit
 from lsm.precision import in_float64
 from lsm.progress import progress_bar
+from lsm.storage import folders
 from lsm.storage import study_folder as store
-from lsm.storage.files import to_csv, write_files
+from lsm.storage.files import to_csv
 from lsm.studies import design as designs
 from lsm.studies.batches import LARGEST, automatic_size, perform
 from lsm.studies.cluster import on_dask
@@ -112,8 +113,10 @@ def study(
                 else:
                     store.write_json(task.path(folder), outcome)
                 advance()
-    result = replace(read_study(folder), interruptions=tuple(interruptions))
-    tables = {"values": result.values(), "intervals": result.intervals(), "rows": result.rows}
-    write_files({folder / f"{name}.csv": to_csv(each).encode() for name, each in tables.items()})
+    with folders.exclusive(folder):
+        result = replace(read_study(folder), interruptions=tuple(interruptions))
+        tables = {"values": result.values(), "intervals": result.intervals(), "rows": result.rows}
+        files = {f"{name}.csv": to_csv(each).encode() for name, each in tables.items()}
+        folders.replace_together(folder, files)
     emit(result.warnings)
     return result

@@ -20,12 +20,28 @@ def test_numbers_that_are_equal_but_of_other_types_are_other_programs():
     assert [(x.dtype.kind, label) for x, label in found] == [("i", "label"), ("f", "label")]
 
 
-def test_a_step_that_was_compiled_ahead_is_not_traced_again():
-    traced = []
+def test_a_step_that_was_compiled_ahead_is_not_traced_or_compiled_again():
+    def listen(event, seconds, **details):
+        built.extend([event] * event.endswith("backend_compile_duration"))
+
+    traced, built = [], []
     step = compiling.compiled(lambda x: traced.append(x) or 2 * x)
-    compiling.compile_ahead((step, np.zeros(3)))
-    assert len(traced) == 1
-    assert step(np.ones(3)).tolist() == [2, 2, 2] and len(traced) == 1
+    compiling.cpu_options()
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        compiling.compile_ahead((step, np.zeros(3)))
+        assert len(traced) == 1
+        assert step(np.ones(3)).tolist() == [2, 2, 2] and len(traced) == len(built) == 1
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def test_a_failure_to_compile_is_not_remembered(monkeypatch):
+    def exhausted(*arguments):
+        raise MemoryError
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", exhausted)
+    assert compiling.compiled(lambda x: x + 3)(np.zeros(())).item() == 3
 
 
 def test_an_error_waits_for_the_real_call():

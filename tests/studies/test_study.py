@@ -16,7 +16,8 @@ from lsm.studies import replicate
 from tests.studies.flares import Flares, quick
 
 SAVED = Path(__file__).parents[1] / "saved"
-OPTIONS = {"patients": 100, "methods": ["latent-linear-deterministic"], "truth_patients": 5000}
+AS_SAVED = {"patients": 100, "methods": ["latent-linear-deterministic"], "truth_patients": 5000}
+OPTIONS = AS_SAVED | {"fit": {"restarts": 1}}
 
 
 class Mine(lsm.Discounted):
@@ -84,7 +85,7 @@ def test_fitted_beliefs_are_aligned_with_the_true_ones(states):
         ({"criteria": [lsm.Discounted(0.8), lsm.Average()]}, "criteria"),
         ({"criteria": [lsm.Discounted(0.9, terminal_utility=0), lsm.Average()]}, "criteria"),
         ({"criteria": [Mine(0.9), lsm.Average()]}, "own_criteria"),
-        ({"fit": {"lags": 0}}, "fit"),
+        ({"fit": {"restarts": 1, "lags": 0}}, "fit"),
         ({"rollout_patients": 9}, "rollout_patients"),
         ({"replicates": 1}, "can only grow"),
         ({"scenarios": Flares(0.71)}, "definition of flares"),
@@ -148,7 +149,7 @@ def test_a_released_study_still_resumes(tmp_path):
 
 def test_a_released_study_is_continued_only_when_asked_and_then_says_so(tmp_path):
     folder = Path(shutil.copytree(SAVED / "study-1", tmp_path / "copy"))
-    more = partial(lsm.study, Flares(), replicates=3, out=folder, **OPTIONS)
+    more = partial(lsm.study, Flares(), replicates=3, out=folder, **AS_SAVED)
     with pytest.raises(lsm.InputError, match=r"begun with lsm 0\.1\.0.*--allow-other-code"):
         more()
     assert lsm.load(folder).settings["replicates"] == 2

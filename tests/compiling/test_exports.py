@@ -1,16 +1,19 @@
+import os
 import subprocess
 import sys
 from dataclasses import replace
 
 import equinox as eqx
+import jax
 import numpy as np
 import pytest
 
 from lsm import core
-from lsm.compiling import calls, compiled, store
+from lsm.compiling import calls, compiled, exports
 from lsm.core.arrays import take
 from lsm.core.regime.state import at_visits
 from lsm.core.regime.values import ValueTerms
+from lsm.storage import cache
 
 STATES = core.State(np.eye(2), np.ones((2, 1)), np.eye(2), np.ones((2, 2), bool), {})
 
@@ -19,17 +22,17 @@ STATES = core.State(np.eye(2), np.ones((2, 1)), np.eye(2), np.ones((2, 2), bool)
 def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("LSM_PROGRAM_DIR", str(tmp_path))
     yield tmp_path
-    calls._programs.cache_clear()
+    calls._slot.cache_clear()
 
 
 def afresh(function, *arguments):
-    calls._programs.cache_clear()
+    calls._slot.cache_clear()
     return compiled(function)(*arguments)
 
 
-def test_a_saved_program_is_not_lowered_again_and_keeps_its_result_whole(folder, monkeypatch):
+def test_a_saved_program_is_not_traced_again_and_keeps_its_result_whole(folder, monkeypatch):
     first = afresh(core.State.believing, STATES, np.ones((2, 2)) / 2, 2)
-    monkeypatch.setattr(calls.Form, "jit", None)
+    monkeypatch.setattr(calls.Form, "trace", None)
     assert eqx.tree_equal(afresh(core.State.believing, STATES, np.ones((2, 2)) / 2, 2), first)
     assert first.joint.shape == (2, 2, 1)
 
@@ -45,11 +48,13 @@ def test_calls_that_differ_in_anything_but_their_numbers_have_other_programs(fol
     assert len(list(folder.iterdir())) == 5
 
 
-def test_other_source_or_libraries_have_other_programs(folder, monkeypatch):
+def test_other_source_or_settings_have_other_programs(folder, monkeypatch):
     afresh(at_visits, core.Linear(), STATES)
-    monkeypatch.setattr(store, "_surroundings", lambda: b"a later release")
+    monkeypatch.setattr(exports, "provenance", lambda: {"source": "edited"})
     afresh(at_visits, core.Linear(), STATES)
-    assert len(list(folder.iterdir())) == 2
+    with jax.default_matmul_precision("bfloat16"):
+        afresh(at_visits, core.Linear(), STATES)
+    assert len(list(folder.iterdir())) == 3
 
 
 class Doubled(eqx.Module):
@@ -74,39 +79,40 @@ def test_a_damaged_file_is_replaced(folder, damage):
     assert path.read_bytes() != damaged
 
 
-def test_a_second_run_of_the_command_traces_nothing_and_writes_the_same(
+def test_a_second_run_of_the_command_traces_and_compiles_nothing_and_writes_the_same(
     analysis, tmp_path, monkeypatch
 ):
     program = """
+from lsm.storage import cache
+cache.enable()  # As the command does, before JAX is imported.
 import atexit, sys, jax, lsm.cli
-lowered = []
-def listen(event, seconds, **details):
-    lowered.extend([details] * event.endswith("jaxpr_to_mlir_module_duration"))
-jax.monitoring.register_event_duration_secs_listener(listen)
-slow = {"matplotlib", "sklearn", "optax", "numpyro", "jinja2", "scipy.special", "scipy.linalg"}
-atexit.register(lambda: print(len(lowered) > 0, sorted(slow & set(sys.modules)), file=sys.stderr))
+from lsm.compiling.forms import Form
+seen, trace = set(), Form.trace
+Form.trace = lambda *arguments: seen.add("traced") or trace(*arguments)
+jax.monitoring.register_event_listener(lambda event, **_: seen.add(event.split("/")[-1]))
+slow = {"matplotlib", "sklearn", "optax", "numpyro", "jinja2", "scipy.special"}
+watched = lambda: sorted(seen & {"traced", "cache_misses", "cache_hits"} | slow & set(sys.modules))
+atexit.register(lambda: print(watched(), file=sys.stderr))
 lsm.cli.main()
 """
     analysis.save(tmp_path / "result.lsm")
     analysis.visits.table.to_csv(tmp_path / "visits.csv", index=False)
     monkeypatch.setenv("LSM_CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     command = [sys.executable, "-c", program, "recommend", tmp_path, tmp_path / "visits.csv"]
     cold, warm = (subprocess.run(command, capture_output=True, check=True) for _ in range(2))
-    assert cold.stderr.endswith(b"True []\n")
-    assert warm.stderr.endswith(b"False []\n")
+    assert cold.stderr.endswith(b"['cache_misses', 'traced']\n")
+    assert warm.stderr.endswith(b"['cache_hits']\n")
     assert warm.stdout == cold.stdout and len(warm.stdout.splitlines()) == len(analysis.visits) + 1
 
 
-def test_a_saved_program_gets_lapack_and_scipy_then_imports_whole(folder):
-    program = """
-import sys, numpy as np
-from lsm.compiling import compiled
-from lsm.core.model.gaussian import _root_and_inverse
-print(compiled(_root_and_inverse)(np.diag([4.0, 9]))[0].tolist(), "scipy.linalg" in sys.modules)
-import scipy.linalg.cython_lapack
-assert scipy.linalg.cython_lapack.__pyx_capi__ and scipy.linalg.cholesky([[4.0]]) == 2
-"""
-    for imported in (True, False):  # Only lowering imports the package.
-        run = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-        assert (run.returncode, run.stdout.strip()) == (0, f"[[2.0, 0.0], [0.0, 3.0]] {imported}")
+def test_the_cache_is_trimmed_of_its_own_oldest_entries(tmp_path, monkeypatch):
+    for age, name in enumerate(["jit_new-cache", "jit_old-cache", "notes.txt"]):
+        (tmp_path / name).write_bytes(bytes(100))
+        os.utime(tmp_path / name, (0, 1000 - age))
+    monkeypatch.setattr(cache, "_MOST_BYTES", 150)
+    monkeypatch.setattr(os, "environ", {"LSM_CACHE_DIR": str(tmp_path)})
+    cache.enable()
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["jit_new-cache", "notes.txt"]
+    assert os.environ["JAX_COMPILATION_CACHE_DIR"] == str(tmp_path)
