@@ -127,7 +127,7 @@ class Cohorts:
 
     def _regimes(self, analyst: replicate.Analyst, label: str, criterion: str) -> Iterator[Row]:
         problem = analyst.prepare(method := self.plan.methods[label], criterion)
-        learner, folds = learn(problem)[1:] if method.intervals else (choose(problem)[0], None)
+        learner, folds = learn(problem)[1:3] if method.intervals else (choose(problem)[0], None)
         regimes = {label: (regime := learner.regime)}
         if isinstance(regime, Nudge) and self.name == "habit":
             regimes[f"{label}, as printed"] = Printed(regime)

@@ -114,11 +114,10 @@ def _together(design: Design, batch: Batch) -> list[list[Row]]:
             alike[form_of(clinicians)].append(
                 (clinicians, replicate.rollout_keys(design, index), learned)
             )
+    criteria = list(design.criteria.values())
     for group in alike.values():
-        clinicians, keys, _ = zip(*_filled(group, batch.size), strict=True)
-        returned = batched_returns(
-            setting.scenario, clinicians, list(design.criteria.values()), keys
-        )
+        followed, new_keys, _ = zip(*_filled(group, batch.size), strict=True)
+        returned = batched_returns(setting.scenario, followed, criteria, new_keys)
         for (*_, learned), own in zip(group, returned, strict=False):
             replicate.add_leads(design, learned, own)
     return found

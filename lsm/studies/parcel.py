@@ -77,7 +77,7 @@ def _prepare(threads: int, folder: str | None) -> None:
         os.environ.setdefault(name, value)
     if folder is not None:
         os.environ.setdefault("LSM_CACHE_DIR", folder)
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         for name, setting in code_cache.enable().items():
             jax.config.update(name.lower(), setting)
         compilation_cache.reset_cache()  # Earlier work may have found that there was none.

@@ -191,11 +191,13 @@ class Analyst:
                 found["printed"] = learned.values(printed)[0].value.interval(settings.level)
             row["intervals"] = {name: asdict(each) for name, each in found.items()}
             row["poor_overlap"] = bool(analysis.overlap.poor)
+            converged = learned.converged
         else:
             learner = choose(prepared)[0]
+            converged = learner.converged and (self.fit.converged or not method.latent)
         regime = LearnedRegime.of(self.scenario.protocol, prepared, learner.regime, [prepared.fit])
         return row | {
-            "converged": bool(learner.converged and (self.fit.converged or not method.latent)),
+            "converged": bool(converged),
             "stochastic": settings.stochastic,
             "regime": regime,
         }

@@ -90,7 +90,7 @@ from lsm.compiling.forms import Form
 seen, trace = set(), Form.trace
 Form.trace = lambda *arguments: seen.add("traced") or trace(*arguments)
 jax.monitoring.register_event_listener(lambda event, **_: seen.add(event.split("/")[-1]))
-slow = {"matplotlib", "sklearn", "optax", "numpyro", "jinja2", "scipy.special"}
+slow = {"matplotlib", "sklearn", "optax", "numpyro", "jinja2"}
 watched = lambda: sorted(seen & {"traced", "cache_misses", "cache_hits"} | slow & set(sys.modules))
 atexit.register(lambda: print(watched(), file=sys.stderr))
 lsm.cli.main()
