@@ -38,18 +38,21 @@ def on_dask(work: Work, tasks: Sequence[Task], size: int, scheduler: Any) -> Out
         }
         stack.callback(_release, packed, futures)
         killers = 0
-        for future in _as_completed(client, distributed.as_completed(futures, loop=client.loop)):
-            batch = futures.pop(future)
+        completed = distributed.as_completed(futures, loop=client.loop)
+        for future in _watched(client, completed):
             try:
-                found = future.result()
+                found = future.result(timeout=10 * _POLL)
             except distributed.KilledWorker:
-                killers += len(batch.tasks)
+                killers += len(futures.pop(future).tasks)
+                continue
+            except TimeoutError:  # Its worker died while it held the result.
+                completed.add(future)
                 continue
             except (CancelledError, OSError) as error:
                 raise _lost(error) from None
             if isinstance(found, str):
                 raise InputError(f"{found} {SAVED}")
-            yield from zip(batch.tasks, found, strict=True)
+            yield from zip(futures.pop(future).tasks, found, strict=True)
         if killers:
             raise InputError(f"{killers} tasks kept killing their workers. Check memory. {SAVED}")
 
@@ -80,25 +83,25 @@ def serve(packed: bytes, batch: bytes) -> list[Outcome] | str:
     return work(pickle.loads(batch), min(limit - taken, resources.free_memory()) / threads)
 
 
-def _as_completed(client: Any, completed: Any) -> Iterator[Any]:
+def _watched(client: Any, completed: Any) -> Iterator[Any]:
     """Dask alone would wait for ever. The first workers may be in a queue, and get any time."""
-    asked, seen, chosen = -math.inf, math.inf, _chosen_patience()
-    patience = chosen or _PATIENCE
-    if chosen:
-        seen = time.monotonic()
+    chosen, asked = _chosen_patience(), -math.inf
+    patience, seen = (chosen, time.monotonic()) if chosen else (_PATIENCE, math.inf)
     while not completed.is_empty():
-        if ready := completed.next_batch(block=False):
-            yield from ready
-            seen = time.monotonic()
-        elif time.monotonic() < asked + _POLL:
+        if time.monotonic() > asked + _POLL:
+            able, asked = _able_workers(client), time.monotonic()
+            if able:
+                seen = asked
+            elif asked > seen + patience:
+                raise InputError(
+                    f"The cluster has had no worker for {patience:.0f} s, or only ones that Dask "
+                    f"paused for lack of memory. {SAVED}"
+                )
+        if completed.has_ready():
+            seen = min(seen, time.monotonic())
+            yield next(completed)
+        else:
             time.sleep(0.02)
-        elif _able_workers(client):
-            seen = asked = time.monotonic()
-        elif (asked := time.monotonic()) > seen + patience:
-            raise InputError(
-                f"The cluster has had no worker for {patience:.0f} s, or only ones that Dask "
-                f"paused for lack of memory. {SAVED}"
-            )
 
 
 def _chosen_patience() -> float | None:

@@ -5,6 +5,7 @@ import logging
 import os
 import subprocess
 import sys
+import threading
 import time
 from collections import Counter
 from contextlib import ExitStack
@@ -83,9 +84,23 @@ def test_a_cluster_that_loses_its_workers_says_so(threads):
     with dask.config.set({"distributed.scheduler.no-workers-timeout": "1s"}):
         work = cluster.on_dask(named, TASKS, 1, threads)
         next(work)
+    time.sleep(0.3)  # Some results are then lost with the worker.
     threads.scale(0)
+    while threads.workers:
+        time.sleep(0.01)
     with pytest.raises(lsm.InputError, match=r"no worker for 1 s.*resumes"):
         list(work)
+
+
+def test_results_that_are_lost_with_their_worker_are_made_again(threads):
+    work = cluster.on_dask(named, TASKS[:8], 1, threads)
+    first = next(work)
+    time.sleep(0.3)
+    threads.scale(0)
+    while threads.workers:
+        time.sleep(0.01)
+    threading.Timer(1, threads.scale, [1]).start()
+    assert sorted(task for task, _ in [first, *work]) == TASKS[:8]
 
 
 def test_a_cluster_that_closes_says_so(threads):
