@@ -11,7 +11,6 @@ from lsm.core.model.latent import LatentModel
 from lsm.core.parameters import from_vector, to_vector
 from lsm.data import visits as table
 from lsm.findings import Finding
-from lsm.procedures.latent import tuning
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.structure import Structure
 
@@ -40,8 +39,6 @@ def split_starts(fewer: FittedModel, seed: int) -> Iterator[LatentModel]:
             number, step = leading[attempt]
         own = parts[number]
         step = step.reshape(own.rates.effects.shape)
-        largest = np.abs(own.rates.design.value @ step).max()
-        step = step * np.clip(largest, *tuning.SPLIT_RANGE) / max(largest, 1e-300)
         halves = [
             replace(own, rates=replace(own.rates, effects=own.rates.effects + sign * step))
             for sign in (1, -1)

@@ -39,16 +39,10 @@ def starting_models(
     shares = np.nan_to_num(table.carry_forward(visits, shares), nan=1 / structure.states)
     first = summary.model(_softened(shares))
     yield first
-    while (
-        True
-    ):  # The record fixes the states, so only the rates and the errors can start elsewhere.
-        effects = (
-            first.rates.effects
-            + np.linalg.lstsq(
-                first.rates.design.value,
-                rng.normal(0, tuning.RATE_JITTER, (len(structure.design), structure.moves.sum())),
-            )[0]
-        )
+    # The record fixes the states, so only the rates and the errors can start elsewhere.
+    while True:
+        noise = rng.normal(0, tuning.RATE_JITTER, (len(structure.design), structure.moves.sum()))
+        effects = first.rates.effects + np.linalg.lstsq(first.rates.design.value, noise)[0]
         emissions = tuple(
             replace(
                 each, logits=each.logits + rng.normal(0, tuning.ERROR_JITTER, each.logits.shape)
@@ -83,11 +77,7 @@ def _clustered(
         weights = _softened(np.eye(states)[labels])
         order = np.argsort(features[:, 0] @ weights / weights.sum(axis=0))
         counts = np.roll(weights, 1, axis=0)[later].T @ weights[later]
-        if attempt < tuning.ORDERED_STARTS:
-            order = order_for_moves(counts, structure.allowed, order)
-        else:
-            order = rng.permutation(states)
-        yield weights[:, order]
+        yield weights[:, order_for_moves(counts, structure.allowed, order)]
 
 
 def _features(visits: Visits) -> np.ndarray:
@@ -96,7 +86,7 @@ def _features(visits: Visits) -> np.ndarray:
         for values in table.numeric_columns(visits, measure).values():
             columns.append(family_of(measure).stabilised(values))
     frame = pd.DataFrame(np.column_stack(columns))
-    return ((frame - frame.mean()) / frame.std()).fillna(0).to_numpy().clip(*tuning.FEATURE_RANGE)
+    return ((frame - frame.mean()) / frame.std()).fillna(0).to_numpy(copy=True)
 
 
 def _cluster(
@@ -120,7 +110,6 @@ class _Summary:
         self.visits, self.panel, self.structure = visits, panel, structure
         self.layout = structure.layout(visits.schema)
         self.rows, self.first = visits.arrays(self.layout), table.first_visits(visits)
-        self.treatment = table.previous_treatments(visits)
 
     def model(self, weights: np.ndarray) -> LatentModel:
         blocks = range(len(self.layout.blocks))
@@ -170,21 +159,17 @@ class _Summary:
         return replace(emission, shift=shift)
 
     def _crude_rates(self, weights: np.ndarray) -> Rates:
-        """Moves seen over time at risk, with each treatment shrunk towards the pooled rate."""
+        """Moves seen over time at risk, the same under every treatment."""
         structure, gaps, event = self.structure, self.rows["gaps"], self.rows["event"]
         time_unit = float(np.median(gaps[gaps > 0]))
-        exposure = np.minimum(gaps / time_unit, tuning.LONGEST_GAP)
-        before = np.roll(weights, 1, axis=0)
+        before = np.roll(weights, 1, axis=0) * ~self.first[:, None]
         after = np.hstack([weights * (event < 0)[:, None], one_hot(event, len(self.layout.events))])
-        groups = [self.treatment == code for code in range(len(self.layout.treatments))]
-        moves = np.array([before[rows].T @ after[rows] for rows in groups])
-        at_risk = np.array([exposure[rows] @ before[rows] for rows in groups])[:, :, None]
-        pooled = (moves.sum(axis=0) + 0.1) / (at_risk.sum(axis=0) + 1)
-        log_rates = np.log((moves + tuning.PRIOR_GAPS * pooled) / (at_risk + tuning.PRIOR_GAPS))
+        crude = (before.T @ after + 0.1) / (gaps / time_unit @ before + 1)[:, None]
         design = structure.design
+        log_rates = np.tile(np.log(crude[structure.moves]), (len(design), 1))
         if structure.effects:
             design = np.linalg.qr(design)[0] * np.sqrt(len(design) / design.shape[1])
-        effects = np.linalg.lstsq(design, log_rates[:, structure.moves], rcond=None)[0]
+        effects = np.linalg.lstsq(design, log_rates, rcond=None)[0]
         rates = Rates.create(effects, design, structure.moves, time_unit, np.zeros((1, 0)))
         read = ~table.last_visits(self.visits) | self.first
         mean, scale = centre_and_scale(self.visits, self.rows["covariates"], read)

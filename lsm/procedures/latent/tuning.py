@@ -1,25 +1,21 @@
-"""The constants that steer the search for the maximum. None affects the test of convergence."""
+"""The constants that steer the search for the maximum. None affects the test of convergence.
+
+`python -m benchmarks.starts` switches the rules off in turn.
+"""
 
 # Starts, from clusters of the visits.
 THOROUGH_STARTS = 2  # These use k-means++, which seeks out small clusters. The rest are random.
-ORDERED_STARTS = 4  # These fit the clusters to the allowed moves. The rest try any order.
-FEATURE_RANGE = -5, 5  # In standard deviations, so that one wild value gets no cluster of its own.
-LONGEST_GAP = 3  # In median gaps, as time at risk. However long, a gap shows at most one move.
 CLUSTERED_VISITS = 20_000  # More would slow k-means, and hardly move its centres.
 OWN_WEIGHT = 1.5  # Against 1 for each neighbour. A mean finds states that one visit barely shows.
 CONFIDENCE = 0.95  # A cluster is a guess; some weight on the others keeps a start off the edges.
-PRIOR_GAPS = 10  # Of the pooled rates in each treatment's. Pooling wholly can miss the best peak.
 
 # Starts for a recorded state. After the first, normal noise is added on these scales.
 ERROR_LOGIT = -2.5  # Each error is rare, so that a state stays the one that its label says.
 RATE_JITTER, ERROR_JITTER = 1.0, 0.7
 
-# Starts for classes. The least and the most by which a split moves any log rate, each way.
-SPLIT_RANGE = 0.5, 1.5  # Equal classes are a saddle, and far ones may leave one class empty.
-
 # Climbs: the most evaluations, and the least curvature that their scaling assumes.
 TRIAL = 40, 1.0  # For every start. Its likelihood before any climb is a poor guide.
-FINAL = (60, 0.1), (150, 0.1)  # The second stage rescales, which saves up to a third of the work.
+FINAL = (60, 0.1), (150, 0.1)  # The second stage rescales, which saves a little on a hard fit.
 NEARBY = 500, 0.1  # From a fit to the peak for like data.
 FINALISTS = 3  # Their agreement is the only evidence that no higher peak exists.
 PROBES = 8  # Gradients that estimate the scaling. Without one, fits take up to twice as long.
