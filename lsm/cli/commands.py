@@ -170,14 +170,15 @@ def table(
 @with_groups
 def forecast(
     result: o.FitFolder,
-    flags: f.ForecastFlags,
-    reading: f.FileFlags,
     visits: Annotated[
         Path | None,
         typer.Argument(
             metavar="[VISITS]", help="The patient's visits. By default, the fitted ones."
         ),
     ] = None,
+    *,
+    flags: f.ForecastFlags,
+    reading: f.FileFlags,
 ) -> None:
     """Print one patient's future state and survival under each treatment, as CSV."""
     from lsm.cli import tables

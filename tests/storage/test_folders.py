@@ -57,7 +57,8 @@ def put(folder, files):
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="forks the runs that it kills")
 @pytest.mark.parametrize("links", ["links", "no links"])
-def test_a_kill_at_any_step_leaves_one_run(writer, tmp_path, links):
+def test_a_kill_at_any_step_leaves_one_run(writer, tmp_path, monkeypatch, links):
+    monkeypatch.setattr(os, "fsync", int)
     assert writer("kill", tmp_path / "runs", links).wait() == 0
     outcomes = {"write": [], "undo": [], "finish": []}
     for folder in sorted((tmp_path / "runs").iterdir()):

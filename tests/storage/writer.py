@@ -81,6 +81,7 @@ def kill_everywhere(base, links):
 if __name__ == "__main__":
     task, path, argument = sys.argv[1], Path(sys.argv[2]), sys.argv[3]
     folders._LINKS = folders._LINKS and argument != "no links"
+    os.fsync = int  # It is slow, and only a power cut would miss it.
     if task == "kill":
         kill_everywhere(path, folders._LINKS)
     elif task == "race":
