@@ -14,9 +14,9 @@ from lsm.precision import in_float64
 from lsm.storage import study_folder as store
 from lsm.storage.study_folder import Task
 from lsm.studies import replicate, resources, rollout
-from lsm.studies.batched_rollouts import batched_returns
 from lsm.studies.design import Design
 from lsm.studies.replicate import Row
+from lsm.studies.rollout import batched_returns
 from lsm.studies.running import BATCH
 from lsm.studies.together import form_of
 

@@ -13,10 +13,11 @@ from lsm.compiling import unoptimised
 from lsm.core.arrays import AnyArray, block_diagonal
 from lsm.core.bellman.criteria import Criterion, HalfLife
 from lsm.core.bellman.discounting import Discounting
-from lsm.core.bellman.rewards import Payoff, mean_reward, passages
+from lsm.core.bellman.rewards import Payoff, mean_reward
 from lsm.core.chain.filtering import condition, predict
 from lsm.core.chain.kernel import gap_kernel
 from lsm.core.regime.state import State
+from lsm.core.simulate.gap import GapRates
 from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
 from lsm.precision import in_float64
 
@@ -125,7 +126,8 @@ def _action_values(
 
             return jax.vmap(from_state)(qualities, same), discounting.after(gap) * passage.kernel
 
-        found = jax.vmap(over)(passages(discounting, generator, deaths[:, None], gaps), gaps)
+        passages = GapRates(generator[None], deaths[None, :, None]).passages(discounting, gaps)
+        found = jax.vmap(over)(passages, gaps)
         return jax.tree.map(lambda each: jnp.tensordot(weights / 2, each, 1), found)
 
     rewards, moves = jax.vmap(step, out_axes=1)(generators, deaths)

@@ -14,9 +14,9 @@ from lsm.precision import in_float64
 from lsm.studies.bipolar.cohort import recorded
 from lsm.studies.bipolar.scenario import Bipolar
 from lsm.studies.clinic import CLINICS, clinic
-from lsm.studies.fitted import beyond_scenarios, fitted_scenario
-from lsm.studies.multistate import simulate_multistate
+from lsm.studies.fitted import fitted_scenario
 from lsm.studies.published import PUBLISHED, published
+from lsm.studies.recorded import as_recorded
 from lsm.studies.running import Stream, check_patients, patient_keys, run, to_table
 
 Source = str | AbstractScenario | Fit
@@ -60,10 +60,7 @@ def simulate(
     check_whole("patients", patients, 1, limits.ROWS)
     if replicates is not None:
         check_whole("replicates", replicates, 1, limits.REPLICATES)
-    if isinstance(scenario, Fit) and beyond_scenarios(scenario):
-        table = simulate_multistate(scenario, patients * (replicates or 1), seed)
-    else:
-        table = _from_scenario(scenario, patients, seed, replicates)
+    table = _from_scenario(scenario, patients, seed, replicates)
     if replicates is not None:
         if "replicate" in table:
             raise InputError("The scenario has a column called replicate. Rename it.")
@@ -83,12 +80,7 @@ def _from_scenario(
     else:
         each = [patient_keys(seed, patients, Stream.COHORT, index) for index in range(replicates)]
         keys = jnp.concatenate(each)
-    table = to_table(chosen.protocol, run(chosen, Given("care"), keys, replicates is None))
+    cohort = run(chosen, Given("care"), keys, replicates is None)
     if isinstance(source, Fit):
-        schema = source.visits.schema
-        keyed = {"patient": schema.patient, "time": schema.time, "treatment": schema.treatment}
-        if schema.dated:
-            table["time"] = pd.Timestamp("2000-01-01") + pd.to_timedelta(table.time, unit="D")
-        table = table if schema.treated else table.drop(columns="treatment")
-        table = table.rename(columns=keyed)
-    return table
+        return as_recorded(source.visits.schema, chosen.protocol, cohort)
+    return to_table(chosen.protocol, cohort)

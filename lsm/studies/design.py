@@ -26,7 +26,6 @@ from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, check_whole, listing
 from lsm.procedures.analysis.settings import Settings
 from lsm.procedures.latent.structure import Structure
-from lsm.procedures.regimes.tracking import require_tracked
 from lsm.studies import rollout
 from lsm.studies.cohorts import Source, as_scenario
 from lsm.studies.running import PILOT_PATIENTS, Stream, check_patients, patient_keys, run, to_table
@@ -104,7 +103,6 @@ class Setting(NamedTuple):
             own.pop("transitions", None)
         pilot = conform(to_table(protocol, cohorts[0]), protocol.schema)
         plan = plan_fit(pilot, **{**own, **(options or {})})
-        require_tracked(plan[0], pilot)
         parts = (
             part
             for cohort in cohorts
@@ -143,10 +141,11 @@ def _options_of(fit: Fit) -> dict[str, Any]:
     same = "states", "classes", "lags", "covariance", "centre"
     options = {name: getattr(structure, name) for name in same} | fit.settings
     options |= structure.covariate_options(fit.visits.schema)
+    options["rate_changes"] = list(structure.rate_changes)  # A study's times are never dates.
     if structure.effects:
         labels = fit.visits.schema.treatments
         options["treatment_design"] = pd.DataFrame(structure.design, labels, structure.effects)
-    return options | {"transitions": structure.allowed, "emissions": structure.custom}
+    return options | {"transitions": structure.moves, "emissions": structure.custom}
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,4 @@
-"""A fitted model as a scenario.
-
-Each simulated patient borrows the baseline covariates and the number of visits of a random real
-one. Gaps are drawn from all the recorded gaps, and care follows a fitted propensity model.
-"""
+"""A fitted model as a scenario: real patients' schedules, and care from a propensity model."""
 
 from dataclasses import replace
 
@@ -15,15 +11,16 @@ from lsm.core.panel.sizes import pad
 from lsm.core.regime.propensity import Propensity
 from lsm.core.regime.state import Standardiser, State
 from lsm.core.regime.utility import UtilityFunction
-from lsm.core.simulate.model import ModelScenario
+from lsm.core.simulate.model import PROGRESS, ModelScenario
 from lsm.core.simulate.scenario import Protocol
+from lsm.core.simulate.schedule import Schedule
 from lsm.data import formulas
 from lsm.data import visits as table
-from lsm.errors import InputError
 from lsm.precision import in_float64
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.regimes.states import Encoder
-from lsm.procedures.regimes.tracking import tracker_of, untracked
+from lsm.procedures.regimes.tracking import tracker_of
+from lsm.studies.schedules import borrowed_schedule, random_schedule
 
 
 class _FittedCare(eqx.Module):
@@ -37,38 +34,45 @@ class _FittedCare(eqx.Module):
 
 @in_float64
 def fitted_scenario(fit: FittedModel, utility: str | UtilityFunction) -> ModelScenario:
-    if parts := beyond_scenarios(fit):
-        raise InputError(
-            f"Regimes cannot yet be rolled out in a fit with {' or '.join(parts)}. "
-            "lsm.simulate can draw its patients under current care."
-        )
-    visits, first = fit.visits, table.first_visits(fit.visits)
-    gaps, lengths = table.gaps(visits)[~first], np.bincount(table.patient_codes(visits))
-    if not len(gaps):
-        raise InputError("No patient of this fit has a second visit, so no gap is known.")
-    protocol, (care, standardiser, values) = (
-        _protocol(fit, gaps, int(lengths.max())),
-        fitted_care(fit),
-    )
+    (care, standardiser, values), visits = _fitted_care(fit), fit.visits
+    sizes = visits.schema, fit.states, fit.classes
+    if _depends_on_schedule(fit):
+        schedule = borrowed_schedule(visits, values, tracker_of(fit))
+        protocol = Protocol.of(*sizes, _most_visits(fit, schedule), unrecorded=PROGRESS)
+    else:
+        gaps = (schedule := random_schedule(visits, values, fit.states)).gaps
+        whole = int(gaps.max()) if (gaps % 1 == 0).all() and gaps.max() <= 1000 else None
+        protocol = Protocol.of(*sizes, int(schedule.donors.visits.max()), longest_gap=whole)
     if isinstance(utility, str):
         utility = formulas.for_simulation(utility, visits, fit.states)
-    tracker, draws = tracker_of(fit, protocol.longest_gap), (values[first], lengths, gaps)
-    return ModelScenario(protocol, tracker, *draws, standardiser, care, utility)
+    tracker, earliest = tracker_of(fit, protocol.longest_gap), float(schedule.donors.entry.min())
+    return ModelScenario(protocol, tracker, schedule, standardiser, care, utility, earliest)
 
 
-def beyond_scenarios(fit: FittedModel) -> list[str]:
-    """The parts of a fit that only `simulate_multistate` can draw."""
-    schema = fit.visits.schema
-    parts = {
-        "a terminal event": bool(schema.events),
-        "an observed or misclassified state": schema.state_measure is not None,
-        "prompted visits": schema.prompted is not None,
-        "an end time": schema.end_time is not None,
-    }
-    return [*filter(parts.get, parts), *untracked(fit.structure, fit.visits)]
+def _depends_on_schedule(fit: FittedModel) -> bool:
+    """Whether random gaps, baseline covariates and a number of visits would leave something out."""
+    visits, schema, structure = fit.visits, fit.visits.schema, fit.structure
+    later = ~table.first_visits(visits)[1:]
+    for covariate in structure.layout(schema).rate_covariates:
+        if (abs(np.diff(table.carry_forward(visits, table.values(visits, covariate)))) > 0) @ later:
+            return True
+    recorded = schema.gaps_inform, schema.state_measure, schema.end_time
+    return any((*recorded, structure.rate_changes, structure.emission_covariates))
 
 
-def fitted_care(fit: FittedModel) -> tuple[_FittedCare, Standardiser, np.ndarray]:
+def _most_visits(fit: FittedModel, schedule: Schedule) -> int:
+    """With more prompted visits than a patient who stayed in the most urgent state would have."""
+    scheduled = int(np.diff(schedule.donors.first, append=len(schedule.booked)).max()) + 2
+    if fit.model.rates.prompts is None:
+        return scheduled
+    longest = (schedule.donors.end.max(axis=1) - schedule.donors.entry).max()
+    expected = float(fit.model.rates.visit_rates.max()) * longest
+    # A brief state may have a huge rate. Stopping after some number of visits biases no rate.
+    most = 4 * np.bincount(table.patient_codes(fit.visits)).max()
+    return scheduled + int(min(expected + 6 * expected**0.5 + 6, most))
+
+
+def _fitted_care(fit: FittedModel) -> tuple[_FittedCare, Standardiser, np.ndarray]:
     """Current care, the scale that it sees, and the values at each visit with blanks filled."""
     encoder, care = Encoder.learn(visits := table.only_visits(fit.visits)), None
     states, standardiser = (
@@ -79,18 +83,3 @@ def fitted_care(fit: FittedModel) -> tuple[_FittedCare, Standardiser, np.ndarray
         care = Propensity.fit(states, pad(table.treatment_codes(visits), len(states.belief), -1))
         care = replace(care, treatment=care.treatment[:1], possible=care.possible[:1])
     return _FittedCare(care), standardiser, np.asarray(standardiser.values(states))[: len(visits)]
-
-
-def _protocol(fit: FittedModel, gaps: np.ndarray, most_visits: int) -> Protocol:
-    schema = fit.visits.schema
-    whole = (gaps % 1 == 0).all() and gaps.max() <= 1000
-    return Protocol(
-        treatments=schema.treatments,
-        measures=[measure.written for measure in schema.measures],
-        covariates=[covariate.name for covariate in schema.covariates],
-        levels={v.name: v.levels for v in schema.variables if v.levels},
-        states=fit.states,
-        classes=fit.classes,
-        most_visits=most_visits,
-        longest_gap=int(gaps.max()) if whole else None,
-    )

@@ -13,8 +13,8 @@ from lsm.core.chain.filtering import condition
 from lsm.core.chain.kernel import transition_matrices
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.regime.state import State
-from lsm.core.simulate.online import observation
 from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
+from lsm.core.simulate.step import observation
 
 PUBLISHED = ("markov", "dirichlet", "noisy", "null", "sticky")
 _CHANGES = 0.07  # How often the treatment changes in `sticky`.
@@ -79,7 +79,7 @@ class Published(AbstractScenario):
         """`laws` holds the next state's distribution given the state, then given the belief."""
         state_key, measure_key = jax.random.split(key)
         state = jax.random.categorical(state_key, jnp.log(laws[0]))
-        measures = self.emission.draw(measure_key, state, previous, gap > 0)
+        measures = self.emission.draw(measure_key, state, previous, jnp.full(3, gap > 0))
         log_densities = self.emission.log_densities(observation(measures, previous, gap > 0))[0]
         return Moment(state, measures, condition(laws[1], log_densities), gap)
 

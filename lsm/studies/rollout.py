@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import equinox as eqx
@@ -21,9 +20,9 @@ from lsm.core.regime.policies import LinearPolicy, floor_apart, with_floor
 from lsm.core.regime.regimes import AbstractRegime, PolicyRegime
 from lsm.core.regime.state import Standardiser, State
 from lsm.core.simulate import simulator
-from lsm.core.simulate.online import Tracker
 from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
 from lsm.core.simulate.simulator import AbstractClinician
+from lsm.core.simulate.step import Tracker
 from lsm.data.names import find_column
 from lsm.errors import InputError, listing
 from lsm.precision import in_float64, to_host
@@ -78,27 +77,33 @@ class LearnedRegime(AbstractClinician):
         return cls(trackers, standardiser, to_host(followed), visits.schema)
 
     def blank_memory(self, first: Moment) -> Any:
-        return [each.model.initial for each in self.trackers], jnp.zeros(len(self.schema.variables))
+        """The beliefs, the values, the time since the first visit, and the time."""
+        beliefs, zero = [each.model.initial for each in self.trackers], jnp.zeros(())
+        return beliefs, jnp.zeros(len(self.schema.variables)), zero, zero
 
     def decide(
         self, scenario: AbstractScenario, memory: Any, now: Moment, previous: Array
     ) -> tuple[Array, Any]:
-        (beliefs, earlier), theirs = memory, scenario.protocol.schema
+        (beliefs, earlier, elapsed, time), theirs = memory, scenario.protocol.schema
         places = _places("treatments", theirs.treatments, self.schema.treatments)
         last = jnp.append(places, -1)[previous]
         values = jnp.stack([_read(each, theirs, now.values) for each in self.schema.variables])
+        sure = scenario.protocol.is_certain(now) & (self.schema.certain is not None)
         beliefs = [
-            each.update(belief, each.matrix(last, now.gap, values), values, earlier, last >= 0)
+            each.filter(belief, last, earlier, time, now.gap, values, sure)
             for each, belief in zip(self.trackers, beliefs, strict=True)
         ]
+        time = scenario.clock_time(now, elapsed + now.gap)
+        memory = beliefs, values, elapsed + now.gap, time
         belief = jnp.stack(beliefs).mean(axis=0) if beliefs else jnp.ones(1)
         classes = self.trackers[0].model.classes if beliefs else 1
         state = self.standardiser.state(values, belief, last, jnp.ones(len(places), bool), classes)
+        state = self.trackers[0].timed(state, time) if beliefs else state
         if isinstance(nudge := getattr(self.regime, "policy", None), Nudge):
             # Clinicians go on as they really do, not as the propensity model says that they do.
             usual = scenario.care(scenario.protocol.state(now, previous))
-            return tilted(usual, nudge.factors(state)[places]), (beliefs, values)
-        return self.regime.at_one_visit(state)[places], (beliefs, values)
+            return tilted(usual, nudge.factors(state)[places]), memory
+        return self.regime.at_one_visit(state)[places], memory
 
 
 def _places(what: str, theirs: Sequence[Label], ours: Sequence[Label]) -> np.ndarray:
@@ -122,55 +127,71 @@ def length(scenario: AbstractScenario, criteria: Sequence[Criterion]) -> int:
     """Enough visits for the discount to die out, and for the longest follow-up."""
     for criterion in criteria:
         criterion.check(scenario.protocol.schema.events)
-    gap = mean_gap(scenario) if any(criterion.rate for criterion in criteria) else 1.0
-    needed = max(simulator.rollout_length(criterion, gap) for criterion in criteria)
+    timed = any(simulator.needs_mean_gap(scenario, criterion) for criterion in criteria)
+    gap = mean_gap(scenario) if timed else 1.0
+    needed = max(simulator.rollout_length(scenario, criterion, gap) for criterion in criteria)
     limits.check(needed, _LONGEST, "visits in a rollout", "Lower the discount, or the half-life.")
     return max(scenario.protocol.most_visits, needed)
 
 
-@in_float64
 def returns(
     scenario: AbstractScenario,
     clinicians: Sequence[AbstractClinician],
     criteria: Sequence[Criterion],
     keys: PRNGKeyArray,
-    terminal_utility: float = 0.0,
 ) -> np.ndarray:
     """Clinicians x criteria x `HORIZONS` x patients, all from the same random numbers."""
-    visits, end = length(scenario, criteria), np.asarray(float(terminal_utility))
-    discounts = stacked(list(map(Discounting.of, criteria)))
-    valued = discounts, end, unoptimised(_action_values)(scenario, discounts, end)
-    together, order = Together.of(clinicians)
-    follow = partial(_totals, scenario, together, *valued, visits)
+    return batched_returns(scenario, [clinicians], criteria, [keys])[0]
+
+
+@in_float64
+def batched_returns(
+    scenario: AbstractScenario,
+    clinicians: Sequence[Sequence[AbstractClinician]],
+    criteria: Sequence[Criterion],
+    keys: Sequence[PRNGKeyArray],
+) -> np.ndarray:
+    """Replicates come first. Each has its own patients, and clinicians of the others' forms."""
+    visits, patients = length(scenario, criteria), len(keys[0])
+    counted = [(each.discounting, simulator.event_values(scenario, each)) for each in criteria]
+    valued = [(*each, unoptimised(_action_values)(scenario, *each)) for each in counted]
+    groups, (order, *_) = zip(*map(Together.of, clinicians), strict=True)
+    together = stacked(groups)
     # About as many histories in a batch, however many clinicians follow each patient.
-    size = math.ceil(len(keys) / math.ceil(len(keys) * len(order) / (2 * BATCH)))
-    totals, faults = in_batches(follow, keys, most=size)
+    size = math.ceil(patients / math.ceil(patients * len(order) / (2 * BATCH)))
+    totals, faults = in_batches(
+        lambda each: _totals(scenario, together, valued, visits, each),
+        jnp.stack(list(keys), axis=1),
+        most=size,
+    )
     refuse_faults(faults)
-    return np.moveaxis(totals, 0, -1)[np.argsort(order)]
+    return np.moveaxis(totals, 0, -1)[:, np.argsort(order)]
 
 
-def _action_values(scenario: AbstractScenario, discounts: Discounting, end: Any) -> Any:
-    return jax.vmap(lambda each: scenario.exact_action_values(each, end))(discounts)
+def _action_values(scenario: AbstractScenario, discounting: Discounting, ends: Any) -> Any:
+    return scenario.exact_action_values(discounting, ends)
 
 
 @compiled
 def _totals(
     scenario: AbstractScenario,
-    together: Together,
-    discounts: Discounting,
-    terminal_utility: Any,
-    action_values: Any,
+    groups: Together,
+    valued: list[tuple[Discounting, Any, Any]],
     visits: int,
     keys: PRNGKeyArray,
 ) -> tuple[Array, Array]:
-    def one() -> tuple[Array, Array]:
-        cohort = simulator.follow(scenario, together, keys, visits)
+    """`valued` has each criterion's discounting, events' values and exact action values."""
+    arrays, rest = eqx.partition(groups, eqx.is_array)
 
-        def totals(discounting: Discounting, values: Any) -> Array:
-            counted = cohort, discounting, terminal_utility
-            endless = simulator.long_run_utility(*counted, values)
-            return jnp.stack([endless, simulator.follow_up_utility(scenario.protocol, *counted)], 1)
+    def replicate(own: Together, patients: PRNGKeyArray) -> tuple[Array, Array]:
+        together = eqx.combine(own, rest)
 
-        return jax.vmap(totals, out_axes=1)(discounts, action_values), cohort.faults.max(axis=1)
+        def one() -> tuple[Array, Array]:
+            cohort = simulator.follow(scenario, together, patients, visits)
+            endless = [simulator.long_run_utility(cohort, *each) for each in valued]
+            followed = [simulator.follow_up_utility(cohort, *each[:2]) for each in valued]
+            return jnp.array([endless, followed]).T, cohort.faults.max(axis=1)
 
-    return together.each(one)
+        return together.each(one)
+
+    return jax.vmap(replicate, (0, 1), 1)(arrays, keys)

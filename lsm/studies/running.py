@@ -86,7 +86,7 @@ def labelled(known: tuple[Any, ...], codes: Any) -> np.ndarray:
 def to_table(protocol: Protocol, cohort: Cohort) -> pd.DataFrame:
     schema = protocol.schema
     seen = np.asarray(cohort.present)
-    time = cohort.moments.gap.cumsum(axis=1)[seen]
+    time = cohort.time[seen]
     table = {
         schema.patient: np.nonzero(seen)[0] + 1,
         schema.time: time if protocol.longest_gap is None else time.astype(int),
@@ -95,21 +95,22 @@ def to_table(protocol: Protocol, cohort: Cohort) -> pd.DataFrame:
     recorded = protocol.recorded(cohort.moments)[seen]
     for variable, values in zip(schema.variables, recorded.T, strict=True):
         table[variable.name] = labelled(variable.levels, values) if variable.levels else values
+    if schema.certain is not None:
+        table[schema.certain] = 1 * protocol.is_certain(cohort.moments)[seen]
     found = pd.DataFrame(table)
     return _with_last_rows(found, protocol, cohort) if schema.gaps_inform else found
 
 
 def _with_last_rows(visits: pd.DataFrame, protocol: Protocol, cohort: Cohort) -> pd.DataFrame:
     """Each patient's terminal event, or a closing row if they outlive the study."""
-    schema, due = protocol.schema, cohort.moments.gap.cumsum(axis=1) + cohort.gap
-    ended = np.asarray(recorded_events(protocol, cohort))
-    last = ended | cohort.followed & (due > protocol.last_time) & (
-        due - cohort.gap < protocol.last_time
-    )
+    schema, ended = protocol.schema, np.asarray(recorded_events(cohort))
+    last = ended | cohort.followed & (cohort.time < cohort.end) & (cohort.end < cohort.due)
     rows = {schema.patient: last.nonzero()[0] + 1}
-    rows[schema.time] = np.minimum(due, protocol.last_time)[last]
+    rows[schema.time] = np.minimum(cohort.due, cohort.end)[last]
     if schema.terminal is not None:
-        rows[schema.terminal], visits[schema.terminal] = 1 * ended[last], 0
+        marks = (1,) if schema.events == (schema.terminal,) else schema.events
+        rows[schema.terminal] = labelled((0, *marks), (ended * (cohort.event + 1))[last])
+        visits[schema.terminal] = 0
     if schema.prompted is not None:
         rows[schema.prompted], visits[schema.prompted] = 0, visits[schema.prompted].astype(int)
     # Blanks would turn whole-number labels into decimals.

@@ -1,52 +1,79 @@
-"""When simulated patients are due to be seen, and for how long, whether or not they live."""
-
-from dataclasses import replace
+"""When a fit's simulated patients are due, and for how long, whether or not they live."""
 
 import numpy as np
 
-from lsm.core.simulate.histories import Schedule
+from lsm import limits
+from lsm.core.simulate.schedule import Donor, Schedule
+from lsm.core.simulate.step import Tracker
 from lsm.data import visits as table
 from lsm.data.visits import Visits
+from lsm.errors import InputError
+from lsm.procedures.regimes.tracking import replay_of
+
+_DAYS_TO_2000 = 10_957.0  # From 1970.
+_ENDS = 16  # For each donor.
 
 
-def draw_schedules(
-    visits: Visits, values: np.ndarray, states: int, patients: int, rng: np.random.Generator
-) -> tuple[Schedule, np.ndarray]:
-    """Each borrows a real patient's scheduled visits and `values`. Also, which rows are visits.
+def random_schedule(visits: Visits, values: np.ndarray, states: int) -> Schedule:
+    """Each borrows a real patient's first `values` and number of visits, at random real gaps."""
+    first = table.first_visits(visits)
+    if first.all():
+        raise InputError("No patient of this fit has a second visit, so no gap is known.")
+    counts, entry = np.bincount(table.patient_codes(visits)), _DAYS_TO_2000 * visits.schema.dated
+    return Schedule.at_random(values[first], counts, table.gaps(visits)[~first], states, entry)
 
-    A real event must not cut a simulated patient's follow-up short. So those visits go on at random
-    recorded gaps, with the last covariates, to an end drawn from the distribution of censoring.
+
+def borrowed_schedule(visits: Visits, values: np.ndarray, tracker: Tracker) -> Schedule:
+    """Each borrows a real patient's scheduled visits and `values`.
+
+    A real event must not cut a simulated patient's follow-up short. So that goes on to an end drawn
+    from the distribution of censoring.
     """
-    seen, last = table.only_visits(visits), table.last_visits(visits)
-    scheduled = ~seen.prompted_rows()
-    seen, values = replace(seen, table=seen.table[scheduled]), values[scheduled]
-    times, first = seen.times(), table.first_visits(seen)
-    kind, counts = rng.integers(first.sum(), size=patients), np.bincount(table.patient_codes(seen))
-    entry, end, ended = times[first], visits.times()[last], visits.event_codes()[last] >= 0
-    place, count = np.arange(counts.max() + 2)[None], counts[kind, None]
-    rows, real = np.flatnonzero(first)[kind, None] + np.minimum(place, count - 1), place < count
-    longer = entry[kind] + censoring_times(end - entry, ended, kind, rng)
-    end = np.where(ended[kind], np.maximum(longer, end[kind]), end[kind])[:, None]
-    recorded = table.gaps(seen)[~first]
-    gaps = rng.choice(recorded if len(recorded) else [np.inf], rows.shape)
-    gaps = np.where(ended[kind, None] & (place < counts.max()), gaps, np.inf)
-    due = np.minimum(times[rows] + np.where(real, 0, gaps).cumsum(axis=1), end)
-    # With no closing row, follow-up ends at a visit, so survivors are seen for as long as events.
-    closes = bool(visits.schema.end_time or visits.schema.prompted)
-    is_visit = real | ((np.diff(due, prepend=-np.inf) > 0) & ((due < end) | (not closes)))
-    stage = visits.schema.state_measure
-    exact = stage is not None and stage.family == "state"
-    starts = seen.state_sets()[rows[:, 0]] if exact else np.ones((patients, states), bool)
-    return Schedule(due, values[rows], seen.certain_rows()[rows] & real, starts), is_visit
+    seen, last, codes = table.only_visits(visits), table.last_visits(visits), visits.event_codes()
+    rows = np.flatnonzero(~seen.prompted_rows())
+    times, first = seen.times()[rows], table.first_visits(seen)[rows]
+    entry, end, ended = times[first], visits.times()[last], codes[last] >= 0
+    gaps = np.sort(np.diff(times)[~first[1:]])
+    gaps = gaps if len(gaps) else np.array([2 * (end - entry).max() + 1])
+    schema = visits.schema
+    closes = bool(schema.end_time or schema.prompted or (codes == table.CLOSING).any())
+    # With no closing row, follow-up goes on to a visit, which should be the one nearest the end.
+    longer = entry[:, None] + censoring_times(end - entry, ended) - (not closes) * gaps.mean() / 2
+    ends = np.maximum(np.where(ended[:, None], longer, -np.inf), end[:, None])
+
+    # Where a record ends between visits, the next would have come after that.
+    booked, final = np.roll(times, -1), np.roll(first, -1)
+    silence = end - times[final]
+    booked[final] = times[final] + (silence > 0) * _gaps_beyond(gaps, silence)
+    # Real dates could identify a patient, and only a change of rates needs them.
+    if schema.dated and not tracker.layout.rate_changes:
+        shift = _DAYS_TO_2000 - entry
+        entry, ends, booked = (
+            entry + shift,
+            ends + shift[:, None],
+            booked + shift[first.cumsum() - 1],
+        )
+    allowed = np.ones((len(entry), tracker.model.states), bool)
+    if schema.state_measure is not None and schema.state_measure.family == "state":
+        allowed = seen.state_sets()[rows[first]]
+    unlimited = np.full(len(entry), limits.ROWS)
+    donors = Donor(np.flatnonzero(first), entry, booked[final], allowed, unlimited, ends)
+    replay, sure = replay_of(tracker, first, values[rows], cycle=False), seen.certain_rows()[rows]
+    return Schedule(donors, booked, values[rows], sure, replay, gaps, closes)
 
 
-def censoring_times(
-    lengths: np.ndarray, ended: np.ndarray, chosen: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Draws from the reverse Kaplan-Meier curve, beyond the follow-up of the `chosen` patients."""
+def _gaps_beyond(gaps: np.ndarray, silences: np.ndarray) -> np.ndarray:
+    """One of the sorted gaps that is longer than each silence, or failing that any, after it."""
+    shorter = np.searchsorted(gaps, silences * (1 + 1e-9), "right")
+    none = shorter == len(gaps)
+    return none * silences + gaps[np.random.default_rng(0).integers(shorter * ~none, len(gaps))]
+
+
+def censoring_times(lengths: np.ndarray, ended: np.ndarray) -> np.ndarray:
+    """Patients x quantiles of the reverse Kaplan-Meier curve, beyond each patient's follow-up."""
     times, place, counts = np.unique(lengths, return_inverse=True, return_counts=True)
     # An event comes before a censoring at the same time.
     at_risk = counts[::-1].cumsum()[::-1] - np.bincount(place, ended)
     still = np.cumprod(1 - np.bincount(place, ~ended) / np.maximum(at_risk, 1))
-    level = np.append(1, still)[place[chosen]] * rng.random(len(chosen))
-    return times[np.minimum(np.searchsorted(-still, -level), len(times) - 1)]
+    levels = np.outer(np.append(1, still)[place], (np.arange(_ENDS) + 0.5) / _ENDS)
+    return times[np.minimum(np.searchsorted(-still, -levels), len(times) - 1)]

@@ -49,12 +49,7 @@ def true_values(
         analysis._problem.probabilities(regime)  # Refuses a regime that is not one.
         clinicians[name] = LearnedRegime.of(chosen.protocol, analysis._problem, regime, fits)
     keys = patient_keys(seed, patients, Stream.ROLLOUT)
-    valued = (
-        [settings.criterion],
-        keys,
-        float(np.sum(settings.whole_criterion.event_values(chosen.protocol.schema.events))),
-    )
-    found = returns(chosen, list(clinicians.values()), *valued)[:, 0, 0]
+    found = returns(chosen, list(clinicians.values()), [settings.whole_criterion], keys)[:, 0, 0]
     table = pd.DataFrame({"value": found.mean(axis=1), "se": _error(found)}, list(clinicians))
     if "best" in clinicians:
         gains = found - found[0]

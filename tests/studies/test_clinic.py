@@ -11,8 +11,7 @@ from scipy.linalg import expm
 import lsm
 from lsm import core
 from lsm.cli import main
-from lsm.core.bellman.discounting import Discounting
-from lsm.core.bellman.rewards import passages
+from lsm.core.simulate.gap import GapRates
 from lsm.studies.clinic import Clinic, clinic
 from tests import references
 
@@ -34,7 +33,8 @@ def fitted(table, **options):
 def test_a_gaps_discounted_life_and_death_are_their_integrals(float64):
     scenario, rate = clinic("mortal"), np.log(2) / 180
     generator, deaths, gaps = scenario.generators[0], scenario.deaths[0], np.array([0.0, 30, 900])
-    found = passages(Discounting.of(lsm.HalfLife(180)), generator, deaths[:, None], gaps)
+    rates = GapRates(generator[None], deaths[None, :, None])
+    found = rates.passages(lsm.HalfLife(180).discounting, gaps)
     leaving = generator - np.diag(deaths + rate)
     for index, gap in enumerate(gaps):
         integral = np.linalg.solve(leaving, expm(leaving * gap) - np.eye(3))

@@ -63,8 +63,8 @@ def test_the_simulated_belief_and_utility_are_those_of_the_table(fit):
     scenario = as_scenario(fit, utility)
     course = run(scenario, Given("care"), patient_keys(0, 200))
     table = to_table(scenario.protocol, course)
-    dates = pd.Timestamp(0) + pd.to_timedelta(table.time, unit="D")
-    beliefs = fit.beliefs(table.assign(id=table.patient, date=dates)).iloc[:, 2:]
+    dates = pd.Timestamp(0) + pd.to_timedelta(table.date, unit="D")
+    beliefs = fit.beliefs(table.assign(date=dates)).iloc[:, 2:]
     np.testing.assert_allclose(course.moments.belief[course.present], beliefs, atol=1e-9)
     # The exact filter is calibrated only if the states and measures come from the same model.
     surprise = (course.moments.state - course.moments.belief[..., 1]).ravel()
@@ -72,7 +72,7 @@ def test_the_simulated_belief_and_utility_are_those_of_the_table(fit):
     later = table.join(beliefs).shift(-1)
     expected = (later.mood == "good") - table.x * (table.treatment != "drug")
     expected += later.belief_2 * later.days
-    same = (later.patient == table.patient).to_numpy()
+    same = (later.id == table.id).to_numpy()
     np.testing.assert_allclose(course.utility[course.present][same], expected[same], atol=1e-8)
 
 

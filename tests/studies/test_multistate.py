@@ -7,7 +7,8 @@ from scipy.linalg import expm
 
 import lsm
 from lsm.data import terminal
-from lsm.studies.schedules import draw_schedules
+from lsm.studies.design import Setting
+from lsm.studies.schedules import censoring_times
 
 pytestmark = pytest.mark.usefixtures("unwarned")
 READING = {"terminal": "status", "end_time": "end", "certain": "sure", "covariates": ["z", "g"]}
@@ -40,13 +41,11 @@ def clinic(patients, seed=0):
 
 
 def test_real_deaths_do_not_shorten_the_simulated_follow_up():
-    visits = lsm.read_visits(table := clinic(1500), **READING)
-    values, rng = np.zeros((len(table), 4)), np.random.default_rng(0)
-    schedules, is_visit = draw_schedules(visits, values, 2, 20_000, rng)
-    ends = schedules.times[:, -1]
-    assert table.groupby("patient").end.first().median() < 3.5
+    real = clinic(1500).groupby("patient").first()
+    lengths, ended = real.end.to_numpy(), (real.status != 0).to_numpy()
+    ends = np.where(ended[:, None], censoring_times(lengths, ended), lengths[:, None])
+    assert np.median(lengths) < 3.5
     np.testing.assert_allclose(np.quantile(ends, [0.25, 0.5, 0.75]), [3.5, 5, 6.5], atol=0.25)
-    np.testing.assert_array_equal(is_visit.sum(axis=1), np.ceil(ends))
 
 
 @pytest.mark.parametrize(
@@ -74,14 +73,21 @@ def test_refitting_a_simulated_table_recovers_every_part(tmp_path):
     options = {"lags": 0, "rate_covariates": ["z: 1>2,2>death"], "rate_changes": ["2021-07-01"]}
     options |= {"emission_covariates": ["x: z"], "initial_covariates": ["g"], "restarts": 1}
     fit = lsm.fit(lsm.read_visits(table, **READING), 2, **options)
-    lsm.simulate(fit, patients=3000).to_csv(tmp_path / "new.csv", index=False)
+    (new := lsm.simulate(fit, patients=3000)).to_csv(tmp_path / "new.csv", index=False)
+    # Survivors are seen yearly to the end, whether or not their donors lived.
+    survivors = new[new.status == 0].groupby("patient")
+    years = (survivors.end.first() - survivors.time.first()) / pd.Timedelta(days=365)
+    assert set(new) == set(table) and (survivors.size() == np.ceil(years)).all()
+    structure = Setting.of(fit, "1", None).structure
+    for name, value in vars(fit.structure).items():
+        np.testing.assert_equal(getattr(structure, name), value)
     again = lsm.fit(lsm.read_visits(tmp_path / "new.csv", **READING), 2, **options).summary()
     errors = (again.estimate - fit.summary().estimate) / again.se
     assert len(errors) > 30 and errors.abs().max() < 3.5 and errors.std() < 1.4
 
 
 @pytest.mark.slow
-def test_death_times_follow_the_matrix_exponential(tmp_path):
+def test_death_times_follow_the_matrix_exponential():
     table = clinic(300).query("sure").assign(stage=lambda t: 1 + (t.stage == "severe"))
     last = table.groupby("patient").tail(1).query("status != 0")
     # Everyone who lives is seen at time 9, so that nobody is censored before it.
@@ -101,5 +107,3 @@ def test_death_times_follow_the_matrix_exponential(tmp_path):
             assert (lives < time).mean() == pytest.approx(
                 expected, abs=3.5 * np.sqrt(expected / len(lives))
             )
-    with pytest.raises(lsm.InputError, match="terminal event"):
-        lsm.study({"fit": fit}, patients=[50], replicates=1, utility="next.stage", out=tmp_path)

@@ -38,14 +38,15 @@ def test_treatment_does_nothing_in_the_null_scenario():
     np.testing.assert_allclose(care.utility, best.utility)
 
 
-def test_values_agree_with_the_exact_ones_of_a_users_scenario():
+@pytest.mark.parametrize("patients", [10_000, pytest.param(100_000, marks=pytest.mark.slow)])
+def test_values_agree_with_the_exact_ones_of_a_users_scenario(patients):
     moves, start = MOVES.mean(axis=0), np.full(2, 0.5)
     utilities = np.array([-start @ np.linalg.matrix_power(moves, j) @ MEANS for j in range(1, 300)])
     weights = 0.9 ** np.arange(len(utilities))
     # Each recorded transition needs one more visit without dropout.
     exact = weights @ utilities, 0.9 * (weights**2 * utilities)[:11].sum(), utilities[-1]
-    found = returns(Flares(), OWN[:1], CRITERIA, patient_keys(0, 100_000)).reshape(4, -1)[:3]
-    assert (np.abs(found.mean(axis=1) - exact) < 3 * found.std(axis=1) / 100_000**0.5).all()
+    found = returns(Flares(), OWN[:1], CRITERIA, patient_keys(0, patients)).reshape(4, -1)[:3]
+    assert (np.abs(found.mean(axis=1) - exact) < 3 * found.std(axis=1) / patients**0.5).all()
 
 
 def test_regimes_rolled_out_together_get_what_each_gets_alone():

@@ -3,14 +3,10 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float, Int
 
 from lsm.core.arrays import AnyArray, namespace
 from lsm.core.bellman.discounting import Discounting, Gaps, Number
-from lsm.core.chain.kernel import gap_kernel
-
-_STEPS = 32  # In a gap, over which a user's `worth` is averaged.
 
 
 class Payoff(NamedTuple):
@@ -45,43 +41,6 @@ class Passage(NamedTuple):
     kernel: Float[AnyArray, "*gaps states states"]  # S(t), whose rows sum to the survival.
     alive: Float[AnyArray, "*gaps states"]  # The mean `worth` of the time to an event or the visit.
     ended: Float[AnyArray, "*gaps states events"]  # The mean discount at each, with zero for none.
-
-
-def passages(
-    discounting: Discounting,
-    generator: Float[AnyArray, "states states"],
-    exits: Float[AnyArray, "states events"],
-    gaps: Float[AnyArray, " gaps"],
-) -> Passage:
-    """`exits` has the rates of the terminal events, of which there may be none."""
-    states, events = exits.shape
-    leaving = exits.sum(axis=1) if events else None
-    kernel = gap_kernel(generator, gaps, leaving)
-    worth = jnp.broadcast_to(discounting.worth(gaps)[:, None], kernel.shape[:2])
-    if leaving is None:
-        return Passage(kernel, worth, kernel[..., :0])
-    # The discount is one more way to leave a living state, and each event a state that is kept.
-    moves = jnp.pad(jnp.hstack([generator - jnp.diag(leaving), exits]), ((0, events), (0, 0)))
-    fading = jnp.pad(jnp.full(states, discounting.rate), (0, events))
-    kept = gap_kernel(moves, gaps, fading)[:, :states]
-    alive = jnp.where(discounting.rate > 0, (1 - kept.sum(axis=2)) * discounting.horizon, worth)
-    if discounting.own is not None:
-        alive = _mean_worth(discounting, generator, leaving, gaps)
-    return Passage(kernel, alive, discounting.discount * kept[:, :, states:])
-
-
-def _mean_worth(
-    discounting: Discounting,
-    generator: Float[AnyArray, "states states"],
-    leaving: Float[AnyArray, " states"],
-    gaps: Float[AnyArray, " gaps"],
-) -> Float[AnyArray, "gaps states"]:
-    """With an event taken to come in the middle of its step."""
-    times = gaps[:, None] * np.linspace(0, 1, _STEPS + 1)[None]
-    survival = gap_kernel(generator, times.ravel(), leaving).sum(axis=2).reshape(*times.shape, -1)
-    ends = jnp.column_stack([(times[:, 1:] + times[:, :-1]) / 2, gaps])
-    chances = -jnp.diff(survival, axis=1, append=0)
-    return (chances * discounting.worth(ends)[:, :, None]).sum(axis=1)
 
 
 def mean_reward(

@@ -5,70 +5,92 @@ likelihood ratios as the weights. That is smooth in the parameters whatever the 
 and the regime keeps the filter that it will be used with.
 """
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.special import logsumexp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
-from lsm.core.arrays import AnyArray, constant
+from lsm.core.arrays import AnyArray, constant, full_precision
 from lsm.core.bellman.criteria import Criterion
-from lsm.core.bellman.discounting import occupancy
+from lsm.core.bellman.discounting import Number, occupancy
 from lsm.core.bellman.equations import Transitions
 from lsm.core.bellman.solver import solve_bellman
 from lsm.core.chain.filtering import condition, forecast, forward, predict
 from lsm.core.chain.matrices import Chain
-from lsm.core.planning.gaps import Scheduled, Setting
+from lsm.core.planning.gaps import Departure, Scheduled
 from lsm.core.planning.regime import RIDGE, PlanningBasis, basis_whitening
 from lsm.core.planning.world import Point, World, given_survival
 from lsm.core.regime.nudge import tilted
 from lsm.core.regime.propensity import Care, taken
 from lsm.core.regime.regimes import AbstractRegime
+from lsm.core.simulate.gap import Position
 from lsm.core.simulate.simulator import simulate_patient
+from lsm.core.simulate.step import Belief
 
-_MOST_STEPS, _BURN_IN = 60, 10
+_MOST_STEPS, _BURN_IN, _SETTLED = 60, 10, 30
 
 
 class WorldCohort(NamedTuple):
     """Steps x simulated patients. Each step is a visit and what followed it."""
 
     points: Point
-    treatment: AnyArray
-    gap: AnyArray
-    measures: AnyArray
-    log_density: AnyArray  # Of the gap and the measures, given the history.
-    chances: AnyArray  # Of each treatment.
+    treatment: Int[AnyArray, "steps patients"]
+    gap: Int[AnyArray, "steps patients"]
+    measures: Float[AnyArray, "steps patients measures"]
+    log_density: Float[AnyArray, "steps patients"]  # Of the gap and the measures, given the past.
+    chances: Float[AnyArray, "steps patients treatments"]
 
 
-def cohort_length(criterion: Criterion, mean_gap: float) -> int:
-    """The value model accounts for what lies beyond."""
-    return min(criterion.visits_needed(0.04, _MOST_STEPS, mean_gap) + 1, _MOST_STEPS)
+def cohort_length(criterion: Criterion, mean_gap: float, transient: float = 0.0) -> int:
+    """The value model accounts for what lies beyond, but only under rates that it has seen.
+
+    So the cohort outlasts the `transient`, the time to the last change, unless that hardly counts.
+    """
+    steps = min(criterion.visits_needed(0.04, _MOST_STEPS, mean_gap) + 1, _MOST_STEPS)
+    if transient <= 0:
+        return steps
+    outlasting = math.ceil(transient / mean_gap) + _SETTLED
+    return max(steps, min(outlasting, criterion.visits_needed(0.002, 0, mean_gap)))
 
 
+@full_precision
 def simulate_world(
-    world: World, regime: AbstractRegime, rows: AnyArray, steps: int, key: PRNGKeyArray
+    world: World,
+    regime: AbstractRegime,
+    rows: Int[AnyArray, " patients"],
+    steps: int,
+    key: PRNGKeyArray,
 ) -> WorldCohort:
     """A patient for each of these recorded visits, who starts there and follows the regime."""
     gaps = world.gaps()
 
-    def decide(memory: None, now: Any, previous: AnyArray) -> tuple[AnyArray, None]:
+    def decide(
+        memory: None, now: Any, previous: Position
+    ) -> tuple[Float[AnyArray, " treatments"], None]:
         return regime.at_one_visit(now[0].state), None
 
-    def advance(key: PRNGKeyArray, now: Any, treatment: AnyArray) -> Any:
+    def advance(key: PRNGKeyArray, now: Any, treatment: Position) -> Any:
         point, (gap_key, state_key, measure_key) = now[0], jax.random.split(key, 3)
-        at, belief = world.setting(point, treatment), point.state.hidden
+        at, belief = world.departure(point, treatment), point.state.hidden
         gap = gaps.draw(gap_key, at, belief)
         predicted = given_survival(predict(belief, gaps.kernel(at, gap)))
         hidden = jax.random.choice(state_key, len(predicted), p=predicted)
-        measures = world.draw(measure_key, point, hidden)
-        whole, seen = world.log_densities(point, measures)
-        arrival = gaps.is_prompted(gap), measures, condition(predicted, seen)
+        to = world.arrival(gaps, point, gap)
+        measures = world.draw(measure_key, point, to, hidden)
+        whole, seen = world.log_densities(point, to, measures)
+        arrival = to, measures, condition(predicted, seen)
         log_density = _log_density(gaps, at, belief, gap, predicted, whole)
         return world.arrive(point, treatment, *arrival)[0], gap, measures, log_density
 
     def patient(point: Point, key: PRNGKeyArray) -> WorldCohort:
+        # A long-run average owes nothing to the rates before their last change.
+        time, tracker = world.tracker.time(point.state), world.tracker
+        time = jnp.where(world.discounting.averages, jnp.maximum(time, tracker.last_change), time)
+        point = point._replace(state=tracker.timed(point.state, time))
         first = point, jnp.zeros((), int), jnp.zeros(point.known.shape), jnp.zeros(())
         seen = simulate_patient(key, first, None, decide, advance, steps)
         _, gap, measures, log_density = seen.following
@@ -78,27 +100,34 @@ def simulate_world(
 
 
 def _log_density(
-    gaps: Scheduled, at: Setting, belief: Any, gap: Any, predicted: Any, by_state: Any
-) -> AnyArray:
+    gaps: Scheduled,
+    at: Departure,
+    belief: Belief,
+    gap: Position,
+    predicted: Belief,
+    by_state: Belief,
+) -> Number:
     return jnp.log(gaps.chances(at, belief)[gap]) + logsumexp(by_state + jnp.log(predicted))
 
 
+@full_precision
 def cohort_value(
     world: World,
     basis: PlanningBasis,
     cohort: WorldCohort,
-    belief: AnyArray,
-    times: AnyArray,
+    belief: Float[AnyArray, "visits hidden"],
+    times: Float[AnyArray, " visits"],
     care: tuple[Care, Care] | None = None,
-) -> AnyArray:
+) -> Number:
     """The value if `world` and these recorded beliefs were true, and visits counted `times`.
 
     A nudge moves with `care`, from the first of the two to the second.
     """
     steps, patients = cohort.treatment.shape
     rows, both = cohort.points.row[0], lambda f: jax.vmap(jax.vmap(f))
-    whole, seen = jnp.moveaxis(both(world.log_densities)(cohort.points, cohort.measures), 2, 0)
-    gaps, at = world.gaps(times), both(world.setting)(cohort.points, cohort.treatment)
+    gaps, at = world.gaps(times), both(world.departure)(cohort.points, cohort.treatment)
+    to = both(partial(world.arrival, gaps))(cohort.points, cohort.gap)
+    whole, seen = jnp.moveaxis(both(world.log_densities)(cohort.points, to, cohort.measures), 2, 0)
     matrices = both(gaps.kernel)(at, cohort.gap)
     first = jnp.broadcast_to(belief[rows][:, None], matrices.shape[1:])
     chain = Chain(
@@ -111,8 +140,7 @@ def cohort_value(
     ratio = jnp.exp(log_density - cohort.log_density)
 
     points = cohort.points._replace(state=cohort.points.state.believing(beliefs[:-1]))
-    arrivals = gaps.is_prompted(cohort.gap), cohort.measures, beliefs[1:]
-    later, utility = both(world.arrive)(points, cohort.treatment, *arrivals)
+    later, utility = both(world.arrive)(points, cohort.treatment, to, cohort.measures, beliefs[1:])
     if care is not None:
         drift = care[1].scores(points.state) - care[0].scores(cohort.points.state)
         moved = tilted(cohort.chances, jnp.exp(drift))
@@ -142,7 +170,11 @@ def cohort_value(
     return solve_bellman(transitions, ratio.ravel(), ridge=RIDGE).value
 
 
-def _without(surprise: AnyArray, outcomes: AnyArray, weight: AnyArray) -> AnyArray:
+def _without(
+    surprise: Float[AnyArray, "steps hidden"],
+    outcomes: Float[AnyArray, "steps outcomes"],
+    weight: Float[AnyArray, " steps"],
+) -> Float[AnyArray, "steps outcomes"]:
     """A control variate. A belief's surprise has mean zero, and drives most of a step's noise."""
     weighted = constant(surprise.T * (weight / weight.sum())[None])
     spread = weighted @ constant(surprise) + RIDGE * jnp.eye(len(weighted))

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
-from lsm.core.arrays import AnyArray, by_class, with_constant
+from lsm.core.arrays import AnyArray, by_class, full_precision, with_constant
+from lsm.core.bellman.discounting import Number
 from lsm.core.bellman.equations import Transitions
 from lsm.core.bellman.solver import solve_bellman
 from lsm.core.chain.filtering import condition, predict
@@ -18,43 +19,44 @@ from lsm.core.planning.regime import RIDGE, PlanningBasis, basis_whitening, gree
 from lsm.core.planning.world import World, given_survival
 from lsm.core.regime.nudge import Nudge, tilted, worth_favouring
 from lsm.core.regime.state import State
+from lsm.core.simulate.gap import Position
 
 LOOKAHEAD_BATCH = 256
 _ITERATIONS = 12
 
 
+Rows = Int[AnyArray, " points"]
+ActionValues = Float[AnyArray, "*points treatments"]
+
+
 class _Lookahead(NamedTuple):
-    reward: AnyArray  # points x treatments
-    discount: AnyArray
-    following: AnyArray  # points x treatments x basis functions
+    reward: ActionValues
+    discount: ActionValues
+    following: Float[AnyArray, "*points treatments terms"]
 
 
-def _look_ahead(
-    world: World, basis: PlanningBasis, rows: AnyArray, key: PRNGKeyArray
-) -> _Lookahead:
+def _look_ahead(world: World, basis: PlanningBasis, rows: Rows, key: PRNGKeyArray) -> _Lookahead:
     gaps, states = world.gaps(), jnp.arange(world.model.states)
     treatments = jnp.arange(world.recorded.state.feasible.shape[1])
 
-    def from_point(inputs: tuple[AnyArray, PRNGKeyArray]) -> _Lookahead:
+    def from_point(inputs: tuple[Position, PRNGKeyArray]) -> _Lookahead:
         point, (gap_key, own) = world.at(inputs[0]), jax.random.split(inputs[1])
         now = point.state.hidden
-        drawn = jax.vmap(lambda hidden: world.draw(own, point, hidden))(states)
-        log_densities = jax.vmap(lambda measures: world.log_densities(point, measures)[1])(drawn)
 
-        def under(treatment: AnyArray) -> _Lookahead:
-            at = world.setting(point, treatment)
+        def under(treatment: Position) -> _Lookahead:
+            at = world.departure(point, treatment)
             gap = gaps.draw(gap_key, at, now)
-            passage, length = gaps.course(at, now, gap)
+            (passage, length), to = gaps.course(at, now, gap), world.arrival(gaps, point, gap)
             predicted = given_survival(predict(now, passage.kernel))
 
-            def outcome(measures: AnyArray, log_density: AnyArray) -> tuple[AnyArray, AnyArray]:
-                belief = condition(predicted, log_density)
-                later, utility = world.arrive(
-                    point, treatment, gaps.is_prompted(gap), measures, belief
-                )
+            def outcome(hidden: Position) -> tuple[Number, Float[AnyArray, " terms"]]:
+                # `vmap` draws these once for all treatments, unless they depend on the gap.
+                measures = world.draw(own, point, to, hidden)
+                belief = condition(predicted, world.log_densities(point, to, measures)[1])
+                later, utility = world.arrive(point, treatment, to, measures, belief)
                 return utility, basis(later.state)
 
-            utility, following = jax.vmap(outcome)(drawn, log_densities)
+            utility, following = jax.vmap(outcome)(states)
             chances = by_class(predicted, world.model.classes).sum(axis=0)
             step = world.reward(chances @ utility, now, passage, length)
             return _Lookahead(*step, (chances[:, None] * following).sum(axis=0))
@@ -65,19 +67,20 @@ def _look_ahead(
     return jax.lax.map(from_point, inputs, batch_size=LOOKAHEAD_BATCH)
 
 
+@full_precision
 def policy_iteration(
     world: World,
     basis: PlanningBasis,
-    rows: AnyArray,
-    floor: AnyArray,
+    rows: Rows,
+    floor: Number,
     nudge: Nudge | None,
-    caution: AnyArray,
-    key: AnyArray,
-) -> tuple[AnyArray, AnyArray, AnyArray]:
+    pessimism: Float[AnyArray, "hidden treatments"],
+    key: PRNGKeyArray,
+) -> tuple[Float[AnyArray, "terms treatments"], Number, Bool[AnyArray, ""]]:
     """The coefficients of `Planned`, the last step's gain, and whether every utility was finite.
 
-    With `nudge`, the regime is the best nudge of its care within its odds. `caution` (states x
-    treatments) comes off the action values wherever treatments are compared.
+    With `nudge`, the regime is the best nudge of its care within its odds. `pessimism` comes off
+    the action values wherever treatments are compared.
     """
     states, weight = world.at(rows).state, jnp.ones(len(rows))
     reward, discount, following = _look_ahead(world, basis, rows, key)
@@ -85,20 +88,20 @@ def policy_iteration(
     current, following = (raw - mean[None]) @ matrix, (following - mean[None, None]) @ matrix
     design = with_constant(current)
 
-    def choose(values: AnyArray, state: State) -> AnyArray:
+    def choose(values: ActionValues, state: State) -> ActionValues:
         if nudge is None:
             return greedy(values, state.feasible, floor)
         usual, odds = nudge.usual(state), nudge.odds.value
         return tilted(usual, odds ** worth_favouring(values, usual, odds))
 
-    def improve(values: AnyArray) -> tuple[AnyArray, AnyArray]:
-        values = values - states.hidden @ caution
+    def improve(values: ActionValues) -> tuple[Float[AnyArray, "terms treatments"], ActionValues]:
+        values = values - states.hidden @ pessimism
         # The columns are orthonormal, so this is least squares. Acting on the fit, not on each
         # point's own values, keeps the regime from exploiting the noise of the draws.
         fitted = design.T @ (values - values.mean(axis=1, keepdims=True)) / len(rows)
         return fitted, jax.vmap(choose)(design @ fitted, states)
 
-    def iterate(carry: tuple[AnyArray, AnyArray], _: None) -> tuple[Any, AnyArray]:
+    def iterate(carry: Any, _: None) -> tuple[Any, Number]:
         chances = onward = carry[1]
         mean_discount = world.discounting.discount
         if world.payoff is not None:

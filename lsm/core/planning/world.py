@@ -1,13 +1,13 @@
-"""One step of the process that planning assumes.
+"""The step as planning takes it.
 
 The fitted model supplies the hidden state, the measures and any prompted visits. The time to the
-next scheduled visit is drawn from the recorded ones.
-What the model does not describe (covariates, blanks, availability) replays a recorded patient's
-visits, and starts over when they run out. Simulated patients never have a terminal event: each step
-is drawn given survival, and the chance of the event enters its reward and its discount.
+next scheduled visit is drawn from the recorded ones. What the model does not describe (covariates,
+blanks, availability) replays a recorded patient's visits. Simulated patients never have a terminal
+event: each step is drawn given survival, and the event's chance enters its reward and its discount.
 """
 
-from typing import Any, NamedTuple, Self
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -15,26 +15,38 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from lsm.core.arrays import AnyArray, take
-from lsm.core.bellman.discounting import Discounting
+from lsm.core.bellman.discounting import Discounting, Number
 from lsm.core.bellman.rewards import Passage, Payoff, mean_reward
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Observations
-from lsm.core.planning.gaps import Prompted, Scheduled, Setting, Timetable
+from lsm.core.planning.gaps import Counts, Departure, Scheduled, Timetable
 from lsm.core.regime.expression import Expression
 from lsm.core.regime.state import Standardiser, State
 from lsm.core.regime.utility import UtilityFunction, one_number
-from lsm.core.simulate.online import Tracker, observation
+from lsm.core.simulate.gap import Position
+from lsm.core.simulate.schedule import Replay
+from lsm.core.simulate.step import Belief, Measures, Tracker, Values
 
 
 class Point(NamedTuple):
     """A visit, real or simulated."""
 
     state: State
-    row: AnyArray  # The recorded visit that it replays.
+    row: Int[AnyArray, "*visits"]  # The recorded visit that it replays.
     known: Bool[AnyArray, "*visits measures"]  # Whether each measure has had a value yet.
 
 
-def given_survival(predicted: AnyArray) -> AnyArray:
+class Arrival(NamedTuple):
+    """The next visit, before its measures are drawn."""
+
+    row: Position
+    covariates: Values
+    time: Number
+
+
+def given_survival(
+    predicted: Float[AnyArray, "*visits hidden"],
+) -> Float[AnyArray, "*visits hidden"]:
     """States' chances on the last axis, scaled to sum to one."""
     predicted = predicted + jnp.finfo(predicted.dtype).tiny ** 0.45
     return predicted / predicted.sum(axis=-1, keepdims=True)
@@ -45,13 +57,13 @@ class World(eqx.Module):
     standardiser: Standardiser
     recorded: Point  # Every recorded visit.
     observations: tuple[Observations, ...]
-    onward: Int[AnyArray, " visits"]  # The row to replay next.
+    replay: Replay
     timetable: Timetable
     utility: UtilityFunction
     conditions: dict[int, tuple[Expression, ...]]  # Feasibility that depends on health.
     discounting: Discounting
     payoff: Payoff | None = None  # Only with a half-life or a terminal event.
-    reads_next: AnyArray | None = None
+    reads_next: Bool[AnyArray, ""] | bool | None = None
 
     @property
     def model(self) -> LatentModel:
@@ -60,73 +72,63 @@ class World(eqx.Module):
     def under(self, model: LatentModel) -> Self:
         return eqx.tree_at(lambda world: world.tracker.model, self, model)
 
-    def at(self, rows: AnyArray) -> Point:
+    def at(self, rows: Int[AnyArray, "*points"]) -> Point:
         return take(self.recorded, rows)
 
-    def gaps(self, times: Any = 1.0) -> Scheduled:
-        """With each recorded visit counted `times` times."""
-        rates, drivers = self.model.rates, self.tracker.drivers
+    def gaps(self, times: Counts = 1.0) -> Scheduled:
+        return self.timetable.gaps(self.tracker, self.discounting, times)
 
-        def inputs(row: AnyArray) -> AnyArray:
-            return self.tracker.inputs(drivers, self.standardiser.values(self.at(row).state))
+    def departure(self, point: Point, treatment: Position) -> Departure:
+        return Departure(treatment, self._values(point), self.tracker.time(point.state))
 
-        kind = Scheduled if rates.prompts is None else Prompted
-        return kind(rates, self.timetable, self.discounting, inputs if drivers else None, times)
+    def arrival(self, gaps: Scheduled, point: Point, gap: Position) -> Arrival:
+        row = take(self.replay.onward, point.row)
+        covariates = self.replay.following(self._values(point), self._values(self.at(row)))
+        time = self.tracker.time(point.state) + gaps.length(gap)
+        return Arrival(row, self.tracker.marked(covariates, gaps.is_prompted(gap)), time)
 
-    def setting(self, point: Point, treatment: AnyArray) -> Setting:
-        prompted = self.tracker.is_prompted(self.standardiser.values(point.state))
-        return Setting(treatment, point.row, prompted.astype(int))
+    def _values(self, point: Point) -> Values:
+        return self.standardiser.values(point.state)
 
     def reward(
-        self, utility: AnyArray, belief: AnyArray, passage: Passage, length: AnyArray
-    ) -> tuple[AnyArray, AnyArray]:
+        self, utility: Number, belief: Belief, passage: Passage, length: Number
+    ) -> tuple[Number, Number]:
         """What a step is worth, and the discount on what follows."""
         if self.payoff is None:
             return utility, self.discounting.discount
         step = belief, passage, length
         return mean_reward(self.discounting, self.payoff, utility, self.reads_next, *step)
 
-    def draw(
-        self, key: PRNGKeyArray, point: Point, hidden: AnyArray
-    ) -> Float[AnyArray, " measures"]:
+    def draw(self, key: PRNGKeyArray, point: Point, to: Arrival, hidden: Position) -> Measures:
         """Every measure of the next visit, whether or not it will be recorded."""
-        lagged = point.known[np.array(self.tracker.blocks[0])]
-        drawn = self.tracker.draw(key, hidden, self.standardiser.values(point.state), lagged)
-        return drawn[: len(point.known)]
+        return self.tracker.draw(key, hidden, to.covariates, self._values(point), point.known)
 
-    def log_densities(self, point: Point, measures: AnyArray) -> Float[AnyArray, "2 states"]:
+    def log_densities(
+        self, point: Point, to: Arrival, measures: Measures
+    ) -> Float[AnyArray, "2 hidden"]:
         """Of all the next visit's measures, and of those that it records."""
-        earlier, row, whole, seen = (
-            self.standardiser.values(point.state),
-            self.onward[point.row],
-            [],
-            [],
-        )
-        for places, real in zip(self.tracker.blocks, self.observations, strict=True):
-            block = np.array(places)
-            whole.append(
-                one := observation(measures[block], earlier[block], point.known[block][None])
-            )
-            blanks = real.observed[row][None], real.patterns, real.pattern[row][None]
-            seen.append(eqx.tree_at(lambda o: (o.observed, o.patterns, o.pattern), one, blanks))
+        whole = self.tracker.observations(measures, to.covariates, self._values(point), point.known)
+        seen, row = [], to.row[None]
+        for one, real in zip(whole, self.observations, strict=True):
+            observed, pattern = take((real.observed, real.pattern), row)
+            seen.append(replace(one, observed=observed, patterns=real.patterns, pattern=pattern))
         return jnp.concatenate([self.model.log_densities(each) for each in (whole, seen)])
 
     def arrive(
-        self, point: Point, treatment: AnyArray, prompted: Any, measures: AnyArray, belief: AnyArray
-    ) -> tuple[Point, AnyArray]:
+        self, point: Point, treatment: Position, to: Arrival, measures: Measures, belief: Belief
+    ) -> tuple[Point, Number]:
         """The next visit, and the utility of getting there."""
-        row, count = self.onward[point.row], len(measures)
-        replayed = self.at(row).state
-        order = np.argsort(np.concatenate(self.tracker.blocks))
-        seen = jnp.concatenate([data.observed[row] for data in self.observations])[order]
+        replayed, count = self.at(to.row).state, len(measures)
+        seen = jnp.concatenate([take(data.observed, to.row) for data in self.observations])
+        seen = seen[np.array(self.tracker.measure_order)]
 
-        def state_with(shown: AnyArray) -> State:
-            values = jnp.concatenate([shown, self.standardiser.values(replayed)[count:]])
-            known = self.tracker.marked(values, prompted), belief, treatment, replayed.feasible
+        def state_with(shown: Measures) -> State:
+            known = jnp.append(shown, to.covariates[count:]), belief, treatment, replayed.feasible
             state = self.standardiser.state(*known, self.model.classes)
-            return state.replace(columns=replayed.columns | state.columns)
+            state = state.replace(columns=replayed.columns | state.columns)
+            return self.tracker.timed(state, to.time)
 
-        state = state_with(jnp.where(seen, measures, self.standardiser.values(point.state)[:count]))
+        state = state_with(jnp.where(seen, measures, self._values(point)[:count]))
         if self.conditions:
             feasible = jnp.ones_like(state.feasible)
             for index, conditions in self.conditions.items():
@@ -135,4 +137,4 @@ class World(eqx.Module):
             state = state.replace(feasible=jnp.where(feasible.any(), feasible, state.feasible))
         outcome = state_with(measures).replace(feasible=state.feasible)
         utility = one_number(self.utility(point.state, treatment, outcome))
-        return Point(state, row, point.known | seen), utility
+        return Point(state, to.row, point.known | seen), utility

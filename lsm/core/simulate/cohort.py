@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from lsm.core.arrays import AnyArray
 from lsm.core.bellman.criteria import Criterion
@@ -16,7 +17,7 @@ from lsm.core.simulate.simulator import Cohort, recorded_events
 def cohort_decisions(
     scenario: AbstractScenario,
     cohort: Cohort,
-    belief: AnyArray,
+    belief: Float[AnyArray, "rows hidden"],
     criterion: Criterion,
     **options: Any,
 ) -> Decisions:
@@ -34,9 +35,11 @@ def cohort_decisions(
     feasible = jnp.ones((len(present), len(schema.treatments)), bool)
     states = standardiser.state(values, belief, previous, feasible, scenario.protocol.classes)
     rows = cohort.moments.gap.cumsum(axis=1).ravel(), patient, present
-    weight = closing_weights(*rows) if criterion.rate else gap_weights(*rows)
-    terminal = recorded_events(scenario.protocol, cohort).ravel() if schema.events else None
-    ends = {"gap": cohort.gap.ravel(), "terminal": terminal, "weight": weight}
+    weight = closing_weights(*rows) if criterion.counts_time else gap_weights(*rows)
+    ends: dict[str, Any] = {"gap": cohort.gap.ravel(), "weight": weight}
+    if schema.events:
+        event = jnp.where(recorded_events(cohort), cohort.event, -1).ravel()
+        ends |= {"terminal": event >= 0, "event": event, "events": schema.events}
     options = {"utility": scenario.utility, "criterion": criterion} | ends | options
     treatment = cohort.treatment.ravel()
     return make_decisions(states, treatment, patient, present, patients=patients, **options)

@@ -2,37 +2,38 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from lsm import limits
 from lsm.core.arrays import AnyArray
 from lsm.core.bellman.criteria import Average, Criterion, Discounted
-from lsm.core.bellman.discounting import Discounting
+from lsm.core.bellman.discounting import Discounting, Number
 from lsm.core.regime.state import State
+from lsm.core.simulate.gap import Position
 from lsm.errors import InputError, check_whole, listing
 from lsm.schema.labels import Label, label_key
 from lsm.schema.variables import Schema, Variable, parse_measure
 
+Chances = Float[AnyArray, " treatments"]
+
 
 class Moment(NamedTuple):
-    """The truth at one visit. A terminal event has the state after the last living one.
+    """The truth at one visit. Terminal events are numbered after the living states.
 
     With hidden classes, `state` and `belief` run over each class's states in turn.
     """
 
-    state: AnyArray
+    state: Position
     values: Float[AnyArray, " variables"]  # The measures, then the covariates; labels by position.
-    belief: Float[
-        AnyArray, " states"
-    ]  # The exact filter, or failing that an indicator of the state.
-    gap: AnyArray  # The time since the previous visit, and 0 at the first.
+    belief: Float[AnyArray, " hidden"]  # The exact filter, or else an indicator of the state.
+    gap: Number  # The time since the previous visit, and 0 at the first.
 
 
 @dataclass(frozen=True, init=False)
@@ -48,8 +49,12 @@ class Protocol:
         longest_gap: If every gap is a whole number, the largest. It speeds up rollouts.
         terminal: The column that marks a terminal event, if there is one. Its time is exact, and a
             patient who is alive at `last_time` gets a closing row there.
+        events: The labels in that column, if there are competing events.
         prompted: The column that marks a visit prompted by illness. It is the last covariate, and
             patients get a closing row at `last_time`.
+        certain: The column that marks a recorded state as known to be right. In a moment's
+            `values`, the mark follows the covariates.
+        keys: The names of the columns for the patient, the time and the treatment.
         classes: The number of hidden classes.
         unrecorded: How many more `values` a moment ends in, for the scenario's own use.
     """
@@ -66,10 +71,10 @@ class Protocol:
         self,
         *,
         treatments: Sequence[Label],
-        measures: Sequence[str],
+        measures: Sequence[str | Variable],
         states: int,
         most_visits: int,
-        covariates: Sequence[str] = (),
+        covariates: Sequence[str | Variable] = (),
         levels: Mapping[str, Sequence[Label]] | None = None,
         last_time: float = math.inf,
         longest_gap: int | None = None,
@@ -77,6 +82,9 @@ class Protocol:
         prompted: str | None = None,
         classes: int = 1,
         unrecorded: int = 0,
+        events: Sequence[Label] = (),
+        certain: str | None = None,
+        keys: tuple[str, str, str] = ("patient", "time", "treatment"),
     ) -> None:
         check_whole("states", states, 1, limits.STATES)
         check_whole("classes", classes, 1, limits.CLASSES)
@@ -88,24 +96,31 @@ class Protocol:
             raise InputError("measures and covariates must be lists, with at least one measure.")
         labels = dict(levels or {})
 
-        def labelled(variable: Variable) -> Variable:
-            if variable.name not in labels and variable.family != "categorical":
+        def labelled(given: str | Variable, read: Callable[[str], Variable]) -> Variable:
+            if isinstance(given, Variable):
+                return given
+            variable = read(given)
+            family = variable.family if variable.records_state else "categorical"
+            if variable.name not in labels and variable.family != family:
                 return variable
             own = _distinct(labels.pop(variable.name, ()), f"levels of {variable.name!r}")
-            return replace(variable, family="categorical", levels=own)
+            return replace(variable, family=family, levels=own)
 
         schema = Schema(
-            *("patient", "time", "treatment", _distinct(treatments, "treatments", 1)),
-            measures=tuple(labelled(parse_measure(text, [])) for text in measures),
-            covariates=tuple(labelled(Variable(name)) for name in covariates),
+            *keys,
+            _distinct(treatments, "treatments", 1),
+            measures=tuple(labelled(m, lambda text: parse_measure(text, [])) for m in measures),
+            covariates=tuple(labelled(name, Variable) for name in covariates),
             dated=False,
             measures_inferred=False,
             ties="error",
+            certain=certain,
         )
         if terminal is not None:
-            schema = replace(
-                schema, terminal=terminal, terminal_columns=(terminal,), events=(terminal,)
-            )
+            named = _distinct(events or [terminal], "events", 1)
+            schema = replace(schema, terminal=terminal, terminal_columns=(terminal,), events=named)
+        elif events:
+            raise InputError("events are the labels of a terminal column. Name it with terminal.")
         if prompted is not None:
             marked = (*schema.covariates, Variable(prompted, "bernoulli"))
             schema = replace(schema, covariates=marked, prompted=prompted)
@@ -116,24 +131,63 @@ class Protocol:
         sizes |= {"classes": classes, "unrecorded": unrecorded}
         self.__dict__.update(schema=schema, last_time=float(last_time), **sizes)
 
+    @classmethod
+    def of(
+        cls,
+        schema: Schema,
+        states: int,
+        classes: int,
+        most_visits: int,
+        last_time: float = math.inf,
+        longest_gap: int | None = None,
+        unrecorded: int = 0,
+    ) -> Self:
+        """With the columns of a table. Times are numbers, and events have rows of their own."""
+        column = schema.terminal if schema.terminal_columns == (schema.terminal,) else "(ending)"
+        return cls(
+            treatments=schema.treatments,
+            measures=schema.measures,
+            covariates=[each for each in schema.covariates if each.name != schema.prompted],
+            terminal=column if schema.events else None,
+            events=schema.events,
+            prompted=schema.prompted,
+            certain=schema.certain,
+            keys=(schema.patient, schema.time, schema.treatment or "(treatment)"),
+            states=states,
+            classes=classes,
+            most_visits=most_visits,
+            last_time=last_time,
+            longest_gap=longest_gap,
+            unrecorded=unrecorded,
+        )
+
     @property
     def hidden_size(self) -> int:
         return self.classes * self.states
 
-    def recorded(self, moments: Moment) -> AnyArray:
-        """The values that have a column."""
+    def recorded(self, moments: Moment) -> Float[AnyArray, "*visits variables"]:
+        """The measures and the covariates."""
         return moments.values[..., : len(self.schema.variables)]
 
-    def ended(self, now: Moment) -> AnyArray:
-        """Whether the patient has had the terminal event."""
-        return (
-            now.state == self.hidden_size if self.schema.events else jnp.zeros(now.gap.shape, bool)
-        )
+    def is_certain(self, moments: Moment) -> Bool[AnyArray, "*visits"]:
+        if self.schema.certain is None:
+            return jnp.zeros(moments.gap.shape, bool)
+        return moments.values[..., len(self.schema.variables)] == 1
 
-    def state(self, now: Moment, previous: AnyArray) -> State:
+    def event(self, moments: Moment) -> Int[AnyArray, "*visits"]:
+        """The position of the terminal event that the patient has had, or else -1."""
+        if not self.schema.events:
+            return jnp.full(moments.gap.shape, -1)
+        return jnp.maximum(moments.state - self.hidden_size, -1).astype(int)
+
+    def ended(self, now: Moment) -> Bool[AnyArray, "*visits"]:
+        """Whether the patient has had a terminal event."""
+        return self.event(now) >= 0
+
+    def state(self, now: Moment, previous: Position | int) -> State:
         """The true belief and the columns. `previous` is -1 at a first visit."""
         names, treatments = [v.name for v in self.schema.variables], len(self.schema.treatments)
-        shapes = (len(names) + self.unrecorded,), (self.hidden_size,)
+        shapes = (len(names) + bool(self.schema.certain) + self.unrecorded,), (self.hidden_size,)
         if (now.values.shape, now.belief.shape) != shapes:
             raise InputError(
                 f"A moment needs a value for each of {listing(names)} and a belief in each of "
@@ -167,37 +221,48 @@ class AbstractScenario(eqx.Module):
         """The patient's lasting traits, as any tree of arrays, and the first visit."""
 
     @abstractmethod
-    def advance(self, key: PRNGKeyArray, traits: Any, now: Moment, treatment: AnyArray) -> Moment:
+    def advance(self, key: PRNGKeyArray, traits: Any, now: Moment, treatment: Position) -> Moment:
         """The next visit, or a terminal event that comes before it."""
 
     @abstractmethod
-    def care(self, state: State) -> Float[AnyArray, " treatments"]:
+    def care(self, state: State) -> Chances:
         """Current care's probability of each treatment."""
 
     @abstractmethod
-    def utility(self, state: State, treatment: AnyArray, following: State) -> AnyArray:
+    def utility(self, state: State, treatment: Position, following: State) -> Any:
         """What a transition is worth. An analysis sees it with its fitted beliefs."""
 
-    def best(self, state: State) -> Float[AnyArray, " treatments"] | None:
+    def best(self, state: State) -> Chances | None:
         """The probabilities of the regime that learned ones are measured against, if known."""
         return None
 
-    def dropout(self, traits: Any, now: Moment, visit: AnyArray) -> AnyArray:
+    def dropout(self, traits: Any, now: Moment, visit: Position) -> Any:
         """The probability that this visit, counted from 0, is the last recorded."""
         return jnp.zeros(())
 
-    def score(
-        self, state: State, chances: AnyArray, treatment: AnyArray, following: State
-    ) -> AnyArray:
+    def end_of_follow_up(self, traits: Any) -> Number:
+        """The end of this patient's follow-up."""
+        return jnp.array(self.protocol.last_time)
+
+    def clock_time(self, now: Moment, elapsed: Number) -> Number:
+        """What the time column shows, `elapsed` after the patient's first visit."""
+        return elapsed
+
+    def settling_time(self) -> float:
+        """The longest time from a first visit until the rates change no more."""
+        return 0.0
+
+    def score(self, state: State, chances: Chances, treatment: Position, following: State) -> Any:
         """What a rollout adds up. Anything with the utility's mean and less noise will do."""
         return self.utility(state, treatment, following)
 
     def exact_action_values(
         self, discounting: Discounting, terminal_utility: Any
-    ) -> AnyArray | None:
+    ) -> Float[AnyArray, "hidden treatments"] | None:
         """States x treatments: the exact best values if each visit showed the state, if known.
 
         A rollout then adds up what each choice loses against these, which has far less noise.
+        `terminal_utility` is a number, or with competing events an array of one for each.
         """
         return None
 

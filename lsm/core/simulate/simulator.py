@@ -1,5 +1,6 @@
 """Follow simulated patients under current care or under a regime."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -8,16 +9,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import PRNGKeyArray
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, Key, PRNGKeyArray
 
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, full_precision
 from lsm.core.bellman.criteria import Criterion
-from lsm.core.bellman.discounting import Discounting, occupancy, total_utility
+from lsm.core.bellman.discounting import Discounting, Number, occupancy, total_utility
 from lsm.core.bellman.rewards import Payoff, reward
 from lsm.core.regime.regimes import FunctionRegime
 from lsm.core.regime.state import State
 from lsm.core.regime.utility import one_number
-from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
+from lsm.core.simulate.gap import Position
+from lsm.core.simulate.scenario import AbstractScenario, Chances, Moment, Protocol
 from lsm.errors import InputError
 
 FAULTS = (
@@ -27,25 +30,28 @@ FAULTS = (
     "beliefs or treatment probabilities that are negative or do not sum to one",
 )
 _LEAST_VISITS, _NEGLECTED = 120, 1e-5  # In a rollout, and of the discount's total weight.
+ByVisit = Float[AnyArray, "patients visits"]
+Marks = Bool[AnyArray, "patients visits"]
+Totals = Float[AnyArray, " patients"]
 
 
 class History(NamedTuple):
     """One patient's visits, on the first axis."""
 
     now: Any
-    previous: AnyArray
-    chances: AnyArray
-    treatment: AnyArray
+    previous: Int[AnyArray, "*visits"]
+    chances: Float[AnyArray, "*visits treatments"]
+    treatment: Int[AnyArray, "*visits"]
     following: Any
-    spare_key: jax.Array
+    spare_key: Key[Array, "*visits"]
 
 
 def simulate_patient(
     key: PRNGKeyArray,
     first: Any,
     memory: Any,
-    decide: Callable[[Any, Any, AnyArray], tuple[AnyArray, Any]],
-    advance: Callable[[PRNGKeyArray, Any, AnyArray], Any],
+    decide: Callable[[Any, Any, Position], tuple[Chances, Any]],
+    advance: Callable[[PRNGKeyArray, Any, Position], Any],
     visits: int,
 ) -> History:
     """The loop behind every simulation: draw a treatment, then the next visit.
@@ -54,7 +60,7 @@ def simulate_patient(
     `advance(key, now, treatment)` the next visit. One key gives any two regimes the same draws.
     """
 
-    def visit(carry: Any, index: AnyArray) -> tuple[Any, History]:
+    def visit(carry: Any, index: Position) -> tuple[Any, History]:
         now, memory, previous = carry
         keys = jax.random.split(jax.random.fold_in(key, index), 3)
         chances, memory = decide(memory, now, previous)
@@ -74,14 +80,14 @@ class AbstractClinician(eqx.Module):
 
     @abstractmethod
     def decide(
-        self, scenario: AbstractScenario, memory: Any, now: Moment, previous: AnyArray
-    ) -> tuple[AnyArray, Any]:
+        self, scenario: AbstractScenario, memory: Any, now: Moment, previous: Position
+    ) -> tuple[Any, Any]:
         """Each treatment's probability, and the new memory. `previous` is -1 at a first visit."""
 
 
 def checked_decision(
     scenario: AbstractScenario, clinician: AbstractClinician, *given: Any
-) -> tuple[AnyArray, Any]:
+) -> tuple[Chances, Any]:
     chances, memory = clinician.decide(scenario, *given)
     if jnp.shape(chances) != (len(scenario.protocol.schema.treatments),):
         raise InputError("A scenario's regimes must give each treatment a probability.")
@@ -94,8 +100,8 @@ class Given(AbstractClinician):
     regime: str | Callable[[State], Any]
 
     def decide(
-        self, scenario: AbstractScenario, memory: Any, now: Moment, previous: AnyArray
-    ) -> tuple[AnyArray, Any]:
+        self, scenario: AbstractScenario, memory: Any, now: Moment, previous: Position
+    ) -> tuple[Any, Any]:
         state = scenario.protocol.state(now, previous)
         if isinstance(self.regime, str):
             return getattr(scenario, self.regime)(state), None
@@ -106,59 +112,70 @@ class Cohort(NamedTuple):
     """Patients x visits. Histories run on past the end of follow-up, where `present` is false."""
 
     moments: Moment
-    treatment: AnyArray
-    utility: AnyArray
-    present: AnyArray
-    faults: (
-        AnyArray  # A bit for each of `FAULTS`. Anything but zero means that the scenario is wrong.
-    )
-    chances: AnyArray  # Of each treatment.
-    gap: AnyArray  # To the next visit, or to the event,
-    terminal: AnyArray  # which follows these visits.
-    alive: AnyArray
-    followed: AnyArray  # Whether the patient stays in the study until the next visit is due.
+    treatment: Int[AnyArray, "patients visits"]
+    utility: ByVisit
+    present: Marks
+    faults: Int[AnyArray, "patients visits"]  # A bit for each of `FAULTS`. Any means a mistake.
+    chances: Float[AnyArray, "patients visits treatments"]
+    gap: ByVisit  # To the next visit, or to the event,
+    terminal: Marks  # which follows these visits.
+    alive: Marks
+    followed: Marks  # Whether the patient stays in the study until the next visit is due.
+    event: Int[AnyArray, "patients visits"]  # The position of the event that follows, or -1.
+    time: ByVisit
+    due: ByVisit  # The time at which the gap ends.
+    end: Float[AnyArray, "patients 1"]  # Of follow-up.
 
 
+@full_precision
 def follow(
-    scenario: AbstractScenario, clinician: AbstractClinician, keys: jax.Array, visits: int
+    scenario: AbstractScenario,
+    clinician: AbstractClinician,
+    keys: Key[Array, " patients"],
+    visits: int,
 ) -> Cohort:
     """One key for each patient."""
     protocol, index = scenario.protocol, jnp.arange(visits)
     decide = partial(checked_decision, scenario, clinician)
 
-    def patient(key: PRNGKeyArray) -> Cohort:
+    def patient(key: PRNGKeyArray) -> tuple[Cohort, Bool[Array, " visits"]]:
         first_key, later_key = jax.random.split(key)
         traits, first = scenario.enrol(first_key)
 
-        def advance(key: PRNGKeyArray, now: Moment, treatment: AnyArray) -> Moment:
+        def advance(key: PRNGKeyArray, now: Moment, treatment: Position) -> Moment:
             later = _typed(scenario.advance(key, traits, now, treatment))
             if not protocol.schema.events:
                 return later
             return jax.tree.map(partial(jnp.where, protocol.ended(now)), now, later)
 
-        def review(visit: History, index: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+        def review(visit: History, index: Position) -> tuple[Any, ...]:
             state = protocol.state(visit.now, visit.previous)
-            later = protocol.state(visit.following, visit.treatment)
-            utility = one_number(scenario.score(state, visit.chances, visit.treatment, later))
+            score = partial(scenario.score, state, visit.chances, visit.treatment)
+            utility = one_number(score(protocol.state(visit.following, visit.treatment)))
+            reads_next = bool(protocol.schema.events) and utility != score(state)
             leaves = jax.random.bernoulli(
                 visit.spare_key, scenario.dropout(traits, visit.now, index)
             )
-            return utility, leaves, _faults(protocol, visit, index, utility)
+            return utility, reads_next, leaves, _faults(protocol, visit, index, utility)
 
         memory = clinician.blank_memory(first := _typed(first))
         history = simulate_patient(later_key, first, memory, decide, advance, visits)
-        utility, leaves, faults = jax.vmap(review)(history, index)
-        in_time = (jnp.cumsum(history.now.gap) <= protocol.last_time) & (
-            index < protocol.most_visits
-        )
+        utility, reads_next, leaves, faults = jax.vmap(review)(history, index)
+        elapsed, gap = jnp.cumsum(history.now.gap), history.following.gap
+        clock, end = jax.vmap(scenario.clock_time), scenario.end_of_follow_up(traits)
+        time, due = clock(history.now, elapsed), clock(history.following, elapsed + gap)
         alive = ~protocol.ended(history.now)
+        in_time = (time <= end) & (index < protocol.most_visits)
         present = in_time & (jnp.cumsum(leaves) == leaves) & alive
-        ends = history.following.gap, alive & protocol.ended(history.following), alive
+        event = jnp.where(alive, protocol.event(history.following), -1)
         followed = present & ~leaves & (index + 1 < protocol.most_visits)
         seen = history.now, history.treatment, utility, present, faults, history.chances
-        return Cohort(*seen, *ends, followed)
+        ends = gap, event >= 0, alive, followed, event, time, due, end[None]
+        return Cohort(*seen, *ends), reads_next & alive
 
-    return jax.vmap(patient)(keys)
+    cohort, reads_next = jax.vmap(patient)(keys)
+    # As in an analysis, a utility that reads the next visit is zero if an event comes instead.
+    return cohort._replace(utility=jnp.where(cohort.terminal & reads_next.any(), 0, cohort.utility))
 
 
 def simulate_cohort(scenario: AbstractScenario, key: PRNGKeyArray, patients: int) -> Cohort:
@@ -167,30 +184,42 @@ def simulate_cohort(scenario: AbstractScenario, key: PRNGKeyArray, patients: int
     return follow(scenario, Given("care"), keys, scenario.protocol.most_visits)
 
 
-def recorded_events(protocol: Protocol, cohort: Cohort) -> AnyArray:
+def recorded_events(cohort: Cohort) -> Marks:
     """The visits that a terminal event follows within the study."""
-    end = cohort.moments.gap.cumsum(axis=1) + cohort.gap
-    return cohort.terminal & cohort.followed & (end <= protocol.last_time)
+    return cohort.terminal & cohort.followed & (cohort.due <= cohort.end)
 
 
-def rollout_length(criterion: Criterion, mean_gap: float) -> int:
-    return max(_LEAST_VISITS, criterion.visits_needed(_NEGLECTED, _LEAST_VISITS, mean_gap))
+def needs_mean_gap(scenario: AbstractScenario, criterion: Criterion) -> bool:
+    return criterion.counts_time or (criterion.averages and scenario.settling_time() > 0)
 
 
-def _weights(cohort: Cohort, discounting: Discounting, burn_in: int) -> AnyArray:
+def rollout_length(scenario: AbstractScenario, criterion: Criterion, mean_gap: float) -> int:
+    """An average leaves out the first third, which must outlast any change of rates."""
+    for_average = 4 * math.ceil(scenario.settling_time() / mean_gap)
+    return max(_LEAST_VISITS, criterion.visits_needed(_NEGLECTED, for_average, mean_gap))
+
+
+def event_values(scenario: AbstractScenario, criterion: Criterion) -> Any:
+    """The criterion's, as `exact_action_values` takes them."""
+    values = criterion.event_values(scenario.protocol.schema.events)
+    return values if len(values) > 1 else np.asarray(values.sum())
+
+
+def _weights(cohort: Cohort, discounting: Discounting, burn_in: int) -> ByVisit:
     return cohort.alive * occupancy(discounting, cohort.moments.gap.cumsum(axis=1), burn_in)
 
 
-def _rewards(cohort: Cohort, discounting: Discounting, terminal_utility: Any) -> AnyArray:
+def _rewards(cohort: Cohort, discounting: Discounting, terminal_utility: Any) -> ByVisit:
     payoff = Payoff(event=terminal_utility)
-    return reward(
-        discounting, payoff, cohort.utility, cohort.gap, jnp.where(cohort.terminal, 0, -1)
-    )
+    return reward(discounting, payoff, cohort.utility, cohort.gap, cohort.event)
 
 
 def long_run_utility(
-    cohort: Cohort, discounting: Discounting, terminal_utility: Any, values: AnyArray | None
-) -> AnyArray:
+    cohort: Cohort,
+    discounting: Discounting,
+    terminal_utility: Any,
+    values: Float[AnyArray, "hidden treatments"] | None,
+) -> Totals:
     """Each patient's, with no end of follow-up. An average leaves out the first third.
 
     `values` are the scenario's exact action values. With them, only the mean over patients holds.
@@ -205,16 +234,15 @@ def long_run_utility(
     return jnp.where(discounting.averages, total, shaped)
 
 
-def follow_up_utility(
-    protocol: Protocol, cohort: Cohort, discounting: Discounting, terminal_utility: Any
-) -> AnyArray:
+def follow_up_utility(cohort: Cohort, discounting: Discounting, terminal_utility: Any) -> Totals:
     """Each patient's over the recorded transitions. An average of none is NaN."""
     recorded = jnp.roll(cohort.present, -1, axis=1).at[:, -1].set(False)
-    recorded |= recorded_events(protocol, cohort)
+    recorded |= recorded_events(cohort)
     weight = recorded * _weights(cohort, discounting, 0)
     return total_utility(discounting, _rewards(cohort, discounting, terminal_utility), weight)
 
 
+@full_precision
 def rollout(
     scenario: AbstractScenario,
     regime: Callable[[State], Any],
@@ -223,20 +251,19 @@ def rollout(
     patients: int,
     *,
     mean_gap: float | None = None,
-) -> AnyArray:
+) -> Totals:
     """A figure for each new patient who follows the regime, whose mean is its long-run value.
 
-    Under a half-life, `mean_gap` sets how many visits are simulated. If in doubt, understate it.
+    Where time counts, as under a half-life, `mean_gap` sets how many visits are simulated. If in
+    doubt, understate it.
     """
     criterion.check(scenario.protocol.schema.events)
-    if criterion.rate and not mean_gap:
-        raise InputError("A rollout under a half-life needs mean_gap.")
-    keys, visits = jax.random.split(key, patients), rollout_length(criterion, mean_gap or 1.0)
-    cohort = follow(scenario, Given(regime), keys, visits)
-    discounting = Discounting.of(criterion)
-    return long_run_utility(
-        cohort, discounting, 0.0, scenario.exact_action_values(discounting, 0.0)
-    )
+    if needs_mean_gap(scenario, criterion) and not mean_gap:
+        raise InputError("A rollout under a half-life, or wherever time counts, needs mean_gap.")
+    visits = rollout_length(scenario, criterion, mean_gap or 1.0)
+    cohort = follow(scenario, Given(regime), jax.random.split(key, patients), visits)
+    valued = criterion.discounting, event_values(scenario, criterion)
+    return long_run_utility(cohort, *valued, scenario.exact_action_values(*valued))
 
 
 def _typed(moment: Moment) -> Moment:
@@ -244,8 +271,8 @@ def _typed(moment: Moment) -> Moment:
     return Moment(jnp.asarray(state), *(jnp.asarray(each, float) for each in numbers))
 
 
-def _faults(protocol: Protocol, visit: History, index: AnyArray, utility: AnyArray) -> AnyArray:
-    def is_law(each: AnyArray) -> AnyArray:
+def _faults(protocol: Protocol, visit: History, index: Position, utility: Number) -> Position:
+    def is_law(each: Float[AnyArray, " outcomes"]) -> Bool[AnyArray, ""]:
         return (each >= 0).all() & (jnp.abs(each.sum() - 1) < 1e-5)
 
     longest, now = protocol.longest_gap, visit.now

@@ -38,6 +38,7 @@ from lsm.procedures.regimes.rules import Regime, translate
 # Simulated visits for each recorded one, and the fewest and most in one cohort.
 _SIMULATED, _FEWEST, _MOST = 2, 12_000, 50_000
 COHORTS = 5
+_FEWEST_PATIENTS, _LONGEST = 160, 1500  # In one cohort, and the visits of each.
 _LOOKAHEADS = 2**18  # Points x treatments x states.
 _LAST_GAIN = 0.01  # What the last improvement may gain, as a share of the mean advantage.
 _UNDEFINED = (
@@ -93,9 +94,11 @@ class Simulation:
         )
         habitual = self.decisions.nudged and self.decisions.sticky
         sticky = bool(settings.sticky or habitual or problem.switching_costs)
-        self.basis = PlanningBasis(problem.basis, sticky)
+        clock = self.world.tracker.layout.rate_changes, self.mean_gap
+        self.basis = PlanningBasis(problem.basis, sticky).timed(*clock)
         # A regime is valued as care is, which may repeat itself where a plan need not.
         self.value_basis = PlanningBasis(problem.basis, sticky or self.decisions.sticky)
+        self.value_basis = self.value_basis.timed(*clock)
         terms = eqx.filter_eval_shape(expand, self.value_basis, states).shape[1]
         limits.check(
             terms, limits.BASIS_FUNCTIONS, "basis functions", "Use fewer states or columns."
@@ -137,9 +140,14 @@ class Simulation:
     def cohort(self, regime: Regime | CareRegime, index: int) -> WorldCohort:
         """Patients start at the reference visits, each as often as its weight says."""
         visits, settings = self.problem.visits, self.problem.settings
-        steps = cohort_length(settings.criterion, self.mean_gap)
+        entry = visits.times()[self.decisions.reference_weight[: len(visits)] > 0].min()
+        transient = self.world.tracker.last_change - entry
+        steps = cohort_length(settings.criterion, self.mean_gap, transient)
+        fix = "Lower the discount or the half-life, or use the weighted estimator."
+        limits.check(steps, _LONGEST, "simulated visits before the last change of rates", fix)
         size = min(max(_SIMULATED * len(self.decisions.patient), _FEWEST), _MOST)
-        patients, totals = bucket(size // steps), np.cumsum(self.decisions.reference_weight)
+        patients = bucket(max(size // steps, _FEWEST_PATIENTS))
+        totals = np.cumsum(self.decisions.reference_weight)
         offset = np.random.default_rng([settings.seed, index]).random()
         rows = np.searchsorted(totals, (np.arange(patients) + offset) / patients * totals[-1])
         # The replicates of a study share a seed, and noise that they shared would pass for bias.

@@ -15,7 +15,7 @@ from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.inference.source import BeliefSource
-from lsm.procedures.regimes.tracking import require_tracked, tracker_of
+from lsm.procedures.regimes.tracking import replay_of, tracker_of
 
 _GAPS = 64
 
@@ -23,10 +23,9 @@ _GAPS = 64
 def make_world(problem: Problem, source: BeliefSource) -> World:
     visits, settings, states = problem.visits, problem.settings, problem.decisions.states
     (size, count), schema, utility = states.belief.shape, visits.schema, settings.utility
-    require_tracked(source.fit.structure, visits)
-    first, last = table.first_visits(visits), table.last_visits(visits)
-    onward = np.arange(len(visits)) + 1
-    onward[last] = np.minimum(np.flatnonzero(first) + 1, np.flatnonzero(last))
+    tracker, standardiser = tracker_of(source.fit), problem.encoder.standardiser(schema)
+    values = np.asarray(standardiser.values(states))[: len(visits)]
+    replay = replay_of(tracker, table.first_visits(visits), values, cycle=True)
     timetable, timing = _timetable(problem, size), problem.decisions.timing
     columns: dict[str, AnyArray] = {}
     conditions: dict[int, tuple[Expression, ...]] = {}
@@ -38,11 +37,11 @@ def make_world(problem: Problem, source: BeliefSource) -> World:
     measures = np.column_stack([table.values(visits, each) for each in schema.measures])
     known = pad(~np.isnan(table.carry_forward(visits, measures)), size)
     return World(
-        tracker=tracker_of(source.fit),
-        standardiser=problem.encoder.standardiser(schema),
+        tracker=tracker,
+        standardiser=standardiser,
         recorded=Point(states.replace(columns=columns | states.columns), np.arange(size), known),
         observations=source.panel.observations,
-        onward=pad(onward, size),
+        replay=replay._replace(onward=pad(replay.onward, size)),
         timetable=timetable,
         utility=formulas.for_simulation(utility, visits, count)
         if isinstance(utility, str)

@@ -1,38 +1,41 @@
-"""A fit's filter for simulated visits, and the models that it cannot follow."""
+"""A fit's step and filter, and the future of its covariates, for simulated visits."""
 
 import numpy as np
+import scipy
 
-from lsm.core.simulate.online import Tracker
-from lsm.data import visits as table
-from lsm.data.visits import Visits
-from lsm.errors import InputError
+from lsm.core.regime.state import regressors
+from lsm.core.simulate.schedule import Replay
+from lsm.core.simulate.step import Tracker
 from lsm.precision import to_host
 from lsm.procedures.latent.record import FittedModel
-from lsm.procedures.latent.structure import Structure
+
+_NEIGHBOURS = 32  # With fewer, all the extreme records would go on from the same visit.
 
 
 def tracker_of(fit: FittedModel, longest_gap: int | None = None) -> Tracker:
-    require_tracked(structure := fit.structure, fit.visits)
-    layout = fit.visits.schema.variables, structure.blocks, structure.rate_covariates
-    return to_host(Tracker.create(fit.model, *layout, longest_gap, structure.initial_covariates))
+    schema = fit.visits.schema
+    layout = fit.structure.layout(schema)
+    return to_host(Tracker.create(fit.model, schema.variables, layout, longest_gap))
 
 
-def untracked(structure: Structure, visits: Visits) -> list[str]:
-    """The parts of a model that planning and rollouts cannot simulate."""
-    schema, later = visits.schema, ~table.first_visits(visits)
-    parts = {
-        "a rate change": bool(structure.rate_changes),
-        "an emission covariate": bool(structure.emission_covariates),
-    }
-    for covariate in structure.layout(schema).rate_covariates:
-        steps = np.diff(table.carry_forward(visits, table.values(visits, covariate)), prepend=0)
-        parts[f"the time-varying rate covariate {covariate.name!r}"] = (abs(steps[later]) > 0).any()
-    return [part for part, present in parts.items() if present]
+def replay_of(tracker: Tracker, first: np.ndarray, values: np.ndarray, cycle: bool) -> Replay:
+    """From the `values` of each visit, and the mark of each patient's `first`.
 
-
-def require_tracked(structure: Structure, visits: Visits) -> None:
-    if parts := untracked(structure, visits):
-        raise InputError(
-            f"Planning, model-based values and rollouts cannot yet simulate {' or '.join(parts)}. "
-            "V-learning, with the weighted or doubly-robust estimator, needs no simulation."
-        )
+    A record that runs out starts over, and with `cycle` so does a covariate with a trend. But the
+    last visits before an event have the riskiest covariates, so if the model reads one that varies,
+    the record goes on from a similar visit that has a next one.
+    """
+    onward, last = np.arange(len(first)) + 1, np.roll(first, -1)
+    onward[last] = np.minimum(np.flatnonzero(first) + 1, np.flatnonzero(last))
+    steps = np.diff(values, axis=0)[~first[1:]]
+    rises, falls = (steps > 0).any(axis=0), (steps < 0).any(axis=0)
+    if not (tracker.reads & (rises | falls)).any():
+        return Replay(onward, rises | cycle, falls | cycle)
+    read = regressors(tracker.variables, values * tracker.reads[None])
+    read = read[:, read.std(axis=0) > 0]
+    rng = np.random.default_rng(0)
+    points = read / read.std(axis=0) + rng.uniform(0, 1e-6, read.shape)  # Parts the ties.
+    count = min(_NEIGHBOURS, 1 + (~last).sum() // 50)
+    nearest = scipy.spatial.KDTree(points[~last]).query(points[last], range(1, count + 1))[1]
+    onward[last] = onward[~last][nearest[range(len(nearest)), rng.integers(count, size=last.sum())]]
+    return Replay(onward, rises, falls)

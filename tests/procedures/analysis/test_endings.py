@@ -12,7 +12,7 @@ from scipy.linalg import expm
 
 import lsm
 from lsm.api.analyzing import make_settings
-from lsm.core.bellman.rewards import passages
+from lsm.core.simulate.gap import GapRates
 from lsm.procedures.analysis.diagnostics import design_warnings
 from lsm.procedures.analysis.learning import prepare
 from tests import mortal
@@ -125,7 +125,9 @@ def test_a_users_criterion_has_its_exact_value(visits, tmp_path):
 
 def test_planning_integrates_a_users_worth_over_the_time_of_the_event(float64):
     generator, exits = np.array([[-0.3, 0.3], [0.2, -0.2]]), np.array([[0.1, 0.0], [0.2, 0.4]])
-    found = passages(Fading(3.0).discounting, generator, exits, np.array([5.0]))
+    found = GapRates(generator[None], exits[None]).passages(
+        Fading(3.0).discounting, np.array([5.0])
+    )
 
     def living(time):
         return expm((generator - np.diag(exits.sum(axis=1))) * time)

@@ -1,0 +1,265 @@
+"""One patient under a latent model, one visit at a time: the step, and the filter that follows it.
+
+This alone knows which parts a model has. Scenarios call `step`. Planning, which draws given
+survival, and a regime's own filter call its parts.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from lsm.core.arrays import AnyArray, take
+from lsm.core.bellman.discounting import Number
+from lsm.core.chain.filtering import condition, predict
+from lsm.core.model.gaussian import Gaussian
+from lsm.core.model.latent import LatentModel
+from lsm.core.panel.layout import Layout
+from lsm.core.panel.periods import period_inputs
+from lsm.core.panel.records import Observations
+from lsm.core.regime.state import TIME, State, regressors
+from lsm.core.simulate.gap import SCHEDULED, GapRates, Position
+from lsm.core.simulate.scenario import Moment
+from lsm.schema.variables import Variable
+
+Values = Float[AnyArray, " variables"]  # The measures, then the covariates; labels by position.
+Measures = Float[AnyArray, " measures"]
+Belief = Float[AnyArray, " hidden"]
+Flag = Bool[AnyArray, ""] | bool
+Known = Bool[AnyArray, " measures"] | Flag  # Which measures have an earlier value.
+Places = tuple[int, ...]  # Among the values.
+
+
+def observation(measures: Measures, previous: Measures, has_previous: Known) -> Observations:
+    """One complete visit, for an emission's `log_densities`."""
+    complete = jnp.ones((1, len(measures)), bool)
+    lagged = previous[None], complete & jnp.reshape(has_previous, (1, -1))
+    return Observations(measures[None], complete, *lagged, complete, jnp.zeros(1, int))
+
+
+class Tracker(eqx.Module):
+    """A latent model that reads each visit as a vector of values."""
+
+    model: LatentModel
+    variables: tuple[Variable, ...] = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
+    table: Float[AnyArray, "treatments gaps hidden hidden"] | None = None  # Of whole gaps' kernels.
+
+    @classmethod
+    def create(
+        cls,
+        model: LatentModel,
+        variables: tuple[Variable, ...],
+        layout: Layout,
+        longest_gap: int | None = None,
+    ) -> Self:
+        """With `longest_gap`, gaps are whole numbers and their kernels are computed once."""
+        made = cls(model, variables, layout)
+        if not longest_gap or made.rates_vary:
+            return made
+        return replace(made, table=_whole_gaps(made, np.arange(longest_gap + 1.0)))
+
+    def start(
+        self, key: PRNGKeyArray, covariates: Values, allowed: Bool[AnyArray, " states"], sure: Flag
+    ) -> Moment:
+        """A first visit in one of the `allowed` states. A `sure` visit records the right state."""
+        state_key, measure_key = jax.random.split(key)
+        classes, states = self.model.first_chances(self._initial_inputs(covariates))
+        chances = jnp.where(allowed[None], classes[:, None] * states + 1e-30, 0).ravel()
+        state = jax.random.categorical(state_key, jnp.log(chances))
+        values = self._record(measure_key, state, covariates, covariates, False, sure)
+        belief = self._update(self._prior(values), values, covariates, False, sure)
+        return Moment(state, values, belief, jnp.zeros(()))
+
+    def step(
+        self,
+        key: PRNGKeyArray,
+        now: Moment,
+        treatment: Position,
+        time: Number,
+        due: Number,
+        covariates: Values,
+        sure: Flag,
+    ) -> Moment:
+        """What follows the visit at `time`: the scheduled one, `due` later, or whatever is sooner.
+
+        `covariates` and `sure` are those of the scheduled visit.
+        """
+        (state_key, measure_key), ending_key = jax.random.split(key), jax.random.fold_in(key, 2)
+        gap, ending = self.rates(treatment, now.values, time).ending(ending_key, now.state, due)
+        kept, prompted = ending == SCHEDULED, ending == self.model.rates.events
+        covariates = self.marked(jnp.where(kept, covariates, now.values), prompted)
+        matrix = self._matrix(treatment, now.values, time, gap, covariates)
+        state = jax.random.categorical(state_key, jnp.log(matrix[now.state]))
+        values = self._record(measure_key, state, covariates, now.values, True, sure & kept)
+        belief = self._update(predict(now.belief, matrix), values, now.values, True, sure & kept)
+        lives = kept | prompted
+        state = jnp.where(lives, state, self.model.hidden_size + ending)
+        return Moment(state, values, jnp.where(lives, belief, now.belief), gap)
+
+    def filter(
+        self,
+        belief: Belief,
+        treatment: Position,
+        earlier: Values,
+        time: Number,
+        gap: Number,
+        values: Values,
+        sure: Flag,
+    ) -> Belief:
+        """The belief at a visit `gap` after the one at `time`. A first visit has treatment -1."""
+        predicted = predict(belief, self._matrix(treatment, earlier, time, gap, values))
+        predicted = jnp.where(later := treatment >= 0, predicted, self._prior(values))
+        return self._update(predicted, values, earlier, later, sure)
+
+    @property
+    def rates_vary(self) -> bool:
+        """Whether they depend on more than the treatment."""
+        return bool(self.layout.rate_covariates or self.layout.rate_changes)
+
+    def rates(self, treatment: Position, values: Values | None, time: Any = 0.0) -> GapRates:
+        """Through the gap after a visit. Its `values` are needed only if `rates_vary`."""
+        rates, changes = self.model.rates, self.layout.rate_changes
+        inputs = period_inputs(np.arange(len(changes) + 1), changes)
+        if values is not None:
+            own = self._inputs(self.layout.rate_covariates, values)
+            inputs = jnp.hstack([jnp.tile(own, (len(inputs), 1)), inputs])
+        each = jax.vmap(lambda at: (rates.generator(treatment, at), rates.exits(treatment, at)))
+        prompts = None if rates.prompts is None else rates.visit_rates
+        return GapRates(*each(inputs), prompts, time, changes)
+
+    def by_treatment(self, function: Callable[[GapRates], Any]) -> Any:
+        """`function` of each treatment's rates, where nothing else makes them vary."""
+        treatments = jnp.arange(len(self.layout.treatments))
+        return jax.vmap(lambda treatment: function(self.rates(treatment, None)))(treatments)
+
+    def draw(
+        self, key: PRNGKeyArray, state: Position, covariates: Values, earlier: Values, known: Known
+    ) -> Measures:
+        """A visit's measures, in this state of any class."""
+        state, count = state % self.model.states, len(self.layout.measures)
+        measures, known = jnp.zeros(count), jnp.broadcast_to(known, count)
+        keys = jax.random.split(key, len(self.layout.blocks))
+        for emission, (block, inputs), own in zip(
+            self.model.emissions, self._blocks(covariates), keys, strict=True
+        ):
+            shifted = emission if inputs is None else emission.with_inputs(inputs)
+            lag = (earlier[block], known[block]) if isinstance(shifted, Gaussian) else ()
+            drawn = shifted.draw(own, state, *lag)
+            measures = measures.at[block].set(drawn.astype(float))
+        return measures
+
+    def observations(
+        self, measures: Measures, covariates: Values, earlier: Values, known: Known
+    ) -> list[Observations]:
+        """One complete visit, for the model's `log_densities`."""
+        known = jnp.broadcast_to(known, len(measures))
+        return [
+            replace(observation(measures[b], earlier[b], known[b]), inputs=take(inputs, None))
+            for b, inputs in self._blocks(covariates)
+        ]
+
+    def is_prompted(self, values: Values) -> Bool[Array, ""]:
+        return jnp.array(False) if self._mark is None else jnp.equal(values[self._mark], 1)
+
+    def marked(self, values: Values, prompted: Flag) -> Values:
+        return values if self._mark is None else values.at[self._mark].set(1.0 * prompted)
+
+    def time(self, state: State) -> Any:
+        """A state holds the time only if the rates change."""
+        return state[TIME] if self.layout.rate_changes else jnp.zeros(())
+
+    def timed(self, state: State, time: Any) -> State:
+        if not self.layout.rate_changes:
+            return state
+        return state.replace(columns=state.columns | {TIME: time})
+
+    @property
+    def last_change(self) -> float:
+        """The time from which the rates stay as they are."""
+        return max(self.layout.rate_changes, default=-np.inf)
+
+    @property
+    def reads(self) -> Bool[np.ndarray, " variables"]:
+        """The covariates that move the rates or the measures."""
+        read = sum(self.layout.emission_covariates, self.layout.rate_covariates)
+        return np.isin(np.arange(len(self.variables)), self._places(read))
+
+    @property
+    def measure_order(self) -> Places:
+        """Where each measure is, when those of the emissions stand side by side."""
+        return tuple(np.argsort(self._places(self.layout.measures)).tolist())
+
+    @property
+    def _mark(self) -> int | None:
+        names, name = [each.name for each in self.variables], self.layout.prompted
+        return None if name is None else names.index(name)
+
+    def _places(self, chosen: tuple[Variable, ...]) -> Places:
+        names = [each.name for each in self.variables]
+        return tuple(names.index(each.name) for each in chosen)
+
+    def _inputs(self, chosen: tuple[Variable, ...], values: Values) -> Float[AnyArray, " inputs"]:
+        return regressors(chosen, values[np.array(self._places(chosen), int)])
+
+    def _blocks(self, covariates: Values) -> list[tuple[Any, Any]]:
+        """Each emission's places, and its inputs if it has any."""
+        shifts = self.layout.emission_covariates or ((),) * len(self.layout.blocks)
+        return [
+            (np.array(self._places(block)), self._inputs(own, covariates) if own else None)
+            for block, own in zip(self.layout.blocks, shifts, strict=True)
+        ]
+
+    def _initial_inputs(self, values: Values) -> Float[AnyArray, " inputs"] | None:
+        chosen = self.layout.initial_covariates
+        return self._inputs(chosen, values) if chosen else None
+
+    def _prior(self, values: Values) -> Belief:
+        return self.model.first_weights(self._initial_inputs(values))
+
+    def _matrix(
+        self, treatment: Position, earlier: Values, time: Number, gap: Number, values: Values
+    ) -> Float[Array, "hidden hidden"]:
+        """The gap's kernel, times the rate of the visit that ends it if illness prompted that."""
+        if self.table is not None:
+            kernel = jnp.asarray(self.table)[treatment, gap.astype(int)]
+        elif self.rates_vary:
+            kernel = self.rates(treatment, earlier, time).kernels(gap[None])[0]
+        else:  # All patients then share the matrix powers.
+            kernel = self.by_treatment(lambda each: each.kernels(gap[None], True))[treatment, 0]
+        if self._mark is None:
+            return kernel
+        return kernel * jnp.where(self.is_prompted(values), self.model.rates.visit_rates, 1)[None]
+
+    def _record(
+        self,
+        key: PRNGKeyArray,
+        state: Position,
+        covariates: Values,
+        earlier: Values,
+        known: Flag,
+        sure: Flag,
+    ) -> Values:
+        measures = self.draw(key, state, covariates, earlier, known)
+        values = jnp.concatenate([measures, covariates[len(measures) :]])
+        stages = np.array([each.records_state for each in self.variables])
+        return jnp.where(sure & stages, state % self.model.states, values)
+
+    def _update(
+        self, predicted: Belief, values: Values, earlier: Values, known: Flag, sure: Flag
+    ) -> Belief:
+        seen = self.observations(values[: len(self.layout.measures)], values, earlier, known)
+        seen = [replace(each, certain=jnp.reshape(sure, 1)) for each in seen]
+        return condition(predicted, self.model.log_densities(seen)[0])
+
+
+@eqx.filter_jit
+def _whole_gaps(
+    tracker: Tracker, gaps: Float[AnyArray, " gaps"]
+) -> Float[Array, "treatments gaps hidden hidden"]:
+    return tracker.by_treatment(lambda rates: rates.kernels(gaps))
