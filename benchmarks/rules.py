@@ -23,7 +23,6 @@ import pandas as pd
 import lsm
 from benchmarks.markdown import markdown
 from lsm.core import tuning
-from lsm.core.panel.sizes import reserve
 from lsm.precision import in_float64
 from lsm.procedures.analysis import estimators
 from lsm.procedures.analysis.learning import choose, learn
@@ -73,8 +72,13 @@ CASES: dict[str, Any] = {
     "mortal": (200, 16, 8, lsm.HalfLife(180)),
     "habit": (200, 16, 8, lsm.HalfLife(180)),
     "types": (200, 16, 8, lsm.HalfLife(180)),
+    # What those lack: beliefs that are near certain, poor overlap, and many treatments.
+    "markov": (100, 8, 0, lsm.Average()),
+    "sticky": (200, 8, 0, lsm.Discounted(0.9)),
     "stepbd": (300, 4, 0, lsm.Discounted(0.9)),
 }
+# A flexible basis with no latent states, where the penalty blurs most.
+OPTIONS = {"markov": {"latent": False, "basis": "quadratic"}}
 
 
 def digest(*trees: Any) -> bytes:
@@ -107,7 +111,10 @@ def without(constants: dict[str, float]) -> Iterator[None]:
 class Case:
     def __init__(self, scenario: str) -> None:
         patients, cohorts, _, criterion = CASES[scenario]
-        named = design.name_methods({"own": {}}), design.name_criteria(criterion)
+        named = (
+            design.name_methods({"own": OPTIONS.get(scenario, {})}),
+            design.name_criteria(criterion),
+        )
         settings = design.name_settings(scenario, None, None)
         self.plan = design.Design(settings, (patients,), *named, SEED, 300, 10_000)
         self.name, self.patients, self.cohorts = scenario, patients, cohorts
@@ -165,10 +172,7 @@ def complete(name: str, folder: Path) -> list[pd.DataFrame]:
     paths = {step: folder / f"{name}.{step}.json" for part in parts for step in part}
     if pending := [step for step, path in paths.items() if not path.exists()]:
         case, climb = Case(name), remembered(search._climb)
-        with (
-            reserve(replicate.array_sizes(case.plan, case.name, case.patients)),
-            mock.patch.object(search, "_climb", climb),
-        ):
+        with mock.patch.object(search, "_climb", climb):
             for step in pending:
                 rows = case.search_rows(step) if step in rules else case.value_rows(step)
                 study_folder.write_json(paths[step], list(rows))
