@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import lsm
-from lsm.procedures.latent.absorbing import ending_levels, refuse_undeclared_endings
+from lsm.procedures.latent.absorbing import ending_levels, final_states, refuse_undeclared_endings
 
 EXACT, WAVES = (
     pd.read_csv(Path(__file__).parent / "inputs" / f"{name}_death{s}.csv")
@@ -83,7 +83,11 @@ def test_sound_cohorts_are_let_through():
 
     for _ in range(20):
         assert not ending_levels(cohort(rng, rng.integers(2, 5, 150), rare))
-    assert not ending_levels(cohort(rng, rng.integers(2, 12, 300), seen_on))
+    followed = cohort(rng, rng.integers(2, 12, 300), seen_on)
+    assert not ending_levels(followed)
+    # Their censoring is like anyone's, so the prevalence must not carry them on.
+    allowed = np.array([[0, 1, 1], [1, 0, 1], [0, 0, 0]], bool)
+    assert not final_states(followed, allowed, 1.0 * followed.state_sets()).any()
     assert not ending_levels(cohort(rng, np.full(300, 4), only_at_the_end))
 
 
