@@ -1,17 +1,13 @@
 """The sizes of padded arrays. Data sets with equal sizes share compiled code."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import Shaped
 
 Sizes = Mapping[str, int]  # Of any of: visits, steps, width, groups, lanes, spans.
-Needs = dict[str, list[int]]
-_RESERVED: ContextVar[tuple[Mapping[str, int], Needs]] = ContextVar("reserved")
 
 
 def pad(
@@ -31,8 +27,8 @@ class Padding:
     """Chooses the sizes of panels' arrays, and keeps a list of what each panel asked for."""
 
     def __init__(self, sizes: Sizes | None = None) -> None:
-        old, self.needs = _RESERVED.get(({}, defaultdict(list)))
-        self.sizes = {**old, **(sizes or {})}
+        self.sizes = sizes or {}
+        self.needs: dict[str, list[int]] = defaultdict(list)
 
     def exactly(self, name: str, wanted: int) -> int:
         """The given size, or else the one that is wanted."""
@@ -52,17 +48,6 @@ class Padding:
 def padded_size(visits: Any) -> int:
     """The length of the per-visit arrays of some `lsm.Visits`."""
     return Padding(visits.sizes).visits(len(visits))
-
-
-@contextmanager
-def reserve(sizes: Mapping[str, int]) -> Iterator[Needs]:
-    """Give every data set in the block these sizes. Yields the sizes that they asked for."""
-    needs: Needs = defaultdict(list)
-    token = _RESERVED.set((sizes, needs))
-    try:
-        yield needs
-    finally:
-        _RESERVED.reset(token)
 
 
 def one_history(visits: int) -> dict[str, int]:
