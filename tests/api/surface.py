@@ -7,11 +7,11 @@ import dataclasses
 import inspect
 import json
 import typing
+from functools import cached_property
 
 import typer.main
 
 import lsm
-from lsm.caching import cached_property
 from lsm.cli.commands import app
 
 

@@ -18,7 +18,6 @@ class Appraisal(NamedTuple):
     )
     barrier: Scalar  # Zero where the data support the regime.
     influence: PerVisit  # Each visit's rough share of the value's error.
-    effective_size: Scalar
     error: Scalar  # The objective's rough standard error.
 
 
@@ -31,7 +30,7 @@ def appraise(equations: Equations, probabilities: Probabilities, barred: bool = 
     objective = (solution.value / transitions.horizon - mean) / spread - (barrier if barred else 0)
     influence = solution.shares * solution.errors
     error = jnp.linalg.norm(influence) / transitions.horizon / spread
-    return Appraisal(solution.value, objective, barrier, influence, solution.effective_size, error)
+    return Appraisal(solution.value, objective, barrier, influence, error)
 
 
 def least_effective_size(transitions: Any) -> Any:

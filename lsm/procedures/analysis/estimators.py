@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from lsm import limits
-from lsm.caching import cached_property
 from lsm.compiling import Call, compiled
 from lsm.core.arrays import AnyArray
 from lsm.core.bellman.decisions import Decisions, value_features

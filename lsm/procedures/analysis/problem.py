@@ -1,11 +1,11 @@
 """One data set under one set of choices, as arrays."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from lsm.caching import cached_property
 from lsm.compiling import compiled
 from lsm.core import tuning
 from lsm.core.arrays import AnyArray

@@ -1,9 +1,9 @@
 """What an analysis found."""
 
 from dataclasses import InitVar, dataclass
+from functools import cached_property
 from typing import Any
 
-from lsm.caching import cached_property
 from lsm.core.regime.basis import Basis
 from lsm.data.visits import Visits
 from lsm.findings import Finding, as_findings

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -9,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from lsm.caching import cached_property
 from lsm.compiling import Call, compiled
 from lsm.core import tuning
 from lsm.core.arrays import AnyArray

@@ -1,12 +1,12 @@
 """The fitted model behind the beliefs, and its share in an estimate's error."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
-from lsm.caching import cached_property
 from lsm.compiling import compiled
 from lsm.core.chain.filtering import run_filter
 from lsm.core.influence.sandwich import Sensitivity, patient_influence, through_filter

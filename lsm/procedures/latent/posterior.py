@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -10,7 +11,6 @@ import pandas as pd
 import scipy
 
 from lsm import limits
-from lsm.caching import cached_property
 from lsm.compiling import compiled
 from lsm.core.chain.filtering import patient_totals, visit_log_likelihoods
 from lsm.core.model.latent import LatentModel

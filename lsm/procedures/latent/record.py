@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from lsm.caching import cached_property
 from lsm.compiling import compiled
 from lsm.compiling.memory import read_in_place
 from lsm.core.chain.dynamics import Dynamics

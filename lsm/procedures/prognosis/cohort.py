@@ -7,13 +7,13 @@ is right, this gives the cohort's true shares, however treatments and covariates
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import scipy
 from jaxtyping import Float, Int
 
-from lsm.caching import cached_property
 from lsm.compiling import compiled
 from lsm.core.arrays import one_hot
 from lsm.core.chain.dynamics import Dynamics

@@ -7,7 +7,6 @@ import numpy as np
 from lsm.compiling import Call, compiled
 from lsm.core import tuning
 from lsm.core.bellman.improve import EVALUATIONS, PolicySearch
-from lsm.core.bellman.objective import Appraisal
 from lsm.core.optimise import Minimum
 from lsm.core.parameters import to_vector
 from lsm.core.regime.policies import LinearPolicy
@@ -115,26 +114,21 @@ def sharpened(search: PolicySearch, rng: np.random.Generator, pilot: Pilot) -> O
     # The smoothed regime may be supported where the regime itself is not.
     points = np.array([end.point for end in ends])
     exact = appraise_vectors(search, points)
-    sharper = _worth_sharpening(search, points, exact)
+    sharper = _tidies(search, points)
     losses = np.array([end.value for end in ends]) * penalty + exact.barrier
     kept = np.column_stack([~sharper, sharper]).ravel()
     losses = np.where(kept, losses + tuning.CAUTION * exact.error, np.inf)
     return _best(ends, losses, penalty, [1.0, tuning.SHARPER] * len(sharper))
 
 
-def _worth_sharpening(search: PolicySearch, points: np.ndarray, exact: Appraisal) -> np.ndarray:
-    """For each start, whether to keep its second climb. `points` alternate first and second.
+def _tidies(search: PolicySearch, points: np.ndarray) -> np.ndarray:
+    """For each start, whether its second climb changes few choices. More would be fitting noise.
 
-    It may tidy a few choices, or make a clear gain. Anything else is fitting noise, or running
-    towards a singular system, where the estimated value is as large as it likes.
+    `points` alternate first and second.
     """
     weight = np.asarray(search.equations.transitions.weight)
     choices = np.array([probabilities_at(search, p).argmax(axis=1) for p in points])
-    tidies = (choices[::2] != choices[1::2]) @ weight / weight.sum() <= tuning.FEW_CHOICES
-    noise = np.linalg.norm(exact.influence[1::2] - exact.influence[::2], axis=1)
-    gains = exact.value[1::2] - exact.value[::2] > tuning.CLEAR_GAIN * noise
-    sizes = np.nan_to_num(exact.effective_size)
-    return (tidies | gains) & (sizes[1::2] >= tuning.KEPT_SIZE * sizes[::2])
+    return (choices[::2] != choices[1::2]) @ weight / weight.sum() <= tuning.FEW_CHOICES
 
 
 def above_floor(
