@@ -40,6 +40,6 @@ def cohort_decisions(
     if schema.events:
         event = jnp.where(recorded_events(cohort), cohort.event, -1).ravel()
         ends |= {"terminal": event >= 0, "event": event, "events": schema.events}
-    options = {"utility": scenario.utility, "criterion": criterion} | ends | options
+    options = {"utility": scenario.utility, "criterion": criterion, **ends, **options}
     treatment = cohort.treatment.ravel()
     return make_decisions(states, treatment, patient, present, patients=patients, **options)

@@ -13,8 +13,12 @@ from scipy.linalg import expm
 
 import lsm
 from lsm.api.analyzing import make_settings
+from lsm.core.simulate.simulator import Given
 from lsm.procedures.analysis import simulation
 from lsm.procedures.analysis.learning import prepare
+from lsm.studies.cohorts import as_scenario
+from lsm.studies.rollout import returns
+from lsm.studies.running import patient_keys
 
 pytestmark = pytest.mark.filterwarnings("ignore::lsm.ResultWarning")
 
@@ -139,3 +143,29 @@ def test_the_fit_is_a_studys_scenario(fit, tmp_path):
         {"fit": fit}, utility="0", criteria=criterion, methods=["planning"], out=tmp_path, **sizes
     )
     assert found.rows.error.isna().all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("criterion", [lsm.Discounted(0.99), lsm.Average()], ids=str)
+def test_a_change_of_rates_a_hundred_visits_ahead_counts(criterion, float64):
+    rng, time = np.random.default_rng(0), np.tile(np.arange(130), 40)
+    ill = np.zeros(len(time), int)
+    for row in np.flatnonzero(time):
+        ill[row] = rng.random() < (0.1, 0.5)[int(time[row] > 100)] + 0.3 * ill[row - 1]
+    table = pd.DataFrame({"patient": np.cumsum(time == 0), "time": time, "stage": ill + 1})
+    table["treatment"] = rng.choice(["a", "b"], len(table))
+    visits = lsm.read_visits(table, measures=["stage:state"])
+    fit = lsm.fit(visits, 2, rate_changes=[100], restarts=1)
+    kernels = [expm(np.asarray(fit.model.rates.generator(0, np.array([x])))) for x in (0.0, 1.0)]
+    chances = [np.array([1.0, 0])]
+    for visit in range(2000):
+        chances.append(chances[-1] @ kernels[visit >= 100])
+    ills = np.array(chances)[:, 1]
+    expected = ills[-1] if criterion.averages else 0.99 ** np.arange(len(ills)) @ ills
+    settings = make_settings(utility="stage == 2", criterion=criterion, estimator="model")
+    world = simulation.Simulation(prepare(visits, fit, settings))
+    value = world.value_under(fit.model, world.cohort(lambda state: 0, 0))
+    assert value == pytest.approx(expected, rel=0.02)
+    scenario, keys = as_scenario(fit, "stage == 2"), patient_keys(0, 200)
+    rolled = returns(scenario, [Given(lambda state: 0)], [criterion], keys)[0, 0, 0]
+    assert rolled.mean() == pytest.approx(expected, abs=3.5 * rolled.std() / len(rolled) ** 0.5)
