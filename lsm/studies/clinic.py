@@ -161,7 +161,7 @@ def _jump(
     return jax.lax.scan(attempt, (state, state, gap), (times, draws))[0]
 
 
-class _Rates(NamedTuple):
+class _ClinicRates(NamedTuple):
     """For treatments a and b."""
 
     worsen: Any
@@ -172,16 +172,18 @@ class _Rates(NamedTuple):
     prompts: Any = None
 
 
-_MORTAL = _Rates([0.010, 0.006], [0.004, 0.020], [[0.0001, 0.0003, 0.006], [0.003, 0.003, 0.004]])
-_HABIT = _Rates([0.006, 0.014], [0.006, 0.020], fresh=0.14)
+_MORTAL = _ClinicRates(
+    [0.010, 0.006], [0.004, 0.020], [[0.0001, 0.0003, 0.006], [0.003, 0.003, 0.004]]
+)
+_HABIT = _ClinicRates([0.006, 0.014], [0.006, 0.020], fresh=0.14)
 CLINICS = {
     "mortal": _MORTAL,
-    "mortal-null": _Rates([0.008] * 2, [0.012] * 2, [np.mean(_MORTAL.deaths, axis=0)] * 2),
+    "mortal-null": _ClinicRates([0.008] * 2, [0.012] * 2, [np.mean(_MORTAL.deaths, axis=0)] * 2),
     "habit": _HABIT,
     "habit-null": _HABIT._replace(worsen=[0.010] * 2, recover=[0.013] * 2),
     "habit-fixed": _HABIT._replace(fresh=0.0),
-    "types": _Rates([0.004, 0.020], [0.020, 0.004], swapped=True),
-    "prompted": _Rates([0.010, 0.010], [0.008, 0.016], prompts=[0.002, 0.015, 0.06]),
+    "types": _ClinicRates([0.004, 0.020], [0.020, 0.004], swapped=True),
+    "prompted": _ClinicRates([0.010, 0.010], [0.008, 0.016], prompts=[0.002, 0.015, 0.06]),
 }
 
 

@@ -93,7 +93,7 @@ class Scheduled:
         return gap >= len(self.lengths)
 
 
-class _Endings(NamedTuple):
+class _GapEndings(NamedTuple):
     """The scheduled visits, then a prompted one in the middle of each stretch between them."""
 
     kernels: Float[AnyArray, "gaps hidden hidden"]  # With the rate of a prompted visit.
@@ -109,7 +109,7 @@ class Prompted(Scheduled):
     def _middles(self) -> Float[AnyArray, " gaps"]:
         return self.lengths - jnp.diff(self.lengths, prepend=0) / 2
 
-    def _tabulate(self, rates: GapRates) -> _Endings:
+    def _tabulate(self, rates: GapRates) -> _GapEndings:
         assert rates.prompts is not None
         middles = self._middles
         silent, waiting = jnp.split(rates.kernels(jnp.append(self.lengths, middles)), 2)
@@ -124,9 +124,9 @@ class Prompted(Scheduled):
             self.discounting.after(middles),
         )
         events = jnp.einsum("kg,cg,gse->kces", not_yet_due, jnp.stack(counted), dying)
-        return _Endings(kernels, visits, events)
+        return _GapEndings(kernels, visits, events)
 
-    def _endings(self, at: Departure) -> _Endings:
+    def _endings(self, at: Departure) -> _GapEndings:
         if self.table is not None:
             return take(self.table, at.treatment)
         return self._tabulate(self.tracker.rates(*at))
