@@ -40,7 +40,7 @@ class _Line(NamedTuple):
     tries: Count
 
 
-class _Search(NamedTuple):
+class _Descent(NamedTuple):
     best: Minimum
     line: _Line
     memory: Any
@@ -63,7 +63,7 @@ def minimise(
     def line_along(direction: Vector) -> _Line:
         return _Line(direction, zero + 1, zero, zero + jnp.inf, count)
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _Descent) -> _Descent:
         best, line = search.best, search.line
         best = best._replace(evaluations=best.evaluations + 1)
         point = best.point + line.step * line.direction
@@ -78,7 +78,7 @@ def minimise(
         small_gains = jnp.where(gain < tolerance, search.small_gains + 1, 0)
         converged = (small_gains >= _SMALL_GAINS) | (jnp.abs(gain) < 1e-4 * tolerance)
         moved = Minimum(point, value, gradient, best.evaluations, converged)
-        accepted = _Search(moved, line_along(-uphill), memory, small_gains)
+        accepted = _Descent(moved, line_along(-uphill), memory, small_gains)
 
         low = jnp.where(lower, line.step, line.low)
         high = jnp.where(lower, line.high, line.step)
@@ -88,12 +88,12 @@ def minimise(
         )
         return jax.tree.map(lambda a, b: jnp.where(lower & flatter, a, b), accepted, retry)
 
-    def unfinished(search: _Search) -> Bool[Array, ""]:
+    def unfinished(search: _Descent) -> Bool[Array, ""]:
         stalled = search.line.tries >= _LINE_SEARCH_TRIES
         return ~search.best.converged & ~stalled & (search.best.evaluations < evaluations)
 
     # With no direction and an infinite value, the first pass evaluates and accepts the start.
     still = jnp.zeros_like(start)
     unknown = Minimum(start, zero + jnp.inf, still, count, jnp.zeros((), bool))
-    first = _Search(unknown, line_along(still), lbfgs.init(start), count)
+    first = _Descent(unknown, line_along(still), lbfgs.init(start), count)
     return jax.lax.while_loop(unfinished, advance, first).best

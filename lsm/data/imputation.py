@@ -73,7 +73,7 @@ def impute(
     notes = (*visits.notes, f"Blanks were imputed {imputations} times: {counts}.")
     completed, unedited = [], whole.checksum == table.checksum(whole)
     for index in range(imputations):
-        chain = _Chain(visits, columns, informing, np.random.default_rng([seed, index]))
+        chain = _ChainedEquations(visits, columns, informing, np.random.default_rng([seed, index]))
         # Threads only get in each other's way on products this small.
         with threadpool_limits(1, "blas"):
             drawn = chain.run(rounds)
@@ -167,7 +167,7 @@ class _Column:
         self.leader = np.flatnonzero(units)[np.cumsum(units) - 1]
 
 
-class _Chain:
+class _ChainedEquations:
     """One imputation. Each column is predicted from all columns at this and the adjacent visits."""
 
     def __init__(

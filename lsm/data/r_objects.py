@@ -18,7 +18,7 @@ _LATIN1, _UTF8 = 1 << 2, 1 << 3  # R's marks on a string.
 
 
 @dataclass(frozen=True)
-class Node:
+class RObject:
     """One R object. `encoding` is that of the strings that R left unmarked."""
 
     parsed: Any
@@ -89,7 +89,7 @@ def declared_size(head: bytes) -> tuple[int, int]:
     return (int.from_bytes(found[2]), int.from_bytes(found[1])) if found else (0, 0)
 
 
-def parse(content: bytes, encoding: str | None) -> Node:
+def parse(content: bytes, encoding: str | None) -> RObject:
     from rdata import parser
 
     compact = {
@@ -101,7 +101,7 @@ def parse(content: bytes, encoding: str | None) -> Node:
     }
     extension = ".rda" if content.startswith(b"RD") else ".rds"
     data = parser.parse_data(content, altrep_constructor_dict=compact, extension=extension)
-    return Node(data.object, encoding or _native(data.extra.encoding))
+    return RObject(data.object, encoding or _native(data.extra.encoding))
 
 
 def _native(declared: str | None) -> str:
@@ -130,7 +130,7 @@ def _numbers_as_text(state: Any) -> tuple[Any, list[Any]]:
     """R saves `as.character(x)` as x. `rdata` would spell an NA as a number."""
     from rdata import parser
 
-    numbers, penalty = Node(state.value[0], "").values(), int(state.value[1].value[0])
+    numbers, penalty = RObject(state.value[0], "").values(), int(state.value[1].value[0])
 
     def spelled(number: float) -> bytes | None:
         if np.isnan(number):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.data import formats, r_objects
-from lsm.data.r_objects import Node
+from lsm.data.r_objects import RObject
 from lsm.errors import InputError, listing
 from lsm.schema.labels import name_key
 
@@ -45,7 +45,7 @@ def read_r(
     return pd.concat(columns, axis=1) if columns else pd.DataFrame(), labels, unread
 
 
-def _tables(node: Node, name: str = "") -> Iterator[tuple[str, Node]]:
+def _tables(node: RObject, name: str = "") -> Iterator[tuple[str, RObject]]:
     if "data.frame" in node.classes and node.type == "VEC":
         yield name, node
     elif set(node.classes) <= {"list"}:  # The frame inside a fitted model is not the user's table.
@@ -53,7 +53,7 @@ def _tables(node: Node, name: str = "") -> Iterator[tuple[str, Node]]:
             yield from _tables(member, f"{name}${inner}" if name else inner)
 
 
-def _choose(root: Node, wanted: str | None, notes: list[str]) -> Node:
+def _choose(root: RObject, wanted: str | None, notes: list[str]) -> RObject:
     tables = list(_tables(root))
     names = [name for name, _ in tables]
     if not tables:
@@ -78,14 +78,14 @@ def _choose(root: Node, wanted: str | None, notes: list[str]) -> Node:
     return tables[0][1]
 
 
-def _row_count(table: Node) -> int:
+def _row_count(table: RObject) -> int:
     names = table.attribute("row.names")
     stored: Any = names.parsed.value if names else ()
     # R abbreviates the row names 1 to n as NA, -n.
     return abs(int(stored[1])) if np.ma.is_masked(stored) and len(stored) == 2 else len(stored)
 
 
-def _column(node: Node, rows: int) -> Any:
+def _column(node: RObject, rows: int) -> Any:
     classes = set(node.classes)
     if "POSIXlt" in classes:
         raise _UnreadableError("it is a POSIXlt. In R, convert it with as.POSIXct()")
@@ -117,7 +117,7 @@ def _factor(codes: np.ndarray, levels: list[str | None], ordered: bool) -> pd.Ca
     return pd.Categorical(cells, named, ordered=ordered)
 
 
-def _without_declared_missing(values: np.ndarray, node: Node) -> pd.Series:
+def _without_declared_missing(values: np.ndarray, node: RObject) -> pd.Series:
     """haven keeps SPSS's codes for a missing value beside the column."""
     column = pd.Series(values)
     if codes := node.attribute("na_values"):
@@ -127,7 +127,7 @@ def _without_declared_missing(values: np.ndarray, node: Node) -> pd.Series:
     return column
 
 
-def _value_labels(node: Node) -> dict[Any, str]:
+def _value_labels(node: RObject) -> dict[Any, str]:
     labels = node.attribute("labels")
     if labels is None or labels.type not in ("INT", "REAL", "STR") or "factor" in node.classes:
         return {}

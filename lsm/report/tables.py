@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lsm.procedures.results.columns import Choices
+from lsm.procedures.results.columns import TreatmentShares
 from lsm.procedures.results.endings import BreakdownSection
 from lsm.procedures.results.section import Profile
 from lsm.procedures.results.vocabulary import Vocabulary, effect_names, estimate_texts, number
@@ -27,7 +27,7 @@ def percentages(found: pd.DataFrame) -> pd.DataFrame:
     return found.map("{:.0%}".format)
 
 
-def choices(found: Choices) -> pd.DataFrame:
+def choices(found: TreatmentShares) -> pd.DataFrame:
     return percentages(found.regime) + " (" + percentages(found.care) + ")"
 
 

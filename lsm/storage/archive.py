@@ -50,7 +50,7 @@ class _MissingCode:
         )
 
 
-class _Encoder:
+class _Writer:
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
         self.code: dict[str, Any] = {}
@@ -156,7 +156,7 @@ def _credit(node: Any, release: str | None) -> None:
 
 
 def to_bytes(result: Any) -> bytes:
-    encoder, buffer = _Encoder(), io.BytesIO()
+    encoder, buffer = _Writer(), io.BytesIO()
     manifest = {"format": FORMAT, "version": VERSION, "written_by": __version__}
     manifest["content"] = encoder.encode(result)
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:

@@ -78,7 +78,7 @@ class Care(eqx.Module):
         return _inputs(state, self.restricted, self.first_apart) @ self.slopes.value
 
 
-class _Point(NamedTuple):
+class _Iterate(NamedTuple):
     coefficients: Float[AnyArray, " coefficients"]
     logs: Probabilities  # Of each treatment's probability at each visit.
 
@@ -91,20 +91,20 @@ class _Regression(NamedTuple):
     possible: Bool[AnyArray, "visits treatments"]
     weight: PerVisit
 
-    def at(self, coefficients: Float[AnyArray, " coefficients"]) -> _Point:
+    def at(self, coefficients: Float[AnyArray, " coefficients"]) -> _Iterate:
         slopes = _slopes(coefficients, self.possible.shape[1])
-        return _Point(coefficients, log_softmax_within(self.inputs @ slopes, self.possible))
+        return _Iterate(coefficients, log_softmax_within(self.inputs @ slopes, self.possible))
 
-    def loss(self, point: _Point) -> Scalar:
+    def loss(self, point: _Iterate) -> Scalar:
         coefficients, terms = point.coefficients, (point.logs * self.given).T @ self.weight
         return _RIDGE * coefficients @ coefficients / 2 - terms.sum()
 
-    def gradient(self, point: _Point) -> Float[AnyArray, " coefficients"]:
+    def gradient(self, point: _Iterate) -> Float[AnyArray, " coefficients"]:
         errors = self.weight[:, None] * (namespace(self, point).exp(point.logs) - self.given)
         slopes = self.inputs.T @ errors @ contrasts(errors.shape[1]).T
         return _RIDGE * point.coefficients + slopes.ravel()
 
-    def hessian(self, point: _Point) -> Float[AnyArray, "coefficients coefficients"]:
+    def hessian(self, point: _Iterate) -> Float[AnyArray, "coefficients coefficients"]:
         xp, coding = namespace(self, point), contrasts(self.possible.shape[1])
         chances = xp.exp(point.logs)
         inputs = self.inputs * xp.sqrt(self.weight)[:, None]
@@ -118,7 +118,7 @@ class _Regression(NamedTuple):
             total = total - means.T @ means
         return total
 
-    def maximum(self) -> _Point:
+    def maximum(self) -> _Iterate:
         """Newton's method, halving any step that does not help."""
         xp = namespace(self)
 
@@ -128,7 +128,7 @@ class _Regression(NamedTuple):
             move = xp.linalg.solve(self.hessian(at), slope)
             trial = self.at(at.coefficients - length * move)
             helps = self.loss(trial) <= self.loss(at) * (1 + tolerance)
-            at = _Point(*(xp.where(helps, *both) for both in zip(trial, at, strict=True)))
+            at = _Iterate(*(xp.where(helps, *both) for both in zip(trial, at, strict=True)))
             return at, xp.where(helps, 1, length / 2), slope @ move, count + 1
 
         def unfinished(search: tuple[Any, ...]) -> Bool[AnyArray, ""]:

@@ -22,7 +22,7 @@ from lsm.procedures.prognosis.conditions import (
     conditions,
     outcomes,
 )
-from lsm.procedures.prognosis.delta import Intervals, Linearised, propagate
+from lsm.procedures.prognosis.delta import Differentiated, Intervals, propagate
 
 SURE = 0.9
 
@@ -59,7 +59,10 @@ def class_responses(
     horizon = checked_times(None, fit.visits)[-1] if horizon is None else horizon
     if not check_number("horizon", horizon):
         raise InputError("horizon must be more than zero.")
-    given, parameters = conditions(fit, treatment, covariates, start), Linearised.parameters(fit)
+    given, parameters = (
+        conditions(fit, treatment, covariates, start),
+        Differentiated.parameters(fit),
+    )
     numbers, durations = (
         np.arange(len(given.rates)) // len(given.treatments),
         given.durations(horizon),
@@ -70,7 +73,7 @@ def class_responses(
     ]
     labels = given.labels({"state": outcomes(fit)}).assign(horizon=float(horizon))
     return Intervals(fit.information, robust, level).table(
-        labels, Linearised.joined(found), "logit"
+        labels, Differentiated.joined(found), "logit"
     )
 
 

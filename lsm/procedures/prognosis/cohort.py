@@ -31,7 +31,7 @@ from lsm.procedures.latent.covariates import Values
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis import conditions
 from lsm.procedures.prognosis.conditions import Times
-from lsm.procedures.prognosis.delta import ROUNDING, Intervals, Linearised, crossed
+from lsm.procedures.prognosis.delta import ROUNDING, Differentiated, Intervals, crossed
 from lsm.procedures.prognosis.outlook import require_events
 from lsm.procedures.prognosis.patients import mean_belief, rows_of
 from lsm.schema.labels import Label
@@ -180,7 +180,7 @@ class Followed:
         return crossed({"time": self.times, column: names}).assign(at_risk=at_risk)
 
     @cached_property
-    def _expected(self) -> Linearised:
+    def _expected(self) -> Differentiated:
         first = rows_of(self.visits, table.first_visits(self.visits))
         start = mean_belief(self.fit, first, np.ones(len(first), bool))
         found = conditions.follow(start, self.rates, self.edges, self.times)[:, 0]
@@ -195,7 +195,7 @@ class Followed:
         places, at = inside.nonzero()
         return rows[places], at
 
-    def _totals(self) -> tuple[Linearised, Float[np.ndarray, "times states"]]:
+    def _totals(self) -> tuple[Differentiated, Float[np.ndarray, "times states"]]:
         """The mean generator from each edge on, and each time's total of states in hindsight."""
         steps, states = len(self.edges), self.fit.model.hidden_size
         times = np.append((self.edges + np.append(self.edges[1:], self.edges[-1])) / 2, self.times)
@@ -229,9 +229,9 @@ class Followed:
                 total[:, state] += summed.reshape(steps, size, -1)
         mean = total / np.where(weight > 0, weight, 1)[..., None, None]
         totals = self.dynamics.of_states(hindsight[steps:])
-        return Linearised(mean[..., 0], mean[..., 1:]), totals
+        return Differentiated(mean[..., 0], mean[..., 1:]), totals
 
-    def _generators(self) -> Iterator[tuple[np.ndarray, Linearised]]:
+    def _generators(self) -> Iterator[tuple[np.ndarray, Differentiated]]:
         """Some rows, and the generator that follows each in each period."""
         given = table.treatment_codes(self.visits)
         given = table.carry_forward(self.visits, np.where(given < 0, np.nan, given))

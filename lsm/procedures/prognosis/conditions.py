@@ -19,7 +19,7 @@ from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.procedures.latent.covariates import Start, Values, as_list, read_time, shown_time
 from lsm.procedures.latent.record import FittedModel
-from lsm.procedures.prognosis.delta import Linearised, crossed, propagate
+from lsm.procedures.prognosis.delta import Differentiated, crossed, propagate
 from lsm.schema.labels import Label
 
 Labels: TypeAlias = Label | Sequence[Label] | None
@@ -98,7 +98,7 @@ def _generators(vector: Array, model: LatentModel, treatments: Array, inputs: Ar
     return jax.vmap(from_vector(model, vector).rates.full_generator)(treatments, inputs)
 
 
-def by_group(fit: FittedModel, found: Linearised) -> list[Linearised]:
+def by_group(fit: FittedModel, found: Differentiated) -> list[Differentiated]:
     """Each block of some `generators`, in the order of `for_each_group`."""
     return [found[:, kept[:, None], kept[None]] for kept in Dynamics(fit.model).blocks]
 
@@ -107,14 +107,14 @@ def generators(
     fit: FittedModel,
     treatments: Int[np.ndarray, " count"],
     inputs: Float[np.ndarray, "count inputs"],
-) -> Linearised:
+) -> Differentiated:
     """Full generators, for each treatment's position and row of inputs."""
-    parameters, count = [Linearised.parameters(fit)], len(treatments)
+    parameters, count = [Differentiated.parameters(fit)], len(treatments)
     batches = np.resize(np.arange(count), (-(-count // _GENERATORS), _GENERATORS))
     parts = [
         propagate(_generators, parameters, fit.model, treatments[b], inputs[b]) for b in batches
     ]
-    return Linearised.joined(parts)[:count]
+    return Differentiated.joined(parts)[:count]
 
 
 def _advance(start: Array, generators: Array, durations: Array) -> Array:
@@ -122,11 +122,11 @@ def _advance(start: Array, generators: Array, durations: Array) -> Array:
 
 
 def follow(
-    start: Linearised | None,
-    rates: Linearised,
+    start: Differentiated | None,
+    rates: Differentiated,
     begins: Float[np.ndarray, " spells"],
     times: Float[np.ndarray, " times"],
-) -> Linearised:
+) -> Differentiated:
     """The probabilities at each time from each state, or from `start`: times x rows x states.
 
     Generator i holds from `begins[i]`, and the first from zero.
@@ -134,7 +134,7 @@ def follow(
     _, size, _, parameters = rates.slope.shape
     limits.check(len(times) * size**2 * parameters, limits.CELLS, "derivatives", "Use fewer times.")
     if start is None:
-        now = Linearised(np.eye(size), np.zeros((size, size, parameters)))
+        now = Differentiated(np.eye(size), np.zeros((size, size, parameters)))
     else:
         living = len(start.value)
         now = start.map(lambda shares: np.tensordot(np.eye(size, living), shares, 1))
@@ -145,14 +145,16 @@ def follow(
     parts = [now[None]]
     for at in np.arange(len(durations)).reshape(-1, _SPELLS):
         parts.append(propagate(_advance, [parts[-1][-1], rates[spells[at]]], durations[at]))
-    return Linearised.joined(parts)[np.searchsorted(edges, times), : size if start is None else 1]
+    return Differentiated.joined(parts)[
+        np.searchsorted(edges, times), : size if start is None else 1
+    ]
 
 
-def with_alive(found: Linearised, living: int) -> Linearised:
+def with_alive(found: Differentiated, living: int) -> Differentiated:
     """Put the living states' total after the last state or event."""
     axis = found.value.ndim - 1
     alive = found.map(lambda each: each.take(range(living), axis).sum(axis, keepdims=True))
-    return Linearised.joined([found, alive], axis)
+    return Differentiated.joined([found, alive], axis)
 
 
 class Conditions(NamedTuple):
@@ -162,8 +164,8 @@ class Conditions(NamedTuple):
     treatments: list[int]
     start: float
     begins: Float[np.ndarray, " spells"]  # Of each spell of constant rates, since `start`.
-    rates: list[Linearised]  # For each group and treatment, spells x states x states.
-    whole: Linearised  # Full generators, for each treatment's spells in turn.
+    rates: list[Differentiated]  # For each group and treatment, spells x states x states.
+    whole: Differentiated  # Full generators, for each treatment's spells in turn.
 
     def durations(self, horizon: float) -> Float[np.ndarray, " spells"]:
         return np.diff(np.append(self.begins.clip(max=horizon), horizon))

@@ -23,7 +23,7 @@ ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class Linearised:
+class Differentiated:
     """Some quantities, with their derivatives in the model's free parameters."""
 
     value: Float[np.ndarray, "*shape"]
@@ -56,8 +56,8 @@ def _along(function: Callable[..., Array], values: Any, tangents: Any, constants
 
 
 def propagate(
-    function: Callable[..., Array], inputs: Sequence[Linearised], *constants: Any
-) -> Linearised:
+    function: Callable[..., Array], inputs: Sequence[Differentiated], *constants: Any
+) -> Differentiated:
     """`function(*inputs, *constants)`, by the chain rule."""
     size, values = inputs[0].slope.shape[-1], tuple(each.value for each in inputs)
     moved = np.any([each.slope.any(axis=tuple(range(each.value.ndim))) for each in inputs], axis=0)
@@ -68,7 +68,7 @@ def propagate(
         parts.append(np.asarray(part))
     slope = np.zeros((*value.shape, size))
     slope[..., active] = np.concatenate(parts, axis=-1)[..., : len(active)]
-    return Linearised(np.asarray(value), slope)
+    return Differentiated(np.asarray(value), slope)
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Intervals:
     def table(
         self,
         labels: pd.DataFrame,
-        found: Linearised,
+        found: Differentiated,
         scale: str,
         *,
         most: float = 1.0,

@@ -26,7 +26,7 @@ from lsm.procedures.prognosis.conditions import (
     states,
     with_alive,
 )
-from lsm.procedures.prognosis.delta import Intervals, Linearised, propagate
+from lsm.procedures.prognosis.delta import Differentiated, Intervals, propagate
 from lsm.schema.labels import label_key
 
 
@@ -150,7 +150,7 @@ def first_passage_times(
         targets, names = targets[places].sum(axis=0)[None], [known[place] for place in places]
         names = names if len(names) == 1 else [" or ".join(map(str, names))]
     parts = [_from_states(given, spells.first_passage_times, horizon, each > 0) for each in targets]
-    found = Linearised.joined([part[:, :, None] for part in parts], 2)
+    found = Differentiated.joined([part[:, :, None] for part in parts], 2)
     labels = given.labels({"from": states(fit), "to": names})
     table = _durations(fit, labels, found, horizon, robust, level)
     elsewhere = np.tile(targets.T[: fit.states].ravel() == 0, len(given.rates))
@@ -186,18 +186,18 @@ def require_events(fit: FittedModel) -> None:
         )
 
 
-def _paths(given: Conditions, times: np.ndarray) -> Linearised:
+def _paths(given: Conditions, times: np.ndarray) -> Differentiated:
     """Treatments x times x living states x states and events."""
     found = [follow(None, rates, given.begins, times)[None] for rates in given.rates]
-    return Linearised.joined(found)[:, :, : given.fit.states]
+    return Differentiated.joined(found)[:, :, : given.fit.states]
 
 
 def _from_states(
     given: Conditions, formula: Callable[..., Array], horizon: float, *constants: Any
-) -> Linearised:
+) -> Differentiated:
     durations = given.durations(horizon)
     found = [propagate(formula, [rates], durations, *constants)[None] for rates in given.rates]
-    return Linearised.joined(found)[:, : given.fit.states]
+    return Differentiated.joined(found)[:, : given.fit.states]
 
 
 def _time_in_states(generators: Array, durations: Array, rate: Array) -> Array:
@@ -207,7 +207,7 @@ def _time_in_states(generators: Array, durations: Array, rate: Array) -> Array:
 def _durations(
     fit: FittedModel,
     labels: pd.DataFrame,
-    found: Linearised,
+    found: Differentiated,
     most: float,
     robust: bool,
     level: float,
@@ -217,7 +217,7 @@ def _durations(
         return intervals.table(labels, found, "logit", most=most)
     endless = np.isinf(found.value)[..., None]
     return intervals.table(
-        labels, Linearised(found.value, np.where(endless, 0, found.slope)), "log"
+        labels, Differentiated(found.value, np.where(endless, 0, found.slope)), "log"
     )
 
 

@@ -29,7 +29,7 @@ from lsm.procedures.prognosis.conditions import (
     outcomes_and_alive,
     with_alive,
 )
-from lsm.procedures.prognosis.delta import Intervals, Linearised, propagate
+from lsm.procedures.prognosis.delta import Differentiated, Intervals, propagate
 from lsm.schema.labels import Label, name_key, patient_key
 
 
@@ -38,11 +38,11 @@ def _weighted_belief(vector: Array, model: LatentModel, panel: Panel, weights: A
     return weights @ jnp.where(weights[:, None] > 0, beliefs, 0)
 
 
-def mean_belief(fit: FittedModel, visits: Visits, rows: np.ndarray) -> Linearised:
+def mean_belief(fit: FittedModel, visits: Visits, rows: np.ndarray) -> Differentiated:
     """Over the rows that are marked."""
     panel = fit.panel_of(visits)
     weights = np.pad(rows / rows.sum(), (0, len(panel.present) - len(rows)))
-    return propagate(_weighted_belief, [Linearised.parameters(fit)], fit.model, panel, weights)
+    return propagate(_weighted_belief, [Differentiated.parameters(fit)], fit.model, panel, weights)
 
 
 def rows_of(visits: Visits, rows: np.ndarray) -> Visits:
@@ -91,7 +91,9 @@ def forecast(
         follow(belief[own], rates, given.begins, at)[None, :, 0]
         for own, rates in zip(starts, given.rates, strict=True)
     ]
-    mixed = Linearised.joined(paths).map(lambda each: np.sum(np.split(each, len(blocks)), axis=0))
+    mixed = Differentiated.joined(paths).map(
+        lambda each: np.sum(np.split(each, len(blocks)), axis=0)
+    )
     found = with_alive(mixed, fit.states)[:, :, : len(states)]
     labels = given.labels({"time": at, "state": states}).iloc[: found.value.size]
     labels = labels.drop(columns=["start", *Dynamics(fit.model).groups], errors="ignore")

@@ -17,7 +17,7 @@ from lsm.procedures.prognosis.conditions import (
     generators,
     treatment_positions,
 )
-from lsm.procedures.prognosis.delta import Intervals, Linearised, propagate
+from lsm.procedures.prognosis.delta import Differentiated, Intervals, propagate
 from lsm.schema.labels import Label
 
 
@@ -54,7 +54,9 @@ def hazard_ratios(
     treatments = np.array([*(each.treatment for each in contrasts), base])
     found = generators(fit, treatments, inputs)
     own = (each[:, starts, ends] for each in by_group(fit, found))
-    ratios = Linearised.joined([propagate(rate_ratios, [e[:-1], e[-1]], steps)[acts] for e in own])
+    ratios = Differentiated.joined(
+        [propagate(rate_ratios, [e[:-1], e[-1]], steps)[acts] for e in own]
+    )
     names = fit.structure.targets
     rows = [(*contrasts[c][:3], names[starts[m]], names[ends[m]]) for c, m in np.argwhere(acts)]
     labels = pd.DataFrame(rows, None, ["variable", "value", "reference", "from", "to"], object)

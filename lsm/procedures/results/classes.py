@@ -9,7 +9,7 @@ import pandas as pd
 from lsm.data.visits import Visits, last_visits
 from lsm.procedures.latent.record import numbered
 from lsm.procedures.prognosis.classes import SURE, class_responses, class_separation
-from lsm.procedures.results.columns import Choices, choices
+from lsm.procedures.results.columns import TreatmentShares, choices
 from lsm.procedures.results.section import PatientTable, Profile, Section, Subject, joint_beliefs
 
 
@@ -21,7 +21,7 @@ class ClassesSection(Section):
     separation: pd.DataFrame
     sure: float  # The probability that counts as sure.
     visits_needed: int | None  # Until half of the patients' classes are sure.
-    choices: Choices | None
+    choices: TreatmentShares | None
 
     @classmethod
     def of(cls, subject: Subject) -> Self | None:

@@ -46,20 +46,22 @@ def group_means(values: np.ndarray, beliefs: np.ndarray) -> np.ndarray:
     return values[seen] @ beliefs[seen] / np.maximum(beliefs[seen].sum(axis=0), 1e-300)
 
 
-class Choices(NamedTuple):
+class TreatmentShares(NamedTuple):
     """Treatments x groups: how often each is given."""
 
     regime: pd.DataFrame
     care: pd.DataFrame
 
 
-def choices(subject: Subject, groups: Sequence[str], beliefs: np.ndarray) -> Choices:
+def choices(subject: Subject, groups: Sequence[str], beliefs: np.ndarray) -> TreatmentShares:
     """`beliefs` has a row for every row of the visits."""
     seen, labels = table.ordinary_visits(subject.visits), subject.names.treatments
     given = treatment_places(subject.visits)[seen]
     chances = subject.once(recommendations).iloc[:, 3 : 3 + len(labels)].to_numpy().T
     recorded = [np.where(given < 0, np.nan, given == place) for place in range(len(labels))]
-    return Choices(*(by_treatment(subject, groups, x, beliefs[seen]) for x in (chances, recorded)))
+    return TreatmentShares(
+        *(by_treatment(subject, groups, x, beliefs[seen]) for x in (chances, recorded))
+    )
 
 
 def by_treatment(

@@ -7,7 +7,7 @@ from lsm.errors import InputError
 from lsm.findings import Finding, as_findings
 from lsm.procedures.analysis.tree import TreeNode, TreeRecord, regime_tree
 from lsm.procedures.inference.intervals import Estimate
-from lsm.procedures.results.columns import Choices, choices
+from lsm.procedures.results.columns import TreatmentShares, choices
 from lsm.procedures.results.policies import wording_of
 from lsm.procedures.results.section import Section, Subject, beliefs
 from lsm.procedures.results.words import supported_gain
@@ -44,7 +44,7 @@ class TreeSection(Section):
     supported: bool
     agreement: str  # What it means to agree.
     restricted: bool  # Whether some treatment is not always available.
-    choices: Choices | None
+    choices: TreatmentShares | None
 
     @classmethod
     def of(cls, subject: Subject) -> Self | None:

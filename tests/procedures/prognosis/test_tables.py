@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 import lsm
 from lsm import core
-from lsm.procedures.prognosis.delta import Intervals, Linearised, crossed
+from lsm.procedures.prognosis.delta import Differentiated, Intervals, crossed
 
 
 def by_differences(fit, function, robust=False):
@@ -67,7 +67,7 @@ def test_an_interval_that_rests_on_a_boundary_is_blank():
     """The second log rate has run off, leaving 0.001 moves expected."""
     information = core.Information(np.zeros((1, 2)), np.diag([100, 1e-3]))
     slopes = np.array([[1, 0], [1, 1e-6], [1, 1e-3], [0, 1e-3]])
-    found = Linearised(np.ones(4), slopes)
+    found = Differentiated(np.ones(4), slopes)
     table = Intervals(information, False, 0.95).table(crossed({"row": range(4)}), found, "log")
     np.testing.assert_allclose(table.se, [0.1, 0.1, np.nan, np.nan], rtol=1e-5)
     assert table.identified.tolist() == table.upper.notna().tolist() == [True, True, False, False]
