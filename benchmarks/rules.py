@@ -41,7 +41,7 @@ SEARCH: dict[str, dict[str, float]] = {
     "Larger penalty for many treatments": {"CROWDING": np.inf},
     "Sharper climb": {"SHARPER": 1.0},
     "Dropping it if it changes many choices": {"FEW_CHOICES": 1},
-    "Rank starts with caution": {"CAUTION": 0},
+    "Ranking them by a lower bound": {"CAUTION": 0},
     "Search without a fickle previous treatment": {"FREQUENT_CHANGE": 1},
     "Slopes for each lasting treatment": {"TRANSITIONS_PER_SLOPE": np.inf},
     "Measures at a quarter scale": {"FEATURE_SCALE": 1.0},

@@ -28,6 +28,11 @@ from lsm.report import page
 from lsm.storage import archive
 
 
+def check_draws(parameters: int, chains: int = 4, warmup: int = 300, draws: int = 1000) -> None:
+    cells = chains * (warmup + draws) * parameters
+    limits.check(cells, limits.CELLS, "drawn numbers", "Take fewer draws.")
+
+
 class Fit(FittedModel):
     """The result of `lsm.fit`.
 
@@ -124,8 +129,7 @@ class Fit(FittedModel):
         check_whole("warmup", warmup, 20, 10**5)
         check_whole("draws", draws, 10, 10**5)
         check_whole("seed", seed, 0, limits.SEED)
-        cells = chains * (warmup + draws) * len(self.information.observed)
-        limits.check(cells, limits.CELLS, "drawn numbers", "Take fewer draws.")
+        check_draws(len(self.information.observed), chains, warmup, draws)
         panel, sizes = self.panel, (chains, warmup, draws)
         steps = chains * -(-(warmup + draws) // sampling.STEPS_AT_ONCE)
         with progress_bar("Sampling the posterior", steps, progress) as advance:

@@ -15,6 +15,7 @@ import pandas as pd
 import lsm
 from lsm import progress
 from lsm.api.analyzing import make_settings
+from lsm.api.fit import check_draws
 from lsm.api.fitting import plan_fit
 from lsm.cli import flags as f
 from lsm.cli.console import print_csv, say, warn
@@ -27,6 +28,7 @@ from lsm.data.visits import Visits, ordinary_visits
 from lsm.errors import InputError, ResultWarning
 from lsm.procedures.analysis.limits import check_before_fit
 from lsm.procedures.analysis.pooling import matching_sets
+from lsm.procedures.latent.fitting import count_parameters
 from lsm.procedures.latent.meaning import beliefs_by, checked_names
 from lsm.procedures.latent.structure import Structure, usable_visits
 from lsm.procedures.results.prognosis import certain_tables
@@ -88,6 +90,9 @@ class FitJob:
         visits = _read(self.source, self.reading, self.model, filter(None, [*other_roles, status]))
         options = _model(replace(self.model, devices=None), self.reading)
         structure, _ = plan_fit(visits, states=self.states, seed=self.seed, **options)
+        if self.posterior.draws:
+            count = count_parameters(usable_visits(visits, structure), structure)
+            check_draws(count, draws=self.posterior.draws)
         if names:
             checked_names(names, self.states)
         if status is not None:
@@ -195,8 +200,8 @@ def analyze(
         raise InputError("Choose one of --impute, --imputed and --bayes.")
     options: dict[str, Any] = regime.keywords() | {"criterion": chosen[0], "seed": job.seed}
     settings = make_settings(**options)
-    visits, _ = job.read(_other_roles(regime, blanks))
-    check_before_fit(visits, settings, job.states, job.model.classes)
+    visits, structure = job.read(_other_roles(regime, blanks))
+    check_before_fit(visits, settings, job.states, structure.classes, structure.rate_changes)
     completed = _completed(job, visits, blanks)
     fitted, extras = job.fit(completed[0] if blanks.imputations else visits)
     # Programs read one value for all events as a number.

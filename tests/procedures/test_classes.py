@@ -7,7 +7,7 @@ from scipy.linalg import expm
 
 import lsm
 from lsm.core import to_vector
-from lsm.procedures.latent.fitting import refit
+from lsm.procedures.latent.fitting import count_parameters, refit
 from tests import cohorts
 
 HELPS, HARMS = [[0, 0.05], [0.5, 0]], [[0, 0.5], [0.05, 0]]
@@ -126,3 +126,7 @@ def test_bad_numbers_of_classes_are_refused(visits):
         lsm.fit(visits, 2, classes=0)
     with pytest.raises(lsm.InputError, match="this model has none"):
         lsm.fit(visits, 1, classes=2)
+
+
+def test_the_parameters_are_counted_with_no_fit(visits, fitted):
+    assert count_parameters(visits, fitted.structure) == len(fitted.information.observed)

@@ -95,7 +95,7 @@ def test_a_mark_that_is_never_set_is_refused():
 
 @pytest.mark.slow
 def test_patients_simulated_from_the_fit_have_its_rates(fitted):
-    again = lsm.fit(read(lsm.simulate(fitted, patients=2000)), 2, lags=0, restarts=2)
+    again = lsm.fit(read(lsm.simulate(fitted, patients=8000)), 2, lags=0, restarts=2)
     ours, theirs = again.summary(), fitted.summary()
     assert ((ours.estimate - theirs.estimate) / ours.se).abs().max() < 3.5 and not again.warnings
 

@@ -1,11 +1,13 @@
 """Refuse an analysis that cannot be made, before any model is fitted."""
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import numpy as np
 
 from lsm import limits
 from lsm.core.planning.regime import PlanningBasis
-from lsm.core.regime.state import Standardiser, expand, regressors
+from lsm.core.regime.state import TIME, Standardiser, expand, regressors
 from lsm.core.regime.values import count_terms
 from lsm.data.visits import Visits, ordinary_visits
 from lsm.errors import InputError
@@ -16,8 +18,13 @@ from lsm.procedures.latent.absorbing import refuse_undeclared_endings
 
 
 @in_float64
-def check_before_fit(visits: Visits, settings: Settings, states: int, classes: int = 1) -> None:
-    """All that the options and the sizes can tell. `states` is 1 without a latent model."""
+def check_before_fit(
+    visits: Visits, settings: Settings, states: int, classes: int = 1, changes: Sequence[float] = ()
+) -> None:
+    """All that the options and the sizes can tell. `states` is 1 without a latent model.
+
+    `changes` are the times at which the rates change.
+    """
     refuse_undeclared_endings(visits)
     settings.check_against(visits, states)
     _check_followed(visits)
@@ -31,7 +38,9 @@ def check_before_fit(visits: Visits, settings: Settings, states: int, classes: i
         terms = count_terms(basis, state, settings.value_degree or 1)
         limits.check(terms, limits.BASIS_FUNCTIONS, "basis functions", "Use the linear basis.")
     if settings.uses_model:
-        terms = eqx.filter_eval_shape(expand, PlanningBasis(basis, False), state).shape[1]
+        timed = state.replace(columns=state.columns | {TIME: np.zeros(1)})
+        planned = PlanningBasis(basis, False).timed(changes, 1.0)
+        terms = eqx.filter_eval_shape(expand, planned, timed).shape[1]
         fix = "Use fewer states or columns."
         limits.check(terms, limits.BASIS_FUNCTIONS, "basis functions", fix)
     if settings.estimator == "doubly-robust":

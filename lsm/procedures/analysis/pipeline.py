@@ -74,7 +74,8 @@ def _checked(visits: Any, fit: FittedModel | None, settings: Settings) -> Visits
                 f"fitted with {listing(theirs)}. Read both the same way."
             )
         visits = conform(visits, fit.visits.schema)
-    check_before_fit(visits, settings, *((fit.states, fit.classes) if fit else (1, 1)))
+    sizes: Any = (fit.states, fit.classes, fit.structure.rate_changes) if fit else (1,)
+    check_before_fit(visits, settings, *sizes)
     visits = visits if visits.schema.gaps_inform else only_visits(visits)
     return restricted(visits, settings.columns(visits))
 

@@ -19,7 +19,7 @@ from lsm.core.parameters import to_vector
 from lsm.data.visits import Visits, last_visits, patient_codes, restricted, values
 from lsm.errors import InputError
 from lsm.findings import Finding, as_findings
-from lsm.precision import to_host
+from lsm.precision import in_float64, to_host
 from lsm.procedures.latent.checks import check_fit
 from lsm.procedures.latent.classes import (
     class_warnings,
@@ -54,6 +54,7 @@ def fit_structure(
     Some starts come from a smaller model's fit. That is made first, unless it is given as `fewer`.
     """
     if start is None and fewer is None and (smaller := with_fewer_classes(structure)):
+        count_parameters(visits, structure)  # Refuse too many before the smaller fit.
         fewer = fit_structure(visits, smaller, settings, progress, devices=devices)
     stage("Choosing starting values", progress)
     whole = read_in_place(structure.panel(visits))
@@ -134,10 +135,21 @@ def refit(fit: FittedModel, visits: Visits) -> FittedModel:
     return replace(type(fit).of(found), names=fit.names, warnings=(*warnings, *found.warnings))
 
 
-def _check_size(model: LatentModel, panel: Panel) -> None:
+@in_float64
+def count_parameters(visits: Visits, structure: Structure) -> int:
+    """With no fit. Too many are refused."""
+    one = replace(structure, classes=1)
+    model = next(starting_models(visits, panel := one.panel(visits), one, 0))
+    if (count := structure.classes) > 1:
+        model = LatentModel.from_classes(np.ones(count), [model] * count)
+    return _check_size(model, panel)
+
+
+def _check_size(model: LatentModel, panel: Panel) -> int:
     count = len(to_vector(model))
     fix = "Use fewer states or measures, --lags 0, --covariance diagonal, or a treatment design."
     limits.check(count, limits.PARAMETERS, "parameters", fix)
     cells = sum(int(data.observed.sum()) for data in panel.observations)
     if count >= cells:
         raise InputError(f"{cells:,} measured values cannot fix {count:,} parameters. {fix}")
+    return count
