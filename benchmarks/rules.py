@@ -40,6 +40,7 @@ SEARCH: dict[str, dict[str, float]] = {
     "Penalty (cut to a hundredth)": {"PENALTY": tuning.PENALTY / 100},
     "Larger penalty for many treatments": {"CROWDING": np.inf},
     "Sharper climb": {"SHARPER": 1.0},
+    "Keeping it if it clearly gains": {"CLEAR_GAIN": np.inf},
     "Dropping it if it changes many choices": {"FEW_CHOICES": 1},
     "Ranking them by a lower bound": {"CAUTION": 0},
     "Search without a fickle previous treatment": {"FREQUENT_CHANGE": 1},

@@ -12,6 +12,9 @@ from tests import cohorts
 
 os.environ["LSM_CACHE_DIR"] = ""  # The tests leave the user's own cache alone.
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Tracing and lowering are half of the time. These spare them work that no test reads.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

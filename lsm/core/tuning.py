@@ -10,7 +10,8 @@ PENALTY = 4.0  # Over the number of transitions. A deterministic regime has no s
 CROWDING = 3  # Beyond this many treatments the penalty grows, as fewer visits agree with a regime.
 FEATURE_SCALE = 0.25  # The penalty then prefers beliefs, which sum up the history, to one visit.
 SHARPER = 3.0  # A second climb is nearer to the step function, with a weaker penalty in effect.
-FEW_CHOICES = 0.02  # It is kept if it changes this share of the choices at most.
+FEW_CHOICES = 0.02  # It is kept if it changes this share of the choices at most,
+CLEAR_GAIN = 4.0  # or gains this many standard errors, as a user's own class may need.
 CAUTION = 2.0  # Standard errors off each start's value. A near-singular system inflates both.
 FREQUENT_CHANGE = 0.25  # Where treatment changes more often, the previous one is noise to a search.
 

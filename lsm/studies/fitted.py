@@ -46,7 +46,8 @@ def fitted_scenario(fit: FittedModel, utility: str | UtilityFunction) -> ModelSc
     if isinstance(utility, str):
         utility = formulas.for_simulation(utility, visits, fit.states)
     tracker, earliest = tracker_of(fit, protocol.longest_gap), float(schedule.donors.entry.min())
-    return ModelScenario(protocol, tracker, schedule, standardiser, care, utility, earliest)
+    drawn = schedule.values, schedule.donors.visits, schedule.gaps
+    return ModelScenario(protocol, tracker, *drawn, standardiser, care, utility, schedule, earliest)
 
 
 def _depends_on_schedule(fit: FittedModel) -> bool:

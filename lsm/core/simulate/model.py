@@ -1,15 +1,16 @@
 """A latent model as a scenario."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, Int, PRNGKeyArray
 
-from lsm.core.arrays import take
+from lsm.core.arrays import AnyArray, namespace, take
 from lsm.core.bellman.discounting import Number
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.layout import Layout
@@ -42,11 +43,22 @@ class ModelScenario(AbstractScenario):
 
     protocol: Protocol = eqx.field(static=True)
     tracker: Tracker
-    schedule: Schedule
+    baselines: Float[AnyArray, "rows variables"]  # Only the covariates count.
+    lengths: Int[AnyArray, " donors"]  # The number of visits.
+    gaps: Float[AnyArray, " gaps"]
     standardiser: Standardiser
     care_function: Callable[[State], Any]
     utility_function: UtilityFunction
+    borrowed: Schedule | None = None  # Recorded patients'. Without it, every gap is random.
     earliest: float = eqx.field(static=True, default=0.0)  # Of the first visits.
+
+    @property
+    def schedule(self) -> Schedule:
+        if (own := self.borrowed) is None:
+            drawn = self.baselines, self.lengths, self.gaps
+            return Schedule.at_random(*drawn, self.protocol.states, 0.0, self.protocol.last_time)
+        donors = own.donors._replace(visits=self.lengths)
+        return replace(own, values=self.baselines, donors=donors, gaps=self.gaps)
 
     @classmethod
     def create(
@@ -76,12 +88,10 @@ class ModelScenario(AbstractScenario):
         tracker = Tracker.create(model, variables, tracker.layout, protocol.longest_gap)
         baselines = _baselines(schema, covariates)
         visits, zeros = np.full(len(baselines), protocol.most_visits), np.zeros(len(variables))
-        schedule = Schedule.at_random(
-            baselines, visits, gaps, model.states, 0.0, protocol.last_time
-        )
+        drawn = baselines, visits, namespace(gaps).asarray(gaps, float)
         mean = 0 * regressors(variables, zeros)
         standardiser = Standardiser(variables, mean, mean + 1)
-        return cls(protocol, tracker, schedule, standardiser, care, utility)
+        return cls(protocol, tracker, *drawn, standardiser, care, utility)
 
     def enrol(self, key: PRNGKeyArray) -> tuple[Donor, Moment]:
         (donor_key, visit_key), schedule = jax.random.split(key), self.schedule

@@ -68,8 +68,7 @@ def assess_fixed(
     estimators = [_estimator(each, estimator) for each in record._members]
     found = _pooled(record, [each.fixed(regime) for each in estimators], estimators[0], name)
     found.warnings.extend(estimators[0].blind_spots(regime, name))
-    chosen = (record.settings.regimes or {}).get(record.regime_name or "", record.regime)
-    if regime is chosen or regime is record.regime or learned_from(regime, record.visits):
+    if regime is record.regime or learned_from(regime, record.visits):
         found.warnings.append(
             Finding(
                 "regime-learned-here",

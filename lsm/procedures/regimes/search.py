@@ -7,6 +7,7 @@ import numpy as np
 from lsm.compiling import Call, compiled
 from lsm.core import tuning
 from lsm.core.bellman.improve import EVALUATIONS, PolicySearch
+from lsm.core.bellman.objective import Appraisal
 from lsm.core.optimise import Minimum
 from lsm.core.parameters import to_vector
 from lsm.core.regime.policies import LinearPolicy
@@ -114,21 +115,23 @@ def sharpened(search: PolicySearch, rng: np.random.Generator, pilot: Pilot) -> O
     # The smoothed regime may be supported where the regime itself is not.
     points = np.array([end.point for end in ends])
     exact = appraise_vectors(search, points)
-    sharper = _tidies(search, points)
+    sharper = _worth_sharpening(search, points, exact)
     losses = np.array([end.value for end in ends]) * penalty + exact.barrier
     kept = np.column_stack([~sharper, sharper]).ravel()
     losses = np.where(kept, losses + tuning.CAUTION * exact.error, np.inf)
     return _best(ends, losses, penalty, [1.0, tuning.SHARPER] * len(sharper))
 
 
-def _tidies(search: PolicySearch, points: np.ndarray) -> np.ndarray:
-    """For each start, whether its second climb changes few choices. More would be fitting noise.
+def _worth_sharpening(search: PolicySearch, points: np.ndarray, exact: Appraisal) -> np.ndarray:
+    """For each start, whether to keep its second climb. `points` alternate first and second.
 
-    `points` alternate first and second.
+    It may tidy a few choices, or make a clear gain. Anything else is fitting noise.
     """
     weight = np.asarray(search.equations.transitions.weight)
     choices = np.array([probabilities_at(search, p).argmax(axis=1) for p in points])
-    return (choices[::2] != choices[1::2]) @ weight / weight.sum() <= tuning.FEW_CHOICES
+    tidies = (choices[::2] != choices[1::2]) @ weight / weight.sum() <= tuning.FEW_CHOICES
+    noise = np.linalg.norm(exact.influence[1::2] - exact.influence[::2], axis=1)
+    return tidies | (exact.value[1::2] - exact.value[::2] > tuning.CLEAR_GAIN * noise)
 
 
 def above_floor(

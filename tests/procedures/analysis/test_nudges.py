@@ -42,7 +42,7 @@ def test_learns_the_best_nudge_and_its_exact_value(nudged):
     # The folds' regimes learn from fewer patients, and are a little weaker.
     assert exact - 0.3 * nudged.gain.se < nudged.value.estimate < exact
     assert value(4, favoured(nudged)) - value(1) > 0.7 * (value(4) - value(1))
-    assert nudged.gain.lower > 0 and not nudged.warnings
+    assert nudged.gain.lower > 0 and [each.code for each in nudged.findings] == ["beyond-follow-up"]
     advice, state = nudged.recommend(), mortal.table().s.dropna().to_numpy()
     assert list(advice.nudged_towards) == list(state)
     ratio = (advice.probability_1 / advice.probability_0) / (advice.care_1 / advice.care_0)
