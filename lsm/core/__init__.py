@@ -41,10 +41,10 @@ from lsm.core.regime.policies import AbstractPolicy, LinearPolicy, policy_probab
 from lsm.core.regime.propensity import Propensity
 from lsm.core.regime.state import State
 from lsm.core.regime.weights import gap_weights
-from lsm.core.simulate.cohort import cohort_decisions
+from lsm.core.simulate.cohort import Cohort, cohort_decisions, simulate_cohort
 from lsm.core.simulate.model import ModelScenario
 from lsm.core.simulate.scenario import AbstractScenario, Moment, Protocol
-from lsm.core.simulate.simulator import Cohort, rollout, simulate_cohort
+from lsm.core.simulate.simulator import rollout
 
 __all__ = [
     "AbstractEmission",

@@ -20,7 +20,7 @@ from lsm.core.arrays import by_class, take
 from lsm.core.bellman.criteria import Criterion
 from lsm.core.regime.utility import UtilityFunction
 from lsm.core.simulate.scenario import AbstractScenario
-from lsm.core.simulate.simulator import Cohort, Given
+from lsm.core.simulate.simulator import Course, Given
 from lsm.data.reading import conform
 from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, check_whole, listing
@@ -112,12 +112,12 @@ class Setting(NamedTuple):
         probe = [float(np.ravel(part) @ np.sqrt(np.arange(1, part.size + 1))) for part in parts]
         return cls(scenario, *plan, OWN_REGIMES[: len(cohorts)], probe)
 
-    def cohorts(self, keys: Sequence[Any]) -> list[Cohort]:
+    def cohorts(self, keys: Sequence[Any]) -> list[Course]:
         """Under current care, one for each array of keys, and all of one size."""
         whole = run(self.scenario, Given("care"), jnp.concatenate(list(keys)))
         return [take(whole, rows) for rows in np.arange(len(whole.gap)).reshape(len(keys), -1)]
 
-    def observed(self, cohort: Cohort) -> tuple[Visits, np.ndarray]:
+    def observed(self, cohort: Course) -> tuple[Visits, np.ndarray]:
         """Its visits, and the true belief at each."""
         protocol = self.scenario.protocol
         visits = conform(to_table(protocol, cohort), protocol.schema)

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from lsm.core.simulate.scenario import Protocol
-from lsm.core.simulate.simulator import Cohort, recorded_events
+from lsm.core.simulate.simulator import Course, recorded_events
 from lsm.data import terminal
 from lsm.data.visits import EVENT_COLUMN
 from lsm.schema.variables import Schema
 from lsm.studies.running import to_table
 
 
-def as_recorded(schema: Schema, protocol: Protocol, cohort: Cohort) -> pd.DataFrame:
+def as_recorded(schema: Schema, protocol: Protocol, cohort: Course) -> pd.DataFrame:
     table, simulated = to_table(protocol, cohort), protocol.schema
     is_visit = table[simulated.treatment].notna().to_numpy()
     kept = is_visit | (schema.end_time is None)

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from lsm.core.panel.packed import common_sizes
 from lsm.core.regime.state import State
 from lsm.core.simulate.scenario import AbstractScenario
-from lsm.core.simulate.simulator import AbstractClinician, Cohort, Given
+from lsm.core.simulate.simulator import AbstractClinician, Course, Given
 from lsm.data.visits import Visits, ordinary_visits
 from lsm.errors import InputError
 from lsm.precision import in_float64
@@ -118,7 +118,7 @@ def run_replicate(design: Design, name: str, patients: int, index: int) -> list[
 
 
 def analyse(
-    design: Design, name: str, patients: int, index: int, cohort: Cohort | None = None
+    design: Design, name: str, patients: int, index: int, cohort: Course | None = None
 ) -> list[Row]:
     """The rows, each with its `regime` still to be rolled out."""
     try:
@@ -138,7 +138,7 @@ class Analyst:
         patients: int,
         index: int,
         fit: FittedModel | None = None,
-        cohort: Cohort | None = None,
+        cohort: Course | None = None,
     ) -> None:
         setting = design.settings[name]
         self.design, self.scenario = design, setting.scenario

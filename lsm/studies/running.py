@@ -16,7 +16,7 @@ from lsm.core.simulate.scenario import AbstractScenario, Protocol
 from lsm.core.simulate.simulator import (
     FAULTS,
     AbstractClinician,
-    Cohort,
+    Course,
     Given,
     follow,
     recorded_events,
@@ -68,7 +68,7 @@ def in_batches(
 @in_float64
 def run(
     scenario: AbstractScenario, clinician: AbstractClinician, keys: PRNGKeyArray, once: bool = False
-) -> Cohort:
+) -> Course:
     """Every visit that the protocol could record. `once` says that no like call will follow."""
     visits = scenario.protocol.most_visits
     batch = (unoptimised if once and len(keys) <= BATCH else compiled)(follow)
@@ -83,7 +83,7 @@ def labelled(known: tuple[Any, ...], codes: Any) -> np.ndarray:
     return pd.Series(known).to_numpy()[codes.astype(int)]
 
 
-def to_table(protocol: Protocol, cohort: Cohort) -> pd.DataFrame:
+def to_table(protocol: Protocol, cohort: Course) -> pd.DataFrame:
     schema = protocol.schema
     seen = np.asarray(cohort.present)
     time = cohort.time[seen]
@@ -101,7 +101,7 @@ def to_table(protocol: Protocol, cohort: Cohort) -> pd.DataFrame:
     return _with_last_rows(found, protocol, cohort) if schema.gaps_inform else found
 
 
-def _with_last_rows(visits: pd.DataFrame, protocol: Protocol, cohort: Cohort) -> pd.DataFrame:
+def _with_last_rows(visits: pd.DataFrame, protocol: Protocol, cohort: Course) -> pd.DataFrame:
     """Each patient's terminal event, or a closing row if they outlive the study."""
     schema, ended = protocol.schema, np.asarray(recorded_events(cohort))
     last = ended | cohort.followed & (cohort.time < cohort.end) & (cohort.end < cohort.due)

@@ -264,3 +264,11 @@ def test_a_users_criterion_is_saved_by_name_with_its_fields(analysis, tmp_path):
     assert lsm.load(tmp_path, custom={"Impatient": Impatient}).settings.criterion == criterion
     with pytest.raises(lsm.InputError, match="your own 'Impatient'"):
         lsm.load(tmp_path)
+
+
+def test_what_version_4_added_is_kept():
+    found = lsm.load(SAVED / "version-4-endings.lsm")
+    assert found.settings.criterion.terminal_utility == {"transplant": 5, None: -1}
+    assert found.model_check.se > 0 and found.made_by["lsm"] == "0.2.0"
+    assert found.findings and "uncoded" not in [each.code for each in found.findings]
+    assert "later visits" in found.notes[0]

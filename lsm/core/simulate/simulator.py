@@ -108,8 +108,8 @@ class Given(AbstractClinician):
         return FunctionRegime(self.regime).at_one_visit(state), None
 
 
-class Cohort(NamedTuple):
-    """Patients x visits. Histories run on past the end of follow-up, where `present` is false."""
+class Course(NamedTuple):
+    """The fields of the public `Cohort`, which may gain none, and then the events and times."""
 
     moments: Moment
     treatment: Int[AnyArray, "patients visits"]
@@ -133,12 +133,12 @@ def follow(
     clinician: AbstractClinician,
     keys: Key[Array, " patients"],
     visits: int,
-) -> Cohort:
+) -> Course:
     """One key for each patient."""
     protocol, index = scenario.protocol, jnp.arange(visits)
     decide = partial(checked_decision, scenario, clinician)
 
-    def patient(key: PRNGKeyArray) -> tuple[Cohort, Bool[Array, " visits"]]:
+    def patient(key: PRNGKeyArray) -> tuple[Course, Bool[Array, " visits"]]:
         first_key, later_key = jax.random.split(key)
         traits, first = scenario.enrol(first_key)
 
@@ -171,20 +171,14 @@ def follow(
         followed = present & ~leaves & (index + 1 < protocol.most_visits)
         seen = history.now, history.treatment, utility, present, faults, history.chances
         ends = gap, event >= 0, alive, followed, event, time, due, end[None]
-        return Cohort(*seen, *ends), reads_next & alive
+        return Course(*seen, *ends), reads_next & alive
 
     cohort, reads_next = jax.vmap(patient)(keys)
     # As in an analysis, a utility that reads the next visit is zero if an event comes instead.
     return cohort._replace(utility=jnp.where(cohort.terminal & reads_next.any(), 0, cohort.utility))
 
 
-def simulate_cohort(scenario: AbstractScenario, key: PRNGKeyArray, patients: int) -> Cohort:
-    """Patients under current care: those of `lsm.simulate`, if the key is made from its seed."""
-    keys = jax.random.split(key, patients)
-    return follow(scenario, Given("care"), keys, scenario.protocol.most_visits)
-
-
-def recorded_events(cohort: Cohort) -> Marks:
+def recorded_events(cohort: Course) -> Marks:
     """The visits that a terminal event follows within the study."""
     return cohort.terminal & cohort.followed & (cohort.due <= cohort.end)
 
@@ -205,17 +199,17 @@ def event_values(scenario: AbstractScenario, criterion: Criterion) -> Any:
     return values if len(values) > 1 else np.asarray(values.sum())
 
 
-def _weights(cohort: Cohort, discounting: Discounting, burn_in: int) -> ByVisit:
+def _weights(cohort: Course, discounting: Discounting, burn_in: int) -> ByVisit:
     return cohort.alive * occupancy(discounting, cohort.moments.gap.cumsum(axis=1), burn_in)
 
 
-def _rewards(cohort: Cohort, discounting: Discounting, terminal_utility: Any) -> ByVisit:
+def _rewards(cohort: Course, discounting: Discounting, terminal_utility: Any) -> ByVisit:
     payoff = Payoff(event=terminal_utility)
     return reward(discounting, payoff, cohort.utility, cohort.gap, cohort.event)
 
 
 def long_run_utility(
-    cohort: Cohort,
+    cohort: Course,
     discounting: Discounting,
     terminal_utility: Any,
     values: Float[AnyArray, "hidden treatments"] | None,
@@ -234,7 +228,7 @@ def long_run_utility(
     return jnp.where(discounting.averages, total, shaped)
 
 
-def follow_up_utility(cohort: Cohort, discounting: Discounting, terminal_utility: Any) -> Totals:
+def follow_up_utility(cohort: Course, discounting: Discounting, terminal_utility: Any) -> Totals:
     """Each patient's over the recorded transitions. An average of none is NaN."""
     recorded = jnp.roll(cohort.present, -1, axis=1).at[:, -1].set(False)
     recorded |= recorded_events(cohort)
