@@ -142,7 +142,7 @@ def main() -> int:
         versions, shortfalls = prepare(uv, options.which, venv, options.python)
         print(f"Testing on {versions}.", *shortfalls, sep="\n", flush=True)
 
-        whole = ["-m", "not slow and not notebook", "-n", "2", "--dist", "loadfile"]
+        whole = ["-m", "not slow and not notebook", "-n", "2", "--dist", "loadgroup"]
         selection = ["-m", "smoke"] if options.short else whole
         if options.which == "lowest":
             # Old libraries call what their own new dependencies deprecate. Users never see that.

@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import warnings
 from pathlib import Path
 
@@ -19,6 +20,33 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+# Files that share fits or compiled shapes go to one worker, so that each is made once.
+TOGETHER = {
+    "two states": r"cli/|report/|storage/test_saving|test_(pipeline|diagnostics|honesty|tree|pooling)",
+    "deaths": r"analysis/test_(calendar_time|endings|nudges)",
+    "flares": r"studies/test_(study|batches|workers)",
+}
+
+
+def pytest_addoption(parser):
+    parser.addoption("--share", metavar="K/N", help="run the Kth of N shares of the files, from 1")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    files = [item.nodeid.partition("::")[0] for item in items]
+    grouped = config.option.markexpr.startswith("not slow")  # A slow file is work enough.
+    for item, file in zip(items, files, strict=True):
+        groups = (name for name, kind in TOGETHER.items() if grouped and re.search(kind, file))
+        item.add_marker(pytest.mark.xdist_group(next(groups, file)))
+    if config.option.share:
+        own, count = map(int, config.option.share.split("/"))
+        places = {file: place for place, file in enumerate(sorted(set(files)))}
+        items[:] = [
+            x for x, file in zip(items, files, strict=True) if places[file] % count == own - 1
+        ]
+
+
 @pytest.fixture(scope="session", autouse=True)
 def compilation_cache(tmp_path_factory, worker_id):
     """Compiling is most of the time, so the workers of one run share their results."""
@@ -34,7 +62,7 @@ def compilation_cache(tmp_path_factory, worker_id):
 def room_for_compiled_code():
     """Linux allows a process 65,530 memory maps, and XLA crashes when its programs use them up."""
     maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_text().count("\n") > 30_000:
+    if maps.exists() and maps.read_text().count("\n") > 45_000:
         jax.clear_caches()
         gc.collect()
 

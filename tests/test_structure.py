@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1] / "lsm"
-SHAPED = re.compile(r"(Float|Int|Bool|Key|Real|Shaped|UInt\d*)\[[^'\]]*'[^']*'\]")
+SHAPED = re.compile(r"(Float|Int|Bool|Key|Num|Real|Shaped|UInt\d*)\[[^'\]]*'[^']*'\]")
 
 
 @pytest.fixture(scope="module")

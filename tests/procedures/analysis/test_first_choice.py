@@ -110,7 +110,7 @@ def test_a_trial_that_randomises_once():
     """A simulated trial, in which giving everyone `b` is worth 8.5 by rollout."""
     path = Path(__file__).with_name("inputs") / "parallel_arms.csv"
     visits = lsm.read_visits(path, measures=["quality", "test:bernoulli"])
-    fit = lsm.fit(visits, 2, lags=0)
+    fit = lsm.fit(visits, 2, lags=0, restarts=2)
     analysis = lsm.analyze(visits, fit, utility="next.quality", criterion=lsm.Discounted(0.9))
     assert (analysis.recommend().groupby("patient").recommended.first() == "b").all()
     for value in (analysis.value, analysis.optimal_value):
