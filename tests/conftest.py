@@ -1,6 +1,7 @@
 import gc
 import os
 import re
+import time
 import warnings
 from pathlib import Path
 
@@ -22,7 +23,7 @@ settings.load_profile("seeded")
 
 # Files that share fits or compiled shapes go to one worker, so that each is made once.
 TOGETHER = {
-    "two states": r"cli/|report/|storage/test_saving|test_(pipeline|diagnostics|honesty|tree|pooling)",
+    "two states": r"cli/|report/|test_(saving|pipeline|diagnostics|honesty|tree|pooling)",
     "deaths": r"analysis/test_(calendar_time|endings|nudges)",
     "flares": r"studies/test_(study|batches|workers)",
 }
@@ -58,11 +59,13 @@ def compilation_cache(tmp_path_factory, worker_id):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture(autouse=True)
 def room_for_compiled_code():
     """Linux allows a process 65,530 memory maps, and XLA crashes when its programs use them up."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_text().count("\n") > 45_000:
+    maps, start = Path("/proc/self/maps"), time.monotonic()
+    yield
+    busy = time.monotonic() - start > 0.3  # Counting takes too long to follow every test.
+    if busy and maps.exists() and maps.read_text().count("\n") > 35_000:
         jax.clear_caches()
         gc.collect()
 

@@ -46,8 +46,14 @@ class _Step:
 
             program.__name__ = getattr(form.function, "__name__", "step")
             jitted = jax.jit(program, compiler_options=compiler_options(self.optimised))
-            slot += jitted, _compiler.submit(in_float64(jitted.lower(arrays).compile))
+            slot += jitted, _compiler.submit(_compile, jitted.lower(arrays))
         return slot[0], slot[1], arrays
+
+
+@in_float64
+def _compile(lowered: Any) -> None:
+    """JAX alone keeps the result, so that `jax.clear_caches` can free it."""
+    lowered.compile()
 
 
 @lru_cache(maxsize=2048)
