@@ -102,7 +102,8 @@ def test_planning_values_life_as_the_model_does(cohort):
         with jax.enable_x64(True):
             living = np.asarray(fit.model.rates.full_generator(position))[:3, :3]
         exact = start @ np.linalg.solve(np.log(2) / 180 * np.eye(3) - living, np.ones(3))
-        assert found.evaluate(label).value.estimate == pytest.approx(exact, rel=0.005)
+        in_model = found.evaluate(label).value.estimate + found.model_check.estimate
+        assert in_model == pytest.approx(exact, rel=0.005)
 
 
 @pytest.mark.slow
@@ -118,8 +119,9 @@ def test_so_it_does_with_a_recorded_state(name, unwarned):
         living = np.asarray(fit.model.rates.full_generator(0))[:3, :3]
     exact = start @ np.linalg.solve(np.log(2) / 3 * np.eye(3) - living, np.ones(3))
     value = found.evaluate(visits.schema.treatments[0]).value
-    assert value.estimate == pytest.approx(exact, rel=0.005) and 0 < value.se < 0.05 * exact
-    assert found.optimal_value.estimate > 0.995 * exact
+    misfit = found.model_check.estimate  # A value leaves it out, and the model's own has it.
+    assert value.estimate + misfit == pytest.approx(exact, rel=0.005)
+    assert 0 < value.se < 0.05 * exact and found.optimal_value.estimate + misfit > 0.995 * exact
 
 
 @pytest.mark.slow
