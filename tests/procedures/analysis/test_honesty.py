@@ -87,5 +87,5 @@ def test_planning_warns_of_too_few_states(states, unwarned):
     found = lsm.analyze(visits, lsm.fit(visits, states, lags=0), **GOAL, method="planning")
     warned = [each for each in found.warnings if f"{states + 1} states fits better" in each]
     assert len(warned) == (states == 2)
-    # Only that bias_bound widens the interval much beyond two standard errors.
+    # Only that bound on the bias widens the interval much beyond two standard errors.
     assert (np.ptp([found.value.lower, found.value.upper]) > 6 * found.value.se) == (states == 2)
