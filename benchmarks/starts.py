@@ -31,8 +31,13 @@ HARD: dict[str, tuple[str, dict[str, Any]]] = {
 RULES: dict[str, dict[str, Any]] = {
     "k-means++ for the first starts": {"THOROUGH_STARTS": 0},
     "Random k-means for the others": {"THOROUGH_STARTS": np.inf},
+    "Any order of states in later starts": {"ORDERED_STARTS": np.inf},
+    "Clipped features": {"FEATURE_RANGE": (-np.inf, np.inf)},
+    "Capped time at risk": {"LONGEST_GAP": np.inf},
     "Mean of neighbouring visits": {"OWN_WEIGHT": 1e9},
     "Softened clusters": {"CONFIDENCE": 1.0},
+    "Treatments' own crude rates": {"PRIOR_GAPS": 1e9},
+    "Their shrinkage": {"PRIOR_GAPS": 1e-3},
     "Trial climbs": {"TRIAL": (1, 1.0)},
     "Rescaling in the final climb": {"FINAL": ((210, 0.1),)},
     "Three finalists": {"FINALISTS": 1},

@@ -77,7 +77,11 @@ def _clustered(
         weights = _softened(np.eye(states)[labels])
         order = np.argsort(features[:, 0] @ weights / weights.sum(axis=0))
         counts = np.roll(weights, 1, axis=0)[later].T @ weights[later]
-        yield weights[:, order_for_moves(counts, structure.allowed, order)]
+        if attempt < tuning.ORDERED_STARTS:
+            order = order_for_moves(counts, structure.allowed, order)
+        else:
+            order = rng.permutation(states)
+        yield weights[:, order]
 
 
 def _features(visits: Visits) -> np.ndarray:
@@ -86,7 +90,7 @@ def _features(visits: Visits) -> np.ndarray:
         for values in table.numeric_columns(visits, measure).values():
             columns.append(family_of(measure).stabilised(values))
     frame = pd.DataFrame(np.column_stack(columns))
-    return ((frame - frame.mean()) / frame.std()).fillna(0).to_numpy(copy=True)
+    return ((frame - frame.mean()) / frame.std()).fillna(0).to_numpy().clip(*tuning.FEATURE_RANGE)
 
 
 def _cluster(
@@ -110,6 +114,7 @@ class _Summary:
         self.visits, self.panel, self.structure = visits, panel, structure
         self.layout = structure.layout(visits.schema)
         self.rows, self.first = visits.arrays(self.layout), table.first_visits(visits)
+        self.treatment = table.previous_treatments(visits)
 
     def model(self, weights: np.ndarray) -> LatentModel:
         blocks = range(len(self.layout.blocks))
@@ -159,17 +164,21 @@ class _Summary:
         return replace(emission, shift=shift)
 
     def _crude_rates(self, weights: np.ndarray) -> Rates:
-        """Moves seen over time at risk, the same under every treatment."""
+        """Moves seen over time at risk, with each treatment shrunk towards the pooled rate."""
         structure, gaps, event = self.structure, self.rows["gaps"], self.rows["event"]
         time_unit = float(np.median(gaps[gaps > 0]))
-        before = np.roll(weights, 1, axis=0) * ~self.first[:, None]
+        exposure = np.minimum(gaps / time_unit, tuning.LONGEST_GAP)
+        before = np.roll(weights, 1, axis=0)
         after = np.hstack([weights * (event < 0)[:, None], one_hot(event, len(self.layout.events))])
-        crude = (before.T @ after + 0.1) / (gaps / time_unit @ before + 1)[:, None]
+        groups = [self.treatment == code for code in range(len(self.layout.treatments))]
+        moves = np.array([before[rows].T @ after[rows] for rows in groups])
+        at_risk = np.array([exposure[rows] @ before[rows] for rows in groups])[:, :, None]
+        pooled = (moves.sum(axis=0) + 0.1) / (at_risk.sum(axis=0) + 1)
+        log_rates = np.log((moves + tuning.PRIOR_GAPS * pooled) / (at_risk + tuning.PRIOR_GAPS))
         design = structure.design
-        log_rates = np.tile(np.log(crude[structure.moves]), (len(design), 1))
         if structure.effects:
             design = np.linalg.qr(design)[0] * np.sqrt(len(design) / design.shape[1])
-        effects = np.linalg.lstsq(design, log_rates, rcond=None)[0]
+        effects = np.linalg.lstsq(design, log_rates[:, structure.moves], rcond=None)[0]
         rates = Rates.create(effects, design, structure.moves, time_unit, np.zeros((1, 0)))
         read = ~table.last_visits(self.visits) | self.first
         mean, scale = centre_and_scale(self.visits, self.rows["covariates"], read)

@@ -5,9 +5,13 @@
 
 # Starts, from clusters of the visits.
 THOROUGH_STARTS = 2  # These use k-means++, which seeks out small clusters. The rest are random.
+ORDERED_STARTS = 4  # These fit the clusters to the allowed moves. The rest try any order.
+FEATURE_RANGE = -5, 5  # In standard deviations, so that one wild value gets no cluster of its own.
+LONGEST_GAP = 3  # In median gaps, as time at risk. However long, a gap shows at most one move.
 CLUSTERED_VISITS = 20_000  # More would slow k-means, and hardly move its centres.
 OWN_WEIGHT = 1.5  # Against 1 for each neighbour. A mean finds states that one visit barely shows.
 CONFIDENCE = 0.95  # A cluster is a guess; some weight on the others keeps a start off the edges.
+PRIOR_GAPS = 10  # Of the pooled rates in each treatment's. Pooling wholly can miss the best peak.
 
 # Starts for a recorded state. After the first, normal noise is added on these scales.
 ERROR_LOGIT = -2.5  # Each error is rare, so that a state stays the one that its label says.
