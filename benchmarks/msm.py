@@ -2,10 +2,12 @@
 
 python -m benchmarks.msm    (needs Rscript and msm; on Debian, r-cran-msm)
 
-msm starts its initial probabilities at their estimates, and runs with them fixed and then free.
+msm starts its initial probabilities at their estimates, and runs with them fixed. With --free it
+then estimates them too, which takes ten times as long.
 """
 
 import json
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -20,6 +22,7 @@ from lsm.precision import in_float64
 from lsm.procedures.latent.fitting import fit_structure
 from tests import references
 
+KINDS = ("fixed", "free")[: 1 + ("--free" in sys.argv)]
 SAME = 0.01  # In log-likelihood.
 TURNS = 3  # Of each whole process, but for msm with free initial probabilities.
 
@@ -57,7 +60,7 @@ def compare(name: str, folder: Path) -> None:
     (ours,) = side_by_side([lambda: fit_structure(visits, *plan, False, start)])
     best = ours.result.log_likelihood
     (folder / "start.R").write_text(_as_r(name, np.asarray(ours.result.model.initial)))
-    theirs = {kind: _msm(name, folder, kind, best) for kind in ("fixed", "free")}
+    theirs = {kind: _msm(name, folder, kind, best) for kind in KINDS}
     print(f"{name}, same start: {ours}")
     for kind, (seconds, _) in theirs.items():
         print(f"  {seconds / ours.seconds:.0f} times msm with {kind} initial states ({seconds} s)")
