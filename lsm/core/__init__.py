@@ -3,7 +3,7 @@
 They compute in JAX's current precision. Enable float64 to match the table layer.
 """
 
-from lsm.core.bellman.criteria import Average, Criterion, Discounted, HalfLife
+from lsm.core.bellman.criteria import Average, Discounted, HalfLife
 from lsm.core.bellman.decisions import Decisions, make_decisions
 from lsm.core.bellman.equations import AbstractValueModel, Transitions, estimating_function
 from lsm.core.bellman.improve import improve_policy
@@ -55,7 +55,6 @@ __all__ = [
     "Binomial",
     "Categorical",
     "Cohort",
-    "Criterion",
     "Decisions",
     "Discounted",
     "Gaussian",

@@ -140,6 +140,7 @@ def once(work, remote):
 
 def test_a_worker_keeps_float64_and_has_limits_and_a_cache(remote):
     def look(array, batch, memory):
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # However quick it is.
         jax.jit(lambda x: jnp.sort(jnp.sin(x)))(jnp.ones(9))
         settings = [os.environ[name] for name in ("PJRT_NPROC", "XLA_PYTHON_CLIENT_PREALLOCATE")]
         return [[array.item(), *settings, memory]]
