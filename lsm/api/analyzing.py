@@ -61,7 +61,7 @@ def analyze(
             Higher is better.
         criterion: `Discounted(discount)` or `Average()` for each visit, `HalfLife(time)`, or
             your own `Criterion`.
-        half_life: Short for that last criterion. The utility is then a rate through each gap.
+        half_life: Short for `HalfLife(time)`. The utility is then a rate through each gap.
         terminal_utility: The value after a terminal event: a number for all, or a dict such as
             `{"died": 0, "discharged": 100}`, whose key None stands for the others. By default zero.
         method: `vlearning` searches with importance weights. `planning` solves the fitted model.

@@ -143,8 +143,9 @@ class Analyst:
         setting = design.settings[name]
         self.design, self.scenario = design, setting.scenario
         if cohort is None:
-            (cohort,) = setting.cohorts([cohort_keys(design, patients, index)])
-        visits, true = setting.observed(cohort)
+            visits, true = setting.cohort(cohort_keys(design, patients, index))
+        else:
+            visits, true = setting.observed(cohort)
         visits = replace(visits, sizes=array_sizes(design, name, patients))
         check_variation(visits, setting.structure)
         self.fit: FittedModel = fit or fit_structure(

@@ -39,7 +39,7 @@ def sensitivity(
     estimate: Callable[[Float[AnyArray, " patients"], Beliefs], tuple[Scalar, Scalar]],
     decisions: Decisions,
 ) -> Sensitivity:
-    """Of a function from the patients' counts and the beliefs to a value and its gross_error."""
+    """Of a function from the patients' counts and the beliefs to a value and its gross error."""
     at = jnp.ones(decisions.patients), decisions.states.hidden
     (value, gross_error), slopes = jax.value_and_grad(estimate, (0, 1), has_aux=True)(*at)
     return Sensitivity(value, slopes[0], slopes[1], gross_error)

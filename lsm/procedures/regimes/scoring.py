@@ -57,7 +57,7 @@ def _in_batches(
 
 
 def appraise_listed(equations: Equations, probabilities: np.ndarray) -> Appraisal:
-    """A regime with no solution has a objective of minus infinity."""
+    """A regime with no solution has an objective of minus infinity."""
     return _in_batches(probabilities, equations, partial(_appraise_listed, equations))
 
 
