@@ -35,6 +35,8 @@ def fit(
     emission_covariates: Sequence[str] = (),
     initial_covariates: Sequence[str] = (),
     treatment_design: pd.DataFrame | None = None,
+    treatment_shift: bool = False,
+    shrink: bool = False,
     emissions: Mapping[str, type[AbstractEmission]] | None = None,
     restarts: int = 8,
     max_iterations: int = 2000,
@@ -64,6 +66,10 @@ def fit(
         initial_covariates: Covariates of a multinomial logit for the first state and the class.
         treatment_design: A row for each treatment, and a column for each additive effect on the
             log rates. By default every treatment has rates of its own.
+        treatment_shift: Let the treatment in force, given at the visit before, shift each measure
+            on its link scale, whatever the state. A first visit has no shift.
+        shrink: Pool in part, by amounts that the data choose: the treatments' rates towards common
+            ones, the states' covariances towards a common one, and rare moves towards zero.
         emissions: Your own family for any measure, by column name.
         restarts: The number of starting points.
         max_iterations: The most evaluations of the likelihood from one start.
@@ -84,6 +90,8 @@ def fit(
         emission_covariates=emission_covariates,
         initial_covariates=initial_covariates,
         treatment_design=treatment_design,
+        treatment_shift=treatment_shift,
+        shrink=shrink,
         emissions=emissions,
         restarts=restarts,
         max_iterations=max_iterations,

@@ -94,6 +94,10 @@ class ColumnFlags(Flags):
         str | None,
         data("Marks a visit that illness prompted with 1, and a scheduled one with 0.", "COL"),
     ] = None
+    event_times: Annotated[
+        Literal["exact", "interval"],
+        data("With interval, an event happened at some time in the gap before its row."),
+    ] = "exact"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -174,6 +178,17 @@ class ModelFlags(Flags):
             "FILE",
         ),
     ] = None
+    treatment_shift: Annotated[
+        bool,
+        model(
+            "The treatment in force shifts each measure, whatever the state.",
+            flag="--treatment-shift",
+        ),
+    ] = False
+    shrink: Annotated[
+        bool,
+        model("Pool the rates and covariances in part, for a large model.", flag="--shrink"),
+    ] = False
     restarts: Annotated[int, model("The number of starting points.", "N")] = 8
     max_iterations: Annotated[
         int, model("The most likelihood evaluations from one start.", "N")

@@ -60,7 +60,7 @@ def scatter(
     free: Float[AnyArray, "*rows free"], mask: Mask
 ) -> Float[AnyArray, "*rows height width"]:
     """Lay the last axis out in the marked cells of a matrix, row by row. The others are zero."""
-    marked, xp = np.array(mask), namespace(free)
+    marked, xp = np.array(mask, bool), namespace(free)
     padded = xp.concatenate([xp.zeros((*free.shape[:-1], 1), free.dtype), free], axis=-1)
     return padded[..., marked.cumsum().reshape(marked.shape) * marked]
 

@@ -23,7 +23,7 @@ from lsm.data.visits import (
     treatment_codes,
     values,
 )
-from lsm.errors import InputError, listing
+from lsm.errors import InputError, check_choice, listing
 from lsm.findings import Finding
 from lsm.schema.labels import name_key
 from lsm.schema.variables import Schema, Variable
@@ -48,6 +48,7 @@ def read_visits(
     end_time: str | None = None,
     certain: str | None = None,
     prompted: str | None = None,
+    event_times: str = "exact",
 ) -> Visits:
     """Read a table with one row for each visit, from a file or a pandas or Polars frame.
 
@@ -76,7 +77,12 @@ def read_visits(
         certain: A yes/no column that marks where a `misclassified` measure is known to be right.
         prompted: A yes/no column that marks a visit that the patient's condition prompted, and not
             the schedule. It becomes the last covariate.
+        event_times: `exact`, or `interval` if a terminal event is known only to have happened at
+            some time in the gap before its row.
     """
+    check_choice("event_times", event_times, ("exact", "interval"))
+    if event_times == "interval" and terminal is None:
+        raise InputError("Event times need a terminal event. Name it with --terminal.")
     named = [] if treatment is None else [treatment]
     reader = Reader(source, [patient, time, *named], decimal, encoding, sheet)
     fix = " If there is no treatment, set --no-treatment (treatment=None)."
@@ -124,6 +130,7 @@ def read_visits(
         end_time=end_time,
         certain=certain,
         prompted=prompted,
+        event_times=event_times,
     )
     return _checked(reader.visits(schema))
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lsm.core.arrays import one_hot
 from lsm.core.model.family import support_of
 from lsm.core.panel.layout import Layout
 from lsm.data import cells, stages
@@ -104,8 +105,11 @@ class Visits:
         for k, block in enumerate(layout.blocks):
             if block[0].records_state:
                 found |= {f"sets {k}": self.state_sets(), f"certain {k}": self.certain_rows()}
-            if layout.emission_covariates and (shifts := layout.emission_covariates[k]):
-                found[f"inputs {k}"] = carried(self, shifts, measured(self, block), "the measures")
+            shifts, treatments = layout.covariates_of(k), layout.shifting_treatments(k)
+            if shifts or treatments:
+                inputs = carried(self, shifts, measured(self, block), "the measures")
+                in_force = one_hot(previous_treatments(self), treatments)
+                found[f"inputs {k}"] = np.hstack([inputs, in_force])
         return found
 
 

@@ -73,6 +73,7 @@ class Schema:
     end_time: str | None = None
     certain: str | None = None
     prompted: str | None = None  # The covariate that marks a visit prompted by illness.
+    event_times: str = "exact"  # Or "interval": an event lies in the gap before its row.
 
     @property
     def gaps_inform(self) -> bool:

@@ -73,16 +73,25 @@ class Dynamics(eqx.Module):
 
     @full_precision
     def kernels(self, panel: Panel) -> Float[Array, "gaps classes states states"]:
-        """S(t) for each of the panel's gaps, as `lane_gap` numbers them."""
+        """S(t) for each of the panel's gaps, as `lane_gap` numbers them.
+
+        If events lie within gaps, they are states too, which follow the living ones.
+        """
         rates, drivers = self.model.rates, (panel.treatment, panel.covariates)
-        blocks = jax.vmap(rates.class_generators)(*drivers)
-        leaving = jax.vmap(rates.leaving)(*drivers)
-        leaving = None if leaving is None else self.joint(leaving)
+        if panel.interval_events:
+            blocks, leaving = jax.vmap(rates.class_full_generators)(*drivers), None
+            if rates.prompts is not None:
+                prompts = jnp.pad(self.joint(rates.visit_rates), ((0, 0), (0, rates.events)))
+                leaving = jnp.broadcast_to(prompts, blocks.shape[:-1])
+        else:
+            blocks = jax.vmap(rates.class_generators)(*drivers)
+            leaving = jax.vmap(rates.leaving)(*drivers)
+            leaving = None if leaving is None else self.joint(leaving)
         found = jax.vmap(gap_kernels, (1, None, 1), 2)(blocks, panel.gaps, leaving)
         found = found.reshape(-1, *blocks.shape[1:])
         if panel.pieces is None:
             return found
-        still = jnp.broadcast_to(jnp.eye(self.model.states), (1, *blocks.shape[1:]))
+        still = jnp.broadcast_to(jnp.eye(blocks.shape[-1]), (1, *blocks.shape[1:]))
         pieces = jnp.concatenate([found, still])[panel.pieces.T]
         return jnp.concatenate([found, reduce(jnp.matmul, pieces)])
 
@@ -101,7 +110,7 @@ class Dynamics(eqx.Module):
     ) -> Float[Array, "visits hidden"]:
         """Add the log rate of what ended each row's gap: an event, or a prompted visit."""
         rates = self.model.rates
-        if panel.ending is not None:
+        if panel.ending is not None and not panel.interval_events:
             exits = jax.vmap(rates.exits)(panel.treatment, panel.covariates)
             ended = log_or_impossible(exits.mT.reshape(-1, logs.shape[1]))[panel.ending]
             logs += jnp.where(panel.ending[:, None] < 0, 0, ended)
@@ -113,6 +122,8 @@ class Dynamics(eqx.Module):
     def matrices(self, panel: Panel) -> Float[Array, "steps copies states states"]:
         """No move leaves a class, so each gets a copy of every lane. It starts with its share."""
         model, kernels, index = self.model, self.kernels(panel), panel.lane_gap
+        if panel.interval_events:
+            kernels, index = _with_interval_events(kernels, panel)
         if panel.initial_inputs is None:
             initial = model.first_weights(None)[None]
         else:
@@ -232,6 +243,22 @@ class Dynamics(eqx.Module):
         for c in classes:
             for row in _rate_rows(model.rates.in_class(0), treatments, ratios):
                 yield row._replace(cell=(c, *row.cell), group=c + 1)
+
+
+def _with_interval_events(
+    kernels: Float[Array, "gaps classes targets targets"], panel: Panel
+) -> tuple[Float[Array, "matrices classes states states"], Int[Array, "steps lanes"]]:
+    """The living states' kernels, then those of gaps with each event; and each step's among them.
+
+    The chance of the event is on a diagonal, so the state on its row is that of the visit before.
+    """
+    assert panel.ending is not None
+    states = kernels.shape[-1] - panel.events
+    chances = jnp.moveaxis(kernels[..., :states, states:], -1, 0)
+    ended = chances[..., None] * np.eye(states, dtype=kernels.dtype)[None, None, None]
+    ending = jnp.asarray(panel.ending)[panel.lane_visit]
+    index = panel.lane_gap + jnp.where(ending < 0, 0, (ending % panel.events + 1) * len(kernels))
+    return jnp.concatenate([kernels[..., :states, :states], *ended]), index
 
 
 def _of_rates(

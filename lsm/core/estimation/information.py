@@ -27,6 +27,16 @@ class Information(eqx.Module):
     observed: Float[AnyArray, "parameters parameters"]
 
     @property
+    def deferred(self) -> bool:
+        """Whether the arrays have yet to be computed, which takes long."""
+        return False
+
+    @full_precision
+    def variance(self, gradient: Float[AnyArray, " parameters"]) -> Float[AnyArray, ""]:
+        """Of one quantity, by the delta method."""
+        return ((gradient @ self.covariance_root(robust=False)) ** 2).sum()
+
+    @property
     def spectrum(
         self,
     ) -> tuple[Float[AnyArray, " parameters"], Float[AnyArray, "parameters parameters"]]:

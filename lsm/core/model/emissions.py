@@ -236,6 +236,15 @@ class Categorical(Family, AbstractEmission):
         basis = contrasts(self.logits.shape[1] + 1)
         return super().input_effects(jnp.einsum("cl,sci->sli", basis - basis[:, :1], per_unit))
 
+    @full_precision
+    def treatment_effects(self) -> Float[Array, "reported treatments"]:
+        """Of each later level's log odds against the first."""
+        basis = contrasts(self.logits.shape[1] + 1)
+        return (basis - basis[:, :1]).T[1:] @ super().treatment_effects()
+
+    def treatment_outputs(self, block: Sequence[Variable]) -> list[str]:
+        return block[0].regressors
+
     def output_name(self, cell: tuple[int, ...], block: Sequence[Variable]) -> str | None:
         return f"{block[0].name}={block[0].levels[cell[1]]}" if cell[1] else None
 

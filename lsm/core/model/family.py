@@ -112,6 +112,14 @@ class Family:
         """What to report of the slopes of the `shift`."""
         return {self.effect: jnp.exp(per_unit) if self.effect.endswith("_ratio") else per_unit}
 
+    def treatment_effects(self) -> Float[Array, "reported treatments"]:
+        """What to report of each treatment's shift: it stays on the link scale."""
+        return jnp.asarray(self.shift.common)
+
+    def treatment_outputs(self, block: Sequence[Variable]) -> list[str]:
+        """What each row of `treatment_effects` is a shift of."""
+        return [measure.name for measure in block]
+
     def prior_means(self) -> Self:
         """Of each free parameter's normal prior, in its place."""
         return filled(self, 0.0)

@@ -131,11 +131,14 @@ class Gaussian(Family, eqx.Module):
         """The density of the observed cells, with the missing ones integrated out."""
         identity = jnp.eye(self.level.shape[1])
         inputs, coefficients = self._regression(data.previous, data.has_previous)
-        if self.shift is not None and data.inputs is not None:
-            inputs = jnp.hstack([inputs, data.inputs - self.shift.mean.value[None]])
-            coefficients = jnp.dstack([coefficients, self.shift.per_unit])
+        standard = self._standardise(data.values)
+        if (shift := self.shift) is not None and data.inputs is not None:
+            covariates, treatments = jnp.hsplit(jnp.asarray(data.inputs), [shift.covariates])
+            inputs = jnp.hstack([inputs, covariates - shift.mean.value[None]])
+            coefficients = jnp.dstack([coefficients, shift.per_unit])
+            standard -= 0 if shift.common is None else treatments @ shift.common.T
         # Each state's residuals are one linear map of the measures and their regressors.
-        inputs = jnp.hstack([self._standardise(data.values), inputs])
+        inputs = jnp.hstack([standard, inputs])
         to_residual = jnp.dstack([jnp.tile(identity, (len(self.level), 1, 1)), -coefficients])
         # A missing cell gets unit variance and no correlation, and its residual is zero.
         kept = (data.patterns[:, :, None] & data.patterns[:, None, :])[:, None]
@@ -180,6 +183,9 @@ class Gaussian(Family, eqx.Module):
         self, per_unit: Float[Array, "states measures inputs"]
     ) -> dict[str, Float[Array, "states measures inputs"]]:
         return super().input_effects(per_unit * self.scale.value[None, :, None])
+
+    def treatment_effects(self) -> Float[Array, "measures treatments"]:
+        return super().treatment_effects() * self.scale.value[:, None]
 
     def prior_sds(self) -> Self:
         wider = {"level": filled(self.level, 3.0), "log_diagonal": filled(self.log_diagonal, 1.5)}

@@ -14,6 +14,7 @@ from lsm.core.arrays import AnyArray, by_class, full_precision
 from lsm.core.model.emissions import AbstractEmission
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.rates import Order, Rates
+from lsm.core.model.shift import Shift
 from lsm.core.model.states import AbstractRecordedState, Observed
 from lsm.core.model.suitability import check_inputs
 from lsm.core.panel.layout import Layout
@@ -168,7 +169,7 @@ class LatentModel(eqx.Module):
             self,
             initial_logits=(self._state_logits @ moved).ravel(),
             rates=self.rates.reorder(order),
-            emissions=map_free(lambda leaf: leaf[order], self.emissions),
+            emissions=tuple(_reordered(emission, order) for emission in self.emissions),
             initial_slopes=map_free(lambda slopes: slopes @ moved, self.initial_slopes),
         )
 
@@ -183,6 +184,14 @@ class LatentModel(eqx.Module):
             class_logits=map_free(lambda logits: logits @ moved, self.class_logits),
             class_slopes=map_free(lambda slopes: slopes @ moved, self.class_slopes),
         )
+
+
+def _reordered(emission: Emission, order: Order) -> Emission:
+    """Every free array has the states first, but for a shift that they have in common."""
+    if not isinstance(shift := getattr(emission, "shift", None), Shift):
+        return map_free(lambda leaf: leaf[order], emission)
+    bare: Any = _reordered(replace(emission, shift=None), order)  # type: ignore[call-arg]
+    return replace(bare, shift=replace(shift, slopes=shift.slopes[order]))
 
 
 def _permuted_contrasts(order: Order) -> Float[np.ndarray, "contrasts contrasts"]:

@@ -195,6 +195,13 @@ class Rates(eqx.Module):
         """The blocks of `generator`."""
         return _with_diagonal(self._matrices(treatment, covariates)[..., : len(self.allowed)])
 
+    def class_full_generators(
+        self, treatment: Treatment, covariates: Covariates = None
+    ) -> Float[Array, "classes targets targets"]:
+        """Each class's own `full_generator`."""
+        matrices = self._matrices(treatment, covariates)
+        return _with_diagonal(jnp.pad(matrices, ((0, 0), (0, self.events), (0, 0))))
+
     def exits(
         self, treatment: Treatment, covariates: Covariates = None
     ) -> Float[Array, "states events"]:

@@ -38,7 +38,7 @@ def check_block(emission: Gaussian | AbstractEmission, data: Observations) -> No
 def check_inputs(emission: Gaussian | AbstractEmission, data: Observations) -> None:
     if not isinstance(emission, Family):
         return  # A user's family answers for itself, in `with_inputs`.
-    wanted = 0 if emission.shift is None else len(emission.shift.mean.value)
+    wanted = 0 if emission.shift is None else emission.shift.inputs
     given = 0 if data.inputs is None else data.inputs.shape[1]
     if wanted != given:
         name = type(emission).__name__

@@ -29,6 +29,8 @@ class Layout:
     emission_covariates: tuple[tuple[Variable, ...], ...] = ()  # For each block, if any has some.
     initial_covariates: tuple[Variable, ...] = ()
     prompted: str | None = None  # The covariate that marks prompted visits.
+    treatment_shift: bool = False
+    event_times: str = "exact"
 
     @classmethod
     def of(
@@ -39,6 +41,7 @@ class Layout:
         rate_changes: Sequence[float] = (),
         emission_covariates: Mapping[str, Sequence[str]] | None = None,
         initial_covariates: Sequence[str] = (),
+        treatment_shift: bool = False,
     ) -> Self:
         def covariates(names: Sequence[str]) -> tuple[Variable, ...]:
             return _named(list(dict.fromkeys(names)), schema.covariates, "covariates")
@@ -55,11 +58,21 @@ class Layout:
             tuple(inputs) if any(inputs) else (),
             covariates(initial_covariates),
             schema.prompted,
+            treatment_shift,
+            schema.event_times,
         )
 
     @property
     def measures(self) -> tuple[Variable, ...]:
         return tuple(measure for block in self.blocks for measure in block)
+
+    def covariates_of(self, block: int) -> tuple[Variable, ...]:
+        return self.emission_covariates[block] if self.emission_covariates else ()
+
+    def shifting_treatments(self, block: int) -> int:
+        """How many indicators of the treatment in force follow a block's covariates."""
+        shifted = self.treatment_shift and self.blocks[block][0].family != "state"
+        return len(self.treatments) * shifted
 
 
 def _named(names: Sequence[str], known: tuple[Variable, ...], what: str) -> tuple[Variable, ...]:

@@ -44,15 +44,17 @@ def make_panel(
     rate_changes: Sequence[float] = (),
     emission_covariates: Mapping[str, Sequence[str]] | None = None,
     initial_covariates: Sequence[str] = (),
+    treatment_shift: bool = False,
 ) -> Panel:
     """Arrays for a model with one emission for each block of measures.
 
     By default the first block holds every Gaussian measure, and each other measure follows alone.
     `emission_covariates` lists each measure's covariates, and a block's inputs are all of its own.
+    With `treatment_shift`, an indicator of each treatment, if it is in force, follows those.
     For a fitted model, `fit.panel` and `fit.panel_of(visits)` know its blocks and labels.
     """
     inputs = rate_covariates, rate_changes, emission_covariates, initial_covariates
-    layout = Layout.of(visits.schema, blocks, *inputs)
+    layout = Layout.of(visits.schema, blocks, *inputs, treatment_shift)
     return pack(layout, visits.arrays(layout), Padding(visits.sizes))
 
 
@@ -119,6 +121,7 @@ def pack(layout: Layout, rows: Rows, padding: Padding) -> Panel:
         ending=ending,
         events=len(layout.events),
         prompted=pad(rows["prompted"] & ~first, size, False) if layout.prompted else None,
+        interval_events=layout.event_times == "interval",
     )
 
 

@@ -71,6 +71,8 @@ class Panel(eqx.Module):
     ending: Int[AnyArray, " visits"] | None = None  # -1 on any other row.
     events: int = eqx.field(static=True, default=0)
     prompted: Bool[AnyArray, " visits"] | None = None  # False at a first visit.
+    # Whether an event lies at some time in the gap before its row, and not at the gap's end.
+    interval_events: bool = eqx.field(static=True, default=False)
 
 
 def latest_earlier(

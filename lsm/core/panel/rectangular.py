@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from lsm.core.panel.periods import period_inputs, split_gaps
 from lsm.core.panel.records import Observations, Panel, treatment_in_gap
-from lsm.errors import InputError
+from lsm.errors import InputError, check_choice
 
 _GROUP_SIZE = 128  # Gaps that share one set of matrix powers.
 
@@ -38,6 +38,8 @@ def panel_from_arrays(
     times: ArrayLike | None = None,
     rate_changes: Sequence[float] = (),
     prompted: ArrayLike | None = None,
+    treatment_shift: bool = False,
+    event_times: str = "exact",
 ) -> Panel:
     """Like `make_panel`, under `jit`, `vmap` and `grad`.
 
@@ -67,7 +69,10 @@ def panel_from_arrays(
         rate_changes: The times at which the rates change. An indicator of each later period
             follows the rate covariates.
         prompted: True at a visit that illness prompted, for rates that have `prompts`.
+        treatment_shift: Add an indicator of the treatment in force to every emission's inputs.
+        event_times: With `interval`, an event lies at some time in the gap before its row.
     """
+    check_choice("event_times", event_times, ("exact", "interval"))
     gap, given = jnp.asarray(gaps, float), jnp.asarray(treatment)
     seen = jnp.ones(gap.shape, bool) if present is None else jnp.asarray(present, bool)
     blocks = [jnp.atleast_3d(jnp.asarray(block, float)) for block in measures]
@@ -100,6 +105,9 @@ def panel_from_arrays(
         after_gap, (gap if event is None else _ended(gap, kind, seen, events)).ravel(), 0
     )
     held = jnp.where(after_gap, treatment_in_gap(given.ravel().astype(int), ~after_gap), -1)
+    if treatment_shift:
+        marks = jax.nn.one_hot(held.reshape(patients, visits), treatments)
+        inputs = [marks if each is None else jnp.dstack([each, marks]) for each in inputs]
     covariates, pieces = jnp.zeros((size, 0)), None
     if rate_covariates is not None:
         covariates = _covariates_in_gap(jnp.asarray(rate_covariates, float), seen)
@@ -140,6 +148,7 @@ def panel_from_arrays(
         ending=None if event is None else ending.astype(int),
         events=0 if event is None else events,
         prompted=None if urged is None else (urged & measured).ravel() & after_gap,
+        interval_events=event is not None and event_times == "interval",
     )
 
 

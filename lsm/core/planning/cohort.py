@@ -79,7 +79,7 @@ def simulate_world(
         gap = gaps.draw(gap_key, at, belief)
         predicted = given_survival(predict(belief, gaps.kernel(at, gap)))
         hidden = jax.random.choice(state_key, len(predicted), p=predicted)
-        to = world.arrival(gaps, point, gap)
+        to = world.arrival(gaps, point, treatment, gap)
         measures = world.draw(measure_key, point, to, hidden)
         whole, seen = world.log_densities(point, to, measures)
         arrival = to, measures, condition(predicted, seen)
@@ -126,7 +126,7 @@ def cohort_value(
     steps, patients = cohort.treatment.shape
     rows, both = cohort.points.row[0], lambda f: jax.vmap(jax.vmap(f))
     gaps, at = world.gaps(times), both(world.departure)(cohort.points, cohort.treatment)
-    to = both(partial(world.arrival, gaps))(cohort.points, cohort.gap)
+    to = both(partial(world.arrival, gaps))(cohort.points, cohort.treatment, cohort.gap)
     whole, seen = jnp.moveaxis(both(world.log_densities)(cohort.points, to, cohort.measures), 2, 0)
     matrices = both(gaps.kernel)(at, cohort.gap)
     first = jnp.broadcast_to(belief[rows][:, None], matrices.shape[1:])

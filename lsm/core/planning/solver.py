@@ -46,7 +46,8 @@ def _look_ahead(world: World, basis: PlanningBasis, rows: Rows, key: PRNGKeyArra
         def under(treatment: Position) -> _Lookahead:
             at = world.departure(point, treatment)
             gap = gaps.draw(gap_key, at, now)
-            (passage, length), to = gaps.course(at, now, gap), world.arrival(gaps, point, gap)
+            passage, length = gaps.course(at, now, gap)
+            to = world.arrival(gaps, point, treatment, gap)
             predicted = given_survival(predict(now, passage.kernel))
 
             def outcome(hidden: Position) -> tuple[Number, Float[AnyArray, " terms"]]:

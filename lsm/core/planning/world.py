@@ -25,7 +25,7 @@ from lsm.core.regime.state import Standardiser, State
 from lsm.core.regime.utility import UtilityFunction, one_number
 from lsm.core.simulate.gap import Position
 from lsm.core.simulate.schedule import Replay
-from lsm.core.simulate.step import Belief, Measures, Tracker, Values
+from lsm.core.simulate.step import Belief, Known, Measures, Tracker, Values
 
 
 class Point(NamedTuple):
@@ -42,6 +42,7 @@ class Arrival(NamedTuple):
     row: Position
     covariates: Values
     time: Number
+    treatment: Position  # In force.
 
 
 def given_survival(
@@ -81,11 +82,12 @@ class World(eqx.Module):
     def departure(self, point: Point, treatment: Position) -> Departure:
         return Departure(treatment, self._values(point), self.tracker.time(point.state))
 
-    def arrival(self, gaps: Scheduled, point: Point, gap: Position) -> Arrival:
+    def arrival(self, gaps: Scheduled, point: Point, treatment: Position, gap: Position) -> Arrival:
         row = take(self.replay.onward, point.row)
         covariates = self.replay.following(self._values(point), self._values(self.at(row)))
         time = self.tracker.time(point.state) + gaps.length(gap)
-        return Arrival(row, self.tracker.marked(covariates, gaps.is_prompted(gap)), time)
+        covariates = self.tracker.marked(covariates, gaps.is_prompted(gap))
+        return Arrival(row, covariates, time, treatment)
 
     def _values(self, point: Point) -> Values:
         return self.standardiser.values(point.state)
@@ -101,13 +103,17 @@ class World(eqx.Module):
 
     def draw(self, key: PRNGKeyArray, point: Point, to: Arrival, hidden: Position) -> Measures:
         """Every measure of the next visit, whether or not it will be recorded."""
-        return self.tracker.draw(key, hidden, to.covariates, self._values(point), point.known)
+        return self.tracker.draw(key, hidden, *self._given(point, to))
+
+    def _given(self, point: Point, to: Arrival) -> tuple[Values, Values, Known, Position]:
+        """All that the next visit's measures depend on, beside its state."""
+        return to.covariates, self._values(point), point.known, to.treatment
 
     def log_densities(
         self, point: Point, to: Arrival, measures: Measures
     ) -> Float[AnyArray, "2 hidden"]:
         """Of all the next visit's measures, and of those that it records."""
-        whole = self.tracker.observations(measures, to.covariates, self._values(point), point.known)
+        whole = self.tracker.observations(measures, *self._given(point, to))
         seen, row = [], to.row[None]
         for one, real in zip(whole, self.observations, strict=True):
             observed, pattern = take((real.observed, real.pattern), row)

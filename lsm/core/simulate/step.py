@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from lsm.core.arrays import AnyArray, take
+from lsm.core.arrays import AnyArray, one_hot, take
 from lsm.core.bellman.discounting import Number
 from lsm.core.chain.filtering import condition, predict
 from lsm.core.model.gaussian import Gaussian
@@ -33,6 +33,7 @@ Belief = Float[AnyArray, " hidden"]
 Flag = Bool[AnyArray, ""] | bool
 Known = Bool[AnyArray, " measures"] | Flag  # Which measures have an earlier value.
 Places = tuple[int, ...]  # Among the values.
+_NONE = np.array(-1)  # The treatment in force at a first visit.
 
 
 def observation(measures: Measures, previous: Measures, has_previous: Known) -> Observations:
@@ -72,8 +73,8 @@ class Tracker(eqx.Module):
         classes, states = self.model.first_chances(self._initial_inputs(covariates))
         chances = jnp.where(allowed[None], classes[:, None] * states + 1e-30, 0).ravel()
         state = jax.random.categorical(state_key, jnp.log(chances))
-        values = self._record(measure_key, state, covariates, covariates, False, sure)
-        belief = self._update(self._prior(values), values, covariates, False, sure)
+        values = self._record(measure_key, state, covariates, covariates, _NONE, sure)
+        belief = self._update(self._prior(values), values, covariates, _NONE, sure)
         return Moment(state, values, belief, jnp.zeros(()))
 
     def step(
@@ -96,8 +97,9 @@ class Tracker(eqx.Module):
         covariates = self.marked(jnp.where(kept, covariates, now.values), prompted)
         matrix = self._matrix(treatment, now.values, time, gap, covariates)
         state = jax.random.categorical(state_key, jnp.log(matrix[now.state]))
-        values = self._record(measure_key, state, covariates, now.values, True, sure & kept)
-        belief = self._update(predict(now.belief, matrix), values, now.values, True, sure & kept)
+        before = now.values, treatment, sure & kept
+        values = self._record(measure_key, state, covariates, *before)
+        belief = self._update(predict(now.belief, matrix), values, *before)
         lives = kept | prompted
         state = jnp.where(lives, state, self.model.hidden_size + ending)
         return Moment(state, values, jnp.where(lives, belief, now.belief), gap)
@@ -114,8 +116,8 @@ class Tracker(eqx.Module):
     ) -> Belief:
         """The belief at a visit `gap` after the one at `time`. A first visit has treatment -1."""
         predicted = predict(belief, self._matrix(treatment, earlier, time, gap, values))
-        predicted = jnp.where(later := treatment >= 0, predicted, self._prior(values))
-        return self._update(predicted, values, earlier, later, sure)
+        predicted = jnp.where(treatment >= 0, predicted, self._prior(values))
+        return self._update(predicted, values, earlier, treatment, sure)
 
     @property
     def rates_vary(self) -> bool:
@@ -139,14 +141,20 @@ class Tracker(eqx.Module):
         return jax.vmap(lambda treatment: function(self.rates(treatment, None)))(treatments)
 
     def draw(
-        self, key: PRNGKeyArray, state: Position, covariates: Values, earlier: Values, known: Known
+        self,
+        key: PRNGKeyArray,
+        state: Position,
+        covariates: Values,
+        earlier: Values,
+        known: Known,
+        treatment: Position,
     ) -> Measures:
-        """A visit's measures, in this state of any class."""
+        """A visit's measures, in this state of any class, with this treatment in force."""
         state, count = state % self.model.states, len(self.layout.measures)
         measures, known = jnp.zeros(count), jnp.broadcast_to(known, count)
         keys = jax.random.split(key, len(self.layout.blocks))
         for emission, (block, inputs), own in zip(
-            self.model.emissions, self._blocks(covariates), keys, strict=True
+            self.model.emissions, self._blocks(covariates, treatment), keys, strict=True
         ):
             shifted = emission if inputs is None else emission.with_inputs(inputs)
             lag = (earlier[block], known[block]) if isinstance(shifted, Gaussian) else ()
@@ -155,13 +163,18 @@ class Tracker(eqx.Module):
         return measures
 
     def observations(
-        self, measures: Measures, covariates: Values, earlier: Values, known: Known
+        self,
+        measures: Measures,
+        covariates: Values,
+        earlier: Values,
+        known: Known,
+        treatment: Position,
     ) -> list[Observations]:
         """One complete visit, for the model's `log_densities`."""
         known = jnp.broadcast_to(known, len(measures))
         return [
             replace(observation(measures[b], earlier[b], known[b]), inputs=take(inputs, None))
-            for b, inputs in self._blocks(covariates)
+            for b, inputs in self._blocks(covariates, treatment)
         ]
 
     def is_prompted(self, values: Values) -> Bool[Array, ""]:
@@ -207,13 +220,15 @@ class Tracker(eqx.Module):
     def _inputs(self, chosen: tuple[Variable, ...], values: Values) -> Float[AnyArray, " inputs"]:
         return regressors(chosen, values[np.array(self._places(chosen), int)])
 
-    def _blocks(self, covariates: Values) -> list[tuple[Any, Any]]:
+    def _blocks(self, covariates: Values, treatment: Position) -> list[tuple[Any, Any]]:
         """Each emission's places, and its inputs if it has any."""
-        shifts = self.layout.emission_covariates or ((),) * len(self.layout.blocks)
-        return [
-            (np.array(self._places(block)), self._inputs(own, covariates) if own else None)
-            for block, own in zip(self.layout.blocks, shifts, strict=True)
-        ]
+        layout, found = self.layout, []
+        for k, block in enumerate(layout.blocks):
+            inputs = self._inputs(layout.covariates_of(k), covariates)
+            if treatments := layout.shifting_treatments(k):
+                inputs = jnp.append(inputs, one_hot(treatment, treatments))
+            found.append((np.array(self._places(block)), inputs if len(inputs) else None))
+        return found
 
     def _initial_inputs(self, values: Values) -> Float[AnyArray, " inputs"] | None:
         chosen = self.layout.initial_covariates
@@ -242,18 +257,19 @@ class Tracker(eqx.Module):
         state: Position,
         covariates: Values,
         earlier: Values,
-        known: Flag,
+        treatment: Position,
         sure: Flag,
     ) -> Values:
-        measures = self.draw(key, state, covariates, earlier, known)
+        measures = self.draw(key, state, covariates, earlier, treatment >= 0, treatment)
         values = jnp.concatenate([measures, covariates[len(measures) :]])
         stages = np.array([each.records_state for each in self.variables])
         return jnp.where(sure & stages, state % self.model.states, values)
 
     def _update(
-        self, predicted: Belief, values: Values, earlier: Values, known: Flag, sure: Flag
+        self, predicted: Belief, values: Values, earlier: Values, treatment: Position, sure: Flag
     ) -> Belief:
-        seen = self.observations(values[: len(self.layout.measures)], values, earlier, known)
+        measures = values[: len(self.layout.measures)]
+        seen = self.observations(measures, values, earlier, treatment >= 0, treatment)
         seen = [replace(each, certain=jnp.reshape(sure, 1)) for each in seen]
         return condition(predicted, self.model.log_densities(seen)[0])
 

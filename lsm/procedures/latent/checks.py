@@ -17,7 +17,7 @@ from lsm.errors import listing
 from lsm.findings import Finding
 from lsm.procedures.latent.absorbing import ending_warnings
 from lsm.procedures.latent.covariates import covariate_ranges
-from lsm.procedures.latent.estimates import describe, labelled_rows
+from lsm.procedures.latent.estimates import SHIFT, describe, labelled_rows
 from lsm.procedures.latent.maximise import Search
 from lsm.procedures.latent.outliers import missing_advice, named_cells, outlier_warnings
 from lsm.procedures.latent.prompted import unclosed_warnings
@@ -144,8 +144,8 @@ def _spare_states(
             state=state + 1,
             visits=totals[state],
         )
-    emitted = ~estimates.parameter.isin(list(Dynamics.links)).to_numpy()
-    states, values, errors = (estimates[c].to_numpy()[emitted] for c in ("state", "estimate", "se"))
+    emitted = ~estimates.parameter.isin([*Dynamics.links, SHIFT]).to_numpy()
+    states, values, errors = (estimates[c][emitted].to_numpy() for c in ("state", "estimate", "se"))
     for first, second in combinations(range(1, len(totals) + 1), 2):
         one, other = states == first, states == second
         distance = np.abs(values[one] - values[other])

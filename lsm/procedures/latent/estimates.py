@@ -1,6 +1,6 @@
 """The model's parameters in the user's units, with delta-method intervals."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -26,6 +26,7 @@ from lsm.procedures.latent.structure import Structure
 from lsm.schema.variables import Schema, Variable
 
 LABELS = ["parameter", "of", "by", "state", "to"]
+SHIFT = "shift"  # The parameter of a treatment's shift of a measure, which is in no one state.
 # Each link, its derivative and its inverse.
 _SCALES: dict[str, tuple[Any, Any, Any]] = {
     "plain": (np.positive, np.ones_like, np.positive),
@@ -40,7 +41,7 @@ _SCALES: dict[str, tuple[Any, Any, Any]] = {
 
 
 def _natural(
-    model: LatentModel, to_effects: AnyArray, vector: Array, inputs: AnyArray | None = None
+    model: LatentModel, to_effects: AnyArray, vector: AnyArray, inputs: AnyArray | None = None
 ) -> list[dict[str, Array]]:
     """The parameters of the dynamics, and then of each emission."""
     changed = from_vector(model, vector)
@@ -48,11 +49,12 @@ def _natural(
 
 
 def _reported(emission: Emission) -> dict[str, Array]:
-    """An emission's parameters with any covariates at zero, then the covariates' effects."""
-    if not isinstance(emission, Family) or emission.shift is None:
+    """An emission's parameters with any inputs at zero, then the inputs' effects."""
+    if not isinstance(emission, Family) or (shift := emission.shift) is None:
         return emission.parameters()
-    at_zero = emission.with_inputs(jnp.zeros(len(emission.shift.mean.value)))
-    return at_zero.parameters() | emission.input_effects(jnp.asarray(emission.shift.per_unit))
+    found = emission.with_inputs(jnp.zeros(shift.inputs)).parameters()
+    found |= emission.input_effects(jnp.asarray(shift.per_unit)) if shift.covariates else {}
+    return found | ({} if shift.common is None else {SHIFT: emission.treatment_effects()})
 
 
 @unoptimised
@@ -72,11 +74,18 @@ def _values_at(model: LatentModel, to_effects: AnyArray, vectors: Array) -> Any:
 
 
 def _emission_rows(
-    emission: Emission, block: Sequence[Variable], inputs: Sequence[Variable]
+    emission: Emission,
+    block: Sequence[Variable],
+    inputs: Sequence[Variable],
+    treatments: Mapping[int, Any],
 ) -> Iterator[Row]:
     for name, array in _shapes(*_outline(emission)).items():
         if not isinstance(emission, Family):
             cells = default_cells(array.shape, block[0])
+        elif name == SHIFT:
+            for output, of in enumerate(emission.treatment_outputs(block)):
+                yield from (Row(name, (output, a), of, label) for a, label in treatments.items())
+            continue
         elif name == emission.effect:
             outputs = ((at, emission.output_name(at, block)) for at in np.ndindex(array.shape))
             cells = ((at, of, regressors(inputs)[at[2]]) for at, of in outputs if of is not None)
@@ -109,8 +118,8 @@ class _Rows:
         own = dynamics.rows(treatments, ratios, regressors(layout.initial_covariates))
         parts = [(own, dynamics.links)]  # In the order of `_natural`.
         for k, emission in enumerate(model.emissions):
-            inputs = layout.emission_covariates[k] if layout.emission_covariates else ()
-            parts.append((_emission_rows(emission, layout.blocks[k], inputs), emission.links))
+            about = layout.blocks[k], layout.covariates_of(k), treatments
+            parts.append((_emission_rows(emission, *about), emission.links))
         targets: dict[int | None, Any] = dict(enumerate(structure.targets))
         rows = [
             (
@@ -130,7 +139,8 @@ class _Rows:
         ]
         names, self.scales, self.places = zip(*rows, strict=True)
         whole = all(isinstance(label, int) for label in structure.targets[: model.states])
-        living = object if not whole else "Int64" if dynamics.groups else int
+        stateless = dynamics.groups or layout.treatment_shift
+        living = object if not whole else "Int64" if stateless else int
         kinds = *[object] * 3, living, "Int64" if whole and not schema.events else object, "Int64"
         columns = [*LABELS, *dynamics.groups]
         self._labels = list(zip(columns, zip(*names, strict=True), kinds, strict=False))
@@ -176,6 +186,17 @@ def estimates_table(
         alike = np.array(rows.scales) == scale
         ends[:, alike] = interval(scale, estimate[alike], reach[alike])
     return rows.table(estimate=estimate, se=error, lower=lower, upper=upper, identified=identified)
+
+
+def point_estimates(
+    model: LatentModel, structure: Structure, schema: Schema, inputs: np.ndarray | None = None
+) -> pd.DataFrame:
+    """The same table with blank errors, which needs no derivative."""
+    rows = _Rows(model, structure, schema)
+    at = np.asarray(model.rates.covariate_mean.value) if inputs is None else inputs
+    estimate = rows.values(unoptimised(_natural)(model, rows.to_effects, to_vector(model), at))
+    blank = dict.fromkeys(("se", "lower", "upper"), np.full(len(estimate), np.nan))
+    return rows.table(estimate=estimate, **blank, identified=np.ones(len(estimate), bool))
 
 
 def parameter_draws(

@@ -16,13 +16,14 @@ from lsm.core.estimation.information import Information, belief_variances
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 from lsm.core.panel.sizes import padded_size
+from lsm.core.parameters import to_vector
 from lsm.data.files import Source
 from lsm.data.reading import conform
 from lsm.data.visits import Visits, ordinary_visits, with_keys
 from lsm.errors import InputError, listing, with_warnings
 from lsm.precision import in_float64
 from lsm.procedures.latent.covariates import Start, Values, rate_inputs
-from lsm.procedures.latent.estimates import estimates_table
+from lsm.procedures.latent.estimates import estimates_table, point_estimates
 from lsm.procedures.latent.histories import check_histories
 from lsm.procedures.latent.posterior import Posterior
 from lsm.procedures.latent.residuals import pseudo_residuals
@@ -94,13 +95,18 @@ class FittedModel:
         return tuple(f"Class {number}" for number in Dynamics(self.model).groups.get("class", ()))
 
     @property
+    def parameter_count(self) -> int:
+        """The number of free parameters."""
+        return len(to_vector(self.model))
+
+    @property
     def aic(self) -> float:
-        return 2 * len(self.information.observed) - 2 * self.log_likelihood
+        return 2 * self.parameter_count - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
         """With the number of visits, events and closing rows as the sample size."""
-        penalty = len(self.information.observed) * float(np.log(len(self.visits)))
+        penalty = self.parameter_count * float(np.log(len(self.visits)))
         return penalty - 2 * self.log_likelihood
 
     def rate_inputs(self, values: Values = None, time: Start = None) -> np.ndarray:
@@ -164,7 +170,7 @@ class FittedModel:
 
     def _headline(self) -> str:
         return (
-            f"Latent model with {self._size(',')} and {len(self.information.observed)} "
+            f"Latent model with {self._size(',')} and {self.parameter_count} "
             f"parameters, on {ordinary_visits(self.visits).sum():,} visits of "
             f"{len(self.visits.patients):,} patients\n"
             f"Log-likelihood {self.log_likelihood:,.3f} "
@@ -175,16 +181,24 @@ class FittedModel:
 
     @in_float64
     def summary(
-        self, *, robust: bool = False, covariates: Values = None, start: Start = None
+        self,
+        *,
+        robust: bool = False,
+        covariates: Values = None,
+        start: Start = None,
+        errors: bool = True,
     ) -> pd.DataFrame:
         """Every parameter, with its standard error and 95% interval.
 
         Standard errors come from the observed information, or with `robust` from a sandwich
         clustered by patient. Rates are per unit of the time column. They are at the rate
         `covariates`, by default their means, and in the period of the time `start`, by default the
-        first. Other parameters are at zero of their covariates.
+        first. Other parameters are at zero of their covariates. A large model's errors take
+        minutes, and `errors=False` leaves them blank.
         """
         fits, inputs = [(self.model, self.information)], self.rate_inputs(covariates, start)
+        if not errors:
+            return point_estimates(self.model, self.structure, self.visits.schema, inputs)
         return estimates_table(fits, self.structure, self.visits.schema, robust, inputs)
 
     @in_float64

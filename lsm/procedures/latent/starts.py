@@ -8,19 +8,17 @@ import numpy as np
 import pandas as pd
 
 from lsm.core.arrays import one_hot
-from lsm.core.model.family import Family, family_of
-from lsm.core.model.gaussian import Gaussian
-from lsm.core.model.latent import Emission, LatentModel
+from lsm.core.model.family import family_of
+from lsm.core.model.latent import LatentModel
 from lsm.core.model.rates import Rates
-from lsm.core.model.shift import Shift
 from lsm.core.model.states import Misclassified, Observed
 from lsm.core.panel.records import Panel
-from lsm.core.panel.sizes import pad
-from lsm.core.parameters import Fixed, as_mask
+from lsm.core.parameters import Fixed
 from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.procedures.latent import tuning
 from lsm.procedures.latent.covariates import centre_and_scale
+from lsm.procedures.latent.emission_starts import EmissionStarts
 from lsm.procedures.latent.ordering import order_for_moves
 from lsm.procedures.latent.prompted import with_crude_prompts
 from lsm.procedures.latent.structure import Structure
@@ -111,14 +109,14 @@ class _Summary:
     """The model that describes each state's visits, given their weights. No covariate acts yet."""
 
     def __init__(self, visits: Visits, panel: Panel, structure: Structure) -> None:
-        self.visits, self.panel, self.structure = visits, panel, structure
+        self.visits, self.structure = visits, structure
+        self.emissions = EmissionStarts(visits, panel, structure)
         self.layout = structure.layout(visits.schema)
         self.rows, self.first = visits.arrays(self.layout), table.first_visits(visits)
         self.treatment = table.previous_treatments(visits)
 
     def model(self, weights: np.ndarray) -> LatentModel:
-        blocks = range(len(self.layout.blocks))
-        emissions = [self._shifted(self._emission(k, weights), k) for k in blocks]
+        emissions = self.emissions(weights)
         initial = weights[self.first].sum(axis=0) + 1
         if any(isinstance(emission, Observed) for emission in emissions):
             sets = self.visits.state_sets()[self.first]
@@ -129,39 +127,6 @@ class _Summary:
             slopes = np.zeros((units.shape[1], len(model.initial_logits)))
             model = replace(model, initial_slopes=slopes, initial_units=Fixed(units))
         return replace(model, layout=self.layout)
-
-    def _emission(self, k: int, weights: np.ndarray) -> Emission:
-        structure, measure, data = (
-            self.structure,
-            self.layout.blocks[k][0],
-            self.panel.observations[k],
-        )
-        if measure.family == "state":
-            return Observed(structure.states)
-        if measure.family == "misclassified":
-            assert structure.errors is not None
-            logits = np.full(structure.errors.sum(), tuning.ERROR_LOGIT)
-            return Misclassified(logits, as_mask(structure.errors))
-        padded, seen = pad(weights, len(self.panel.present)), np.asarray(data.observed[:, 0])
-        if structure.is_gaussian(structure.blocks[k], self.visits.schema):
-            lag, full = bool(structure.lags), structure.covariance == "full"
-            return Gaussian.start(data, padded, lag=lag, full=full, centre=structure.centre)
-        family = structure.custom.get(measure.name) or family_of(measure)
-        return family.start(np.asarray(data.values[seen, 0]), padded[seen], measure)
-
-    def _shifted(self, emission: Emission, k: int) -> Emission:
-        block, chosen = self.layout.blocks[k], dict(self.structure.emission_covariates)
-        if f"inputs {k}" not in self.rows or block[0].name in self.structure.custom:
-            return emission
-        assert isinstance(emission, Family)
-        inputs = [each.name for each in self.layout.emission_covariates[k] for _ in each.regressors]
-        acts_on = np.array([np.isin(inputs, chosen.get(measure.name, ())) for measure in block])
-        rows, outputs = emission.shift_shape
-        acts_on = acts_on.repeat(outputs // len(block), axis=0)
-        read = table.measured(self.visits, block)
-        mean, scale = map(Fixed, centre_and_scale(self.visits, self.rows[f"inputs {k}"], read))
-        shift = Shift(np.zeros((rows, acts_on.sum())), mean, scale, as_mask(acts_on))
-        return replace(emission, shift=shift)
 
     def _crude_rates(self, weights: np.ndarray) -> Rates:
         """Moves seen over time at risk, with each treatment shrunk towards the pooled rate."""

@@ -45,6 +45,8 @@ class Structure:
     emission_covariates: tuple[tuple[str, tuple[str, ...]], ...] = ()  # By measure.
     initial_covariates: tuple[str, ...] = ()
     classes: int = 1
+    treatment_shift: bool = False
+    shrink: bool = False
 
     @property
     def states(self) -> int:
@@ -63,7 +65,7 @@ class Structure:
     @property
     def panel_options(self) -> dict[str, Any]:
         """For `make_panel`."""
-        same = "blocks", "rate_covariates", "rate_changes", "initial_covariates"
+        same = "blocks", "rate_covariates", "rate_changes", "initial_covariates", "treatment_shift"
         shifts = {"emission_covariates": dict(self.emission_covariates)}
         return {name: getattr(self, name) for name in same} | shifts
 
@@ -125,12 +127,16 @@ def make_structure(
     emission_covariates: Sequence[str],
     initial_covariates: Sequence[str],
     classes: int,
+    treatment_shift: bool,
+    shrink: bool,
 ) -> Structure:
     schema = visits.schema
     check_whole("states", states, 1, limits.STATES)
     check_whole("classes", classes, 1, limits.CLASSES)
     check_choice("lags", lags, (0, 1))
     check_choice("covariance", covariance, ("full", "diagonal"))
+    check_choice("treatment_shift", treatment_shift, (False, True))
+    check_choice("shrink", shrink, (False, True))
     custom = {}
     for name, family in emissions.items():
         if not (isinstance(family, type) and issubclass(family, AbstractEmission)):
@@ -168,7 +174,10 @@ def make_structure(
         emission_covariates=tuple(on_emissions.items()),
         initial_covariates=tuple(dict.fromkeys(on_start)),
         classes=int(classes),
+        treatment_shift=bool(treatment_shift),
+        shrink=bool(shrink),
     )
+    _check_shift(structure, schema)
     check_variation(visits, structure)
     return structure
 
@@ -179,6 +188,23 @@ def usable_visits(visits: Visits, structure: Structure) -> Visits:
     if kept is not visits:
         check_variation(kept, structure)
     return kept
+
+
+def _check_shift(structure: Structure, schema: Schema) -> None:
+    if not structure.treatment_shift:
+        return
+    if not schema.treated:
+        raise InputError("Visits with no treatment cannot have a treatment shift.")
+    if all(measure.family == "state" for measure in schema.measures):
+        raise InputError(
+            "The treatment has no measure to shift: a state that is seen exactly has no error. "
+            "Leave out --treatment-shift."
+        )
+    if structure.custom:
+        raise InputError(
+            f"A treatment shift needs built-in families, and {listing(structure.custom)} has your "
+            "own. Give its `with_inputs` the previous treatment as an emission covariate instead."
+        )
 
 
 def _check_recorded_state(
