@@ -19,6 +19,7 @@ from lsm.core.estimation.maximum import Maximum, maximum_likelihood
 from lsm.core.estimation.priors import numpyro_model
 from lsm.core.influence.printed import c1, c2, c3, d1, d2, d3, utility_terms, w_operator
 from lsm.core.influence.sandwich import sandwich
+from lsm.core.model.bounded import Bounded
 from lsm.core.model.emissions import AbstractEmission, Binomial, Categorical, Poisson
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel
@@ -53,6 +54,7 @@ __all__ = [
     "AbstractValueModel",
     "Average",
     "Binomial",
+    "Bounded",
     "Categorical",
     "Cohort",
     "Decisions",

@@ -11,10 +11,12 @@ from lsm.schema.ordering import display_order
 
 Codes: TypeAlias = tuple[tuple[str, str], ...]  # Each column, or "" for all, with a missing code.
 STATE_FAMILIES = ("state", "misclassified")  # These record the state itself: state k is level k.
+JOINT_FAMILIES = ("gaussian", "bounded")  # The measures of each are correlated, and have lags.
 # How each family is written, for help and messages that must not wait for JAX. Its class is a
 # `lsm.core.model.family.Family` with that name. N is a number of trials; other words are numbers.
 FAMILIES = [
     "gaussian",
+    "bounded(LOW,HIGH)",
     "bernoulli",
     "binomial(N)",
     "poisson",
@@ -151,4 +153,6 @@ def parse_measure(text: str, columns: list[str]) -> Variable:
         raise InputError(
             f"{text!r} needs numbers, as '{column}:{family}({','.join(known[family])})'."
         )
+    if known[family] == ["LOW", "HIGH"] and not 0 < numbers[1] - numbers[0] < 1e100:
+        raise InputError(f"{text!r} needs its floor first, and then a higher ceiling.")
     return Variable(name, family, arguments=numbers)

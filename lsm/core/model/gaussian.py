@@ -2,18 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from lsm.core.arrays import AnyArray, full_precision
 from lsm.core.model.emissions import Parameters, Position, Weights
 from lsm.core.model.family import Cells, Family, filled
+from lsm.core.model.intervals import FAR, independent, sequential
 from lsm.core.model.shift import Shift
 from lsm.core.panel.records import Observations
 from lsm.core.parameters import Fixed
@@ -26,6 +27,17 @@ VARIANCE_FLOOR = 1e-6
 Measures = Float[AnyArray, " measures"]
 Marks = Bool[AnyArray, " measures"]
 Squares = Float[Array, "*patterns measures measures"]
+Table = Float[AnyArray, "visits measures"]
+Places = Int[np.ndarray, " places"]
+Extras = dict[str, Any]
+
+
+class Intervals(NamedTuple):
+    """Each cell on the normal scale: from so far `below` its value, to so far `above` it."""
+
+    values: Table
+    below: Table
+    above: Table
 
 
 class Gaussian(Family, eqx.Module):
@@ -66,33 +78,56 @@ class Gaussian(Family, eqx.Module):
 
     @classmethod
     def start(
-        cls, data: Observations, weights: Weights, *, lag: bool, full: bool, centre: bool
+        cls,
+        data: Observations,
+        weights: Weights,
+        *,
+        lag: bool,
+        full: bool,
+        centre: bool,
+        block: Sequence[Variable] = (),
     ) -> Self:
         """Each state's weighted mean and covariance, and no lag."""
-        observed = np.asarray(data.observed)
-        masked = np.ma.array(data.values, mask=~observed)
-        location, scale = masked.mean(axis=0).data, masked.std(axis=0).data
-        standard = ((masked - location) / scale).filled(0)
+        location, scale, extras = cls._units(data, block)
+        level = np.zeros((weights.shape[1], len(scale)))
+        covariance = np.tile(np.eye(len(scale)), (len(level), 1, 1))
+        slopes, units = 0 * covariance if lag else None, (location, scale, location * centre)
+        blank = cls._create(level, slopes, covariance, full, units, VARIANCE_FLOOR, **extras)
+        return blank.restarted(data, weights)
+
+    @classmethod
+    def _units(cls, data: Observations, block: Sequence[Variable]) -> tuple[Any, Any, Extras]:
+        """Each measure's mean and standard deviation, and any other fields that the data fix."""
+        masked = np.ma.array(data.values, mask=~np.asarray(data.observed))
+        return masked.mean(axis=0).data, masked.std(axis=0).data, {}
+
+    def restarted(self, data: Observations, weights: Weights) -> Self:
+        """Another `start` on the same data, which keeps the units."""
+        observed, values = np.asarray(data.observed), self.linked(np.asarray(data.values))
+        standard = np.where(observed, (values - self.location.value) / self.scale.value, 0)
         totals = weights.T @ observed + 1
         level = weights.T @ standard / totals
         covariances = []
         for mean, weight, total in zip(level, weights.T, totals, strict=True):
             residual = (standard - mean) * observed * np.sqrt(weight[:, None] / total)
             covariances.append(residual.T @ residual + 0.01 * np.eye(len(mean)))
-        covariance = np.array(covariances) * (1 if full else np.eye(len(scale)))
-        units = location, scale, location * centre
-        slopes = np.zeros_like(covariance) if lag else None
-        return cls._create(level, slopes, covariance, full, units, VARIANCE_FLOOR)
+        full = self.off_diagonal is not None
+        factor = _factor(np.array(covariances) * (1 if full else np.eye(level.shape[1])), full)
+        return replace(self, level=level, log_diagonal=factor[0], off_diagonal=factor[1])
 
     @classmethod
     def _create(
-        cls, level: Any, lag: Any, covariance: Any, full: bool, units: tuple[Any, ...], floor: float
+        cls,
+        level: Any,
+        lag: Any,
+        covariance: Any,
+        full: bool,
+        units: tuple[Any, ...],
+        floor: float,
+        **extras: Any,
     ) -> Self:
-        factor = np.linalg.cholesky(covariance)
-        diagonal = np.diagonal(factor, axis1=1, axis2=2)
-        off_diagonal = factor[:, *np.tril_indices(level.shape[1], -1)] if full else None
         location, scale, origin = map(Fixed, units)
-        return cls(level, lag, np.log(diagonal), off_diagonal, location, scale, origin, floor)
+        return cls(level, lag, *_factor(covariance, full), location, scale, origin, floor, **extras)
 
     @full_precision
     def standard_covariance(self) -> Float[Array, "states measures measures"]:
@@ -101,6 +136,10 @@ class Gaussian(Family, eqx.Module):
         if self.off_diagonal is not None:
             factor = factor.at[:, *np.tril_indices(factor.shape[1], -1)].set(self.off_diagonal)
         return factor @ factor.mT + self.floor * identity
+
+    def linked(self, values: Table) -> Table:
+        """On the scale where they are normal."""
+        return values
 
     def _standardise(
         self, values: Float[AnyArray, "visits measures"]
@@ -116,8 +155,8 @@ class Gaussian(Family, eqx.Module):
         ones, level = jnp.ones((len(previous), 1)), jnp.asarray(self.level)[:, :, None]
         if self.lag is None:
             return ones, level
-        lagged = self._standardise(jnp.where(has_previous, previous, self.origin.value[None]))
-        return jnp.hstack([ones, lagged]), jnp.dstack([level, self.lag])
+        lagged = jnp.where(has_previous, self.linked(previous), self.origin.value[None])
+        return jnp.hstack([ones, self._standardise(lagged)]), jnp.dstack([level, self.lag])
 
     @full_precision
     def _standard_means(
@@ -126,42 +165,99 @@ class Gaussian(Family, eqx.Module):
         inputs, coefficients = self._regression(previous[None], has_previous[None])
         return coefficients @ inputs[0]
 
-    @full_precision
     def log_densities(self, data: Observations) -> Float[Array, "visits states"]:
         """The density of the observed cells, with the missing ones integrated out."""
-        identity = jnp.eye(self.level.shape[1])
+        if data.censored is None:
+            return self._log_normal(data, data.values)
+        places = np.flatnonzero([each is not None for each in data.censored])
+        return self._log_intervals(data, self.intervals(data), places)
+
+    def intervals(self, data: Observations) -> Intervals:
+        sides = data.sides
+        return Intervals(data.values, FAR * (sides < 0), FAR * (sides > 0))
+
+    def _residual_map(
+        self, data: Observations, values: Table
+    ) -> tuple[Float[Array, "states measures inputs"], Float[Array, "visits inputs"]]:
+        """Each state's standard residuals are one linear map of the values and their regressors."""
         inputs, coefficients = self._regression(data.previous, data.has_previous)
-        standard = self._standardise(data.values)
+        standard = self._standardise(values)
         if (shift := self.shift) is not None and data.inputs is not None:
             covariates, treatments = jnp.hsplit(jnp.asarray(data.inputs), [shift.covariates])
             inputs = jnp.hstack([inputs, covariates - shift.mean.value[None]])
             coefficients = jnp.dstack([coefficients, shift.per_unit])
             standard -= 0 if shift.common is None else treatments @ shift.common.T
-        # Each state's residuals are one linear map of the measures and their regressors.
-        inputs = jnp.hstack([standard, inputs])
-        to_residual = jnp.dstack([jnp.tile(identity, (len(self.level), 1, 1)), -coefficients])
+        identity = jnp.tile(jnp.eye(self.level.shape[1]), (len(self.level), 1, 1))
+        return jnp.dstack([identity, -coefficients]), jnp.hstack([standard, inputs])
+
+    def _whitening(
+        self, patterns: Bool[AnyArray, "patterns measures"]
+    ) -> tuple[Float[Array, "patterns states measures measures"], Float[Array, "patterns states"]]:
+        """What makes each pattern's residuals standard normal, and the density's log divisor."""
         # A missing cell gets unit variance and no correlation, and its residual is zero.
-        kept = (data.patterns[:, :, None] & data.patterns[:, None, :])[:, None]
-        covariance = jnp.where(kept, self.standard_covariance()[None], identity[None, None])
-        factor, whitening = _root_and_inverse(covariance)
-        constant = data.patterns @ jnp.log(self.scale.value * np.sqrt(2 * np.pi))
+        kept = (patterns[:, :, None] & patterns[:, None, :])[:, None]
+        identity = jnp.eye(self.level.shape[1])[None, None]
+        factor, inverse = _root_and_inverse(
+            jnp.where(kept, self.standard_covariance()[None], identity)
+        )
+        constant = patterns @ jnp.log(self.scale.value * np.sqrt(2 * np.pi))
         constant = constant[:, None] + jnp.log(jnp.diagonal(factor, axis1=2, axis2=3)).sum(axis=2)
+        return inverse * patterns[:, None, None], constant
+
+    @full_precision
+    def _log_normal(
+        self, data: Observations, values: Table, noise: Table | None = None
+    ) -> Float[Array, "visits states"]:
+        """The log density of `values`, or its mean if they have errors of variance `noise`."""
+        to_residual, inputs = self._residual_map(data, values)
+        whitening, constant = self._whitening(data.patterns)
+        precision = jnp.square(whitening).sum(axis=2) / self.scale.value[None, None] ** 2
         if len(data.patterns) == 1:
-            white = _apply((whitening[0] * data.patterns[None]) @ to_residual, inputs)
+            distance = _squared_norms(whitening[0] @ to_residual, inputs)
+            distance += 0 if noise is None else noise @ precision[0].T
         else:
-            residual = _apply(to_residual, inputs) * data.observed.T[None]
-            by_visit = whitening[data.pattern] * residual.transpose(2, 0, 1)[:, :, None]
-            white, constant = by_visit.sum(axis=3).transpose(1, 2, 0), constant[data.pattern]
-        distance = jnp.square(white).sum(axis=1).T
+            white = _by_visit(whitening[data.pattern], _apply(to_residual, inputs))
+            distance, constant = jnp.square(white).sum(axis=2), constant[data.pattern]
+            distance += 0 if noise is None else (noise[:, None] * precision[data.pattern]).sum(2)
         return jnp.where(data.observed.any(axis=1, keepdims=True), -distance / 2 - constant, 0)
 
-    def _standard_scores(
-        self, values: Measures, previous: Measures, has_previous: Marks
-    ) -> Float[Array, "states measures"]:
-        """How many standard deviations one visit's measures lie above each state's means."""
+    @full_precision
+    def _log_intervals(
+        self, data: Observations, cells: Intervals, places: Places, any_exact: bool = True
+    ) -> Float[Array, "visits states"]:
+        """Where the measures at `places` may be intervals: the others, and these given those."""
+        residuals = _apply(*self._residual_map(data, cells.values))
+        whole, scale = self.standard_covariance(), self.scale.value[None]
+        residual, covariance = residuals[:, places], whole[None, :, places[:, None], places[None]]
+        logs: Any = 0
+        if (others := ~np.isin(np.arange(scale.size), places)).any():
+            whitening, constant = self._whitening(data.patterns & others[None])
+            pattern = data.pattern if len(data.patterns) > 1 else np.zeros(1, int)
+            white = _by_visit(whitening[pattern], residuals)
+            logs = -jnp.square(white).sum(axis=2) / 2 - constant[pattern]
+            loadings = whitening @ whole[None, :, :, places]
+            residual -= (loadings[pattern] * white[..., None]).sum(axis=2).transpose(1, 2, 0)
+            covariance = (covariance - loadings.mT @ loadings)[pattern]
+        exact = data.observed & (cells.below + cells.above == 0)
+        logs -= (exact * jnp.log(scale))[:, places].sum(axis=1, keepdims=True)
+        by_cell = cells.below / scale, cells.above / scale, data.observed
+        below, above, observed = (each.T[places, None] for each in by_cell)
+        residual, covariance = residual.swapaxes(0, 1), covariance.transpose(2, 3, 1, 0)
+        if len(places) == 1 or self.off_diagonal is None:
+            variance = covariance[*np.diag_indices(len(places))]
+            logs += independent(residual, variance, below, above, observed).T
+        else:
+            logs += sequential(residual, covariance, below, above, observed, any_exact).T
+        return jnp.where(data.observed.any(axis=1, keepdims=True), logs, 0)
+
+    @full_precision
+    def standard_scores(self, data: Observations) -> Float[Array, "2 visits states measures"]:
+        """How many standard deviations each end of a cell lies above each state's mean."""
+        cells = self.intervals(data)
+        residuals = _apply(*self._residual_map(data, cells.values)).transpose(2, 0, 1)
+        reach = jnp.stack([-cells.below, cells.above]) / self.scale.value[None, None]
         variances = jnp.diagonal(self.standard_covariance(), axis1=1, axis2=2)
-        residuals = self._standardise(values[None]) - self._standard_means(previous, has_previous)
-        return residuals / jnp.sqrt(variances)
+        return (residuals[None] + reach[:, :, None]) / jnp.sqrt(variances)[None, None]
 
     def parameters(self) -> Parameters:
         scale, origin = self.scale.value[None], self.origin.value
@@ -212,6 +308,13 @@ class Gaussian(Family, eqx.Module):
         return self.location.value + self.scale.value * standard
 
 
+def _factor(covariance: Any, full: bool) -> tuple[Any, Any]:
+    """The free parameters of each covariance."""
+    factor = np.linalg.cholesky(covariance)
+    off_diagonal = factor[:, *np.tril_indices(factor.shape[1], -1)] if full else None
+    return np.log(np.diagonal(factor, axis1=1, axis2=2)), off_diagonal
+
+
 def _root_and_inverse(covariance: Squares) -> tuple[Squares, Squares]:
     """The Cholesky factor and its inverse. One measure needs no LAPACK, which is slow to load."""
     if covariance.shape[-1] == 1:
@@ -225,3 +328,24 @@ def _apply(
     maps: Float[Array, "states measures inputs"], inputs: Float[Array, "visits inputs"]
 ) -> Float[Array, "states measures visits"]:
     return (maps.reshape(-1, maps.shape[-1]) @ inputs.T).reshape(*maps.shape[:2], -1)
+
+
+def _by_visit(
+    maps: Float[Array, "#visits states measures measures"],
+    residuals: Float[Array, "states measures visits"],
+) -> Float[Array, "visits states measures"]:
+    return (maps * residuals.transpose(2, 0, 1)[:, :, None]).sum(axis=3)
+
+
+def _squared_norms(
+    maps: Float[Array, "states measures inputs"], inputs: Float[Array, "visits inputs"]
+) -> Float[Array, "visits states"]:
+    """With many states, the products of a visit's inputs are fewer than its residuals.
+
+    Their sum cancels, which float32 has too few digits for.
+    """
+    states, measures, width = maps.shape
+    if width**2 > states * measures or inputs.dtype != np.float64:
+        return jnp.square(_apply(maps, inputs)).sum(axis=1).T
+    products = (inputs[:, :, None] * inputs[:, None]).reshape(len(inputs), -1)
+    return products @ (maps.mT @ maps).reshape(states, -1).T

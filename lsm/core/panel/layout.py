@@ -5,16 +5,17 @@ from dataclasses import dataclass
 from typing import Self
 
 from lsm.errors import InputError, listing
-from lsm.schema.variables import Schema, Variable
+from lsm.schema.variables import JOINT_FAMILIES, Schema, Variable
 
 Blocks = tuple[tuple[str, ...], ...]  # For each emission, the names of its measures.
 
 
 def default_blocks(schema: Schema, apart: Sequence[str] = ()) -> Blocks:
-    """The Gaussian measures together, then each other measure alone."""
-    joint = tuple(m.name for m in schema.measures if m.family == "gaussian" and m.name not in apart)
-    alone = tuple((m.name,) for m in schema.measures if m.name not in joint)
-    return (joint, *alone) if joint else alone
+    """The Gaussian measures together, then the bounded ones, then each other measure alone."""
+    shared = [m for m in schema.measures if m.name not in apart]
+    joint = [tuple(m.name for m in shared if m.family == family) for family in JOINT_FAMILIES]
+    alone = [(m.name,) for m in schema.measures if not any(m.name in block for block in joint)]
+    return tuple(filter(None, [*joint, *alone]))
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ def make_panel(
 ) -> Panel:
     """Arrays for a model with one emission for each block of measures.
 
-    By default the first block holds every Gaussian measure, and each other measure follows alone.
+    By default the Gaussian measures are one block, then the bounded ones, then each other alone.
     `emission_covariates` lists each measure's covariates, and a block's inputs are all of its own.
     With `treatment_shift`, an indicator of each treatment, if it is in force, follows those.
     For a fitted model, `fit.panel` and `fit.panel_of(visits)` know its blocks and labels.

@@ -28,6 +28,15 @@ class Observations(eqx.Module):
     # For a recorded state: the states that a record without a value names, and if it is right.
     sets: Bool[AnyArray, "visits states"] | None = None
     certain: Bool[AnyArray, " visits"] | None = None
+    # For each measure that has censored cells: -2, -1, 1 or 2 for <, <=, >= or > its value, or 0.
+    censored: tuple[Int[AnyArray, " visits"] | None, ...] | None = None
+
+    @property
+    def sides(self) -> Int[AnyArray, "visits measures"]:
+        """`censored`, with zeros for the other measures."""
+        xp, zeros = namespace(self.values, self.censored), np.zeros(len(self.values), np.int8)
+        columns = self.censored or (None,) * self.values.shape[1]
+        return xp.stack([zeros if each is None else each for each in columns], axis=1)
 
     @classmethod
     def of(

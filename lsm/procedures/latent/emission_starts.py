@@ -25,6 +25,7 @@ class EmissionStarts:
     def __init__(self, visits: Visits, panel: Panel, structure: Structure) -> None:
         self.visits, self.panel, self.structure = visits, panel, structure
         self.layout = structure.layout(visits.schema)
+        self._first: dict[int, Gaussian] = {}  # By block. Finding its units takes a while.
 
     def __call__(self, weights: np.ndarray) -> list[Emission]:
         blocks = range(len(self.layout.blocks))
@@ -42,8 +43,18 @@ class EmissionStarts:
         padded, seen = pad(weights, len(self.panel.present)), np.asarray(data.observed[:, 0])
         family = structure.custom.get(measure.name) or family_of(measure)
         if issubclass(family, Gaussian):
+            if k in self._first:
+                return self._first[k].restarted(data, padded)
             lag, full = bool(structure.lags), structure.covariance == "full"
-            return family.start(data, padded, lag=lag, full=full, centre=structure.centre)
+            self._first[k] = family.start(
+                data,
+                padded,
+                lag=lag,
+                full=full,
+                centre=structure.centre,
+                block=self.layout.blocks[k],
+            )
+            return self._first[k]
         return family.start(np.asarray(data.values[seen, 0]), padded[seen], measure)
 
     def _shifted(self, emission: Emission, k: int) -> Emission:

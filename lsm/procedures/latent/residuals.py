@@ -43,14 +43,9 @@ def _forecasts(model: LatentModel, panel: Panel) -> tuple[Float[Array, "visits s
 
 def _at_visits(emission: Emission, data: Observations) -> Any:
     """A Gaussian's standard scores, or another family with each visit's inputs applied."""
-
-    def at_visit(inputs: Array | None, *measures: Array) -> Any:
-        shifted = emission if inputs is None else emission.with_inputs(inputs)
-        return shifted._standard_scores(*measures) if isinstance(shifted, Gaussian) else shifted
-
-    if data.inputs is None and not isinstance(emission, Gaussian):
-        return None
-    return jax.vmap(at_visit)(data.inputs, data.values, data.previous, data.has_previous)
+    if isinstance(emission, Gaussian):
+        return emission.standard_scores(data)
+    return None if data.inputs is None else jax.vmap(emission.with_inputs)(data.inputs)
 
 
 def _steps(
@@ -71,8 +66,17 @@ def _steps(
     return None if ends is None else np.array(ends)
 
 
+def _widened(ends: np.ndarray, data: Observations) -> np.ndarray:
+    """A censored cell's step is its whole tail."""
+    sides = np.asarray(data.sides[:, :1])
+    return np.array([np.where(sides < 0, 0, ends[0]), np.where(sides > 0, 1, ends[1])])
+
+
 def pseudo_residuals(model: LatentModel, panel: Panel, blocks: Blocks, seed: int) -> pd.DataFrame:
-    """Standard normal if the model is right. A discrete value is spread at random over its step."""
+    """Standard normal if the model is right.
+
+    A discrete, rounded or censored value is spread at random over its step.
+    """
     predicted, by_block = to_host(_forecasts(model, panel))
     rng, found = np.random.default_rng(seed), {}
     parts = zip(blocks, model.emissions, by_block, panel.observations, strict=True)
@@ -80,8 +84,11 @@ def pseudo_residuals(model: LatentModel, panel: Panel, blocks: Blocks, seed: int
         for place, name in enumerate(block):
             known = data.observed[:, place]
             if isinstance(emission, Gaussian):
-                by_state = scipy.special.ndtr(at_visits[:, :, place])
+                by_state, upper = scipy.special.ndtr(at_visits[..., place])
+                if (upper > by_state).any():
+                    by_state += rng.random((len(predicted), 1)) * (upper - by_state)
             elif (ends := _steps(emission, at_visits, data)) is not None:
+                ends = _widened(ends, data)
                 by_state = ends[0] + rng.random((len(predicted), 1)) * (ends[1] - ends[0])
             else:
                 message = f"{name!r} has no residuals: its family has no `cumulative` method."
