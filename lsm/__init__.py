@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from lsm.api.fitting import compare_states, fit
     from lsm.api.loading import load
     from lsm.api.study import Study
-    from lsm.core.bellman.criteria import Average, Criterion, Discounted, HalfLife
+    from lsm.core.bellman.criteria import Average, Criterion, Discounted, HalfLife, Horizon
     from lsm.data.imputation import impute
     from lsm.data.reading import read_visits
     from lsm.data.visits import Visits
@@ -38,6 +38,7 @@ __all__ = [
     "Finding",
     "Fit",
     "HalfLife",
+    "Horizon",
     "InputError",
     "Posterior",
     "ResultWarning",
@@ -72,6 +73,7 @@ _HOMES = {
     "Estimate": "procedures.inference.intervals",
     "Fit": "api.fit",
     "HalfLife": "core.bellman.criteria",
+    "Horizon": "core.bellman.criteria",
     "Study": "api.study",
     "Visits": "data.visits",
     "analyze": "api.analyzing",

@@ -1,13 +1,14 @@
 """`lsm.analyze`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lsm.api.analysis import Analysis
 from lsm.api.fit import Fit
-from lsm.core.bellman.criteria import Criterion, HalfLife, TerminalUtility
+from lsm.core.bellman.criteria import Criterion, HalfLife, Horizon, TerminalUtility
 from lsm.core.bellman.equations import AbstractValueModel
 from lsm.core.parameters import map_free
 from lsm.core.regime.basis import Basis
@@ -29,7 +30,9 @@ def analyze(
     utility: str | UtilityFunction,
     criterion: Criterion | None = None,
     half_life: float | None = None,
+    horizon: float | None = None,
     terminal_utility: TerminalUtility = None,
+    cost: Mapping[Any, float] | None = None,
     method: str = "vlearning",
     estimator: str | None = None,
     policy: str = "deterministic",
@@ -62,6 +65,11 @@ def analyze(
         criterion: `Discounted(discount)` or `Average()` for each visit, `HalfLife(time)`, or
             your own `Criterion`.
         half_life: Short for `HalfLife(time)`. The utility is then a rate through each gap.
+        horizon: Only the time up to this long after a patient's first visit counts, and the regime
+            may depend on the time left. Alone, it is short for `Horizon(time)`, under which the
+            utility is a rate. Beside it, `Discounted(1)` is the plain sum over the visits.
+        cost: For any treatment, what comes off the utility of each decision for it, also when the
+            gap ends in an event. Where the utility is a rate, so is the cost.
         terminal_utility: The value after a terminal event: a number for all, or a dict such as
             `{"died": 0, "discharged": 100}`, whose key None stands for the others. By default zero.
         method: `vlearning` searches with importance weights. `planning` solves the fitted model.
@@ -103,12 +111,28 @@ def _in_doubles(module: Any) -> Any:
     return map_free(lambda leaf: np.asarray(leaf, float), module)
 
 
+def make_criterion(criterion: Any, half_life: float | None = None, **beside: Any) -> Any:
+    """With the `horizon` and the `cost` that were given beside it."""
+    beside = {name: value for name, value in beside.items() if value is not None}
+    if criterion is None and half_life is None and "horizon" in beside:
+        criterion = Horizon(beside.pop("horizon"))
+    if (half_life is None) == (criterion is None):
+        raise InputError(
+            "Give either a criterion, such as lsm.Discounted(0.9), or a half_life, or a horizon."
+        )
+    criterion = criterion if half_life is None else HalfLife(half_life)
+    if not (beside and isinstance(criterion, Criterion)):
+        return criterion
+    for name in (name for name in beside if getattr(criterion, name) is not None):
+        raise InputError(f"Give the {name} once: in the criterion, or beside it.")
+    return replace(criterion, **beside)
+
+
 def make_settings(**chosen: Any) -> Settings:
     """The settings that `analyze` would use, for checking before a model is fitted."""
     options = with_defaults(analyze, chosen, "visits", "fit", "progress")
-    if ((half_life := options.pop("half_life")) is None) == (options["criterion"] is None):
-        raise InputError("Give either a criterion, such as lsm.Discounted(0.9), or a half_life.")
-    options["criterion"] = options["criterion"] if half_life is None else HalfLife(half_life)
+    beside = {name: options.pop(name) for name in ("half_life", "horizon", "cost")}
+    options["criterion"] = make_criterion(options["criterion"], **beside)
     if options["policy"] == "nudge" and options["odds"] is None:
         options["odds"] = 4.0
     options["feasible"] = options["feasible"] or {}

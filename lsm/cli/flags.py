@@ -4,7 +4,7 @@ So a new keyword of `lsm.read_visits`, `lsm.fit` or `lsm.analyze` needs only a f
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -20,6 +20,7 @@ from lsm.schema.variables import FAMILIES
 
 Many = list[str] | None
 blanks, report, table = (partial(option, panel) for panel in ("Blanks", "Report", "Table"))
+CRITERIA = "--discount G, --average, --half-life T or --horizon T"
 _MOVES = re.compile(r"\s*:([^:]*>[^:]*|\s*(all|adjacent|forward)\s*)$")
 
 
@@ -254,10 +255,28 @@ class CriterionFlags(Flags):
         float | None, regime("Maximise utility over time, which counts half as much after T.", "T")
     ] = None
 
+    horizon: Annotated[
+        float | None,
+        regime(
+            "Count only the time up to T after a patient's first visit. Alone, the utility is a "
+            "rate. It may go with --half-life, or with --discount, which may then be 1.",
+            "T",
+        ),
+    ] = None
+    cost: Annotated[
+        Many,
+        regime("Take X from the utility of each decision for treatment T; repeatable.", "T=X"),
+    ] = None
+
     def criteria(self) -> "list[lsm.Criterion]":
         found: list[Any] = [] if self.discount is None else [lsm.Discounted(self.discount)]
         found += [lsm.Average()] * self.average
-        return found + ([] if self.half_life is None else [lsm.HalfLife(self.half_life)])
+        found += [] if self.half_life is None else [lsm.HalfLife(self.half_life)]
+        found = found or ([] if self.horizon is None else [lsm.Horizon(self.horizon)])
+        cost = parsing.costs(self.cost) if self.cost else None
+        if cost and not found:
+            raise InputError(f"--cost needs a criterion: {CRITERIA}.")
+        return [replace(each, horizon=self.horizon, cost=cost) for each in found]
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -195,7 +195,7 @@ def analyze(
     job: FitJob, criterion: f.CriterionFlags, regime: f.RegimeFlags, blanks: f.BlankFlags
 ) -> None:
     if len(chosen := criterion.criteria()) != 1:
-        raise InputError("Choose one criterion: --discount G, --average or --half-life T.")
+        raise InputError(f"Choose one criterion: {f.CRITERIA}.")
     if (blanks.imputations is not None) + bool(blanks.imputed) + job.posterior.wanted > 1:
         raise InputError("Choose one of --impute, --imputed and --bayes.")
     options: dict[str, Any] = regime.keywords() | {"criterion": chosen[0], "seed": job.seed}

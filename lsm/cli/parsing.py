@@ -11,11 +11,7 @@ def terminal_utility(entries: list[str]) -> float | dict[str | None, float]:
     values: dict[str | None, float] = {}
     for entry in entries:
         label, named, text = (part.strip() for part in entry.rpartition("="))
-        try:
-            value = float(text)
-        except ValueError:
-            value = math.nan
-        if not math.isfinite(value) or (named and not label):
+        if not math.isfinite(value := _number(text)) or (named and not label):
             raise InputError(
                 f"--terminal-utility {entry!r} must be a finite number, or LABEL=V as in died=0."
             )
@@ -23,6 +19,25 @@ def terminal_utility(entries: list[str]) -> float | dict[str | None, float]:
             raise InputError(f"--terminal-utility names {label!r} twice.")
         values[label or None] = value
     return values[None] if list(values) == [None] else values
+
+
+def costs(entries: list[str]) -> dict[str, float]:
+    found: dict[str, float] = {}
+    for entry in entries:
+        label, _, text = (part.strip() for part in entry.rpartition("="))
+        if not (label and math.isfinite(value := _number(text))):
+            raise InputError(f"--cost {entry!r} must read TREATMENT=X, with a finite number X.")
+        if label in found:
+            raise InputError(f"--cost names {label!r} twice.")
+        found[label] = value
+    return found
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
 
 
 def feasible(entries: list[str]) -> dict[str, str]:

@@ -16,6 +16,7 @@ from lsm.core.panel.layout import Layout
 from lsm.core.parameters import Fixed
 from lsm.core.planning.regime import Planned, PlanningBasis
 from lsm.core.regime.basis import Linear, Quadratic, Radial
+from lsm.core.regime.countdown import Countdown
 from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.policies import LinearPolicy
 from lsm.core.regime.propensity import Care
@@ -40,6 +41,7 @@ _LISTED: dict[str, type] = {
     **{kind.__name__: kind for kind in _CRITERIA},
     "Analysis": AnalysisRecord,
     "Care": Care,
+    "Countdown": Countdown,
     "Encoder": Encoder,
     "Estimate": Estimate,
     "Fit": FittedModel,

@@ -52,7 +52,7 @@ OTHER_METHODS: dict[str, dict[str, Any]] = {
 }
 OWN_REGIMES = ("care", "best")
 _NOT_OPTIONS = (
-    *("utility", "criterion", "half_life", "terminal_utility"),  # The study supplies these.
+    *("utility", "criterion", "half_life", "horizon", "cost", "terminal_utility"),  # The study's.
     *("regimes", "feasible", "propensity", "reference"),  # Rollouts lack their columns or rules.
 )
 
@@ -138,7 +138,7 @@ def own_regimes(scenario: AbstractScenario) -> tuple[str, ...]:
 
 def _options_of(fit: Fit) -> dict[str, Any]:
     structure = fit.structure
-    same = "states", "classes", "lags", "covariance", "centre"
+    same = "states", "classes", "lags", "covariance", "centre", "treatment_shift", "shrink"
     options = {name: getattr(structure, name) for name in same} | fit.settings
     options |= structure.covariate_options(fit.visits.schema)
     options["rate_changes"] = list(structure.rate_changes)  # A study's times are never dates.
@@ -225,17 +225,19 @@ def name_criteria(criteria: Any) -> dict[str, Criterion]:
 
 
 def _name_of(criterion: Criterion) -> str:
-    values = criterion.terminal_utility
+    values, label = criterion.terminal_utility, criterion.label
+    if criterion.cost:
+        label += ", cost " + " ".join(sorted(f"{a}={float(x)}" for a, x in criterion.cost.items()))
     if isinstance(values, Mapping):
         named = (("others" if event is None else event, x) for event, x in values.items())
-        return f"{criterion.label}, ending " + " ".join(sorted(f"{e}={float(x)}" for e, x in named))
-    return criterion.label if values is None else f"{criterion.label}, ending {float(values)}"
+        return f"{label}, ending " + " ".join(sorted(f"{e}={float(x)}" for e, x in named))
+    return label if values is None else f"{label}, ending {float(values)}"
 
 
 def own_criteria(settings: Mapping[str, Setting]) -> dict[str, Criterion]:
     if len(own := {each.scenario.default_criteria() for each in settings.values()}) > 1:
         raise InputError(
             "These scenarios have different criteria of their own. Choose one for all: "
-            "--discount G, --average or --half-life T."
+            "--discount G, --average, --half-life T or --horizon T."
         )
     return name_criteria(own.pop())

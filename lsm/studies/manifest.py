@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lsm import __version__
-from lsm.core.bellman.criteria import Average, Discounted, HalfLife
+from lsm.core.bellman.criteria import Average, Criterion, Discounted, HalfLife, Horizon
 from lsm.core.simulate.scenario import Protocol
 from lsm.procedures.latent.structure import Structure
 from lsm.provenance import provenance
@@ -39,6 +39,10 @@ def _describe(item: Any) -> Any:
         for field in dataclasses.fields(item)[_FIELDS_IN_FORMAT_1.get(type(item), len(fields)) :]:
             if _describe(fields[field.name]) == _describe(field.default):
                 del fields[field.name]
+        if isinstance(item, Criterion):
+            fields = {
+                k: x for k, x in fields.items() if x is not None or k not in ("horizon", "cost")
+            }
         return {"type": type(item).__name__, **_describe(fields)}
     return getattr(item, "__name__", type(item).__name__)
 
@@ -49,7 +53,8 @@ def make_manifest(design: Design, replicates: int) -> Manifest:
 
     named = design.settings.items()
     # A subclass may keep its parent's label.
-    own = [x for x in design.criteria.values() if type(x) not in (Average, Discounted, HalfLife)]
+    built_in = Average, Discounted, HalfLife, Horizon
+    own = [x for x in design.criteria.values() if type(x) not in built_in]
     settings = {
         "scenarios": list(design.settings),
         "patients": design.patients,

@@ -170,7 +170,9 @@ class Analyst:
         settings = method.settings(utility, self.design.criteria[criterion])
         shared = {k: v if isinstance(v, str) else id(v) for k, v in method.options.items()}
         shared |= dict.fromkeys(("policy", "odds", "method", "estimator"), "")
-        key = method.latent, settings.criterion.counts_time, shared
+        # The states and the basis depend on a horizon.
+        timed = settings.criterion.horizon and settings.criterion.label
+        key = method.latent, settings.criterion.counts_time, timed, shared
         found = next((prepared for known, prepared in self.prepared if known == key), None)
         if found is None:
             found = prepare(self.visits, self.fit if method.latent else None, settings)

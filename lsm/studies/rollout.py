@@ -14,7 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 from lsm import limits
 from lsm.compiling import compiled, unoptimised
 from lsm.core.bellman.criteria import Criterion
-from lsm.core.bellman.discounting import Discounting
+from lsm.core.bellman.discounting import Discounting, time_left
 from lsm.core.regime.nudge import Nudge, tilted
 from lsm.core.regime.policies import LinearPolicy, floor_apart, with_floor
 from lsm.core.regime.regimes import AbstractRegime, PolicyRegime
@@ -60,6 +60,7 @@ class LearnedRegime(AbstractClinician):
     standardiser: Standardiser
     regime: AbstractRegime
     schema: Schema = eqx.field(static=True)  # The analysis's, whose orders may differ.
+    horizon: float | None = eqx.field(static=True, default=None)
 
     @classmethod
     def of(
@@ -74,7 +75,9 @@ class LearnedRegime(AbstractClinician):
         visits, states = problem.visits, problem.decisions.states.belief.shape[1]
         followed = _Floored.of(translate(regime, visits, states, problem.settings.stochastic))
         standardiser = problem.encoder.standardiser(visits.schema)
-        return cls(trackers, standardiser, to_host(followed), visits.schema)
+        return cls(
+            trackers, standardiser, to_host(followed), visits.schema, problem.encoder.horizon
+        )
 
     def blank_memory(self, first: Moment) -> Any:
         """The beliefs, the values, the time since the first visit, and the time."""
@@ -99,6 +102,8 @@ class LearnedRegime(AbstractClinician):
         classes = self.trackers[0].model.classes if beliefs else 1
         state = self.standardiser.state(values, belief, last, jnp.ones(len(places), bool), classes)
         state = self.trackers[0].timed(state, time) if beliefs else state
+        if self.horizon is not None:
+            state = state.with_time_left(time_left(self.horizon, elapsed + now.gap))
         if isinstance(nudge := getattr(self.regime, "policy", None), Nudge):
             # Clinicians go on as they really do, not as the propensity model says that they do.
             usual = scenario.care(scenario.protocol.state(now, previous))
@@ -127,10 +132,13 @@ def length(scenario: AbstractScenario, criteria: Sequence[Criterion]) -> int:
     """Enough visits for the discount to die out, and for the longest follow-up."""
     for criterion in criteria:
         criterion.check(scenario.protocol.schema.events)
+        criterion.priced(scenario.protocol.schema.treatments)
     timed = any(simulator.needs_mean_gap(scenario, criterion) for criterion in criteria)
     gap = mean_gap(scenario) if timed else 1.0
     needed = max(simulator.rollout_length(scenario, criterion, gap) for criterion in criteria)
-    limits.check(needed, _LONGEST, "visits in a rollout", "Lower the discount, or the half-life.")
+    limits.check(
+        needed, _LONGEST, "visits in a rollout", "Lower the discount, the half-life or the horizon."
+    )
     return max(scenario.protocol.most_visits, needed)
 
 
@@ -153,8 +161,9 @@ def batched_returns(
 ) -> np.ndarray:
     """Replicates come first. Each has its own patients, and clinicians of the others' forms."""
     visits, patients = length(scenario, criteria), len(keys[0])
-    counted = [(each.discounting, simulator.event_values(scenario, each)) for each in criteria]
-    valued = [(*each, unoptimised(_action_values)(scenario, *each)) for each in counted]
+    treatments = scenario.protocol.schema.treatments
+    counted = [(e.priced(treatments), simulator.event_values(scenario, e)) for e in criteria]
+    valued = [(*each, unoptimised(simulator.exact_values)(scenario, *each)) for each in counted]
     groups, (order, *_) = zip(*map(Together.of, clinicians), strict=True)
     together = stacked(groups)
     # About as many histories in a batch, however many clinicians follow each patient.
@@ -166,10 +175,6 @@ def batched_returns(
     )
     refuse_faults(faults)
     return np.moveaxis(totals, 0, -1)[:, np.argsort(order)]
-
-
-def _action_values(scenario: AbstractScenario, discounting: Discounting, ends: Any) -> Any:
-    return scenario.exact_action_values(discounting, ends)
 
 
 @compiled

@@ -20,9 +20,10 @@ from lsm.core.bellman.rewards import Payoff, reward
 from lsm.core.bellman.solver import Solution, solve_bellman
 from lsm.core.blocks import by_row
 from lsm.core.regime.basis import Basis, Linear, Quadratic, Radial
+from lsm.core.regime.countdown import Countdown, without_countdown
 from lsm.core.regime.nudge import tilted
 from lsm.core.regime.propensity import Propensity, taken
-from lsm.core.regime.state import State
+from lsm.core.regime.state import TIME_LEFT, State
 from lsm.core.regime.utility import Utility, UtilityFunction, predict_blanks
 from lsm.core.regime.values import ValueFeatures, ValueTerms
 from lsm.core.shapes import Beliefs, PerVisit, Probabilities, Scalar
@@ -70,7 +71,7 @@ class Equations(NamedTuple):
 
 
 class Timing(NamedTuple):
-    """How each transition ends, where a half-life or a terminal event makes that matter."""
+    """How each transition ends, where the time or a terminal event makes that matter."""
 
     gap: PerVisit
     terminal: Bool[AnyArray, " visits"]
@@ -78,6 +79,7 @@ class Timing(NamedTuple):
     payoff: Payoff
     blank: Bool[AnyArray, " visits"] | None = None  # Utilities to predict.
     event: Int[AnyArray, " visits"] | int = 0  # Which one, where a transition is `terminal`.
+    exact: bool = True  # Or else an event came at some time in its gap.
 
 
 class Decisions(eqx.Module):
@@ -104,26 +106,35 @@ class Decisions(eqx.Module):
     def discount(self) -> Scalar:
         return self.discounting.discount
 
-    def under(self, criterion: Criterion, events: Sequence[Label] = ("event",)) -> Self:
+    def under(
+        self,
+        criterion: Criterion,
+        events: Sequence[Label] = ("event",),
+        treatments: Sequence[Label] = (),
+    ) -> Self:
         """The `events` keep their values, unless the criterion has others."""
-        if criterion.counts_time if self.timing is None else criterion.averages:
+        unfit = criterion.needs_gaps if self.timing is None else criterion.averages
+        if unfit or criterion.horizon != self.discounting.limit:
             raise InputError(f"These decisions were not made for {criterion}. Make them under it.")
         timing = self.timing
         if timing is not None and events and criterion.terminal_utility is not None:
             timing = timing._replace(
                 payoff=timing.payoff._replace(event=criterion.event_values(events))
             )
-        return replace(self, discounting=criterion.discounting, timing=timing)
+        discounting = criterion.priced(treatments or range(self.rare.shape[1]))
+        return replace(self, discounting=discounting, timing=timing)
 
     def utilities(self, states: State, times: Any = 1.0) -> PerVisit:
+        """Less the costs."""
         utility, timing = self.utility(states), self.timing
+        cost = self.discounting.cost(self.treatment)
         if timing is None:
-            return utility
+            return utility - cost
         void = timing.terminal & timing.reads_next
         if timing.blank is not None:
             ends = states, self.treatment, timing.terminal
             utility = predict_blanks(utility, timing.blank, *ends, self.weight * times * ~void)
-        return jnp.where(void, 0, utility)
+        return jnp.where(void, 0, utility) - cost
 
     @full_precision
     def equations(
@@ -143,12 +154,12 @@ class Decisions(eqx.Module):
             propensity = propensity.received(states, times)
         utility, discount = self.utilities(states, 1.0 if times is None else times), self.discount
         if self.timing is not None:
-            gap, terminal, _, payoff, _, event = self.timing
-            event = jnp.where(terminal, event, -1)
+            gap, terminal, _, payoff, _, event, exact = self.timing
+            event, left = jnp.where(terminal, event, -1), states.columns.get(TIME_LEFT)
             # Visits that start no transition copy one that does, and so stay within range.
             usable = jnp.where(self.weight > 0, jnp.arange(len(gap)), self.weight.argmax())
-            utility = reward(self.discounting, payoff, utility, gap, event)[usable]
-            discount = jnp.where(terminal, 0, self.discounting.after(gap))[usable]
+            utility = reward(self.discounting, payoff, utility, gap, event, left, exact)[usable]
+            discount = jnp.where(terminal, 0, self.discounting.onward(gap, left))[usable]
         model = self.value_model if isinstance(self.value_model, AbstractValueModel) else None
         prepare = partial(by_row, self.value_model) if model is None else lambda same: same
         current = prepare(states)
@@ -209,10 +220,13 @@ def make_decisions(
     events: Sequence[Label] = (),
     terminal_utility: Any = 0.0,
     nudged: bool = False,
+    treatments: Sequence[Label] = (),
+    exact_events: bool = True,
 ) -> Decisions:
     """Assemble the visits, in order of patient and time, for the Bellman equations.
 
     Args:
+        states: Under a horizon, `with_time_left`.
         treatment: The position of the treatment given, and -1 where it is not known.
         patient: Each visit's patient, from 0 to `patients` - 1.
         present: False on padding.
@@ -233,12 +247,16 @@ def make_decisions(
         terminal_utility: The value after the event, or an array with each event's, unless the
             criterion has them.
         nudged: Whether the regimes to be valued are `Nudge`s of the estimated propensities.
+        treatments: Their labels, for a criterion that has costs. By default, their positions.
+        exact_events: Whether a `gap` ends at its event, or else at some time after it.
     """
     xp, count = namespace(states, treatment, patient, present), states.feasible.shape[1]
     first = present & (xp.diff(patient, prepend=-1) != 0)
     treatment = xp.where(present, treatment, -1)
     followed = xp.roll(present & ~first, -1)
     starts = (treatment >= 0) & (followed if terminal is None else followed | terminal)
+    if criterion.horizon is not None:
+        starts &= states[TIME_LEFT] > 0
     weight, given = xp.where(starts, 1.0 * weight, 0), xp.maximum(treatment, 0)
     if not isinstance(utility, Utility):
         rows = xp.where(starts, xp.arange(len(starts)), (starts & followed).argmax())
@@ -246,9 +264,10 @@ def make_decisions(
     timing = None
     events = () if terminal is None else events or ("event",)
     criterion.check(events)
-    if criterion.counts_time or events:
-        if gap is None and criterion.counts_time:
-            raise InputError("A half-life needs the gap that follows each visit.")
+    discounting, basis = criterion.priced(treatments or range(count)), basis or Linear()
+    if criterion.needs_gaps or events:
+        if gap is None and criterion.needs_gaps:
+            raise InputError("A horizon or a half-life needs the gap that follows each visit.")
         if events and criterion.terminal_utility is not None:
             terminal_utility = criterion.event_values(events)
         timing = Timing(
@@ -257,7 +276,9 @@ def make_decisions(
             xp.asarray(terminal is not None and utility.reads_next(states)),
             Payoff(*(xp.asarray(each, float) for each in Payoff(event=terminal_utility))),
             event=xp.asarray(event),
+            exact=exact_events or not criterion.needs_gaps,
         )
+        basis = counting_down(basis, discounting, timing.gap @ weight / weight.sum())
     if propensity is None:
         propensity = Propensity.fit(states, treatment, first_apart=first_apart)
     if isinstance(propensity, Propensity):
@@ -267,7 +288,7 @@ def make_decisions(
         propensity = xp.where(weight > 0, propensity, 1)
         rare = (one_hot(given, count) == 0) & (1 - propensity < tuning.RARE)[:, None]
     terms = ValueTerms(
-        basis or Linear(),
+        basis,
         sticky,
         sticky and (first_apart or reference_weight is not None),
         by_treatment,
@@ -278,13 +299,20 @@ def make_decisions(
         value_model=value_model or value_features(terms, states, weight),
         reference=reference,
         reference_weight=1.0 * first if reference_weight is None else reference_weight,
-        discounting=criterion.discounting,
+        discounting=discounting,
         patients=patients,
         timing=timing,
         nudged=nudged,
     )
 
 
+def counting_down(basis: Basis, discounting: Discounting, gap: Any) -> Basis:
+    """With terms for the time left, under a horizon. `gap` is the usual one."""
+    if discounting.limit is None or isinstance(basis, Countdown):
+        return basis
+    return Countdown.of(basis, discounting.limit, gap, discounting.decay(gap))
+
+
 def value_features(terms: ValueTerms, states: State, weight: PerVisit) -> ValueFeatures:
-    own_units = not isinstance(terms.basis, Linear | Quadratic | Radial)
+    own_units = not isinstance(without_countdown(terms.basis), Linear | Quadratic | Radial)
     return ValueFeatures.learn(terms, states, weight > 0, rescale=own_units)

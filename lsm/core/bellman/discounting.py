@@ -3,20 +3,25 @@
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from lsm.core.arrays import AnyArray, namespace
+from lsm.core.arrays import AnyArray, namespace, take
 
 Number = Float[AnyArray, ""]
 Gaps = Float[AnyArray, "*gaps"]
 
 
 class Discounting(eqx.Module):
-    """A discount (gamma) for each visit, a `rate` (rho) for each unit of time, both or neither."""
+    """A discount (gamma) for each visit, a `rate` (rho) for each unit of time, both or neither.
+
+    Methods that take the time `left` until the horizon take None where there is none.
+    """
 
     discount: Float[AnyArray, "*criteria"]
     rate: Float[AnyArray, "*criteria"]
     own: Any = eqx.field(static=True, default=None)  # A criterion that has a `worth` of its own.
+    limit: Number | None = None  # The criterion's horizon (T).
+    costs: Float[AnyArray, " treatments"] | None = None
 
     @staticmethod
     def of(criterion: Any) -> "Discounting":
@@ -24,7 +29,7 @@ class Discounting(eqx.Module):
 
     @property
     def averages(self) -> Bool[AnyArray, "*criteria"]:
-        return (self.discount == 1) & (self.rate == 0)
+        return (self.discount == 1) & (self.rate == 0) & (self.limit is None)
 
     @property
     def horizon(self) -> Float[AnyArray, "*criteria"]:
@@ -35,8 +40,31 @@ class Discounting(eqx.Module):
     def _safe_rate(self) -> Float[AnyArray, "*criteria"]:
         return namespace(self).where(self.rate > 0, self.rate, 1)
 
-    def worth(self, gap: Gaps) -> Gaps:
+    def cost(self, treatment: Int[AnyArray, "*gaps"]) -> Any:
+        """What comes off the utility of each decision."""
+        return 0.0 if self.costs is None else take(self.costs, treatment)
+
+    def time_left(self, elapsed: Gaps, left: Gaps | None = None) -> Gaps | None:
+        """This long after the start, or after a time with so much `left`."""
+        if self.limit is None:
+            return None
+        return time_left(self.limit, elapsed if left is None else self.limit - left + elapsed)
+
+    def within(self, gap: Gaps, left: Gaps | None) -> Any:
+        """Whether the gap ends by the horizon."""
+        after = self.time_left(gap, left)
+        return True if after is None else after >= 0
+
+    def onward(self, gap: Gaps, left: Gaps | None) -> Gaps:
+        """The weight of the value at the next visit, which has none from the horizon on."""
+        after = self.time_left(gap, left)
+        return self.after(gap) * (True if after is None else after > 0)
+
+    def worth(self, gap: Gaps, left: Gaps | None = None) -> Gaps:
         """The value of a utility of one through this gap."""
+        if left is not None:
+            xp = namespace(self, gap, left)
+            return (left > 0) * self.worth(xp.minimum(gap, xp.maximum(left, 0)))
         if self.own is not None:
             return self.own.worth(gap)
         xp = namespace(self, gap)
@@ -47,10 +75,24 @@ class Discounting(eqx.Module):
         return self.discount**visits * namespace(self, gap).exp(-self.rate * gap)
 
     def for_ever(self, gap: Gaps) -> Gaps:
-        """The value of a utility of one, if every gap were this long."""
+        """The value of a utility of one, up to any horizon, if every gap were this long."""
         xp = namespace(self, gap)
+        if self.limit is not None:
+            whole, decay = xp.floor(self.limit / gap), xp.maximum(self.decay(gap), 1e-30)
+            rest = xp.exp(-decay * whole) * self.worth(gap, self.time_left(whole * gap))
+            return self.worth(gap) * xp.expm1(-decay * whole) / xp.expm1(-decay) + rest
         lost = 1 - self.discount - self.discount * xp.expm1(-self.rate * gap)
         return xp.where(lost > 0, self.worth(gap) / xp.where(lost > 0, lost, 1), self.horizon)
+
+    def decay(self, gap: Gaps) -> Gaps:
+        """Minus the log of the discount over this gap."""
+        xp = namespace(self, gap)
+        return self.rate * gap - xp.log(xp.maximum(self.discount, 1e-30))
+
+
+def time_left(limit: Any, elapsed: Gaps) -> Gaps:
+    """Rounding must not decide whether a visit at the horizon comes before it."""
+    return (limit - elapsed) * (abs(limit - elapsed) > 1e-9 * limit)
 
 
 def horizon(discount: Gaps | float) -> Gaps:

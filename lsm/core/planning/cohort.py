@@ -45,11 +45,18 @@ class WorldCohort(NamedTuple):
     chances: Float[AnyArray, "steps patients treatments"]
 
 
-def cohort_length(criterion: Criterion, mean_gap: float, transient: float = 0.0) -> int:
+def cohort_length(
+    criterion: Criterion, mean_gap: float, transient: float = 0.0, spread: float = 1.0
+) -> int:
     """The value model accounts for what lies beyond, but only under rates that it has seen.
 
     So the cohort outlasts the `transient`, the time to the last change, unless that hardly counts.
+    It also reaches any horizon. `spread` is the gaps' standard deviation over their mean.
     """
+    if criterion.horizon is not None:
+        mean = criterion.horizon / mean_gap
+        reaching = math.ceil(mean + 3 * spread * math.sqrt(mean) - 1e-6)
+        return max(min(reaching, criterion.visits_needed(0.002, 0, mean_gap)), 1)
     steps = min(criterion.visits_needed(0.04, _MOST_STEPS, mean_gap) + 1, _MOST_STEPS)
     if transient <= 0:
         return steps
@@ -146,7 +153,8 @@ def cohort_value(
         moved = tilted(cohort.chances, jnp.exp(drift))
         ratio *= taken(moved, cohort.treatment) / taken(cohort.chances, cohort.treatment)
     # Weighting visits as the criterion does leaves the value unbiased, however rough the basis.
-    reward, discount = both(world.reward)(utility, beliefs[:-1], *both(gaps.course)(*taken_gaps))
+    course = both(gaps.course)(*taken_gaps)
+    reward, discount = both(world.reward)(at, utility, beliefs[:-1], *course)
     if world.payoff is None:
         reach = occupancy(world.discounting, jnp.zeros(steps), _BURN_IN)[:, None]
     else:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from lsm.core.arrays import AnyArray, take
@@ -13,6 +14,7 @@ from lsm.core.simulate.gap import GapRates, Position
 from lsm.core.simulate.step import Belief, Tracker, Values
 
 Counts = Float[AnyArray, " visits"] | float  # How many times each recorded visit counts.
+_CUTS = 8  # The parts of a gap, between which its course up to a horizon is interpolated.
 
 
 class Timetable(NamedTuple):
@@ -46,6 +48,7 @@ class Departure(NamedTuple):
     treatment: Position
     values: Values
     time: Number
+    left: Number | None = None  # Until the horizon.
 
 
 class Scheduled:
@@ -67,7 +70,25 @@ class Scheduled:
     def _passage(self, at: Departure, gap: Position) -> Any:
         if self.table is not None:
             return take(self.table, (at.treatment, gap))
-        return take(self.tracker.rates(*at).passages(self.discounting, self.lengths[gap][None]), 0)
+        return take(self._rates(at).passages(self.discounting, self.lengths[gap][None]), 0)
+
+    def _rates(self, at: Departure) -> GapRates:
+        return self.tracker.rates(at.treatment, at.values, at.time)
+
+    def _until(self, at: Departure, gap: Position, share: Number) -> Passage:
+        """The passage of this share of the gap."""
+        if self.table is None:
+            return take(
+                self._rates(at).passages(self.discounting, share * self.lengths[gap][None]), 0
+            )
+        cuts = np.arange(_CUTS + 1)
+        times = jnp.outer(self.lengths, cuts / _CUTS).ravel()
+        table = self.tracker.by_treatment(lambda rates: rates.passages(self.discounting, times))
+        parts, near = (
+            take(table, (at.treatment, gap * len(cuts) + cuts)),
+            1 - abs(share * _CUTS - cuts),
+        )
+        return jax.tree.map(lambda each: jnp.tensordot(jnp.maximum(near, 0), each, 1), parts)
 
     def chances(self, at: Departure, belief: Belief) -> Float[AnyArray, " gaps"]:
         """Of each gap, for a patient who will survive it."""
@@ -84,7 +105,11 @@ class Scheduled:
 
     def course(self, at: Departure, belief: Belief, gap: Position) -> tuple[Passage, Number]:
         """The gap's passage, and its length."""
-        return self._passage(at, gap), self.length(gap)
+        passage, length = self._passage(at, gap), self.length(gap)
+        if at.left is not None:
+            cut = self._until(at, gap, jnp.clip(at.left / length, 0, 1))
+            passage = cut._replace(kernel=passage.kernel)
+        return passage, length
 
     def length(self, gap: Position) -> Number:
         return self.lengths[gap]
@@ -98,8 +123,7 @@ class _GapEndings(NamedTuple):
 
     kernels: Float[AnyArray, "gaps hidden hidden"]  # With the rate of a prompted visit.
     visits: Float[AnyArray, "kinds gaps hidden"]  # The chance of each ending, from each state.
-    # Of a terminal event: its chance, the mean worth of the time to it, and its mean discount.
-    events: Float[AnyArray, "kinds 3 events hidden"]
+    events: Float[AnyArray, "kinds stretches hidden events"]  # The chance of each, in the middle.
 
 
 class Prompted(Scheduled):
@@ -118,18 +142,12 @@ class Prompted(Scheduled):
         not_yet_due = jnp.cumsum(self.due[:, ::-1], axis=1)[:, ::-1]
         visits = jnp.hstack([self.due, not_yet_due])[:, :, None] * kernels.sum(axis=2)[None]
         dying = waiting @ rates.exits_after(middles)
-        counted = (
-            jnp.ones_like(middles),
-            self.discounting.worth(middles),
-            self.discounting.after(middles),
-        )
-        events = jnp.einsum("kg,cg,gse->kces", not_yet_due, jnp.stack(counted), dying)
-        return _GapEndings(kernels, visits, events)
+        return _GapEndings(kernels, visits, not_yet_due[:, :, None, None] * dying[None])
 
     def _endings(self, at: Departure) -> _GapEndings:
         if self.table is not None:
             return take(self.table, at.treatment)
-        return self._tabulate(self.tracker.rates(*at))
+        return self._tabulate(self._rates(at))
 
     def _kind(self, at: Departure) -> Position:
         return self.tracker.is_prompted(at.values).astype(int)
@@ -154,10 +172,16 @@ class Prompted(Scheduled):
     def course(self, at: Departure, belief: Belief, gap: Position) -> tuple[Passage, Number]:
         """Averaged over whether an event comes first, which is known only for the whole belief."""
         visits = self._visits(at, belief).sum()
-        events = self._endings(at).events[self._kind(at)] @ belief
+        middles, discounting = self._middles, self.discounting
+        reached = discounting.after(middles) * discounting.within(middles, at.left)
+        counted = jnp.stack([jnp.ones_like(middles), discounting.worth(middles, at.left), reached])
+        events = counted @ (belief @ self._endings(at).events[self._kind(at)])
         # Scaling by the total takes out the error of the midpoint rule.
         survives, (_, lived, ended) = visits / (total := visits + events[0].sum()), events / total
         kernel, length = self.kernel(at, gap), self.length(gap)
-        alive, each = survives * self.discounting.worth(length) + lived.sum(), jnp.ones_like(belief)
+        alive, each = (
+            survives * discounting.worth(length, at.left) + lived.sum(),
+            jnp.ones_like(belief),
+        )
         kernel = kernel * survives / (belief @ kernel.sum(axis=1))
         return Passage(kernel, alive * each, jnp.outer(each, ended)), length

@@ -1,6 +1,7 @@
 """The form of a planned regime: an action value for each treatment, linear in a rich basis."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import equinox as eqx
@@ -29,11 +30,12 @@ class PlanningBasis(eqx.Module):
     basis: Basis
     sticky: bool = eqx.field(static=True)
     clock: Fixed | None = None  # Times of a change, above the scales of the time left until them.
+    lean: bool = eqx.field(static=True, default=False)  # For many states: no products.
 
     def timed(self, changes: Sequence[float], mean_gap: float) -> Self:
         """With terms for the time left until each change of rates, which are zero after it."""
         pairs = [(change, mean_gap * gaps) for change in changes for gaps in _NOTICE]
-        return type(self)(self.basis, self.sticky, Fixed(np.array(pairs).T) if pairs else None)
+        return replace(self, clock=Fixed(np.array(pairs).T) if pairs else None)
 
     def __call__(self, state: State) -> Float[AnyArray, " terms"]:
         belief = state.hidden
@@ -41,10 +43,13 @@ class PlanningBasis(eqx.Module):
             jnp.ravel(self.basis(state)),
             state.feasible,
             state.previous[: len(state.previous) * self.sticky],
-            jnp.outer(belief, belief)[np.triu_indices(len(belief))],
-            *(jnp.append(belief, state.class_belief) ** power for power in _POWERS),
-            jnp.outer(belief, state.features).ravel(),
         ]
+        powers = [jnp.append(belief, state.class_belief) ** power for power in _POWERS]
+        if self.lean:
+            terms.append(powers[0])
+        else:
+            pairs = jnp.outer(belief, belief)[np.triu_indices(len(belief))]
+            terms += [pairs, *powers, jnp.outer(belief, state.features).ravel()]
         if self.clock is not None:
             changes, scales = self.clock.value
             left = -jnp.expm1(jnp.minimum(state[TIME] - changes, 0) / scales)

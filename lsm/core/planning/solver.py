@@ -2,6 +2,7 @@
 
 From each sampled visit, one next visit is drawn for every hidden state. Treatments share those
 draws and differ only in the states' probabilities, so their comparison has little noise.
+With many states, a few are sampled in place of them all, at quantiles that the treatments share.
 """
 
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from lsm.core.simulate.gap import Position
 
 LOOKAHEAD_BATCH = 256
 _ITERATIONS = 12
+_SAMPLED_STATES = 4
 
 
 Rows = Int[AnyArray, " points"]
@@ -35,8 +37,13 @@ class _Lookahead(NamedTuple):
     following: Float[AnyArray, "*points treatments terms"]
 
 
+def count_outcomes(world: World, basis: PlanningBasis) -> int:
+    """The next visits that are drawn for each point and treatment."""
+    return min(world.model.states, _SAMPLED_STATES) if basis.lean else world.model.states
+
+
 def _look_ahead(world: World, basis: PlanningBasis, rows: Rows, key: PRNGKeyArray) -> _Lookahead:
-    gaps, states = world.gaps(), jnp.arange(world.model.states)
+    gaps, states = world.gaps(), jnp.arange(count_outcomes(world, basis))
     treatments = jnp.arange(world.recorded.state.feasible.shape[1])
 
     def from_point(inputs: tuple[Position, PRNGKeyArray]) -> _Lookahead:
@@ -50,16 +57,25 @@ def _look_ahead(world: World, basis: PlanningBasis, rows: Rows, key: PRNGKeyArra
             to = world.arrival(gaps, point, treatment, gap)
             predicted = given_survival(predict(now, passage.kernel))
 
-            def outcome(hidden: Position) -> tuple[Number, Float[AnyArray, " terms"]]:
+            def outcome(
+                hidden: Position, key: PRNGKeyArray
+            ) -> tuple[Number, Float[AnyArray, " terms"]]:
                 # `vmap` draws these once for all treatments, unless they depend on the gap.
-                measures = world.draw(own, point, to, hidden)
+                measures = world.draw(key, point, to, hidden)
                 belief = condition(predicted, world.log_densities(point, to, measures)[1])
                 later, utility = world.arrive(point, treatment, to, measures, belief)
                 return utility, basis(later.state)
 
-            utility, following = jax.vmap(outcome)(states)
             chances = by_class(predicted, world.model.classes).sum(axis=0)
-            step = world.reward(chances @ utility, now, passage, length)
+            if len(states) == len(chances):
+                utility, following = jax.vmap(outcome, (0, None))(states, own)
+            else:
+                keys = jax.random.split(own, len(states) + 1)
+                levels = (states + jax.random.uniform(keys[0])) / len(states)
+                drawn = (jnp.cumsum(chances)[None, :-1] < levels[:, None]).sum(axis=1)
+                utility, following = jax.vmap(outcome)(drawn, keys[1:])
+                chances = jnp.full(len(states), 1 / len(states))
+            step = world.reward(at, chances @ utility, now, passage, length)
             return _Lookahead(*step, (chances[:, None] * following).sum(axis=0))
 
         return jax.vmap(under)(treatments)

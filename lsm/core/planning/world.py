@@ -21,7 +21,7 @@ from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Observations
 from lsm.core.planning.gaps import Counts, Departure, Scheduled, Timetable
 from lsm.core.regime.expression import Expression
-from lsm.core.regime.state import Standardiser, State
+from lsm.core.regime.state import TIME_LEFT, Standardiser, State
 from lsm.core.regime.utility import UtilityFunction, one_number
 from lsm.core.simulate.gap import Position
 from lsm.core.simulate.schedule import Replay
@@ -43,6 +43,7 @@ class Arrival(NamedTuple):
     covariates: Values
     time: Number
     treatment: Position  # In force.
+    left: Number | None  # Until the horizon.
 
 
 def given_survival(
@@ -63,7 +64,7 @@ class World(eqx.Module):
     utility: UtilityFunction
     conditions: dict[int, tuple[Expression, ...]]  # Feasibility that depends on health.
     discounting: Discounting
-    payoff: Payoff | None = None  # Only with a half-life or a terminal event.
+    payoff: Payoff | None = None  # Only where the time or a terminal event counts.
     reads_next: Bool[AnyArray, ""] | bool | None = None
 
     @property
@@ -80,25 +81,28 @@ class World(eqx.Module):
         return self.timetable.gaps(self.tracker, self.discounting, times)
 
     def departure(self, point: Point, treatment: Position) -> Departure:
-        return Departure(treatment, self._values(point), self.tracker.time(point.state))
+        time, left = self.tracker.time(point.state), point.state.columns.get(TIME_LEFT)
+        return Departure(treatment, self._values(point), time, left)
 
     def arrival(self, gaps: Scheduled, point: Point, treatment: Position, gap: Position) -> Arrival:
         row = take(self.replay.onward, point.row)
         covariates = self.replay.following(self._values(point), self._values(self.at(row)))
         time = self.tracker.time(point.state) + gaps.length(gap)
         covariates = self.tracker.marked(covariates, gaps.is_prompted(gap))
-        return Arrival(row, covariates, time, treatment)
+        left = self.discounting.time_left(gaps.length(gap), point.state.columns.get(TIME_LEFT))
+        return Arrival(row, covariates, time, treatment, left)
 
     def _values(self, point: Point) -> Values:
         return self.standardiser.values(point.state)
 
     def reward(
-        self, utility: Number, belief: Belief, passage: Passage, length: Number
+        self, at: Departure, utility: Number, belief: Belief, passage: Passage, length: Number
     ) -> tuple[Number, Number]:
         """What a step is worth, and the discount on what follows."""
+        cost = self.discounting.cost(at.treatment)
         if self.payoff is None:
-            return utility, self.discounting.discount
-        step = belief, passage, length
+            return utility - cost, self.discounting.discount
+        step = belief, passage, length, at.left, cost
         return mean_reward(self.discounting, self.payoff, utility, self.reads_next, *step)
 
     def draw(self, key: PRNGKeyArray, point: Point, to: Arrival, hidden: Position) -> Measures:
@@ -132,7 +136,7 @@ class World(eqx.Module):
             known = jnp.append(shown, to.covariates[count:]), belief, treatment, replayed.feasible
             state = self.standardiser.state(*known, self.model.classes)
             state = state.replace(columns=replayed.columns | state.columns)
-            return self.tracker.timed(state, to.time)
+            return self.tracker.timed(state, to.time).with_time_left(to.left)
 
         state = state_with(jnp.where(seen, measures, self._values(point)[:count]))
         if self.conditions:

@@ -13,6 +13,12 @@ from lsm.core.parameters import Fixed
 from lsm.core.regime.state import State
 
 Basis = Callable[[State], AnyArray]
+_MANY_STATES = 12
+
+
+def has_many_states(state: State) -> bool:
+    """Then the beliefs' products would be too many terms, and a value is nearly linear anyway."""
+    return state.hidden.shape[-1] > _MANY_STATES
 
 
 class Linear(eqx.Module):

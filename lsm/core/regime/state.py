@@ -13,6 +13,7 @@ from lsm.errors import InputError, listing
 from lsm.schema.variables import Variable
 
 TIME = "(time)"  # A column of the states of a model whose rates change.
+TIME_LEFT = "(time left)"  # And one of the states under a horizon.
 
 
 class State(eqx.Module):
@@ -20,7 +21,8 @@ class State(eqx.Module):
 
     `state["x"]` is a measure or covariate in its own units, or the position of its label.
     Treatments are in the order of `visits.schema.treatments`. With hidden classes, `belief` is
-    still over the states, and `joint` is over class and state.
+    still over the states, and `joint` is over class and state. Under a horizon,
+    `state["(time left)"]` is the time until it.
     """
 
     belief: Float[AnyArray, "*visits states"]
@@ -48,6 +50,10 @@ class State(eqx.Module):
         if classes == 1:
             return self.replace(belief=hidden, joint=None)
         return self.replace(belief=(joint := by_class(hidden, classes)).sum(axis=-2), joint=joint)
+
+    def with_time_left(self, left: Float[AnyArray, "*visits"] | None) -> Self:
+        """None stands for no horizon."""
+        return self if left is None else self.replace(columns=self.columns | {TIME_LEFT: left})
 
     def __getitem__(self, name: str) -> Shaped[AnyArray, "*visits"]:
         if name not in self.columns:

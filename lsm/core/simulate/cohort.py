@@ -65,8 +65,10 @@ def cohort_decisions(
     feasible = jnp.ones((len(present), len(schema.treatments)), bool)
     states = standardiser.state(values, belief, previous, feasible, scenario.protocol.classes)
     rows = cohort.moments.gap.cumsum(axis=1).ravel(), patient, present
+    states = states.with_time_left(criterion.discounting.time_left(rows[0]))
     weight = closing_weights(*rows) if criterion.counts_time else gap_weights(*rows)
     ends: dict[str, Any] = {"gap": cohort.gap.ravel(), "weight": weight}
+    ends["treatments"] = schema.treatments
     if schema.events:
         recorded = cohort.terminal & cohort.followed & _in_time(scenario, cohort)
         event = jnp.roll(scenario.protocol.event(cohort.moments), -1, axis=1)

@@ -94,16 +94,17 @@ class GapRates(eqx.Module):
         worth = jnp.broadcast_to(discounting.worth(gaps)[:, None], kernel.shape[:2])
         if not events:
             return Passage(kernel, worth, kernel[..., :0])
-        # The discount is one more way to leave a living state, and each event a state that is kept.
+        # Each event leads to a state that is kept, and so does the discount, as one more way out.
         living = self.generators - jax.vmap(jnp.diag)(self.exits.sum(axis=2))
-        moves = jnp.pad(jnp.dstack([living, self.exits]), ((0, 0), (0, events), (0, 0)))
-        fading = jnp.pad(jnp.full((len(moves), states), discounting.rate), ((0, 0), (0, events)))
-        faded = GapRates(moves, fading[..., None], None, self.time, self.changes)
+        fading = jnp.full((len(living), states, 1), discounting.rate)
+        moves = jnp.dstack([living - fading * jnp.eye(states)[None], self.exits, fading])
+        moves = jnp.pad(moves, ((0, 0), (0, events + 1), (0, 0)))
+        faded = GapRates(moves, moves[..., :0], None, self.time, self.changes)
         kept = faded.kernels(gaps)[:, :states]
-        alive = jnp.where(discounting.rate > 0, (1 - kept.sum(axis=2)) * discounting.horizon, worth)
+        alive = jnp.where(discounting.rate > 0, kept[..., -1] * discounting.horizon, worth)
         if discounting.own is not None:
             alive = self._mean_worth(discounting, gaps)
-        return Passage(kernel, alive, discounting.discount * kept[:, :, states:])
+        return Passage(kernel, alive, discounting.discount * kept[:, :, states:-1])
 
     def _mean_worth(self, discounting: Discounting, gaps: Times) -> Float[Array, "gaps hidden"]:
         """With an event taken to come in the middle of its step."""

@@ -184,13 +184,15 @@ def recorded_events(cohort: Course) -> Marks:
 
 
 def needs_mean_gap(scenario: AbstractScenario, criterion: Criterion) -> bool:
-    return criterion.counts_time or (criterion.averages and scenario.settling_time() > 0)
+    return criterion.needs_gaps or (criterion.averages and scenario.settling_time() > 0)
 
 
 def rollout_length(scenario: AbstractScenario, criterion: Criterion, mean_gap: float) -> int:
     """An average leaves out the first third, which must outlast any change of rates."""
     for_average = 4 * math.ceil(scenario.settling_time() / mean_gap)
-    return max(_LEAST_VISITS, criterion.visits_needed(_NEGLECTED, for_average, mean_gap))
+    needed = criterion.visits_needed(_NEGLECTED, for_average, mean_gap)
+    # Some patients, or all under some regime, may come far more often than the mean.
+    return max(_LEAST_VISITS, needed if criterion.horizon is None else 2 * needed)
 
 
 def event_values(scenario: AbstractScenario, criterion: Criterion) -> Any:
@@ -199,13 +201,26 @@ def event_values(scenario: AbstractScenario, criterion: Criterion) -> Any:
     return values if len(values) > 1 else np.asarray(values.sum())
 
 
+def exact_values(
+    scenario: AbstractScenario, discounting: Discounting, terminal_utility: Any
+) -> Any:
+    """The scenario's exact action values, which know of no horizon and no costs."""
+    plain = discounting.limit is None and discounting.costs is None
+    return scenario.exact_action_values(discounting, terminal_utility) if plain else None
+
+
+def _elapsed(cohort: Course) -> ByVisit:
+    return cohort.moments.gap.cumsum(axis=1)
+
+
 def _weights(cohort: Course, discounting: Discounting, burn_in: int) -> ByVisit:
-    return cohort.alive * occupancy(discounting, cohort.moments.gap.cumsum(axis=1), burn_in)
+    return cohort.alive * occupancy(discounting, _elapsed(cohort), burn_in)
 
 
 def _rewards(cohort: Course, discounting: Discounting, terminal_utility: Any) -> ByVisit:
-    payoff = Payoff(event=terminal_utility)
-    return reward(discounting, payoff, cohort.utility, cohort.gap, cohort.event)
+    payoff, left = Payoff(event=terminal_utility), discounting.time_left(_elapsed(cohort))
+    utility = cohort.utility - discounting.cost(cohort.treatment)
+    return reward(discounting, payoff, utility, cohort.gap, cohort.event, left)
 
 
 def long_run_utility(
@@ -256,8 +271,9 @@ def rollout(
         raise InputError("A rollout under a half-life, or wherever time counts, needs mean_gap.")
     visits = rollout_length(scenario, criterion, mean_gap or 1.0)
     cohort = follow(scenario, Given(regime), jax.random.split(key, patients), visits)
-    valued = criterion.discounting, event_values(scenario, criterion)
-    return long_run_utility(cohort, *valued, scenario.exact_action_values(*valued))
+    discounting = criterion.priced(scenario.protocol.schema.treatments)
+    valued = discounting, event_values(scenario, criterion)
+    return long_run_utility(cohort, *valued, exact_values(scenario, *valued))
 
 
 def _typed(moment: Moment) -> Moment:

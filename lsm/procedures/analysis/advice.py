@@ -8,6 +8,7 @@ import pandas as pd
 
 from lsm.core.arrays import by_class
 from lsm.core.panel.sizes import one_history
+from lsm.core.regime.state import TIME_LEFT
 from lsm.data.unlike import unlike_warnings
 from lsm.data.visits import Visits, first_visits, only_visits, with_keys
 from lsm.findings import Finding
@@ -20,6 +21,16 @@ from lsm.procedures.regimes.rules import regime_probabilities
 def by_treatment(prefix: str, values: np.ndarray, visits: Visits) -> dict[str, np.ndarray]:
     schema, values = visits.schema, values[: len(visits)]
     return {f"{prefix}_{schema.treatments[k]}": values[:, k] for k in schema.treatment_order}
+
+
+def _past_horizon(left: np.ndarray, horizon: float) -> list[Finding]:
+    count = int((left <= 0).sum())
+    message = (
+        f"{count:,} visits come {horizon:g} or more after the patient's first, where nothing "
+        "counts any longer. Their advice is that of a last decision, which ignores later effects. "
+        "For patients whose care goes on, analyse with a longer --horizon, or none."
+    )
+    return [Finding("past-horizon", message, visits=count)] if count else []
 
 
 @in_float64
@@ -37,6 +48,8 @@ def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, lis
     if first_visits(visits).sum() == 1:
         visits = replace(visits, sizes=one_history(len(visits)))
     states = record._encoder.states(visits, fits, settings.feasible, warnings)
+    if (horizon := settings.criterion.horizon) is not None and not analysed:
+        warnings += _past_horizon(states[TIME_LEFT][: len(visits)], horizon)
     known = settings.decision_columns(visits)
     chances = regime_probabilities(record.regime, visits, states, known, settings.stochastic)
     best, labels = chances[: len(visits)].argmax(axis=1), visits.schema.treatments

@@ -12,9 +12,9 @@ from lsm.compiling.memory import read_in_place
 from lsm.core import tuning
 from lsm.core.bellman.decisions import Decisions, make_decisions
 from lsm.core.panel.sizes import pad
-from lsm.core.regime.basis import Basis
+from lsm.core.regime.basis import Basis, has_many_states
 from lsm.core.regime.propensity import Propensity, taken
-from lsm.core.regime.state import State, at_visits
+from lsm.core.regime.state import TIME_LEFT, State, at_visits
 from lsm.core.regime.utility import Utility, UtilityFunction
 from lsm.core.regime.values import count_terms
 from lsm.data import formulas
@@ -40,9 +40,11 @@ def prepare_decisions(
 ) -> tuple[Decisions, Propensity]:
     """With the fitted propensities. `outside` has the states of a reference of other visits."""
     size, mortal = len(states.belief), bool(visits.schema.events)
-    gap, event, followed, weight = (pad(each, size) for each in endings)
+    gap, event, followed, weight = (pad(each, size) for each in endings[:4])
     terminal = pad(endings.terminal, size)
     given = pad(table.treatment_codes(visits), size, -1)
+    if (horizon := settings.criterion.horizon) is not None:
+        followed, terminal = (each & (states[TIME_LEFT] > 0) for each in (followed, terminal))
     if mortal:
         given = _continued(visits, given, terminal, followed, warnings)
     decided = (given >= 0) & (followed | terminal)
@@ -69,6 +71,9 @@ def prepare_decisions(
     sticky = _is_sticky(states, care) if settings.sticky is None else bool(settings.sticky)
     if first_apart := sticky and len(visits.patients) >= tuning.PATIENTS_PER_SLOPE * slopes:
         care = Propensity.fit(states, given, possible, first_apart)
+    reference_weight = _reference_weight(settings.reference, visits, outside or states)
+    if horizon is not None and outside is None:
+        reference_weight = _at_starts(reference_weight, visits, states[TIME_LEFT] == horizon)
     decisions = make_decisions(
         *(states, given, pad(table.patient_codes(visits), size), np.arange(size) < len(visits)),
         patients=len(visits.patients),
@@ -83,12 +88,14 @@ def prepare_decisions(
         by_treatment=bool(enough and seldom_changes(states.previous, given, usable)),
         propensity=known if isinstance(known, np.ndarray) else care,
         reference=outside,
-        reference_weight=_reference_weight(settings.reference, visits, outside or states),
+        reference_weight=reference_weight,
         gap=gap,
         terminal=terminal if mortal else None,
         event=event,
         events=visits.schema.events,
         nudged=settings.policy_kind.follows_care,
+        treatments=visits.schema.treatments,
+        exact_events=visits.schema.event_times == "exact",
     )
     if decisions.timing is not None and mortal and blank.any():
         decisions = replace(decisions, timing=decisions.timing._replace(blank=blank))
@@ -111,7 +118,7 @@ def _degree(basis: Basis, states: State, transitions: int) -> int:
     """The richest that the data support. Too rich a value model flatters a regime."""
     squared, cubed = (count_terms(basis, states, degree) for degree in (2, 3))
     most = _most_terms(transitions)
-    if states.hidden.shape[1] == 1 or squared > most:
+    if states.hidden.shape[1] == 1 or has_many_states(states) or squared > most:
         return 1
     return 3 if cubed <= min(transitions**tuning.SIEVE_POWER, most) else 2
 
@@ -223,6 +230,19 @@ def _known_propensity(visits: Visits, name: str, usable: np.ndarray) -> np.ndarr
         problem = "is not a probability above 0. Give the probability of the treatment received."
         raise cell_error(column, bad, problem)
     return pad(values, len(usable))
+
+
+def _at_starts(weight: np.ndarray | None, visits: Visits, starts: np.ndarray) -> np.ndarray | None:
+    """The reference under a horizon: the first visits that have all of it left."""
+    first = pad(table.first_visits(visits), len(starts))
+    if weight is None and starts[first].all():
+        return None
+    if weight is not None and (weight[~first].any() or not weight[starts].any()):
+        raise InputError(
+            "A horizon runs from each patient's first visit, so the reference must pick several "
+            "first visits and no later one. Add a condition on the time to it."
+        )
+    return 1.0 * (first if weight is None else weight) * starts
 
 
 def _reference_weight(choice: str | Visits, visits: Visits, states: State) -> Any:

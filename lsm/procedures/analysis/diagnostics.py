@@ -10,6 +10,7 @@ from lsm.data.formulas import column_of
 from lsm.errors import listing
 from lsm.findings import Finding
 from lsm.procedures.analysis.endings import unfinished_share
+from lsm.procedures.analysis.horizon import follow_up_warnings
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.inference.intervals import Linearised
 from lsm.procedures.latent.residuals import residual_checks
@@ -86,7 +87,9 @@ def design_warnings(problem: Problem) -> Iterator[Finding]:
             "overcount the events. Add their later visits, or end follow-up sooner for everyone.",
             share=share,
         )
-    if (share := share_beyond_follow_up(problem)) > 0.5:
+    if (horizon := problem.settings.criterion.horizon) is not None:
+        yield from follow_up_warnings(problem.recorded, problem.endings, horizon)
+    elif (share := share_beyond_follow_up(problem)) > 0.5:
         yield Finding(
             "beyond-follow-up",
             f"About {share:.0%} of the value lies beyond the longest follow-up. That part assumes "

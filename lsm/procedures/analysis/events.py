@@ -27,7 +27,8 @@ def event_warnings(problem: Problem) -> Iterator[Finding]:
             events=alike,
         )
     if share := _worse_than_every_event(problem):
-        level = problem.event_values.min() / problem.decisions.discounting.horizon
+        gap = np.asarray(problem.endings.gap_quantile(0.5))
+        level = float(problem.event_values.min() / problem.decisions.discounting.for_ever(gap))
         yield Finding(
             "prefers-event",
             f"The utility is below {level:.3g} at {share:.1%} of visits. That counts as worse than "

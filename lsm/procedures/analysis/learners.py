@@ -18,6 +18,7 @@ from lsm.core.arrays import take
 from lsm.core.bellman.decisions import Equations, value_features
 from lsm.core.bellman.improve import PolicySearch
 from lsm.core.parameters import from_vector, to_vector
+from lsm.core.regime.countdown import for_policy
 from lsm.core.regime.policies import LinearPolicy, floor_apart
 from lsm.core.regime.values import ValueFeatures, ValueTerms
 from lsm.data.visits import patient_codes
@@ -73,7 +74,7 @@ class ClassLearner:
         self.rng, self.name, self.kind = rng, None, problem.settings.policy_kind
         decisions = self.problem.decisions
         policy = problem.settings.policy_class or LinearPolicy.indifferent(
-            problem.basis, decisions.states, decisions.sticky
+            for_policy(problem.basis), decisions.states, decisions.sticky
         )
         problem.probabilities(policy)  # Refuses scores of the wrong shape.
         if isinstance(policy, LinearPolicy) and self.kind.floor:

@@ -60,7 +60,8 @@ def prepare(
 ) -> Problem:
     """With `like`, a regime's parameters mean what they do in that problem."""
     if like is None:
-        problem = Problem.build(visits, fit, settings, Encoder.learn(only_visits(visits)), None)
+        encoder = Encoder.learn(only_visits(visits), settings.criterion.horizon)
+        problem = Problem.build(visits, fit, settings, encoder, None)
     else:
         problem = Problem.build(visits, fit, settings, like.encoder, like.basis)
         if problem.decisions.sticky != like.decisions.sticky:

@@ -6,7 +6,9 @@ import equinox as eqx
 import numpy as np
 
 from lsm import limits
+from lsm.core.bellman.decisions import counting_down
 from lsm.core.planning.regime import PlanningBasis
+from lsm.core.regime.basis import has_many_states
 from lsm.core.regime.state import TIME, Standardiser, expand, regressors
 from lsm.core.regime.values import count_terms
 from lsm.data.visits import Visits, ordinary_visits
@@ -33,13 +35,15 @@ def check_before_fit(
     ones = np.ones(regressors(variables, values).shape[1])
     known = values, np.ones((1, classes * states)), np.array([-1]), np.ones((1, treatments), bool)
     state = Standardiser(variables, ones, ones).state(*known, classes)
-    basis = make_basis(settings, state, 1)
+    discounting = settings.criterion.discounting
+    basis = counting_down(make_basis(settings, state, 1), discounting, 1.0)
+    state = state.with_time_left(discounting.time_left(np.zeros(1)))
     if settings.value_model is None:
         terms = count_terms(basis, state, settings.value_degree or 1)
         limits.check(terms, limits.BASIS_FUNCTIONS, "basis functions", "Use the linear basis.")
     if settings.uses_model:
         timed = state.replace(columns=state.columns | {TIME: np.zeros(1)})
-        planned = PlanningBasis(basis, False).timed(changes, 1.0)
+        planned = PlanningBasis(basis, False, lean=has_many_states(state)).timed(changes, 1.0)
         terms = eqx.filter_eval_shape(expand, planned, timed).shape[1]
         fix = "Use fewer states or columns."
         limits.check(terms, limits.BASIS_FUNCTIONS, "basis functions", fix)

@@ -9,21 +9,23 @@ import numpy as np
 from lsm.compiling import compiled
 from lsm.core import tuning
 from lsm.core.arrays import AnyArray
-from lsm.core.bellman.decisions import Decisions, Equations, value_features
+from lsm.core.bellman.decisions import Decisions, Equations, counting_down, value_features
 from lsm.core.bellman.equations import Transitions
 from lsm.core.bellman.rewards import Payoff
+from lsm.core.panel.sizes import pad
 from lsm.core.parameters import Fixed
 from lsm.core.regime.basis import Basis, Linear, Quadratic, Radial
 from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.policies import AbstractPolicy
 from lsm.core.regime.propensity import Propensity
 from lsm.core.regime.regimes import AbstractRegime
-from lsm.core.regime.state import State, at_visits
+from lsm.core.regime.state import TIME_LEFT, State, at_visits
 from lsm.core.regime.utility import Utility
 from lsm.core.regime.values import ValueFeatures
 from lsm.data.visits import Visits, only_visits
 from lsm.procedures.analysis.decisions import prepare_decisions, supports_slopes_by_treatment
 from lsm.procedures.analysis.endings import Endings
+from lsm.procedures.analysis.horizon import head_starts
 from lsm.procedures.analysis.settings import Settings
 from lsm.procedures.inference.overlap import Overlap, overlap
 from lsm.procedures.inference.source import BeliefSource
@@ -64,6 +66,13 @@ class Problem:
         if isinstance(settings.reference, Visits):
             outside = encoder.states(settings.reference, [fit], settings.feasible, warnings)
         basis = basis or make_basis(settings, states, len(visits))
+        discounting = settings.criterion.discounting
+        if (horizon := encoder.horizon) is not None:
+            basis = counting_down(basis, discounting, endings.gap_quantile(0.5))
+            late = pad(head_starts(recorded, endings, horizon), len(states.belief))
+            states = states.with_time_left(discounting.time_left(late, states[TIME_LEFT]))
+            if outside is not None:  # Each of its rows is a start.
+                outside = outside.with_time_left(np.full(len(outside.belief), float(horizon)))
         given = visits, endings, states, settings, basis, outside
         decisions, care = prepare_decisions(*given, warnings)
         source = (
@@ -77,7 +86,9 @@ class Problem:
         events = self.visits.schema.events
         values = dict(zip(events, settings.whole_criterion.event_values(events), strict=True))
         decisions = self.decisions.under(
-            replace(settings.criterion, terminal_utility=values), events
+            replace(settings.criterion, terminal_utility=values),
+            events,
+            self.visits.schema.treatments,
         )
         decisions = replace(decisions, nudged=settings.policy_kind.follows_care)
         return replace(self, settings=settings, decisions=decisions)
@@ -158,7 +169,7 @@ class Problem:
 
     @cached_property
     def utilities(self) -> np.ndarray:
-        """Of the transitions, as the user wrote them: before any weighting by time."""
+        """Of the transitions, as the user wrote them, less costs: before any weighting by time."""
         found, decisions = self.equations.transitions.utility, self.decisions
         if decisions.timing is not None:
             found = compiled(Decisions.utilities)(decisions, decisions.states)
@@ -170,7 +181,7 @@ class Problem:
 
     @cached_property
     def lasting_values(self) -> np.ndarray:
-        """What each transition would be worth if it were repeated for ever."""
+        """What each transition would be worth if it were repeated for ever, or to the horizon."""
         gaps = self.endings.gap[self.decisions.weight[: len(self.visits)] > 0]
         return self.utilities * np.asarray(self.decisions.discounting.for_ever(gaps))
 
@@ -178,7 +189,9 @@ class Problem:
     def value_range(self) -> tuple[float, float]:
         """The least and the greatest value that the recorded utilities and events allow."""
         seen = self.event_values[np.unique(self.endings.event[self.endings.terminal])]
-        values = np.append(self.lasting_values, seen)
+        values = np.append(own := self.lasting_values, seen)
+        if self.encoder.horizon is not None and len(seen):  # An event may come first, or last.
+            values = np.append(values, np.add.outer([own.min(), own.max()], seen))
         return float(values.min()), float(values.max())
 
     @cached_property

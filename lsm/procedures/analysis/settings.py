@@ -113,8 +113,11 @@ class Settings:
             raise InputError("The odds bound a nudge. Add --policy nudge (policy='nudge').")
         if self.terminal_utility is not None and self.criterion.terminal_utility is not None:
             raise InputError("Give the terminal utility once: in the criterion, or beside it.")
-        if (self.whole_criterion.counts_time or self.nudged) and self.variance == "printed":
-            raise InputError("The printed variance is not defined for a nudge or a half-life.")
+        self.criterion.check_alone()
+        if (self.whole_criterion.needs_gaps or self.nudged) and self.variance == "printed":
+            raise InputError(
+                "The printed variance is not defined for a nudge or a half-life, or with a horizon."
+            )
         if self.estimator != "weighted" or self.method == "planning":
             self._check_beyond_the_paper()
 
@@ -199,6 +202,7 @@ class Settings:
         if not schema.treated:
             raise InputError("A regime chooses among treatments, and these visits have none.")
         self.columns(visits)
+        self.criterion.priced(schema.treatments)
         if len(schema.treatments) < 2:
             raise InputError(
                 f"Every visit has treatment {schema.treatments[0]!r}: there is no choice."

@@ -1,6 +1,7 @@
 """The fitted model as a world: its plan, and a regime's value in it with the model's variance."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import cycle
 from typing import Any, NamedTuple
 
@@ -19,8 +20,9 @@ from lsm.core.panel.sizes import bucket
 from lsm.core.parameters import from_vector, to_vector
 from lsm.core.planning.cohort import WorldCohort, cohort_length, cohort_value, simulate_world
 from lsm.core.planning.regime import Planned, PlanningBasis
-from lsm.core.planning.solver import LOOKAHEAD_BATCH, policy_iteration
+from lsm.core.planning.solver import LOOKAHEAD_BATCH, count_outcomes, policy_iteration
 from lsm.core.planning.world import World
+from lsm.core.regime.basis import has_many_states
 from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.policies import AbstractPolicy
 from lsm.core.regime.propensity import Propensity
@@ -89,16 +91,16 @@ class Simulation:
             Exposure.of(problem, self.source.fit),
         )
         self._care_runs: list[_Run] = []
-        self.mean_gap = float(
-            np.average(problem.endings.gap, weights=problem.endings.schedule_weights())
-        )
+        gaps, weights = problem.endings.gap, problem.endings.schedule_weights()
+        self.mean_gap = float(np.average(gaps, weights=weights))
+        self.spread = float(np.average((gaps / self.mean_gap - 1) ** 2, weights=weights) ** 0.5)
         habitual = self.decisions.nudged and self.decisions.sticky
         sticky = bool(settings.sticky or habitual or problem.switching_costs)
         clock = self.world.tracker.layout.rate_changes, self.mean_gap
-        self.basis = PlanningBasis(problem.basis, sticky).timed(*clock)
+        lean = has_many_states(states)
+        self.basis = PlanningBasis(problem.basis, sticky, lean=lean).timed(*clock)
         # A regime is valued as care is, which may repeat itself where a plan need not.
-        self.value_basis = PlanningBasis(problem.basis, sticky or self.decisions.sticky)
-        self.value_basis = self.value_basis.timed(*clock)
+        self.value_basis = replace(self.basis, sticky=sticky or self.decisions.sticky)
         terms = eqx.filter_eval_shape(expand, self.value_basis, states).shape[1]
         limits.check(
             terms, limits.BASIS_FUNCTIONS, "basis functions", "Use fewer states or columns."
@@ -118,7 +120,7 @@ class Simulation:
         """
         blank = Planned(np.zeros((0, 0)), self.basis, floor)
         nudge = self.problem.nudge(blank, odds) if odds else None
-        branches = model.states * self.decisions.rare.shape[1]
+        branches = count_outcomes(self.world, self.basis) * self.decisions.rare.shape[1]
         points = int(np.clip(_LOOKAHEADS // branches // LOOKAHEAD_BATCH, 16, 128)) * LOOKAHEAD_BATCH
         rows = np.linspace(0, len(self.problem.visits), points, endpoint=False).astype(int)
         numbers = (
@@ -142,9 +144,10 @@ class Simulation:
         visits, settings = self.problem.visits, self.problem.settings
         entry = visits.times()[self.decisions.reference_weight[: len(visits)] > 0].min()
         transient = self.world.tracker.last_change - entry
-        steps = cohort_length(settings.criterion, self.mean_gap, transient)
-        fix = "Lower the discount or the half-life, or use the weighted estimator."
-        limits.check(steps, _LONGEST, "simulated visits before the last change of rates", fix)
+        steps = cohort_length(settings.criterion, self.mean_gap, transient, self.spread)
+        fix = "Lower the discount, the half-life or the horizon, or use the weighted estimator."
+        end = "the horizon" if settings.criterion.horizon else "the last change of rates"
+        limits.check(steps, _LONGEST, f"simulated visits before {end}", fix)
         size = min(max(_SIMULATED * len(self.decisions.patient), _FEWEST), _MOST)
         patients = bucket(max(size // steps, _FEWEST_PATIENTS))
         totals = np.cumsum(self.decisions.reference_weight)

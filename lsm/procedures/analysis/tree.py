@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsm.core.regime.state import TIME_LEFT
 from lsm.errors import InputError
 from lsm.precision import in_float64
 from lsm.procedures.analysis.evaluation import Evaluation, assess_learned
@@ -59,9 +60,16 @@ class _Projection:
     """Grows trees on one data set's visits that offer a choice."""
 
     def __init__(self, problem: Problem, depth: int) -> None:
-        self.problem, self.depth, self.inputs = problem, depth, Inputs.of(problem.visits.schema)
+        timed = problem.encoder.horizon is not None
+        self.problem, self.depth, self.inputs = (
+            problem,
+            depth,
+            Inputs.of(problem.visits.schema, timed),
+        )
         self.kind, states = problem.settings.policy_kind, problem.decisions.states
         real = np.arange(len(states.belief)) < len(problem.visits)
+        if timed:
+            real &= states[TIME_LEFT] > 0
         self.rows = real & (states.feasible.sum(axis=1) > 1)
         if not self.rows.any():
             raise InputError("No visit has two feasible treatments, so there is no choice to draw.")
@@ -85,7 +93,7 @@ class _Projection:
 
     def described(self, learned: Regime, names: tuple[str, ...], found: Evaluation) -> TreeRecord:
         regime, schema = self.tree(chances := self.choices(learned)), self.problem.visits.schema
-        asked, nodes = questions(schema, names), []
+        asked, nodes = questions(schema, names, self.inputs), []
         for number, rows in regime.reach(self.values[self.rows]):
             best = int(np.argmax(regime.preferences[number]))
             threshold = float(regime.thresholds[number])

@@ -7,12 +7,14 @@ from lsm.core.panel.sizes import pad
 from lsm.core.planning.gaps import Timetable
 from lsm.core.planning.world import Point, World
 from lsm.core.regime.expression import Expression
+from lsm.core.regime.state import TIME_LEFT
 from lsm.core.regime.weights import censoring_weights
 from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.data.expressions import parse
 from lsm.data.visits import Visits
 from lsm.errors import InputError
+from lsm.procedures.analysis.endings import whole_gap_rows
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.inference.source import BeliefSource
 from lsm.procedures.regimes.tracking import replay_of, tracker_of
@@ -36,6 +38,8 @@ def make_world(problem: Problem, source: BeliefSource) -> World:
             columns |= {name: pad(values, size) for name, values in bound.columns.items()}
     measures = np.column_stack([table.values(visits, each) for each in schema.measures])
     known = pad(~np.isnan(table.carry_forward(visits, measures)), size)
+    if problem.encoder.horizon is not None:
+        states = states.with_time_left(_every_time_left(problem))
     return World(
         tracker=tracker,
         standardiser=standardiser,
@@ -51,6 +55,26 @@ def make_world(problem: Problem, source: BeliefSource) -> World:
         payoff=timing and timing.payoff,
         reads_next=timing and timing.reads_next,
     )
+
+
+def _every_time_left(problem: Problem) -> np.ndarray:
+    """A plan needs them all, though few patients may get that far under current care.
+
+    So half of the later visits, and all that are past the horizon, take one at random: more often
+    near the horizon, where the values bend. The first visits, where values start, keep theirs.
+    """
+    left, discounting = problem.decisions.states[TIME_LEFT], problem.decisions.discounting
+    gap, (moves, place) = (
+        problem.endings.gap_quantile(0.5),
+        np.random.default_rng(0).random((2, len(left))),
+    )
+    gaps = np.ceil(discounting.limit / gap - 1e-6) * (1 - place**1.5)
+    regular = problem.endings.gap_quantile(0.01) > 0.999 * problem.endings.gap_quantile(0.99)
+    drawn = (
+        discounting.time_left(np.floor(gaps) * gap) if regular else discounting.limit * place**1.5
+    )
+    moved = (left <= 0) | ((moves < 0.5) & (left < discounting.limit))
+    return np.where(moved, drawn, left)
 
 
 def _reads_health(source: str, visits: Visits) -> bool:
@@ -74,13 +98,14 @@ def _timetable(problem: Problem, size: int) -> Timetable:
         by_rank = np.quantile(seen, np.arange(_GAPS // 2) / (_GAPS // 2))
         spaced = np.geomspace if prompted is None else np.linspace
         edges = np.union1d(by_rank, spaced(edges[0], edges[-1], _GAPS // 2))
+    count = 1 if prompted is None and len(edges) == 1 else _GAPS  # Few sizes share their code.
     # Each band stands at the mean of its gaps, and an empty one at its edge.
     index, edges = (
         np.maximum(np.searchsorted(edges, gaps, "right") - 1, 0),
-        pad(edges, _GAPS, edges[-1]),
+        pad(edges, count, edges[-1]),
     )
-    totals = np.bincount(index, weights, _GAPS)
-    means = np.bincount(index, weights * gaps, _GAPS) / np.maximum(totals, 1e-300)
+    totals = np.bincount(index, weights, count)
+    means = np.bincount(index, weights * gaps, count) / np.maximum(totals, 1e-300)
     return Timetable(
         np.where(totals > 0, means, edges), pad(index, size), pad(weights, size), prompted
     )
@@ -93,13 +118,13 @@ def _until_scheduled(recorded: Visits) -> tuple[np.ndarray, np.ndarray]:
         recorded.prompted_rows(),
         recorded.times(),
     )
-    last = table.last_visits(recorded)
+    last, due = table.last_visits(recorded), whole_gap_rows(recorded)
     stops = np.flatnonzero(~prompted | last)
     rows = np.arange(len(times))
     following = np.where(
         last, rows, stops[np.minimum(np.searchsorted(stops, rows, "right"), len(stops) - 1)]
     )
-    gaps, censored = times[following] - times, ~(visit & ~prompted)[following] | last
+    gaps, censored = times[following] - times, ~(due & ~prompted)[following] | last
     weights = np.zeros(len(gaps))
     for kind in (own for own in (visit & ~prompted, visit & prompted) if own.any()):
         # What is never seen to end, ends at the longest time that it was watched for.

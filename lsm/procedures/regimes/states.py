@@ -9,8 +9,9 @@ import numpy as np
 
 from lsm.compiling.memory import aligned
 from lsm.core.arrays import AnyArray
+from lsm.core.bellman.discounting import time_left
 from lsm.core.panel.sizes import pad, padded_size
-from lsm.core.regime.state import TIME, Standardiser, State
+from lsm.core.regime.state import TIME, TIME_LEFT, Standardiser, State
 from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.data.expressions import parse
@@ -18,6 +19,7 @@ from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
 from lsm.findings import Finding
 from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.prognosis.conditions import elapsed
 from lsm.schema.variables import Schema
 
 
@@ -32,9 +34,10 @@ class Encoder:
     mean: np.ndarray
     scale: np.ndarray
     typical: dict[str, float]
+    horizon: float | None = None  # With one, a state has the time left.
 
     @classmethod
-    def learn(cls, visits: Visits) -> Self:
+    def learn(cls, visits: Visits, horizon: float | None = None) -> Self:
         values, typical = _values(visits), {}
         for variable, column in zip(visits.schema.variables, values.T, strict=True):
             if not len(seen := column[~np.isnan(column)]):
@@ -42,7 +45,7 @@ class Encoder:
             middle = np.bincount(seen.astype(int)).argmax() if variable.levels else seen.mean()
             typical[variable.name] = float(middle)
         learned = Standardiser.learn(visits.schema.variables, values)
-        return cls(np.asarray(learned.mean), np.asarray(learned.scale), typical)
+        return cls(np.asarray(learned.mean), np.asarray(learned.scale), typical, horizon)
 
     def standardiser(self, schema: Schema) -> Standardiser:
         return Standardiser(schema.variables, self.mean, self.scale)
@@ -71,6 +74,8 @@ class Encoder:
             columns[name] = np.where(np.isnan(columns[name]), typical, columns[name])
         if any(fit and fit.structure.rate_changes for fit in fits):
             columns[TIME] = visits.times()
+        if self.horizon is not None:
+            columns[TIME_LEFT] = time_left(self.horizon, elapsed(visits))
         # Padding repeats a real visit, so that users' functions see only plausible states.
         rows = pad(np.arange(len(visits)), padded_size(visits))
         return jax.tree.map(lambda leaf: aligned(leaf[rows]), found)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from lsm.core.arrays import AnyArray, namespace
-from lsm.core.regime.state import State
+from lsm.core.regime.state import TIME_LEFT, State
 from lsm.schema.variables import Schema
 
 _LEAST_LEAF = 0.02  # Of the visits.
@@ -30,8 +30,10 @@ class Inputs(eqx.Module):
     columns: tuple[tuple[str, int], ...] = eqx.field(static=True)  # With their numbers of levels.
 
     @classmethod
-    def of(cls, schema: Schema) -> Self:
-        return cls(tuple((each.name, len(each.levels)) for each in schema.variables))
+    def of(cls, schema: Schema, timed: bool = False) -> Self:
+        """If `timed`, the time left until the horizon is one more column."""
+        columns = [(each.name, len(each.levels)) for each in schema.variables]
+        return cls(tuple(columns + [(TIME_LEFT, 0)] * timed))
 
     def __call__(self, state: State) -> AnyArray:
         inputs = [state.belief, state.class_belief]
@@ -41,10 +43,11 @@ class Inputs(eqx.Module):
         return namespace(state).concatenate([*inputs, state.previous], axis=-1)
 
 
-def questions(schema: Schema, names: Sequence[str]) -> list[Question]:
+def questions(schema: Schema, names: Sequence[str], inputs: Inputs) -> list[Question]:
     found = [Question(f"P({name})") for name in names]
     for each in schema.variables:
         found += [Question(each.name, str(level)) for level in each.levels] or [Question(each.name)]
+    found += [Question("time left")] * ((TIME_LEFT, 0) in inputs.columns)
     return found + [Question("last treatment", str(label)) for label in schema.treatments]
 
 

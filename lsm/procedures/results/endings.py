@@ -15,6 +15,7 @@ class BreakdownSection(Section):
     table: pd.DataFrame  # Of `Analysis.breakdown`.
     event_values: dict[str, float]
     unit: str  # Of survival.
+    discounted: bool = True
 
     @classmethod
     def of(cls, subject: Subject) -> Self | None:
@@ -25,7 +26,8 @@ class BreakdownSection(Section):
         criterion, names = subject.analysis.settings.whole_criterion, subject.names
         values = criterion.event_values(subject.visits.schema.events).tolist()
         unit = names.unit if criterion.counts_time else "visits"
-        return cls(breakdown(subject.analysis), dict(zip(names.events, values, strict=True)), unit)
+        worth = dict(zip(names.events, values, strict=True))
+        return cls(breakdown(subject.analysis), worth, unit, criterion.discounts)
 
     @property
     def titles(self) -> dict[str, str]:

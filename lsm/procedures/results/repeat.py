@@ -25,6 +25,7 @@ def python_code(result: FittedModel | AnalysisRecord) -> str:
     schema, fit = result.visits.schema, result.fit if isinstance(result, AnalysisRecord) else result
     roles = "patient", "time", "treatment", "ties", "terminal", "end_time", "certain", "prompted"
     reading = {role: getattr(schema, role) for role in roles}
+    reading |= {} if schema.event_times == "exact" else {"event_times": schema.event_times}
     reading["measures"] = [each.written for each in schema.measures]
     reading["covariates"] = [
         each.written if each.family in ("gaussian", "categorical") else each.name
@@ -56,6 +57,7 @@ def _model(fit: FittedModel) -> dict[str, Any]:
     structure = fit.structure
     same = "states", "lags", "covariance", "centre"
     found = {name: getattr(structure, name) for name in same} | {"emissions": structure.custom}
+    found |= {name: True for name in ("treatment_shift", "shrink") if getattr(structure, name)}
     found |= {"classes": structure.classes if structure.classes > 1 else None}
     found |= structure.covariate_options(fit.visits.schema)
     if structure.moves.sum() < structure.moves.size - fit.states:

@@ -1,5 +1,6 @@
 """An analysis in plain words."""
 
+from lsm.core.bellman.criteria import Horizon
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.results.vocabulary import number, time_unit
@@ -14,25 +15,40 @@ def value_unit(analysis: AnalysisRecord) -> str:
 
 def short_unit(analysis: AnalysisRecord) -> str:
     criterion, utility = analysis.settings.whole_criterion, analysis.settings.utility
+    discounted = "discounted " * criterion.discounts
     if not criterion.counts_time:
-        return "points at each visit" if criterion.averages else "points of discounted utility"
+        return "points at each visit" if criterion.averages else f"points of {discounted}utility"
     if criterion.event_values(analysis.visits.schema.events).any():
-        return "points of discounted utility"  # The events' values are no lengths of time.
-    plain = isinstance(utility, str) and utility.strip() in ("1", "1.0")
+        return f"points of {discounted}utility"  # The events' values are no lengths of time.
+    plain = isinstance(utility, str) and utility.strip() in ("1", "1.0") and not criterion.cost
     what = "before a terminal event" if plain else "weighted by the utility"
-    return f"discounted {time_unit(analysis.visits)} {what}"
+    return f"{discounted}{time_unit(analysis.visits)} {what}"
 
 
 def value_meaning(analysis: AnalysisRecord) -> str:
     """The rest of a sentence that begins "A value"."""
+    criterion, meaning = analysis.settings.criterion, _adding_up(analysis)
+    if criterion.horizon is not None:
+        meaning += (
+            f" Only the first {criterion.horizon:g} {time_unit(analysis.visits)} after a patient's "
+            "first visit count, so the regime may change with the time left."
+        )
+    if criterion.cost:
+        costs = ", ".join(f"{x:g} for “{label}”" for label, x in criterion.cost.items())
+        meaning += f" Each score is less the cost of the treatment chosen: {costs}."
+    return meaning
+
+
+def _adding_up(analysis: AnalysisRecord) -> str:
     criterion, ends = analysis.settings.criterion, bool(analysis.visits.schema.events)
     unit = time_unit(analysis.visits)
     if criterion.averages:
         return "is the average score for each visit, in the long run."
     if not criterion.counts_time:
         weight = f"each visit counting {criterion.discount:g} times the one before."
-        if ends:
-            return f"adds up a patient's scores until a terminal event, {weight}"
+        if ends or criterion.horizon is not None:
+            scores = "adds up a patient's scores" + " until a terminal event" * ends
+            return f"{scores}, {weight}" if criterion.discounts else f"{scores}."
         care, regime = (
             number(each.estimate * (1 - criterion.discount))
             for each in (analysis.observed_value, analysis.value)
@@ -42,11 +58,11 @@ def value_meaning(analysis: AnalysisRecord) -> str:
             f"current care, and {regime} under the regime."
         )
     meaning = f"is the {criterion}."
+    over_time = f"adds up the score over time, from each visit to the next, in {unit}."
     if half_life := getattr(criterion, "half_life", None):
-        meaning = (
-            f"adds up the score over time, from each visit to the next, in {unit}. What lies "
-            f"{half_life:g} {unit} ahead counts half as much as today."
-        )
+        meaning = f"{over_time} What lies {half_life:g} {unit} ahead counts half as much as today."
+    elif isinstance(criterion, Horizon):
+        meaning = over_time
     return meaning + " A terminal event ends the count." * ends
 
 
