@@ -18,15 +18,20 @@ _WILSON = NormalDist().inv_cdf(0.975) ** 2
 class Exposure(NamedTuple):
     gaps: np.ndarray  # States x treatments: the effective number that were fitted.
     span: float  # The value of the best state, less that of the worst outcome.
+    pooled: bool = False  # Whether the fit has shrunk the rates that few gaps speak for.
 
     @classmethod
     def of(cls, problem: Problem, fit: FittedModel) -> Self:
-        return cls(_effective_gaps(fit), _span(problem))
+        return cls(_effective_gaps(fit), _span(problem), fit.structure.shrink)
 
     @property
     def pessimism(self) -> np.ndarray:
-        """What a step may cost through an outcome that was never seen, at Wilson's upper limit."""
-        return self.span * _WILSON / (self.gaps + _WILSON)
+        """What a step may cost through an outcome that was never seen, at Wilson's upper limit.
+
+        Pooling has already allowed for that. Among many states and treatments, to mark down again
+        would rule out most of the treatments that are known to work.
+        """
+        return (not self.pooled) * self.span * _WILSON / (self.gaps + _WILSON)
 
     def gross_error(self, use: np.ndarray) -> float:
         """How far one such outcome would move a value that has this `use` of each cell."""

@@ -26,7 +26,7 @@ from lsm.procedures.analysis.limits import check_before_fit
 from lsm.procedures.analysis.pooling import matching_sets, pooled
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.analysis.record import AnalysisRecord
-from lsm.procedures.analysis.rival import check_more_states
+from lsm.procedures.analysis.rival import check_more_states, unchecked_notes
 from lsm.procedures.analysis.settings import Settings
 from lsm.procedures.inference.intervals import Linearised
 from lsm.procedures.inference.overlap import Overlap
@@ -114,7 +114,7 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
         _folds=learned.folds,
         model_check=check.interval(problem.settings.level) if check else None,
         made_by=provenance(),
-        _notes=tuple(_reference_notes(problem)),
+        _notes=(*_reference_notes(problem), *unchecked_notes(problem)),
         _built=problem,
     )
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from lsm import limits
 from lsm.core.arrays import AnyArray
+from lsm.core.regime.basis import has_many_states
 from lsm.core.regime.state import State, at_visits
 from lsm.core.regime.utility import UtilityFunction
 from lsm.data.expressions import parse
@@ -41,7 +42,9 @@ def check_more_states(
 ) -> tuple[list[Finding], float]:
     """Any warning, and a bound on the bias of the plan's value. BIC must prefer the larger fit."""
     fit = problem.fit
-    if problem.settings.method != "planning" or fit is None or (larger := _larger(fit)) is None:
+    if problem.settings.method != "planning" or fit is None or unchecked_notes(problem):
+        return [], 0.0
+    if (larger := _larger(fit)) is None:
         return [], 0.0
     start = (
         f"A model with {larger.states} states fits better, by {fit.bic - larger.bic:,.0f} in BIC"
@@ -66,6 +69,16 @@ def check_more_states(
             bias_bound=bias_bound,
         )
     ], bias_bound
+
+
+def unchecked_notes(problem: Problem) -> list[str]:
+    """With many states, one more would take as long again to fit, and change little."""
+    note = (
+        "With so many states, the plan was not checked against a model with one more. Compare "
+        "numbers of states with lsm compare-states."
+    )
+    planned = problem.settings.method == "planning" and not problem.visits.schema.state_measure
+    return [note] * (planned and has_many_states(problem.decisions.states))
 
 
 def _larger(fit: FittedModel) -> FittedModel | None:

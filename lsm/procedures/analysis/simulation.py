@@ -39,6 +39,7 @@ from lsm.procedures.regimes.rules import Regime, translate
 
 # Simulated visits for each recorded one, and the fewest and most in one cohort.
 _SIMULATED, _FEWEST, _MOST = 2, 12_000, 50_000
+_DEARER = 4  # With many states, a visit costs more, and so fewer are simulated.
 COHORTS = 5
 _FEWEST_PATIENTS, _LONGEST = 160, 1500  # In one cohort, and the visits of each.
 _LOOKAHEADS = 2**18  # Points x treatments x states.
@@ -149,6 +150,7 @@ class Simulation:
         end = "the horizon" if settings.criterion.horizon else "the last change of rates"
         limits.check(steps, _LONGEST, f"simulated visits before {end}", fix)
         size = min(max(_SIMULATED * len(self.decisions.patient), _FEWEST), _MOST)
+        size //= _DEARER if self.basis.lean else 1
         patients = bucket(max(size // steps, _FEWEST_PATIENTS))
         totals = np.cumsum(self.decisions.reference_weight)
         offset = np.random.default_rng([settings.seed, index]).random()

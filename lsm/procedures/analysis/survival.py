@@ -1,5 +1,6 @@
 """What a regime does to survival and to each ending, apart from what it does to quality."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 from lsm.core.bellman.rewards import Payoff
 from lsm.errors import InputError
 from lsm.precision import in_float64
-from lsm.procedures.analysis.estimators import estimator_of
+from lsm.procedures.analysis.estimators import Weighted, estimator_of
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.inference.intervals import Linearised
 from lsm.procedures.inference.rubin import pool
@@ -17,11 +18,18 @@ from lsm.procedures.inference.rubin import pool
 Pair = list[Linearised]  # Of current care, and of the learned regime.
 
 
+def _estimators(
+    record: AnalysisRecord, utility: float, alive: float, event: Any = 0.0
+) -> Iterator[Weighted]:
+    """For each imputation, when this is what counts."""
+    payoff = Payoff(utility, alive, event + np.zeros(len(record.visits.schema.events)))
+    return (estimator_of(each._problem.counting(payoff)) for each in record._members)
+
+
 def _values(record: AnalysisRecord, utility: float, alive: float, event: Any = 0.0) -> Pair:
-    """When this is what counts."""
-    payoff, found = Payoff(utility, alive, event + np.zeros(len(record.visits.schema.events))), []
-    for each in record._members:
-        care = (estimator := estimator_of(each._problem.counting(payoff))).care()
+    found, estimators = [], _estimators(record, utility, alive, event)
+    for each, estimator in zip(record._members, estimators, strict=True):
+        care = estimator.care()
         found.append((care, estimator.cross_fitted(each._crossed, care).value))
     return [pool(own) if record.imputations else own[0] for own in zip(*found, strict=True)]
 
@@ -35,8 +43,10 @@ def _quality(record: AnalysisRecord, survival: Pair) -> Pair:
     if not np.ptp(utilities):
         influence = 0 * survival[0].influence
         return [replace(survival[0] * 0, value=float(utilities[0]), influence=influence)] * 2
-    valued = record._problem.event_values.any()
-    usual = (_values(record, 1, 0)[0] if valued else record._current_care).value / survival[0].value
+    total = record._current_care.value
+    if record._problem.event_values.any():
+        total = float(np.mean([each.care().value for each in _estimators(record, 1, 0)]))
+    usual = total / survival[0].value
     excess = [x / time for x, time in zip(_values(record, 1, -usual), survival, strict=True)]
     return [replace(each, value=usual + each.value) for each in excess]
 
