@@ -64,6 +64,8 @@ CASES = {
     "types-planning": Case("types", 600, PLAN_ALONE, QUICK, fits_of="types"),
     "types-6000": Case("types", 6000, FREE, QUICK, rollout=5000),
     "prompted": Case("prompted", 1000, FREE, QUICK, rollout=200),
+    "masking": Case("masking", 600, FREE, QUICK),
+    "masking-unshifted": Case("masking", 600, FREE, QUICK | {"treatment_shift": False}),
 }
 
 

@@ -25,6 +25,8 @@ STATES = 3
 QUALITY, SPREAD = np.array([1.0, 0.7, 0.3]), 0.25
 POSITIVE = np.array([0.1, 0.4, 0.8])
 CRITERION = HalfLife(180)
+GAPS = 20.0, 40.0
+FIT_OPTIONS: dict[str, Any] = {"lags": 0, "transitions": "adjacent"}
 _NODES, _IMPROVEMENTS = 8, 8
 
 
@@ -80,14 +82,11 @@ class Clinic(AbstractScenario):
         return Moment(state, jnp.array(values, float), belief, gap)
 
     def care(self, state: State) -> Array:
-        second = jax.nn.sigmoid(1.5 * (0.7 - state["quality"]) + 0.5 * state["test"] - 0.2)
         repeats = (1 - self.fresh) * state.previous
-        return repeats + (1 - repeats.sum()) * jnp.stack([1 - second, second])
+        return repeats + (1 - repeats.sum()) * fresh_choice(state)
 
     def best(self, state: State) -> Array:
-        """By the belief-weighted action values of a state that is seen. It is good, not optimal."""
-        values = state.hidden @ self.reference
-        return jax.nn.one_hot(values.argmax(), len(values))
+        return greedy(state, self.reference)
 
     def utility(self, state: State, treatment: Array, following: State) -> Array:
         return state["quality"]
@@ -95,25 +94,37 @@ class Clinic(AbstractScenario):
     def exact_action_values(self, discounting: Discounting, terminal_utility: Any) -> Any:
         if self.prompts is not None:  # They would depend on the time until the scheduled visit.
             return None
-        return _action_values(
-            self.generators, self.deaths, self.gaps, discounting, terminal_utility
-        )
+        return action_values(self.generators, self.deaths, self.gaps, discounting, terminal_utility)
 
     def default_criteria(self) -> tuple[Criterion, ...]:
         return (CRITERION,)
 
     def fit_options(self) -> dict[str, Any]:
-        return {"lags": 0, "transitions": "adjacent"}
+        return dict(FIT_OPTIONS)
 
 
-def _action_values(
+def fresh_choice(state: State) -> Array:
+    second = jax.nn.sigmoid(1.5 * (0.7 - state["quality"]) + 0.5 * state["test"] - 0.2)
+    return jnp.stack([1 - second, second])
+
+
+def greedy(state: State, values: Float[AnyArray, "states treatments"]) -> Array:
+    """By the belief-weighted action values of a state that is seen. It is good, not optimal."""
+    return jax.nn.one_hot((state.hidden @ values).argmax(), values.shape[1])
+
+
+def action_values(
     generators: AnyArray,
     deaths: AnyArray,
     span: tuple[float, float],
     discounting: Discounting,
     terminal_utility: Any,
+    relief: Float[AnyArray, " treatments"] | None = None,
 ) -> Array:
-    """By policy iteration, with Gauss-Legendre quadrature over the gap."""
+    """By policy iteration, with Gauss-Legendre quadrature over the gap.
+
+    Where nobody dies, `relief` of the next visit's quality counts for the choice that gives it.
+    """
     nodes, weights = np.polynomial.legendre.leggauss(_NODES)
     gaps, same = np.mean(span) + np.ptp(span) / 2 * nodes, jnp.eye(size := deaths.shape[1])
     qualities = np.resize(QUALITY, size)
@@ -132,6 +143,8 @@ def _action_values(
 
     rewards, moves = jax.vmap(step, out_axes=1)(generators, deaths)
     moves = jnp.where(discounting.averages, 0, moves)  # An average has no such values.
+    if relief is not None:
+        rewards += relief[None] * moves.sum(axis=2) * (weights / 2 @ discounting.worth(gaps))
 
     def improve(_: Array, values: Array) -> Array:
         chosen = jnp.arange(size), values.argmax(axis=1)
@@ -187,29 +200,34 @@ CLINICS = {
 }
 
 
+def neighbour_generators(worsen: Any, recover: Any) -> Float[np.ndarray, "treatments size size"]:
+    moves = np.multiply.outer(worsen, np.eye(STATES, k=1))
+    moves += np.multiply.outer(recover, np.eye(STATES, k=-1))
+    return moves - moves.sum(axis=2, keepdims=True) * np.eye(STATES)
+
+
+def protocol_of(most_visits: int = 38, **own: Any) -> Protocol:
+    columns: Any = {"treatments": ("a", "b"), "measures": ("quality", "test:bernoulli")}
+    return Protocol(states=STATES, most_visits=most_visits, last_time=730, **columns, **own)
+
+
 @cache
 @in_float64
 def clinic(name: str) -> Clinic:
     worsen, recover, deaths, fresh, swapped, prompts = CLINICS[name]
-    moves = np.multiply.outer(worsen, np.eye(STATES, k=1))
-    moves += np.multiply.outer(recover, np.eye(STATES, k=-1))
     # More visits than these, or more jumps in a gap, have a chance below 1e-8.
-    gaps, visits, jumps = ((60.0, 120.0), 100, 34) if prompts else ((20.0, 40.0), 38, 14)
-    protocol = Protocol(
-        treatments=("a", "b"),
-        measures=("quality", "test:bernoulli"),
-        states=STATES,
+    gaps, visits, jumps = ((60.0, 120.0), 100, 34) if prompts else (GAPS, 38, 14)
+    protocol = protocol_of(
+        visits,
         classes=1 + swapped,
-        most_visits=visits,
-        last_time=730,
         terminal=deaths and "died",
         prompted=prompts and "unscheduled",
         unrecorded=int(bool(prompts)),
     )
-    generators = moves - moves.sum(axis=2, keepdims=True) * np.eye(STATES)
+    generators = neighbour_generators(worsen, recover)
     if swapped:
         generators = block_diagonal(np.stack([generators, generators[::-1]], axis=1))
     rates = generators, np.array(deaths or np.zeros(generators.shape[:2]))
-    reference = unoptimised(_action_values)(*rates, gaps, Discounting.of(CRITERION), 0.0)
+    reference = unoptimised(action_values)(*rates, gaps, Discounting.of(CRITERION), 0.0)
     prompts = prompts and np.array(prompts)
     return Clinic(protocol, *rates, np.array(fresh), np.asarray(reference), gaps, jumps, prompts)

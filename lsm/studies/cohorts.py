@@ -15,12 +15,13 @@ from lsm.studies.bipolar.cohort import recorded
 from lsm.studies.bipolar.scenario import Bipolar
 from lsm.studies.clinic import CLINICS, clinic
 from lsm.studies.fitted import fitted_scenario
+from lsm.studies.masking import masking
 from lsm.studies.published import PUBLISHED, published
 from lsm.studies.recorded import as_recorded
 from lsm.studies.running import Stream, check_patients, patient_keys, run, to_table
 
 Source = str | AbstractScenario | Fit
-SCENARIOS = (*PUBLISHED, "stepbd", *CLINICS)
+SCENARIOS = (*PUBLISHED, "stepbd", *CLINICS, "masking")
 
 
 def as_scenario(source: Source, utility: str | UtilityFunction = "0") -> AbstractScenario:
@@ -35,6 +36,8 @@ def as_scenario(source: Source, utility: str | UtilityFunction = "0") -> Abstrac
         check_choice("The scenario", source, SCENARIOS)
         if source == "stepbd":
             return Bipolar.create()
+        if source == "masking":
+            return masking()
         return clinic(source) if source in CLINICS else published(source)
     raise InputError(
         "A scenario is a name, the result of lsm.fit, or an instance of a subclass of "

@@ -106,7 +106,8 @@ def _with_last_rows(visits: pd.DataFrame, protocol: Protocol, cohort: Course) ->
     schema, ended = protocol.schema, np.asarray(recorded_events(cohort))
     last = ended | cohort.followed & (cohort.time < cohort.end) & (cohort.end < cohort.due)
     rows = {schema.patient: last.nonzero()[0] + 1}
-    rows[schema.time] = np.minimum(cohort.due, cohort.end)[last]
+    delay = ended * np.roll(protocol.delay(cohort.moments), -1, axis=1)
+    rows[schema.time] = np.minimum(cohort.due + delay, cohort.end)[last]
     if schema.terminal is not None:
         marks = (1,) if schema.events == (schema.terminal,) else schema.events
         rows[schema.terminal] = labelled((0, *marks), (ended * (cohort.event + 1))[last])

@@ -119,7 +119,9 @@ class ModelScenario(AbstractScenario):
         return self._with(later, sure & kept, progress)
 
     def _with(self, moment: Moment, sure: Flag, progress: Progress) -> Moment:
-        more = [sure] * bool(self.protocol.schema.certain) + [*progress][: self.protocol.unrecorded]
+        schema = self.protocol.schema
+        more = [sure] * bool(schema.certain) + [progress.left] * (schema.event_times == "interval")
+        more += progress[: self.protocol.unrecorded]
         return moment._replace(values=jnp.append(moment.values, jnp.array(more, float)))
 
     def clock_time(self, now: Moment, elapsed: Number) -> Number:
@@ -150,13 +152,16 @@ class ModelScenario(AbstractScenario):
 
 def _layout(model: LatentModel, protocol: Protocol) -> Layout:
     schema, rates, fitted = protocol.schema, model.rates, model.layout
-    layout, names = Layout.of(schema), {each.name for each in schema.variables}
+    shifts = [getattr(emission, "shift", None) for emission in model.emissions]
+    common = [0 if each is None else each.inputs - each.covariates for each in shifts]
+    layout = Layout.of(schema, treatment_shift=any(common))
+    names = {each.name for each in schema.variables}
     if fitted is not None and fitted.prompted == schema.prompted:
         read = sum(fitted.emission_covariates, fitted.rate_covariates + fitted.initial_covariates)
         same = {each.name for each in fitted.measures} == {each.name for each in schema.measures}
         layout = fitted if same and all(each.name in names for each in read) else layout
-    shifts = [getattr(emission, "shift", None) for emission in model.emissions]
-    inputs = len(rates.slope_matrix) or model.initial_inputs or any(shifts)
+    inputs = len(rates.slope_matrix) or model.initial_inputs
+    inputs = inputs or any(each and each.covariates for each in shifts)
     ours = model.states, model.classes, len(rates.design.value), rates.events, len(shifts)
     theirs = protocol.states, protocol.classes, len(schema.treatments), len(schema.events)
     alike = ours == (*theirs, len(layout.blocks)) and (rates.prompts is None) != bool(
@@ -167,6 +172,11 @@ def _layout(model: LatentModel, protocol: Protocol) -> Layout:
             "The model and the protocol need the same states, classes, treatments, terminal "
             "events, prompted visits and blocks of measures, and no unrecorded values or certain "
             "states. A model with covariates must be a fitted one, with the protocol's names."
+        )
+    if common != [layout.shifting_treatments(block) for block in range(len(shifts))]:
+        raise InputError(
+            "If the treatment shifts one emission, each needs a shift for every treatment. "
+            "Give zeros where there is none."
         )
     return layout
 

@@ -17,7 +17,7 @@ from lsm.core.bellman.criteria import Average, Criterion, Discounted
 from lsm.core.bellman.discounting import Discounting, Number
 from lsm.core.regime.state import State
 from lsm.core.simulate.gap import Position
-from lsm.errors import InputError, check_whole, listing
+from lsm.errors import InputError, check_choice, check_whole, listing
 from lsm.schema.labels import Label, label_key
 from lsm.schema.variables import Schema, Variable, parse_measure
 
@@ -47,13 +47,16 @@ class Protocol:
         most_visits: The most visits recorded for one patient.
         last_time: No later visit is recorded.
         longest_gap: If every gap is a whole number, the largest. It speeds up rollouts.
-        terminal: The column that marks a terminal event, if there is one. Its time is exact, and a
-            patient who is alive at `last_time` gets a closing row there.
+        terminal: The column that marks a terminal event, if there is one. A patient who is alive at
+            `last_time` gets a closing row there.
         events: The labels in that column, if there are competing events.
         prompted: The column that marks a visit prompted by illness. It is the last covariate, and
             patients get a closing row at `last_time`.
         certain: The column that marks a recorded state as known to be right. In a moment's
             `values`, the mark follows the covariates.
+        event_times: With `interval`, an event is recorded when the next visit was due, or at the
+            end of follow-up if that is sooner. In a moment's `values`, the time from the event to
+            that visit follows the covariates and any mark. A rollout uses the exact time.
         keys: The names of the columns for the patient, the time and the treatment.
         classes: The number of hidden classes.
         unrecorded: How many more `values` a moment ends in, for the scenario's own use.
@@ -85,7 +88,9 @@ class Protocol:
         events: Sequence[Label] = (),
         certain: str | None = None,
         keys: tuple[str, str, str] = ("patient", "time", "treatment"),
+        event_times: str = "exact",
     ) -> None:
+        check_choice("event_times", event_times, ("exact", "interval"))
         check_whole("states", states, 1, limits.STATES)
         check_whole("classes", classes, 1, limits.CLASSES)
         check_whole("unrecorded", unrecorded, 0, limits.MEASURES)
@@ -115,12 +120,15 @@ class Protocol:
             measures_inferred=False,
             ties="error",
             certain=certain,
+            event_times=event_times,
         )
         if terminal is not None:
             named = _distinct(events or [terminal], "events", 1)
             schema = replace(schema, terminal=terminal, terminal_columns=(terminal,), events=named)
-        elif events:
-            raise InputError("events are the labels of a terminal column. Name it with terminal.")
+        elif events or event_times != "exact":
+            raise InputError(
+                "events and event_times need a terminal column. Name it with terminal."
+            )
         if prompted is not None:
             marked = (*schema.covariates, Variable(prompted, "bernoulli"))
             schema = replace(schema, covariates=marked, prompted=prompted)
@@ -152,6 +160,7 @@ class Protocol:
             events=schema.events,
             prompted=schema.prompted,
             certain=schema.certain,
+            event_times=schema.event_times,
             keys=(schema.patient, schema.time, schema.treatment or "(treatment)"),
             states=states,
             classes=classes,
@@ -174,6 +183,12 @@ class Protocol:
             return jnp.zeros(moments.gap.shape, bool)
         return moments.values[..., len(self.schema.variables)] == 1
 
+    def delay(self, moments: Moment) -> Float[AnyArray, "*visits"]:
+        """At a terminal event, the time until it is recorded."""
+        if self.schema.event_times == "exact":
+            return 0 * moments.gap
+        return moments.values[..., -1 - self.unrecorded]
+
     def event(self, moments: Moment) -> Int[AnyArray, "*visits"]:
         """The position of the terminal event that the patient has had, or else -1."""
         if not self.schema.events:
@@ -187,7 +202,8 @@ class Protocol:
     def state(self, now: Moment, previous: Position | int) -> State:
         """The true belief and the columns. `previous` is -1 at a first visit."""
         names, treatments = [v.name for v in self.schema.variables], len(self.schema.treatments)
-        shapes = (len(names) + bool(self.schema.certain) + self.unrecorded,), (self.hidden_size,)
+        more = bool(self.schema.certain) + (self.schema.event_times == "interval") + self.unrecorded
+        shapes = (len(names) + more,), (self.hidden_size,)
         if (now.values.shape, now.belief.shape) != shapes:
             raise InputError(
                 f"A moment needs a value for each of {listing(names)} and a belief in each of "
