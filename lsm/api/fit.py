@@ -23,6 +23,7 @@ from lsm.procedures.latent.posterior import Posterior
 from lsm.procedures.latent.record import FittedModel, belief_arrays, state_columns
 from lsm.procedures.prognosis import classes as class_tables
 from lsm.procedures.prognosis import cohort, nested, outlook, patients, ratios
+from lsm.procedures.prognosis import relief as relief_tables
 from lsm.progress import progress_bar
 from lsm.report import page
 from lsm.storage import archive
@@ -45,6 +46,7 @@ class Fit(FittedModel):
 
     # What people read from a multi-state model. Each procedure takes the fit first.
     hazard_ratios = ratios.hazard_ratios
+    relief = relief_tables.relief
     transition_probabilities = outlook.transition_probabilities
     survival = outlook.survival
     cumulative_incidence = outlook.cumulative_incidence
@@ -129,7 +131,7 @@ class Fit(FittedModel):
         check_whole("warmup", warmup, 20, 10**5)
         check_whole("draws", draws, 10, 10**5)
         check_whole("seed", seed, 0, limits.SEED)
-        check_draws(len(self.information.observed), chains, warmup, draws)
+        check_draws(self.parameter_count, chains, warmup, draws)
         panel, sizes = self.panel, (chains, warmup, draws)
         steps = chains * -(-(warmup + draws) // sampling.STEPS_AT_ONCE)
         with progress_bar("Sampling the posterior", steps, progress) as advance:

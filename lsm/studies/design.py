@@ -138,7 +138,7 @@ def own_regimes(scenario: AbstractScenario) -> tuple[str, ...]:
 
 def _options_of(fit: Fit) -> dict[str, Any]:
     structure = fit.structure
-    same = "states", "classes", "lags", "covariance", "centre"
+    same = "states", "classes", "lags", "covariance", "centre", "treatment_shift", "shrink"
     options = {name: getattr(structure, name) for name in same} | fit.settings
     options |= structure.covariate_options(fit.visits.schema)
     options["rate_changes"] = list(structure.rate_changes)  # A study's times are never dates.

@@ -33,18 +33,18 @@ def borrowed_schedule(visits: Visits, values: np.ndarray, tracker: Tracker) -> S
     rows = np.flatnonzero(~seen.prompted_rows())
     times, first = seen.times()[rows], table.first_visits(seen)[rows]
     entry, end, ended = times[first], visits.times()[last], codes[last] >= 0
-    gaps = np.sort(np.diff(times)[~first[1:]])
+    schema, booked, final = visits.schema, np.roll(times, -1), np.roll(first, -1)
+    # An event that lies in an interval is found when a visit was due.
+    silence, found = end - times[final], ended & (schema.event_times == "interval")
+    gaps = np.sort(np.append(np.diff(times)[~first[1:]], silence[found]))
     gaps = gaps if len(gaps) else np.array([2 * (end - entry).max() + 1])
-    schema = visits.schema
     closes = bool(schema.end_time or schema.prompted or (codes == table.CLOSING).any())
     # With no closing row, follow-up goes on to a visit, which should be the one nearest the end.
     longer = entry[:, None] + censoring_times(end - entry, ended) - (not closes) * gaps.mean() / 2
     ends = np.maximum(np.where(ended[:, None], longer, -np.inf), end[:, None])
 
     # Where a record ends between visits, the next would have come after that.
-    booked, final = np.roll(times, -1), np.roll(first, -1)
-    silence = end - times[final]
-    booked[final] = times[final] + (silence > 0) * _gaps_beyond(gaps, silence)
+    booked[final] = np.where(found, end, times[final] + (silence > 0) * _gaps_beyond(gaps, silence))
     # Real dates could identify a patient, and only a change of rates needs them.
     if schema.dated and not tracker.layout.rate_changes:
         shift = _DAYS_TO_2000 - entry

@@ -1,4 +1,4 @@
-"""Death, or another ending, that a table codes as an ordinary value of a measure."""
+"""Endings that a table misstates: coded as a measure's value, or dated to the next visit."""
 
 import keyword
 import shlex
@@ -19,6 +19,8 @@ _FALSE_ALARM = 1e-3  # For a whole table, if follow-up ends whatever the measure
 _MOST_VALUES = 12  # A numeric measure with more is no code.
 _STOPPING = 0.9  # Of those who reach an ending. The rest may have it recorded again.
 _PERIODS = 20
+# Exact times in whole units, with a visit at every second one, pass for scheduled in 1% at most.
+_FEWEST_EVENTS, _ON_SCHEDULE = 10, 0.95
 
 
 class EndingLevel(NamedTuple):
@@ -120,9 +122,42 @@ def ending_warnings(visits: Visits, allowed: np.ndarray, beliefs: np.ndarray) ->
         return not allowed[int(level.code) if level.measure.records_state else likeliest].any()
 
     levels = ending_levels(visits)
-    if all(map(absorbing, levels)):
+    harm = "yet the model lets patients come back, so its rates mislead"
+    found = [] if all(map(absorbing, levels)) else [_finding(visits, levels, harm)]
+    return found + scheduled_events(visits)
+
+
+def scheduled_events(visits: Visits) -> list[Finding]:
+    """Warn if events that are taken as exact come just when the living have their visits.
+
+    A schedule may count from the visit before, from a patient's entry, or by the calendar.
+    """
+    gaps, times, first = table.gaps(visits), visits.times(), table.first_visits(visits)
+    events = visits.event_codes() >= 0
+    if visits.schema.event_times != "exact" or events.sum() < _FEWEST_EVENTS:
         return []
-    return [_finding(visits, levels, "yet the model lets patients come back, so its rates mislead")]
+    living = ~events & ~first
+    booked = living & table.ordinary_visits(visits) & ~visits.prompted_rows()
+    digits = 9 - int(np.log10(abs(times).max() or 1))
+
+    def usual(clock: np.ndarray) -> np.ndarray:
+        """For each event, whether most of the living who waited until that time had a visit."""
+        starts, ends = (clock - gaps).round(digits), clock.round(digits)
+        at, seen = ends[events], np.sort(ends[booked])
+        waiting = np.sort(starts[living]).searchsorted(at) - np.sort(ends[living]).searchsorted(at)
+        return 2 * (seen.searchsorted(at, "right") - seen.searchsorted(at)) > np.maximum(waiting, 2)
+
+    clocks = gaps, times - times[first][table.patient_codes(visits)], times
+    count = int((np.any(list(map(usual, clocks)), axis=0) & (gaps[events] > 0)).sum())
+    if count < _ON_SCHEDULE * events.sum():
+        return []
+    share = "All" if count == events.sum() else f"{count:,} of the"
+    text = (
+        f"{share} {events.sum():,} terminal events fall just when a visit was due, yet their times "
+        "are taken as exact. If each is known only to have happened since the visit before, the "
+        "rates are wrong: use --event-times interval."
+    )
+    return [Finding("events-on-schedule", text, events=int(events.sum()), on_schedule=count)]
 
 
 def refuse_undeclared_endings(visits: Visits) -> None:

@@ -17,8 +17,7 @@ from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis.conditions import (
     FEWEST_PATIENTS,
     Labels,
-    check_number,
-    checked_times,
+    checked_span,
     conditions,
     outcomes,
 )
@@ -56,9 +55,7 @@ def class_responses(
     followed. The other options are those of `transition_probabilities`.
     """
     _require_classes(fit)
-    horizon = checked_times(None, fit.visits)[-1] if horizon is None else horizon
-    if not check_number("horizon", horizon):
-        raise InputError("horizon must be more than zero.")
+    horizon = checked_span(horizon, fit)
     given, parameters = (
         conditions(fit, treatment, covariates, start),
         Differentiated.parameters(fit),
@@ -71,7 +68,7 @@ def class_responses(
         propagate(_time_shares, [parameters, rates], fit.model, np.asarray(number), durations)
         for number, rates in zip(numbers, given.rates, strict=True)
     ]
-    labels = given.labels({"state": outcomes(fit)}).assign(horizon=float(horizon))
+    labels = given.labels({"state": outcomes(fit)}).assign(horizon=horizon)
     return Intervals(fit.information, robust, level).table(
         labels, Differentiated.joined(found), "logit"
     )

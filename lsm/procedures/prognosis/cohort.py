@@ -29,9 +29,10 @@ from lsm.precision import in_float64
 from lsm.procedures.latent.absorbing import final_states
 from lsm.procedures.latent.covariates import Values
 from lsm.procedures.latent.record import FittedModel
-from lsm.procedures.prognosis import conditions
+from lsm.procedures.prognosis import conditions, turnbull
 from lsm.procedures.prognosis.conditions import Times
-from lsm.procedures.prognosis.delta import ROUNDING, Differentiated, Intervals, crossed
+from lsm.procedures.prognosis.delta import ROUNDING, Differentiated, Intervals, crossed, directions
+from lsm.procedures.prognosis.large import affordable
 from lsm.procedures.prognosis.outlook import require_events
 from lsm.procedures.prognosis.patients import mean_belief, rows_of
 from lsm.schema.labels import Label
@@ -57,7 +58,8 @@ def prevalence(
     visits reads the state from the visits on both sides. `count` is the crude number last seen in
     the state. An absorbing state that ends follow-up keeps its patients, from the row that shows
     it. The model's patients get the treatments and covariates that these did, unless `treatment`
-    or `covariates` holds all of them at one setting.
+    or `covariates` holds all of them at one setting. With thousands of parameters, the `estimate`
+    has no interval.
     """
     cohort = Followed(fit, fit._conform(visits), times, treatment, covariates)
     return cohort.prevalence(Intervals(fit.information, robust, level))
@@ -76,7 +78,8 @@ def kaplan_meier(
 ) -> pd.DataFrame:
     """The `observed` Kaplan-Meier curve, and the model's `estimate` of it.
 
-    Competing events get their Aalen-Johansen curves too. The options are those of `prevalence`.
+    Competing events get their Aalen-Johansen curves too. Events that lie between two rows get
+    Turnbull's estimate instead. The options are those of `prevalence`.
     """
     require_events(fit)
     cohort = Followed(fit, fit._conform(visits), times, treatment, covariates)
@@ -94,6 +97,8 @@ def observed_curves(
     reached = absorbed - np.nan_to_num(table.previous_rows(visits, absorbed))
     events = np.hstack([one_hot(visits.event_codes(), len(visits.schema.events)), reached])
     leaving = reached.sum(axis=1) + table.last_visits(visits) * (1 - absorbed.sum(axis=1))
+    if visits.schema.event_times == "interval":
+        return turnbull.turnbull(_spans(visits, events, leaving), events.shape[1], times)
     rows = abs(leaving) > ROUNDING
     ends, place = np.unique(conditions.elapsed(visits)[rows], return_inverse=True)
     counts = np.zeros((len(ends), events.shape[1]))
@@ -103,6 +108,14 @@ def observed_curves(
     )
     at, first = np.searchsorted(ends, times, "right"), np.eye(1, curves.shape[1])
     return np.vstack([first, curves])[at], np.sqrt(np.vstack([0 * first, variances]).clip(0)[at])
+
+
+def _spans(visits: Visits, events: np.ndarray, leaving: np.ndarray) -> turnbull.Spans:
+    """From each row's share of each event, and of a patient who leaves the count there."""
+    shares = np.column_stack([leaving - events.sum(axis=1), events])
+    (rows, kind), elapsed = (shares > 1e-6).nonzero(), conditions.elapsed(visits)
+    before = np.nan_to_num(table.previous_rows(visits, elapsed), nan=-1)
+    return turnbull.Spans(before[rows], elapsed[rows], kind + turnbull.ALIVE, shares[rows, kind])
 
 
 class Followed:
@@ -116,6 +129,7 @@ class Followed:
         treatment: Label | None = None,
         covariates: Values = None,
     ) -> None:
+        fit = affordable(fit)
         self.fit, self.visits, self.elapsed = fit, visits, conditions.elapsed(visits)
         self.times, self.last = conditions.checked_times(times, visits), table.last_visits(visits)
         if self.times.max() > self.elapsed.max():
@@ -124,6 +138,7 @@ class Followed:
         self.clock, panel = visits.times(), fit.panel_of(visits)
         self.beliefs = np.asarray(compiled(run_filter)(fit.model, panel)[0])[: len(visits)]
         self.smoothed = np.asarray(smooth(fit.model, panel))[: len(visits)]
+        self.reached = self._reached()
         self.changes, self.held = fit.structure.rate_changes, None
         if treatment is not None or covariates is not None:
             given = conditions.conditions(fit, treatment, covariates, None)
@@ -174,6 +189,13 @@ class Followed:
         expected = conditions.with_alive(self._expected, states)[:, order]
         return intervals.table(labels, expected, "logit")
 
+    def _reached(self) -> Float[np.ndarray, "rows ends"]:
+        """Where each row's gap ended. If an event's time is unknown, that may be in the event."""
+        if self.visits.schema.event_times == "exact":
+            return self.smoothed
+        events = one_hot(self.visits.event_codes(), len(self.visits.schema.events))
+        return np.hstack([self.smoothed * (1 - events.sum(axis=1, keepdims=True)), events])
+
     def _labels(self, column: str, names: list[Label]) -> pd.DataFrame:
         ends = np.sort(self.elapsed[self.last])
         at_risk = np.repeat(len(ends) - ends.searchsorted(self.times), len(names))
@@ -199,7 +221,7 @@ class Followed:
         """The mean generator from each edge on, and each time's total of states in hindsight."""
         steps, states = len(self.edges), self.fit.model.hidden_size
         times = np.append((self.edges + np.append(self.edges[1:], self.edges[-1])) / 2, self.times)
-        size, parameters = states + self.fit.model.rates.events, len(self.fit.information.observed)
+        size, parameters = states + self.fit.model.rates.events, directions(self.fit)
         total, weight = np.zeros((steps, size, size, 1 + parameters)), np.zeros((steps, size))
         hindsight = np.zeros((len(times), states))
         for chunk, rates in self._generators():
@@ -210,10 +232,9 @@ class Followed:
             now = self.clock[rows] + times[at] - self.elapsed[rows]
             since = self._kernels(rates.value, place, self.clock[rows], now)
             until = self._kernels(rates.value, place, now, self.clock[following])
-            foreseen, seen = between_visits(
-                self.beliefs[rows], since, until, self.smoothed[following]
-            )
-            np.add.at(hindsight, at, seen)
+            belief = np.pad(self.beliefs[rows], ((0, 0), (0, since.shape[1] - states)))
+            foreseen, seen = between_visits(belief, since, until, self.reached[following])
+            np.add.at(hindsight, at, seen[:, :states])
 
             period = np.searchsorted(self.changes, now, "right")
             if self.held is not None:
@@ -251,9 +272,9 @@ class Followed:
         rows: Int[np.ndarray, " points"],
         starts: Float[np.ndarray, " points"],
         ends: Float[np.ndarray, " points"],
-    ) -> Float[np.ndarray, "points states states"]:
-        """Among the living states, from each start to its end with no visit. `rows` are sorted."""
-        living, kernels = self.fit.model.hidden_size, compiled(Dynamics.silent_kernels)
+    ) -> Float[np.ndarray, "points ends ends"]:
+        """From each start to its end with no visit, among the `reached`. `rows` are sorted."""
+        ends_in, kernels = self.reached.shape[1], compiled(Dynamics.silent_kernels)
         slot = (np.arange(len(rows)) - rows.searchsorted(rows)) % _WIDTH
         block, owners = np.cumsum(slot == 0) - 1, rows[slot == 0]
         batches = np.resize(np.arange(len(owners)), (-(-len(owners) // _BLOCKS), _BLOCKS))
@@ -264,4 +285,4 @@ class Followed:
                 kernels(self.dynamics, generators[owners[b], period], gaps[b]) for b in batches
             ]
             product = product @ np.concatenate(parts)[block, slot]
-        return product[:, :living, :living]
+        return product[:, :ends_in, :ends_in]

@@ -20,6 +20,7 @@ from lsm.errors import InputError
 from lsm.procedures.latent.covariates import Start, Values, as_list, read_time, shown_time
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis.delta import Differentiated, crossed, propagate
+from lsm.procedures.prognosis.large import is_large
 from lsm.schema.labels import Label
 
 Labels: TypeAlias = Label | Sequence[Label] | None
@@ -28,6 +29,7 @@ Times: TypeAlias = float | Sequence[float] | np.ndarray | None
 ALIVE = "alive"
 FEWEST_PATIENTS = 10  # Behind any point of a curve, unless the user chooses the times.
 _GENERATORS, _SPELLS = 128, 32  # At once, so that a request of any size compiles nothing new.
+_WIDE = 500  # With more derivatives than these, such padding costs too much memory.
 
 
 def states(fit: FittedModel) -> list[Label]:
@@ -83,6 +85,30 @@ def checked_times(times: Times, visits: Visits) -> Float[np.ndarray, " times"]:
     return grid[grid <= end]
 
 
+def fewer_times(times: Float[np.ndarray, " times"], stride: int) -> Float[np.ndarray, " fewer"]:
+    """With the last, and about five or more."""
+    return times[:: -min(max(stride, 1), max(len(times) // 5, 1))][::-1]
+
+
+def outlook_times(times: Times, fit: FittedModel) -> Float[np.ndarray, " times"]:
+    found = checked_times(times, fit.visits)
+    return fewer_times(found, len(found)) if times is None and is_large(fit) else found
+
+
+def checked_span(horizon: float | None, fit: FittedModel) -> float:
+    """A finite horizon: by default, for as long as patients were followed."""
+    horizon = checked_times(None, fit.visits)[-1] if horizon is None else horizon
+    if not check_number("horizon", horizon):
+        raise InputError("horizon must be more than zero.")
+    return float(horizon)
+
+
+def reference_position(fit: FittedModel, reference: Label | None) -> int:
+    if len(as_list(reference)) != 1:
+        raise InputError("reference must be one treatment.")
+    return treatment_positions(fit, reference)[0]
+
+
 def treatment_positions(fit: FittedModel, treatment: Labels) -> list[int]:
     schema = fit.visits.schema
     if treatment is None:
@@ -110,7 +136,8 @@ def generators(
 ) -> Differentiated:
     """Full generators, for each treatment's position and row of inputs."""
     parameters, count = [Differentiated.parameters(fit)], len(treatments)
-    batches = np.resize(np.arange(count), (-(-count // _GENERATORS), _GENERATORS))
+    size = _GENERATORS if parameters[0].slope.shape[-1] <= _WIDE else min(count, _GENERATORS // 8)
+    batches = np.resize(np.arange(count), (-(-count // size), size))
     parts = [
         propagate(_generators, parameters, fit.model, treatments[b], inputs[b]) for b in batches
     ]
@@ -140,10 +167,11 @@ def follow(
         now = start.map(lambda shares: np.tensordot(np.eye(size, living), shares, 1))
         now = now[None][np.zeros(size, int)]
     edges = np.union1d(times, begins[begins <= times.max()])
-    durations = np.append(np.diff(edges), np.zeros(-(len(edges) - 1) % _SPELLS))
+    at_once = _SPELLS if parameters <= _WIDE else _SPELLS // 8
+    durations = np.append(np.diff(edges), np.zeros(-(len(edges) - 1) % at_once))
     spells = np.resize(np.searchsorted(begins, edges[:-1], "right") - 1, len(durations))
     parts = [now[None]]
-    for at in np.arange(len(durations)).reshape(-1, _SPELLS):
+    for at in np.arange(len(durations)).reshape(-1, at_once):
         parts.append(propagate(_advance, [parts[-1][-1], rates[spells[at]]], durations[at]))
     return Differentiated.joined(parts)[
         np.searchsorted(edges, times), : size if start is None else 1

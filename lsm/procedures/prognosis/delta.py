@@ -17,9 +17,15 @@ from lsm.core.parameters import to_vector
 from lsm.errors import InputError
 from lsm.procedures.latent.estimates import interval
 from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.prognosis.large import WithoutErrors
 
 _DIRECTIONS = 16  # At once. A fixed number lets models of any size share a compiled program.
 ROUNDING = 1e-12
+
+
+def directions(fit: FittedModel) -> int:
+    """How many derivatives each quantity has."""
+    return 0 if isinstance(fit, WithoutErrors) else fit.parameter_count
 
 
 @dataclass(frozen=True)
@@ -32,7 +38,7 @@ class Differentiated:
     @classmethod
     def parameters(cls, fit: FittedModel) -> Self:
         vector = np.asarray(to_vector(fit.model), float)
-        return cls(vector, np.eye(len(vector)))
+        return cls(vector, np.eye(len(vector), directions(fit)))
 
     @classmethod
     def joined(cls, parts: Sequence[Self], axis: int = 0) -> Self:
@@ -60,6 +66,9 @@ def propagate(
 ) -> Differentiated:
     """`function(*inputs, *constants)`, by the chain rule."""
     size, values = inputs[0].slope.shape[-1], tuple(each.value for each in inputs)
+    if not size:
+        value = np.asarray(unoptimised(function)(*values, *constants))
+        return Differentiated(value, np.zeros((*value.shape, 0)))
     moved = np.any([each.slope.any(axis=tuple(range(each.value.ndim))) for each in inputs], axis=0)
     active, parts = np.flatnonzero(moved) if moved.any() else np.arange(1), []
     for batch in np.resize(active, (-(-len(active) // _DIRECTIONS), _DIRECTIONS)):
@@ -106,10 +115,12 @@ class Intervals:
         if scale == "logit":  # At the top of the range, all that is left of a slope is rounding.
             estimate = np.where(estimate > most * (1 - ROUNDING), most, estimate)
             slope = slope * (estimate < most)[:, None]
-        error = np.linalg.norm(slope @ self.information.covariance_root(self.robust), axis=1)
-        identified = self.information.identifies(slope)
-        if derived:
-            identified &= self.information.boundary_errors(slope) <= error
+        error, identified = np.full(len(slope), np.nan), np.ones(len(slope), bool)
+        if slope.shape[-1]:
+            error = np.linalg.norm(slope @ self.information.covariance_root(self.robust), axis=1)
+            identified = self.information.identifies(slope)
+            if derived:
+                identified &= self.information.boundary_errors(slope) <= error
         error = np.where(identified & np.isfinite(estimate), error, np.nan)
         lower, upper = self.bounds(estimate, error, scale, most)
         return labels.assign(

@@ -26,7 +26,7 @@ def likelihood_ratio_test(fit: FittedModel, other: FittedModel) -> pd.DataFrame:
     """
     if not isinstance(other, FittedModel):
         raise InputError(f"Pass another result of lsm.fit, not a {type(other).__name__}.")
-    small, large = sorted((fit, other), key=lambda each: len(each.information.observed))
+    small, large = sorted((fit, other), key=lambda each: each.parameter_count)
     if difference := next(_data_differences(small.visits, large.visits), None):
         raise InputError(
             f"These fits differ in their {difference}, so their likelihoods are of different data "
@@ -37,7 +37,12 @@ def likelihood_ratio_test(fit: FittedModel, other: FittedModel) -> pd.DataFrame:
             "With different numbers of hidden states or classes the statistic has no chi-squared "
             "distribution, so a p-value would mislead. Use lsm.compare_states."
         )
-    df = len(large.information.observed) - len(small.information.observed)
+    if small.structure.shrink or large.structure.shrink:
+        raise InputError(
+            "A fit with --shrink is not at the maximum of the likelihood, so the statistic has no "
+            "chi-squared distribution. Compare fits without it, or their scores on new visits."
+        )
+    df = large.parameter_count - small.parameter_count
     if (extra := next(_not_nested(small, large), None)) or not df:
         reason = f"the smaller one's {extra} are not the larger one's, or a special case of them"
         reason = reason if df else "they have equally many parameters"
@@ -94,6 +99,8 @@ def _data_differences(one: Visits, other: Visits) -> Iterator[str]:
         yield "times"
     if one.schema.events != other.schema.events or not _same(*map(table.event_codes, (one, other))):
         yield "terminal events"
+    if one.schema.event_times != other.schema.event_times:
+        yield "event times, exact or interval"
     if not _same(one.prompted_rows(), other.prompted_rows()):
         yield "prompted visits"
     if set(one.schema.measures) != set(other.schema.measures):
@@ -127,6 +134,10 @@ def _not_nested(small: FittedModel, large: FittedModel) -> Iterator[str]:
         yield "lags"
     if joint and len(joint[0]) > 1 and (ours.covariance, theirs.covariance) == ("full", "diagonal"):
         yield "covariances"
+    if ours.treatment_shift and not (
+        theirs.treatment_shift and _refines(small.visits, large.visits)
+    ):
+        yield "treatment shifts"
     if not set(ours.rate_changes) <= set(theirs.rate_changes):
         yield "rate changes"
     uses, variables = _covariate_uses(small), {v.name: v for v in small.visits.schema.covariates}
@@ -139,6 +150,12 @@ def _not_nested(small: FittedModel, large: FittedModel) -> Iterator[str]:
     rank = np.linalg.matrix_rank
     if rank(designs) > rank(designs[:, : theirs.design.shape[1]]):
         yield "treatment effects"
+
+
+def _refines(coarse: Visits, fine: Visits) -> bool:
+    """Whether each treatment in force in `fine` is always the same one in `coarse`."""
+    pairs = np.unique([table.previous_treatments(each) for each in (fine, coarse)], axis=1)
+    return len(np.unique(pairs[0])) == pairs.shape[1] and bool((pairs[1, pairs[0] < 0] < 0).all())
 
 
 def _covariate_uses(fit: FittedModel) -> set[tuple[str, object]]:

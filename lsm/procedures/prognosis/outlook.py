@@ -17,20 +17,22 @@ from lsm.procedures.prognosis.conditions import (
     Labels,
     Times,
     check_number,
-    checked_times,
     conditions,
     events,
     follow,
     outcomes,
     outcomes_and_alive,
+    outlook_times,
     states,
     with_alive,
 )
 from lsm.procedures.prognosis.delta import Differentiated, Intervals, propagate
+from lsm.procedures.prognosis.large import one_treatment_at_a_time
 from lsm.schema.labels import label_key
 
 
 @in_float64
+@one_treatment_at_a_time
 def transition_probabilities(
     fit: FittedModel,
     times: Times = None,
@@ -48,12 +50,13 @@ def transition_probabilities(
     value of the time column, by default the earliest, rounded down. `robust` clusters the
     standard errors by patient.
     """
-    given, at = conditions(fit, treatment, covariates, start), checked_times(times, fit.visits)
+    given, at = conditions(fit, treatment, covariates, start), outlook_times(times, fit)
     labels = given.labels({"time": at, "from": states(fit), "to": outcomes(fit)})
     return Intervals(fit.information, robust, level).table(labels, _paths(given, at), "logit")
 
 
 @in_float64
+@one_treatment_at_a_time
 def survival(
     fit: FittedModel,
     times: Times = None,
@@ -69,13 +72,14 @@ def survival(
     The options are those of `transition_probabilities`.
     """
     require_events(fit)
-    given, at = conditions(fit, treatment, covariates, start), checked_times(times, fit.visits)
+    given, at = conditions(fit, treatment, covariates, start), outlook_times(times, fit)
     found = with_alive(_paths(given, at), fit.states)[:, :, :, -1]
     labels = given.labels({"time": at, "from": states(fit)})
     return Intervals(fit.information, robust, level).table(labels, found, "logit")
 
 
 @in_float64
+@one_treatment_at_a_time
 def cumulative_incidence(
     fit: FittedModel,
     times: Times = None,
@@ -91,13 +95,14 @@ def cumulative_incidence(
     The options are those of `transition_probabilities`.
     """
     require_events(fit)
-    given, at = conditions(fit, treatment, covariates, start), checked_times(times, fit.visits)
+    given, at = conditions(fit, treatment, covariates, start), outlook_times(times, fit)
     found = _paths(given, at)[:, :, :, fit.states :]
     labels = given.labels({"time": at, "from": states(fit), "event": events(fit)})
     return Intervals(fit.information, robust, level).table(labels, found, "logit")
 
 
 @in_float64
+@one_treatment_at_a_time
 def time_in_states(
     fit: FittedModel,
     horizon: float = np.inf,
@@ -124,6 +129,7 @@ def time_in_states(
 
 
 @in_float64
+@one_treatment_at_a_time
 def first_passage_times(
     fit: FittedModel,
     to: Labels = None,
@@ -158,6 +164,7 @@ def first_passage_times(
 
 
 @in_float64
+@one_treatment_at_a_time
 def next_state_probabilities(
     fit: FittedModel,
     *,

@@ -23,13 +23,14 @@ from lsm.procedures.prognosis.conditions import (
     Labels,
     Times,
     check_number,
-    checked_times,
     conditions,
     follow,
     outcomes_and_alive,
+    outlook_times,
     with_alive,
 )
 from lsm.procedures.prognosis.delta import Differentiated, Intervals, propagate
+from lsm.procedures.prognosis.large import one_treatment_at_a_time
 from lsm.schema.labels import Label, name_key, patient_key
 
 
@@ -50,6 +51,7 @@ def rows_of(visits: Visits, rows: np.ndarray) -> Visits:
 
 
 @in_float64
+@one_treatment_at_a_time
 def forecast(
     fit: FittedModel,
     visits: Source | Visits | None = None,
@@ -84,7 +86,7 @@ def forecast(
     kept = [name for name in fit.structure.rate_covariates if name_key(name) not in changed]
     values = {name: _latest(history, name) for name in kept} | dict(covariates or {})
     given = conditions(fit, treatment, values, history.times()[-1])
-    at, states = checked_times(times, fit.visits), outcomes_and_alive(fit)
+    at, states = outlook_times(times, fit), outcomes_and_alive(fit)
     blocks = Dynamics(fit.model).blocks
     starts = blocks[:, : fit.states].repeat(len(given.treatments), 0)
     paths = [

@@ -7,15 +7,14 @@ import numpy as np
 import pandas as pd
 
 from lsm.core.prognosis.spells import rate_ratios
-from lsm.errors import InputError
 from lsm.precision import in_float64
-from lsm.procedures.latent.covariates import as_list, period_names, shown_time
+from lsm.procedures.latent.covariates import period_names, shown_time
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis.conditions import (
     by_group,
     for_each_group,
     generators,
-    treatment_positions,
+    reference_position,
 )
 from lsm.procedures.prognosis.delta import Differentiated, Intervals, propagate
 from lsm.schema.labels import Label
@@ -39,9 +38,7 @@ def hazard_ratios(
     for one more unit. The log rates are additive, so no ratio depends on the other variables.
     """
     rates, intervals = fit.model.rates.in_class(0), Intervals(fit.information, robust, level)
-    if len(as_list(reference)) != 1:
-        raise InputError("reference must be one treatment.")
-    base, (starts, ends) = treatment_positions(fit, reference)[0], rates.moves
+    base, (starts, ends) = reference_position(fit, reference), rates.moves
     contrasts = list(_contrasts(fit, base))
     # A step of one standard deviation keeps the rates in range, whatever the covariate's unit.
     steps, acts = np.ones(len(contrasts)), np.ones((len(contrasts), len(starts)), bool)
