@@ -20,9 +20,12 @@ from lsm.core.estimation.priors import numpyro_model
 from lsm.core.influence.printed import c1, c2, c3, d1, d2, d3, utility_terms, w_operator
 from lsm.core.influence.sandwich import sandwich
 from lsm.core.model.bounded import Bounded
+from lsm.core.model.continuous import Gamma, Lognormal, Student
 from lsm.core.model.emissions import AbstractEmission, Binomial, Categorical, Poisson
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel
+from lsm.core.model.negbinomial import NegativeBinomial
+from lsm.core.model.ordinal import Ordinal
 from lsm.core.model.rates import Rates
 from lsm.core.model.shift import Shift
 from lsm.core.model.states import Misclassified, Observed
@@ -59,18 +62,22 @@ __all__ = [
     "Cohort",
     "Decisions",
     "Discounted",
+    "Gamma",
     "Gaussian",
     "HalfLife",
     "Information",
     "LatentModel",
     "Linear",
     "LinearPolicy",
+    "Lognormal",
     "Maximum",
     "Misclassified",
     "ModelScenario",
     "Moment",
+    "NegativeBinomial",
     "Nudge",
     "Observed",
+    "Ordinal",
     "Panel",
     "Poisson",
     "Propensity",
@@ -80,6 +87,7 @@ __all__ = [
     "Shift",
     "State",
     "Status",
+    "Student",
     "Transitions",
     "c1",
     "c2",

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from lsm.data import cells, endings, terminal
+from lsm.data import cells, censoring, endings, terminal
 from lsm.data.columns import Columns
 from lsm.data.names import find_column
 from lsm.data.outcomes import Outcomes
@@ -49,9 +49,9 @@ class FollowUp:
 
     def mark(self, measures: Sequence[Variable], others: Sequence[Variable]) -> None:
         """Find each row's event, and blank what an event row seems to record."""
+        self.measures, table = [each.name for each in measures], self.reader.table
         if not self.in_use:
             return
-        self.measures, table = [each.name for each in measures], self.reader.table
         self.columns = tuple(find_column(name, table, " for --terminal") for name in self.columns)
         codes = self._read_before(self._codes())
         if len(self.columns) == 1:
@@ -86,6 +86,7 @@ class FollowUp:
 
     def _numbers(self, name: str) -> np.ndarray:
         column = self.reader.table[name]
+        column = censoring.split(column)[0] if name in self.measures else column
         found = cells.with_yes_and_no(column, cells.to_numbers(column, self.reader.decimal, set()))
         # A measure may hold 2|3, and its other text is questioned later.
         return found if name in self.measures else cells.require_numbers(column, found)

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from lsm import limits
 from lsm.data import cells, formulas
 from lsm.data import visits as table
+from lsm.data.censoring import side_column
 from lsm.data.expressions import parse
 from lsm.data.visits import Visits, require_visits
 from lsm.errors import InputError, check_whole, listing
@@ -78,9 +79,10 @@ def impute(
         with threadpool_limits(1, "blas"):
             drawn = chain.run(rounds)
         filled = {
-            column.name: visits.table[column.name].iloc[donors].set_axis(visits.table.index)
+            name: visits.table[name].iloc[donors].set_axis(visits.table.index)
             for column, donors in zip(columns, drawn, strict=True)
-            if column.name in wanted
+            for name in (column.name, side_column(column.name))  # A donor may be censored.
+            if column.name in wanted and name in visits.table
         }
         each = _rescored(replace(visits, table=visits.table.assign(**filled)), rules).table
         # The event rows and closing rows are not in `each`, so they come back blank.

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from lsm.data import cells, wording
+from lsm.data import cells, censoring, wording
 from lsm.data.columns import Columns
 from lsm.data.names import find_column
 from lsm.errors import InputError, listing
@@ -152,6 +152,13 @@ def _holds(column: pd.Series, found: np.ndarray, codes: set[str]) -> np.ndarray:
     hit = np.isin(found, [*numbers, *numbers[numbers % 1 != 0].astype("float32")])
     text = np.isnan(found)
     # A code such as 9999 may be written 9,999.
-    keys = cells.map_cells(column[text], lambda cell: label_key(cell).replace(",", ""))
-    hit[text] = pd.Series(keys).isin({code.replace(",", "") for code in codes})
+    keys = cells.map_cells(column[text], lambda cell: _text_key(label_key(cell)))
+    hit[text] = pd.Series(keys).isin(set(map(_text_key, codes)))
     return hit
+
+
+def _text_key(key: str) -> str:
+    """The code <0.5 also stands for < 0.50 and <0,5."""
+    if censored := censoring.parts(key):
+        key = censoring.SIGNS[censored[0]] + label_key(censored[1])
+    return key.replace(",", "")

@@ -9,7 +9,7 @@ import pandas as pd
 
 from lsm import limits
 from lsm.core.model.family import support_of
-from lsm.data import cells, encodings, files, labelling, rows, stages
+from lsm.data import cells, censoring, encodings, files, labelling, ordinals, rows, stages
 from lsm.data.columns import Columns
 from lsm.data.labelling import factor_levels
 from lsm.data.missing import Missing, blank_codes, blank_unanswered, parse_codes
@@ -20,7 +20,7 @@ from lsm.errors import InputError, check_choice, listing
 from lsm.findings import Finding
 from lsm.schema.labels import Label, label_key, label_order, name_key, tidy
 from lsm.schema.ordering import declared_order
-from lsm.schema.variables import Codes, Schema, Variable, parse_measure
+from lsm.schema.variables import NO_LIMITS, Codes, Schema, Variable, parse_measure
 
 
 class Reader:
@@ -41,6 +41,7 @@ class Reader:
         self.choice: list[str] = []  # The note on default measures follows the one on time.
         self.roles: dict[str, str] = {}
         self.marks: set[str] = set()
+        self.orders: dict[str, tuple[Label, ...]] = {}  # As given for ordinal measures.
         self.patient, self.time, self.decimal = keys[0], keys[1], decimal
         self.from_file = isinstance(source, str | os.PathLike)
         raw, labels, self.guess, unread = (
@@ -51,6 +52,7 @@ class Reader:
         self.unread = {name_key(name): reason for name, reason in unread.items()}
         self.value_labels = {name_key(name): each for name, each in labels.items()}
         self.table = columns = Columns(raw)
+        censoring.restore(columns, decimal)
         factors = [name for name in columns if isinstance(columns[name].dtype, pd.CategoricalDtype)]
         self.factors = set(map(name_key, factors))
         self.declared = {name_key(name): factor_levels(columns[name]) for name in factors}
@@ -101,6 +103,7 @@ class Reader:
         labels = self.value_labels.get(name_key(name))
         if not labels:
             return
+        known = known or self.orders.get(name, ())
         ordered = sorted(labels, key=label_order)
         by_code = {label_key(code): tidy(labels[code]) for code in ordered}
         column = self.table[name]
@@ -129,7 +132,8 @@ class Reader:
         name = self.claim(found.name, "measure")
         if name == text.strip() and self._by_categories(name):
             return Variable(name, "categorical")
-        return replace(found, name=name)
+        self.orders[name] = found.levels
+        return replace(found, name=name, levels=())
 
     def covariate(self, text: str) -> Variable:
         name, _, family = text.rpartition(":")
@@ -185,14 +189,18 @@ class Reader:
             for name in names
         ]
 
-    def type_columns(self, variables: Sequence[Variable], order: str | None) -> list[str]:
+    def type_columns(
+        self, variables: Sequence[Variable], order: str | None, measures: Sequence[str]
+    ) -> list[str]:
         """Returns the columns in which two rows must agree to be copies."""
         check_choice("dates", order, (None, "dmy", "mdy", "ymd"))
         self._check_keys()
         table = self.table
         numeric = [self.time, *(v.name for v in variables if not support_of(v).labels)]
-        self.marks = cells.decimal_marks(table[name] for name in numeric)
         others = sorted(name for name in table if name not in self.roles)
+        written = {each.name: table[each.name] for each in variables}
+        sides = [name for v in variables for name in self._split_signs(v, v.name in measures)]
+        self.marks = cells.decimal_marks(table[name] for name in numeric)
         self._question_points(numeric, others)
         table[self.patient] = cells.labels(table[self.patient], from_file=self.from_file)
         table[self.time] = read_times(
@@ -206,8 +214,8 @@ class Reader:
             if name_key(name) in self.factors
         ]
         for variable in variables:
-            self._type(variable)
-        compared = [variable.name for variable in variables]
+            self._type(variable, written[variable.name])
+        compared = [variable.name for variable in variables] + sides
         for name in others:
             found = cells.to_numbers(table[name], self.decimal, self.marks)
             if np.isfinite(found).sum() == table[name].count():
@@ -227,8 +235,13 @@ class Reader:
         found = [
             self._with_levels(v) if support_of(v).labels and not v.levels else v for v in variables
         ]
-        for each in (each for each in found if each.records_state):
-            self.table[each.name] = stages.respelled(self.table[each.name], each.levels)
+        for place, each in enumerate(found):
+            if each.records_state:
+                self.table[each.name] = stages.respelled(self.table[each.name], each.levels)
+            if (name := censoring.side_column(each.name)) in self.table:
+                values, sides = (self.table[n].to_numpy(dtype=float) for n in (each.name, name))
+                found[place] = censoring.with_limits(each, values, sides)
+                self.notes += [censoring.note(each.name, values, sides)] if sides.any() else []
         return found
 
     def visits(self, schema: Schema) -> Visits:
@@ -262,7 +275,25 @@ class Reader:
             )
             self.warnings.append(Finding("decimal-mark-unclear", sentence, columns=len(unsure)))
 
-    def _type(self, variable: Variable) -> None:
+    def _split_signs(self, variable: Variable, measure: bool) -> list[str]:
+        """Move the signs of censored cells to a column of their own. Returns its name, if so."""
+        column, support = self.table[variable.name], support_of(variable)
+        if support.labels:
+            return []
+        bare, sides = censoring.split(column)
+        if sides.any() and not (measure and support.continuous):
+            problem = (
+                "is censored, which only a continuous measure can be, not a count or a covariate. "
+                "Put a number in its place, or declare it with --missing."
+            )
+            raise cells.cell_error(column, sides != 0, problem)
+        if not sides.any() and variable.limits == NO_LIMITS:
+            return []
+        self.table[variable.name] = bare
+        self.table[name := censoring.side_column(variable.name)] = sides
+        return [name]
+
+    def _type(self, variable: Variable, written: pd.Series) -> None:
         column = self.table[variable.name]
         if variable.records_state:
             return
@@ -275,6 +306,10 @@ class Reader:
         found = cells.to_numbers(column, self.decimal, self.marks)
         if support_of(variable).binary:
             found = cells.with_yes_and_no(column, found)
+        if (unread := np.isnan(found) & column.notna().to_numpy()).any():
+            # A limit such as <1,500 gets the question about its comma, and any other its own text.
+            unsure = cells.has_ambiguous(column[unread])
+            column = column if unsure else written
         cells.require_numbers(column, found, "declare it with --missing")
         if column.dtype != np.float64:
             self.table[variable.name] = found
@@ -294,6 +329,13 @@ class Reader:
         limits.check(len(levels), limits.LEVELS, f"levels of {name!r}", fix)
         declared = self.declared.get(name_key(name), [])
         variable = replace(variable, levels=levels, declared_order=declared_order(levels, declared))
+        if variable.family == "ordinal":
+            variable = ordinals.in_order(variable, column, self.orders[name], declared)
+            unseen = len(self.orders[name]) > len(levels)
+            self.notes.append(
+                f"The levels of {name!r}, lowest first, are {listing(variable.levels, 50)}."
+                + " No visit has the others, so they are left out." * unseen
+            )
         if variable.records_state:
             variable = stages.in_order(variable, declared)
             self.notes.append(f"The states, in order, are {listing(variable.levels)} of {name!r}.")

@@ -9,6 +9,7 @@ import pandas as pd
 from lsm import limits
 from lsm.core.model.family import support_of
 from lsm.data import cells, files, wording
+from lsm.data.censoring import side_column
 from lsm.data.follow_up import FollowUp
 from lsm.data.missing import Missing
 from lsm.data.names import find_column
@@ -17,6 +18,7 @@ from lsm.data.visits import (
     Visits,
     checksum,
     first_visits,
+    gaps,
     last_visits,
     ordinary_visits,
     previous_treatments,
@@ -26,7 +28,7 @@ from lsm.data.visits import (
 from lsm.errors import InputError, check_choice, listing
 from lsm.findings import Finding
 from lsm.schema.labels import name_key
-from lsm.schema.variables import Schema, Variable
+from lsm.schema.variables import NO_LIMITS, Schema, Variable
 
 
 def read_visits(
@@ -57,7 +59,8 @@ def read_visits(
         treatment: `None` if the table has no treatment.
         measures: What the hidden state explains, each as `COLUMN` or `COLUMN:FAMILY`. By default
             every numeric column that has no other role, and changes within some patient, is a
-            Gaussian measure.
+            Gaussian measure. `COLUMN:ordinal(none,mild,severe)` gives the order of its levels.
+            A continuous measure may have censored cells, such as `<0.5` and `>200`.
         covariates: Columns that regimes may use, but that the hidden state does not explain.
             `COLUMN:categorical` reads numbers as labels, as a factor's are without it.
             `COLUMN:gaussian` reads a factor's labels as numbers.
@@ -205,8 +208,14 @@ def _read_alike(visits: Visits, schema: Schema) -> bool:
     def kinds(each: Schema) -> set[tuple[str, bool, bool]]:
         return {(v.name, support_of(v).labels, v.records_state) for v in each.variables}
 
+    # Only reading sets the sides of censored cells, or refuses them.
+    censored = any(
+        (side_column(v.name) in visits.table or v.limits != NO_LIMITS) for v in schema.variables
+    )
+
     return (
         layout(own) == layout(schema)
+        and not censored
         and kinds(own) >= kinds(schema)
         and {*own.missing} >= {*schema.missing}
         and not any(wording.means_no_event(e) for e in schema.events if e not in own.events)
@@ -240,7 +249,7 @@ def _settle(
     """Type every column and put the rows in order. Returns the variables with their levels."""
     reader, marks = follow_up.reader, [] if certain is None else [Variable(certain, "bernoulli")]
     written = reader.table[reader.time]
-    compared = reader.type_columns([*variables, *marks], dates)
+    compared = reader.type_columns([*variables, *marks], dates, follow_up.measures)
     for column in (reader.table[name] for name in (certain, follow_up.prompted) if name):
         if (bad := (column.notna() & ~column.isin([0, 1])).to_numpy()).any():
             raise cells.cell_error(column, bad, "is neither yes nor no. Write 1 or 0.")
@@ -260,12 +269,24 @@ def _check_marks(visits: Visits, name: str) -> None:
         raise cells.cell_error(column, blank, problem, visits.table[visits.schema.patient])
 
 
+def _check_event_gaps(visits: Visits) -> None:
+    if (sudden := (visits.event_codes() >= 0) & (gaps(visits) == 0)).any():
+        problem = (
+            "is the time of both a visit and an event, which leaves no gap for the event to lie "
+            "in. Give the event the time at which it was first known, or set --event-times exact."
+        )
+        schema, table = visits.schema, visits.table
+        raise cells.cell_error(table[schema.time], sudden, problem, table[schema.patient])
+
+
 def _checked(visits: Visits) -> Visits:
     """Refuse a value that its variable cannot take, and count the blanks."""
     schema, notes, warnings = visits.schema, [*visits.notes], [*visits.warnings]
     seen = ordinary_visits(visits)
     if schema.prompted is not None:
         _check_marks(visits, schema.prompted)
+    if schema.event_times == "interval":
+        _check_event_gaps(visits)
     for variable in schema.variables:
         if not (unsure := np.isnan(values(visits, variable)) & seen).any():
             continue

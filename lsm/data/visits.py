@@ -11,7 +11,7 @@ import pandas as pd
 from lsm.core.arrays import one_hot
 from lsm.core.model.family import support_of
 from lsm.core.panel.layout import Layout
-from lsm.data import cells, stages
+from lsm.data import cells, censoring, stages
 from lsm.data.names import find_column
 from lsm.errors import InputError, listing, with_warnings
 from lsm.schema.labels import Label, name_key
@@ -30,6 +30,8 @@ class Visits:
     row may instead be a terminal event or a closing row; those made from `end_time` are numbered on
     from the source's last. `notes` say how the source was understood, and `warnings` what was
     missing from it or left out. `dropped` names the columns that a fit or an analysis did not keep.
+
+    A censored cell, such as `<0.5`, holds its limit, and an added column holds its side.
 
     No array that is worked out from `table` is stored, so an edit to it is always seen.
     """
@@ -102,6 +104,9 @@ class Visits:
             "covariates": carried(self, layout.rate_covariates, ~np.roll(first, -1), "the rates"),
             "initial": carried(self, layout.initial_covariates, first, "the first state's chances"),
         }
+        for measure in layout.measures:
+            if (sides := censoring.sides_of(self.table, measure)) is not None:
+                found[f"censored {measure.name}"] = sides
         for k, block in enumerate(layout.blocks):
             if block[0].records_state:
                 found |= {f"sets {k}": self.state_sets(), f"certain {k}": self.certain_rows()}
@@ -122,10 +127,16 @@ def _require_order(visits: Visits, first: np.ndarray, elapsed: np.ndarray) -> No
         raise cells.cell_error(visits.table[visits.schema.time], bad, problem, patients)
 
 
+def _in_use(schema: Schema) -> list[str]:
+    """The schema's columns, and those that reading may add."""
+    sides = (censoring.side_column(measure.name) for measure in schema.measures)
+    return [*schema.columns, EVENT_COLUMN, *sides]
+
+
 def checksum(visits: Visits) -> int:
     """It changes when a column in use is edited."""
     total = 0
-    for name in (n for n in (*visits.schema.columns, EVENT_COLUMN) if n in visits.table.columns):
+    for name in (name for name in _in_use(visits.schema) if name in visits.table.columns):
         if (found := np.asarray(visits.table[name].array)).dtype == object:
             found, labels = pd.factorize(found)
             total = zlib.crc32(repr(labels.tolist()).encode(), total)
@@ -140,7 +151,7 @@ def require_visits(visits: object) -> None:
 
 def restricted(visits: Visits, also: Iterable[str] = ()) -> Visits:
     """Without the columns that nothing reads, which may identify patients."""
-    kept = {*visits.schema.columns, EVENT_COLUMN, *also}
+    kept = {*_in_use(visits.schema), *also}
     table = visits.table[[name for name in visits.table if name in kept]]
     dropped = (*visits.dropped, *(name for name in visits.table if name not in kept))
     return replace(visits, table=table, dropped=dropped)

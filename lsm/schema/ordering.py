@@ -37,7 +37,7 @@ def display_order(labels: Sequence[Label]) -> tuple[int, ...]:
 @lru_cache(typed=True)  # The labels 1 and True are equal, but are not spelled alike.
 def _display_order(*labels: Label) -> tuple[int, ...]:
     keys = [label_key(label) for label in labels]
-    words = [re.sub(r"[ -]", "_", re.sub(r"[ _-]dose$|^(stage|grade) ", "", key)) for key in keys]
+    words = list(map(_word, labels))
     ranks = max(_RANKS, key=lambda scale: sum(word in scale for word in words))
     if sum(word in ranks for word in words) < 2:
         ranks = dict.fromkeys(_LOWEST.split("|"), 0)
@@ -46,6 +46,29 @@ def _display_order(*labels: Label) -> tuple[int, ...]:
         keys = [re.sub(r"(?<=\d),(?=\d{3})", "", key) for key in keys]
     places = [(ranks.get(word, 99), *_natural(key)) for word, key in zip(words, keys, strict=True)]
     return tuple(sorted(range(len(labels)), key=places.__getitem__))
+
+
+def _word(label: Label) -> str:
+    return re.sub(r"[ -]", "_", re.sub(r"[ _-]dose$|^(stage|grade) ", "", label_key(label)))
+
+
+def numeric_order(labels: Sequence[Label]) -> tuple[int, ...]:
+    """Positions in `labels` from least to most, or nothing unless all are different numbers."""
+    words = [re.sub(r"^(stage|grade) ", "", label_key(label)) for label in labels]
+    numbers = [float(word) for word in words if re.fullmatch(r"-?\d+(\.\d+)?", word)]
+    return _ranked(numbers) if len(set(numbers)) == len(labels) else ()
+
+
+def evident_order(labels: Sequence[Label]) -> tuple[int, ...]:
+    """The order of numbers, or of words that are all steps of one usual scale; or else nothing."""
+    words = list(map(_word, labels))
+    ranks = ([scale[word] for word in words if word in scale] for scale in _RANKS)
+    orders = {_ranked(each) for each in ranks if len(set(each)) == len(labels)}
+    return numeric_order(labels) or (orders.pop() if len(orders) == 1 else ())
+
+
+def _ranked(numbers: Sequence[float]) -> tuple[int, ...]:
+    return tuple(sorted(range(len(numbers)), key=numbers.__getitem__))
 
 
 def _natural(text: str) -> tuple[list[tuple[str, float]], int]:

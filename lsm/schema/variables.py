@@ -3,23 +3,29 @@
 import math
 import re
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from lsm.errors import InputError, listing, suggestion
 from lsm.schema.labels import Label, label_key
-from lsm.schema.ordering import display_order
+from lsm.schema.ordering import display_order, numeric_order
 
 Codes: TypeAlias = tuple[tuple[str, str], ...]  # Each column, or "" for all, with a missing code.
 STATE_FAMILIES = ("state", "misclassified")  # These record the state itself: state k is level k.
 JOINT_FAMILIES = ("gaussian", "bounded")  # The measures of each are correlated, and have lags.
+NO_LIMITS = -math.inf, math.inf
 # How each family is written, for help and messages that must not wait for JAX. Its class is a
 # `lsm.core.model.family.Family` with that name. N is a number of trials; other words are numbers.
 FAMILIES = [
     "gaussian",
     "bounded(LOW,HIGH)",
+    "student",
+    "lognormal",
+    "gamma",
     "bernoulli",
     "binomial(N)",
     "poisson",
+    "negbinomial",
+    "ordinal",
     "categorical",
     *STATE_FAMILIES,
 ]
@@ -35,6 +41,11 @@ class Variable:
     levels: tuple[Label, ...] = ()
     declared_order: tuple[int, ...] = ()  # From a factor, or from value labels.
     arguments: tuple[float, ...] = ()  # Of the family, other than a number of trials.
+    limits: tuple[float, float] = NO_LIMITS  # Of detection, at which a simulated value is censored.
+
+    def sides(self, values: Any) -> Any:
+        """For simulated values: -1 at the lower limit, 1 at the upper, and otherwise 0."""
+        return 1 * (values == self.limits[1]) - 1 * (values == self.limits[0])
 
     @property
     def records_state(self) -> bool:
@@ -48,6 +59,11 @@ class Variable:
     @property
     def written(self) -> str:
         """As `parse_measure` reads it."""
+        if self.family == "ordinal" and numeric_order(self.levels) != tuple(
+            range(len(self.levels))
+        ):
+            mark = "|" if any("," in str(level) for level in self.levels) else ","
+            return f"{self.name}:ordinal({mark.join(map(str, self.levels))})"
         return f"{self.name}:{written_family(self.family, self.trials, self.arguments)}"
 
     @property
@@ -129,8 +145,21 @@ def written_family(family: str, trials: int = 1, arguments: tuple[float, ...] = 
     return family + f"({','.join(f'{each:.15g}' for each in given)})" * bool(given)
 
 
+def _levels(text: str, listed: str) -> tuple[Label, ...]:
+    levels = [each.strip() for each in listed.split("|" if "|" in listed else ",")]
+    if len(levels) < 2 or not all(levels) or len(set(map(label_key, levels))) < len(levels):
+        raise InputError(
+            f"{text!r} needs two or more different levels, from lowest to highest, as in "
+            "ordinal(none,mild,severe). If a level has a comma, put | between them."
+        )
+    return tuple(int(x) if re.fullmatch(r"0|-?[1-9]\d{0,17}", x) else x for x in levels)
+
+
 def parse_measure(text: str, columns: list[str]) -> Variable:
     """Read `COLUMN`, `COLUMN:FAMILY` or `COLUMN:FAMILY(ARGUMENTS)`."""
+    ordinal = re.fullmatch(r"(.*?):\s*ordinal\s*\((.*)\)\s*", text, re.IGNORECASE)
+    if ordinal and text not in columns:
+        return Variable(ordinal[1].strip(), "ordinal", levels=_levels(text, ordinal[2]))
     column, colon, spelled = text.rpartition(":")
     if not colon or text in columns:
         return Variable(text.strip())

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax.scipy.special import gammaln
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray, Real
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray, Real
 
 from lsm.core.arrays import AnyArray, full_precision
 from lsm.core.model.family import Family, Support
@@ -59,6 +59,10 @@ class AbstractEmission(eqx.Module):
         """P(X < value) and P(X <= value), each visits x states. Needed only for residuals."""
         return None
 
+    def log_tail(self, limit: Value, above: Bool[Array, ""]) -> Float[Array, " states"]:
+        """The log chance of a value above, or else below, `limit`. Needed only if censored."""
+        raise NotImplementedError
+
     def with_inputs(self, inputs: Float[AnyArray, " inputs"]) -> "AbstractEmission":
         """The distribution at a visit with these inputs. Needed only for a panel that has some."""
         raise InputError(f"{type(self).__name__} needs a `with_inputs` method to take inputs.")
@@ -68,10 +72,15 @@ class AbstractEmission(eqx.Module):
         return {"slope": per_unit}
 
     def log_densities(self, data: Observations) -> Float[Array, "visits states"]:
-        def at_visit(value: Value, inputs: Any) -> Float[Array, " states"]:
-            return (self if inputs is None else self.with_inputs(inputs)).log_density(value)
+        def at_visit(value: Value, inputs: Any, side: Any) -> Float[Array, " states"]:
+            shifted = self if inputs is None else self.with_inputs(inputs)
+            logs = shifted.log_density(value)
+            if side is None:
+                return logs
+            return jnp.where(side == 0, logs, shifted.log_tail(value, side > 0))
 
-        logs = jax.vmap(at_visit)(jnp.asarray(data.values[:, 0]), data.inputs)
+        sides = None if data.censored is None else data.censored[0]
+        logs = jax.vmap(at_visit)(jnp.asarray(data.values[:, 0]), data.inputs, sides)
         return jnp.where(data.observed, logs, 0)
 
 

@@ -33,6 +33,10 @@ class Support(NamedTuple):
         return self == Support(0, 1, whole=True)
 
     @property
+    def continuous(self) -> bool:
+        return not (self.whole or self.labels)
+
+    @property
     def unbounded(self) -> bool:
         return not self.labels and self.high == np.inf
 

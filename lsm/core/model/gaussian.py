@@ -345,7 +345,8 @@ def _squared_norms(
     Their sum cancels, which float32 has too few digits for.
     """
     states, measures, width = maps.shape
-    if width**2 > states * measures or inputs.dtype != np.float64:
+    if measures == 1 or width**2 > states * measures or inputs.dtype != np.float64:
         return jnp.square(_apply(maps, inputs)).sum(axis=1).T
-    products = (inputs[:, :, None] * inputs[:, None]).reshape(len(inputs), -1)
-    return products @ (maps.mT @ maps).reshape(states, -1).T
+    products = jnp.hstack([inputs[:, k:] * inputs[:, k, None] for k in range(width)])
+    row, column = np.triu_indices(width)
+    return products @ ((maps.mT @ maps)[:, row, column] * (2 - (row == column))[None]).T

@@ -36,6 +36,12 @@ def check_block(emission: Gaussian | AbstractEmission, data: Observations) -> No
 
 
 def check_inputs(emission: Gaussian | AbstractEmission, data: Observations) -> None:
+    has_tails = getattr(type(emission), "log_tail", None) is not AbstractEmission.log_tail
+    if data.censored is not None and not has_tails:
+        raise InputError(
+            f"{type(emission).__name__} needs a `log_tail` method to take censored cells. Add one, "
+            "or choose a built-in family."
+        )
     if not isinstance(emission, Family):
         return  # A user's family answers for itself, in `with_inputs`.
     wanted = 0 if emission.shift is None else emission.shift.inputs

@@ -76,7 +76,7 @@ def pack(layout: Layout, rows: Rows, padding: Padding) -> Panel:
 
     `rows` has `patient`, `gaps`, `treatment`, `measures` and `covariates`. If the layout needs
     them, it has `times`, `event`, `initial`, `prompted`, and each block's `inputs k`, `sets k` and
-    `certain k`.
+    `certain k`. A measure with censored cells has their sides in `censored NAME`.
     """
     patient = rows["patient"]
     size, first = padding.visits(len(patient)), patient != np.concatenate([[-1], patient[:-1]])
@@ -136,6 +136,9 @@ def _blocks(
             for name, fill in fills.items()
             if f"{name} {k}" in rows
         }
+        sides = [rows.get(f"censored {measure.name}") for measure in block]
+        if any(each is not None for each in sides):
+            extras["censored"] = tuple(x if x is None else pad(x, len(first)) for x in sides)
         found = _observations(measures[:, start : (start := start + len(block))], first)
         blocks.append(replace(found, **extras) if extras else found)
     return tuple(blocks)

@@ -25,7 +25,7 @@ from lsm.core.panel.records import Observations
 from lsm.core.regime.state import TIME, State, regressors
 from lsm.core.simulate.gap import SCHEDULED, GapRates, Position
 from lsm.core.simulate.scenario import Moment
-from lsm.schema.variables import Variable
+from lsm.schema.variables import NO_LIMITS, Variable
 
 Values = Float[AnyArray, " variables"]  # The measures, then the covariates; labels by position.
 Measures = Float[AnyArray, " measures"]
@@ -149,7 +149,10 @@ class Tracker(eqx.Module):
         known: Known,
         treatment: Position,
     ) -> Measures:
-        """A visit's measures, in this state of any class, with this treatment in force."""
+        """A visit's measures, in this state of any class, with this treatment in force.
+
+        One beyond a limit of detection is drawn as that limit.
+        """
         state, count = state % self.model.states, len(self.layout.measures)
         measures, known = jnp.zeros(count), jnp.broadcast_to(known, count)
         keys = jax.random.split(key, len(self.layout.blocks))
@@ -160,7 +163,8 @@ class Tracker(eqx.Module):
             lag = (earlier[block], known[block]) if isinstance(shifted, Gaussian) else ()
             drawn = shifted.draw(own, state, *lag)
             measures = measures.at[block].set(drawn.astype(float))
-        return measures
+        limits = np.transpose([each.limits for each in self.variables[:count]])
+        return measures if np.isinf(limits).all() else jnp.clip(measures, *limits)
 
     def observations(
         self,
@@ -173,7 +177,11 @@ class Tracker(eqx.Module):
         """One complete visit, for the model's `log_densities`."""
         known = jnp.broadcast_to(known, len(measures))
         return [
-            replace(observation(measures[b], earlier[b], known[b]), inputs=take(inputs, None))
+            replace(
+                observation(measures[b], earlier[b], known[b]),
+                inputs=take(inputs, None),
+                censored=self._sides(measures, b),
+            )
             for b, inputs in self._blocks(covariates, treatment)
         ]
 
@@ -229,6 +237,12 @@ class Tracker(eqx.Module):
                 inputs = jnp.append(inputs, one_hot(treatment, treatments))
             found.append((np.array(self._places(block)), inputs if len(inputs) else None))
         return found
+
+    def _sides(self, measures: Measures, places: Any) -> tuple[Any, ...] | None:
+        """A simulated value at a limit of detection is a censored one."""
+        each = [(self.variables[place], measures[place, None]) for place in places]
+        sides = tuple(None if v.limits == NO_LIMITS else v.sides(value) for v, value in each)
+        return None if all(side is None for side in sides) else sides
 
     def _initial_inputs(self, values: Values) -> Float[AnyArray, " inputs"] | None:
         chosen = self.layout.initial_covariates

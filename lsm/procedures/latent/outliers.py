@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from lsm.core.model.family import Support, support_of
+from lsm.core.model.family import Support, family_of, support_of
 from lsm.data.visits import Visits
 from lsm.errors import listing
 from lsm.findings import Finding
@@ -17,6 +17,7 @@ _APART, _CLEARLY_APART, _HARMFUL = 2.5, 10, 20
 _MOST_CELLS, _MOST_CODES = 10, 5
 # Of a state's visits. With a lag, the visit after an outlier joins its state too.
 _CAPTURED = 0.25
+_SKEWED = ("lognormal", "gamma", "negbinomial")  # Judged on a scale where they are not.
 
 
 def outlier_warnings(visits: Visits, beliefs: np.ndarray) -> Iterator[Finding]:
@@ -28,10 +29,15 @@ def outlier_warnings(visits: Visits, beliefs: np.ndarray) -> Iterator[Finding]:
             continue  # The reader refuses a code here, as outside the family's support.
         column = pd.to_numeric(visits.table[measure.name], errors="coerce").astype(float)
         found = []
-        for gap, far in _tails(column.to_numpy()):
+        values = column.to_numpy()
+        if measure.family in _SKEWED:
+            values = family_of(measure).stabilised(values)
+        for gap, far in _tails(values):
             shares = far @ beliefs / np.maximum(beliefs.sum(axis=0), 1e-300)
             captured = len(shares) > 1 and shares.max() > _CAPTURED
-            if captured or (gap > _HARMFUL and not measure.levels):
+            # Heavy tails are there for wild values, but not for one that keeps coming back.
+            allowed = measure.levels or (measure.family == "student" and column[far].is_unique)
+            if captured or (gap > _HARMFUL and not allowed):
                 state = captured * (shares.argmax() + 1)
                 found.append((min(gap, _CLEARLY_APART), far.sum(), state, column[far]))
         if found:
