@@ -58,14 +58,19 @@ def restore(table: Columns, decimal: str | None) -> None:
             table[name] = joined(cells.clean(table[name]), found, decimal)
 
 
-def sides_of(table: pd.DataFrame, measure: Variable) -> np.ndarray | None:
-    """Each row's side, if the measure can have one. A simulated table has only its limits."""
-    if (name := side_column(measure.name)) in table.columns:
-        found = np.nan_to_num(table[name].to_numpy(dtype=float))
-        return (found * table[measure.name].notna().to_numpy()).astype(np.int8)
-    if measure.limits == NO_LIMITS:
+def as_written(variable: Variable, values: np.ndarray) -> np.ndarray:
+    """Simulated values as cells. One at a limit of detection gets its sign."""
+    if variable.limits == NO_LIMITS:
+        return values
+    return joined(pd.Series(values), variable.sides(np.asarray(values))).to_numpy()
+
+
+def sides_of(table: pd.DataFrame, measure: str) -> np.ndarray | None:
+    """Each row's side, if the measure has any. Event rows and blanked cells have none."""
+    if (name := side_column(measure)) not in table.columns:
         return None
-    return measure.sides(table[measure.name].to_numpy(dtype=float)).astype(np.int8)
+    found = np.nan_to_num(table[name].to_numpy(dtype=float))
+    return (found * table[measure].notna().to_numpy()).astype(np.int8)
 
 
 def with_limits(measure: Variable, values: np.ndarray, sides: np.ndarray) -> Variable:

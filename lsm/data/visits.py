@@ -105,7 +105,7 @@ class Visits:
             "initial": carried(self, layout.initial_covariates, first, "the first state's chances"),
         }
         for measure in layout.measures:
-            if (sides := censoring.sides_of(self.table, measure)) is not None:
+            if (sides := censoring.sides_of(self.table, measure.name)) is not None:
                 found[f"censored {measure.name}"] = sides
         for k, block in enumerate(layout.blocks):
             if block[0].records_state:

@@ -251,7 +251,8 @@ class Gamma(AbstractPositive):
     def log_tail(self, limit: Value, above: Side) -> Float[Array, " states"]:
         end = jnp.minimum(jnp.log(limit) - self.log_level, 40)
         fall = self.shape * abs(jnp.expm1(end)) + jnp.sqrt(self.shape * jnp.exp(end))
-        return log_tail(self._of_log_ratio, end, above, 1 / jnp.maximum(fall, end > 0))
+        # The upper tail ends in a cliff, which needs closer nodes.
+        return log_tail(self._of_log_ratio, end, above, 1 / jnp.where(end > 0, 4 + 2 * fall, fall))
 
     def expectation(self) -> Float[Array, " states"]:
         return jnp.exp(self.log_level)
