@@ -14,9 +14,9 @@ from lsm.core.model.intervals import LOG_ROOT_2PI
 ByState = Float[AnyArray, " states"]
 
 # The trapezium rule, after a change of variable that suits a tail that falls exponentially.
-_GRID = np.arange(-16, 28) / 5
+_GRID = np.arange(-22, 39) / 7
 _NODES = np.exp(_GRID - np.exp(-_GRID))
-_LOG_WEIGHTS = np.log(_NODES * (1 + np.exp(-_GRID)) / 5)
+_LOG_WEIGHTS = np.log(_NODES * (1 + np.exp(-_GRID)) / 7)
 
 
 def stirling_error(x: Float[AnyArray, "*shape"]) -> Float[Array, "*shape"]:
