@@ -16,6 +16,7 @@ from lsm.core.shapes import PerVisit, Probabilities, Scalar
 _RIDGE = 1 / 5**2
 _CHUNK = 8192
 _MOST_STEPS = 200
+_LARGE, _THINNING = 5e7, 11  # From so many visits x coefficients, a sample finds the start.
 
 
 def log_softmax_within(
@@ -135,6 +136,8 @@ class _Regression(NamedTuple):
             return (search[2] > tolerance**0.66) & (search[3] < _MOST_STEPS)
 
         start = xp.zeros(self.inputs.shape[1] * (self.possible.shape[1] - 1))
+        if xp is np and len(self.weight) * len(start) > _LARGE:
+            start = _Regression(*(each[::_THINNING] for each in self)).maximum().coefficients
         tolerance, one = 100 * xp.finfo(start.dtype).eps, xp.ones(())
         return while_loop(unfinished, step, (self.at(start), one, one, xp.zeros((), int)))[0]
 

@@ -1,6 +1,6 @@
 """One data set under one set of choices, as arrays."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -50,6 +50,8 @@ class Problem:
     care: Propensity
     source: BeliefSource | None  # None where the beliefs are certain.
     warnings: tuple[str, ...]
+    # For each fold's model, by its id, the model and its beliefs at the reference visits.
+    starts_under: dict[int, tuple[Any, np.ndarray]] = field(default_factory=dict)
 
     @classmethod
     def build(

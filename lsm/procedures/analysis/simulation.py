@@ -168,8 +168,14 @@ class Simulation:
             )
         return cohort
 
-    def value_under(self, model: LatentModel, cohort: WorldCohort) -> float:
-        belief = filter_beliefs(model, self.source.panel)
+    def value_under(self, model: LatentModel, cohort: WorldCohort, keep: bool = False) -> float:
+        """With `keep`, what the model believes of the reference visits is saved for next time."""
+        starts, kept = self.decisions.reference_weight > 0, self.problem.starts_under
+        if (found := kept.get(id(model))) is None:
+            found = model, np.asarray(filter_beliefs(model, self.source.panel))[starts]
+            kept |= {id(model): found} if keep else {}
+        belief = np.zeros(self.decisions.states.hidden.shape)
+        belief[starts] = found[1]
         arrays = cohort, belief, np.ones(len(belief))
         return float(compiled(cohort_value)(self.world.under(model), self.value_basis, *arrays))
 
@@ -200,7 +206,7 @@ class Simulation:
     def _mean(self, runs: Sequence[_Run], trained: Sequence[LatentModel]) -> Linearised:
         found, uses = [run.sensitivity for run in runs], [_use(run.cohort) for run in runs]
         optimism = [
-            (len(trained) - 1) * (self.value_under(model, run.cohort) - run.sensitivity[0])
+            (len(trained) - 1) * (self.value_under(model, run.cohort, True) - run.sensitivity[0])
             for model, run in zip(cycle(trained), runs, strict=False)
         ]
         value, slopes = jax.tree.map(lambda *each: np.mean(each, axis=0), *found)
