@@ -114,6 +114,8 @@ class Analysis(AnalysisRecord):
         probable treatment; to follow the regime, draw from the probabilities. A nudge adds the
         treatment that it is `nudged_towards`, `care`'s probabilities, and the `factor` on each.
         Hidden classes add the probability of each. An event row or a closing row gets no advice.
+        Under a horizon, the time left runs from the patient's first visit in the table. A visit
+        past it gets the advice of a last decision, and a warning.
         """
         table, warnings = advice.recommend(self, self._conform(visits))
         emit(() if visits is None else warnings)
@@ -152,6 +154,7 @@ class Analysis(AnalysisRecord):
         `survival` is the discounted time (or number of visits) before the event, and `quality` the
         mean utility in that time. Each is given for current care and the regime, with the gain.
         Events that compete, or that have a value, each get their discounted chance too.
+        Costs come off the quality alone, and everything stops at any horizon.
         """
         return breakdown(self)
 

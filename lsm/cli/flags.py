@@ -63,7 +63,8 @@ class ColumnFlags(Flags):
         data(
             "A column that the hidden state explains, as COL or COL:FAMILY; repeat for more. The "
             f"families are {', '.join(FAMILIES)}. The default is gaussian; state is the state "
-            "itself, and misclassified the state recorded with error. By default, every numeric "
+            "itself, and misclassified the state recorded with error; ordinal(none,mild,severe) "
+            "gives an order. By default, every numeric "
             "column with no other role is a measure.",
             "COL",
             "--measure",
@@ -80,7 +81,7 @@ class ColumnFlags(Flags):
     terminal: Annotated[
         str | None,
         data(
-            "Marks a row as death, or another terminal event, at its exact time: a column, or an "
+            "Marks a row as death, or another terminal event: a column, or an "
             "expression such as 'state == 4'. Several labels are competing events.",
             "COL|EXPR",
         ),
@@ -127,9 +128,11 @@ class TreatedFlags(ReadingFlags):
 class ModelFlags(Flags):
     """For `lsm.fit` and `lsm.compare_states`."""
 
-    lags: Annotated[int, model("Regress Gaussian measures on their previous values.", "1|0")] = 1
+    lags: Annotated[
+        int, model("Regress Gaussian and bounded measures on their previous values.", "1|0")
+    ] = 1
     covariance: Annotated[
-        Literal["full", "diagonal"], model("Of the Gaussian measures in a state.")
+        Literal["full", "diagonal"], model("Of the Gaussian and bounded measures in a state.")
     ] = "full"
     centre: Annotated[bool, model("Measure lagged values from their mean.", flag="--centre")] = (
         False

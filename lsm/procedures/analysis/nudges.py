@@ -53,12 +53,13 @@ def gain_by_odds(record: AnalysisRecord, odds: Sequence[float] = ODDS) -> pd.Dat
     gains = [each.value - record._current_care for each in found]
     band = simultaneous(gains, record.settings.level, record.settings.seed)
     intervals = dict(zip(above, band, strict=True))
+    counted = record._problem.counted
     poor = {x: bool(each.warnings) for x, each in zip(above, found, strict=True)}
     return pd.DataFrame(
         {
             "odds": x,
             **asdict(intervals.get(x, Estimate(0.0, 0.0, 0.0, 0.0))),  # That is current care.
-            "changed": changed_share(shifts(record, nudge.with_odds(x))).mean(),
+            "changed": changed_share(shifts(record, nudge.with_odds(x)))[counted].mean(),
             "warned": poor.get(x, False),
         }
         for x in bounds

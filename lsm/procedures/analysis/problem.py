@@ -156,6 +156,12 @@ class Problem:
         return self.settings.policy_kind.regime(towards, self.care, self.decisions.states)
 
     @property
+    def counted(self) -> np.ndarray:
+        """The visits that come before any horizon."""
+        count = len(self.visits)
+        return self.decisions.states.columns.get(TIME_LEFT, np.ones(count))[:count] > 0
+
+    @property
     def active_patients(self) -> int:
         """Those with a usable transition."""
         return int(np.count_nonzero(np.bincount(self.decisions.patient, self.decisions.weight)))

@@ -95,7 +95,7 @@ def _larger(fit: FittedModel) -> FittedModel | None:
 
 def _second_opinion(problem: Problem, larger: FittedModel, regime: Regime) -> tuple[float, float]:
     """The value of the larger model's plan, and what that model thinks the choices here lose."""
-    settings, count = problem.settings, len(problem.visits)
+    settings, count, counted = problem.settings, len(problem.visits), problem.counted
     sources = [
         e
         for e in (settings.utility, settings.reference, *settings.feasible.values())
@@ -115,5 +115,6 @@ def _second_opinion(problem: Problem, larger: FittedModel, regime: Regime) -> tu
     plan = settings.policy_kind.scorer(planner.regime)
     advantages = at_visits(plan.advantages, rival.decisions.states)
     changes = rival.probabilities(planner.regime) - problem.probabilities(regime)
-    regret = (changes * advantages).sum(axis=1)[:count].mean() * rival.equations.transitions.horizon
+    regret = (changes * advantages).sum(axis=1)[:count][counted].mean()
+    regret *= rival.equations.transitions.horizon
     return planner.best_value()[0].estimate, float(np.maximum(regret, 0))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsm.core.regime.state import TIME_LEFT
+from lsm.core.panel.sizes import pad
 from lsm.errors import InputError
 from lsm.precision import in_float64
 from lsm.procedures.analysis.evaluation import Evaluation, assess_learned
@@ -67,9 +67,7 @@ class _Projection:
             Inputs.of(problem.visits.schema, timed),
         )
         self.kind, states = problem.settings.policy_kind, problem.decisions.states
-        real = np.arange(len(states.belief)) < len(problem.visits)
-        if timed:
-            real &= states[TIME_LEFT] > 0
+        real = pad(problem.counted, len(states.belief))
         self.rows = real & (states.feasible.sum(axis=1) > 1)
         if not self.rows.any():
             raise InputError("No visit has two feasible treatments, so there is no choice to draw.")

@@ -9,6 +9,7 @@ import pandas as pd
 from lsm.core.model.family import support_of
 from lsm.data import visits as table
 from lsm.data.visits import Visits
+from lsm.procedures.prognosis.conditions import elapsed
 from lsm.procedures.results.section import Subject, recommendations
 
 MOST_MEASURES = 24  # That a plot shows.
@@ -59,8 +60,10 @@ def choices(subject: Subject, groups: Sequence[str], beliefs: np.ndarray) -> Tre
     given = treatment_places(subject.visits)[seen]
     chances = subject.once(recommendations).iloc[:, 3 : 3 + len(labels)].to_numpy().T
     recorded = [np.where(given < 0, np.nan, given == place) for place in range(len(labels))]
+    left = subject.analysis.settings.criterion.discounting.time_left(elapsed(subject.visits))
+    weights = (beliefs if left is None else beliefs * (left > 0)[:, None])[seen]
     return TreatmentShares(
-        *(by_treatment(subject, groups, x, beliefs[seen]) for x in (chances, recorded))
+        *(by_treatment(subject, groups, x, weights) for x in (chances, recorded))
     )
 
 
