@@ -10,7 +10,7 @@ from lsm.report.diagram import diagram
 _PLOTS: list[Callable[..., Figure]] = [
     *(class_plots.class_responses, class_plots.class_separation, diagram),
     *(history_plots.beliefs, history_plots.histories, history_plots.one_patient),
-    *(model_plots.residuals, model_plots.states, model_plots.transitions),
+    *(model_plots.departures, model_plots.residuals, model_plots.states, model_plots.transitions),
     *(regime_plots.breakdown, regime_plots.gain_by_odds, regime_plots.overlap),
     *(regime_plots.tree, regime_plots.values),
 ]

@@ -62,6 +62,28 @@ def transitions(names: Vocabulary, found: TypicalMoves) -> Figure:
 
 
 @styled
+def departures(names: Vocabulary, found: TypicalMoves) -> Figure:
+    """In brief: a panel for moving to any other state, and one for each event."""
+    count, titles = len(names.states), ["In another state", *names.events]
+    moved = (found.chances[:, :, :count] * (1 - np.eye(count))[None]).sum(axis=2)
+    chances = np.dstack([moved, found.chances[:, :, count:]]).T.clip(0, 1)
+    figure, panels = grid(
+        len(titles), 3 if len(moved) <= 20 else 1, 0.9 + 0.17 * count, sharey=True
+    )
+    ticks = [short(title, 14) for title in found.titles]
+    for axes, title, matrix in zip(panels, titles, chances, strict=True):
+        image = axes.imshow(matrix, "Blues", vmin=0, aspect="auto", interpolation="none")
+        figures.as_percent(figure.colorbar(image, ax=axes, pad=0.02).ax.yaxis)
+        axes.set_xticks(range(len(ticks)), ticks, rotation=90, size=7.5)
+        axes.tick_params(length=0)
+        axes.set_title(short(title, 21, 2))
+    panels[0].set_yticks(range(count), [short(name, 14) for name in names.states])
+    which = "Treatment. " * names.treated
+    figure.supxlabel(f"{which}The chance after {found.gap:.3g} {names.unit}", size=10)
+    return figure
+
+
+@styled
 def residuals(quantiles: dict[str, pd.Series]) -> Figure:
     figure, panels = grid(len(quantiles), 5, 2.0, sharex=True, sharey=True)
     for axes, (name, found) in zip(panels, quantiles.items(), strict=True):

@@ -107,13 +107,14 @@ def _shares(names: Vocabulary, found: pd.DataFrame) -> Figure:
 
 @styled
 def _steps(names: Vocabulary, check: SurvivalCheck) -> Figure:
-    found, times, observed = check
+    found, times, observed, steps = check
     groups = list(found.groupby("outcome", sort=False))
     figure, panels = grid(len(groups), 3, 2.6, sharex=True, sharey=True)
     for axes, (name, rows), curve in zip(panels, groups, observed.T, strict=False):
         rows = rows.sort_values("time")
         _line(axes, rows, BLUE, label="Model")
-        axes.step(times, curve, where="post", color="0.1", linewidth=1, label="Observed")
+        style = "steps-post" if steps else "default"
+        axes.plot(times, curve, drawstyle=style, color="0.1", linewidth=1, label="Observed")
         limits = rows[["observed_lower", "observed_upper"]]
         axes.plot(rows.time, limits, color="0.1", linewidth=0.7, linestyle=":")
         axes.set_title("Survival" if axes is panels[0] else f"Incidence of {short(name)}")

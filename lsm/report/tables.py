@@ -55,7 +55,9 @@ def _with_intervals(found: pd.DataFrame, rows: pd.Series, columns: Any) -> pd.Da
     for row in found.assign(row=rows, column=columns).itertuples():
         known = np.isfinite(row.lower)
         interval = f"{number(row.lower)} to {number(row.upper)}" if known else "no interval"
-        text = "infinite" if np.isinf(row.estimate) else f"{number(row.estimate)} ({interval})"
+        unasked = not known and getattr(row, "identified", False)
+        text = number(row.estimate) if unasked else f"{number(row.estimate)} ({interval})"
+        text = "infinite" if np.isinf(row.estimate) else text
         cells.setdefault(row.column, {})[row.row] = text
     return pd.DataFrame(cells).reindex(rows.unique()).fillna("")
 
@@ -81,6 +83,13 @@ def by_treatment(found: pd.DataFrame, names: Vocabulary, title: str = "Estimate"
 
 def hazard_ratios(found: pd.DataFrame, names: Vocabulary) -> pd.DataFrame:
     return _with_intervals(found, names.rows(found), effect_names(found))
+
+
+def relief(found: pd.DataFrame, part: str, compared: bool) -> pd.DataFrame:
+    """Treatments x measures: as they are, or less the reference."""
+    found = found[(found.part == part) & (found.reference.notna() == compared)]
+    rows = found.treatment.map(str) + (" less " + found.reference.map(str) if compared else "")
+    return _with_intervals(found, rows, found.measure).rename_axis("Treatment")
 
 
 def diagnostics(found: pd.DataFrame) -> pd.DataFrame:

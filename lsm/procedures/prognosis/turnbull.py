@@ -41,10 +41,11 @@ def turnbull(spans: Spans, kinds: int, times: np.ndarray) -> tuple[np.ndarray, n
         for k in range(kinds)
     ]
     chances = scipy.sparse.hstack([*parts, 1.0 * ~ended[:, None]], "csr")  # From those incidences.
+    back = chances.T.tocsr()
     mass = np.full(running.shape[1], 1 / running.shape[1])
     for _ in range(_MOST_STEPS):
         likelihoods = (chances @ (running @ mass)).clip(1e-100)
-        before, mass = mass, mass * ((weight / likelihoods) @ chances @ running) / weight.sum()
+        before, mass = mass, mass * (back @ (weight / likelihoods) @ running) / weight.sum()
         if abs(mass - before).max() < _TOLERANCE:
             break
     # An empty cell is on the boundary, and is held there.
@@ -64,10 +65,9 @@ def _edges(spans: Spans) -> Float[np.ndarray, " edges"]:
     ended = spans.kind != ALIVE
     edges = np.unique([0, *spans.left[ended].clip(0), *spans.right[ended]])
     if len(edges) > _MOST_CELLS + 1:
-        count = min(int(2 * spans.weight[ended].sum() ** (1 / 3)) + 1, _MOST_CELLS)
-        middles = (spans.left[ended].clip(0) + spans.right[ended]) / 2
+        count = min(int(spans.weight[ended].sum() ** (1 / 3)) + 1, _MOST_CELLS)
         levels, weights = np.arange(1, count) / count, spans.weight[ended]
-        inner = np.quantile(middles, levels, weights=weights, method="inverted_cdf")
+        inner = np.quantile(spans.right[ended], levels, weights=weights, method="inverted_cdf")
         edges = np.unique([0, *inner, edges[-1]])
     return np.append(-1, edges)
 

@@ -9,6 +9,7 @@ import pandas as pd
 from lsm.data.visits import Visits, last_visits
 from lsm.procedures.latent.record import numbered
 from lsm.procedures.prognosis.classes import SURE, class_responses, class_separation
+from lsm.procedures.prognosis.large import affordable
 from lsm.procedures.results.columns import TreatmentShares, choices
 from lsm.procedures.results.section import PatientTable, Profile, Section, Subject, joint_beliefs
 
@@ -32,7 +33,7 @@ class ClassesSection(Section):
         half_sure = separation.visits[separation.sure >= 0.5]
         return cls(
             memberships[last_visits(subject.visits)].mean(axis=0),
-            class_responses(subject.fit),
+            class_responses(affordable(subject.fit)),
             separation,
             SURE,
             int(half_sure.iloc[0]) if len(half_sure) else None,

@@ -83,6 +83,7 @@ class BeliefsSection(Section):
     name = "beliefs"
     histories: list[Track] | pd.DataFrame
     table: pd.DataFrame
+    interval_events: bool
 
     @classmethod
     def of(cls, subject: Subject) -> Self | None:
@@ -94,7 +95,8 @@ class BeliefsSection(Section):
             found = pd.concat([advice.iloc[:, :2], *columns], axis=1)
         else:
             found = subject.fit.beliefs()
-        return cls(belief_histories(subject, 6 * subject.extras.individuals), found)
+        histories = belief_histories(subject, 6 * subject.extras.individuals)
+        return cls(histories, found, subject.visits.schema.event_times == "interval")
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"beliefs": self.table}

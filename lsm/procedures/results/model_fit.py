@@ -7,10 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from lsm.data.visits import patient_codes
 from lsm.procedures.latent.residuals import residual_checks
+from lsm.procedures.prognosis.patients import rows_of
 from lsm.procedures.results.columns import MOST_MEASURES
 from lsm.procedures.results.prognosis import SurvivalCheck, cohort_checks
 from lsm.procedures.results.section import Section, Subject
+
+_MOST_ROWS = 30_000  # For a large model. A sample of this size shows any flaw that is marked.
 
 
 class CheckedResiduals(NamedTuple):
@@ -19,7 +23,11 @@ class CheckedResiduals(NamedTuple):
 
 
 def checked_residuals(subject: Subject) -> CheckedResiduals:
-    found, quantiles = subject.fit.residuals(subject.visits), {}
+    visits, codes = subject.visits, patient_codes(subject.visits)
+    if subject.is_large and len(visits) > _MOST_ROWS:
+        chosen = np.random.default_rng(0).random(codes[-1] + 1) < _MOST_ROWS / len(visits)
+        visits = rows_of(visits, chosen[codes])
+    found, quantiles = subject.fit.residuals(visits), {}
     for name, column in found.iloc[:, 2 : 2 + MOST_MEASURES].items():
         reach = min(-special.ndtri(2 / max(column.count(), 5)), 3)
         normal = np.linspace(-reach, reach, 61)
@@ -35,6 +43,7 @@ class ModelFitSection(Section):
     residuals: CheckedResiduals
     figures: dict[str, float]
     converged: bool
+    interval_events: bool
     test: pd.DataFrame | None  # Of the likelihood ratio.
 
     @classmethod
@@ -43,8 +52,9 @@ class ModelFitSection(Section):
             return None
         fit, residuals = subject.fit, subject.once(checked_residuals)
         figures = {name: getattr(fit, name) for name in ("log_likelihood", "aic", "bic")}
-        figures = {"parameters": len(fit.information.observed), **figures}
-        return cls(*cohort_checks(subject), residuals, figures, fit.converged, subject.extras.test)
+        figures = {"parameters": fit.parameter_count, **figures}
+        about = figures, fit.converged, fit.visits.schema.event_times == "interval"
+        return cls(*cohort_checks(subject), residuals, *about, subject.extras.test)
 
     def summary(self) -> dict[str, Any]:
         return self.figures

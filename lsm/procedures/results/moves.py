@@ -11,6 +11,7 @@ from lsm.data import visits as table
 from lsm.procedures.latent.covariates import Start, Values
 from lsm.procedures.latent.estimates import labelled_rows
 from lsm.procedures.prognosis.conditions import Labels, conditions
+from lsm.procedures.prognosis.large import affordable
 from lsm.procedures.results.section import Section, Subject, parameters
 
 _MOST_DIAGRAMS = 12
@@ -47,7 +48,7 @@ class RateDiagram(NamedTuple):
 def rate_diagram(
     subject: Subject, treatment: Labels = None, covariates: Values = None, start: Start = None
 ) -> RateDiagram:
-    fit, schema = subject.fit, subject.visits.schema
+    fit, schema = affordable(subject.fit), subject.visits.schema
     given, moves = conditions(fit, treatment, covariates, start), fit.model.rates.moves
     rows = fit.summary(covariates=covariates, start=given.start).query("parameter == 'rate'")
     panels = len(given.rates) // len(given.treatments), len(schema.treatments), len(moves[0])

@@ -11,6 +11,16 @@ from lsm.procedures.results.section import Section, Subject
 from lsm.provenance import provenance
 
 
+def _large_notes(subject: Subject) -> list[str]:
+    if not subject.is_large:
+        return []
+    return [
+        f"The latent model has {subject.fit.parameter_count:,} parameters, so its estimates are "
+        "shown without intervals: `lsm table DIR summary` or `fit.summary()`, and each other "
+        "table, computes them in some minutes."
+    ]
+
+
 @dataclass(frozen=True, eq=False)
 class OverviewSection(Section):
     name = "overview"
@@ -20,6 +30,7 @@ class OverviewSection(Section):
     imputations: int
     converged: bool
     model: dict[str, Any]  # The latent model's size.
+    notes: list[str]
 
     @classmethod
     def of(cls, subject: Subject) -> Self:
@@ -32,6 +43,7 @@ class OverviewSection(Section):
             len(subject.analysis.imputations) if subject.is_analysis else 0,
             subject.result.converged,
             {"states": fit.states, "classes": fit.classes} if fit else {},
+            _large_notes(subject),
         )
 
     def summary(self) -> dict[str, Any]:
@@ -69,10 +81,14 @@ class CautionsSection(Section):
 class AssumptionsSection(Section):
     name = "assumptions"
     model_based: bool
+    shifted: bool
 
     @classmethod
     def of(cls, subject: Subject) -> Self | None:
-        return cls(subject.analysis.settings.model_based) if subject.is_analysis else None
+        if not subject.is_analysis:
+            return None
+        shifted = subject.has_fit and subject.fit.structure.treatment_shift
+        return cls(subject.analysis.settings.model_based, shifted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +98,8 @@ class NotesSection(Section):
 
     @classmethod
     def of(cls, subject: Subject) -> Self:
-        return cls(tuple(dict.fromkeys((*subject.visits.notes, *subject.result.notes))))
+        notes = *subject.visits.notes, *subject.result.notes, *_large_notes(subject)
+        return cls(tuple(dict.fromkeys(notes)))
 
     def summary(self) -> dict[str, Any]:
         return {"notes": list(self.notes)}

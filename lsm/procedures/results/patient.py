@@ -16,6 +16,7 @@ from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel, numbered
 from lsm.procedures.prognosis import patients
 from lsm.procedures.prognosis.conditions import checked_times, elapsed
+from lsm.procedures.prognosis.large import affordable
 from lsm.procedures.results import words
 from lsm.procedures.results.columns import ShownMeasure, shown_measures, treatment_places
 from lsm.procedures.results.policies import Instruction, wording_of
@@ -97,4 +98,4 @@ def _forecast(fit: FittedModel, history: Visits) -> pd.DataFrame:
     end = checked_times(None, fit.visits)[-1]
     if len(gaps):
         end = min(float(f"{_AHEAD * np.median(gaps):.1g}"), end)
-    return patients.forecast(fit, history, np.linspace(0, end, 25))
+    return patients.forecast(affordable(fit), history, np.linspace(0, end, 25))

@@ -13,8 +13,15 @@ from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.structure import Structure
 from lsm.procedures.prognosis import outlook, patients, ratios
 from lsm.procedures.prognosis.cohort import Followed, observed_curves
-from lsm.procedures.prognosis.conditions import checked_times, earliest, elapsed, events
+from lsm.procedures.prognosis.conditions import (
+    earliest,
+    elapsed,
+    events,
+    fewer_times,
+    outlook_times,
+)
 from lsm.procedures.prognosis.delta import Intervals
+from lsm.procedures.prognosis.large import affordable
 from lsm.procedures.results.moves import RateDiagram, rate_diagram
 from lsm.procedures.results.section import Section, Subject
 from lsm.schema.variables import Schema
@@ -37,7 +44,7 @@ def certain_tables(schema: Schema, structure: Structure) -> list[str]:
         names += ["hazard_ratios"] * bool(effects)
     names += ["survival", "kaplan_meier"] * bool(schema.events)
     names += ["cumulative_incidence"] * (len(schema.events) > 1)
-    return names if _is_multistate(schema, structure) else []
+    return names * _is_multistate(schema, structure) + ["relief"] * structure.treatment_shift
 
 
 def _wanted(subject: Subject) -> bool:
@@ -51,7 +58,7 @@ def _wanted(subject: Subject) -> bool:
 class PrognosisSection(Section):
     name = "prognosis"
     found: dict[str, pd.DataFrame]  # By the names of the methods of `Fit`. None is empty.
-    diagram: RateDiagram
+    diagram: RateDiagram | None  # None for a large model, which has no plots.
     horizon: float
     start: str | None  # The time, if the rates change with it.
     at_means: bool  # Whether the rates have covariates.
@@ -63,18 +70,18 @@ class PrognosisSection(Section):
     def of(cls, subject: Subject) -> Self | None:
         if not _wanted(subject):
             return None
-        fit, structure = subject.fit, subject.fit.structure
+        fit, structure, drawn = affordable(subject.fit), subject.fit.structure, not subject.is_large
         found = _outlook(fit, times := _times(subject))
         passages = found.get("first_passage_times")
         return cls(
             found,
-            rate_diagram(subject),
+            rate_diagram(subject) if drawn else None,
             float(times[-1]),
             shown_time(earliest(fit), fit.visits.schema) if structure.rate_changes else None,
             bool(structure.rate_covariates),
             None if passages is None else passages[np.isfinite(passages.estimate)],
             bool((structure.moves.sum(axis=1) > 1).any()),
-            _example(fit, times) if subject.extras.individuals else None,
+            _example(fit, times) if subject.extras.individuals and drawn else None,
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -82,11 +89,9 @@ class PrognosisSection(Section):
 
 
 def _times(subject: Subject) -> np.ndarray:
-    names, times = subject.names, checked_times(None, subject.visits)
+    names, times = subject.names, outlook_times(None, subject.fit)
     cells = len(names.panel_titles(names.treatments)) * len(names.outcomes) ** 2
-    cells *= len(subject.fit.information.observed)
-    stride = min(-(-cells * len(times) // _MOST_CELLS), max(len(times) // 5, 1))
-    return times[::-stride][::-1] if stride > 1 else times
+    return fewer_times(times, -(-cells * subject.fit.parameter_count * len(times) // _MOST_CELLS))
 
 
 def _outlook(fit: FittedModel, times: np.ndarray) -> dict[str, pd.DataFrame]:
@@ -123,17 +128,20 @@ class SurvivalCheck(NamedTuple):
     table: pd.DataFrame  # Of `Fit.kaplan_meier`.
     times: np.ndarray  # At which an observed curve may step.
     observed: np.ndarray  # Times x curves.
+    steps: bool  # Or else it is straight between them.
 
 
 def survival_check(found: pd.DataFrame, visits: Visits) -> SurvivalCheck:
     end = found.time.max()
     times = np.union1d(elapsed(visits)[table.last_visits(visits)].clip(max=end), [0, end])
-    return SurvivalCheck(found, times, observed_curves(visits, times)[0])
+    steps = visits.schema.event_times == "exact"
+    times = times if steps else np.union1d(found.time, np.linspace(0, end, 200))
+    return SurvivalCheck(found, times, observed_curves(visits, times)[0], steps)
 
 
 def cohort_checks(subject: Subject) -> tuple[pd.DataFrame | None, SurvivalCheck | None]:
-    """The observed prevalence and survival, against the model's."""
-    if not _wanted(subject):
+    """The observed prevalence and survival, against the model's. A large one's take too long."""
+    if not _wanted(subject) or subject.is_large:
         return None, None
     fit = subject.fit
     cohort, intervals = Followed(fit, fit.visits), Intervals(fit.information, False, 0.95)

@@ -19,6 +19,7 @@ from lsm.procedures.results.nudges import NudgeSection
 from lsm.procedures.results.posterior import PosteriorSection
 from lsm.procedures.results.prognosis import PrognosisSection
 from lsm.procedures.results.prompted import PromptedSection
+from lsm.procedures.results.relief import ReliefSection
 from lsm.procedures.results.section import Extras, Result, Section, Subject
 from lsm.procedures.results.states import StatesSection
 from lsm.procedures.results.support import SupportSection
@@ -37,6 +38,7 @@ SECTIONS: tuple[type[Section], ...] = (
     ClassesSection,
     PromptedSection,
     MovesSection,
+    ReliefSection,
     PrognosisSection,
     TreatmentsSection,
     BeliefsSection,
@@ -54,6 +56,7 @@ class ResultsRecord:
     title: str
     simulated: bool
     individuals: bool  # Whether single patients are plotted.
+    large: bool  # Whether the latent model is, so that it is shown in brief and with no intervals.
     names: Vocabulary
     sections: tuple[Section, ...]
 
@@ -73,4 +76,5 @@ def gather(result: Result, extras: Extras | None = None) -> ResultsRecord:
         sections = tuple(filter(None, (kind.of(subject) for kind in SECTIONS)))
     title = "Treatment regime" if subject.is_analysis else model
     asked = subject.extras
-    return ResultsRecord(title, asked.simulated, asked.individuals, subject.names, sections)
+    shown = asked.simulated, asked.individuals, subject.is_large
+    return ResultsRecord(title, *shown, subject.names, sections)

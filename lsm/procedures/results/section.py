@@ -12,6 +12,7 @@ from lsm.procedures.analysis.advice import recommend
 from lsm.procedures.analysis.pooling import pooled_parameters
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.prognosis.large import is_large
 from lsm.procedures.results.vocabulary import Vocabulary
 
 Result: TypeAlias = FittedModel | AnalysisRecord
@@ -38,6 +39,8 @@ class Subject:
         self.is_analysis = isinstance(result, AnalysisRecord)
         self._fit = result.fit if isinstance(result, AnalysisRecord) else result
         self.has_fit = self._fit is not None
+        # Such a model's intervals take minutes, and its usual plots and tables are too big to read.
+        self.is_large = self._fit is not None and is_large(self._fit)
         self.names = Vocabulary.of(self.visits, self._fit)
         self._done: dict[Any, Any] = {}
 
@@ -46,6 +49,12 @@ class Subject:
         if self._fit is None:
             raise InputError("This needs a latent model: pass a fit, or an analysis that has one.")
         return self._fit
+
+    @property
+    def fits(self) -> list[FittedModel]:
+        """One for each imputed data set, or else just `fit`."""
+        members = self.analysis.imputations if self.is_analysis else ()
+        return [each.fit for each in members if each.fit] or [self.fit]
 
     @property
     def analysis(self) -> AnalysisRecord:
@@ -106,6 +115,9 @@ def beliefs(subject: Subject) -> np.ndarray:
 
 
 def parameters(subject: Subject) -> pd.DataFrame:
+    if subject.is_large:
+        found = [fit.summary(errors=False) for fit in subject.fits]
+        return found[0].assign(estimate=np.mean([each.estimate for each in found], axis=0))
     return pooled_parameters(subject.analysis) if subject.is_analysis else subject.fit.summary()
 
 

@@ -22,14 +22,17 @@ class MeasureByState(NamedTuple):
 def measures_by_state(subject: Subject) -> list[MeasureByState]:
     found, weights = [], subject.once(beliefs)
     for name, values, yes_or_no in shown_measures(subject.visits)[:MOST_MEASURES]:
-        seen = ~np.isnan(values)
-        ranges = [
-            np.quantile(values[seen], [0.1, 0.9], weights=own + 1e-300, method="inverted_cdf")
-            for own in (() if yes_or_no else weights[seen].T)
-        ]
-        means = group_means(values, weights)
-        found.append(MeasureByState(name, means, None if yes_or_no else np.array(ranges)))
+        ranges = None if yes_or_no else _ranges(values, weights)
+        found.append(MeasureByState(name, group_means(values, weights), ranges))
     return found
+
+
+def _ranges(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Weighted quantiles, with one sort for all the states."""
+    seen = ~np.isnan(values)
+    distinct, place = np.unique(values[seen], return_inverse=True)
+    totals = (np.bincount(place, own[seen] + 1e-300).cumsum() for own in weights.T)
+    return distinct[[each.searchsorted(each[-1] * np.array([0.1, 0.9])) for each in totals]]
 
 
 def _profile(subject: Subject, title: str, shares: np.ndarray) -> Profile:
@@ -49,6 +52,7 @@ class StatesSection(Section):
     measures: list[MeasureByState]
     profile: Profile
     status: pd.DataFrame | None  # From `Fit.mean_beliefs`.
+    shifted: bool
 
     @classmethod
     def of(cls, subject: Subject) -> Self | None:
@@ -61,7 +65,8 @@ class StatesSection(Section):
             raise InputError("status must be the result of this fit's mean_beliefs.")
         shares = subject.once(beliefs)[ordinary_visits(subject.visits)].mean(axis=0)
         profile = _profile(subject, "Share of visits", shares)
-        return cls(fit.state_names, measures_by_state(subject), profile, status)
+        measures = measures_by_state(subject)
+        return cls(fit.state_names, measures, profile, status, fit.structure.treatment_shift)
 
     @classmethod
     def for_patient(cls, subject: Subject, advice: pd.DataFrame) -> PatientTable | None:
