@@ -119,18 +119,25 @@ class Dynamics(eqx.Module):
             logs += jnp.where(panel.prompted[:, None], prompted, 0)
         return logs
 
-    def matrices(self, panel: Panel) -> Float[Array, "steps copies states states"]:
-        """No move leaves a class, so each gets a copy of every lane. It starts with its share."""
+    def matrices(
+        self, panel: Panel
+    ) -> tuple[Float[Array, "matrices states states"], Int[Array, "steps copies"]]:
+        """The distinct matrices, and each step's among them.
+
+        No move leaves a class, so each gets a copy of every lane. It starts with its share.
+        """
         model, kernels, index = self.model, self.kernels(panel), panel.lane_gap
         if panel.interval_events:
             kernels, index = _with_interval_events(kernels, panel)
         if panel.initial_inputs is None:
-            initial = model.first_weights(None)[None]
+            initial, own = model.first_weights(None)[None], 0
         else:
             initial = jax.vmap(model.first_weights)(panel.initial_inputs)
-            index = jnp.where(index < 0, len(kernels) + panel.patient[panel.lane_visit], index)
+            own = panel.patient[panel.lane_visit]
+        index = jnp.where(index < 0, len(kernels) + own, index)[..., None] * model.classes
         starts = self.joint(initial)[:, :, None].repeat(model.states, axis=2)
-        return jnp.concatenate([kernels, starts])[index].reshape(len(index), -1, *starts.shape[2:])
+        table = jnp.concatenate([kernels, starts]).reshape(-1, model.states, model.states)
+        return table, (index + np.arange(model.classes)[None, None]).reshape(len(index), -1)
 
     def joined_matrices(
         self,

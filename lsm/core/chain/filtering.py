@@ -9,12 +9,13 @@ from lsm.core.arrays import AnyArray
 from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.logarithmic import log_filter
 from lsm.core.chain.matrices import Chain, by_visit, separate_chains
-from lsm.core.chain.scaled import ByState, ByStep, floored, predict, scaled_filter
+from lsm.core.chain.scaled import ByState, ByStep, floored, predict, scaled_filter, tabled_filter
 from lsm.core.chain.sharding import ShardedPanel
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 
 AnyPanel = Panel | ShardedPanel
+_MANY_STATES = 8  # From here, reading a matrix for every visit takes longer than the recursion.
 
 
 def condition(
@@ -48,7 +49,11 @@ def run_filter(
     """Each visit's belief, and the log density of its measures given the past (zero on padding)."""
     if isinstance(panel, ShardedPanel):
         return panel.map(run_filter, model)
-    apart = forward(separate_chains(model, panel))
+    chain = separate_chains(model, panel)
+    if chain.has_zeros or model.states < _MANY_STATES:
+        apart = forward(chain.whole)
+    else:
+        apart = tabled_filter(chain.table, chain.index, chain.log_densities)
     beliefs, terms = Dynamics(model).joined_filters(*apart, panel.lane_gap < 0)
     beliefs = jnp.where(terms[..., None] == -jnp.inf, jnp.nan, beliefs)
     return by_visit(beliefs, panel), jnp.where(panel.present, by_visit(terms, panel), 0)

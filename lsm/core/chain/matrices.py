@@ -1,7 +1,7 @@
 """The chain of matrices and densities that a model gives a panel."""
 
 import equinox as eqx
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
 from lsm.core.chain.dynamics import Dynamics
 from lsm.core.model.latent import LatentModel
@@ -22,21 +22,35 @@ class Chain(eqx.Module):
     has_zeros: bool = eqx.field(static=True, default=True)  # Whether a matrix may have any.
 
 
+class TabledChain(eqx.Module):
+    """The same, with each distinct matrix held once."""
+
+    table: Float[Array, "matrices states states"]
+    index: Int[Array, "steps lanes"]
+    log_densities: Float[Array, "steps lanes states"]
+    has_zeros: bool = eqx.field(static=True)
+
+    @property
+    def whole(self) -> Chain:
+        return Chain(self.table[self.index], self.log_densities, self.has_zeros)
+
+
 def make_chain(model: LatentModel, panel: Panel) -> Chain:
     """Over the whole of a belief."""
-    copies, dynamics = separate_chains(model, panel), Dynamics(model)
+    copies, dynamics = separate_chains(model, panel).whole, Dynamics(model)
     matrices = dynamics.joined_matrices(copies.matrices, panel.lane_gap < 0)
     has_zeros = copies.has_zeros or bool(dynamics.groups)
     return Chain(matrices, copies.log_densities.reshape(matrices.shape[:3]), has_zeros)
 
 
-def separate_chains(model: LatentModel, panel: Panel) -> Chain:
+def separate_chains(model: LatentModel, panel: Panel) -> TabledChain:
     """With a lane for each part of a belief that no move leaves, which is less work to filter."""
     _check_panel(model, panel)
     dynamics = Dynamics(model)
     logs = dynamics.with_endings(model.log_densities(panel.observations), panel)
-    matrices = dynamics.matrices(panel)
-    return Chain(matrices, logs[panel.lane_visit].reshape(matrices.shape[:3]), dynamics.has_zeros)
+    table, index = dynamics.matrices(panel)
+    logs = logs[panel.lane_visit].reshape(*index.shape, -1)
+    return TabledChain(table, index, logs, dynamics.has_zeros)
 
 
 def _check_panel(model: LatentModel, panel: Panel) -> None:

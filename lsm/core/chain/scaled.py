@@ -3,9 +3,11 @@
 It needs a chain in which every state can follow every other, so that no prediction is zero.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from lsm.core.arrays import AnyArray
 
@@ -35,6 +37,26 @@ def scaled_filter(matrices: Matrices, log_densities: ByState) -> tuple[ByState, 
     joints = _joints(matrices, jnp.where(largest == -jnp.inf, 0, log_densities - largest))
     totals = joints.sum(axis=-1, keepdims=True)
     return joints / totals, (jnp.log(totals) + largest)[..., 0]
+
+
+def tabled_filter(
+    table: Float[Array, "matrices states states"],
+    index: Int[Array, "steps lanes"],
+    log_densities: ByState,
+) -> tuple[ByState, ByStep]:
+    """`scaled_filter` for many states. No derivative holds a matrix for every visit."""
+    largest = jax.lax.stop_gradient(log_densities.max(axis=-1, keepdims=True))
+    densities = jnp.exp(jnp.where(largest == -jnp.inf, 0, log_densities - largest))
+    predicted = jax.checkpoint(lambda belief, table, own: predict(belief, table[own]))
+
+    def step(belief: Now, inputs: tuple[Any, Now]) -> tuple[Now, Slices]:
+        joint = floored(predicted(belief, table, inputs[0])) * inputs[1]
+        total = joint.sum(axis=-1, keepdims=True)
+        return (belief := joint / total), (belief, total)
+
+    uniform = jnp.full_like(densities[0], 1 / densities.shape[-1])
+    beliefs, totals = jax.lax.scan(step, uniform, (index, densities))[1]
+    return beliefs, (jnp.log(totals) + largest)[..., 0]
 
 
 @jax.custom_jvp

@@ -54,8 +54,10 @@ def check_peak(information: Information, vector: Float[AnyArray, " parameters"])
     xp = namespace(information.observed, vector)
     finite = xp.isfinite(information.observed).all() & xp.isfinite(information.scores).all()
     scores, observed = (xp.where(finite, x, 0) for x in (information.scores, information.observed))
-    values, directions = Information(scores, observed).spectrum
+    values, directions = Information(scores, observed, information.shrinkage).spectrum
     gradient = scores.sum(axis=0) - RIDGE * vector
+    if (shrinkage := information.shrinkage) is not None:
+        gradient -= shrinkage.slope(vector)
     gain = (gradient @ directions) ** 2 @ (1 / xp.abs(values).clip(RIDGE)) / 2
     saddle, level = values[0] < -WEAK / 4, gain < TOLERANCE
     failures = [Status.NOT_FINITE.value, Status.SADDLE.value, Status.STILL_RISING.value]

@@ -1,5 +1,8 @@
 """The curvature of the log-likelihood, and the variances that follow from it."""
 
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from lsm.core.arrays import AnyArray, full_precision, namespace
 from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.filtering import AnyPanel, filter_beliefs, patient_totals, visit_log_likelihoods
+from lsm.core.estimation.shrinkage import Shrinkage
 from lsm.core.model.latent import LatentModel
 from lsm.core.parameters import Vector, from_vector, to_vector
 
@@ -20,29 +24,58 @@ WEAK = 1 / 5**2
 ByVisit = Float[Array, "visits states"]
 
 
-class Information(eqx.Module):
-    """Each patient's score, and minus the Hessian of the log-likelihood, in the free parameters."""
+class Errors(NamedTuple):
+    """Independent terms that sum to about the error of an estimate."""
 
-    scores: Float[AnyArray, "patients parameters"]
-    observed: Float[AnyArray, "parameters parameters"]
+    by_patient: Float[AnyArray, " patients"]
+    by_prior: Float[AnyArray, " deviations"]  # What each shrunken deviation may add to its bias.
+
+
+def penalty(vector: Vector, shrinkage: Shrinkage | None) -> Float[AnyArray, ""]:
+    """Minus the log prior of the free parameters, up to a constant."""
+    ridge = RIDGE * vector @ vector / 2
+    return ridge if shrinkage is None else ridge + shrinkage.penalty(vector)
+
+
+class Curvature:
+    """All that follows from the scores and the observed information.
+
+    With shrinkage, the priors' precision is added. The variances then hold the mean square of the
+    bias, as a posterior's do.
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def scores(self) -> Any: ...
+
+        @property
+        def observed(self) -> Any: ...
+
+        @property
+        def shrinkage(self) -> Shrinkage | None: ...
 
     @property
     def deferred(self) -> bool:
-        """Whether the arrays have yet to be computed, which takes long."""
+        """Whether the arrays are computed only on request, which takes long."""
         return False
-
-    @full_precision
-    def variance(self, gradient: Float[AnyArray, " parameters"]) -> Float[AnyArray, ""]:
-        """Of one quantity, by the delta method."""
-        return ((gradient @ self.covariance_root(robust=False)) ** 2).sum()
 
     @property
     def spectrum(
         self,
     ) -> tuple[Float[AnyArray, " parameters"], Float[AnyArray, "parameters parameters"]]:
-        """The eigenvalues, least first, and the eigenvectors, with the ridge."""
+        """The eigenvalues, least first, and the eigenvectors, with the ridge and any shrinkage."""
         xp = namespace(self.observed)
-        return xp.linalg.eigh(self.observed + RIDGE * xp.eye(len(self.observed)))
+        identity = xp.eye(len(self.observed))
+        total = self.observed + RIDGE * identity
+        if self.shrinkage is not None:
+            total += (root := self.shrinkage.along(identity)) @ root.T
+        return xp.linalg.eigh(total)
+
+    def scaling(self, least: float) -> Any:
+        """To coordinates in which the likelihood is round, with no curvature below `least`."""
+        values, directions = self.spectrum
+        return directions / values.clip(least)[None] ** 0.5
 
     @property
     @full_precision
@@ -50,6 +83,22 @@ class Information(eqx.Module):
         """How far each patient moves the estimates."""
         root = self.covariance_root(robust=False)
         return self.scores @ (root @ root.T)
+
+    def propagator(self) -> Callable[[Vector], Errors]:
+        """From the gradient of a quantity to the terms of its error."""
+        root = self.covariance_root(robust=False)
+
+        def errors(gradient: Vector) -> Errors:
+            step = root @ (gradient @ root)
+            by_prior = step[:0] if self.shrinkage is None else self.shrinkage.along(step)
+            return Errors(self.scores @ step, by_prior)
+
+        return errors
+
+    @full_precision
+    def variance(self, gradient: Vector) -> Float[AnyArray, ""]:
+        """Of one quantity, by the delta method."""
+        return ((gradient @ self.covariance_root(robust=False)) ** 2).sum()
 
     @full_precision
     def covariance_root(self, robust: bool) -> Float[AnyArray, "parameters parameters"]:
@@ -59,8 +108,12 @@ class Information(eqx.Module):
         """
         xp = namespace(self.scores, self.observed)
         if robust:
-            influence = self.influence
-            values, directions = xp.linalg.eigh(influence.T @ influence)
+            terms = self.influence
+            if self.shrinkage is not None:
+                root = self.covariance_root(robust=False)
+                by_prior = self.shrinkage.along(root @ root.T).T
+                terms = xp.concatenate([terms - terms.mean(axis=0, keepdims=True), by_prior])
+            values, directions = xp.linalg.eigh(terms.T @ terms)
             kept, power = values > 0, 0.5
         else:
             values, directions = self.spectrum
@@ -90,18 +143,42 @@ class Information(eqx.Module):
         return ((gradients @ directions) ** 2 @ held) ** 0.5
 
 
-def observed_information(
-    model: LatentModel, panel: AnyPanel, weights: Float[AnyArray, " visits"] | None = None
-) -> Information:
-    """The scores and the information at `model`, with each visit counted `weights` times."""
+class Information(Curvature, eqx.Module):
+    """Each patient's score, and minus the Hessian of the log-likelihood, in the free parameters."""
+
+    scores: Float[AnyArray, "patients parameters"]
+    observed: Float[AnyArray, "parameters parameters"]
+    shrinkage: Shrinkage | None = None  # The priors under which the estimates are a peak.
+
+
+def _totals(
+    model: LatentModel, panel: AnyPanel, weights: Float[AnyArray, " visits"] | None
+) -> Callable[[Vector], tuple[Vector, Float[Array, " patients"]]]:
+    """From the free parameters to the gradient, and to each patient's log-likelihood."""
 
     def total(vector: Vector) -> tuple[Float[Array, ""], Float[Array, " patients"]]:
         terms = visit_log_likelihoods(from_vector(model, vector), panel)
         terms = terms if weights is None else terms * weights
         return terms.sum(), patient_totals(terms, panel)
 
+    return jax.grad(total, has_aux=True)
+
+
+def information_along(
+    model: LatentModel, panel: AnyPanel, direction: Vector
+) -> tuple[Vector, Float[Array, " patients"]]:
+    """The information and the scores, each times one direction: a Hessian-vector product."""
+    at = jnp.asarray(to_vector(model))
+    hessian, scores = jax.jvp(_totals(model, panel, None), (at,), (jnp.asarray(direction),))[1]
+    return -hessian, scores
+
+
+def observed_information(
+    model: LatentModel, panel: AnyPanel, weights: Float[AnyArray, " visits"] | None = None
+) -> Information:
+    """The scores and the information at `model`, with each visit counted `weights` times."""
     vector = jnp.asarray(to_vector(model))
-    _, along = jax.linearize(jax.grad(total, has_aux=True), vector)
+    _, along = jax.linearize(_totals(model, panel, weights), vector)
     # One direction at a time, so that memory does not grow with the number of parameters.
     hessian, scores = jax.lax.map(along, jnp.eye(len(vector)))
     return Information(scores.T, -(hessian + hessian.T) / 2)

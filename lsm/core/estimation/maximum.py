@@ -10,7 +10,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 from lsm.core.arrays import AnyArray, full_precision
 from lsm.core.chain.filtering import AnyPanel, visit_log_likelihoods
 from lsm.core.estimation.convergence import PeakCheck, Status, check_peak
-from lsm.core.estimation.information import RIDGE, Information, observed_information
+from lsm.core.estimation.information import RIDGE, Information, observed_information, penalty
+from lsm.core.estimation.scaling import BlockScaling
+from lsm.core.estimation.shrinkage import Shrinkage
 from lsm.core.model.latent import LatentModel
 from lsm.core.optimise import Minimum, minimise
 from lsm.core.parameters import Vector, from_vector, to_vector
@@ -36,10 +38,11 @@ class Maximum(eqx.Module):
 
 
 @full_precision
-def penalised_loss(model: LatentModel, panel: AnyPanel, weights: Weights) -> Float[Array, ""]:
-    """What a fit minimises: the ridge, less the weighted log-likelihood."""
-    vector = to_vector(model)
-    return RIDGE * vector @ vector / 2 - visit_log_likelihoods(model, panel) @ weights
+def penalised_loss(
+    model: LatentModel, panel: AnyPanel, weights: Weights, shrinkage: Shrinkage | None = None
+) -> Float[Array, ""]:
+    """What a fit minimises: the ridge and any shrinkage, less the weighted log-likelihood."""
+    return penalty(to_vector(model), shrinkage) - visit_log_likelihoods(model, panel) @ weights
 
 
 @full_precision
@@ -47,15 +50,17 @@ def climb_likelihood(
     start: LatentModel,
     panel: AnyPanel,
     weights: Weights,
-    scaling: Float[AnyArray, "parameters parameters"],
+    scaling: Float[AnyArray, "parameters parameters"] | BlockScaling,
     evaluations: Int[ArrayLike, ""],
     tolerance: Real[ArrayLike, ""],
+    shrinkage: Shrinkage | None = None,
 ) -> Minimum:
     """L-BFGS in coordinates that `scaling` makes roughly round. Its point is in the parameters."""
     origin = jnp.asarray(to_vector(start))
 
     def loss(step: Vector) -> Float[Array, ""]:
-        return penalised_loss(from_vector(start, origin + scaling @ step), panel, weights)
+        model = from_vector(start, origin + scaling @ step)
+        return penalised_loss(model, panel, weights, shrinkage)
 
     found = minimise(loss, jnp.zeros_like(origin), evaluations, tolerance)
     return found._replace(point=origin + scaling @ found.point)

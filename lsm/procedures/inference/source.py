@@ -1,5 +1,6 @@
 """The fitted model behind the beliefs, and its share in an estimate's error."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 
 from lsm.compiling import compiled
 from lsm.core.chain.filtering import run_filter
+from lsm.core.estimation.information import Errors
 from lsm.core.influence.sandwich import Sensitivity, patient_influence, through_filter
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
@@ -43,8 +45,9 @@ class BeliefSource:
         return np.array([places.setdefault(key, len(places)) for key in fitted])
 
     @cached_property
-    def parameter_influence(self) -> np.ndarray:
-        return np.asarray(self.fit.information.influence)
+    def errors(self) -> Callable[[np.ndarray], Errors]:
+        """Of a quantity with this gradient in the fit's parameters."""
+        return self.fit.information.propagator()
 
     def gradient(self, by_belief: Any) -> np.ndarray:
         return np.asarray(compiled(through_filter)(self.fit.model, self.panel, by_belief))
@@ -82,13 +85,14 @@ class BeliefSource:
 def influence(
     source: BeliefSource | None, by_count: Any, by_belief: Any, by_model: Any = 0.0
 ) -> np.ndarray:
-    """Of each analysed patient, then of any who were only fitted."""
+    """Of each analysed patient, then of any who were only fitted, then of any shrinkage."""
     if source is None:
         return np.asarray(patient_influence(by_count))
-    fitted = source.parameter_influence @ (source.gradient(by_belief) + by_model)
+    fitted, by_prior = source.errors(source.gradient(by_belief) + by_model)
     through_model = np.bincount(source.rows, fitted, len(by_count))
     direct = np.pad(by_count, (0, len(through_model) - len(by_count)))
-    return np.asarray(patient_influence(direct, through_model))
+    halves = by_prior / np.sqrt(2)  # With both signs, since a normal prior has no skew.
+    return np.concatenate([patient_influence(direct, through_model), halves, -halves])
 
 
 def linearised(found: Sensitivity, source: BeliefSource | None) -> Linearised:

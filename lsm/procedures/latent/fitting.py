@@ -28,11 +28,12 @@ from lsm.procedures.latent.classes import (
     with_fewer_classes,
 )
 from lsm.procedures.latent.covariates import carried_notes
-from lsm.procedures.latent.estimates import estimates_table
+from lsm.procedures.latent.estimates import estimates_table, point_estimates
 from lsm.procedures.latent.histories import check_histories, first_state_notes
 from lsm.procedures.latent.maximise import maximise, reweighted, steps_needed
 from lsm.procedures.latent.ordering import matched, sorted_order
 from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.latent.shrunk import maximise_shrunk
 from lsm.procedures.latent.starts import starting_models
 from lsm.procedures.latent.structure import Structure
 from lsm.procedures.pilot import pilot_rows
@@ -63,13 +64,12 @@ def fit_structure(
     supply = starting_models(visits, whole, structure, settings["seed"])
     supply = supply if fewer is None else split_starts(fewer, settings["seed"])
     starts = [start or next(supply)]
-    _check_size(starts[0], whole)
+    _check_size(starts[0], whole, structure)
     if start is None and starts[0].hidden_size > 1:
         starts += islice(supply, settings["restarts"] - 1)
     rows = pilot_rows(patient_codes(visits), settings["seed"]) if len(starts) > 1 else None
-    pilot = (
-        None if rows is None else structure.panel(replace(visits, table=visits.table.iloc[rows]))
-    )
+    sample = visits if rows is None else replace(visits, table=visits.table.iloc[rows])
+    pilot = None if rows is None else structure.panel(sample)
     panel = whole if devices is None else shard_panel(visits, devices, **structure.panel_options)
     check_histories(visits, structure, starts[0], panel)
 
@@ -92,7 +92,11 @@ def fit_structure(
     title = "Compiling and fitting the latent model"
     with progress_bar(title, steps_needed(len(starts)), progress) as advance:
         limit, seed = settings["max_iterations"], settings["seed"]
-        maximum = maximise(starts, panel, limit, seed, advance, relabel, pilot)
+        search = starts, panel, limit, seed, advance, relabel, pilot
+        if structure.shrink:
+            maximum = maximise_shrunk(*search, restricted(visits), structure, whole)
+        else:
+            maximum = maximise(*search)
     if maximum is None:
         raise InputError(
             "The likelihood is not finite at any start. Look for extreme values in the measures, "
@@ -101,7 +105,10 @@ def fit_structure(
     stage("Computing standard errors", progress)
     model, information = maximum.model, maximum.information
     beliefs, total = filtered(model)
-    estimates = estimates_table([(model, information)], structure, visits.schema, robust=False)
+    if information.deferred:
+        estimates = point_estimates(model, structure, visits.schema)
+    else:
+        estimates = estimates_table([(model, information)], structure, visits.schema, robust=False)
     joint = Dynamics(model).joint(beliefs)
     warnings, notes = check_fit(maximum, joint, estimates, visits, structure)
     notes += carried_notes(visits, structure.layout(visits.schema))
@@ -142,13 +149,15 @@ def count_parameters(visits: Visits, structure: Structure) -> int:
     model = next(starting_models(visits, panel := one.panel(visits), one, 0))
     if (count := structure.classes) > 1:
         model = LatentModel.from_classes(np.ones(count), [model] * count)
-    return _check_size(model, panel)
+    return _check_size(model, panel, structure)
 
 
-def _check_size(model: LatentModel, panel: Panel) -> int:
+def _check_size(model: LatentModel, panel: Panel, structure: Structure) -> int:
     count = len(to_vector(model))
     fix = "Use fewer states or measures, --lags 0, --covariance diagonal, or a treatment design."
-    limits.check(count, limits.PARAMETERS, "parameters", fix)
+    limits.check(count, limits.SHRUNK_PARAMETERS, "parameters", fix)
+    if not structure.shrink:
+        limits.check(count, limits.PARAMETERS, "parameters", f"{fix} Or pool them, with --shrink.")
     cells = sum(int(data.observed.sum()) for data in panel.observations)
     if count >= cells:
         raise InputError(f"{cells:,} measured values cannot fix {count:,} parameters. {fix}")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,8 +11,9 @@ from lsm.compiling import Call, compile_ahead, compiled
 from lsm.core.arrays import AnyArray
 from lsm.core.chain.filtering import AnyPanel, run_filter
 from lsm.core.estimation.convergence import TOLERANCE, Status, check_peak
-from lsm.core.estimation.information import RIDGE, Information, observed_information
+from lsm.core.estimation.information import RIDGE, Curvature, Information, observed_information
 from lsm.core.estimation.maximum import ROUND_EVALUATIONS, ROUND_TOLERANCE, ROUNDS, climb_likelihood
+from lsm.core.estimation.shrinkage import Shrinkage
 from lsm.core.model.latent import LatentModel
 from lsm.core.optimise import Minimum
 from lsm.core.parameters import from_vector, to_vector
@@ -36,7 +37,7 @@ class Search(NamedTuple):
     """Where the search from several starts ended."""
 
     model: LatentModel
-    information: Information
+    information: Curvature
     problem: str | None  # Why the fit has not converged.
     finalists: tuple[float, ...]  # The log-likelihood that each full climb reached, best first.
 
@@ -44,9 +45,16 @@ class Search(NamedTuple):
 class Climber:
     """Climbs on one panel, of at most `limit` evaluations each."""
 
-    def __init__(self, template: LatentModel, panel: AnyPanel, limit: int, seed: int) -> None:
+    def __init__(
+        self,
+        template: LatentModel,
+        panel: AnyPanel,
+        limit: int,
+        seed: int,
+        shrinkage: Shrinkage | None = None,
+    ) -> None:
         self.template, self.panel, self.limit = template, jax.device_put(panel), limit
-        self.weights = np.ones(len(panel.present))
+        self.weights, self.shrinkage = np.ones(len(panel.present)), shrinkage
         self.rng = np.random.default_rng(seed)
         self.information = compiled(observed_information)
 
@@ -54,22 +62,23 @@ class Climber:
         """What a climb will compile, and then its polish."""
         identity = np.eye(len(to_vector(self.template)))
         fixed, limits = (self.template, self.panel), (np.asarray(1), np.asarray(0.0))
-        climb = _climb, *fixed, self.weights, identity, *limits
+        climb = _climb, *fixed, self.weights, identity, *limits, self.shrinkage
         return [climb, (compiled(run_filter), *fixed), (self.information, *fixed)]
 
     def _run(
         self,
         at: AnyArray,
         weights: Iterable[np.ndarray],
-        scaling: AnyArray,
+        scaling: Any,
         limit: int,
         tolerance: float,
     ) -> list[Minimum]:
         """A climb for each set of weights. None is awaited until all have been sent."""
-        start, rest = from_vector(self.template, at), (np.asarray(limit), np.asarray(tolerance))
+        start = from_vector(self.template, at)
+        rest = np.asarray(limit), np.asarray(tolerance), self.shrinkage
         return to_host([_climb(start, self.panel, each, scaling, *rest) for each in weights])
 
-    def step(self, climb: Climb, scaling: AnyArray, limit: int, tolerance: float) -> Climb:
+    def step(self, climb: Climb, scaling: Any, limit: int, tolerance: float) -> Climb:
         limit = max(min(limit, self.limit - climb.evaluations), 1)
         (found,) = self._run(climb.vector, [self.weights], scaling, limit, tolerance)
         used = climb.evaluations + int(found.evaluations)
@@ -108,9 +117,10 @@ class Climber:
         for rounds_left in reversed(range(ROUNDS)):
             model = from_vector(self.template, climb.vector)
             information = to_host(self.information(model, self.panel))
+            information = replace(information, shrinkage=self.shrinkage)
             peak = check_peak(information, climb.vector)
             if peak.status == Status.NOT_FINITE:
-                blank = jax.tree.map(np.zeros_like, information)
+                blank = Information(*map(np.zeros_like, (information.scores, information.observed)))
                 return climb, blank, "the curvature of the likelihood is not finite there"
             if peak.status == Status.CONVERGED:
                 return climb, information, None
@@ -132,16 +142,15 @@ class Climber:
 
 
 def reweighted(
-    model: LatentModel, information: Information, panel: AnyPanel, weights: np.ndarray
+    model: LatentModel, information: Curvature, panel: AnyPanel, weights: np.ndarray
 ) -> tuple[LatentModel, bool]:
     """The peak next to a fit, for other weights of the visits or like data, and if it was found."""
     limit, floor = tuning.NEARBY
-    climber, climb = Climber(model, panel, 2 * limit, 0), Climb(to_vector(model))
-    climber.weights = weights
-    values, directions = information.spectrum
-    scaling = directions / np.sqrt(values.clip(floor))
+    climber = Climber(model, panel, 2 * limit, 0, information.shrinkage)
+    climb, scaling, climber.weights = Climb(to_vector(model)), information.scaling(floor), weights
+    tolerance = tuning.LARGE_TOLERANCE if information.deferred else TOLERANCE
     for _ in range(2):  # A stalled line search often goes on with a fresh memory.
-        climb = climb if climb.converged else climber.step(climb, scaling, limit, TOLERANCE)
+        climb = climb if climb.converged else climber.step(climb, scaling, limit, tolerance)
     return from_vector(model, climb.vector), climb.converged
 
 

@@ -19,8 +19,10 @@ from lsm.data.visits import Visits
 from lsm.procedures.latent import tuning
 from lsm.procedures.latent.covariates import centre_and_scale
 from lsm.procedures.latent.emission_starts import EmissionStarts
+from lsm.procedures.latent.ending_starts import Ending, ending_cells, ending_rates
 from lsm.procedures.latent.ordering import order_for_moves
 from lsm.procedures.latent.prompted import with_crude_prompts
+from lsm.procedures.latent.relief import less_means, with_crude_shift
 from lsm.procedures.latent.structure import Structure
 
 
@@ -31,7 +33,9 @@ def starting_models(
     rng = np.random.default_rng(seed)
     summary = _Summary(visits, panel, structure)
     if visits.schema.state_measure is None:
-        yield from map(summary.model, _clustered(visits, structure, rng))
+        for attempt, weights in enumerate(_clustered(visits, structure, rng)):
+            cells = ending_cells(visits, structure, rng, attempt)
+            yield summary.from_endings(weights, cells) if cells else summary.model(weights)
     sets = visits.state_sets()
     shares = np.where(sets.all(axis=1, keepdims=True), np.nan, sets / sets.sum(axis=1)[:, None])
     shares = np.nan_to_num(table.carry_forward(visits, shares), nan=1 / structure.states)
@@ -61,6 +65,8 @@ def _clustered(
 ) -> Iterator[np.ndarray]:
     """Weights of the states at each visit. An event or a closing row takes the visit's before."""
     states, features = structure.states, _features(visits)
+    if structure.treatment_shift:
+        features = less_means(features, table.previous_treatments(visits))
     ended = ~table.ordinary_visits(visits) & ~table.first_visits(visits)
     features[ended] = np.roll(features, 1, axis=0)[ended]
     # Averaging neighbouring visits brings out states that one visit's measures barely show.
@@ -117,6 +123,8 @@ class _Summary:
 
     def model(self, weights: np.ndarray) -> LatentModel:
         emissions = self.emissions(weights)
+        pairs = zip(emissions, self.emissions.panel.observations, strict=True)
+        emissions = [with_crude_shift(*pair, weights) for pair in pairs]
         initial = weights[self.first].sum(axis=0) + 1
         if any(isinstance(emission, Observed) for emission in emissions):
             sets = self.visits.state_sets()[self.first]
@@ -127,6 +135,14 @@ class _Summary:
             slopes = np.zeros((units.shape[1], len(model.initial_logits)))
             model = replace(model, initial_slopes=slopes, initial_units=Fixed(units))
         return replace(model, layout=self.layout)
+
+    def from_endings(self, weights: np.ndarray, cells: list[Ending]) -> LatentModel:
+        """The first states are those of the visits before these endings."""
+        weights = weights.copy()
+        weights[:, : len(cells)] = np.transpose([cell.before for cell in cells])
+        flat = self.model(np.full(weights.shape, 1 / weights.shape[1]))
+        model = replace(flat, emissions=self.model(weights + 1e-6).emissions)
+        return replace(model, rates=ending_rates(model.rates, cells))
 
     def _crude_rates(self, weights: np.ndarray) -> Rates:
         """Moves seen over time at risk, with each treatment shrunk towards the pooled rate."""

@@ -24,3 +24,15 @@ NEARBY = 500, 0.1  # From a fit to the peak for like data.
 FINALISTS = 3  # Their agreement is the only evidence that no higher peak exists.
 PROBES = 8  # Gradients that estimate the scaling. Without one, fits take up to twice as long.
 ROUGH_TOLERANCE = 1e-4  # In log-likelihood. Enough to rank the starts.
+
+# A fit with shrinkage.
+DENSE_PARAMETERS = 1_000  # With more, the Hessian takes longer than all the climbs.
+FEWEST_ENDINGS = 5  # Of one kind under one treatment, for a state to start from them.
+START_MOVES, START_ENDING = 0.2, 1.0  # In a gap: all of a state's moves, and its own ending.
+EXCHANGES, EXCHANGE_CLIMB = 3, (30, 0.3)  # How many may fail, and how long each is tried.
+HEATS = (20, 1.0), (40, 0.3), (80, 0.1)  # Climbs, after each of which the worse half is dropped.
+AMOUNT_ROUNDS, AMOUNT_CLIMB = 6, (40, 0.1)  # The spreads and the peak are found in turn,
+SETTLED = 0.15  # until no log spread moves by more.
+LARGE_TOLERANCE = 0.02  # In log-likelihood. No estimate is then 0.2 standard errors off its peak.
+LARGE_ROUNDS = 4
+CLEAR_RISE = 1.0

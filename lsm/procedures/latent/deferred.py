@@ -1,0 +1,118 @@
+"""The information of a large model, through Hessian-vector products."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from lsm.compiling import compiled
+from lsm.core.estimation.information import RIDGE, WEAK, Curvature, Errors, information_along
+from lsm.core.estimation.scaling import BlockScaling
+from lsm.core.estimation.shrinkage import Shrinkage
+from lsm.core.model.latent import LatentModel
+from lsm.core.panel.records import Panel
+from lsm.data.visits import Visits
+from lsm.precision import in_float64, to_host
+from lsm.procedures.latent.structure import Structure
+from lsm.progress import progress_bar
+
+_PRODUCTS = 400  # The most in one solution.
+_PATIENCE, _SMALL = 5, 0.01  # It ends when so many products add this share of the variance.
+_LEAST = 0.1  # The curvature that the preconditioner adds.
+_GROUPS = 10_000  # More patients' scores are summed in this many groups, which saves memory.
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DeferredInformation(Curvature):
+    """One quantity's error takes some dozens of products. The arrays take one for each parameter.
+
+    They are computed when they are first read, and are never saved.
+    """
+
+    model: LatentModel
+    visits: Visits
+    structure: Structure
+    shrinkage: Shrinkage = field()
+    diagonal: np.ndarray = field()  # Roughly that of `observed`.
+
+    @property
+    def deferred(self) -> bool:
+        return True
+
+    def scaling(self, least: float) -> BlockScaling:
+        return self.shrinkage.scaling(self.diagonal + least)
+
+    @cached_property
+    @in_float64
+    def _panel(self) -> Panel:
+        return jax.device_put(self.structure.panel(self.visits))
+
+    def _along(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return to_host(compiled(information_along)(self.model, self._panel, direction))
+
+    def solve(self, gradient: np.ndarray) -> tuple[np.ndarray, bool]:
+        """The Newton step, by conjugate gradients, and whether it met only a peak's curvature.
+
+        Each iteration adds to `gradient @ step`, so it ends when several have added next to none.
+        """
+        scaling = self.scaling(_LEAST)
+        step, residual = np.zeros(len(gradient)), gradient
+        direction, size, parts = step, np.inf, [0.0]
+        for _ in range(_PRODUCTS):
+            scaled = scaling.T @ residual
+            size, before = scaled @ scaled, size
+            if not size or (
+                len(parts) > _PATIENCE and sum(parts[-_PATIENCE:]) < _SMALL * sum(parts)
+            ):
+                return step, True
+            direction = scaling @ scaled + size / before * direction
+            product = self._along(direction)[0] + self.shrinkage.times(direction)
+            product += (RIDGE + WEAK / 4) * direction  # Or what nothing informs would stall it.
+            if not (curvature := direction @ product) > 0:
+                break
+            step, residual = (
+                step + size / curvature * direction,
+                residual - size / curvature * product,
+            )
+            parts.append(size**2 / curvature)
+        return step, False
+
+    def propagator(self) -> Callable[[np.ndarray], Errors]:
+        known: dict[bytes, Errors] = {}
+
+        def errors(gradient: np.ndarray) -> Errors:
+            if (key := gradient.tobytes()) not in known:
+                step = self.solve(gradient)[0]
+                known[key] = Errors(self._along(step)[1], self.shrinkage.along(step))
+            return known[key]
+
+        return errors
+
+    def variance(self, gradient: np.ndarray) -> Any:
+        return gradient @ self.solve(gradient)[0]
+
+    @cached_property
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        size, group = len(self.diagonal), np.arange(self._panel.patients) % _GROUPS
+        observed, scores = np.empty((size, size)), np.empty((group.max() + 1, size))
+        with progress_bar("Computing the information matrix", size, None) as advance:
+            for place in range(size):
+                observed[place], by_patient = self._along(np.eye(1, size, place)[0])
+                scores[:, place] = np.bincount(group, by_patient)
+                advance()
+        return scores, (observed + observed.T) / 2
+
+    @property
+    def scores(self) -> np.ndarray:
+        return self._arrays[0]
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self._arrays[1]
+
+    @cached_property
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        return super().spectrum
