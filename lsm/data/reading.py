@@ -14,6 +14,7 @@ from lsm.data.follow_up import FollowUp
 from lsm.data.missing import Missing
 from lsm.data.names import find_column
 from lsm.data.reader import Reader
+from lsm.data.scores import rounding_notes
 from lsm.data.visits import (
     Visits,
     checksum,
@@ -135,7 +136,8 @@ def read_visits(
         prompted=prompted,
         event_times=event_times,
     )
-    return _checked(reader.visits(schema))
+    visits = _checked(reader.visits(schema))
+    return replace(visits, notes=(*visits.notes, *rounding_notes(visits)))
 
 
 def conform(

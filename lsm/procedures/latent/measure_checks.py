@@ -38,7 +38,7 @@ def measure_warnings(
             isinstance(emission, Bounded) and emission.approximate
         ):
             panel = panel or structure.panel(visits)
-            check: Any = _overdispersed if isinstance(emission, Poisson) else _coarse
+            check: Any = _overdispersed if isinstance(emission, Poisson) else coarse_scores
             yield from check(emission, names, beliefs, panel.observations[k])
 
 
@@ -73,7 +73,7 @@ def _log_means(emission: Poisson, inputs: Any) -> Any:
     return jax.vmap(emission.with_inputs)(inputs).log_mean
 
 
-def _coarse(
+def coarse_scores(
     emission: Bounded, names: Sequence[str], beliefs: np.ndarray, data: Observations
 ) -> Iterator[Finding]:
     """Within a cell, the approximation takes the whole sample's law for the state's."""
