@@ -34,7 +34,7 @@ class Criterion:
 
     terminal_utility: TerminalUtility = field(default=None, kw_only=True, hash=False, repr=False)
     horizon: Any = field(default=None, kw_only=True, repr=False)
-    cost: Mapping[Any, float] | None = field(default=None, kw_only=True, hash=False, repr=False)
+    cost: Any = field(default=None, kw_only=True, hash=False, repr=False)
 
     def __post_init__(self) -> None:
         given = self.terminal_utility

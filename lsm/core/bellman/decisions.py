@@ -310,6 +310,7 @@ def counting_down(basis: Basis, discounting: Discounting, gap: Any) -> Basis:
     """With terms for the time left, under a horizon. `gap` is the usual one."""
     if discounting.limit is None or isinstance(basis, Countdown):
         return basis
+    gap = namespace(gap).asarray(gap, float)
     return Countdown.of(basis, discounting.limit, gap, discounting.decay(gap))
 
 

@@ -9,13 +9,11 @@ from lsm.core.arrays import AnyArray, namespace, take
 
 Number = Float[AnyArray, ""]
 Gaps = Float[AnyArray, "*gaps"]
+Left = Float[AnyArray, "*#gaps"] | None  # The time until the horizon, or None if there is none.
 
 
 class Discounting(eqx.Module):
-    """A discount (gamma) for each visit, a `rate` (rho) for each unit of time, both or neither.
-
-    Methods that take the time `left` until the horizon take None where there is none.
-    """
+    """A discount (gamma) for each visit, a `rate` (rho) for each unit of time, both or neither."""
 
     discount: Float[AnyArray, "*criteria"]
     rate: Float[AnyArray, "*criteria"]
@@ -44,23 +42,23 @@ class Discounting(eqx.Module):
         """What comes off the utility of each decision."""
         return 0.0 if self.costs is None else take(self.costs, treatment)
 
-    def time_left(self, elapsed: Gaps, left: Gaps | None = None) -> Gaps | None:
+    def time_left(self, elapsed: Gaps, left: Left = None) -> Gaps | None:
         """This long after the start, or after a time with so much `left`."""
         if self.limit is None:
             return None
         return time_left(self.limit, elapsed if left is None else self.limit - left + elapsed)
 
-    def within(self, gap: Gaps, left: Gaps | None) -> Any:
+    def within(self, gap: Gaps, left: Left) -> Any:
         """Whether the gap ends by the horizon."""
         after = self.time_left(gap, left)
         return True if after is None else after >= 0
 
-    def onward(self, gap: Gaps, left: Gaps | None) -> Gaps:
+    def onward(self, gap: Gaps, left: Left) -> Gaps:
         """The weight of the value at the next visit, which has none from the horizon on."""
         after = self.time_left(gap, left)
         return self.after(gap) * (True if after is None else after > 0)
 
-    def worth(self, gap: Gaps, left: Gaps | None = None) -> Gaps:
+    def worth(self, gap: Gaps, left: Left = None) -> Gaps:
         """The value of a utility of one through this gap."""
         if left is not None:
             xp = namespace(self, gap, left)

@@ -211,7 +211,7 @@ def test_the_time_alive_in_a_gap_is_the_integral_of_survival():
         ({"cost": {"drugs": 1}}, "'drugs', which is no treatment.*'drug'"),
         ({"cost": {1: 1, "1": 2}}, "names a treatment twice"),
         ({"cost": {"drug": np.nan}}, "finite number"),
-        ({"cost": 1.0}, "dict from treatments"),
+        ({"cost": [1.0]}, "dict from treatments"),
         ({"reference": "all"}, "no later one"),
         ({"variance": "printed"}, "with a horizon"),
     ],
