@@ -21,6 +21,7 @@ from lsm.core.simulate.simulator import (
     follow,
     recorded_events,
 )
+from lsm.data.censoring import as_written
 from lsm.errors import InputError, check_whole
 from lsm.precision import in_float64, to_host
 
@@ -94,7 +95,8 @@ def to_table(protocol: Protocol, cohort: Course) -> pd.DataFrame:
     }
     recorded = protocol.recorded(cohort.moments)[seen]
     for variable, values in zip(schema.variables, recorded.T, strict=True):
-        table[variable.name] = labelled(variable.levels, values) if variable.levels else values
+        levels = variable.levels
+        table[variable.name] = labelled(levels, values) if levels else as_written(variable, values)
     if schema.certain is not None:
         table[schema.certain] = 1 * protocol.is_certain(cohort.moments)[seen]
     found = pd.DataFrame(table)

@@ -105,7 +105,8 @@ class Protocol:
             if isinstance(given, Variable):
                 return given
             variable = read(given)
-            family = variable.family if variable.records_state else "categorical"
+            keeps = variable.records_state or (variable.family == "ordinal" and not variable.levels)
+            family = variable.family if keeps else "categorical"
             if variable.name not in labels and variable.family != family:
                 return variable
             own = _distinct(labels.pop(variable.name, ()), f"levels of {variable.name!r}")

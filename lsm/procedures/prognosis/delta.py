@@ -12,7 +12,7 @@ import scipy
 from jaxtyping import Array, Float
 
 from lsm.compiling import unoptimised
-from lsm.core.estimation.information import Information
+from lsm.core.estimation.information import Curvature
 from lsm.core.parameters import to_vector
 from lsm.errors import InputError
 from lsm.procedures.latent.estimates import interval
@@ -84,7 +84,7 @@ def propagate(
 class Intervals:
     """How a fit's uncertainty becomes the last columns of a table."""
 
-    information: Information
+    information: Curvature
     robust: bool
     level: float
 

@@ -40,7 +40,7 @@ def likelihood_ratio_test(fit: FittedModel, other: FittedModel) -> pd.DataFrame:
     if small.structure.shrink or large.structure.shrink:
         raise InputError(
             "A fit with --shrink is not at the maximum of the likelihood, so the statistic has no "
-            "chi-squared distribution. Compare fits without it, or their scores on new visits."
+            "chi-squared distribution. Compare their AIC, or use lsm.compare_states."
         )
     df = large.parameter_count - small.parameter_count
     if (extra := next(_not_nested(small, large), None)) or not df:
@@ -132,7 +132,8 @@ def _not_nested(small: FittedModel, large: FittedModel) -> Iterator[str]:
     joint = [set(b) for b in ours.blocks if ours.is_gaussian(b, small.visits.schema)]
     if joint and (ours.lags > theirs.lags or (ours.lags and ours.centre != theirs.centre)):
         yield "lags"
-    if joint and len(joint[0]) > 1 and (ours.covariance, theirs.covariance) == ("full", "diagonal"):
+    correlated = any(len(block) > 1 for block in joint)
+    if correlated and (ours.covariance, theirs.covariance) == ("full", "diagonal"):
         yield "covariances"
     if ours.treatment_shift and not (
         theirs.treatment_shift and _refines(small.visits, large.visits)

@@ -29,7 +29,7 @@ def changes(subject: Subject) -> list[Change]:
     visits, treatments = problem.visits, problem.visits.schema.treatments
     then = problem.probabilities(analysis.regime)[: len(visits)]
     now = wording_of(analysis).care(analysis, then)
-    known = now.sum(axis=1, keepdims=True) > 0
+    known = (now.sum(axis=1) > 0)[:, None] & problem.counted[:, None]
     belief = np.asarray(problem.decisions.states.belief)[: len(visits)] * known
     names = ["all patients"]
     if len(subject.names.states) > 1:
