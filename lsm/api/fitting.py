@@ -50,8 +50,8 @@ def fit(
         states: The number of living states (K). A recorded state fixes it at its levels.
         classes: The number of hidden classes. A patient stays in one for good, and each has its own
             rates and treatment effects. They are numbered from 1, the largest first.
-        lags: 1 to regress the Gaussian measures on their previous values, or 0.
-        covariance: `full` or `diagonal`, for the Gaussian measures in each state.
+        lags: 1 to regress the Gaussian and bounded measures on their previous values, or 0.
+        covariance: `full` or `diagonal`, for the Gaussian and bounded measures in each state.
         centre: Measure lagged values from their mean, not from zero.
         transitions: The allowed moves: `all`, `adjacent`, `forward`, a list such as `"1>2, 2>1"`,
             or a matrix that is zero where a move cannot happen. Every state may lead to a terminal

@@ -8,6 +8,7 @@ from collections import ChainMap
 
 from lsm.core.bellman.criteria import Criterion
 from lsm.core.estimation.information import Information
+from lsm.core.estimation.shrinkage import Pool, Shrinkage
 from lsm.core.model.family import BY_SAVED_NAME
 from lsm.core.model.latent import LatentModel
 from lsm.core.model.rates import Rates
@@ -28,6 +29,7 @@ from lsm.procedures.inference.intervals import Estimate, Linearised
 from lsm.procedures.inference.overlap import Overlap
 from lsm.procedures.inference.projection import Region
 from lsm.procedures.inference.rubin import Pooled
+from lsm.procedures.latent.deferred import DeferredInformation
 from lsm.procedures.latent.posterior import Posterior
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.structure import Structure
@@ -42,6 +44,7 @@ _LISTED: dict[str, type] = {
     "Analysis": AnalysisRecord,
     "Care": Care,
     "Countdown": Countdown,
+    "DeferredInformation": DeferredInformation,
     "Encoder": Encoder,
     "Estimate": Estimate,
     "Fit": FittedModel,
@@ -58,6 +61,7 @@ _LISTED: dict[str, type] = {
     "Overlap": Overlap,
     "Planned": Planned,
     "PlanningBasis": PlanningBasis,
+    "Pool": Pool,
     "Pooled": Pooled,
     "Posterior": Posterior,
     "Quadratic": Quadratic,
@@ -67,6 +71,7 @@ _LISTED: dict[str, type] = {
     "Schema": Schema,
     "Settings": Settings,
     "Shift": Shift,
+    "Shrinkage": Shrinkage,
     "Structure": Structure,
     "TreeRegime": TreeRegime,
     "Variable": Variable,

@@ -127,7 +127,8 @@ def _series_terms(step: Square, doublings: int) -> Float[Array, "terms states st
     """(reach * step)**m / m! for every m. A loop compiles far sooner than products written out."""
 
     def following(term: Square, factor: Float[AnyArray, ""]) -> tuple[Square, Square]:
-        return (term[:, :, None] * step[None]).sum(axis=1) * factor, term
+        few = len(step) <= _FEW_STATES
+        return ((term[:, :, None] * step[None]).sum(axis=1) if few else term @ step) * factor, term
 
     factors = (_REACHES[doublings] / np.arange(1, 2**doublings + 1)).astype(step.dtype)
     return jax.lax.scan(following, jnp.eye(len(step), dtype=step.dtype), factors)[1]

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from lsm.core.arrays import AnyArray, full_precision
 from lsm.core.chain.filtering import log_likelihood
+from lsm.core.estimation.shrinkage import Shrinkage
 from lsm.core.model.family import Family, filled
 from lsm.core.model.latent import Emission, LatentModel
 from lsm.core.model.rates import Rates
@@ -22,11 +23,14 @@ SPREAD_MEDIAN, SPREAD_LOG_SD = 0.7, 0.7
 
 
 @full_precision
-def numpyro_model(template: LatentModel, panel: Panel | None = None) -> LatentModel:
+def numpyro_model(
+    template: LatentModel, panel: Panel | None = None, shrinkage: Shrinkage | None = None
+) -> LatentModel:
     """Draw a model shaped like `template` from the priors, and add the panel's log-likelihood.
 
     Call it inside your own NumPyro model. Without a panel it is the prior alone. The priors suit
-    the standardised parameters of a fitted model, such as `fit.model`.
+    the standardised parameters of a fitted model, such as `fit.model`. The rates are pooled by
+    a spread that is sampled. A fit's `shrinkage` also pools the states' covariances and lags.
     """
     import numpyro
     from numpyro import distributions
@@ -61,6 +65,9 @@ def numpyro_model(template: LatentModel, panel: Panel | None = None) -> LatentMo
         class_logits=like("class_logits", template.class_logits, 0.0, 1.5),
         class_slopes=like("class_slopes", template.class_slopes, 0.0, 1.0),
     )
+    if shrinkage is not None:
+        of_states = shrinkage.only([kind.endswith("states") for kind, _ in shrinkage.kinds])
+        numpyro.factor("shrinkage", -of_states.penalty(to_vector(model)))
     if panel is not None:
         numpyro.factor("log_likelihood", log_likelihood(model, panel))
     return model

@@ -15,17 +15,18 @@ from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import listing
 from lsm.findings import Finding
+from lsm.procedures.latent import tuning
 from lsm.procedures.latent.absorbing import ending_warnings
 from lsm.procedures.latent.covariates import covariate_ranges
 from lsm.procedures.latent.estimates import SHIFT, describe, labelled_rows
 from lsm.procedures.latent.maximise import Search
+from lsm.procedures.latent.measure_checks import LIMITING, measure_warnings
 from lsm.procedures.latent.outliers import missing_advice, named_cells, outlier_warnings
 from lsm.procedures.latent.prompted import unclosed_warnings
 from lsm.procedures.latent.structure import Structure
 
 _FEWEST_VISITS = 10  # In a state.
 _FEWEST_AT_RISK = 5  # Visits in a state under a treatment. Fewer cannot show that a rate is zero.
-_SAME_PEAK = 2.0  # In log-likelihood.
 _RUNAWAY = 5.0  # A log ratio beyond this, over its covariate's range, has no finite maximum.
 
 # The one harmless cause of a parameter with no standard error.
@@ -51,13 +52,17 @@ def check_fit(
         return [*warnings, *outliers, *_failure(maximum, "")], []
     advice = " Try fewer states, or raise --max-iterations or --restarts."
     warnings += [*_failure(maximum, advice), *outliers]
-    gaussian, spare = maximum.model.emissions[0], _spare_states(estimates, beliefs, visits)
-    if isinstance(gaussian, Gaussian):
-        floors = list(_floors(gaussian, beliefs, visits, structure))
-        warnings += [*floors, *_far_from_zero(gaussian, structure)]
+    warnings += measure_warnings(maximum.model, beliefs, visits, structure)
+    spare = _spare_states(estimates, beliefs, visits)
+    for emission, block in zip(maximum.model.emissions, structure.blocks, strict=True):
+        if not isinstance(emission, Gaussian):
+            continue
+        floors = list(_floors(emission, np.array(block), beliefs, visits))
+        warnings += [*floors, *_far_from_zero(emission, np.array(block), structure)]
         # The floor's own warning explains why these have no standard error.
         floored = [structure.targets[each.figures["state"] - 1] for each in floors]
-        estimates = estimates[~(estimates.state.isin(floored) & (estimates.parameter == "sd"))]
+        spread = estimates.parameter.isin(["sd", "logit_sd"])
+        estimates = estimates[~(estimates.state.isin(floored) & spread)]
     warnings += _mislabelled(estimates, visits) if visits.schema.state_measure else spare
     causes = _causes(estimates, maximum.model, joint, visits, structure)
     warnings += [*_unidentified(causes), *unclosed_warnings(visits), *_lone_peak(maximum)]
@@ -75,7 +80,7 @@ def _failure(maximum: Search, advice: str) -> Iterator[Finding]:
 
 def _lone_peak(maximum: Search) -> Iterator[Finding]:
     best, *others = maximum.finalists
-    if others and (shortfall := best - max(others)) > _SAME_PEAK:
+    if others and (shortfall := best - max(others)) > tuning.SAME_PEAK:
         yield Finding(
             "lone-peak",
             f"Only one start reached the best log-likelihood; the next fell {shortfall:,.1f} "
@@ -241,14 +246,15 @@ def _causes(
                 cause = "boundary"
         elif row.parameter == "mean" and row.of not in structure.custom:
             cause = "boundary" if _never(row.estimate * belief.sum(), belief.sum()) else cause
+        elif row.parameter in LIMITING and row.of not in structure.custom:
+            cause = "boundary"
         found.setdefault(cause, []).append(describe(row))
     return found
 
 
 def _floors(
-    emission: Gaussian, beliefs: np.ndarray, visits: Visits, structure: Structure
+    emission: Gaussian, names: np.ndarray, beliefs: np.ndarray, visits: Visits
 ) -> Iterator[Finding]:
-    names = np.array(structure.blocks[0])
     variances, directions = np.linalg.eigh(unoptimised(Gaussian.standard_covariance)(emission))
     for state in np.flatnonzero(variances[:, 0] < 10 * emission.floor):
         weights = np.abs(directions[state, :, 0])
@@ -266,8 +272,9 @@ def _floors(
         yield Finding("variance-floor", f"{start} {cause}", state=state + 1, measure=held.name)
 
 
-def _far_from_zero(emission: Gaussian, structure: Structure) -> Iterator[Finding]:
-    names = np.array(structure.blocks[0])
+def _far_from_zero(
+    emission: Gaussian, names: np.ndarray, structure: Structure
+) -> Iterator[Finding]:
     far = np.abs(emission.location.value) > 2 * emission.scale.value
     if emission.lag is not None and not structure.centre and far.any():
         yield Finding(

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from lsm.compiling import compiled, unoptimised
 from lsm.core.arrays import AnyArray
 from lsm.core.chain.dynamics import Dynamics, Row
-from lsm.core.estimation.information import Information
+from lsm.core.estimation.information import Curvature
 from lsm.core.influence.rubin import between_terms, pooled_freedom
 from lsm.core.model.family import Family, default_cells
 from lsm.core.model.latent import Emission, LatentModel
@@ -156,7 +156,7 @@ class _Rows:
 
 
 def estimates_table(
-    fits: Sequence[tuple[LatentModel, Information]],
+    fits: Sequence[tuple[LatentModel, Curvature]],
     structure: Structure,
     schema: Schema,
     robust: bool,

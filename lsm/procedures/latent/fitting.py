@@ -33,7 +33,7 @@ from lsm.procedures.latent.histories import check_histories, first_state_notes
 from lsm.procedures.latent.maximise import maximise, reweighted, steps_needed
 from lsm.procedures.latent.ordering import matched, sorted_order
 from lsm.procedures.latent.record import FittedModel
-from lsm.procedures.latent.shrunk import maximise_shrunk
+from lsm.procedures.latent.shrunk import maximise_shrunk, shrinkage_notes
 from lsm.procedures.latent.starts import starting_models
 from lsm.procedures.latent.structure import Structure
 from lsm.procedures.pilot import pilot_rows
@@ -113,6 +113,7 @@ def fit_structure(
     warnings, notes = check_fit(maximum, joint, estimates, visits, structure)
     notes += carried_notes(visits, structure.layout(visits.schema))
     notes += first_state_notes(visits, model)
+    notes += shrinkage_notes(information.shrinkage, visits.schema)
     found = restricted(visits), structure, model, information, total, maximum.problem is None
     fit = FittedModel(*found, (), settings, notes=tuple(notes), made_by=provenance())
     return replace(fit, warnings=(*class_warnings(fit, joint, fewer), *warnings, *visits.warnings))

@@ -58,11 +58,15 @@ class Climber:
         self.rng = np.random.default_rng(seed)
         self.information = compiled(observed_information)
 
+    @property
+    def plain(self) -> Any:
+        """The scaling that changes nothing."""
+        return np.eye(len(to_vector(self.template)))
+
     def coming_calls(self) -> list[Call]:
         """What a climb will compile, and then its polish."""
-        identity = np.eye(len(to_vector(self.template)))
         fixed, limits = (self.template, self.panel), (np.asarray(1), np.asarray(0.0))
-        climb = _climb, *fixed, self.weights, identity, *limits, self.shrinkage
+        climb = _climb, *fixed, self.weights, self.plain, *limits, self.shrinkage
         return [climb, (compiled(run_filter), *fixed), (self.information, *fixed)]
 
     def _run(

@@ -12,7 +12,7 @@ from lsm.compiling import compiled
 from lsm.compiling.memory import read_in_place
 from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.filtering import run_filter
-from lsm.core.estimation.information import Information, belief_variances
+from lsm.core.estimation.information import Curvature, belief_variances
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 from lsm.core.panel.sizes import padded_size
@@ -60,7 +60,7 @@ class FittedModel:
     visits: Visits
     structure: Structure
     model: LatentModel
-    information: Information
+    information: Curvature
     log_likelihood: float
     converged: bool
     warnings: tuple[str, ...]
@@ -100,13 +100,20 @@ class FittedModel:
         return len(to_vector(self.model))
 
     @property
+    def _effective_count(self) -> float:
+        """A shrunken deviation counts only for as much as the data fix it."""
+        if (shrinkage := self.information.shrinkage) is None:
+            return self.parameter_count
+        return self.parameter_count - float((shrinkage.counts - shrinkage.freedom).sum())
+
+    @property
     def aic(self) -> float:
-        return 2 * self.parameter_count - 2 * self.log_likelihood
+        return 2 * self._effective_count - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
         """With the number of visits, events and closing rows as the sample size."""
-        penalty = self.parameter_count * float(np.log(len(self.visits)))
+        penalty = self._effective_count * float(np.log(len(self.visits)))
         return penalty - 2 * self.log_likelihood
 
     def rate_inputs(self, values: Values = None, time: Start = None) -> np.ndarray:

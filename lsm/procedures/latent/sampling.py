@@ -18,7 +18,7 @@ from lsm.core.arrays import AnyArray
 from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.filtering import filter_beliefs, log_likelihood
 from lsm.core.estimation import priors
-from lsm.core.estimation.information import Information
+from lsm.core.estimation.information import Curvature
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 from lsm.core.parameters import from_vector, to_vector
@@ -36,8 +36,9 @@ class _Coordinates:
     Otherwise those rates and the spread form a funnel, which NUTS cannot enter.
     """
 
-    def __init__(self, model: LatentModel, information: Information) -> None:
+    def __init__(self, model: LatentModel, information: Curvature) -> None:
         self.template, sites = model, priors.site_values(model)
+        self.shrinkage = information.shrinkage
         sites["rate_spread"] = np.log(sites["rate_spread"])
         self.start, self.unravel = ravel_pytree(sites)
         self.following = np.zeros(())
@@ -67,7 +68,8 @@ class _Coordinates:
 
     def log_prior(self, vector: Array) -> Array:
         sites, volume = self.sites(vector)
-        return log_density(priors.numpyro_model, (self.template,), {}, sites)[0] + volume
+        given = self.template, None, self.shrinkage
+        return log_density(priors.numpyro_model, given, {}, sites)[0] + volume
 
     def at(self, position: Array) -> Array:
         return self.start + self.scaling @ position
@@ -83,7 +85,7 @@ class Chains(NamedTuple):
 
 def run_nuts(
     model: LatentModel,
-    information: Information,
+    information: Curvature,
     panel: Panel,
     sizes: tuple[int, int, int],
     seed: int,

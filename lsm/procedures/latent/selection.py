@@ -35,7 +35,7 @@ def compare_structures(
             fit = fit_structure(visits, structure, settings, False, fewer=fewer)
             scores, converged = _held_out(fit, fold)
             held_out.append(scores)
-            size = len(fit.information.observed)
+            size = fit.parameter_count
             figures = fit.log_likelihood, fit.aic, fit.bic, scores.sum()
             rows.append((fit.states, fit.classes, size, *figures, fit.converged and converged))
             if not rows[-1][-1]:

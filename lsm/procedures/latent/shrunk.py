@@ -1,7 +1,5 @@
 """Climb the likelihood with shrinkage, and let the data choose its amounts."""
 
-import os
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,11 +19,7 @@ from lsm.procedures.latent.deferred import DeferredInformation
 from lsm.procedures.latent.exchanges import can_exchange, exchanges
 from lsm.procedures.latent.maximise import Climb, Climber, Search
 from lsm.procedures.latent.structure import Structure
-
-
-def LOG(*a):
-    if os.environ.get("LSMLOG"):
-        print(round(time.process_time(), 1), *a, flush=True)
+from lsm.schema.variables import Schema
 
 
 class ShrunkClimber(Climber):
@@ -37,6 +31,10 @@ class ShrunkClimber(Climber):
     def large(self) -> bool:
         return len(to_vector(self.template)) > tuning.DENSE_PARAMETERS
 
+    @property
+    def plain(self) -> Any:
+        return self._scaling(self.shrinkage.only([False]), np.ones(len(to_vector(self.template))))
+
     def _scaling(self, shrinkage: Shrinkage, diagonal: np.ndarray) -> Any:
         """A small model's is dense, so that it shares the compiled climb with `polish`."""
         found = shrinkage.scaling(diagonal)
@@ -44,12 +42,11 @@ class ShrunkClimber(Climber):
 
     def gradients(self, vector: np.ndarray, weights: Any) -> np.ndarray:
         """Of the log-likelihood, for each set of weights."""
-        plain = self._scaling(self.shrinkage.only([False]), np.ones(len(vector)))
-        found = np.array([each.gradient for each in self._run(vector, weights, plain, 1, 0.0)])
+        found = np.array([each.gradient for each in self._run(vector, weights, self.plain, 1, 0.0)])
         return self.shrinkage.slope(vector) - found
 
     def diagonal(self, vector: np.ndarray) -> np.ndarray:
-        """From scores with random signs. They miss a rate that is never seen: that has its slope."""
+        """From scores with random signs. They miss a rate never seen, which has its slope."""
         signs = self.rng.choice([-1.0, 1.0], (tuning.PROBES, len(self.weights)))
         seen = np.square(self.gradients(vector, signs)).mean(axis=0)
         return np.nan_to_num(seen) + np.maximum(-self.shrinkage.slope(vector), 0)
@@ -57,9 +54,7 @@ class ShrunkClimber(Climber):
     def onward(self, climb: Climb, limit: int, floor: float, diagonal: Any = None) -> Climb:
         diagonal = self.diagonal(climb.vector) if diagonal is None else diagonal
         tolerance = tuning.LARGE_TOLERANCE if self.large else tuning.ROUGH_TOLERANCE
-        found = self.step(climb, self._scaling(self.shrinkage, diagonal + floor), limit, tolerance)
-        LOG("onward", found[1:])
-        return found
+        return self.step(climb, self._scaling(self.shrinkage, diagonal + floor), limit, tolerance)
 
     def pooled(self, start: LatentModel) -> Climb:
         """A start's own deviations are mostly noise."""
@@ -92,11 +87,10 @@ class ShrunkClimber(Climber):
                 supply = exchanges(
                     model, self.panel, np.asarray(compiled(smooth)(model, self.panel))
                 )
-            LOG("exchange from", best.loss)
             tried = self.onward(Climb(to_vector(next(supply))), *tuning.EXCHANGE_CLIMB)
-            if tried.loss < best.loss + 40:
+            if tried.loss < best.loss + tuning.IN_REACH:
                 tried = self.onward(tried, *tuning.HEATS[1])
-            if tried.loss < best.loss - tuning.CLEAR_RISE:
+            if tried.loss < best.loss - tuning.SAME_PEAK:
                 best, supply = tried, None
             else:
                 failures += 1
@@ -108,7 +102,6 @@ class ShrunkClimber(Climber):
         moved = np.abs(np.log(learned.precision / before.precision)) / 2
         settled = bool((moved < tuning.SETTLED).all())
         self.shrinkage = before.learned(vector, covariances, False) if settled else learned
-        LOG("learn", (learned.precision**-0.5).round(2), learned.freedom.round())
         return settled
 
     def with_amounts(self, climb: Climb) -> tuple[Climb, np.ndarray]:
@@ -146,8 +139,7 @@ class ShrunkClimber(Climber):
             gradient = self.gradients(climb.vector, [self.weights])[0]
             gradient -= self.shrinkage.slope(climb.vector)
             step, peaked = information.solve(gradient)
-            LOG("confirm", gradient @ step / 2, peaked)
-            if peaked and (gain := gradient @ step / 2) < 10 * tuning.LARGE_TOLERANCE:
+            if peaked and (gain := gradient @ step / 2) < tuning.LARGE_GAIN:
                 return climb, information, None
             if climb.evaluations >= self.limit:
                 break
@@ -171,12 +163,19 @@ def maximise_shrunk(
     shrinkage = Shrinkage.of(starts[0], len(visits) - len(visits.patients))
     climber = ShrunkClimber(starts[0], panel, max_iterations, seed, shrinkage)
     trials = ShrunkClimber(starts[0], pilot or whole, max_iterations, seed, shrinkage)
-    LOG("starts")
+    if climber.large:
+        compile_ahead(
+            *trials.coming_calls()[:1],
+            (compiled(smooth), starts[0], trials.panel),
+            (compiled(run_filter), starts[0], climber.panel),
+            (compiled(information_along), starts[0], whole, to_vector(starts[0])),
+        )
     if not (finalists := trials.race(starts, advance)):
         return None
-    best = finalists[0]
+    best, reached = finalists[0], tuple(-each.loss for each in finalists)
     if len(starts) > 1 and can_exchange(starts[0]):
-        best = trials.exchange(best)
+        # Starts seldom agree here. That no exchange helps is the evidence for the peak.
+        best, reached = trials.exchange(best), reached[:1]
     best = Climb(to_vector(relabel(from_vector(starts[0], best.vector))))
     best = best if pilot is None else climber.onward(best, *tuning.AMOUNT_CLIMB)
     best, diagonal = climber.with_amounts(best)
@@ -185,5 +184,18 @@ def maximise_shrunk(
     else:
         best, information, problem = climber.confirm_dense(best)
     advance()
-    reached = tuple(-each.loss for each in finalists)
     return Search(from_vector(starts[0], best.vector), information, problem, reached)
+
+
+def shrinkage_notes(shrinkage: Shrinkage | None, schema: Schema) -> list[str]:
+    if shrinkage is None or not shrinkage.kinds:
+        return []
+    spreads = []
+    for (kind, place), precision in zip(shrinkage.kinds, shrinkage.precision, strict=True):
+        name = kind.replace("events", repr(schema.events[place]), 1) if "events" in kind else kind
+        spreads.append(f"{name} {precision**-0.5:.2g}")
+    return [
+        f"Shrinkage leaves {shrinkage.counts.sum():,.0f} deviations worth "
+        f"{shrinkage.freedom.sum():,.0f} free parameters. The data chose these standard "
+        f"deviations, of log rates and standardised measures: {', '.join(spreads)}."
+    ]

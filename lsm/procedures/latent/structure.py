@@ -21,7 +21,7 @@ from lsm.procedures.latent import covariates
 from lsm.procedures.latent.moves import read_moves, target_labels, written
 from lsm.procedures.latent.prompted import check_marks
 from lsm.schema.labels import Label, label_key
-from lsm.schema.variables import Schema
+from lsm.schema.variables import JOINT_FAMILIES, Schema
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +109,7 @@ class Structure:
 
     def is_gaussian(self, block: tuple[str, ...], schema: Schema) -> bool:
         family = next(m.family for m in schema.measures if m.name == block[0])
-        return family == "gaussian" and block[0] not in self.custom
+        return family in JOINT_FAMILIES and block[0] not in self.custom
 
 
 def make_structure(
@@ -303,8 +303,11 @@ def check_variation(visits: Visits, structure: Structure) -> None:
     for name, values in measures.items():
         if len(np.unique(values[~np.isnan(values)])) < 2:
             raise InputError(f"{name!r} is constant or blank throughout. Leave it out.")
-    block = structure.blocks[0]
-    joint = np.column_stack([measures[name] for name in block])
+    for block in structure.blocks:
+        _check_independent(block, np.column_stack([measures[name] for name in block]))
+
+
+def _check_independent(block: tuple[str, ...], joint: np.ndarray) -> None:
     joint = joint[~np.isnan(joint).any(axis=1)]
     if len(joint) > len(block) > 1 and (joint.std(axis=0) > 0).all():
         variances, directions = np.linalg.eigh(np.corrcoef(joint.T))

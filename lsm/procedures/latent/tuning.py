@@ -24,15 +24,16 @@ NEARBY = 500, 0.1  # From a fit to the peak for like data.
 FINALISTS = 3  # Their agreement is the only evidence that no higher peak exists.
 PROBES = 8  # Gradients that estimate the scaling. Without one, fits take up to twice as long.
 ROUGH_TOLERANCE = 1e-4  # In log-likelihood. Enough to rank the starts.
+SAME_PEAK = 2.0  # In log-likelihood.
 
-# A fit with shrinkage.
-DENSE_PARAMETERS = 1_000  # With more, the Hessian takes longer than all the climbs.
+# A fit with shrinkage. Its starts:
 FEWEST_ENDINGS = 5  # Of one kind under one treatment, for a state to start from them.
 START_MOVES, START_ENDING = 0.2, 1.0  # In a gap: all of a state's moves, and its own ending.
-EXCHANGES, EXCHANGE_CLIMB = 3, (30, 0.3)  # How many may fail, and how long each is tried.
-HEATS = (20, 1.0), (40, 0.3), (80, 0.1)  # Climbs, after each of which the worse half is dropped.
-AMOUNT_ROUNDS, AMOUNT_CLIMB = 6, (40, 0.1)  # The spreads and the peak are found in turn,
-SETTLED = 0.15  # until no log spread moves by more.
-LARGE_TOLERANCE = 0.02  # In log-likelihood. No estimate is then 0.2 standard errors off its peak.
-LARGE_ROUNDS = 4
-CLEAR_RISE = 1.0
+HEATS = (12, 1.0), (30, 0.3), (60, 0.1)  # Climbs, after each of which the worse half is dropped.
+EXCHANGES, EXCHANGE_CLIMB = 4, (25, 0.3)  # How many may fail, and how long each is tried.
+IN_REACH = 20.0  # In log-likelihood. An exchange that is further behind by then is given up.
+# Its amounts and its peak are found in turn, until no log spread moves by more than `SETTLED`.
+AMOUNT_ROUNDS, AMOUNT_CLIMB, SETTLED = 6, (40, 0.1), 0.15
+DENSE_PARAMETERS = 1_000  # With more, the Hessian takes longer than all the climbs.
+LARGE_ROUNDS, LARGE_TOLERANCE = 4, 0.02  # Such a model's last climbs, and the tolerance of each.
+LARGE_GAIN = 0.1  # Of a Newton step. No estimate is then half a standard error from the peak's.

@@ -132,7 +132,7 @@ def test_a_value_that_the_data_contradict_or_cannot_check_is_doubted(planned, fl
     assert "Too few visits agree" in doubt
     # Nor can a value that is not finite check anything.
     source = replace(problem.source)
-    vars(source)["parameter_influence"] = np.nan * source.parameter_influence
+    vars(source)["errors"] = lambda gradient: problem.source.errors(np.nan * gradient)
     (doubt,) = ModelBased(replace(problem, source=source)).contradictions(folds, value)
     assert "check the model's value" in doubt
 
