@@ -1,7 +1,7 @@
 """Simulated patients of the EpiCare benchmark, from one of its parameter files.
 
-The benchmark is that of Hargrave, Spaeth and Grosenick (NeurIPS 2024). This simulator shares no code
-with `lsm`, and a regime sees its patients only as rows of a table.
+The benchmark is that of Hargrave, Spaeth and Grosenick (NeurIPS 2024). This simulator shares no
+code with `lsm`, and a regime sees its patients only as rows of a table.
 """
 
 import json

@@ -22,6 +22,8 @@ from lsm.progress import progress_bar
 _PRODUCTS = 400  # The most in one solution.
 _PATIENCE, _SMALL = 5, 0.01  # It ends when so many products add this share of the variance.
 _LEAST = 0.1  # The curvature that the preconditioner adds.
+# Added curvature holds still what the data do not identify. More is tried if some is not a peak's.
+_DAMPINGS = WEAK / 4, 0.1, 1.0, 10.0
 _GROUPS = 10_000  # More patients' scores are summed in this many groups, which saves memory.
 
 
@@ -53,7 +55,7 @@ class DeferredInformation(Curvature):
     def _along(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return to_host(compiled(information_along)(self.model, self._panel, direction))
 
-    def solve(self, gradient: np.ndarray) -> tuple[np.ndarray, bool]:
+    def solve(self, gradient: np.ndarray, damping: float = _DAMPINGS[0]) -> tuple[np.ndarray, bool]:
         """The Newton step, by conjugate gradients, and whether it met only a peak's curvature.
 
         Each iteration adds to `gradient @ step`, so it ends when several have added next to none.
@@ -70,7 +72,7 @@ class DeferredInformation(Curvature):
                 return step, True
             direction = scaling @ scaled + size / before * direction
             product = self._along(direction)[0] + self.shrinkage.times(direction)
-            product += (RIDGE + WEAK / 4) * direction  # Or what nothing informs would stall it.
+            product += (RIDGE + damping) * direction
             if not (curvature := direction @ product) > 0:
                 break
             step, residual = (
@@ -80,19 +82,23 @@ class DeferredInformation(Curvature):
             parts.append(size**2 / curvature)
         return step, False
 
+    def _step(self, gradient: np.ndarray) -> np.ndarray:
+        solutions = (self.solve(gradient, damping) for damping in _DAMPINGS)
+        return next((step for step, peaked in solutions if peaked), np.nan * gradient)
+
     def propagator(self) -> Callable[[np.ndarray], Errors]:
         known: dict[bytes, Errors] = {}
 
         def errors(gradient: np.ndarray) -> Errors:
             if (key := gradient.tobytes()) not in known:
-                step = self.solve(gradient)[0]
+                step = self._step(gradient)
                 known[key] = Errors(self._along(step)[1], self.shrinkage.along(step))
             return known[key]
 
         return errors
 
     def variance(self, gradient: np.ndarray) -> Any:
-        return gradient @ self.solve(gradient)[0]
+        return gradient @ self._step(gradient)
 
     @cached_property
     def _arrays(self) -> tuple[np.ndarray, np.ndarray]:

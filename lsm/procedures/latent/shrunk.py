@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from lsm.compiling import compiled
-from lsm.core.chain.filtering import AnyPanel
+from lsm.compiling import compile_ahead, compiled
+from lsm.core.chain.filtering import AnyPanel, run_filter
 from lsm.core.chain.smoothing import smooth
-from lsm.core.estimation.information import Curvature
+from lsm.core.estimation.information import Curvature, information_along
 from lsm.core.estimation.shrinkage import Shrinkage
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
@@ -68,8 +68,8 @@ class ShrunkClimber(Climber):
     def race(self, starts: Sequence[LatentModel], advance: Callable[[], None]) -> list[Climb]:
         """The last heat's climbs, best first."""
         climbs, kept = [self.pooled(start) for start in starts], 2 * len(starts)
-        for heat, stage in enumerate(tuning.HEATS):
-            kept, done = max(kept // 2, 1), []
+        for heat, stage in enumerate(tuning.HEATS + tuning.FINAL[1:] * (not self.large)):
+            kept, done = max(kept // 2, 2), []
             for climb in climbs[:kept]:
                 done.append(climb if climb.converged else self.onward(climb, *stage))
                 if not heat:
