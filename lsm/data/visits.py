@@ -133,6 +133,17 @@ def _in_use(schema: Schema) -> list[str]:
     return [*schema.columns, EVENT_COLUMN, *sides]
 
 
+def same_cells(one: Visits, other: Visits) -> bool:
+    """In the columns of the first one's schema, and in which of those cells are censored."""
+    if len(one) != len(other):
+        return False
+    sides = (censoring.side_column(measure.name) for measure in one.schema.measures)
+    added = [name for name in sides if name in one.table or name in other.table]
+    ours, theirs = (each.table.reindex(columns=added).fillna(0) for each in (one, other))
+    columns = one.schema.columns
+    return bool(one.table[columns].equals(other.table[columns]) and ours.equals(theirs))
+
+
 def checksum(visits: Visits) -> int:
     """It changes when a column in use is edited."""
     total = 0

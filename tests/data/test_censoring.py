@@ -57,6 +57,12 @@ def test_the_sides_survive_sorting_restricting_and_reading_again():
     assert seen(conform(visits, plain, missing="<0.5")) == ([-9, 0.5, 3, 4, -9], [0] * 5)
 
 
+def test_visits_that_differ_only_in_a_sign_are_not_the_same():
+    below, at = read(["<0.5", "2"]), read([0.5, 2])
+    assert not table.same_cells(below, at) and not table.same_cells(at, below)
+    assert table.same_cells(at, conform(at, below.schema))
+
+
 def test_a_missing_code_still_blanks_them():
     assert seen(read(["<0.5", "< 0.50", "2", "<1"], missing="<0.5")) == (
         [-9, -9, 2, 1],
