@@ -26,7 +26,7 @@ def head_starts(recorded: Visits, endings: Endings, horizon: float) -> np.ndarra
 
     The Bellman equations need transitions at every time left, and those near the end of follow-up
     carry no weight. But a transition is as likely at any time left. So if follow-up falls short,
-    every other patient starts late, by whole gaps, and is no part of the reference.
+    a random half of the patients start late, by whole gaps, and are no part of the reference.
     """
     visit, codes = table.ordinary_visits(recorded), table.patient_codes(recorded)
     rows = recorded.times(), codes, np.ones(len(recorded), bool), whole_gap_rows(recorded)
@@ -39,8 +39,8 @@ def head_starts(recorded: Visits, endings: Endings, horizon: float) -> np.ndarra
         return np.zeros(len(codes))
     gap = endings.gap_quantile(0.5)
     most = min(np.ceil(2 * shortfall / gap), np.ceil(horizon / gap - 1e-6) - 1)
-    evenly = 1 - (codes // 2 * (5**0.5 - 1) / 2) % 1
-    return codes % 2 * gap * np.ceil(most * evenly)
+    drawn = np.random.default_rng(0).uniform(-1, 1, len(latest))
+    return gap * np.ceil(most * drawn).clip(0)[codes]
 
 
 def follow_up_warnings(recorded: Visits, endings: Endings, horizon: float) -> Iterator[Finding]:

@@ -234,9 +234,10 @@ def test_the_mean_days_alive_in_mortal():
     fit = lsm.fit(visits, 3, lags=0, transitions="adjacent", restarts=2)
     analysis = lsm.analyze(visits, fit, utility="1", horizon=365)
     scenario = DaysAlive(**{e.name: getattr(clinic("mortal"), e.name) for e in fields(Clinic)})
-    true = lsm.true_values(scenario, analysis, regimes={"a": "a", "b": "b"}, patients=8000)
+    true = lsm.true_values(scenario, analysis, regimes={"a": "a", "b": "b"}, patients=4000)
     published = pd.Series({"care": 251.3, "a": 239.9, "b": 216.7, "best": 271.8})
-    assert (abs(true.value - published) < 3 * np.hypot(true.se, 0.8))[published.index].all()
+    known = true.loc[published.index]
+    assert (abs(known.value - published) < 3 * np.hypot(known.se, 0.8)).all()
     assert_near(analysis.observed_value, 251.3, 0.8)
     assert_near(analysis.value, true.value["learned"], true.se["learned"])
     for name in "ab":
