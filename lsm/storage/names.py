@@ -17,7 +17,7 @@ from lsm.core.panel.layout import Layout
 from lsm.core.parameters import Fixed
 from lsm.core.planning.regime import Planned, PlanningBasis
 from lsm.core.regime.basis import Linear, Quadratic, Radial
-from lsm.core.regime.countdown import Countdown
+from lsm.core.regime.countdown import Countdown, Stages
 from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.policies import LinearPolicy
 from lsm.core.regime.propensity import Care
@@ -72,6 +72,7 @@ _LISTED: dict[str, type] = {
     "Settings": Settings,
     "Shift": Shift,
     "Shrinkage": Shrinkage,
+    "Stages": Stages,
     "Structure": Structure,
     "TreeRegime": TreeRegime,
     "Variable": Variable,

@@ -11,6 +11,8 @@ from lsm.core.parameters import Fixed
 from lsm.core.regime.basis import Basis, has_many_states
 from lsm.core.regime.state import TIME_LEFT, State
 
+_LAST = 1.5  # How fast the last decision's terms fade, for each earlier gap.
+
 
 class Countdown(eqx.Module):
     """A basis, and its products with a few curves in the time left.
@@ -25,7 +27,6 @@ class Countdown(eqx.Module):
     gap: Fixed  # The usual one.
     decays: Fixed  # Of each curve, over such a gap.
     gaps: Fixed  # How many of them the horizon holds.
-    valuing: bool = eqx.field(static=True, default=True)  # A policy does without the last curve.
 
     @classmethod
     def of(cls, basis: Basis, horizon: Any, gap: Any, decay: Any) -> Self:
@@ -37,15 +38,30 @@ class Countdown(eqx.Module):
         return cls(basis, *(Fixed(xp.asarray(each, float)) for each in found))
 
     def __call__(self, state: State) -> Float[AnyArray, " terms"]:
-        left, decays = state[TIME_LEFT], self.decays.value
-        gaps = jnp.where(left > 0, left / self.gap.value, 1)
+        gaps, decays = self.gaps_left(state), self.decays.value
         curves = jnp.exp(decays[:2] * (1 - gaps))
-        if self.valuing:
-            total = jnp.expm1(-decays[2] * gaps) / jnp.expm1(-decays[2] * self.gaps.value)
-            curves = jnp.append(curves, total)
+        total = jnp.expm1(-decays[2] * gaps) / jnp.expm1(-decays[2] * self.gaps.value)
         terms = jnp.ravel(self.basis(state)).astype(float)
         varying = state.hidden if has_many_states(state) else jnp.append(1.0, terms)
-        return jnp.append(terms, jnp.outer(curves, varying))
+        return jnp.append(terms, jnp.outer(jnp.append(curves, total), varying))
+
+    def gaps_left(self, state: State) -> Float[AnyArray, ""]:
+        return jnp.where(state[TIME_LEFT] > 0, state[TIME_LEFT] / self.gap.value, 1)
+
+
+class Stages(eqx.Module):
+    """A policy's terms: apart for the last decision, and with a change on the way there.
+
+    Were they shared, a search would settle the last choice with the others, and never undo it.
+    """
+
+    countdown: Countdown
+
+    def __call__(self, state: State) -> Float[AnyArray, " terms"]:
+        before = jnp.maximum(self.countdown.gaps_left(state) - 1, 0)
+        near, last = jnp.exp(-self.countdown.decays.value[0] * before), jnp.exp(-_LAST * before)
+        stages = jnp.stack([1 - last, 2 * (near - last), last])
+        return jnp.outer(stages, jnp.append(1.0, self.countdown.basis(state))).ravel()
 
 
 def without_countdown(basis: Basis) -> Basis:
@@ -53,6 +69,4 @@ def without_countdown(basis: Basis) -> Basis:
 
 
 def for_policy(basis: Basis) -> Basis:
-    if not isinstance(basis, Countdown):
-        return basis
-    return Countdown(basis.basis, basis.gap, basis.decays, basis.gaps, valuing=False)
+    return Stages(basis) if isinstance(basis, Countdown) else basis

@@ -267,9 +267,8 @@ class ModelBased(Weighted):
 
     def _simulated(self, regimes: Sequence[Any], trained: Sequence[LatentModel] = ()) -> Linearised:
         """The model gives only the gain, so that its misfit cannot count as one."""
-        value = self.simulation.value(regimes, trained)
-        usual = self.simulation.care(trained)
-        return replace(self.care() + (value - usual), gross_error=value.gross_error)
+        gain = self.simulation.gain(regimes, trained)
+        return replace(self.care() + gain, gross_error=gain.gross_error)
 
     def model_check(self) -> Linearised:
         return self.simulation.care() - self.care()

@@ -5,9 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from lsm.compiling import compiled
 from lsm.core.arrays import one_hot
-from lsm.core.bellman.decisions import Equations
 from lsm.data import visits as table
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.latent.record import FittedModel
@@ -50,7 +48,7 @@ def _effective_gaps(fit: FittedModel) -> np.ndarray:
 def _span(problem: Problem) -> float:
     """From current care's values, averaged within each state."""
     transitions, hidden = problem.equations.transitions, problem.decisions.states.hidden
-    coefficients = np.asarray(compiled(Equations.solve)(problem.equations, None).coefficients)
+    coefficients = np.asarray(problem.care_values.coefficients)
     values = (
         coefficients[0] * transitions.horizon + np.asarray(transitions.current) @ coefficients[1:]
     )

@@ -12,6 +12,7 @@ from lsm.core.arrays import AnyArray
 from lsm.core.bellman.decisions import Decisions, Equations, counting_down, value_features
 from lsm.core.bellman.equations import Transitions
 from lsm.core.bellman.rewards import Payoff
+from lsm.core.bellman.solver import Solution
 from lsm.core.panel.sizes import pad
 from lsm.core.parameters import Fixed
 from lsm.core.regime.basis import Basis, Linear, Quadratic, Radial
@@ -174,6 +175,11 @@ class Problem:
         fields.setdefault("reference", fields["current"])
         labels = decisions.treatment, decisions.patient, decisions.rare
         return Equations(Transitions(**fields), propensity, *labels)
+
+    @property
+    def care_values(self) -> Solution:
+        """Current care's, with no variance."""
+        return compiled(Equations.solve)(self.equations, None)
 
     @cached_property
     def utilities(self) -> np.ndarray:

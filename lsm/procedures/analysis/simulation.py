@@ -77,6 +77,12 @@ class _Run(NamedTuple):
     sensitivity: Any  # Its value, and the derivatives of that.
 
 
+class _Mean(NamedTuple):
+    estimate: float
+    slopes: Any
+    gross_error: float
+
+
 def _cohorts(regimes: int) -> int:
     return regimes * -(-COHORTS // regimes)
 
@@ -187,6 +193,9 @@ class Simulation:
 
     def care(self, trained: Sequence[LatentModel] = ()) -> Linearised:
         """The model's value of current care, from the same random numbers as any `value`."""
+        return self._linearised(self._care(trained))
+
+    def _care(self, trained: Sequence[LatentModel]) -> _Mean:
         usual, count = self.problem.care, _cohorts(max(len(trained), 1))
         unrestricted = usual.possible[: len(self.problem.visits)].all(axis=0)
         regime = CareRegime(usual.care(self.decisions.states), unrestricted)
@@ -200,10 +209,23 @@ class Simulation:
         a model and the fold's own, so extrapolating past it gives the value on unseen patients.
         The patients' influence includes the simulation's own noise.
         """
+        return self._linearised(self._value(regimes, trained))
+
+    def gain(self, regimes: Sequence[Regime], trained: Sequence[LatentModel] = ()) -> Linearised:
+        """`value` less `care`, with one pass through the fit's information, which may be dear."""
+        value, usual = self._value(regimes, trained), self._care(trained)
+        slopes = jax.tree.map(np.subtract, value.slopes, usual.slopes)
+        return self._linearised(_Mean(value.estimate - usual.estimate, slopes, value.gross_error))
+
+    def _linearised(self, mean: _Mean) -> Linearised:
+        found = influence(self.source, *mean.slopes)
+        return Linearised(mean.estimate, found, True, gross_error=mean.gross_error)
+
+    def _value(self, regimes: Sequence[Regime], trained: Sequence[LatentModel]) -> _Mean:
         indices = range(_cohorts(len(regimes)))
         return self._mean([self._run(regimes[i % len(regimes)], i) for i in indices], trained)
 
-    def _mean(self, runs: Sequence[_Run], trained: Sequence[LatentModel]) -> Linearised:
+    def _mean(self, runs: Sequence[_Run], trained: Sequence[LatentModel]) -> _Mean:
         found, uses = [run.sensitivity for run in runs], [_use(run.cohort) for run in runs]
         optimism = [
             (len(trained) - 1) * (self.value_under(model, run.cohort, True) - run.sensitivity[0])
@@ -215,7 +237,7 @@ class Simulation:
         estimate = float(value - np.mean(optimism or 0))
         horizon = float(self.problem.equations.transitions.horizon)
         gross_error = self.exposure.gross_error(horizon * np.mean(uses, axis=0))
-        return Linearised(estimate, influence(self.source, *slopes), True, gross_error=gross_error)
+        return _Mean(estimate, slopes, gross_error)
 
 
 def _use(cohort: WorldCohort) -> np.ndarray:

@@ -10,7 +10,8 @@ import pandas as pd
 from lsm.core.bellman.rewards import Payoff
 from lsm.errors import InputError
 from lsm.precision import in_float64
-from lsm.procedures.analysis.estimators import Weighted, estimator_of
+from lsm.procedures.analysis.estimators import estimator_of
+from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.inference.intervals import Linearised
 from lsm.procedures.inference.rubin import pool
@@ -18,16 +19,16 @@ from lsm.procedures.inference.rubin import pool
 Pair = list[Linearised]  # Of current care, and of the learned regime.
 
 
-def _estimators(
+def _problems(
     record: AnalysisRecord, utility: float, alive: float, event: Any = 0.0
-) -> Iterator[Weighted]:
+) -> Iterator[Problem]:
     """For each imputation, when this is what counts."""
     payoff = Payoff(utility, alive, event + np.zeros(len(record.visits.schema.events)))
-    return (estimator_of(each._problem.counting(payoff)) for each in record._members)
+    return (each._problem.counting(payoff) for each in record._members)
 
 
 def _values(record: AnalysisRecord, utility: float, alive: float, event: Any = 0.0) -> Pair:
-    found, estimators = [], _estimators(record, utility, alive, event)
+    found, estimators = [], map(estimator_of, _problems(record, utility, alive, event))
     for each, estimator in zip(record._members, estimators, strict=True):
         care = estimator.care()
         found.append((care, estimator.cross_fitted(each._crossed, care).value))
@@ -45,7 +46,7 @@ def _quality(record: AnalysisRecord, survival: Pair) -> Pair:
         return [replace(survival[0] * 0, value=float(utilities[0]), influence=influence)] * 2
     total = record._current_care.value
     if record._problem.event_values.any():
-        total = float(np.mean([each.care().value for each in _estimators(record, 1, 0)]))
+        total = float(np.mean([each.care_values.value for each in _problems(record, 1, 0)]))
     usual = total / survival[0].value
     excess = [x / time for x, time in zip(_values(record, 1, -usual), survival, strict=True)]
     return [replace(each, value=usual + each.value) for each in excess]
