@@ -171,10 +171,11 @@ def test_a_death_found_at_a_visit_came_before_it(half_life):
 def test_a_horizon_beyond_follow_up_is_projected_with_a_warning():
     found, problem = care_alone(read(chain()), **PER_VISIT | {"horizon": 9})
     assert_near(found, induction(np.mean, 9)[0])
-    assert found.se < 0.06
+    assert found.se < 0.1 * found.estimate
     assert [each.code for each in design_warnings(problem)] == ["few-reach-horizon"]
 
 
+@pytest.mark.slow
 def test_a_cost_is_a_rate_where_the_utility_is():
     visits, options = read(chain()), {"horizon": 3.5}
     written = care_alone(visits, utility="1 - s - 0.3 * (treatment == 'drug')", **options)[0]
