@@ -1,6 +1,6 @@
 """Horizons, costs and events within a gap, against backward induction and simulated truth."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import jax
 import numpy as np
@@ -10,12 +10,17 @@ from scipy.integrate import quad
 from scipy.linalg import expm
 
 import lsm
+from lsm import core
 from lsm.api.analyzing import make_settings
 from lsm.core.bellman.rewards import Payoff, reward
+from lsm.core.panel.layout import Layout
+from lsm.core.planning.gaps import Departure, Timetable
 from lsm.core.simulate.gap import GapRates
+from lsm.core.simulate.step import Tracker
 from lsm.procedures.analysis.diagnostics import design_warnings
 from lsm.procedures.analysis.estimators import estimator_of
 from lsm.procedures.analysis.learning import prepare
+from lsm.procedures.analysis.simulation import Simulation
 from lsm.procedures.results.repeat import python_code
 from lsm.procedures.results.words import value_meaning
 from lsm.studies.clinic import Clinic, clinic
@@ -144,11 +149,21 @@ def test_the_tree_asks_for_the_time_left_and_the_doubly_robust_value_agrees(lear
 
 
 @pytest.mark.slow
-def test_planning_finds_what_backward_induction_does():
+def test_planning_finds_what_backward_induction_does(monkeypatch):
     visits = read(chain(), "s:state")
     fit = lsm.fit(visits, 2, restarts=1)
     utility = {"utility": "next.belief[1]", "method": "planning"}
-    assert_solves_the_chain(lsm.analyze(visits, fit, **PER_VISIT | utility))
+    assert_solves_the_chain(analysis := lsm.analyze(visits, fit, **PER_VISIT | utility))
+
+    # As with many states: no products in the basis, and the next state is sampled.
+    monkeypatch.setattr("lsm.core.planning.solver._SAMPLED_STATES", 1)
+    with jax.enable_x64():
+        simulation = Simulation(problem := analysis._problem)
+        simulation.basis = replace(simulation.basis, lean=True)
+        plan, converged = simulation.plan(fit.model, 0.0, 0)
+    assert (
+        converged and (problem.probabilities(plan) == problem.probabilities(analysis.regime)).all()
+    )
 
 
 def care_alone(visits, **options):
@@ -200,6 +215,39 @@ def test_the_time_alive_in_a_gap_is_the_integral_of_survival():
         found = jax.jit(GapRates.passages)(rates, lsm.Horizon(365).discounting, np.array([3.0]))
     expected = np.linalg.solve(living, expm(3 * living) - np.eye(2)).sum(axis=1)
     np.testing.assert_allclose(found.alive[0], expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("prompts", [None, np.array([1e-9, 1e-9])], ids=["scheduled", "prompted"])
+def test_planning_stops_a_gap_at_the_horizon(prompts):
+    """The visit is due after 3, and the horizon after 1.3."""
+    prompted = None if prompts is None else np.zeros(1, bool)
+    protocol = core.Protocol(
+        treatments=TREATMENTS,
+        measures=["x"],
+        states=2,
+        most_visits=2,
+        terminal="died",
+        prompted=None if prompts is None else "urgent",
+    )
+    timetable = Timetable(np.linspace(0.05, 3, 60), np.array([59]), np.ones(1), prompted)
+    start, living = np.array([0.3, 0.7]), GENERATORS[0, :2, :2]
+    with jax.enable_x64():
+        rates = core.Rates.from_matrices(RATES[:, :2, :2], RATES[:, :2, 2:], prompts)
+        measure = core.Gaussian.from_parameters(np.zeros((2, 1)), np.ones((2, 1, 1)))
+        model = core.LatentModel.from_parameters(start, rates, [measure])
+        tracker = Tracker.create(model, protocol.schema.variables, Layout.of(protocol.schema))
+
+        @jax.jit
+        def course(at, gap):
+            gaps = timetable.gaps(tracker, lsm.Horizon(9).discounting, 1.0)
+            return gaps.course(at, start, gap)[0]
+
+        at = Departure(np.array(0), np.zeros(2), np.array(0.0), np.array(1.3))
+        kernel, alive, ended = jax.tree.map(np.asarray, course(at, np.array(59)))
+    lived = start @ np.linalg.solve(living, expm(1.3 * living) - np.eye(2))
+    expected = lived.sum(), lived @ RATES[0, :2, 2], (start @ expm(3 * living)).sum()
+    found = start @ alive, start @ ended[:, 0], (start @ kernel).sum()
+    np.testing.assert_allclose(found, expected, rtol=0.005)
 
 
 @pytest.mark.parametrize(
