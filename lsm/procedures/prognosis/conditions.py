@@ -19,7 +19,7 @@ from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.procedures.latent.covariates import Start, Values, as_list, read_time, shown_time
 from lsm.procedures.latent.record import FittedModel
-from lsm.procedures.prognosis.delta import Differentiated, crossed, propagate
+from lsm.procedures.prognosis.delta import WIDE, Differentiated, crossed, propagate
 from lsm.procedures.prognosis.large import is_large
 from lsm.schema.labels import Label
 
@@ -29,7 +29,6 @@ Times: TypeAlias = float | Sequence[float] | np.ndarray | None
 ALIVE = "alive"
 FEWEST_PATIENTS = 10  # Behind any point of a curve, unless the user chooses the times.
 _GENERATORS, _SPELLS = 128, 32  # At once, so that a request of any size compiles nothing new.
-_WIDE = 500  # With more derivatives than these, such padding costs too much memory.
 
 
 def states(fit: FittedModel) -> list[Label]:
@@ -136,7 +135,7 @@ def generators(
 ) -> Differentiated:
     """Full generators, for each treatment's position and row of inputs."""
     parameters, count = [Differentiated.parameters(fit)], len(treatments)
-    size = _GENERATORS if parameters[0].slope.shape[-1] <= _WIDE else min(count, _GENERATORS // 8)
+    size = _GENERATORS if parameters[0].slope.shape[-1] <= WIDE else min(count, _GENERATORS // 8)
     batches = np.resize(np.arange(count), (-(-count // size), size))
     parts = [
         propagate(_generators, parameters, fit.model, treatments[b], inputs[b]) for b in batches
@@ -167,7 +166,7 @@ def follow(
         now = start.map(lambda shares: np.tensordot(np.eye(size, living), shares, 1))
         now = now[None][np.zeros(size, int)]
     edges = np.union1d(times, begins[begins <= times.max()])
-    at_once = _SPELLS if parameters <= _WIDE else _SPELLS // 8
+    at_once = _SPELLS if 0 < parameters <= WIDE else _SPELLS // 16
     durations = np.append(np.diff(edges), np.zeros(-(len(edges) - 1) % at_once))
     spells = np.resize(np.searchsorted(begins, edges[:-1], "right") - 1, len(durations))
     parts = [now[None]]

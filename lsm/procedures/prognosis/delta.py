@@ -11,7 +11,7 @@ import pandas as pd
 import scipy
 from jaxtyping import Array, Float
 
-from lsm.compiling import unoptimised
+from lsm.compiling import compiled, unoptimised
 from lsm.core.estimation.information import Curvature
 from lsm.core.parameters import to_vector
 from lsm.errors import InputError
@@ -20,6 +20,7 @@ from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis.large import WithoutErrors
 
 _DIRECTIONS = 16  # At once. A fixed number lets models of any size share a compiled program.
+WIDE = 500  # With more derivatives than these, padding takes memory, and optimising saves time.
 ROUNDING = 1e-12
 
 
@@ -53,7 +54,6 @@ class Differentiated:
         return type(self)(np.asarray(linear(self.value)), linear(self.slope))
 
 
-@unoptimised
 def _along(function: Callable[..., Array], values: Any, tangents: Any, constants: Any) -> Any:
     def one(tangent: Any) -> tuple[Array, Array]:
         return jax.jvp(lambda *given: function(*given, *constants), values, tangent)
@@ -71,9 +71,10 @@ def propagate(
         return Differentiated(value, np.zeros((*value.shape, 0)))
     moved = np.any([each.slope.any(axis=tuple(range(each.value.ndim))) for each in inputs], axis=0)
     active, parts = np.flatnonzero(moved) if moved.any() else np.arange(1), []
+    along = (compiled if size > WIDE else unoptimised)(_along)
     for batch in np.resize(active, (-(-len(active) // _DIRECTIONS), _DIRECTIONS)):
         tangents = tuple(each.slope[..., batch] for each in inputs)
-        value, part = _along(function, values, tangents, constants)
+        value, part = along(function, values, tangents, constants)
         parts.append(np.asarray(part))
     slope = np.zeros((*value.shape, size))
     slope[..., active] = np.concatenate(parts, axis=-1)[..., : len(active)]

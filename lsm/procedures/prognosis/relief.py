@@ -47,8 +47,9 @@ def relief(
     intervals, horizon = Intervals(fit.information, robust, level), checked_span(horizon, fit)
     given, parameters = conditions(fit, None, covariates, start), Differentiated.parameters(fit)
     order, base = given.treatments, given.treatments.index(reference_position(fit, reference))
+    first, durations = propagate(_initial, [parameters], fit.model), given.durations(horizon)
     shares = [
-        propagate(_shares, [parameters, given.whole[own]], fit.model, given.durations(horizon))
+        propagate(_shares, [first, given.whole[own]], Dynamics(fit.model), durations)
         for own in np.arange(len(given.whole.value)).reshape(len(order), -1)
     ]
     held = Differentiated.joined([each[None] for each in shares])
@@ -100,13 +101,16 @@ def _shifts(vector: Array, model: LatentModel) -> Float[Array, "outputs treatmen
     return jnp.vstack([emission.treatment_effects() for emission in emissions])
 
 
+def _initial(vector: Array, model: LatentModel) -> Float[Array, " hidden"]:
+    return from_vector(model, vector).initial
+
+
 def _shares(
-    vector: Array, generators: Array, model: LatentModel, durations: Array
+    first: Array, generators: Array, dynamics: Dynamics, durations: Array
 ) -> Float[Array, " states"]:
     """Of the time alive."""
-    size = model.hidden_size
-    spent = spells.time_in_states(generators, durations)[:size, :size]
-    spent = Dynamics(model).of_states(from_vector(model, vector).initial @ spent)
+    spent = spells.time_in_states(generators, durations)[: len(first), : len(first)]
+    spent = dynamics.of_states(first @ spent)
     return spent / spent.sum()
 
 

@@ -21,7 +21,7 @@ from lsm.procedures.prognosis.conditions import (
     outlook_times,
 )
 from lsm.procedures.prognosis.delta import Intervals
-from lsm.procedures.prognosis.large import affordable
+from lsm.procedures.prognosis.large import affordable, is_large
 from lsm.procedures.results.moves import RateDiagram, rate_diagram
 from lsm.procedures.results.section import Section, Subject
 from lsm.schema.variables import Schema
@@ -100,7 +100,6 @@ def _outlook(fit: FittedModel, times: np.ndarray) -> dict[str, pd.DataFrame]:
         "hazard_ratios": ratios.hazard_ratios(fit),
         "transition_probabilities": outlook.transition_probabilities(fit, times),
         "time_in_states": outlook.time_in_states(fit, horizon),
-        "first_passage_times": outlook.first_passage_times(fit),
         "next_state_probabilities": outlook.next_state_probabilities(fit),
     }
     found["time_in_states"].insert(0, "horizon", horizon)
@@ -108,8 +107,10 @@ def _outlook(fit: FittedModel, times: np.ndarray) -> dict[str, pd.DataFrame]:
         found["survival"] = outlook.survival(fit, times)
     if len(ends) > 1:
         found["cumulative_incidence"] = outlook.cumulative_incidence(fit, times)
-        both = [found["first_passage_times"], outlook.first_passage_times(fit, ends)]
-        found["first_passage_times"] = pd.concat(both, ignore_index=True)
+    if not is_large(fit):  # Each target takes as long as all of `time_in_states`.
+        targets = [None, ends] if len(ends) > 1 else [None]
+        passages = [outlook.first_passage_times(fit, each) for each in targets]
+        found["first_passage_times"] = pd.concat(passages, ignore_index=True)
     return {name: each for name, each in found.items() if len(each)}
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from lsm.data.visits import ordinary_visits
 from lsm.errors import InputError
 from lsm.procedures.latent.record import numbered
-from lsm.procedures.results.columns import MOST_MEASURES, group_means, shown_measures
+from lsm.procedures.results.columns import MOST_MEASURES, ShownMeasure, group_means, shown_measures
 from lsm.procedures.results.section import PatientTable, Profile, Section, Subject, beliefs
 
 
@@ -20,29 +20,33 @@ class MeasureByState(NamedTuple):
 
 
 def measures_by_state(subject: Subject) -> list[MeasureByState]:
-    found, weights = [], subject.once(beliefs)
-    for name, values, yes_or_no in shown_measures(subject.visits)[:MOST_MEASURES]:
-        ranges = None if yes_or_no else _ranges(values, weights)
-        found.append(MeasureByState(name, group_means(values, weights), ranges))
-    return found
+    weights = np.ascontiguousarray(subject.once(beliefs).T)
+    return [
+        MeasureByState(each.name, means, None if each.yes_or_no else _ranges(each.values, weights))
+        for each, means in subject.once(_means)[:MOST_MEASURES]
+    ]
+
+
+def _means(subject: Subject) -> list[tuple[ShownMeasure, np.ndarray]]:
+    weights = subject.once(beliefs)
+    return [(each, group_means(each.values, weights)) for each in shown_measures(subject.visits)]
 
 
 def _ranges(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Weighted quantiles, with one sort for all the states."""
     seen = ~np.isnan(values)
     distinct, place = np.unique(values[seen], return_inverse=True)
-    totals = (np.bincount(place, own[seen] + 1e-300).cumsum() for own in weights.T)
+    totals = (np.bincount(place, own[seen] + 1e-300).cumsum() for own in weights)
     return distinct[[each.searchsorted(each[-1] * np.array([0.1, 0.9])) for each in totals]]
 
 
 def _profile(subject: Subject, title: str, shares: np.ndarray) -> Profile:
     """These shares, and then each measure's mean."""
-    measures, rows = shown_measures(subject.visits), {title: shares}
-    for name, values, yes_or_no in measures:
-        means = group_means(values, subject.once(beliefs))
+    measures, rows = subject.once(_means), {title: shares}
+    for (name, _, yes_or_no), means in measures:
         rows[f"Visits with {name}" if yes_or_no else f"Mean {name}"] = means
     table = pd.DataFrame(rows, list(subject.names.states)).T
-    return Profile(table, (True, *(each.yes_or_no for each in measures)))
+    return Profile(table, (True, *(each.yes_or_no for each, _ in measures)))
 
 
 @dataclass(frozen=True, eq=False)
