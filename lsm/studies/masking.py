@@ -59,7 +59,7 @@ def masking() -> Masking:
     variances = np.full((STATES, 1, 1), clinic.SPREAD**2)
     quality = Gaussian.from_parameters(clinic.QUALITY[:, None], variances)
     test = Binomial.from_parameters(clinic.POSITIVE)
-    emissions = [
+    emissions: list[Any] = [
         replace(quality, shift=Shift.from_treatments(RELIEF, STATES)),
         replace(test, shift=Shift.from_treatments(0 * RELIEF, STATES)),
     ]

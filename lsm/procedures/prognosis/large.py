@@ -22,7 +22,8 @@ class WithoutErrors(FittedModel):
     """The same fit, whose tables leave their intervals blank. They then need no derivative."""
 
     def summary(self, **options: Any) -> pd.DataFrame:
-        return super().summary(**options | {"errors": False})
+        options["errors"] = False
+        return super().summary(**options)
 
 
 def affordable(fit: FittedModel) -> FittedModel:

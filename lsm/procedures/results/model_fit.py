@@ -53,8 +53,8 @@ class ModelFitSection(Section):
         fit, residuals = subject.fit, subject.once(checked_residuals)
         figures = {name: getattr(fit, name) for name in ("log_likelihood", "aic", "bic")}
         figures = {"parameters": fit.parameter_count, **figures}
-        about = figures, fit.converged, fit.visits.schema.event_times == "interval"
-        return cls(*cohort_checks(subject), residuals, *about, subject.extras.test)
+        checks, interval = cohort_checks(subject), fit.visits.schema.event_times == "interval"
+        return cls(*checks, residuals, figures, fit.converged, interval, subject.extras.test)
 
     def summary(self) -> dict[str, Any]:
         return self.figures

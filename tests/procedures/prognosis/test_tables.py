@@ -97,14 +97,18 @@ def test_bad_options_are_refused(fitted, method, options, message):
 
 
 def test_only_nested_fits_to_the_same_visits_are_tested(fitted):
-    scores, observed = fitted.information.scores[:, 1:], fitted.information.observed[1:, 1:]
-    smaller = replace(fitted, information=core.Information(scores, observed))
+    smaller = replace(fitted, model=replace(fitted.model, initial_logits=np.zeros(0)))
+    shifted, shrunk = (
+        replace(fitted.structure, **{x: True}) for x in ("treatment_shift", "shrink")
+    )
     table, allowed = fitted.visits.table, np.triu(fitted.structure.allowed)
     for other, message in [
         (replace(smaller, visits=replace(fitted.visits, table=table[1:])), "patients or visits"),
         (replace(smaller, visits=replace(fitted.visits, table=table.assign(x=-table.x))), "values"),
         (replace(smaller, structure=replace(fitted.structure, rate_changes=(1.0,))), "changes"),
         (replace(smaller, log_likelihood=fitted.log_likelihood + 1), "short of its maximum"),
+        (replace(smaller, structure=shifted), "treatment shifts"),
+        (replace(smaller, structure=shrunk), "--shrink"),
         (fitted, "equally many"),
     ]:
         with pytest.raises(lsm.InputError, match=message):
