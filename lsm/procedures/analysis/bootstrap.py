@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.data.reading import conform
-from lsm.data.visits import Visits, only_visits, patient_codes
+from lsm.data.visits import Visits, only_visits, patient_codes, same_cells
 from lsm.errors import InputError
 from lsm.procedures.analysis.learning import learn, prepare
 from lsm.procedures.analysis.settings import Settings
@@ -34,7 +34,7 @@ def bootstrap(
 ) -> pd.DataFrame:
     if fit is not None:
         ours, theirs = (only_visits(each) for each in (visits, conform(fit.visits, visits.schema)))
-        if not theirs.table[visits.schema.columns].equals(ours.table[visits.schema.columns]):
+        if not same_cells(ours, theirs):
             raise InputError(
                 "The bootstrap refits the latent model, so it needs a fit to these same visits."
             )

@@ -10,7 +10,7 @@ import numpy as np
 
 from lsm.core.bellman.criteria import Criterion
 from lsm.data.reading import read_visits
-from lsm.data.visits import only_visits
+from lsm.data.visits import only_visits, same_cells
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
 
@@ -38,9 +38,7 @@ def python_code(result: FittedModel | AnalysisRecord) -> str:
         "your_imputed_visits" if isinstance(result, AnalysisRecord) and result.imputations else ""
     )
     if fit is not None:
-        columns = fit.visits.schema.columns
-        ours, theirs = (only_visits(each.visits).table[columns] for each in (fit, result))
-        same = ours.equals(theirs)
+        same = same_cells(only_visits(fit.visits), only_visits(result.visits))
         source = f"{data}[0]" if data else "visits" if same else "your_fitted_visits"
         lines += ["import pandas as pd"] * bool(fit.structure.effects)
         lines.append(_call("fit", "fit", source, _model(fit), {}))
