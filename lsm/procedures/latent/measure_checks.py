@@ -21,8 +21,8 @@ from lsm.procedures.latent.structure import Structure
 # Shapes whose limit is a simpler family. Data of that family leave them no standard error.
 LIMITING = ("size", "degrees_of_freedom")
 _WIDER, _CLEARLY = 1.3, 3.0  # A variance over the Poisson's, and its excess in standard errors.
-# The share of a state's variance that lies within cells. Beyond it, an sd can be 15% off.
-_COARSE = 0.25
+# The share of a state's variance that lies within cells. Beyond it, an sd is over 10% off.
+_COARSE = 0.18
 _FEWEST_VISITS = 30
 
 
