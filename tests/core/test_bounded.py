@@ -45,11 +45,12 @@ def densities(emission, data):
     return np.asarray(logs)
 
 
-def test_a_truncated_normal_is_scipys_in_far_tails_and_narrow_intervals():
+@pytest.mark.parametrize("function", [truncated, jax.jit(truncated)])
+def test_a_truncated_normal_is_scipys_in_far_tails_and_narrow_intervals(function):
     low = np.array([-np.inf, -np.inf, -1, 0.3, 2, 30, -41, 1.5, -0.001, -np.inf])
     high = np.array([0.5, -35, 2, 0.31, np.inf, np.inf, -40, 1.5001, 0.001, np.inf])
     value, law = np.clip(0, low, high), stats.truncnorm(low, high)
-    found = truncated(value, np.minimum(value - low, FAR), np.minimum(high - value, FAR))
+    found = function(value, np.minimum(value - low, FAR), np.minimum(high - value, FAR))
     exact = stats.norm.logpdf(value) - law.logpdf(value)
     np.testing.assert_allclose(found.log_chance, exact, atol=1e-9)
     np.testing.assert_allclose(found.mean, law.mean(), atol=1e-8)

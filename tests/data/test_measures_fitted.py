@@ -68,6 +68,11 @@ def test_one_state_has_scipys_maximum_for_each_family():
     )
     np.testing.assert_allclose(own["gamma", "shape"], found["gamma"][0], 1e-3)
     np.testing.assert_allclose(own["negbinomial", "size"], best.x, 1e-3)
+    drawn = lsm.simulate(fit, patients=400)
+    for name in laws:
+        for real, simulated in (("<0.5", "<=0.5"), (">3", ">=3")):
+            share = (columns[name] == real).mean()
+            assert (drawn[name] == simulated).mean() == pytest.approx(share, abs=0.03)
     for _, residuals in fit.residuals().iloc[:, 2:].items():
         assert stats.kstest(residuals, "norm").pvalue > 0.001
 

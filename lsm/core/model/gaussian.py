@@ -183,7 +183,7 @@ class Gaussian(Family, eqx.Module):
         inputs, coefficients = self._regression(data.previous, data.has_previous)
         standard = self._standardise(values)
         if (shift := self.shift) is not None and data.inputs is not None:
-            covariates, treatments = jnp.hsplit(jnp.asarray(data.inputs), [shift.covariates])
+            covariates, treatments = jnp.split(data.inputs, [shift.covariates], axis=1)
             inputs = jnp.hstack([inputs, covariates - shift.mean.value[None]])
             coefficients = jnp.dstack([coefficients, shift.per_unit])
             standard -= 0 if shift.common is None else treatments @ shift.common.T

@@ -1,6 +1,7 @@
 """Each block's emission at the start of a fit, from the weights of the states at each visit."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -41,7 +42,7 @@ class EmissionStarts:
             logits = np.full(structure.errors.sum(), tuning.ERROR_LOGIT)
             return Misclassified(logits, as_mask(structure.errors))
         padded, seen = pad(weights, len(self.panel.present)), np.asarray(data.observed[:, 0])
-        family = structure.custom.get(measure.name) or family_of(measure)
+        family: Any = structure.custom.get(measure.name) or family_of(measure)
         if issubclass(family, Gaussian):
             if k in self._first:
                 return self._first[k].restarted(data, padded)

@@ -84,7 +84,7 @@ def coarse_scores(
     shares = beliefs.T @ (within * data.observed[:rows]) / np.maximum(visits, 1) / variances
     shares = np.where(visits < _FEWEST_VISITS, 0, shares)
     if shares.max() > _COARSE:
-        state, place = np.unravel_index(shares.argmax(), shares.shape)
+        state, place = divmod(int(shares.argmax()), len(names))
         ends = np.isin(data.values[:rows, place], emission.bounds.value[:, place])
         at_bound = beliefs[:, state] @ (ends & data.observed[:rows, place]) / visits[state, place]
         flagged = [
@@ -98,7 +98,7 @@ def coarse_scores(
             "level and spread on the logit scale may be wrong. For the exact likelihood, use "
             "--covariance diagonal, or read those scores as ordinal.",
             measures=flagged,
-            state=int(state) + 1,
+            state=state + 1,
             at_bound=at_bound,
         )
 
