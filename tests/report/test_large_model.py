@@ -18,7 +18,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::lsm.ResultWa
 
 
 class Untouchable:
-    deferred = True
+    deferred, shrinkage = True, None
 
 
 class Deferred(Information):

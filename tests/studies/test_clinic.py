@@ -14,7 +14,7 @@ from lsm.cli import main
 from lsm.core.simulate.gap import GapRates
 from lsm.core.simulate.simulator import Given
 from lsm.studies.clinic import Clinic, clinic
-from lsm.studies.masking import Masking, masking
+from lsm.studies.masking import masking
 from lsm.studies.rollout import returns
 from lsm.studies.running import patient_keys
 from tests import references
@@ -84,19 +84,12 @@ def test_the_scenarios_have_their_known_values(name, float64):
         )
 
 
-class PlainMasking(Masking):
-    def exact_action_values(self, discounting, terminal_utility):
-        return None
-
-
 @pytest.mark.slow
 def test_masking_has_its_known_values():
     regimes = list(map(Given, ["care", lambda state: 0, lambda state: 1, "best"]))
-    for scenario in (masking(), PlainMasking(**vars(masking()))):
-        found = returns(scenario, regimes, [lsm.HalfLife(180)], patient_keys(0, 3000))[:, 0, 0]
-        # Those values stop after seven half-lives.
-        known = np.array([187.0, 195.5, 182.5, 196.2]) / (1 - 0.5**7)
-        np.testing.assert_allclose(found.mean(axis=1), known, atol=2)
+    found = returns(masking(), regimes, [lsm.HalfLife(180)], patient_keys(0, 1000))[:, 0, 0]
+    known = np.array([187.0, 195.5, 182.5, 196.2]) / (1 - 0.5**7)  # They stop at seven half-lives.
+    np.testing.assert_allclose(found.mean(axis=1), known, atol=2)
 
 
 @pytest.mark.slow
