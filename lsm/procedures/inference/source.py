@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from lsm.compiling import compiled
+from lsm.core import tuning
 from lsm.core.chain.filtering import run_filter
 from lsm.core.estimation.information import Errors
 from lsm.core.influence.sandwich import Sensitivity, patient_influence, through_filter
@@ -62,8 +63,10 @@ class BeliefSource:
         return all(converged for each in self._refits.values() for _, converged in each)
 
     def _refitted(self, fold: np.ndarray) -> list[tuple[LatentModel, bool]]:
+        fit, count = self.fit, fold.max() + 1
+        if len(self.visits) >= tuning.LARGE_COHORT:
+            return [(fit.model, True)] * count
         if (key := fold.tobytes()) not in self._refits:
-            fit, count = self.fit, fold.max() + 1
             # Patients who were fitted but are not analysed are dealt out in turn.
             own = np.append(fold, np.arange(len(self.rows)) % count)[self.rows][fit.panel.patient]
             self._refits[key] = [

@@ -1,7 +1,7 @@
 """The information of a large model, through Hessian-vector products."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,9 +14,10 @@ from lsm.core.estimation.scaling import BlockScaling
 from lsm.core.estimation.shrinkage import Shrinkage
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
-from lsm.data.visits import Visits
+from lsm.data.visits import Visits, patient_codes
 from lsm.precision import in_float64, to_host
 from lsm.procedures.latent.structure import Structure
+from lsm.procedures.pilot import pilot_rows
 from lsm.progress import progress_bar
 
 _PRODUCTS = 400  # The most in one solution.
@@ -52,15 +53,25 @@ class DeferredInformation(Curvature):
     def _panel(self) -> Panel:
         return jax.device_put(self.structure.panel(self.visits))
 
+    @cached_property
+    def _sample(self) -> "DeferredInformation":
+        """Of a large cohort. Its curvature is the cohort's in proportion, and costs far less."""
+        if (rows := pilot_rows(patient_codes(self.visits), 0)) is None:
+            return self
+        return replace(self, visits=replace(self.visits, table=self.visits.table.iloc[rows]))
+
     def _along(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return to_host(compiled(information_along)(self.model, self._panel, direction))
 
-    def solve(self, gradient: np.ndarray, damping: float = _DAMPINGS[0]) -> tuple[np.ndarray, bool]:
+    def solve(
+        self, gradient: np.ndarray, damping: float = _DAMPINGS[0], sampled: bool = False
+    ) -> tuple[np.ndarray, bool]:
         """The Newton step, by conjugate gradients, and whether it met only a peak's curvature.
 
         Each iteration adds to `gradient @ step`, so it ends when several have added next to none.
         """
-        scaling = self.scaling(_LEAST)
+        scaling, own = self.scaling(_LEAST), self._sample if sampled else self
+        times = len(self.visits) / len(own.visits)
         step, residual = np.zeros(len(gradient)), gradient
         direction, size, parts = step, np.inf, [0.0]
         for _ in range(_PRODUCTS):
@@ -71,8 +82,8 @@ class DeferredInformation(Curvature):
             ):
                 return step, True
             direction = scaling @ scaled + size / before * direction
-            product = self._along(direction)[0] + self.shrinkage.times(direction)
-            product += (RIDGE + damping) * direction
+            product = times * (own._along(direction)[0] + damping * direction)
+            product += self.shrinkage.times(direction) + RIDGE * direction
             if not (curvature := direction @ product) > 0:
                 break
             step, residual = (
@@ -83,7 +94,7 @@ class DeferredInformation(Curvature):
         return step, False
 
     def _step(self, gradient: np.ndarray) -> np.ndarray:
-        solutions = (self.solve(gradient, damping) for damping in _DAMPINGS)
+        solutions = (self.solve(gradient, damping, True) for damping in _DAMPINGS)
         return next((step for step, peaked in solutions if peaked), np.nan * gradient)
 
     def propagator(self) -> Callable[[np.ndarray], Errors]:

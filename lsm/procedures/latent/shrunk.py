@@ -115,6 +115,13 @@ class ShrunkClimber(Climber):
             climb = self.onward(climb, *tuning.AMOUNT_CLIMB, diagonal)
         return climb, diagonal
 
+    def after_sample(self, climb: Climb) -> tuple[Climb, np.ndarray]:
+        """From a sample's peak and amounts. In so large a cohort, the amounts matter little."""
+        climb = self.onward(climb, *tuning.AMOUNT_CLIMB)
+        diagonal = self.diagonal(climb.vector)
+        self._learn(climb.vector, self.shrinkage.covariances(diagonal + 1e-6))
+        return climb, diagonal
+
     def confirm_dense(self, climb: Climb) -> tuple[Climb, Curvature, str | None]:
         """With the amounts that the exact Hessian gives."""
         for rounds_left in reversed(range(tuning.AMOUNT_ROUNDS)):
@@ -177,8 +184,10 @@ def maximise_shrunk(
         # Starts seldom agree here. That no exchange helps is the evidence for the peak.
         best, reached = trials.exchange(best), reached[:1]
     best = Climb(to_vector(relabel(from_vector(starts[0], best.vector))))
-    best = best if pilot is None else climber.onward(best, *tuning.AMOUNT_CLIMB)
-    best, diagonal = climber.with_amounts(best)
+    best, diagonal = trials.with_amounts(best)
+    climber.shrinkage = trials.shrinkage
+    if pilot is not None:
+        best, diagonal = climber.after_sample(Climb(best.vector))
     if climber.large:
         best, information, problem = climber.confirm_large(best, diagonal, (visits, structure))
     else:

@@ -19,7 +19,9 @@ class BreakdownSection(Section):
 
     @classmethod
     def of(cls, subject: Subject) -> Self | None:
-        return cls.always(subject) if subject.is_analysis and subject.names.events else None
+        # Each part needs simulations and solves of its own, which a large model makes slow.
+        wanted = subject.is_analysis and subject.names.events and not subject.is_large
+        return cls.always(subject) if wanted else None
 
     @classmethod
     def always(cls, subject: Subject) -> Self:

@@ -18,6 +18,8 @@ def _large_notes(subject: Subject) -> list[str]:
         f"The latent model has {subject.fit.parameter_count:,} parameters, so its estimates are "
         "shown without intervals: `lsm table DIR summary` or `fit.summary()`, and each other "
         "table, computes them in some minutes."
+        + " So does `analysis.breakdown()` the value's parts."
+        * (subject.is_analysis and bool(subject.names.events))
     ]
 
 
