@@ -18,7 +18,8 @@ from lsm.data.visits import Visits
 from lsm.errors import InputError, emit, with_defaults
 from lsm.precision import in_float64
 from lsm.procedures.analysis.pipeline import run
-from lsm.procedures.analysis.settings import Settings
+from lsm.procedures.analysis.settings import Settings, refuse_weights
+from lsm.procedures.latent.structure import Structure
 from lsm.procedures.regimes.rules import Regime
 
 
@@ -73,6 +74,7 @@ def analyze(
         terminal_utility: The value after a terminal event: a number for all, or a dict such as
             `{"died": 0, "discharged": 100}`, whose key None stands for the others. By default zero.
         method: `vlearning` searches with importance weights. `planning` solves the fitted model.
+            A fit with `care_sees_state` is always planned with, and valued by the model.
         estimator: How values are estimated: `weighted` (V-learning's default), `doubly-robust`,
             or `model` (planning's default).
         policy: `deterministic`, `stochastic`, or a `nudge` to current care.
@@ -100,7 +102,7 @@ def analyze(
         progress: Show a progress bar. By default, only in a terminal or a notebook.
     """
     options = {k: v for k, v in locals().items() if k not in ("visits", "fit", "progress")}
-    settings = make_settings(**options)
+    settings = make_settings(getattr(fit, "structure", None), **options)
     result = Analysis._of(run(visits, fit, settings, progress))
     emit(warning for warning in result.warnings if fit is None or warning not in fit.warnings)
     return result
@@ -128,14 +130,18 @@ def make_criterion(criterion: Any, half_life: float | None = None, **beside: Any
     return replace(criterion, **beside)
 
 
-def make_settings(**chosen: Any) -> Settings:
-    """The settings that `analyze` would use, for checking before a model is fitted."""
+def make_settings(structure: Structure | None = None, /, **chosen: Any) -> Settings:
+    """The settings that `analyze` would use, for checking before this model is fitted."""
     options = with_defaults(analyze, chosen, "visits", "fit", "progress")
     beside = {name: options.pop(name) for name in ("half_life", "horizon", "cost")}
     options["criterion"] = make_criterion(options["criterion"], **beside)
     if options["policy"] == "nudge" and options["odds"] is None:
         options["odds"] = 4.0
     options["feasible"] = options["feasible"] or {}
+    if sees := structure is not None and structure.care_sees_state:
+        refuse_weights(options)
+    if sees and options["method"] == "vlearning":
+        options["method"] = "planning"
     if options["estimator"] is None:
         options["estimator"] = "model" if options["method"] == "planning" else "weighted"
     for name in ("policy_class", "value_model"):

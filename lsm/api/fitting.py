@@ -37,6 +37,7 @@ def fit(
     treatment_design: pd.DataFrame | None = None,
     treatment_shift: bool = False,
     shrink: bool = False,
+    care_sees_state: bool = False,
     emissions: Mapping[str, type[AbstractEmission]] | None = None,
     restarts: int = 8,
     max_iterations: int = 2000,
@@ -70,6 +71,9 @@ def fit(
             on its link scale, whatever the state. A first visit has no shift.
         shrink: Pool in part, by amounts that the data choose: the treatments' rates towards common
             ones, the states' covariances towards a common one, and rare moves towards zero.
+        care_sees_state: Add a model of care: a multinomial logit in the record, the belief, the
+            previous treatment and the hidden state. Each treatment given is then evidence of the
+            state. Its likelihood has the treatments too, so it compares only with others like it.
         emissions: Your own family for any measure, by column name.
         restarts: The number of starting points.
         max_iterations: The most evaluations of the likelihood from one start.
@@ -92,6 +96,7 @@ def fit(
         treatment_design=treatment_design,
         treatment_shift=treatment_shift,
         shrink=shrink,
+        care_sees_state=care_sees_state,
         emissions=emissions,
         restarts=restarts,
         max_iterations=max_iterations,

@@ -26,7 +26,8 @@ app = typer.Typer(
 )
 _SCENARIO = (
     "markov, dirichlet, noisy, null, sticky, stepbd, mortal, mortal-null, habit, habit-null, "
-    "habit-fixed, types, prompted, masking, or the folder of a fitted model."
+    "habit-fixed, types, prompted, masking, indication, indication-null, or the folder of a "
+    "fitted model."
 )
 
 

@@ -193,6 +193,14 @@ class ModelFlags(Flags):
         bool,
         model("Pool the rates and covariances in part, for a large model.", flag="--shrink"),
     ] = False
+    care_sees_state: Annotated[
+        bool,
+        model(
+            "Clinicians see the hidden state, so the treatment given is evidence of it. A regime "
+            "is then planned, and valued by the model.",
+            flag="--care-sees-state",
+        ),
+    ] = False
     restarts: Annotated[int, model("The number of starting points.", "N")] = 8
     max_iterations: Annotated[
         int, model("The most likelihood evaluations from one start.", "N")

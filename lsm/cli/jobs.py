@@ -199,8 +199,9 @@ def analyze(
     if (blanks.imputations is not None) + bool(blanks.imputed) + job.posterior.wanted > 1:
         raise InputError("Choose one of --impute, --imputed and --bayes.")
     options: dict[str, Any] = regime.keywords() | {"criterion": chosen[0], "seed": job.seed}
-    settings = make_settings(**options)
+    make_settings(**options)  # Refuses what it can before the file is read.
     visits, structure = job.read(_other_roles(regime, blanks))
+    settings = make_settings(structure, **options)
     check_before_fit(visits, settings, job.states, structure.classes, structure.rate_changes)
     completed = _completed(job, visits, blanks)
     fitted, extras = job.fit(completed[0] if blanks.imputations else visits)

@@ -115,6 +115,10 @@ class Visits:
                 inputs = carried(self, shifts, measured(self, block), "the measures")
                 in_force = one_hot(previous_treatments(self), treatments)
                 found[f"inputs {k}"] = np.hstack([inputs, in_force])
+        if layout.care_reads:
+            read = [x for v in layout.care_reads for x in numeric_columns(self, v).values()]
+            previous = one_hot(previous_treatments(self), len(layout.treatments))
+            found["care"] = np.hstack([carry_forward(self, np.column_stack(read)), previous])
         return found
 
 

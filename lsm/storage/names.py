@@ -9,6 +9,7 @@ from collections import ChainMap
 from lsm.core.bellman.criteria import Criterion
 from lsm.core.estimation.information import Information
 from lsm.core.estimation.shrinkage import Pool, Shrinkage
+from lsm.core.model.care import CareModel
 from lsm.core.model.family import BY_SAVED_NAME
 from lsm.core.model.latent import LatentModel
 from lsm.core.model.rates import Rates
@@ -43,6 +44,7 @@ _LISTED: dict[str, type] = {
     **{kind.__name__: kind for kind in _CRITERIA},
     "Analysis": AnalysisRecord,
     "Care": Care,
+    "CareModel": CareModel,
     "Countdown": Countdown,
     "DeferredInformation": DeferredInformation,
     "Encoder": Encoder,

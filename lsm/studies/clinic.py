@@ -1,7 +1,7 @@
 """Scenarios of a clinic where patients die, differ, come in when ill or seldom switch. In days."""
 
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -41,6 +41,7 @@ class Clinic(AbstractScenario):
     gaps: tuple[float, float] = eqx.field(static=True)  # The range of the scheduled ones.
     jumps: int = eqx.field(static=True)  # The most that are tried in one gap.
     prompts: Float[AnyArray, " states"] | None = None
+    spread: ClassVar[float] = SPREAD
 
     def enrol(self, key: PRNGKeyArray) -> tuple[None, Moment]:
         (state_key, visit_key), size = jax.random.split(key), self.protocol.hidden_size
@@ -73,10 +74,10 @@ class Clinic(AbstractScenario):
     ) -> Moment:
         quality_key, test_key = jax.random.split(key)
         living = jnp.minimum(state, len(predicted) - 1) % STATES
-        quality = jnp.asarray(QUALITY)[living] + SPREAD * jax.random.normal(quality_key)
+        quality = jnp.asarray(QUALITY)[living] + self.spread * jax.random.normal(quality_key)
         test = jax.random.bernoulli(test_key, jnp.asarray(POSITIVE)[living])
         log_densities = jnp.log(jnp.where(test, POSITIVE, 1 - POSITIVE))
-        log_densities -= ((quality - QUALITY) / SPREAD) ** 2 / 2
+        log_densities -= ((quality - QUALITY) / self.spread) ** 2 / 2
         belief = condition(predicted, jnp.tile(log_densities, self.protocol.classes))
         values = [quality, test, *[prompted, due] * (self.prompts is not None)]
         return Moment(state, jnp.array(values, float), belief, gap)
@@ -103,8 +104,8 @@ class Clinic(AbstractScenario):
         return dict(FIT_OPTIONS)
 
 
-def fresh_choice(state: State) -> Array:
-    second = jax.nn.sigmoid(1.5 * (0.7 - state["quality"]) + 0.5 * state["test"] - 0.2)
+def fresh_choice(state: State, seen: Any = 0.0) -> Array:
+    second = jax.nn.sigmoid(1.5 * (0.7 - state["quality"]) + 0.5 * state["test"] - 0.2 + seen)
     return jnp.stack([1 - second, second])
 
 

@@ -15,13 +15,14 @@ from lsm.studies.bipolar.cohort import recorded
 from lsm.studies.bipolar.scenario import Bipolar
 from lsm.studies.clinic import CLINICS, clinic
 from lsm.studies.fitted import fitted_scenario
+from lsm.studies.indication import INDICATIONS, indication
 from lsm.studies.masking import masking
 from lsm.studies.published import PUBLISHED, published
 from lsm.studies.recorded import as_recorded
 from lsm.studies.running import Stream, check_patients, patient_keys, run, to_table
 
 Source = str | AbstractScenario | Fit
-SCENARIOS = (*PUBLISHED, "stepbd", *CLINICS, "masking")
+SCENARIOS = (*PUBLISHED, "stepbd", *CLINICS, "masking", *INDICATIONS)
 
 
 def as_scenario(source: Source, utility: str | UtilityFunction = "0") -> AbstractScenario:
@@ -38,6 +39,8 @@ def as_scenario(source: Source, utility: str | UtilityFunction = "0") -> Abstrac
             return Bipolar.create()
         if source == "masking":
             return masking()
+        if source in INDICATIONS:
+            return indication(source)
         return clinic(source) if source in CLINICS else published(source)
     raise InputError(
         "A scenario is a name, the result of lsm.fit, or an instance of a subclass of "

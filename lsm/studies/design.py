@@ -25,7 +25,7 @@ from lsm.data.reading import conform
 from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, check_whole, listing
 from lsm.procedures.analysis.settings import Settings
-from lsm.procedures.latent.structure import Structure
+from lsm.procedures.latent.structure import SWITCHES, Structure
 from lsm.studies import rollout
 from lsm.studies.cohorts import Source, as_scenario
 from lsm.studies.running import PILOT_PATIENTS, Stream, check_patients, patient_keys, run, to_table
@@ -74,8 +74,11 @@ class Method(NamedTuple):
             raise InputError(f"The method {name!r} cannot set {listing(refused)} in a study.")
         return cls(bool(latent), bool(intervals), options)
 
-    def settings(self, utility: UtilityFunction, criterion: Criterion) -> Settings:
-        return make_settings(utility=utility, criterion=criterion, **self.options)
+    def settings(
+        self, utility: UtilityFunction, criterion: Criterion, structure: Structure
+    ) -> Settings:
+        fitted = structure if self.latent else None
+        return make_settings(fitted, utility=utility, criterion=criterion, **self.options)
 
 
 class Setting(NamedTuple):
@@ -138,7 +141,7 @@ def own_regimes(scenario: AbstractScenario) -> tuple[str, ...]:
 
 def _options_of(fit: Fit) -> dict[str, Any]:
     structure = fit.structure
-    same = "states", "classes", "lags", "covariance", "centre", "treatment_shift", "shrink"
+    same = "states", "classes", "lags", "covariance", "centre", *SWITCHES
     options = {name: getattr(structure, name) for name in same} | fit.settings
     options |= structure.covariate_options(fit.visits.schema)
     options["rate_changes"] = list(structure.rate_changes)  # A study's times are never dates.
@@ -171,7 +174,7 @@ class Design:
                 check_patients(patients, protocol)
             rollout.length(setting.scenario, criteria)  # Refuses what cannot be rolled out.
             for method, criterion in product(self.methods.values(), criteria):
-                method.settings(setting.scenario.utility, criterion)
+                method.settings(setting.scenario.utility, criterion, setting.structure)
 
 
 def as_tuple(what: str, given: Any) -> tuple[Any, ...]:

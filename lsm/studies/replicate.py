@@ -167,7 +167,7 @@ class Analyst:
 
     def prepare(self, method: Method, criterion: str) -> Problem:
         utility = _Analysed(self.scenario, self.alignment if method.latent else None)
-        settings = method.settings(utility, self.design.criteria[criterion])
+        settings = method.settings(utility, self.design.criteria[criterion], self.fit.structure)
         shared = {k: v if isinstance(v, str) else id(v) for k, v in method.options.items()}
         shared |= dict.fromkeys(("policy", "odds", "method", "estimator"), "")
         # The states and the basis depend on a horizon.

@@ -8,13 +8,14 @@ from jaxtyping import Array, Float
 from lsm.core.arrays import AnyArray
 from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.logarithmic import log_filter
-from lsm.core.chain.matrices import Chain, by_visit, separate_chains
+from lsm.core.chain.matrices import Chain, TabledChain, by_visit, joined_chain, separate_chains
 from lsm.core.chain.scaled import ByState, ByStep, floored, predict, scaled_filter, tabled_filter
 from lsm.core.chain.sharding import ShardedPanel
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 
 AnyPanel = Panel | ShardedPanel
+ByVisit = Float[Array, "visits states"]
 _MANY_STATES = 8  # From here, reading a matrix for every visit takes longer than the recursion.
 
 
@@ -42,14 +43,46 @@ def forecast(chain: Chain, beliefs: ByState) -> ByState:
     return predict(jnp.roll(beliefs, 1, axis=0), chain.matrices)
 
 
+def before_evidence(
+    belief: Float[AnyArray, "*rows states"], logs: Float[AnyArray, "*rows states"]
+) -> Float[Array, "*rows states"]:
+    """Undo Bayes' rule, for finite log densities."""
+    earlier = belief * jnp.exp(jax.lax.stop_gradient(logs.min(axis=-1, keepdims=True)) - logs)
+    return earlier / earlier.sum(axis=-1, keepdims=True)
+
+
+def make_chain(model: LatentModel, panel: Panel) -> Chain:
+    """Over the whole of a belief. With a model of care, a visit's evidence has its treatment."""
+    return joined_chain(model, with_choices(model, panel)[0], panel)
+
+
+def with_choices(model: LatentModel, panel: Panel) -> tuple[TabledChain, ByVisit | None]:
+    """The chain, and what any model of care has added to its log densities."""
+    chain = separate_chains(model, panel)
+    if model.care is None or panel.choices is None:
+        return chain, None
+    read = Dynamics(model).of_states(jnp.nan_to_num(filter_chain(model, chain, panel)[0]))
+    logs = jax.vmap(model.care.evidence)(panel.choices.inputs, read, panel.choices.treatment)
+    logs = jnp.tile(logs, (1, model.classes))
+    return chain.given(logs, panel), logs
+
+
 @eqx.filter_jit
-def run_filter(
-    model: LatentModel, panel: AnyPanel
-) -> tuple[Float[Array, "visits states"], Float[Array, " visits"]]:
-    """Each visit's belief, and the log density of its measures given the past (zero on padding)."""
+def run_filter(model: LatentModel, panel: AnyPanel) -> tuple[ByVisit, Float[Array, " visits"]]:
+    """Each visit's belief, and the log density of its measures given the past (zero on padding).
+
+    With a model of care, the density has the visit's treatment too. The belief is from before it.
+    """
     if isinstance(panel, ShardedPanel):
         return panel.map(run_filter, model)
-    chain = separate_chains(model, panel)
+    chain, logs = with_choices(model, panel)
+    beliefs, terms = filter_chain(model, chain, panel)
+    return beliefs if logs is None else before_evidence(beliefs, logs), terms
+
+
+def filter_chain(
+    model: LatentModel, chain: TabledChain, panel: Panel
+) -> tuple[ByVisit, Float[Array, " visits"]]:
     if chain.has_zeros or model.states < _MANY_STATES:
         apart = forward(chain.whole)
     else:

@@ -1,8 +1,12 @@
 """The chain of matrices and densities that a model gives a panel."""
 
+from dataclasses import replace
+from typing import Self
+
 import equinox as eqx
 from jaxtyping import Array, Float, Int, Shaped
 
+from lsm.core.arrays import AnyArray
 from lsm.core.chain.dynamics import Dynamics
 from lsm.core.model.latent import LatentModel
 from lsm.core.model.suitability import check_block, check_layout, unsuited
@@ -34,10 +38,15 @@ class TabledChain(eqx.Module):
     def whole(self) -> Chain:
         return Chain(self.table[self.index], self.log_densities, self.has_zeros)
 
+    def given(self, logs: Float[AnyArray, "visits hidden"], panel: Panel) -> Self:
+        """With more evidence at each visit."""
+        more = logs[panel.lane_visit].reshape(self.log_densities.shape)
+        return replace(self, log_densities=self.log_densities + more)
 
-def make_chain(model: LatentModel, panel: Panel) -> Chain:
+
+def joined_chain(model: LatentModel, chain: TabledChain, panel: Panel) -> Chain:
     """Over the whole of a belief."""
-    copies, dynamics = separate_chains(model, panel).whole, Dynamics(model)
+    copies, dynamics = chain.whole, Dynamics(model)
     matrices = dynamics.joined_matrices(copies.matrices, panel.lane_gap < 0)
     has_zeros = copies.has_zeros or bool(dynamics.groups)
     return Chain(matrices, copies.log_densities.reshape(matrices.shape[:3]), has_zeros)
@@ -59,6 +68,8 @@ def _check_panel(model: LatentModel, panel: Panel) -> None:
     for what, (ours, theirs) in sizes.items():
         if ours != theirs:
             raise unsuited(f"the model has {ours} {what}; the panel has {theirs}")
+    if model.care is not None and panel.choices is None:
+        raise unsuited("the model has a model of care; the panel lacks what that reads")
     for emission, data in zip(model.emissions, panel.observations, strict=True):
         check_block(emission, data)
     if panel.layout is not None:

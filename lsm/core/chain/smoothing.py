@@ -5,8 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from lsm.core.chain.filtering import make_chain
 from lsm.core.chain.logarithmic import backward_weights, log_filter
-from lsm.core.chain.matrices import by_visit, make_chain
+from lsm.core.chain.matrices import by_visit
 from lsm.core.chain.scaled import Now
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel

@@ -5,8 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from lsm.core.chain.filtering import make_chain
 from lsm.core.chain.logarithmic import possible
-from lsm.core.chain.matrices import Chain, by_visit, make_chain
+from lsm.core.chain.matrices import Chain, by_visit
 from lsm.core.chain.scaled import Now
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel

@@ -64,6 +64,8 @@ def numpyro_model(
         initial_slopes=like("initial_slopes", template.initial_slopes, 0.0, 1.0),
         class_logits=like("class_logits", template.class_logits, 0.0, 1.5),
         class_slopes=like("class_slopes", template.class_slopes, 0.0, 1.0),
+        care=template.care
+        and from_vector(template.care, normal("care", to_vector(template.care).shape, 0.0, 2.5)),
     )
     if shrinkage is not None:
         of_states = shrinkage.only([kind.endswith("states") for kind, _ in shrinkage.kinds])
@@ -105,6 +107,7 @@ def site_values(model: LatentModel) -> dict[str, Float[AnyArray, "..."]]:
         "initial_slopes": model.initial_slopes,
         "class_logits": map_free(lambda logits: np.clip(logits, -5, 5), model.class_logits),
         "class_slopes": model.class_slopes,
+        "care": model.care and np.clip(to_vector(model.care), -8, 8),
         "log_visit_rates": map_free(lambda logs: np.maximum(logs, -7), model.rates.prompts),
         **{f"emission_{i}": to_vector(emission) for i, emission in enumerate(model.emissions)},
     }

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from lsm.core.arrays import AnyArray, by_class, full_precision
+from lsm.core.model.care import CareModel
 from lsm.core.model.emissions import AbstractEmission
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.rates import Order, Rates
@@ -41,6 +42,7 @@ class LatentModel(eqx.Module):
     first_states: Fixed | None = None  # Their shares, if the likelihood is conditional on them.
     class_logits: Float[AnyArray, " class_contrasts"] | None = None
     class_slopes: Float[AnyArray, "inputs class_contrasts"] | None = None
+    care: CareModel | None = None  # With it, the treatments given are part of the likelihood.
 
     @classmethod
     def from_parameters(cls, initial: Any, rates: Rates, emissions: Sequence[Emission]) -> Self:
@@ -75,6 +77,10 @@ class LatentModel(eqx.Module):
         """The model for one class, counted from zero."""
         own = {"initial_logits": self._state_logits[number], "rates": self.rates.in_class(number)}
         return replace(self, class_logits=None, class_slopes=None, **own)
+
+    def without_care(self) -> Self:
+        """The model for a regime's patients. Its own choices are no evidence of their state."""
+        return replace(self, care=None)
 
     @property
     def states(self) -> int:
@@ -171,6 +177,7 @@ class LatentModel(eqx.Module):
             rates=self.rates.reorder(order),
             emissions=tuple(_reordered(emission, order) for emission in self.emissions),
             initial_slopes=map_free(lambda slopes: slopes @ moved, self.initial_slopes),
+            care=self.care and self.care.moved(moved),
         )
 
     @full_precision

@@ -32,6 +32,7 @@ class Layout:
     prompted: str | None = None  # The covariate that marks prompted visits.
     treatment_shift: bool = False
     event_times: str = "exact"
+    care_reads: tuple[Variable, ...] = ()  # If there is a model of care.
 
     @classmethod
     def of(
@@ -43,6 +44,7 @@ class Layout:
         emission_covariates: Mapping[str, Sequence[str]] | None = None,
         initial_covariates: Sequence[str] = (),
         treatment_shift: bool = False,
+        care_sees_state: bool = False,
     ) -> Self:
         def covariates(names: Sequence[str]) -> tuple[Variable, ...]:
             return _named(list(dict.fromkeys(names)), schema.covariates, "covariates")
@@ -61,6 +63,7 @@ class Layout:
             schema.prompted,
             treatment_shift,
             schema.event_times,
+            schema.variables if care_sees_state else (),
         )
 
     @property

@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int, Num, Shaped
 
 from lsm.core.panel.layout import Layout
 from lsm.core.panel.periods import period_inputs, split_gaps
-from lsm.core.panel.records import Observations, Panel, treatment_in_gap
+from lsm.core.panel.records import Choices, Observations, Panel, treatment_in_gap
 from lsm.core.panel.sizes import Padding, Sizes, bucket, pad
 from lsm.schema.variables import Schema
 
@@ -45,16 +45,18 @@ def make_panel(
     emission_covariates: Mapping[str, Sequence[str]] | None = None,
     initial_covariates: Sequence[str] = (),
     treatment_shift: bool = False,
+    care_sees_state: bool = False,
 ) -> Panel:
     """Arrays for a model with one emission for each block of measures.
 
     By default the Gaussian measures are one block, then the bounded ones, then each other alone.
     `emission_covariates` lists each measure's covariates, and a block's inputs are all of its own.
     With `treatment_shift`, an indicator of each treatment, if it is in force, follows those.
+    With `care_sees_state`, the panel has what a model of care reads.
     For a fitted model, `fit.panel` and `fit.panel_of(visits)` know its blocks and labels.
     """
     inputs = rate_covariates, rate_changes, emission_covariates, initial_covariates
-    layout = Layout.of(visits.schema, blocks, *inputs, treatment_shift)
+    layout = Layout.of(visits.schema, blocks, *inputs, treatment_shift, care_sees_state)
     return pack(layout, visits.arrays(layout), Padding(visits.sizes))
 
 
@@ -76,7 +78,8 @@ def pack(layout: Layout, rows: Rows, padding: Padding) -> Panel:
 
     `rows` has `patient`, `gaps`, `treatment`, `measures` and `covariates`. If the layout needs
     them, it has `times`, `event`, `initial`, `prompted`, and each block's `inputs k`, `sets k` and
-    `certain k`. A measure with censored cells has their sides in `censored NAME`.
+    `certain k`. A measure with censored cells has their sides in `censored NAME`. A model of care
+    reads `care`.
     """
     patient = rows["patient"]
     size, first = padding.visits(len(patient)), patient != np.concatenate([[-1], patient[:-1]])
@@ -92,7 +95,7 @@ def pack(layout: Layout, rows: Rows, padding: Padding) -> Panel:
     grouped, group_drivers, slot = _group_gaps(np.column_stack(by_piece), lengths[used], padding)
     counts, leading_gap = used.sum(axis=1), np.full(size, -1, np.int32)
     leading_gap[later] = last_piece = slot[counts.cumsum() - 1]
-    pieces = ending = None
+    pieces = ending = choices = None
     if layout.rate_changes:
         slots, spans = np.full(used.shape, -1, np.int32), counts > 1
         slots[used] = slot
@@ -102,6 +105,9 @@ def pack(layout: Layout, rows: Rows, padding: Padding) -> Panel:
         ending, event = np.full(size, -1, np.int32), rows["event"][later]
         place = last_piece // grouped.shape[1] * len(layout.events) + event
         ending[later] = np.where(event < 0, -1, place)
+    if layout.care_reads:
+        given = np.where(rows["event"] == -1, rows["treatment"], -1).astype(np.int32)
+        choices = Choices(pad(given, size, -1), pad(rows["care"], size))
     lane_visit, position = _lanes(np.flatnonzero(first), len(patient), size, padding)
     return Panel(
         observations=_blocks(layout, rows, pad(first, size, True)),
@@ -122,6 +128,7 @@ def pack(layout: Layout, rows: Rows, padding: Padding) -> Panel:
         events=len(layout.events),
         prompted=pad(rows["prompted"] & ~first, size, False) if layout.prompted else None,
         interval_events=layout.event_times == "interval",
+        choices=choices,
     )
 
 

@@ -56,6 +56,13 @@ class Observations(eqx.Module):
         return cls(filled, observed, previous, has_previous, patterns, pattern)
 
 
+class Choices(eqx.Module):
+    """What a model of care explains, and what it reads."""
+
+    treatment: Int[AnyArray, " visits"]  # -1 where none was recorded.
+    inputs: Float[AnyArray, "visits inputs"]  # NaN until a column has had a value.
+
+
 class Panel(eqx.Module):
     """Every patient's history (H), from `make_panel` or `panel_from_arrays`."""
 
@@ -82,6 +89,7 @@ class Panel(eqx.Module):
     prompted: Bool[AnyArray, " visits"] | None = None  # False at a first visit.
     # Whether an event lies at some time in the gap before its row, and not at the gap's end.
     interval_events: bool = eqx.field(static=True, default=False)
+    choices: Choices | None = None
 
 
 def latest_earlier(

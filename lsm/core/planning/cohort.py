@@ -19,8 +19,9 @@ from lsm.core.bellman.criteria import Criterion
 from lsm.core.bellman.discounting import Number, occupancy
 from lsm.core.bellman.equations import Transitions
 from lsm.core.bellman.solver import solve_bellman
-from lsm.core.chain.filtering import condition, forecast, forward, predict
+from lsm.core.chain.filtering import before_evidence, condition, forecast, forward, predict
 from lsm.core.chain.matrices import Chain
+from lsm.core.chain.scaled import ByState
 from lsm.core.planning.gaps import Departure, Scheduled
 from lsm.core.planning.regime import RIDGE, PlanningBasis, basis_whitening
 from lsm.core.planning.world import Point, World, given_survival
@@ -72,35 +73,45 @@ def simulate_world(
     steps: int,
     key: PRNGKeyArray,
 ) -> WorldCohort:
-    """A patient for each of these recorded visits, who starts there and follows the regime."""
+    """A patient for each of these recorded visits, who starts there and follows the regime.
+
+    In a world that is `cared_for`, the model's care takes the regime's place.
+    """
     gaps = world.gaps()
 
     def decide(
         memory: None, now: Any, previous: Position
     ) -> tuple[Float[AnyArray, " treatments"], None]:
-        return regime.at_one_visit(now[0].state), None
+        state = now[0].state
+        if world.cared_for:
+            return state.hidden @ jnp.exp(world.tracker.care_logs(state, now[1])), None
+        return regime.at_one_visit(state), None
 
     def advance(key: PRNGKeyArray, now: Any, treatment: Position) -> Any:
         point, (gap_key, state_key, measure_key) = now[0], jax.random.split(key, 3)
         at, belief = world.departure(point, treatment), point.state.hidden
+        if world.cared_for:
+            belief = condition(belief, world.evidence(point.state, now[1], treatment))
         gap = gaps.draw(gap_key, at, belief)
-        predicted = given_survival(predict(belief, gaps.kernel(at, gap)))
+        predicted = given_survival(predict(belief, kernel := gaps.kernel(at, gap)))
         hidden = jax.random.choice(state_key, len(predicted), p=predicted)
         to = world.arrival(gaps, point, treatment, gap)
         measures = world.draw(measure_key, point, to, hidden)
         whole, seen = world.log_densities(point, to, measures)
         arrival = to, measures, condition(predicted, seen)
         log_density = _log_density(gaps, at, belief, gap, predicted, whole)
-        return world.arrive(point, treatment, *arrival)[0], gap, measures, log_density
+        plain = condition(predict(now[1], kernel), seen) if world.cared_for else None
+        return world.arrive(point, treatment, *arrival)[0], plain, gap, measures, log_density
 
     def patient(point: Point, key: PRNGKeyArray) -> WorldCohort:
         # A long-run average owes nothing to the rates before their last change.
         time, tracker = world.tracker.time(point.state), world.tracker
         time = jnp.where(world.discounting.averages, jnp.maximum(time, tracker.last_change), time)
         point = point._replace(state=tracker.timed(point.state, time))
-        first = point, jnp.zeros((), int), jnp.zeros(point.known.shape), jnp.zeros(())
+        plain = point.state.hidden if world.cared_for else None
+        first = point, plain, jnp.zeros((), int), jnp.zeros(point.known.shape), jnp.zeros(())
         seen = simulate_patient(key, first, None, decide, advance, steps)
-        _, gap, measures, log_density = seen.following
+        _, _, gap, measures, log_density = seen.following
         return WorldCohort(seen.now[0], seen.treatment, gap, measures, log_density, seen.chances)
 
     return jax.vmap(patient, out_axes=1)(world.at(rows), jax.random.split(key, len(rows)))
@@ -140,11 +151,11 @@ def cohort_value(
     chain = Chain(
         jnp.concatenate([first[None], matrices]), jnp.concatenate([jnp.zeros_like(seen[:1]), seen])
     )
-    beliefs = forward(chain)[0]
-    predicted = given_survival(forecast(chain, beliefs)[1:])
-    taken_gaps = at, beliefs[:-1], cohort.gap
+    beliefs, chosen, choice_ratio = _filtered(world, chain, cohort)
+    predicted = given_survival(forecast(chain, chosen)[1:])
+    taken_gaps = at, chosen[:-1], cohort.gap
     log_density = both(partial(_log_density, gaps))(*taken_gaps, predicted, whole)
-    ratio = jnp.exp(log_density - cohort.log_density)
+    ratio = choice_ratio * jnp.exp(log_density - cohort.log_density)
 
     points = cohort.points._replace(state=cohort.points.state.believing(beliefs[:-1]))
     later, utility = both(world.arrive)(points, cohort.treatment, to, cohort.measures, beliefs[1:])
@@ -154,7 +165,7 @@ def cohort_value(
         ratio *= taken(moved, cohort.treatment) / taken(cohort.chances, cohort.treatment)
     # Weighting visits as the criterion does leaves the value unbiased, however rough the basis.
     course = both(gaps.course)(*taken_gaps)
-    reward, discount = both(world.reward)(at, utility, beliefs[:-1], *course)
+    reward, discount = both(world.reward)(at, utility, chosen[:-1], *course)
     if world.payoff is None:
         reach = occupancy(world.discounting, jnp.zeros(steps), _BURN_IN)[:, None]
     else:
@@ -176,6 +187,19 @@ def cohort_value(
         world.discounting.discount if world.payoff is None else discount.ravel(),
     )
     return solve_bellman(transitions, ratio.ravel(), ridge=RIDGE).value
+
+
+def _filtered(world: World, chain: Chain, cohort: WorldCohort) -> tuple[ByState, ByState, Any]:
+    """The beliefs before and after each choice, and the likelihood ratio of that choice."""
+    plain = forward(chain)[0]
+    if not world.cared_for:
+        return plain, plain, 1.0
+    logs = jax.vmap(jax.vmap(world.evidence))(cohort.points.state, plain[:-1], cohort.treatment)
+    logs = jnp.concatenate([logs, jnp.zeros_like(logs[:1])])
+    chosen = forward(Chain(chain.matrices, chain.log_densities + logs))[0]
+    beliefs = before_evidence(chosen, logs)
+    chances = (beliefs * jnp.exp(logs)).sum(axis=-1)[:-1]
+    return beliefs, chosen, chances / taken(cohort.chances, cohort.treatment)
 
 
 def _without(

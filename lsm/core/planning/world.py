@@ -66,6 +66,8 @@ class World(eqx.Module):
     discounting: Discounting
     payoff: Payoff | None = None  # Only where the time or a terminal event counts.
     reads_next: Bool[AnyArray, ""] | bool | None = None
+    # Whether the model's own care chooses, and not a regime. It sees the hidden state.
+    cared_for: bool = eqx.field(static=True, default=False)
 
     @property
     def model(self) -> LatentModel:
@@ -91,6 +93,10 @@ class World(eqx.Module):
         covariates = self.tracker.marked(covariates, gaps.is_prompted(gap))
         left = self.discounting.time_left(gaps.length(gap), point.state.columns.get(TIME_LEFT))
         return Arrival(row, covariates, time, treatment, left)
+
+    def evidence(self, state: State, plain: Belief, treatment: Position) -> Belief:
+        """The log chance of care's choice in each state. `plain` is the belief that it reads."""
+        return self.tracker.care_logs(state, plain)[:, treatment]
 
     def _values(self, point: Point) -> Values:
         return self.standardiser.values(point.state)

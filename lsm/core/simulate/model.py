@@ -142,6 +142,11 @@ class ModelScenario(AbstractScenario):
     def care(self, state: State) -> Chances:
         return self.care_function(self._with_features(state))
 
+    def care_in_state(self, state: State, hidden: Position) -> Chances:
+        if self.tracker.model.care is None:
+            return self.care(state)
+        return jnp.exp(self.tracker.care_logs(state, state.hidden))[hidden]
+
     def utility(self, state: State, treatment: Position, following: State) -> Any:
         now, later = self._with_features(state), self._with_features(following)
         return self.utility_function(now, treatment, later)

@@ -249,6 +249,10 @@ class AbstractScenario(eqx.Module):
     def utility(self, state: State, treatment: Position, following: State) -> Any:
         """What a transition is worth. An analysis sees it with its fitted beliefs."""
 
+    def care_in_state(self, state: State, hidden: Position) -> Chances:
+        """What care does, if it sees the hidden state too. By default it follows `care`."""
+        return self.care(state)
+
     def best(self, state: State) -> Chances | None:
         """The probabilities of the regime that learned ones are measured against, if known."""
         return None

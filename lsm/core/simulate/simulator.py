@@ -103,6 +103,8 @@ class Given(AbstractClinician):
         self, scenario: AbstractScenario, memory: Any, now: Moment, previous: Position
     ) -> tuple[Any, Any]:
         state = scenario.protocol.state(now, previous)
+        if self.regime == "care":
+            return scenario.care_in_state(state, now.state), None
         if isinstance(self.regime, str):
             return getattr(scenario, self.regime)(state), None
         return FunctionRegime(self.regime).at_one_visit(state), None

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from lsm.core.arrays import AnyArray, one_hot, take
+from lsm.core.arrays import AnyArray, by_class, one_hot, take
 from lsm.core.bellman.discounting import Number
 from lsm.core.chain.filtering import condition, predict
 from lsm.core.model.gaussian import Gaussian
@@ -184,6 +184,15 @@ class Tracker(eqx.Module):
             )
             for b, inputs in self._blocks(covariates, treatment)
         ]
+
+    def care_logs(self, state: State, belief: Belief) -> Float[Array, "hidden treatments"]:
+        """By the model of care, which reads this `belief`, to which no treatment is evidence."""
+        care, reads = self.model.care, self.layout.care_reads
+        assert care is not None
+        values = jnp.stack([state[each.name] for each in reads])
+        inputs = jnp.append(regressors(reads, values), state.previous)
+        logs = care.log_chances(inputs, by_class(belief, self.model.classes).sum(axis=0))
+        return jnp.tile(logs, (self.model.classes, 1))
 
     def is_prompted(self, values: Values) -> Bool[Array, ""]:
         return jnp.array(False) if self._mark is None else jnp.equal(values[self._mark], 1)

@@ -44,7 +44,7 @@ def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, lis
         warnings.insert(0, Finding("flawed-analysis", message))
     if not analysed:
         warnings += unlike_warnings(visits, record.visits)
-    fits = [each.fit for each in record._members]
+    fits = [each.fit and each.fit._under_regime() for each in record._members]
     if first_visits(visits).sum() == 1:
         visits = replace(visits, sizes=one_history(len(visits)))
     states = record._encoder.states(visits, fits, settings.feasible, warnings)

@@ -37,7 +37,7 @@ def probability_best(record: AnalysisRecord, visits: Visits, draws: int = 100) -
     for index, model in enumerate(simulation.source.fit._models(draws)):
         # Each plan has its own random numbers, so that their noise cannot pass for certainty.
         regime, _ = simulation.plan(model, floor=0.0, seed=index, pessimistic=False)
-        fit = replace(simulation.source.fit, model=model)
+        fit = replace(simulation.source.fit, model=model.without_care())
         states = record._encoder.states(visits, [fit], record.settings.feasible, [])
         votes.append(np.asarray(policy_probabilities(regime, states, np.asarray(False))) > 0)
     return with_keys(visits, pd.DataFrame(by_treatment("best", np.mean(votes, axis=0), visits)))

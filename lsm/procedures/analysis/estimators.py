@@ -25,6 +25,7 @@ from lsm.findings import Finding
 from lsm.precision import to_host
 from lsm.procedures.analysis.diagnostics import CHECK_LEVEL
 from lsm.procedures.analysis.problem import Problem
+from lsm.procedures.analysis.settings import refuse_weights
 from lsm.procedures.analysis.simulation import Simulation
 from lsm.procedures.inference.crossfit import (
     Folds,
@@ -227,7 +228,8 @@ class ModelBased(Weighted):
 
     def contradictions(self, folds: Folds, value: Linearised) -> list[Finding]:
         """Residuals can look right under a model that plans badly, so ask the weights."""
-        problem = self.problem
+        if (problem := self.problem).confounded:
+            return []
         by_fold = [problem.probabilities(regime) for regime in folds.regimes]
         choices = held_out(problem.decisions, folds.fold, by_fold)
         weighted = None if problem.overlap(choices).poor else self._weighted(choices, None)
@@ -281,5 +283,7 @@ _ESTIMATORS = {"weighted": Weighted, "doubly-robust": DoublyRobust, "model": Mod
 
 
 def estimator_of(problem: Problem) -> Weighted:
+    if problem.confounded:
+        refuse_weights(vars(problem.settings))
     printed = problem.settings.variance == "printed"
     return (Printed if printed else _ESTIMATORS[problem.settings.estimator])(problem)

@@ -27,7 +27,7 @@ from lsm.data.visits import Visits, only_visits
 from lsm.procedures.analysis.decisions import prepare_decisions, supports_slopes_by_treatment
 from lsm.procedures.analysis.endings import Endings
 from lsm.procedures.analysis.horizon import head_starts
-from lsm.procedures.analysis.settings import Settings
+from lsm.procedures.analysis.settings import Settings, refuse_weights
 from lsm.procedures.inference.overlap import Overlap, overlap
 from lsm.procedures.inference.source import BeliefSource
 from lsm.procedures.latent.record import FittedModel
@@ -150,11 +150,18 @@ class Problem:
         return replace(self, decisions=replace(self.decisions, timing=timing))
 
     def nudge(self, towards: AbstractPolicy | AbstractRegime, odds: Any) -> Nudge:
+        if self.confounded:
+            refuse_weights(vars(self.settings) | {"policy": "nudge"})
         return Nudged(odds=odds).regime(towards, self.care, self.decisions.states)
 
     def regime_from(self, towards: Any) -> Any:
         """The regime of this analysis's kind that follows a policy or a tree."""
         return self.settings.policy_kind.regime(towards, self.care, self.decisions.states)
+
+    @property
+    def confounded(self) -> bool:
+        """Whether care is taken to see the hidden state, so that weights are not valid."""
+        return self.fit is not None and self.fit.structure.care_sees_state
 
     @property
     def counted(self) -> np.ndarray:

@@ -36,6 +36,22 @@ def check_odds(odds: Any, or_one: bool = False) -> None:
         raise InputError(f"The odds must be above 1 and at most {_MOST_ODDS:,}, not {odds!r}.")
 
 
+def refuse_weights(options: Mapping[str, Any]) -> None:
+    """Where care sees the state, all that rests on the chance of a treatment given the record."""
+    asked = {
+        f"the {options['estimator']} estimator": options["estimator"] not in (None, "model"),
+        "a nudge": options["policy"] == "nudge",
+        "a known propensity": options["propensity"] is not None,
+        "a search of regimes": options["regimes"] or options["policy_class"] is not None,
+    }
+    for what in filter(asked.get, asked):
+        raise InputError(
+            f"This model's care sees the hidden state, so weights are not valid, and nor is {what}. "
+            "Leave that out: the regime is planned, and the model values it. Or fit without "
+            "--care-sees-state."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Settings:
     """The arguments of `lsm.analyze`."""

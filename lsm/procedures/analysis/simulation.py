@@ -73,6 +73,7 @@ def _value_and_sensitivity(
 
 
 class _Run(NamedTuple):
+    regime: Regime | CareRegime
     cohort: WorldCohort
     sensitivity: Any  # Its value, and the derivatives of that.
 
@@ -166,7 +167,7 @@ class Simulation:
             jax.random.fold_in(jax.random.key(settings.seed), index), len(visits)
         )
         followed = translate(regime, visits, self.world.model.states, settings.stochastic)
-        cohort = compiled(simulate_world)(self.world, followed, rows, steps, key)
+        cohort = compiled(simulate_world)(self._world(regime), followed, rows, steps, key)
         if not np.asarray(cohort.chances).any(axis=2).all():
             raise InputError(
                 "The regime gives no feasible treatment at some simulated visits. "
@@ -174,22 +175,29 @@ class Simulation:
             )
         return cohort
 
-    def value_under(self, model: LatentModel, cohort: WorldCohort, keep: bool = False) -> float:
-        """With `keep`, what the model believes of the reference visits is saved for next time."""
+    def _world(self, regime: Regime | CareRegime | None) -> World:
+        cared_for = self.problem.confounded and isinstance(regime, CareRegime)
+        return replace(self.world, cared_for=cared_for)
+
+    def value_under(
+        self, model: LatentModel, cohort: WorldCohort, of: Regime | CareRegime | None = None
+    ) -> float:
+        """Given what the cohort is `of`, the model's beliefs at the start are kept for others."""
         starts, kept = self.decisions.reference_weight > 0, self.problem.starts_under
         if (found := kept.get(id(model))) is None:
             found = model, np.asarray(filter_beliefs(model, self.source.panel))[starts]
-            kept |= {id(model): found} if keep else {}
+            kept |= {} if of is None else {id(model): found}
         belief = np.zeros(self.decisions.states.hidden.shape)
         belief[starts] = found[1]
-        arrays = cohort, belief, np.ones(len(belief))
-        return float(compiled(cohort_value)(self.world.under(model), self.value_basis, *arrays))
+        arrays, world = (cohort, belief, np.ones(len(belief))), self._world(of).under(model)
+        return float(compiled(cohort_value)(world, self.value_basis, *arrays))
 
     def _run(self, regime: Regime | CareRegime, index: int) -> _Run:
-        cohort = self.cohort(regime, index)
-        arguments = self.world, self.value_basis, cohort, self.decisions, self.problem.care
-        follows_care = np.asarray(1.0 * isinstance(regime, CareRegime | Nudge))
-        return _Run(cohort, to_host(_value_and_sensitivity(*arguments, follows_care)))
+        cohort, world = self.cohort(regime, index), self._world(regime)
+        arguments = world, self.value_basis, cohort, self.decisions, self.problem.care
+        follows_care = isinstance(regime, CareRegime | Nudge) and not world.cared_for
+        found = _value_and_sensitivity(*arguments, np.asarray(1.0 * follows_care))
+        return _Run(regime, cohort, to_host(found))
 
     def care(self, trained: Sequence[LatentModel] = ()) -> Linearised:
         """The model's value of current care, from the same random numbers as any `value`."""
@@ -228,7 +236,8 @@ class Simulation:
     def _mean(self, runs: Sequence[_Run], trained: Sequence[LatentModel]) -> _Mean:
         found, uses = [run.sensitivity for run in runs], [_use(run.cohort) for run in runs]
         optimism = [
-            (len(trained) - 1) * (self.value_under(model, run.cohort, True) - run.sensitivity[0])
+            (len(trained) - 1)
+            * (self.value_under(model, run.cohort, run.regime) - run.sensitivity[0])
             for model, run in zip(cycle(trained), runs, strict=False)
         ]
         value, slopes = jax.tree.map(lambda *each: np.mean(each, axis=0), *found)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from lsm.compiling import unoptimised
 from lsm.core.chain.dynamics import Dynamics
+from lsm.core.model.care import ODDS_RATIO
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel
 from lsm.data import visits as table
@@ -17,6 +18,7 @@ from lsm.errors import listing
 from lsm.findings import Finding
 from lsm.procedures.latent import tuning
 from lsm.procedures.latent.absorbing import ending_warnings
+from lsm.procedures.latent.care import care_warnings
 from lsm.procedures.latent.covariates import covariate_ranges
 from lsm.procedures.latent.estimates import SHIFT, describe, labelled_rows
 from lsm.procedures.latent.maximise import Search
@@ -65,6 +67,7 @@ def check_fit(
         estimates = estimates[~(estimates.state.isin(floored) & spread)]
     warnings += _mislabelled(estimates, visits) if visits.schema.state_measure else spare
     causes = _causes(estimates, maximum.model, joint, visits, structure)
+    warnings += care_warnings(maximum.model, maximum.information)
     warnings += [*_unidentified(causes), *unclosed_warnings(visits), *_lone_peak(maximum)]
     boundary = causes.get("boundary")
     return warnings, [_BOUNDARY.format(listing(boundary, 4))] if boundary else []
@@ -149,7 +152,7 @@ def _spare_states(
             state=state + 1,
             visits=totals[state],
         )
-    emitted = ~estimates.parameter.isin([*Dynamics.links, SHIFT]).to_numpy()
+    emitted = ~estimates.parameter.isin([*Dynamics.links, SHIFT, ODDS_RATIO]).to_numpy()
     states, values, errors = (estimates[c][emitted].to_numpy() for c in ("state", "estimate", "se"))
     for first, second in combinations(range(1, len(totals) + 1), 2):
         one, other = states == first, states == second
@@ -185,7 +188,7 @@ def _never(expected: float, chances: float) -> bool:
 
 
 def _runs_away(row: Any, ranges: dict[str, float]) -> bool:
-    if not row.parameter.endswith("_ratio"):
+    if not row.parameter.endswith("_ratio") or row.parameter == ODDS_RATIO:
         return False
     reach = ranges.get(row.by if row.parameter not in Dynamics.links else row.of, 1)
     return bool(abs(np.log(max(row.estimate, 1e-300))) * reach > _RUNAWAY)

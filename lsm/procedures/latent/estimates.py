@@ -17,6 +17,7 @@ from lsm.core.arrays import AnyArray
 from lsm.core.chain.dynamics import Dynamics, Row
 from lsm.core.estimation.information import Curvature
 from lsm.core.influence.rubin import between_terms, pooled_freedom
+from lsm.core.model.care import ODDS_RATIO
 from lsm.core.model.family import Family, default_cells
 from lsm.core.model.latent import Emission, LatentModel
 from lsm.core.parameters import from_vector, to_vector
@@ -43,9 +44,10 @@ _SCALES: dict[str, tuple[Any, Any, Any]] = {
 def _natural(
     model: LatentModel, to_effects: AnyArray, vector: AnyArray, inputs: AnyArray | None = None
 ) -> list[dict[str, Array]]:
-    """The parameters of the dynamics, and then of each emission."""
+    """The parameters of the dynamics, of each emission, and of any model of care."""
     changed = from_vector(model, vector)
-    return [Dynamics(changed).parameters(to_effects, inputs), *map(_reported, changed.emissions)]
+    found = [Dynamics(changed).parameters(to_effects, inputs), *map(_reported, changed.emissions)]
+    return found + ([] if changed.care is None else [changed.care.parameters()])
 
 
 def _reported(emission: Emission) -> dict[str, Array]:
@@ -120,6 +122,11 @@ class _Rows:
         for k, emission in enumerate(model.emissions):
             about = layout.blocks[k], layout.covariates_of(k), treatments
             parts.append((_emission_rows(emission, *about), emission.links))
+        if model.care is not None:
+            (first, usual), *others = treatments.items()
+            cells = ((k, a, label) for a, label in others for k in range(1, model.states))
+            odds = (Row(ODDS_RATIO, (k, a, first), label, usual, k) for k, a, label in cells)
+            parts.append((odds, model.care.links))
         targets: dict[int | None, Any] = dict(enumerate(structure.targets))
         rows = [
             (

@@ -1,7 +1,7 @@
 """A fitted latent model: what the procedures pass around, and what the report reads."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -74,6 +74,10 @@ class FittedModel:
     def of(cls, record: "FittedModel") -> Self:
         """The same record as this class."""
         return cls(**{field.name: getattr(record, field.name) for field in fields(FittedModel)})
+
+    def _under_regime(self) -> Self:
+        """For the beliefs of a regime, whose own choices are no evidence of the state."""
+        return self if self.model.care is None else replace(self, model=self.model.without_care())
 
     @property
     def states(self) -> int:

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from lsm.compiling import unoptimised
 from lsm.core.arrays import take
 from lsm.core.chain.dynamics import Dynamics
-from lsm.core.chain.filtering import forecast, forward
-from lsm.core.chain.matrices import by_visit, make_chain
+from lsm.core.chain.filtering import forecast, forward, make_chain
+from lsm.core.chain.matrices import by_visit
 from lsm.core.model.emissions import AbstractEmission, level_steps
 from lsm.core.model.family import Family
 from lsm.core.model.gaussian import Gaussian

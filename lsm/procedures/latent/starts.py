@@ -17,6 +17,7 @@ from lsm.core.parameters import Fixed
 from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.procedures.latent import tuning
+from lsm.procedures.latent.care import with_care
 from lsm.procedures.latent.covariates import centre_and_scale
 from lsm.procedures.latent.emission_starts import EmissionStarts
 from lsm.procedures.latent.ending_starts import Ending, ending_cells, ending_rates
@@ -31,6 +32,13 @@ def starting_models(
 ) -> Iterator[LatentModel]:
     """An endless supply of different starts, the most promising first."""
     rng = np.random.default_rng(seed)
+    starts = _without_care(visits, panel, structure, rng)
+    return with_care(starts, panel, rng) if structure.care_sees_state else starts
+
+
+def _without_care(
+    visits: Visits, panel: Panel, structure: Structure, rng: np.random.Generator
+) -> Iterator[LatentModel]:
     summary = _Summary(visits, panel, structure)
     if visits.schema.state_measure is None:
         for attempt, weights in enumerate(_clustered(visits, structure, rng)):

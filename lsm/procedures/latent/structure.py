@@ -23,6 +23,8 @@ from lsm.procedures.latent.prompted import check_marks
 from lsm.schema.labels import Label, label_key
 from lsm.schema.variables import JOINT_FAMILIES, Schema
 
+SWITCHES = "treatment_shift", "shrink", "care_sees_state"  # The options that are off by default.
+
 
 @dataclass(frozen=True, eq=False)
 class Structure:
@@ -47,6 +49,7 @@ class Structure:
     classes: int = 1
     treatment_shift: bool = False
     shrink: bool = False
+    care_sees_state: bool = False
 
     @property
     def states(self) -> int:
@@ -67,7 +70,7 @@ class Structure:
         """For `make_panel`."""
         same = "blocks", "rate_covariates", "rate_changes", "initial_covariates", "treatment_shift"
         shifts = {"emission_covariates": dict(self.emission_covariates)}
-        return {name: getattr(self, name) for name in same} | shifts
+        return {name: getattr(self, name) for name in (*same, "care_sees_state")} | shifts
 
     def layout(self, schema: Schema) -> Layout:
         return Layout.of(schema, **self.panel_options)
@@ -129,6 +132,7 @@ def make_structure(
     classes: int,
     treatment_shift: bool,
     shrink: bool,
+    care_sees_state: bool,
 ) -> Structure:
     schema = visits.schema
     check_whole("states", states, 1, limits.STATES)
@@ -137,6 +141,7 @@ def make_structure(
     check_choice("covariance", covariance, ("full", "diagonal"))
     check_choice("treatment_shift", treatment_shift, (False, True))
     check_choice("shrink", shrink, (False, True))
+    check_choice("care_sees_state", care_sees_state, (False, True))
     custom = {}
     for name, family in emissions.items():
         if not (isinstance(family, type) and issubclass(family, AbstractEmission)):
@@ -176,7 +181,9 @@ def make_structure(
         classes=int(classes),
         treatment_shift=bool(treatment_shift),
         shrink=bool(shrink),
+        care_sees_state=bool(care_sees_state),
     )
+    _check_care(structure, schema)
     _check_shift(structure, schema)
     check_variation(visits, structure)
     return structure
@@ -188,6 +195,18 @@ def usable_visits(visits: Visits, structure: Structure) -> Visits:
     if kept is not visits:
         check_variation(kept, structure)
     return kept
+
+
+def _check_care(structure: Structure, schema: Schema) -> None:
+    if not structure.care_sees_state:
+        return
+    if len(schema.treatments) < 2:
+        raise InputError("A model of care needs two or more treatments. Leave out --care-sees-state.")
+    if any(measure.family == "state" for measure in schema.measures):
+        raise InputError(
+            "The state is seen exactly, so care can know no more of it than the record does. Leave "
+            "out --care-sees-state."
+        )
 
 
 def _check_shift(structure: Structure, schema: Schema) -> None:

@@ -13,6 +13,7 @@ from lsm.data.reading import read_visits
 from lsm.data.visits import only_visits, same_cells
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.latent.structure import SWITCHES
 
 
 class _Code(str):
@@ -55,7 +56,7 @@ def _model(fit: FittedModel) -> dict[str, Any]:
     structure = fit.structure
     same = "states", "lags", "covariance", "centre"
     found = {name: getattr(structure, name) for name in same} | {"emissions": structure.custom}
-    found |= {name: True for name in ("treatment_shift", "shrink") if getattr(structure, name)}
+    found |= {name: True for name in SWITCHES if getattr(structure, name)}
     found |= {"classes": structure.classes if structure.classes > 1 else None}
     found |= structure.covariate_options(fit.visits.schema)
     if structure.moves.sum() < structure.moves.size - fit.states:

@@ -5,7 +5,8 @@ import pytest
 
 import lsm
 from lsm import core
-from lsm.core.chain.matrices import by_visit, make_chain
+from lsm.core.chain.filtering import make_chain
+from lsm.core.chain.matrices import by_visit
 from lsm.core.chain.viterbi import most_probable_path
 from lsm.data.visits import first_visits
 from tests import references
