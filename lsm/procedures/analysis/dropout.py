@@ -3,21 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from lsm.core.arrays import one_hot
 from lsm.core.regime.propensity import Propensity
 from lsm.core.regime.state import State
 from lsm.core.regime.weights import censoring_weights, closing_weights
 from lsm.data import visits as table
-from lsm.findings import Finding
+from lsm.data.visits import Visits
 from lsm.procedures.analysis.endings import whole_gap_rows
-from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.prognosis.conditions import elapsed
 
 _MANY = 0.1  # Of the patients.
-_P_VALUE = 1e-3
-_CONTRAST = 2.0  # In the chance of leaving. A large cohort would show any trifle to be significant.
 _PLANNED = 0.75  # A few who stay on must not make everyone else's planned end look early.
 
 
@@ -42,9 +38,9 @@ def _planned_end(spans: np.ndarray, ended: np.ndarray) -> float:
     return float(spans[order][min(reached, len(spans) - 1)])
 
 
-def _departures(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def _departures(recorded: Visits) -> tuple[np.ndarray, np.ndarray]:
     """The visits at risk, and those after which a patient left."""
-    rows = problem.recorded if problem.visits.schema.events else problem.visits
+    rows = recorded if recorded.schema.events else table.only_visits(recorded)
     patient, codes = table.patient_codes(rows), rows.event_codes()
     since, last, visit = elapsed(rows), table.last_visits(rows), codes == table.VISIT
     fits = closing_weights(rows.times(), patient, np.ones(len(rows), bool), whole_gap_rows(rows))
@@ -53,17 +49,16 @@ def _departures(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     censored_early = early[last][patient[visit]]
     number = np.arange(visit.sum()) - np.searchsorted(patient[visit], patient[visit])
     # A protocol may fix the number of visits, and not their span.
-    at_risk = early[visit] & (number < number.max()) & ~problem.endings.terminal
-    return at_risk, at_risk & censored_early & table.last_visits(problem.visits)
+    at_risk = early[visit] & (number < number.max()) & ~np.roll(codes >= 0, -1)[visit]
+    return at_risk, at_risk & censored_early & table.last_visits(table.only_visits(recorded))
 
 
-def leaving(problem: Problem) -> Leaving | None:
+def leaving(recorded: Visits, states: State) -> Leaving | None:
     """A logistic regression of leaving on the belief and the treatment. None if few leave."""
-    visits, count = problem.visits, len(problem.visits)
-    at_risk, left = _departures(problem)
+    visits, (at_risk, left) = table.only_visits(recorded), _departures(recorded)
     if left.sum() < max(_MANY * len(visits.patients), 10):
         return None
-    states, given = problem.decisions.states, table.treatment_codes(visits)
+    count, given = len(visits), table.treatment_codes(visits)
     health = (states.belief if states.belief.shape[1] > 1 else states.features)[:count]
     given = np.where(given < 0, table.previous_treatments(visits), given)
     treated = one_hot(given, len(visits.schema.treatments))
@@ -82,25 +77,3 @@ def leaving(problem: Problem) -> Leaving | None:
     freedom = int(np.linalg.matrix_rank(np.cov(inputs[at_risk].T), 1e-8))
     least, most = np.quantile(chance[at_risk], [0.1, 0.9]).tolist()
     return Leaving(at_risk, left, chance, 2 * (plain - full), freedom, least, most)
-
-
-def dropout_warnings(problem: Problem) -> list[Finding]:
-    visits = problem.visits
-    if visits.schema.events or (found := leaving(problem)) is None:
-        return []
-    count, least, most = found.left.sum(), found.least, found.most
-    if found.statistic < scipy.special.chdtri(found.freedom, _P_VALUE) or most < _CONTRAST * least:
-        return []
-    return [
-        Finding(
-            "informative-dropout",
-            f"{count:,} of {len(visits.patients):,} patients leave early, and leaving depends "
-            f"on their health or treatment: its chance after a visit runs from {least:.1%} to "
-            f"{most:.1%}. The values treat them as if they went on like the others, so a treatment "
-            "under which patients die or give up can look best. If leaving is an outcome, declare "
-            "it with --terminal.",
-            patients=count,
-            least=least,
-            most=most,
-        )
-    ]

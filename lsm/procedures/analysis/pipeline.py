@@ -19,7 +19,6 @@ from lsm.errors import InputError, listing
 from lsm.findings import Finding
 from lsm.precision import in_float64, to_host
 from lsm.procedures.analysis import diagnostics
-from lsm.procedures.analysis.dropout import dropout_warnings
 from lsm.procedures.analysis.events import event_warnings
 from lsm.procedures.analysis.learning import Learned, learn, prepare
 from lsm.procedures.analysis.limits import check_before_fit
@@ -132,7 +131,6 @@ def _warnings(
     estimator, fit = learned.estimator(problem), problem.fit
     yield from fit.warnings if fit and not fit.converged else ()
     yield from event_warnings(problem)
-    yield from dropout_warnings(problem)
     yield from diagnostics.width_warnings(problem, name, value, observed)
     yield from of_rival
     yield from estimator.unsupported(overlap, name) or estimator.unsupported(

@@ -82,6 +82,12 @@ class Climber:
         rest = np.asarray(limit), np.asarray(tolerance), self.shrinkage
         return to_host([_climb(start, self.panel, each, scaling, *rest) for each in weights])
 
+    def gradients(self, vector: np.ndarray, weights: Any) -> np.ndarray:
+        """Of the log-likelihood, for each set of weights."""
+        found = np.array([each.gradient for each in self._run(vector, weights, self.plain, 1, 0.0)])
+        prior = 0 if self.shrinkage is None else self.shrinkage.slope(vector)
+        return RIDGE * vector + prior - found
+
     def step(self, climb: Climb, scaling: Any, limit: int, tolerance: float) -> Climb:
         limit = max(min(limit, self.limit - climb.evaluations), 1)
         (found,) = self._run(climb.vector, [self.weights], scaling, limit, tolerance)

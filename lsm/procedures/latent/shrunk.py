@@ -8,7 +8,7 @@ import numpy as np
 from lsm.compiling import compile_ahead, compiled
 from lsm.core.chain.filtering import AnyPanel, run_filter
 from lsm.core.chain.smoothing import smooth
-from lsm.core.estimation.information import Curvature, information_along
+from lsm.core.estimation.information import RIDGE, Curvature, information_along
 from lsm.core.estimation.shrinkage import Shrinkage
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
@@ -39,11 +39,6 @@ class ShrunkClimber(Climber):
         """A small model's is dense, so that it shares the compiled climb with `polish`."""
         found = shrinkage.scaling(diagonal)
         return found if self.large else np.transpose([found @ e for e in np.eye(len(diagonal))])
-
-    def gradients(self, vector: np.ndarray, weights: Any) -> np.ndarray:
-        """Of the log-likelihood, for each set of weights."""
-        found = np.array([each.gradient for each in self._run(vector, weights, self.plain, 1, 0.0)])
-        return self.shrinkage.slope(vector) - found
 
     def diagonal(self, vector: np.ndarray) -> np.ndarray:
         """From scores with random signs. They miss a rate never seen, which has its slope."""
@@ -144,7 +139,7 @@ class ShrunkClimber(Climber):
             model = from_vector(self.template, climb.vector)
             information = DeferredInformation(model, *about, self.shrinkage, diagonal)
             gradient = self.gradients(climb.vector, [self.weights])[0]
-            gradient -= self.shrinkage.slope(climb.vector)
+            gradient -= self.shrinkage.slope(climb.vector) + RIDGE * climb.vector
             step, peaked = information.solve(gradient)
             if peaked and (gain := gradient @ step / 2) < tuning.LARGE_GAIN:
                 return climb, information, None

@@ -32,6 +32,11 @@ def likelihood_ratio_test(fit: FittedModel, other: FittedModel) -> pd.DataFrame:
             f"These fits differ in their {difference}, so their likelihoods are of different data "
             "and cannot be compared."
         )
+    if small.structure.care_sees_state != large.structure.care_sees_state:
+        raise InputError(
+            "Only one of these likelihoods has the treatments in it, so they cannot be compared. "
+            "The check care_sees_state, of the fit without --care-sees-state, is the test."
+        )
     if (small.states, small.classes) != (large.states, large.classes):
         raise InputError(
             "With different numbers of hidden states or classes the statistic has no chi-squared "

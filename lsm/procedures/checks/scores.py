@@ -1,0 +1,93 @@
+"""Test scores that have mean zero given the past, with allowance for the fitted parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from lsm.compiling import compiled, unoptimised
+from lsm.core.chain.filtering import run_filter
+from lsm.core.estimation.score_test import evidence_scores, score_test
+from lsm.core.panel.records import Panel
+from lsm.core.panel.sizes import pad
+from lsm.core.parameters import from_vector, to_vector
+from lsm.procedures.checks.past import Past
+from lsm.procedures.inference.source import BeliefSource
+from lsm.procedures.latent.maximise import Climber
+
+_STEP = 1e-4
+
+
+class Scores(NamedTuple):
+    by_row: np.ndarray  # rows x scores
+    terms: np.ndarray  # Independent ones that sum to their error: each patient's, then any prior's.
+    absorbed: np.ndarray | None  # scores x parameters: what the fit takes up of a unit of each.
+
+    @property
+    def total(self) -> np.ndarray:
+        return self.by_row.sum(axis=0)
+
+    @property
+    def step(self) -> np.ndarray:
+        return score_test(self.total, self.terms).step
+
+    def test(self, given: Sequence["Scores"] = ()) -> tuple[float, int, float]:
+        """The statistic, its degrees of freedom and the p-value, were `given` in the model."""
+
+        def joint(parts: Sequence[Scores]) -> np.ndarray:
+            if not parts:
+                return np.zeros(2)
+            both = (np.hstack([getattr(e, name) for e in parts]) for name in ("total", "terms"))
+            return np.array(score_test(*both)[:2], float)
+
+        statistic, freedom = np.maximum(joint([self, *given]) - joint(given), 0).tolist()
+        return statistic, int(freedom), float(scipy.special.chdtrc(freedom, statistic)) if freedom else 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Scorer:
+    past: Past
+
+    @cached_property
+    def _source(self) -> BeliefSource:
+        assert self.past.fit is not None
+        return BeliefSource(self.past.fit, self.past.visits)
+
+    @property
+    def _panel(self) -> Panel:
+        return self._source.panel
+
+    def of_evidence(self, evidence: np.ndarray) -> np.ndarray:
+        """Each row's score, for a parameter that multiplies `evidence` in its log densities."""
+        arrays = self._source.fit.model, self._panel, pad(evidence, len(self._panel.present))
+        return np.asarray(unoptimised(evidence_scores)(*arrays))[: len(evidence)]
+
+    def __call__(self, by_row: np.ndarray) -> Scores:
+        """Where the information is deferred, the fit's share stays in, which is conservative."""
+        starts = np.flatnonzero(np.diff(self.past.patient, prepend=-1))
+        terms, fit = np.add.reduceat(by_row, starts), self.past.fit
+        if fit is None or fit.information.deferred:
+            return Scores(by_row, terms, None)
+        # Rows' scores are uncorrelated, so their products with the model's are the information.
+        information, rows = fit.information, self._source.rows
+        climber = Climber(fit.model, self._panel, 1, 0, information.shrinkage)
+        weights = [pad(each, len(self._panel.present)) for each in by_row.T]
+        root = information.covariance_root(robust=False)
+        absorbed = climber.gradients(to_vector(fit.model), weights) @ root @ root.T
+        terms = pad(terms, max(rows.max() + 1, len(terms)))
+        terms[rows] -= information.scores @ absorbed.T
+        if information.shrinkage is not None:
+            terms = np.vstack([terms, information.shrinkage.along(absorbed).T])
+        return Scores(by_row, terms, absorbed)
+
+    def refit(self, scores: Scores, size: np.ndarray) -> np.ndarray | None:
+        """How each row's log density moves as the fit makes room for new parameters of this size."""
+        if scores.absorbed is None:
+            return None
+        model = self._source.fit.model
+        moved = from_vector(model, to_vector(model) - _STEP * size @ scores.absorbed)
+        after, before = (compiled(run_filter)(each, self._panel)[1] for each in (moved, model))
+        return (np.asarray(after) - np.asarray(before))[: len(scores.by_row)] / _STEP

@@ -1,0 +1,70 @@
+"""Ask every question, and hold the false alarms of them all together."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lsm.data.visits import Visits, patient_codes
+from lsm.precision import in_float64
+from lsm.procedures.checks import questions
+from lsm.procedures.checks.past import Past
+from lsm.procedures.checks.questions import Asked
+from lsm.procedures.checks.scores import Scorer
+from lsm.procedures.inference.check import FALSE_ALARMS, Check, holm, in_order
+from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.pilot import pilot_rows
+
+
+def sample_of(visits: Visits) -> tuple[Visits, np.ndarray]:
+    """With its rows. In a large cohort, a sample shows any flaw that could matter."""
+    if (rows := pilot_rows(patient_codes(visits), 0)) is None:
+        return visits, np.arange(len(visits))
+    return replace(visits, table=visits.table.iloc[rows], sizes=None), rows
+
+
+def ask(scorer: Scorer, regime_reads: np.ndarray | None = None, known: bool = False) -> list[Asked]:
+    """`known` says that the propensities are."""
+    past, given = scorer.past, "The propensities are known, so the treatment was drawn by chance."
+    care = questions.settled("care_sees_state", given) if known else None
+    return [
+        care or questions.care_sees_state(past, scorer),
+        questions.treatment_shift(past, scorer),
+        questions.memory(past, scorer, regime_reads),
+        questions.families(past, scorer),
+        questions.visit_times(past, scorer),
+        questions.dropout(past, scorer),
+    ]
+
+
+def judge(asked: Sequence[Asked]) -> list[Check]:
+    """In the same order."""
+    tested = [each for each in asked if each.check.p_value is not None]
+    rejected = holm([each.check.p_value or 0.0 for each in tested])
+    failed = [each for each, out in zip(tested, rejected, strict=True) if out and not each.trifling]
+
+    def verdict(one: Asked) -> Check:
+        if one.check.p_value is None:
+            return one.check
+        if not any(one is each for each in failed):
+            return replace(one.check, status="passed", finding=one.passed, remedy="", warning=None)
+        for other in (each for each in failed if _explains(each, one)):
+            first = f"The failure of {other.check.name} could explain this one, so mend that first."
+            return replace(one.check, remedy=f"{first} {one.check.remedy}")
+        return one.check
+
+    return list(map(verdict, asked))
+
+
+def _explains(one: Asked, other: Asked) -> bool:
+    """Whether allowing for one fault leaves no sign of the other, but not the other way round."""
+    if one is other or one.scores is None or other.scores is None:
+        return False
+    if one.size is not None or other.size is not None:
+        return False
+    return one.scores.test([other.scores])[2] < FALSE_ALARMS < other.scores.test([one.scores])[2]
+
+
+@in_float64
+def fit_checks(fit: FittedModel) -> tuple[Check, ...]:
+    return in_order(judge(ask(Scorer(Past(sample_of(fit.visits)[0], fit)))))
