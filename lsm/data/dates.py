@@ -41,27 +41,27 @@ _EPOCH = dt.date(1970, 1, 1).toordinal()
 _SECOND, _DAY = 10**6, 86_400 * 10**6
 
 
-class _Cell(NamedTuple):
+class _DateCell(NamedTuple):
     date: str = ""
     microseconds: int = 0  # From midnight, less any offset from UTC that is given in figures.
     zone: str = ""
 
 
-def _split(cell: Any) -> _Cell:
+def _split(cell: Any) -> _DateCell:
     text = cell.isoformat() if isinstance(cell, dt.date) else str(cell)
     text = " ".join(_FILLER.sub(" ", unicodedata.normalize("NFKC", text).upper()).split())
     text = re.sub(r"^(\d\d?[A-Z]{3}\d+):", r"\1 ", text)  # SAS joins the clock with a colon.
     if not (clock := _CLOCKS[0].match(text) or _CLOCKS[1].match(text)):
-        return _Cell(text)
+        return _DateCell(text)
     before, hours, minutes, seconds, half, zone, ahead, minutes_ahead, after = clock.groups("")
     hour, minute, second = int(hours), int(minutes or 0), float(seconds.replace(",", ".") or 0)
     if hour * 60 + minute > (779 if half else 1440) or minute > 59 or second >= 61:
-        return _Cell()
+        return _DateCell()
     minute += 60 * (hour % 12 + 12 * (half == "P") if half else hour)
     if ahead:
         minute -= int(ahead) * 60 + int(ahead[0] + (minutes_ahead or "0"))
     elapsed = round((minute * 60 + second) * _SECOND)
-    return _Cell(f"{before.rstrip('T ')} {after}", elapsed, "UTC" if ahead else zone)
+    return _DateCell(f"{before.rstrip('T ')} {after}", elapsed, "UTC" if ahead else zone)
 
 
 def _day(text: str, order: str, chosen: bool = False) -> tuple[float, bool]:
@@ -118,7 +118,7 @@ def to_timestamps(
             column, pd.to_datetime(column, utc=True).dt.tz_localize(None).dt.as_unit("us")
         )
     rows, distinct = pd.factorize(column, use_na_sentinel=False)
-    cells = pd.DataFrame(map(_split, distinct), columns=_Cell._fields)
+    cells = pd.DataFrame(map(_split, distinct), columns=_DateCell._fields)
     codes, dates = pd.factorize(cells.date)
     codes, chosen = codes[rows], orders[0] == "ymd"
     read = {

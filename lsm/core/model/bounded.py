@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from lsm.core.arrays import namespace
 from lsm.core.model.emissions import Parameters, Position
 from lsm.core.model.family import Support
-from lsm.core.model.gaussian import Extras, Gaussian, Intervals, Marks, Measures, Table
+from lsm.core.model.gaussian import Extras, Gaussian, Marks, Measures, NormalCells, Table
 from lsm.core.model.intervals import FAR, LOG_ROOT_2PI, truncated
 from lsm.core.model.recording import Recording
 from lsm.core.panel.records import Observations
@@ -135,9 +135,9 @@ class Bounded(Gaussian):
         own = values, logit, logit, logit, 0, xp.log(high - low) - over - under
         return Cell(*(xp.where(exact, *pair) for pair in zip(own, cell, strict=True)))
 
-    def intervals(self, data: Observations) -> Intervals:
+    def intervals(self, data: Observations) -> NormalCells:
         cell = self.read(data)
-        return Intervals(cell.mean, cell.mean - cell.lower, cell.upper - cell.mean)
+        return NormalCells(cell.mean, cell.mean - cell.lower, cell.upper - cell.mean)
 
     def log_densities(self, data: Observations) -> Float[Array, "visits states"]:
         """The log chance of the cells that are intervals, and the log density of the others."""

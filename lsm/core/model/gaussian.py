@@ -32,7 +32,7 @@ Places = Int[np.ndarray, " places"]
 Extras = dict[str, Any]
 
 
-class Intervals(NamedTuple):
+class NormalCells(NamedTuple):
     """Each cell on the normal scale: from so far `below` its value, to so far `above` it."""
 
     values: Table
@@ -172,9 +172,9 @@ class Gaussian(Family, eqx.Module):
         places = np.flatnonzero([each is not None for each in data.censored])
         return self._log_intervals(data, self.intervals(data), places)
 
-    def intervals(self, data: Observations) -> Intervals:
+    def intervals(self, data: Observations) -> NormalCells:
         sides = data.sides
-        return Intervals(data.values, FAR * (sides < 0), FAR * (sides > 0))
+        return NormalCells(data.values, FAR * (sides < 0), FAR * (sides > 0))
 
     def _residual_map(
         self, data: Observations, values: Table
@@ -223,7 +223,7 @@ class Gaussian(Family, eqx.Module):
 
     @full_precision
     def _log_intervals(
-        self, data: Observations, cells: Intervals, places: Places, any_exact: bool = True
+        self, data: Observations, cells: NormalCells, places: Places, any_exact: bool = True
     ) -> Float[Array, "visits states"]:
         """Where the measures at `places` may be intervals: the others, and these given those."""
         residuals = _apply(*self._residual_map(data, cells.values))

@@ -63,7 +63,7 @@ class Ordinal(Family, AbstractEmission):
     def _log_chances(self) -> Float[Array, "... states levels"]:
         """Each is a product, so a rare level loses no digits to a difference."""
 
-        def padded(x: Array, before: int, after: int) -> Array:
+        def padded(x: Float[Array, "... _"], before: int, after: int) -> Float[Array, "... _"]:
             return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(before, after)])
 
         gaps = jnp.exp(self.log_gaps)

@@ -60,7 +60,7 @@ class DeferredInformation(Curvature):
             return self
         return replace(self, visits=replace(self.visits, table=self.visits.table.iloc[rows]))
 
-    def _along(self, direction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _along(self, direction: np.ndarray) -> tuple[Any, Any]:
         return to_host(compiled(information_along)(self.model, self._panel, direction))
 
     def solve(
