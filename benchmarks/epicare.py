@@ -4,6 +4,7 @@
 
 Each cohort's figures are kept in FOLDER, so a run resumes, and the table covers all that are there.
 With --command, each is analysed by `lsm analyze` in a cold process, which is timed.
+With --plot FILE.png, the mean score is drawn against the patients, beside the published scores.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
 import lsm
 from benchmarks.epicare_world import DECISIONS, ENDING, SCORE, SYMPTOM_COST, Environment
@@ -26,6 +28,10 @@ from lsm.core.panel.sizes import bucket
 ROLLOUT = 20_000  # Patients, for a standard error of about 0.3 points.
 FIRST_SEED = 1000  # Nothing was tuned on cohorts from here on.
 WORTH = {"remission": ENDING, "adverse": -ENDING}
+# By environment, as its parameter file is named. The first two are from the benchmark's paper.
+CQL, CQL_PATIENTS = {"1": 79.4, "2": 77.8, "3": 75.6, "4": 78.8}, 131_072
+BEST, BEST_PATIENTS = {"1": 52.9}, 2_048
+TRIAL = {"1": 24.9, "2": 21.7, "3": 11.7, "4": 20.2}
 
 
 def utility(world: Environment) -> str:
@@ -57,7 +63,7 @@ def in_python(world: Environment, trial: pd.DataFrame) -> tuple[Any, dict[str, f
     rows = bucket(int(6.6 * len(visits.patients)))
     visits = replace(visits, sizes={"visits": rows, "lanes": bucket(rows // 10 + 1)})
     fit = lsm.fit(visits, len(world.initial), lags=0, treatment_shift=True, shrink=True)
-    goal = {
+    goal: dict[str, Any] = {
         "terminal_utility": WORTH,
         "cost": dict(enumerate(world.costs, 1)),
         "horizon": DECISIONS,
@@ -88,8 +94,11 @@ def cohort(path: Path, patients: int, seed: int, command: bool) -> dict[str, Any
     return about | {"score": true, "warnings": [w.code for w in analysis.warnings]} | value | cost
 
 
-def summary(folder: Path) -> pd.DataFrame:
-    rows = pd.DataFrame(json.loads(path.read_text("utf-8")) for path in folder.glob("*.json"))
+def results(folder: Path) -> pd.DataFrame:
+    return pd.DataFrame(json.loads(path.read_text("utf-8")) for path in folder.glob("*.json"))
+
+
+def summary(rows: pd.DataFrame) -> pd.DataFrame:
     rows = pd.concat([rows, rows.assign(environment="all")])
     rows["error"], rows["width"] = rows.estimate - rows.score, rows.upper - rows.lower
     rows["covered"] = rows.score.between(rows.lower, rows.upper)
@@ -107,6 +116,36 @@ def summary(folder: Path) -> pd.DataFrame:
     )
 
 
+def curve(rows: pd.DataFrame) -> Figure:
+    """A line for each environment, since a mean would mix different ones at different sizes."""
+    figure = Figure(figsize=(8, 4.2), layout="constrained")
+    axes = figure.subplots()
+    published = [
+        (CQL, CQL_PATIENTS, "D", "Published: CQL"),
+        (BEST, BEST_PATIENTS, "s", f"Published: best from {BEST_PATIENTS:,}"),
+    ]
+    for number, (name, own) in enumerate(rows.groupby("environment")):
+        scores, colour = own.groupby("patients").score.mean(), f"C{number}"
+        axes.plot(scores.index, scores, "o-", color=colour, label=f"lsm, environment {name}")
+        for known, patients, marker, _ in published:
+            if name in known:
+                axes.plot(patients, known[name], marker, color=colour, fillstyle="none")
+        if name in TRIAL:
+            axes.axhline(TRIAL[name], color=colour, linestyle=":")
+    for known, _, marker, label in published:
+        if rows.environment.isin(list(known)).any():
+            axes.plot([], [], marker, color="black", fillstyle="none", label=label)
+    if rows.environment.isin(list(TRIAL)).any():
+        axes.plot([], [], ":", color="black", label="The trial's own score")
+    ticks = sorted({*rows.patients, BEST_PATIENTS, CQL_PATIENTS})
+    axes.set_xscale("log", base=2)
+    axes.set_xticks(ticks, [f"{each:,}" for each in ticks], rotation=45)
+    axes.set(xlabel="Simulated patients in the trial", ylabel="Mean score")
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -115,6 +154,7 @@ def main() -> None:
     parser.add_argument("--cohorts", type=int, default=5, help="Of each environment and size.")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--command", action="store_true")
+    parser.add_argument("--plot", type=Path, metavar="FILE.png", help="Draw score by patients.")
     given = parser.parse_args()
     given.folder.mkdir(parents=True, exist_ok=True)
     for patients in given.patients:
@@ -124,7 +164,11 @@ def main() -> None:
                     found = json.dumps(cohort(path, patients, seed, given.command))
                     file.with_suffix(".part").write_text(found, "utf-8")
                     file.with_suffix(".part").replace(file)
-    print(summary(given.folder).round(2).to_string())
+    if (rows := results(given.folder)).empty:
+        parser.error(f"{given.folder} holds no results. Give a parameter file.")
+    print(summary(rows).round(2).to_string())
+    if given.plot:
+        curve(rows).savefig(given.plot, dpi=130)
 
 
 if __name__ == "__main__":
