@@ -57,9 +57,13 @@ nav:
       - msm.md
   - Guides:
       - data.md
+      - measures.md
       - how-many-states.md
+      - shrinkage.md
       - multistate.md
       - calendar-time.md
+      - horizon.md
+      - relief.md
       - nudges.md
       - classes.md
       - prompted.md
@@ -90,6 +94,7 @@ nav:
   - Evidence:
       - validation.md
       - paper.md
+      - epicare.md
       - speed.md
   - Develop:
       - architecture.md
