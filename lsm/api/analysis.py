@@ -26,6 +26,8 @@ from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.analysis.settings import check_odds
 from lsm.procedures.analysis.survival import breakdown
 from lsm.procedures.analysis.tree import TreeRecord, regime_tree
+from lsm.procedures.checks.analysis import analysis_checks
+from lsm.procedures.inference.check import check_table
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.regimes.origin import Origin, fingerprints, with_origin
 from lsm.procedures.regimes.rules import Regime, translate
@@ -98,9 +100,20 @@ class Analysis(AnalysisRecord):
         ]
         if self.settings.model_based:
             lines.append("The gain comes from the fitted model, and assumes that it is right.")
+        if failed := [each.name for each in self._checks if each.failed]:
+            lines.append(f"Checks that failed: {', '.join(failed)}.")
         if self.imputations:
             lines.append(f"Pooled over {len(self.imputations)} imputed data sets.")
         return "\n".join(lines)
+
+    def checks(self) -> pd.DataFrame:
+        """Tests of the assumptions. Failures come first, led by those that matter most.
+
+        `status` is `passed`, `failed` or `untested`, with a 1% chance of a false alarm over them
+        all. `change` is how far the gain would move, roughly, if a failure were mended. It
+        `matters` to the `conclusion`, to the `estimate`, `little`, or to an `unknown` degree.
+        """
+        return check_table(analysis_checks(self))
 
     def parameters(self, *, robust: bool = False) -> pd.DataFrame:
         """The latent model's `summary`, pooled by Rubin's rules if there are imputations."""

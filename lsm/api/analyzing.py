@@ -19,6 +19,7 @@ from lsm.errors import InputError, emit, with_defaults
 from lsm.precision import in_float64
 from lsm.procedures.analysis.pipeline import run
 from lsm.procedures.analysis.settings import Settings, refuse_weights
+from lsm.procedures.checks.analysis import checked
 from lsm.procedures.latent.structure import Structure
 from lsm.procedures.regimes.rules import Regime
 
@@ -43,6 +44,7 @@ def analyze(
     regimes: Mapping[str, Regime] | None = None,
     value_model: AbstractValueModel | None = None,
     propensity: str | None = None,
+    negative_control: str | None = None,
     feasible: Mapping[Any, str] | None = None,
     reference: str | Visits = "first",
     floor: float = 0.05,
@@ -86,6 +88,8 @@ def analyze(
         value_model: A non-linear value model, as the instance to start from.
         propensity: The column with the known probability of the treatment received. By default
             propensities are estimated.
+        negative_control: The column of an outcome that no treatment can affect. The checks report
+            the regime's gain in it, which should be zero.
         feasible: For any treatment, an expression that is true where it may be given.
         reference: Where patients start: at `first` visits, at `all`
             visits, at visits weighted by an expression, or at every row of other `Visits`.
@@ -103,7 +107,7 @@ def analyze(
     """
     options = {k: v for k, v in locals().items() if k not in ("visits", "fit", "progress")}
     settings = make_settings(getattr(fit, "structure", None), **options)
-    result = Analysis._of(run(visits, fit, settings, progress))
+    result = Analysis._of(checked(run(visits, fit, settings, progress)))
     emit(warning for warning in result.warnings if fit is None or warning not in fit.warnings)
     return result
 

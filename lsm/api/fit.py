@@ -17,6 +17,8 @@ from lsm.data.files import Source
 from lsm.data.visits import Visits, with_keys
 from lsm.errors import check_whole, emit
 from lsm.precision import in_float64
+from lsm.procedures.checks.verdicts import fit_checks
+from lsm.procedures.inference.check import check_table
 from lsm.procedures.latent.covariates import Start, Values
 from lsm.procedures.latent.meaning import beliefs_by, checked_names, matched_names
 from lsm.procedures.latent.posterior import Posterior
@@ -62,6 +64,12 @@ class Fit(FittedModel):
 
     def _repr_html_(self) -> str:
         return page.card(self)
+
+    def checks(self) -> pd.DataFrame:
+        """Tests of the model's assumptions, failures first: those of `Analysis.checks` that need
+        no regime. Together they have a 1% chance of a false alarm.
+        """
+        return check_table(fit_checks(self))
 
     def rates(
         self, *, robust: bool = False, covariates: Values = None, start: Start = None

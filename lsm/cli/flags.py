@@ -329,6 +329,9 @@ class RegimeFlags(Flags):
     propensity: Annotated[
         str | None, regime("The known probability of the treatment received.", "COL")
     ] = None
+    negative_control: Annotated[
+        str | None, regime("An outcome that no treatment can affect, as a check.", "COL")
+    ] = None
     feasible: Annotated[
         Many,
         regime(

@@ -127,7 +127,7 @@ def _finish(
     notes = write_folder(out, result, results, simulated)
     progress.finish()
     say("Note: ", [*result.notes, *notes])
-    warn(result.warnings)
+    warn(results.warnings)
     for each in (result.fit, result) if isinstance(result, lsm.Analysis) else (result,):
         print(each._headline() if each else "")
     if tree := results.summary().get("tree"):
@@ -187,7 +187,7 @@ def _other_roles(regime: f.RegimeFlags, blanks: f.BlankFlags) -> list[str]:
         *(leaf.value for leaf in leaves if leaf.kind == "column"),
         *same_visit_columns(regime.utility),
         *(blanks.predictors or ()),
-        *filter(None, [regime.propensity]),
+        *filter(None, [regime.propensity, regime.negative_control]),
     ]
 
 

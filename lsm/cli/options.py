@@ -27,7 +27,9 @@ Ties = Annotated[
     data("What to do with different rows for one patient and time."),
 ]
 TABLES = (
+    "checks",
     "hazard-ratios",
+    "relief",
     "transition-probabilities",
     "survival",
     "cumulative-incidence",

@@ -39,6 +39,8 @@ def table(result: Path, name: str, flags: TableFlags) -> None:
     method, arguments = getattr(lsm.Fit, name.replace("-", "_")), flags.keywords()
     for argument in sorted(arguments.keys() - inspect.signature(method).parameters.keys()):
         raise InputError(f"The table {name} takes no {flags.flag(argument)}.")
+    if name == "checks" and isinstance(saved := lsm.load(result), lsm.Analysis):
+        return _show(saved.checks())
     fit = saved_fit(result)
     progress.stage("Computing the table")
     _show(method(fit, **arguments), fit)

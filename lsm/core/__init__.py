@@ -17,9 +17,11 @@ from lsm.core.estimation.convergence import Status
 from lsm.core.estimation.information import Information
 from lsm.core.estimation.maximum import Maximum, maximum_likelihood
 from lsm.core.estimation.priors import numpyro_model
+from lsm.core.estimation.score_test import evidence_scores, score_test
 from lsm.core.influence.printed import c1, c2, c3, d1, d2, d3, utility_terms, w_operator
 from lsm.core.influence.sandwich import sandwich
 from lsm.core.model.bounded import Bounded
+from lsm.core.model.care import CareModel
 from lsm.core.model.continuous import Gamma, Lognormal, Student
 from lsm.core.model.emissions import AbstractEmission, Binomial, Categorical, Poisson
 from lsm.core.model.gaussian import Gaussian
@@ -58,6 +60,7 @@ __all__ = [
     "Average",
     "Binomial",
     "Bounded",
+    "CareModel",
     "Categorical",
     "Cohort",
     "Decisions",
@@ -97,6 +100,7 @@ __all__ = [
     "d2",
     "d3",
     "estimating_function",
+    "evidence_scores",
     "filter_beliefs",
     "first_passage_times",
     "from_vector",
@@ -113,6 +117,7 @@ __all__ = [
     "policy_probabilities",
     "rollout",
     "sandwich",
+    "score_test",
     "shard_panel",
     "simulate_cohort",
     "smooth",

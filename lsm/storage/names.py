@@ -25,6 +25,7 @@ from lsm.core.regime.propensity import Care
 from lsm.data.visits import Visits
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.analysis.settings import Settings
+from lsm.procedures.inference.check import Check
 from lsm.procedures.inference.crossfit import Folds
 from lsm.procedures.inference.intervals import Estimate, Linearised
 from lsm.procedures.inference.overlap import Overlap
@@ -45,6 +46,7 @@ _LISTED: dict[str, type] = {
     "Analysis": AnalysisRecord,
     "Care": Care,
     "CareModel": CareModel,
+    "Check": Check,
     "Countdown": Countdown,
     "DeferredInformation": DeferredInformation,
     "Encoder": Encoder,

@@ -40,6 +40,9 @@ class Indication(clinic.Clinic):
 @in_float64
 def indication(name: str) -> Indication:
     generators = clinic.neighbour_generators(*INDICATIONS[name])
-    rates, criterion = (generators, np.zeros(generators.shape[:2])), Discounting.of(clinic.CRITERION)
+    rates, criterion = (
+        (generators, np.zeros(generators.shape[:2])),
+        Discounting.of(clinic.CRITERION),
+    )
     reference = np.asarray(unoptimised(clinic.action_values)(*rates, clinic.GAPS, criterion, 0.0))
     return Indication(clinic.protocol_of(), *rates, np.array(1.0), reference, clinic.GAPS, 14)

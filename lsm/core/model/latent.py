@@ -197,7 +197,7 @@ def _reordered(emission: Emission, order: Order) -> Emission:
     """Every free array has the states first, but for a shift that they have in common."""
     if not isinstance(shift := getattr(emission, "shift", None), Shift):
         return map_free(lambda leaf: leaf[order], emission)
-    bare: Any = _reordered(replace(emission, shift=None), order)  # type: ignore[call-arg]
+    bare: Any = _reordered(replace(emission, shift=None), order)  # type: ignore[call-arg, arg-type]
     return replace(bare, shift=replace(shift, slopes=shift.slopes[order]))
 
 

@@ -82,7 +82,7 @@ class Scheduled:
                 self._rates(at).passages(self.discounting, share * self.lengths[gap][None]), 0
             )
         cuts = np.arange(_CUTS + 1)
-        times = jnp.outer(self.lengths, cuts / _CUTS).ravel()
+        times = jnp.outer(jnp.asarray(self.lengths), jnp.asarray(cuts / _CUTS)).ravel()
         table = self.tracker.by_treatment(lambda rates: rates.passages(self.discounting, times))
         parts, near = (
             take(table, (at.treatment, gap * len(cuts) + cuts)),

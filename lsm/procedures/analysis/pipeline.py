@@ -34,6 +34,12 @@ from lsm.procedures.latent.record import FittedModel
 from lsm.progress import progress_bar
 from lsm.provenance import provenance
 
+_SEEN = (
+    "Care is taken to see the hidden state, so weights are not valid. The regime was learned by "
+    "planning and valued by the model, whose form alone tells the treatments' effects from who "
+    "was given them."
+)
+
 
 @in_float64
 def run(
@@ -113,7 +119,11 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
         _folds=learned.folds,
         model_check=check.interval(problem.settings.level) if check else None,
         made_by=provenance(),
-        _notes=(*_reference_notes(problem), *unchecked_notes(problem)),
+        _notes=(
+            *_reference_notes(problem),
+            *unchecked_notes(problem),
+            *[_SEEN] * problem.confounded,
+        ),
         _built=problem,
     )
 

@@ -10,6 +10,7 @@ from lsm.findings import Finding, as_findings
 from lsm.procedures.analysis.learning import learn
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.analysis.settings import Settings
+from lsm.procedures.inference.check import Check
 from lsm.procedures.inference.crossfit import Folds
 from lsm.procedures.inference.intervals import Estimate, Linearised
 from lsm.procedures.inference.overlap import Overlap
@@ -43,6 +44,7 @@ class AnalysisRecord:
     model_check: Estimate | None = None
     made_by: dict[str, Any] | None = None  # From `lsm.provenance`.
     _notes: tuple[str, ...] = ()
+    _checks: tuple[Check, ...] = ()  # Empty in a result that was saved before there were any.
     _built: InitVar[Problem | None] = None  # If it is at hand. It is not saved.
 
     def __post_init__(self, problem: Problem | None) -> None:

@@ -15,6 +15,7 @@ from lsm.core.regime.nudge import Nudge
 from lsm.core.regime.policies import AbstractPolicy
 from lsm.core.regime.utility import UtilityFunction
 from lsm.data import formulas
+from lsm.data import visits as table
 from lsm.data.names import find_column
 from lsm.data.visits import Visits, column_name
 from lsm.errors import InputError, check_choice, check_whole, listing
@@ -78,6 +79,7 @@ class Settings:
     odds: float | None = None  # For a nudge alone.
     terminal_utility: TerminalUtility = None
     value_degree: int | None = 1  # As in results that were saved without this option.
+    negative_control: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("policy", self.policy, ("deterministic", "stochastic", "nudge"))
@@ -106,6 +108,7 @@ class Settings:
             "regimes": (Mapping | None, "a dict from names to regimes"),
             "feasible": (Mapping, "a dict from treatments to expressions"),
             "propensity": (str | None, "a column name"),
+            "negative_control": (str | None, "a column name"),
             "reference": (str | Visits, "'first', 'all', an expression, or Visits"),
         }
         for name, (kind, wanted) in kinds.items():
@@ -206,9 +209,22 @@ class Settings:
         names = self.decision_columns(visits) | utility_columns(self.utility, visits)
         if self.propensity is not None:
             names.add(column_name(visits, self.propensity, " to use as the propensity"))
+        if self.negative_control is not None:
+            names.add(column_name(visits, self.negative_control, " to use as a negative control"))
         if isinstance(self.reference, str) and self.reference not in ("first", "all"):
             names |= formulas.columns_read(self.reference, visits)
         return names
+
+    def _check_control(self, visits: Visits, name: str) -> None:
+        schema, values = visits.schema, table.numbers(visits, name)
+        scored = utility_columns(self.utility, visits) if isinstance(self.utility, str) else ()
+        if name in (schema.treatment, *scored):
+            raise InputError(
+                f"A negative control is an outcome that no treatment can affect, so it cannot be "
+                f"{name!r}: that is the treatment, or part of the utility."
+            )
+        if pd.Series(values).nunique() < 2:
+            raise InputError(f"The negative control {name!r} is constant or blank throughout.")
 
     def check_against(self, visits: Visits, states: int) -> None:
         """Everything that can be refused before a model is fitted."""
@@ -238,6 +254,8 @@ class Settings:
                 formulas.bind(source, visits, states)
                 if typos := formulas.unmatched_labels(source, visits):
                     raise InputError(f"In {source!r}, no visit has the label {listing(typos)}.")
+        if self.negative_control is not None:
+            self._check_control(visits, column_name(visits, self.negative_control))
         in_state = [variable.name for variable in schema.variables]
         if self.propensity is not None and find_column(self.propensity, visits.table) in in_state:
             raise InputError(

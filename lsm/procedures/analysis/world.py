@@ -68,13 +68,14 @@ def _every_time_left(problem: Problem) -> np.ndarray:
         problem.endings.gap_quantile(0.5),
         np.random.default_rng(0).random((2, len(left))),
     )
+    assert discounting.limit is not None
     gaps = np.ceil(discounting.limit / gap - 1e-6) * (1 - place**1.5)
     regular = problem.endings.gap_quantile(0.01) > 0.999 * problem.endings.gap_quantile(0.99)
     drawn = (
         discounting.time_left(np.floor(gaps) * gap) if regular else discounting.limit * place**1.5
     )
     moved = (left <= 0) | ((moves < 0.5) & (left < discounting.limit))
-    return np.where(moved, drawn, left)
+    return np.asarray(np.where(moved, drawn, left))
 
 
 def _reads_health(source: str, visits: Visits) -> bool:

@@ -71,7 +71,9 @@ class Past:
         """Each treatment's, the commonest first, and then -1 for a blank."""
         given = table.treatment_codes(self.visits)
         counts = np.bincount(given[given >= 0], minlength=len(self.visits.schema.treatments))
-        return np.append(np.argsort(np.argsort(-counts, kind="stable")).clip(0, _TREATMENTS - 1), -1)
+        return np.append(
+            np.argsort(np.argsort(-counts, kind="stable")).clip(0, _TREATMENTS - 1), -1
+        )
 
     @cached_property
     def given(self) -> np.ndarray:

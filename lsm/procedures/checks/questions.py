@@ -71,12 +71,18 @@ def care_sees_state(past: Past, scorer: Scorer) -> Asked:
             "Treatment never changes, and owes nothing to the first visit's record, as in a trial "
             "that randomised once. If it was randomised, that settles it.",
         )
-    if fit is None or fit.states < 2 or any(m.family == "state" for m in fit.visits.schema.measures):
+    if (
+        fit is None
+        or fit.states < 2
+        or any(m.family == "state" for m in fit.visits.schema.measures)
+    ):
         return untested(name, "The model has no hidden state for care to see.", elsewhere)
     if fit.structure.care_sees_state:
         return settled(name, "The model allows for it, with --care-sees-state.")
     belief, groups = past.states.belief, past.in_force.shape[1]
-    states = past.states.replace(previous=past.in_force, feasible=np.ones((len(given), groups), bool))
+    states = past.states.replace(
+        previous=past.in_force, feasible=np.ones((len(given), groups), bool)
+    )
     chances = np.exp(Propensity.fit(states, given).log_probabilities(states))
     choices = (one_hot(given, groups) - chances)[:, 1:] * (given >= 0)[:, None]
     profiles = belief.T @ past.latest / (belief.sum(axis=0)[:, None] + 1)
@@ -95,7 +101,9 @@ def care_sees_state(past: Past, scorer: Scorer) -> Asked:
         "Fit with --care-sees-state.",
     )
     scores = scorer(np.transpose([scorer.of_evidence(each) for each in evidence]))
-    return _tested(failure, "The treatment tells nothing of the state beyond the record.", scores, None)
+    return _tested(
+        failure, "The treatment tells nothing of the state beyond the record.", scores, None
+    )
 
 
 def _randomised_once(past: Past) -> bool:
@@ -176,7 +184,7 @@ def families(past: Past, scorer: Scorer) -> Asked:
     scores = scorer((shapes * shaped[None, :, None]).reshape(len(shapes), -1))
     measure, (spread, skew, tails) = _worst(past, scores)
     values = table.values(past.visits, measure)
-    flaw, better = _better_family(measure, np.nanmin(values) > 0, spread, skew, tails)
+    flaw, better = _better_family(measure, bool(np.nanmin(values) > 0), spread, skew, tails)
     advice = f"Try {listing([f'{measure.name}:{each}' for each in better])}, or " * bool(better)
     failure = Check(
         "families",

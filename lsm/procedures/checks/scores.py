@@ -1,7 +1,7 @@
 """Test scores that have mean zero given the past, with allowance for the fitted parameters."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,14 +11,14 @@ import scipy
 from lsm.compiling import compiled, unoptimised
 from lsm.core.chain.filtering import run_filter
 from lsm.core.estimation.score_test import evidence_scores, score_test
+from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 from lsm.core.panel.sizes import pad
 from lsm.core.parameters import from_vector, to_vector
 from lsm.procedures.checks.past import Past
 from lsm.procedures.inference.source import BeliefSource
+from lsm.procedures.latent.care import climb_with_care
 from lsm.procedures.latent.maximise import Climber
-
-_STEP = 1e-4
 
 
 class Scores(NamedTuple):
@@ -44,7 +44,11 @@ class Scores(NamedTuple):
             return np.array(score_test(*both)[:2], float)
 
         statistic, freedom = np.maximum(joint([self, *given]) - joint(given), 0).tolist()
-        return statistic, int(freedom), float(scipy.special.chdtrc(freedom, statistic)) if freedom else 1.0
+        return (
+            statistic,
+            int(freedom),
+            float(scipy.special.chdtrc(freedom, statistic)) if freedom else 1.0,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +87,21 @@ class Scorer:
             terms = np.vstack([terms, information.shrinkage.along(absorbed).T])
         return Scores(by_row, terms, absorbed)
 
-    def refit(self, scores: Scores, size: np.ndarray) -> np.ndarray | None:
-        """How each row's log density moves as the fit makes room for new parameters of this size."""
+    def after_step(self, scores: Scores, size: np.ndarray) -> np.ndarray | None:
+        """How each row's log density moves as the fit makes room for parameters of this size."""
         if scores.absorbed is None:
             return None
         model = self._source.fit.model
-        moved = from_vector(model, to_vector(model) - _STEP * size @ scores.absorbed)
-        after, before = (compiled(run_filter)(each, self._panel)[1] for each in (moved, model))
-        return (np.asarray(after) - np.asarray(before))[: len(scores.by_row)] / _STEP
+        return self._against(from_vector(model, to_vector(model) - size @ scores.absorbed))
+
+    def after_care(self) -> np.ndarray | None:
+        """The same for a model of care, which is refitted: one step goes only half the way."""
+        if (fit := self._source.fit).information.deferred:
+            return None
+        panel = replace(fit.structure, care_sees_state=True).panel(self.past.visits)
+        model = climb_with_care(fit.model, panel, fit.information.shrinkage)[0]
+        return self._against(model.without_care())
+
+    def _against(self, model: LatentModel) -> np.ndarray:
+        both = (compiled(run_filter)(e, self._panel)[1] for e in (model, self._source.fit.model))
+        return np.subtract(*both)[: len(self.past.visits)]

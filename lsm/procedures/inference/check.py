@@ -35,11 +35,14 @@ class Check:
         return self.status == "failed"
 
     def weighed(self, change: float | None, gain: Estimate) -> "Check":
-        """A bias of one standard error cuts a coverage of 95% to 83%."""
+        """A bias of one standard error cuts a coverage of 95% to 83%.
+
+        One step can go only half the way, so the conclusion is in doubt if two would change it.
+        """
         if change is None or not np.isfinite(change):
             return replace(self, matters="unknown")
         error = gain.se or 0.0
-        overturns = (gain.lower > 0) != (gain.lower + change > 0) or gain.estimate < -change / 2
+        overturns = (gain.lower > 0) != (gain.lower + 2 * change > 0)
         matters = "little" if abs(change) < error else "conclusion" if overturns else "estimate"
         return replace(self, change=float(change), matters=matters)
 
@@ -52,7 +55,7 @@ class Check:
             "estimate": "which is more than its standard error",
             "little": "which is less than its standard error",
         }
-        return f"To first order, mending it moves the gain by {self.change:+.3g}, {how[self.matters or '']}."
+        return f"Mending it moves the gain by about {self.change:+.3g}, {how[self.matters or '']}."
 
     def as_warning(self) -> Finding:
         if self.warning is not None:

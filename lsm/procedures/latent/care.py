@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from lsm.core.estimation.information import RIDGE, Curvature
+from lsm.core.estimation.information import RIDGE, Curvature, penalty
+from lsm.core.estimation.shrinkage import Shrinkage
 from lsm.core.model.care import CareModel
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 from lsm.core.parameters import from_vector, to_vector
 from lsm.findings import Finding
+from lsm.procedures.latent import tuning
+from lsm.procedures.latent.maximise import Climber
 
 # A state term's standard error, in log odds. With more, its interval spans odds ratios of 50.
 _UNKNOWN = 1.0
@@ -32,6 +35,25 @@ def with_care(
             lean = np.outer(np.linspace(-0.5, 0.5, start.states), rng.normal(size=panel.treatments))
             care = care.seeing(lean / np.ptp(lean[0]) * (-1) ** (attempt // 2))
         yield replace(start, care=care)
+
+
+def climb_with_care(
+    model: LatentModel,
+    panel: Panel,
+    shrinkage: Shrinkage | None,
+    held: np.ndarray | None = None,
+) -> tuple[LatentModel, float, bool]:
+    """The peak next to a fit once care sees the state, its log-likelihood, and if it was reached.
+
+    `held` fixes the state terms, as states x treatments.
+    """
+    start = model if model.care else next(with_care(iter([model]), panel, np.random.default_rng(0)))
+    if held is not None and start.care is not None:
+        start = replace(start, care=start.care.seeing(held, held=True))
+    climber = Climber(start, panel, tuning.NEARBY[0], 0, shrinkage)
+    top = climber.finish(climber.trial(start))
+    reached = float(penalty(top.vector, shrinkage) - top.loss)
+    return from_vector(start, top.vector), reached, top.converged
 
 
 def care_warnings(model: LatentModel, information: Curvature) -> list[Finding]:

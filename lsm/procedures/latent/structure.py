@@ -201,7 +201,9 @@ def _check_care(structure: Structure, schema: Schema) -> None:
     if not structure.care_sees_state:
         return
     if len(schema.treatments) < 2:
-        raise InputError("A model of care needs two or more treatments. Leave out --care-sees-state.")
+        raise InputError(
+            "A model of care needs two or more treatments. Leave out --care-sees-state."
+        )
     if any(measure.family == "state" for measure in schema.measures):
         raise InputError(
             "The state is seen exactly, so care can know no more of it than the record does. Leave "

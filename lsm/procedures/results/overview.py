@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from lsm.data.visits import ordinary_visits
 from lsm.findings import Finding, as_findings
+from lsm.procedures.results.checks import checks
 from lsm.procedures.results.model_fit import checked_residuals
 from lsm.procedures.results.repeat import python_code
 from lsm.procedures.results.section import Section, Subject
@@ -66,8 +67,10 @@ class CautionsSection(Section):
     @classmethod
     def of(cls, subject: Subject) -> Self:
         settings = subject.analysis.settings if subject.is_analysis else None
+        # An analysis has warned of its own.
+        failed = [] if settings else [each for each in subject.once(checks) if each.failed]
         return cls(
-            as_findings(subject.result.warnings),
+            as_findings([*subject.result.warnings, *(each.as_warning() for each in failed)]),
             subject.is_analysis,
             settings.propensity if settings else None,
             bool(settings and settings.model_based),
@@ -84,13 +87,16 @@ class AssumptionsSection(Section):
     name = "assumptions"
     model_based: bool
     shifted: bool
+    care_sees_state: bool
 
     @classmethod
     def of(cls, subject: Subject) -> Self | None:
         if not subject.is_analysis:
             return None
         shifted = subject.has_fit and subject.fit.structure.treatment_shift
-        return cls(subject.analysis.settings.model_based, shifted)
+        return cls(
+            subject.analysis.settings.model_based, shifted, subject.analysis._problem.confounded
+        )
 
 
 @dataclass(frozen=True, eq=False)

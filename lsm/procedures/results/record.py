@@ -10,6 +10,8 @@ from lsm.errors import ResultWarning
 from lsm.precision import in_float64
 from lsm.procedures.results import overview
 from lsm.procedures.results.answer import AnswerSection
+from lsm.procedures.results.care import CareSection
+from lsm.procedures.results.checks import ChecksSection
 from lsm.procedures.results.classes import ClassesSection
 from lsm.procedures.results.endings import BreakdownSection
 from lsm.procedures.results.histories import BeliefsSection, TreatmentsSection
@@ -30,6 +32,7 @@ from lsm.procedures.results.vocabulary import Vocabulary
 SECTIONS: tuple[type[Section], ...] = (
     overview.OverviewSection,
     AnswerSection,
+    ChecksSection,
     overview.CautionsSection,
     BreakdownSection,
     NudgeSection,
@@ -39,6 +42,7 @@ SECTIONS: tuple[type[Section], ...] = (
     PromptedSection,
     MovesSection,
     ReliefSection,
+    CareSection,
     PrognosisSection,
     TreatmentsSection,
     BeliefsSection,
@@ -59,6 +63,12 @@ class ResultsRecord:
     large: bool  # Whether the latent model is, so that it is shown in brief and with no intervals.
     names: Vocabulary
     sections: tuple[Section, ...]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The result's, and those of a fit's checks."""
+        cautions = (each for each in self.sections if isinstance(each, overview.CautionsSection))
+        return next(cautions).findings
 
     def summary(self) -> dict[str, Any]:
         return {key: x for section in self.sections for key, x in section.summary().items()}

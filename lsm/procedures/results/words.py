@@ -67,7 +67,12 @@ def _adding_up(analysis: AnalysisRecord) -> str:
 
 
 def supported_gain(analysis: AnalysisRecord) -> bool:
-    return analysis.converged and not analysis._unsupported and analysis.gain.lower > 0
+    sound = analysis.converged and not analysis._unsupported and not _overturning(analysis)
+    return sound and analysis.gain.lower > 0
+
+
+def _overturning(analysis: AnalysisRecord) -> list[str]:
+    return [each.name for each in analysis._checks if each.matters == "conclusion"]
 
 
 def evidence(analysis: AnalysisRecord) -> list[str]:
@@ -105,6 +110,8 @@ def verdict(analysis: AnalysisRecord) -> str:
             "These data cannot say reliably how good the learned regime is: too few patients were "
             "treated as it would treat them."
         )
+    if names := _overturning(analysis):
+        return f"The check {names[0]} failed, in a way that could change the conclusion."
     start = "If the fitted model is right, the" if analysis.settings.model_based else "The"
     if analysis.gain.lower > 0:
         return f"{start} learned regime is estimated to do better than current care."
