@@ -41,6 +41,7 @@ class Case(NamedTuple):
     criterion: Any = None  # By default, the scenario's own.
     fits_of: str | None = None  # The case that has fitted the same cohorts.
     robust: bool = False  # Whether to add the doubly robust value.
+    rival: bool = True  # Whether a plan is checked with one more state, which can only widen.
 
 
 _DISCOUNT = lsm.Discounted(0.9)
@@ -66,6 +67,9 @@ CASES = {
     "prompted": Case("prompted", 1000, FREE, QUICK, rollout=200),
     "masking": Case("masking", 600, FREE, QUICK),
     "masking-unshifted": Case("masking", 600, FREE, QUICK | {"treatment_shift": False}),
+    "indication": Case("indication", 1000, PLANNING, QUICK, rival=False),
+    "indication-null": Case("indication-null", 1000, PLANNING, QUICK, rival=False),
+    "indication-2000": Case("indication", 2000, PLAN_ALONE, QUICK),
 }
 
 

@@ -31,6 +31,8 @@ from lsm.procedures.checks.past import Past
 from lsm.procedures.checks.scores import Scorer
 from lsm.procedures.checks.verdicts import ask, judge
 from lsm.procedures.checks.weights import balance
+from lsm.procedures.latent.fitting import fit_structure
+from lsm.procedures.latent.maximise import reweighted
 from lsm.storage import study_folder as store
 from lsm.studies import clinic
 from lsm.studies.cohorts import as_scenario
@@ -107,11 +109,19 @@ def _sizes(name: str) -> dict[str, int]:
     return common_sizes(layout, [visits.arrays(layout)], ample)
 
 
+@cache
+def _pilot(name: str) -> lsm.Fit:
+    """Every cohort climbs from this one's peak, which saves most of a fit."""
+    options = {"states": 3, "restarts": 2} | clinic.FIT_OPTIONS | (CASES[name].fit or {})
+    return lsm.fit(replace(cohort(CASES[name], 0), sizes=_sizes(name)), **options)
+
+
 @in_float64
 def p_values(name: str, seed: int) -> dict[str, Any]:
-    visits = replace(cohort(case := CASES[name], seed), sizes=_sizes(name))
-    options = {"states": 3, "restarts": 2} | clinic.FIT_OPTIONS | (case.fit or {})
-    fit = lsm.fit(visits, **options)
+    visits, pilot = replace(cohort(CASES[name], seed), sizes=_sizes(name)), _pilot(name)
+    panel = pilot.structure.panel(visits)
+    start = reweighted(pilot.model, pilot.information, panel, np.ones(len(panel.present)))[0]
+    fit = fit_structure(visits, pilot.structure, pilot.settings, False, start)
     problem = prepare(visits, fit, make_settings(utility="quality", half_life=180))
     past = Past(visits, fit)
     asked = ask(Scorer(past), problem.decisions.sticky * past.in_force)

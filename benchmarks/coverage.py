@@ -31,18 +31,18 @@ def value_regimes(case: Case, analyst: Analyst, rows: list[Row]) -> list[Row]:
             continue
         method = analyst.design.methods[row["method"].split(",")[0]]
         problem = analyst.prepare(method, row["criterion"])
-        found.append(known | _intervals(problem, row))
+        found.append(known | _intervals(problem, row, case.rival))
         if case.robust:
             robust = problem.under(replace(problem.settings, estimator="doubly-robust"))
             found.append(known | _intervals(robust, row) | {"method": f"{row['method']}, robust"})
     return found
 
 
-def _intervals(problem: Problem, row: Row) -> Row:
+def _intervals(problem: Problem, row: Row, rival: bool = False) -> Row:
     care = (estimator := estimator_of(problem)).care()
     value, overlap = estimator.cross_fitted(row["folds"], care)
     warned = overlap.poor
-    if problem.settings.model_based:
+    if rival and problem.settings.model_based:
         warnings, doubt = check_more_states(problem, row["learned"], value)
         value, warned = replace(value, bias_bound=doubt), bool(warnings)
     found = {"value": value, "care": care, "gain": value - care}

@@ -47,9 +47,9 @@ def refuse_weights(options: Mapping[str, Any]) -> None:
     }
     for what in filter(asked.get, asked):
         raise InputError(
-            f"This model's care sees the hidden state, so weights are not valid, and nor is {what}. "
-            "Leave that out: the regime is planned, and the model values it. Or fit without "
-            "--care-sees-state."
+            f"This model's care sees the hidden state, so weights are not valid, and nor is "
+            f"{what}. Leave that out: the regime is planned, and the model values it. Or fit "
+            "without --care-sees-state."
         )
 
 

@@ -84,7 +84,8 @@ class Past:
     @cached_property
     def in_force(self) -> np.ndarray:
         """An indicator of the group that was last given before each row."""
-        return one_hot(self._groups[table.previous_treatments(self.visits)], self._groups.max() + 1)
+        codes = self._groups[table.previous_treatments(self.visits)]
+        return one_hot(codes, int(self._groups.max()) + 1)
 
     @cached_property
     def _recorded(self) -> np.ndarray:
@@ -115,7 +116,7 @@ class Past:
 
     @cached_property
     def surprises(self) -> np.ndarray:
-        """Of each measure at a later visit, with mean zero given the past if the state is enough."""
+        """Of each measure at a later visit. If the state is enough, the past foretells none."""
         if self.fit is not None:
             return np.nan_to_num(legendre(self.shares, 1)) * self.followed[:, None]
         pairs = zip(self._recorded.T, self.seen.T, strict=True)

@@ -60,7 +60,7 @@ def _worst(past: Past, scores: Scores) -> tuple[Variable, np.ndarray]:
 
 
 def care_sees_state(past: Past, scorer: Scorer) -> Asked:
-    """A choice's surprise, times the state's in hindsight. The first needs no right model of care."""
+    """A choice's surprise, times the state's in hindsight. It holds under any wrong logit."""
     name, fit, given = "care_sees_state", past.fit, past.given
     elsewhere = "Use analysis.sensitivity() for causes that nothing recorded shows."
     if not past.in_force[:, 1:].any():
@@ -247,7 +247,8 @@ def dropout(past: Past, scorer: Scorer) -> Asked:
     finding = (
         f"{count:,} of {patients:,} patients leave early, and leaving depends on their health or "
         f"treatment: its chance after a visit runs from {least:.1%} to {most:.1%}. They are taken "
-        "to go on like the others, so a treatment under which patients die or give up can look best."
+        "to go on like the others, so a treatment under which patients die or give up can look "
+        "best."
     )
     remedy = "If leaving is an outcome, declare it with --terminal."
     figures = {"patients": count, "least": least, "most": most}

@@ -55,7 +55,8 @@ class Check:
             "estimate": "which is more than its standard error",
             "little": "which is less than its standard error",
         }
-        return f"Mending it moves the gain by about {self.change:+.3g}, {how[self.matters or '']}."
+        moves = f"Mending it moves this regime's gain by about {self.change:+.3g}"
+        return f"{moves}, {how[self.matters or '']}."
 
     def as_warning(self) -> Finding:
         if self.warning is not None:
