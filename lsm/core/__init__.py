@@ -7,6 +7,7 @@ from lsm.core.bellman.criteria import Average, Discounted, HalfLife
 from lsm.core.bellman.decisions import Decisions, make_decisions
 from lsm.core.bellman.equations import AbstractValueModel, Transitions, estimating_function
 from lsm.core.bellman.improve import improve_policy
+from lsm.core.bellman.robust import factor_range, nudge_factor_range, robust_outcome, worst_factors
 from lsm.core.bellman.solver import solve_bellman
 from lsm.core.chain.filtering import filter_beliefs, log_likelihood, visit_log_likelihoods
 from lsm.core.chain.kernel import transition_matrices
@@ -97,6 +98,7 @@ __all__ = [
     "d2",
     "d3",
     "estimating_function",
+    "factor_range",
     "filter_beliefs",
     "first_passage_times",
     "from_vector",
@@ -107,10 +109,12 @@ __all__ = [
     "make_panel",
     "maximum_likelihood",
     "next_state_probabilities",
+    "nudge_factor_range",
     "numpyro_model",
     "occupancy_probabilities",
     "panel_from_arrays",
     "policy_probabilities",
+    "robust_outcome",
     "rollout",
     "sandwich",
     "shard_panel",
@@ -124,4 +128,5 @@ __all__ = [
     "visit_log_likelihoods",
     "viterbi",
     "w_operator",
+    "worst_factors",
 ]
