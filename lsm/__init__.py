@@ -12,7 +12,7 @@ from lsm.findings import Finding
 if TYPE_CHECKING:
     from lsm import core, stepbd
     from lsm.api import plots
-    from lsm.api.analysis import Analysis, Tree
+    from lsm.api.analysis import Analysis, Sensitivity, Tree
     from lsm.api.analyzing import analyze
     from lsm.api.fit import Fit
     from lsm.api.fitting import compare_states, fit
@@ -42,6 +42,7 @@ __all__ = [
     "InputError",
     "Posterior",
     "ResultWarning",
+    "Sensitivity",
     "Study",
     "Tree",
     "Visits",
@@ -74,6 +75,7 @@ _HOMES = {
     "Fit": "api.fit",
     "HalfLife": "core.bellman.criteria",
     "Horizon": "core.bellman.criteria",
+    "Sensitivity": "api.analysis",
     "Study": "api.study",
     "Visits": "data.visits",
     "analyze": "api.analyzing",

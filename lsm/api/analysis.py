@@ -1,8 +1,9 @@
 """A learned regime, with everything needed to use it and to judge it."""
 
 import os
+import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from typing import Self
 
 import pandas as pd
@@ -23,12 +24,15 @@ from lsm.procedures.analysis.bootstrap import bootstrap
 from lsm.procedures.analysis.evaluation import Evaluation, assess_fixed, assess_learned
 from lsm.procedures.analysis.pooling import pooled_parameters
 from lsm.procedures.analysis.record import AnalysisRecord
+from lsm.procedures.analysis.sensitivity import ODDS, SensitivityRecord, sensitivity
 from lsm.procedures.analysis.settings import check_odds
 from lsm.procedures.analysis.survival import breakdown
 from lsm.procedures.analysis.tree import TreeRecord, regime_tree
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.regimes.origin import Origin, fingerprints, with_origin
 from lsm.procedures.regimes.rules import Regime, translate
+from lsm.procedures.results.sensitivity import sentences
+from lsm.procedures.results.vocabulary import number
 from lsm.procedures.results.words import value_unit
 from lsm.report import page
 from lsm.report import patient as patient_page
@@ -49,6 +53,29 @@ class Tree(TreeRecord):
 
     def _repr_html_(self) -> str:
         return page.card(self)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SensitivityResult(SensitivityRecord):
+    """The result of `Analysis.sensitivity`.
+
+    `table` has a row for each `cause` and `strength`: the `least_gain` and `most_gain` that it
+    allows, the `lower` confidence limit of the one and the `upper` of the other. `tipping_odds`
+    has the strengths at which the `estimate` and the confidence `limit` reach zero, and `recorded`
+    the strength of each recorded variable. `dropout` says how much worse those who left early
+    would have to be, and is None if few did.
+    """
+
+    sentences: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(index=False, float_format=number)
+        return with_warnings(
+            "\n".join([textwrap.fill(" ".join(self.sentences), 100), table]), self.warnings
+        )
+
+
+Sensitivity = SensitivityResult  # The core has a class of this name, for derivatives.
 
 
 class Analysis(AnalysisRecord):
@@ -165,6 +192,16 @@ class Analysis(AnalysisRecord):
         and `warned` marks a bound that the data support poorly.
         """
         return nudges.gain_by_odds(self, odds)
+
+    def sensitivity(self, odds: float | Sequence[float] = ODDS) -> Sensitivity:
+        """How strong an unrecorded cause, or how much worse the leavers, would erase the gain.
+
+        The gain is bounded for a cause that is fresh at each visit, and that multiplies or divides
+        the odds of any treatment by at most each of `odds`. Odds of 1 give `gain` itself.
+        """
+        found = sensitivity(self, odds)
+        emit(found.warnings)
+        return Sensitivity(**vars(found), sentences=sentences(self, found))
 
     @in_float64
     def nudge(self, towards: Regime, *, odds: float = 4.0) -> Nudge:

@@ -3,15 +3,17 @@
 One that is named for a method of `Fit` takes that method's options.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from lsm.data.visits import Visits
+from lsm.errors import emit
 from lsm.precision import in_float64
 from lsm.procedures.analysis import nudges
+from lsm.procedures.analysis import sensitivity as bounds
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.analysis.tree import TreeRecord, regime_tree
 from lsm.procedures.latent.covariates import Start, Values
@@ -24,6 +26,7 @@ from lsm.procedures.results.model_fit import checked_residuals
 from lsm.procedures.results.moves import rate_diagram, typical_moves
 from lsm.procedures.results.prognosis import survival_check
 from lsm.procedures.results.section import Result, Subject
+from lsm.procedures.results.sensitivity import SensitivitySection
 from lsm.procedures.results.states import measures_by_state
 from lsm.procedures.results.support import SupportSection
 from lsm.procedures.results.tree import ShownTree
@@ -48,6 +51,7 @@ __all__ = [
     "overlap",
     "prevalence",
     "residuals",
+    "sensitivity",
     "states",
     "survival",
     "time_in_states",
@@ -73,6 +77,13 @@ def gain_by_odds(analysis: AnalysisRecord) -> Figure:
     """A nudge's gain against the bound on its odds, with a simultaneous band."""
     found = nudges.gain_by_odds(Subject(analysis).analysis)
     return DRAWINGS["gain_by_odds"](found, short_unit(analysis))
+
+
+def sensitivity(analysis: AnalysisRecord, *, odds: Sequence[float] = bounds.ODDS) -> Figure:
+    """The bounds on the gain against the strength of an unrecorded cause, with their limits."""
+    found = bounds.sensitivity(Subject(analysis).analysis, odds)
+    emit(found.warnings)
+    return DRAWINGS["sensitivity"](SensitivitySection.showing(analysis, found))
 
 
 def tree(result: TreeRecord | AnalysisRecord) -> Figure:

@@ -44,6 +44,17 @@ def by_odds(found: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(shown).set_axis(found.odds.map("{:g}".format).rename("Odds"))
 
 
+def sensitivity(found: pd.DataFrame) -> pd.DataFrame:
+    titles = {"strength": "Strength", "least_gain": "Least gain", "most_gain": "Most gain"}
+    titles |= {"lower": "Lower limit", "upper": "Upper limit"}
+    shown = found.set_index(found.cause.rename("Cause"))[list(titles)].rename(columns=titles)
+    return shown.apply(lambda column: column.map(number).where(column.notna(), "not found"))
+
+
+def strengths(recorded: pd.Series) -> pd.DataFrame:
+    return recorded.map("{:,.2f}".format).rename_axis("Recorded variable").to_frame("Strength")
+
+
 def status(means: pd.DataFrame, names: Vocabulary) -> pd.DataFrame:
     shares = percentages(means.filter(regex="^belief_").set_axis(list(names.states), axis=1))
     return pd.concat([means.visits.map("{:,}".format).rename("Visits"), shares], axis=1)

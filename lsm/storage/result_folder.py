@@ -27,7 +27,7 @@ _STARTS = {
     POSTERIOR: rb"parameter,of,by,state,to,(class,)?mean,sd,median,lower,upper,r_hat,ess\n",
     SIMULATED_VISITS: rb"patient,time,treatment,x1,x2,x3\n",
 }
-_ANY_TABLE = rb".*\bestimate,.*\blower,upper\b"
+_ANY_TABLE = rb".*\bestimate,.*\blower,upper\b|cause,strength,least_gain,"
 
 
 def check_folder(folder: Path, extra: Mapping[str, bytes] | None = None) -> None:

@@ -47,7 +47,7 @@ def test_the_page_is_whole_and_users_text_stays_text(tmp_path):
         < page.index("decision tree")
     )
     texts = pictures(page)
-    assert len(texts) == 8 and "secret" not in page + "".join(texts)
+    assert len(texts) == 9 and "secret" not in page + "".join(texts)
     assert sum(HOSTILE in text for text in texts) >= 2 and any(
         "<b>$\\ 薬$" in text for text in texts
     )

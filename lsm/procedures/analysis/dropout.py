@@ -1,6 +1,7 @@
 """Whether the patients who leave early are like those who stay, as censoring assumes."""
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy
@@ -33,13 +34,17 @@ class Leaving(NamedTuple):
     most: float  # and the 90% quantile.
 
 
+# Warnings and sensitivity both ask, and a large cohort's regression is slow.
+_found: WeakKeyDictionary[Problem, Leaving | None] = WeakKeyDictionary()
+
+
 def _planned_end(spans: np.ndarray, ended: np.ndarray) -> float:
     """From each patient's follow-up. An event hides how long theirs would have been."""
     if not ended.any() or ended.all():
         return float(np.quantile(spans, _PLANNED))
     weight, order = censoring_weights(spans, ended, np.ones(len(spans))), np.argsort(spans)
     reached = np.searchsorted(np.cumsum(weight[order]), _PLANNED * len(spans))
-    return float(spans[order][min(reached, len(spans) - 1)])
+    return float(spans[order][min(int(reached), len(spans) - 1)])
 
 
 def _departures(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -59,6 +64,12 @@ def _departures(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 
 def leaving(problem: Problem) -> Leaving | None:
     """A logistic regression of leaving on the belief and the treatment. None if few leave."""
+    if problem not in _found:
+        _found[problem] = _leaving(problem)
+    return _found[problem]
+
+
+def _leaving(problem: Problem) -> Leaving | None:
     visits, count = problem.visits, len(problem.visits)
     at_risk, left = _departures(problem)
     if left.sum() < max(_MANY * len(visits.patients), 10):

@@ -21,6 +21,7 @@ from lsm.procedures.results.prognosis import PrognosisSection
 from lsm.procedures.results.prompted import PromptedSection
 from lsm.procedures.results.relief import ReliefSection
 from lsm.procedures.results.section import Extras, Result, Section, Subject
+from lsm.procedures.results.sensitivity import SensitivitySection
 from lsm.procedures.results.states import StatesSection
 from lsm.procedures.results.support import SupportSection
 from lsm.procedures.results.tree import TreeSection
@@ -31,6 +32,7 @@ SECTIONS: tuple[type[Section], ...] = (
     overview.OverviewSection,
     AnswerSection,
     overview.CautionsSection,
+    SensitivitySection,
     BreakdownSection,
     NudgeSection,
     TreeSection,
