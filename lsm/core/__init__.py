@@ -7,6 +7,7 @@ from lsm.core.bellman.criteria import Average, Discounted, HalfLife
 from lsm.core.bellman.decisions import Decisions, make_decisions
 from lsm.core.bellman.equations import AbstractValueModel, Transitions, estimating_function
 from lsm.core.bellman.improve import improve_policy
+from lsm.core.bellman.robust import factor_range, nudge_factor_range, robust_outcome, worst_factors
 from lsm.core.bellman.solver import solve_bellman
 from lsm.core.chain.filtering import filter_beliefs, log_likelihood, visit_log_likelihoods
 from lsm.core.chain.kernel import transition_matrices
@@ -101,6 +102,7 @@ __all__ = [
     "d3",
     "estimating_function",
     "evidence_scores",
+    "factor_range",
     "filter_beliefs",
     "first_passage_times",
     "from_vector",
@@ -111,10 +113,12 @@ __all__ = [
     "make_panel",
     "maximum_likelihood",
     "next_state_probabilities",
+    "nudge_factor_range",
     "numpyro_model",
     "occupancy_probabilities",
     "panel_from_arrays",
     "policy_probabilities",
+    "robust_outcome",
     "rollout",
     "sandwich",
     "score_test",
@@ -129,4 +133,5 @@ __all__ = [
     "visit_log_likelihoods",
     "viterbi",
     "w_operator",
+    "worst_factors",
 ]

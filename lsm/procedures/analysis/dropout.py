@@ -35,7 +35,7 @@ def _planned_end(spans: np.ndarray, ended: np.ndarray) -> float:
         return float(np.quantile(spans, _PLANNED))
     weight, order = censoring_weights(spans, ended, np.ones(len(spans))), np.argsort(spans)
     reached = np.searchsorted(np.cumsum(weight[order]), _PLANNED * len(spans))
-    return float(spans[order][min(reached, len(spans) - 1)])
+    return float(spans[order][min(int(reached), len(spans) - 1)])
 
 
 def _departures(recorded: Visits) -> tuple[np.ndarray, np.ndarray]:
