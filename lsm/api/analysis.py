@@ -24,7 +24,7 @@ from lsm.procedures.analysis.bootstrap import bootstrap
 from lsm.procedures.analysis.evaluation import Evaluation, assess_fixed, assess_learned
 from lsm.procedures.analysis.pooling import pooled_parameters
 from lsm.procedures.analysis.record import AnalysisRecord
-from lsm.procedures.analysis.sensitivity import ODDS, SensitivityRecord, sensitivity
+from lsm.procedures.analysis.sensitivity import ODDS, SensitivityRecord, sensitivity, with_lasting
 from lsm.procedures.analysis.settings import check_odds
 from lsm.procedures.analysis.survival import breakdown
 from lsm.procedures.analysis.tree import TreeRecord, regime_tree
@@ -206,13 +206,19 @@ class Analysis(AnalysisRecord):
         """
         return nudges.gain_by_odds(self, odds)
 
-    def sensitivity(self, odds: float | Sequence[float] = ODDS) -> Sensitivity:
+    def sensitivity(
+        self, odds: float | Sequence[float] = ODDS, *, lasting: bool | Sequence[float] = False
+    ) -> Sensitivity:
         """How strong an unrecorded cause, or how much worse the leavers, would erase the gain.
 
         The gain is bounded for a cause that is fresh at each visit, and that multiplies or divides
         the odds of any treatment by at most each of `odds`. Odds of 1 give `gain` itself.
+
+        With `lasting`, or a list of odds ratios for it, the gain is also traced for care that sees
+        the hidden state. That refits the latent model for each, and adds its `log_likelihood`.
         """
         found = sensitivity(self, odds)
+        found = found if lasting is False else with_lasting(self, found, lasting)
         emit(found.warnings)
         return Sensitivity(**vars(found), sentences=sentences(self, found))
 

@@ -79,9 +79,15 @@ def gain_by_odds(analysis: AnalysisRecord) -> Figure:
     return DRAWINGS["gain_by_odds"](found, short_unit(analysis))
 
 
-def sensitivity(analysis: AnalysisRecord, *, odds: Sequence[float] = bounds.ODDS) -> Figure:
+def sensitivity(
+    analysis: AnalysisRecord,
+    *,
+    odds: Sequence[float] = bounds.ODDS,
+    lasting: bool | Sequence[float] = False,
+) -> Figure:
     """The bounds on the gain against the strength of an unrecorded cause, with their limits."""
     found = bounds.sensitivity(Subject(analysis).analysis, odds)
+    found = found if lasting is False else bounds.with_lasting(analysis, found, lasting)
     emit(found.warnings)
     return DRAWINGS["sensitivity"](SensitivitySection.showing(analysis, found))
 

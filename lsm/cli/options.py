@@ -30,6 +30,7 @@ TABLES = (
     "checks",
     "hazard-ratios",
     "relief",
+    "sensitivity",
     "transition-probabilities",
     "survival",
     "cumulative-incidence",

@@ -34,13 +34,29 @@ def _show(table: pd.DataFrame, *fits: lsm.Fit) -> None:
     print_csv(table)
 
 
+def _sensitivity(analysis: lsm.Analysis) -> pd.DataFrame:
+    """With a lasting cause too, where the model allows."""
+    try:
+        found = analysis.sensitivity(lasting=True)
+    except InputError as error:
+        say("Note: ", [str(error)])
+        found = analysis.sensitivity()
+    say("", found.sentences)
+    warn(found.warnings)
+    return found.table
+
+
 def table(result: Path, name: str, flags: TableFlags) -> None:
     check_choice("NAME", name := name.replace("_", "-"), TABLES)
-    method, arguments = getattr(lsm.Fit, name.replace("-", "_")), flags.keywords()
+    owner, arguments = lsm.Analysis if name == "sensitivity" else lsm.Fit, flags.keywords()
+    method = getattr(owner, name.replace("-", "_"))
     for argument in sorted(arguments.keys() - inspect.signature(method).parameters.keys()):
         raise InputError(f"The table {name} takes no {flags.flag(argument)}.")
-    if name == "checks" and isinstance(saved := lsm.load(result), lsm.Analysis):
-        return _show(saved.checks())
+    if name in ("checks", "sensitivity") and isinstance(saved := lsm.load(result), lsm.Analysis):
+        progress.stage("Computing the table")
+        return _show(saved.checks() if name == "checks" else _sensitivity(saved))
+    if name == "sensitivity":
+        raise InputError(f"{result} holds no analysis, and so no gain. Run lsm analyze.")
     fit = saved_fit(result)
     progress.stage("Computing the table")
     _show(method(fit, **arguments), fit)

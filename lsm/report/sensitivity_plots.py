@@ -20,7 +20,11 @@ def sensitivity(section: SensitivitySection) -> Figure:
         for least, most in (("lower", "upper"), ("least_gain", "most_gain")):
             axes.fill_between(rows.strength, rows[least], rows[most], color=BLUE, alpha=0.16, lw=0)
         axes.plot(rows.strength, rows[["least_gain", "most_gain"]], ".-", color=BLUE)
-        axes.set(xlabel=STRENGTHS[cause], ylabel="Gain")
+        axes.set(
+            xlabel=STRENGTHS[cause].format(section.found.favoured), ylabel="Gain", xscale="log"
+        )
+        axes.set_xticks(rows.strength, rows.strength.map("{:g}".format))
+        axes.minorticks_off()
         if cause == FRESH:
             _odds(axes, rows.strength, section.found.tipping_odds.estimate, section.found.recorded)
     panels[0].set_title(f"In {section.unit}", loc="left")
@@ -28,9 +32,6 @@ def sensitivity(section: SensitivitySection) -> Figure:
 
 
 def _odds(axes: Axes, odds: pd.Series, tipping: float, recorded: pd.Series) -> None:
-    axes.set_xscale("log")
-    axes.set_xticks(odds, odds.map("{:g}".format))
-    axes.minorticks_off()
     if tipping <= odds.max():
         axes.plot(tipping, 0, "o", color=BLUE, markerfacecolor="white")
     for place, (name, strength) in enumerate(recorded[recorded <= odds.max()][:3].items()):

@@ -153,6 +153,10 @@ def test_a_drug_that_does_nothing_is_not_advised_in_silence():
     )
     assert abs(result.gain.estimate + first.change) < 15
     assert "--care-sees-state" in result.warnings[0]
+    traced = result.sensitivity(lasting=[1 / 20, 20]).table.query("cause == 'lasting'")
+    usual, true = traced.iloc[1], traced.iloc[2]  # The truth is exp(3), and no gain.
+    assert usual.least_gain == pytest.approx(result.gain.estimate, abs=0.2)
+    assert abs(true.least_gain) < 10 and true.log_likelihood == traced.log_likelihood.max()
     summary = json.loads(json.dumps(gather(result).summary()))
     assert (
         summary["checks"][0]["status"] == "failed" and "do not change care" in summary["answer"][-1]

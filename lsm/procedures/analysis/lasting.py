@@ -1,6 +1,6 @@
 """The gain, were care to see the hidden state with a given strength: a cause that lasts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,42 +13,41 @@ from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.analysis.simulation import COHORTS, Simulation
 from lsm.procedures.latent.care import climb_with_care
 
-ODDS = 1 / 20, 1 / 5, 1 / 2, 1.0, 2.0, 5.0, 20.0
+LASTING_ODDS = 1 / 20, 1 / 5, 1 / 2, 1.0, 2.0, 5.0, 20.0
 
 
-class Held(NamedTuple):
-    odds: float  # Of the `favoured` treatment, in the worst state over the best.
-    favoured: Any
-    change: float  # In the gain.
-    log_likelihood: float  # With the treatments in it.
+class Trace(NamedTuple):
+    """Each array has an entry for each strength."""
+
+    favoured: Any  # The treatment whose odds are so many times higher in the worst state.
+    change: np.ndarray  # In the gain.
+    log_likelihood: np.ndarray  # With the treatments in it.
     converged: bool
 
 
-def held_terms(record: AnalysisRecord, odds: Sequence[float]) -> Iterator[Held]:
+def trace(record: AnalysisRecord, odds: Sequence[float]) -> Trace:
     """Refit with the state terms held, and value the same regime in each such model.
 
     Every one of them explains the recorded visits, so current care keeps its value.
     """
     problem, fit = record._problem.for_regime(record.regime), record.fit
-    if (
-        fit is None
-        or fit.states < 2
-        or any(m.family == "state" for m in fit.visits.schema.measures)
-    ):
-        raise InputError("It needs a latent model with two or more hidden states.")
+    if fit is None or not fit.hides_state:
+        raise InputError("A lasting cause needs a latent model with two or more hidden states.")
     if fit.information.deferred:
-        raise InputError("The latent model is too large to be refitted so often.")
+        raise InputError("This latent model is too large to be refitted for each lasting cause.")
     simulation, (pattern, favoured) = Simulation(problem), _pattern(problem)
     cohorts = [simulation.cohort(record.regime, index) for index in range(COHORTS)]
 
     def value(model: Any) -> float:
         return float(np.mean([simulation.value_under(model.without_care(), c) for c in cohorts]))
 
-    panel, usual = replace(fit.structure, care_sees_state=True).panel(fit.visits), value(fit.model)
-    label, shrinkage = problem.visits.schema.treatments[favoured], fit.information.shrinkage
-    for each in odds:
-        model, top, converged = climb_with_care(fit.model, panel, shrinkage, np.log(each) * pattern)
-        yield Held(each, label, value(model) - usual, top, converged)
+    panel = replace(fit.structure, care_sees_state=True).panel(fit.visits)
+    given = fit.model, panel, fit.information.shrinkage
+    models, tops, reached = zip(
+        *(climb_with_care(*given, np.log(x) * pattern) for x in odds), strict=True
+    )
+    changes = np.array(list(map(value, models))) - value(fit.model)
+    return Trace(problem.visits.schema.treatments[favoured], changes, np.array(tops), all(reached))
 
 
 def _pattern(problem: Problem) -> tuple[np.ndarray, int]:

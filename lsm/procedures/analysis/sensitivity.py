@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -17,12 +17,14 @@ from lsm.findings import Finding
 from lsm.precision import in_float64
 from lsm.procedures.analysis.adversary import Adversary
 from lsm.procedures.analysis.dropout import leaving
+from lsm.procedures.analysis.lasting import LASTING_ODDS, trace
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.analysis.strengths import recorded_strengths
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.inference.rubin import pool
 
 FRESH = "fresh"  # The cause that is drawn anew at each visit. Its strength is a bound on the odds.
+LASTING = "lasting"  # Care sees the hidden state. Its strength is an odds ratio between states.
 ODDS = (1.0, 1.25, 1.5, 2.0, 3.0, 5.0)
 SEARCHED = (*ODDS, 10.0, 20.0)
 _MOST_ODDS = 100
@@ -60,6 +62,7 @@ class SensitivityRecord:
     recorded: pd.Series
     dropout: DropoutTipping | None
     warnings: tuple[Finding, ...]
+    favoured: Any  # With a lasting cause, the treatment whose odds its strength multiplies.
 
 
 def table_row(cause: str, strength: float, least: Estimate, most: Estimate) -> dict[str, Any]:
@@ -102,15 +105,38 @@ def sensitivity(record: AnalysisRecord, odds: float | Sequence[float] = ODDS) ->
         recorded.sort_values(ascending=False).rename_axis("variable").rename("strength"),
         _dropout(record, adversaries),
         tuple(_warnings(record, table, tipping)),
+        None,
     )
 
 
-def _checked(odds: Any) -> list[float]:
+@in_float64
+def with_lasting(
+    record: AnalysisRecord, found: SensitivityRecord, odds: bool | Sequence[float]
+) -> SensitivityRecord:
+    """The usual interval moves with the estimate. Imputed data sets' changes are averaged."""
+    strengths = _checked(LASTING_ODDS if odds is True else odds, 1 / _MOST_ODDS)
+    traces, gain = [trace(each, strengths) for each in record._members], record.gain
+    moved = (
+        Estimate(gain.estimate + x, gain.lower + x, gain.upper + x)
+        for x in np.mean([each.change for each in traces], axis=0)
+    )
+    rows = pd.DataFrame(table_row(LASTING, s, x, x) for s, x in zip(strengths, moved, strict=True))
+    rows["log_likelihood"] = np.mean([each.log_likelihood for each in traces], axis=0)
+    message = (
+        "A refit for a lasting cause did not converge, so its gain may be off. Use strengths "
+        "nearer to 1, or fewer states."
+    )
+    unsure = [Finding("lasting-unconverged", message)] * (not all(x.converged for x in traces))
+    table, warnings = pd.concat([found.table, rows], ignore_index=True), (*found.warnings, *unsure)
+    return replace(found, table=table, warnings=warnings, favoured=traces[0].favoured)
+
+
+def _checked(odds: Any, least: float = 1) -> list[float]:
     given = list(odds) if np.iterable(odds) and not isinstance(odds, str) else [odds]
     if not given or not all(
-        isinstance(x, numbers.Real) and 1 <= float(x) <= _MOST_ODDS for x in given
+        isinstance(x, numbers.Real) and least <= float(x) <= _MOST_ODDS for x in given
     ):
-        raise InputError(f"The odds must be numbers from 1 to {_MOST_ODDS}, not {odds!r}.")
+        raise InputError(f"The odds must be numbers from {least:g} to {_MOST_ODDS}, not {odds!r}.")
     return sorted({1.0, *map(float, given)})
 
 

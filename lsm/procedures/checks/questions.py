@@ -71,11 +71,7 @@ def care_sees_state(past: Past, scorer: Scorer) -> Asked:
             "Treatment never changes, and owes nothing to the first visit's record, as in a trial "
             "that randomised once. If it was randomised, that settles it.",
         )
-    if (
-        fit is None
-        or fit.states < 2
-        or any(m.family == "state" for m in fit.visits.schema.measures)
-    ):
+    if fit is None or not fit.hides_state:
         return untested(name, "The model has no hidden state for care to see.", elsewhere)
     if fit.structure.care_sees_state:
         return settled(name, "The model allows for it, with --care-sees-state.")

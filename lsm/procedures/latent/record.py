@@ -88,6 +88,11 @@ class FittedModel:
         return self.model.classes
 
     @property
+    def hides_state(self) -> bool:
+        """Whether there are states that no measure shows exactly."""
+        return self.states > 1 and all(m.family != "state" for m in self.visits.schema.measures)
+
+    @property
     def state_names(self) -> tuple[str, ...]:
         if not self.names and (measure := self.visits.schema.state_measure):
             return tuple(map(str, measure.levels))

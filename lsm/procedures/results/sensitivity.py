@@ -12,6 +12,7 @@ from lsm.procedures.analysis import strengths
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.analysis.sensitivity import (
     FRESH,
+    LASTING,
     SEARCHED,
     DropoutTipping,
     SensitivityRecord,
@@ -23,7 +24,10 @@ from lsm.procedures.results.vocabulary import number
 from lsm.procedures.results.words import short_unit
 
 # For each cause in the table, what its strength is.
-STRENGTHS = {FRESH: "The most that a fresh unrecorded cause multiplies the odds of a treatment by"}
+STRENGTHS = {
+    FRESH: "The most that a fresh unrecorded cause multiplies the odds of a treatment by",
+    LASTING: "Care's odds of “{}” in the worst hidden state, over those in the best",
+}
 _RECORDED = {
     strengths.BELIEF: "the belief",
     strengths.HEALTH: "the belief together with the measures",
@@ -36,7 +40,20 @@ def sentences(analysis: AnalysisRecord, found: SensitivityRecord) -> tuple[str, 
     said = [_cause(found.tipping_odds, what), _scale(found.recorded)]
     if analysis.settings.propensity is not None:
         said.append("If the known propensities are right, there is no such cause.")
-    return (*said, *_dropout(analysis, found.dropout, what))
+    return (*said, *_dropout(analysis, found.dropout, what), *_lasting(found))
+
+
+def _lasting(found: SensitivityRecord) -> Iterator[str]:
+    if (rows := found.table[found.table.cause == LASTING]).empty:
+        return
+    best, (weakest, strongest) = rows.loc[rows.log_likelihood.idxmax()], rows.index[[0, -1]]
+    yield (
+        f"Were care to see the hidden state, the gain would run from "
+        f"{number(rows.least_gain[weakest])} to {number(rows.least_gain[strongest])}, as the odds "
+        f"of “{found.favoured}” in the worst state run from {rows.strength[weakest]:g} to "
+        f"{rows.strength[strongest]:g} times those in the best. Of the strengths tried, the data "
+        f"prefer {best.strength:g}, at which it is {number(best.least_gain)}."
+    )
 
 
 def _factor(odds: float) -> str:
