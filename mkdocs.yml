@@ -67,6 +67,9 @@ nav:
       - nudges.md
       - classes.md
       - prompted.md
+      - checks.md
+      - confounding.md
+      - sensitivity.md
       - choosing.md
       - wide-interval.md
       - warnings.md
