@@ -203,6 +203,7 @@ def analyze(
     visits, structure = job.read(_other_roles(regime, blanks))
     settings = make_settings(structure, **options)
     check_before_fit(visits, settings, job.states, structure.classes, structure.rate_changes)
+    check_folder(job.out, {"sensitivity.csv": b""})
     completed = _completed(job, visits, blanks)
     fitted, extras = job.fit(completed[0] if blanks.imputations else visits)
     # Programs read one value for all events as a number.

@@ -38,17 +38,20 @@ CASES = {
         {"classes": 2, "lags": 0, "covariance": "diagonal", "centre": True, "seed": 3}
         | {"rate_covariates": ["z: 1>2"], "rate_changes": [5.5], "initial_covariates": ["site"]}
         | {"emission_covariates": ["x: z"], "restarts": 2, "max_iterations": 50}
+        | {"treatment_shift": True, "shrink": True}
         | {"treatment_design": pd.DataFrame({"mg": [10, 0]}, ["drug", "rest"])},
         {"criterion": lsm.Average(), "policy": "nudge", "odds": 2.5, "basis": "radial"}
         | {"propensity": "chance", "feasible": {"drug": "x > 0"}, "reference": "all", "seed": 4}
         | {"floor": 0.1, "weighting": "equal", "sticky": False, "value_degree": 2, "folds": 3}
-        | {"level": 0.9, "method": "planning", "estimator": "doubly-robust"},
+        | {"level": 0.9, "method": "planning", "estimator": "doubly-robust"}
+        | {"negative_control": "sure"},
     ),
     "events": (
         {"measures": ["stage:misclassified"], "certain": "sure"}
-        | {"terminal": "outcome", "end_time": "end"},
-        {"transitions": "1>2,2>died", "errors": "1>2"},
-        {"half_life": 3, "terminal_utility": {"home": 1.5, None: -1}},
+        | {"terminal": "outcome", "end_time": "end", "event_times": "interval"},
+        {"transitions": "1>2,2>died", "errors": "1>2", "care_sees_state": True},
+        {"half_life": 3, "horizon": 9, "cost": {"drug": 0.5}}
+        | {"terminal_utility": {"home": 1.5, None: -1}},
     ),
     "values in the criterion": (
         {"measures": ["x"]},

@@ -25,6 +25,11 @@ class Truncated(NamedTuple):
     variance: Any
 
 
+def _log_ndtr(x: Float[AnyArray, "*cells"]) -> Float[AnyArray, "*cells"]:
+    """JAX's default series is too short for a variance far out in a tail."""
+    return jax.scipy.special.log_ndtr(x, series_order=5)
+
+
 def truncated(
     value: Float[AnyArray, "*#cells"],
     below: Float[AnyArray, "*#cells"],
@@ -32,7 +37,7 @@ def truncated(
 ) -> Truncated:
     """From `value - below` to `value + above`. An interval of no width gives the density."""
     xp = namespace(value, below, above)
-    log_ndtr: Any = scipy.special.log_ndtr if xp is np else jax.scipy.special.log_ndtr
+    log_ndtr: Any = scipy.special.log_ndtr if xp is np else _log_ndtr
     width, middle = below + above, value + (above - below) / 2
     narrow = width * (1 + xp.abs(middle)) < _NARROW
     # By symmetry, work in the lower tail, where small chances keep their digits.

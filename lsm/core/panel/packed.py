@@ -14,7 +14,7 @@ from jaxtyping import Bool, Float, Int, Num, Shaped
 
 from lsm.core.panel.layout import Layout
 from lsm.core.panel.periods import period_inputs, split_gaps
-from lsm.core.panel.records import Choices, Observations, Panel, treatment_in_gap
+from lsm.core.panel.records import CareRecord, Observations, Panel, treatment_in_gap
 from lsm.core.panel.sizes import Padding, Sizes, bucket, pad
 from lsm.schema.variables import Schema
 
@@ -107,7 +107,7 @@ def pack(layout: Layout, rows: Rows, padding: Padding) -> Panel:
         ending[later] = np.where(event < 0, -1, place)
     if layout.care_reads:
         given = np.where(rows["event"] == -1, rows["treatment"], -1).astype(np.int32)
-        choices = Choices(pad(given, size, -1), pad(rows["care"], size))
+        choices = CareRecord(pad(given, size, -1), pad(rows["care"], size))
     lane_visit, position = _lanes(np.flatnonzero(first), len(patient), size, padding)
     return Panel(
         observations=_blocks(layout, rows, pad(first, size, True)),

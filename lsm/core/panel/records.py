@@ -56,7 +56,7 @@ class Observations(eqx.Module):
         return cls(filled, observed, previous, has_previous, patterns, pattern)
 
 
-class Choices(eqx.Module):
+class CareRecord(eqx.Module):
     """What a model of care explains, and what it reads."""
 
     treatment: Int[AnyArray, " visits"]  # -1 where none was recorded.
@@ -89,7 +89,7 @@ class Panel(eqx.Module):
     prompted: Bool[AnyArray, " visits"] | None = None  # False at a first visit.
     # Whether an event lies at some time in the gap before its row, and not at the gap's end.
     interval_events: bool = eqx.field(static=True, default=False)
-    choices: Choices | None = None
+    choices: CareRecord | None = None
 
 
 def latest_earlier(

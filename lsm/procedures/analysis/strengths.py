@@ -51,7 +51,8 @@ def recorded_strengths(problem: Problem) -> dict[str, float]:
 def _columns(problem: Problem, states: State) -> Iterator[tuple[str, list[int]]]:
     """Each variable's, among the beliefs, the features and the previous treatments."""
     schema, start = problem.visits.schema, states.hidden.shape[1]
-    beliefs, measures = list(range(start)), []
+    beliefs = list(range(start))
+    measures: list[int] = []
     for variable in schema.variables:
         own = list(range(start, start + regressors((variable,), np.zeros((1, 1))).shape[1]))
         start, measures = start + len(own), measures + own * (variable in schema.measures)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
@@ -24,18 +23,16 @@ _MOST_TERMS = 32
 _WILD = 3.0  # In log density. One transition must not decide the change.
 
 
-class _Enriched(eqx.Module):
-    features: Any
-
+class _Enriched(ValueFeatures):
     def __call__(self, state: State) -> AnyArray:
-        return jnp.append(self.features(state), state[_MORE])
+        return jnp.append(super().__call__(state), state[_MORE])
 
 
 @unoptimised
 def _gain(decisions: Decisions, choices: AnyArray, terms: AnyArray, propensity: AnyArray) -> Any:
     """With these further terms in the value model, and these propensities."""
     states = decisions.states.replace(columns=decisions.states.columns | {_MORE: terms})
-    model: Any = _Enriched(decisions.value_model)
+    model = _Enriched(**vars(decisions.value_model))
     equations = replace(
         decisions, states=states, value_model=model, propensity=propensity
     ).equations()

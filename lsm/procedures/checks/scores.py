@@ -81,7 +81,7 @@ class Scorer:
         weights = [pad(each, len(self._panel.present)) for each in by_row.T]
         root = information.covariance_root(robust=False)
         absorbed = climber.gradients(to_vector(fit.model), weights) @ root @ root.T
-        terms = pad(terms, max(rows.max() + 1, len(terms)))
+        terms = pad(terms, max(int(rows.max()) + 1, len(terms)))
         terms[rows] -= information.scores @ absorbed.T
         if information.shrinkage is not None:
             terms = np.vstack([terms, information.shrinkage.along(absorbed).T])

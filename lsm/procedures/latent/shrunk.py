@@ -1,6 +1,7 @@
 """Climb the likelihood with shrinkage, and let the data choose its amounts."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -143,6 +144,10 @@ class ShrunkClimber(Climber):
             step, peaked = information.solve(gradient)
             if peaked and (gain := gradient @ step / 2) < tuning.LARGE_GAIN:
                 return climb, information, None
+            if peaked and gain < tuning.NEWTON_GAIN:
+                after = self.step(climb._replace(vector=climb.vector + step), self.plain, 1, 0.0)
+                if abs(climb.loss - after.loss - gain) < tuning.LARGE_GAIN:
+                    return after, replace(information, model=from_vector(model, after.vector)), None
             if climb.evaluations >= self.limit:
                 break
         state = f"the log-likelihood could rise by {gain:.2g}" if peaked else "it is not at a peak"

@@ -37,3 +37,4 @@ AMOUNT_ROUNDS, AMOUNT_CLIMB, SETTLED = 6, (40, 0.1), 0.15
 DENSE_PARAMETERS = 1_000  # With more, the Hessian takes longer than all the climbs.
 LARGE_ROUNDS, LARGE_TOLERANCE = 4, 0.02  # Such a model's last climbs, and the tolerance of each.
 LARGE_GAIN = 0.1  # Of a Newton step. No estimate is then half a standard error from the peak's.
+NEWTON_GAIN = 1.0  # A step that promises less is taken, and ends the climb if it keeps its promise.

@@ -126,7 +126,7 @@ def test_a_reference_says_which_visits_it_uses(visits, fitted, reference, said):
     ("options", "states", "classes"),
     [
         ({"basis": "quadratic"}, 16, 2),
-        ({"method": "planning"}, 16, 2),
+        ({"method": "planning", "basis": "quadratic"}, 16, 2),
         ({"value_degree": 2}, 16, 2),
     ],
 )

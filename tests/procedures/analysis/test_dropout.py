@@ -30,7 +30,7 @@ def cohort(dying, leaving_by_health, patients=3000):
 def departures(table, **roles):
     visits = lsm.read_visits(table, measures=["ill"], **roles)
     settings = make_settings(utility="-ill", criterion=lsm.Discounted(0.8))
-    return leaving(prepare(visits, None, settings, None))
+    return leaving(visits, prepare(visits, None, settings, None).decisions.states)
 
 
 @pytest.mark.parametrize("dying", [0, 0.2])

@@ -234,6 +234,6 @@ def test_an_outcome_cannot_slip_into_the_state_by_default(visits):
 
 
 @pytest.mark.parametrize("discount", [1, -0.1, float("nan"), "0.9"])
-def test_a_discount_must_be_below_one(discount):
+def test_without_a_horizon_a_discount_must_be_below_one(discount):
     with pytest.raises(lsm.InputError, match="discount must be"):
-        lsm.Discounted(discount)
+        make_settings(utility="x", criterion=lsm.Discounted(discount))
