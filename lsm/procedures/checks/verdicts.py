@@ -57,12 +57,19 @@ def judge(asked: Sequence[Asked]) -> list[Check]:
 
 
 def _explains(one: Asked, other: Asked) -> bool:
-    """Whether allowing for one fault leaves no sign of the other, but not the other way round."""
+    """Whether allowing for one fault leaves no sign of the other, but not the other way round.
+
+    Too few states can fail any score, in ways that the scores of `memory` do not take up.
+    """
     if one is other or one.scores is None or other.scores is None:
         return False
     if one.size is not None or other.size is not None:
         return False
-    return one.scores.test([other.scores])[2] < FALSE_ALARMS < other.scores.test([one.scores])[2]
+    stays, left = one.scores.test([other.scores])[2], other.scores.test([one.scores])[2]
+    clearer = (one.check.p_value or 0) < (other.check.p_value or 0)
+    return stays < FALSE_ALARMS and (
+        left > FALSE_ALARMS or (one.check.name == "memory" and clearer)
+    )
 
 
 @in_float64

@@ -76,10 +76,11 @@ def holm(p_values: Sequence[float]) -> np.ndarray:
 
 
 def in_order(checks: Sequence[Check]) -> tuple[Check, ...]:
-    """Failures first, led by those that matter most."""
+    """Failures first, led by those that matter most, and then by the clearest."""
 
-    def rank(check: Check) -> tuple[int, int]:
-        return _STATUSES.index(check.status), MATTERS.index(check.matters or "unknown")
+    def rank(check: Check) -> tuple[int, int, float]:
+        evidence = (check.p_value or 0) * check.failed
+        return _STATUSES.index(check.status), MATTERS.index(check.matters or "unknown"), evidence
 
     return tuple(sorted(checks, key=rank))
 

@@ -106,7 +106,7 @@ def test_a_first_choice_that_follows_health_is_not_taken_for_an_effect():
     assert analysis.overlap.mean_weight == pytest.approx(1, abs=0.02)
 
 
-def test_a_trial_that_randomises_once():
+def test_a_trial_that_randomises_once(unwarned):
     """A simulated trial, in which giving everyone `b` is worth 8.5 by rollout."""
     path = Path(__file__).with_name("inputs") / "parallel_arms.csv"
     visits = lsm.read_visits(path, measures=["quality", "test:bernoulli"])
@@ -115,6 +115,11 @@ def test_a_trial_that_randomises_once():
     assert (analysis.recommend().groupby("patient").recommended.first() == "b").all()
     for value in (analysis.value, analysis.optimal_value):
         assert 8.2 < value.lower < 8.5 < value.upper < 8.8
+    # Two states are too few for these patients, which does the weighted value no harm.
+    failed = analysis.checks().query("status == 'failed'")
+    assert failed.name[0] == "memory" and set(failed.matters) == {"little"}
+    assert failed.remedy[1:].str.startswith("The failure of memory").all()
+    assert {each.code for each in analysis.findings} == {"check-failed"}
 
 
 @pytest.mark.slow
