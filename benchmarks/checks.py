@@ -93,7 +93,8 @@ def _scenario(name: str) -> Any:
 def cohort(case: Clinic, seed: int) -> lsm.Visits:
     table = lsm.simulate(_scenario(case.scenario), patients=PATIENTS, seed=seed)
     table = case.edit(table, np.random.default_rng(seed)) if case.edit else table
-    return lsm.read_visits(table, **{"measures": MEASURES} | (case.reading or {}))
+    roles: dict[str, Any] = {"measures": MEASURES} | (case.reading or {})
+    return lsm.read_visits(table, **roles)
 
 
 @cache
@@ -112,7 +113,8 @@ def _sizes(name: str) -> dict[str, int]:
 @cache
 def _pilot(name: str) -> lsm.Fit:
     """Every cohort climbs from this one's peak, which saves most of a fit."""
-    options = {"states": 3, "restarts": 2} | clinic.FIT_OPTIONS | (CASES[name].fit or {})
+    options: dict[str, Any] = {"states": 3, "restarts": 2} | clinic.FIT_OPTIONS
+    options |= CASES[name].fit or {}
     return lsm.fit(replace(cohort(CASES[name], 0), sizes=_sizes(name)), **options)
 
 

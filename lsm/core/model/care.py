@@ -33,8 +33,8 @@ class CareModel(eqx.Module):
     def indifferent(cls, units: Any, states: int, treatments: int) -> Self:
         """Every treatment is as likely as any other."""
         units, width = np.asarray(units, float), treatments - 1
-        terms = np.zeros((2, states - 1, width))
-        return cls(np.zeros(width), np.zeros((units.shape[1], width)), *terms, Fixed(units))
+        slopes, terms = np.zeros((units.shape[1], width)), np.zeros((states - 1, width))
+        return cls(np.zeros(width), slopes, terms, terms, Fixed(units))
 
     def seeing(self, log_odds: Float[AnyArray, "states treatments"], held: bool = False) -> Self:
         """With these terms for the hidden states. A fit leaves them alone if they are `held`."""

@@ -103,5 +103,8 @@ class Scorer:
         return self._against(model.without_care())
 
     def _against(self, model: LatentModel) -> np.ndarray:
-        both = (compiled(run_filter)(e, self._panel)[1] for e in (model, self._source.fit.model))
-        return np.subtract(*both)[: len(self.past.visits)]
+        after, before = (
+            np.asarray(compiled(run_filter)(each, self._panel)[1])[: len(self.past.visits)]
+            for each in (model, self._source.fit.model)
+        )
+        return after - before

@@ -13,6 +13,7 @@ from lsm.procedures.checks.past import Past, unexplained
 from lsm.procedures.checks.questions import Asked, settled, untested
 from lsm.procedures.inference.check import Check
 from lsm.procedures.inference.intervals import Linearised
+from lsm.schema.labels import Label
 
 # In standard deviations from the mean of all. Between two arms, it is the usual limit of 0.1.
 _IMBALANCE = 0.05
@@ -55,7 +56,8 @@ def balance(problem: Problem, past: Past, rows: np.ndarray) -> Asked:
         *["the belief"] * past.states.belief.shape[1],
     ]
     values, patient = np.hstack(parts)[ordinary], past.patient[ordinary]
-    propensity, found = np.asarray(problem.equations.propensity)[rows], []
+    propensity = np.asarray(problem.equations.propensity)[rows]
+    found: list[tuple[float, float, str, Label]] = []
     for treatment, label in enumerate(schema.treatments):
         could = (decisions.weight[rows] > 0) & ~decisions.rare[rows, treatment]
         weights = (decisions.treatment[rows] == treatment)[could] / propensity[could]
@@ -105,7 +107,7 @@ def negative_control(problem: Problem, choices: np.ndarray, name: str) -> Asked:
         return settled(
             "negative_control", f"{name!r} follows from the record, and can show nothing."
         )
-    by_patient /= used.sum()
+    by_patient = by_patient / used.sum()
     gain = Linearised(float(by_patient.sum()), by_patient - by_patient.mean(), clustered=True)
     estimate, errors = gain.interval(problem.settings.level), gain.value / gain.variance**0.5
     shown = f"One choice by the regime seems to change the next {name!r} by {estimate}"

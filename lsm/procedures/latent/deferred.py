@@ -24,7 +24,7 @@ _PRODUCTS = 400  # The most in one solution.
 _PATIENCE, _SMALL = 5, 0.01  # It ends when so many products add this share of the variance.
 _LEAST = 0.1  # The curvature that the preconditioner adds.
 # Added curvature holds still what the data do not identify. More is tried if some is not a peak's.
-_DAMPINGS = WEAK / 4, 0.1, 1.0, 10.0
+_DAMPINGS = WEAK / 4, 0.1, 1.0, 10.0, 100.0, 1000.0
 _GROUPS = 10_000  # More patients' scores are summed in this many groups, which saves memory.
 
 
@@ -69,6 +69,7 @@ class DeferredInformation(Curvature):
         """The Newton step, by conjugate gradients, and whether it met only a peak's curvature.
 
         Each iteration adds to `gradient @ step`, so it ends when several have added next to none.
+        If it meets upward curvature, it gives that direction, about a standard error long.
         """
         scaling, own = self.scaling(_LEAST), self._sample if sampled else self
         times = len(self.visits) / len(own.visits)
@@ -85,7 +86,7 @@ class DeferredInformation(Curvature):
             product = times * (own._along(direction)[0] + damping * direction)
             product += self.shrinkage.times(direction) + RIDGE * direction
             if not (curvature := direction @ product) > 0:
-                break
+                return direction / np.sqrt(size), False
             step, residual = (
                 step + size / curvature * direction,
                 residual - size / curvature * product,

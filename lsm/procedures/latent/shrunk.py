@@ -150,8 +150,17 @@ class ShrunkClimber(Climber):
                     return after, replace(information, model=from_vector(model, after.vector)), None
             if climb.evaluations >= self.limit:
                 break
+            climb = climb if peaked else self._off_saddle(climb, step, diagonal)
         state = f"the log-likelihood could rise by {gain:.2g}" if peaked else "it is not at a peak"
         return climb, information, state
+
+    def _off_saddle(self, climb: Climb, along: np.ndarray, diagonal: np.ndarray) -> Climb:
+        """The slope is so slight there that an ordinary climb ends at once."""
+        starts = (climb._replace(vector=climb.vector + size * along) for size in (-1, -0.3, 0.3, 1))
+        tried = [climb, *(self.step(each, self.plain, 1, 0.0) for each in starts)]
+        best, (limit, floor) = min(tried, key=lambda each: each.loss), tuning.FINAL[1]
+        scaling = self._scaling(self.shrinkage, diagonal + floor)
+        return self.step(best, scaling, limit, tuning.ROUGH_TOLERANCE)
 
 
 def maximise_shrunk(

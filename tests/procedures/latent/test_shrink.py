@@ -8,8 +8,10 @@ import pytest
 
 import lsm
 from lsm.core import to_vector
+from lsm.precision import in_float64
 from lsm.procedures.latent import tuning
 from lsm.procedures.latent.exchanges import exchanges
+from lsm.procedures.latent.fitting import fit_structure
 from tests import cohorts
 
 SIZES = {"visits": 1280, "lanes": 128, "groups": 20, "width": 2}
@@ -153,3 +155,16 @@ def test_an_exchange_parts_two_states_that_a_peak_had_merged(unwarned, float64):
     moved = parted.emissions[0].level[[one, other]]
     assert np.abs(np.sort(moved[:, 0]) - np.sort(normal.level[[one, other], 0])).max() < 0.15
     assert np.isfinite(to_vector(parted)).all()
+
+
+@pytest.mark.slow
+def test_a_large_model_leaves_a_saddle_at_which_a_climb_ends(visits, monkeypatch, unwarned):
+    """Two states that are the same have no slope to part them."""
+    monkeypatch.setattr(tuning, "DENSE_PARAMETERS", 0)
+    fit = lsm.fit(visits, 2, lags=0, shrink=True, restarts=2)
+    twins = replace(
+        fit.model.reorder(np.array([0, 0])),
+        rates=replace(fit.model.rates, effects=0 * fit.model.rates.effects - 1),
+    )
+    again = in_float64(fit_structure)(visits, fit.structure, fit.settings, False, twins)
+    assert again.converged and again.log_likelihood == pytest.approx(fit.log_likelihood, abs=1)
