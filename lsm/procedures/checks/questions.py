@@ -97,9 +97,7 @@ def care_sees_state(past: Past, scorer: Scorer) -> Asked:
         "Fit with --care-sees-state.",
     )
     scores = scorer(np.transpose([scorer.of_evidence(each) for each in evidence]))
-    return _tested(
-        failure, "The treatment tells nothing of the state beyond the record.", scores, None
-    )
+    return _tested(failure, "No clear sign that care saw more than the record.", scores, None)
 
 
 def _randomised_once(past: Past) -> bool:
@@ -136,7 +134,7 @@ def treatment_shift(past: Past, scorer: Scorer) -> Asked:
         "explains, so relief may be read as recovery.",
         "Fit with --treatment-shift.",
     )
-    passed = "The treatments move the measures only through the state."
+    passed = "No clear sign that a treatment moves a measure directly."
     return _tested(failure, passed, scores, past.in_force)
 
 
@@ -163,7 +161,7 @@ def memory(past: Past, scorer: Scorer, regime_reads: np.ndarray | None) -> Asked
         remedy = f"Try more states,{lags} or --classes 2, and see whether the answer holds."
     whose = "the model's state" if regime_reads is None else "the state that the regime uses"
     finding = f"Earlier visits foretell {_worst(past, scores)[0].name!r} beyond {whose}."
-    passed = f"Earlier visits add nothing to {whose}."
+    passed = f"No clear sign that earlier visits add to {whose}."
     omitted = np.hstack([*known[:2], past.in_force])
     return _tested(Check("memory", "failed", finding, remedy), passed, scores, omitted)
 
@@ -180,7 +178,7 @@ def families(past: Past, scorer: Scorer) -> Asked:
     scores = scorer((shapes * shaped[None, :, None]).reshape(len(shapes), -1))
     measure, (spread, skew, tails) = _worst(past, scores)
     values = table.values(past.visits, measure)
-    flaw, better = _better_family(measure, bool(np.nanmin(values) > 0), spread, skew, tails)
+    flaw, better = _better_family(measure, values[~np.isnan(values)], spread, skew, tails)
     advice = f"Try {listing([f'{measure.name}:{each}' for each in better])}, or " * bool(better)
     failure = Check(
         "families",
@@ -188,21 +186,23 @@ def families(past: Past, scorer: Scorer) -> Asked:
         f"{measure.name!r} is {flaw} than its family, {measure.family}, allows.",
         f"{advice or 'Try '}more states.",
     )
-    passed = "The measures have the spread and the tails of their families."
+    passed = "No clear sign of a spread, a skew or tails that a family does not allow."
     return _tested(failure, passed, scores, np.hstack([past.latest**2, past.latest**3]))
 
 
 def _better_family(
-    measure: Variable, positive: bool, spread: float, skew: float, tails: float
+    measure: Variable, values: np.ndarray, spread: float, skew: float, tails: float
 ) -> tuple[str, list[str]]:
     """From the z-score of each shape."""
-    family = measure.family
+    family, positive = measure.family, bool(values.min() > 0)
+    counts = bool(values.min() >= 0 and (values % 1 == 0).all())
     if family in ("poisson", "binomial") and max(spread, tails) > abs(min(spread, tails)):
         return "more spread out", ["negbinomial" if family == "poisson" else "ordinal"]
     if family in ("poisson", "binomial", "negbinomial"):
         return "shaped otherwise", ["ordinal"]
     if abs(skew) > abs(tails) or (skew > abs(tails) / 2 and positive and family == "gaussian"):
         skewed = ["lognormal", "gamma"] if positive and skew > 0 else ["gamma"] * positive
+        skewed = skewed or ["negbinomial"] * counts
         better = skewed if skew > 0 or family == "lognormal" else ["bounded(LOW,HIGH)"]
         return "more skewed", [each for each in better if not each.startswith(family)]
     if tails > 0:
@@ -231,7 +231,7 @@ def visit_times(past: Past, scorer: Scorer) -> Asked:
         if marked
         else "Mark the unscheduled visits, with --prompted. If there are none, try more states.",
     )
-    return _tested(failure, "The gaps tell nothing more of the state.", scores, timing)
+    return _tested(failure, "No clear sign that the gaps tell of the state.", scores, timing)
 
 
 def dropout(past: Past, scorer: Scorer) -> Asked:

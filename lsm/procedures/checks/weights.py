@@ -85,7 +85,7 @@ def balance(problem: Problem, past: Past, rows: np.ndarray) -> Asked:
         float(abs(difference)),
         p_value=float(min(2 * len(found) * scipy.special.ndtr(-errors), 1)),
     )
-    passed = "After weighting, the treated are like the untreated."
+    passed = "After weighting, the treated differ from the untreated by little, or by chance."
     return Asked(failure, passed, omitted=np.hstack(parts[1:4]), trifling=not large)
 
 
