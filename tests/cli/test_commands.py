@@ -534,9 +534,11 @@ def test_tables_are_printed_at_any_setting(command, staged):
     Path("new.csv").write_text("patient,time,treatment,z,stage\n007,4,,1,severe\n8,0,,0,mild\n")
     found = printed("forecast", staged, "new.csv", "--patient", "007", "--time", 2, *held[:2])
     np.testing.assert_allclose(found.estimate, [*truth[1], truth[1, :2].sum()], rtol=1e-5)
+    lacking = {"class": "no hidden classes", "relief": "no treatment shift"}
+    lacking["sensitivity"] = "holds no analysis"
     for name in TABLES:
-        if name.startswith("class-"):
-            assert "no hidden classes" in command("table", staged, name, code=2).err
+        if cause := lacking.get(name.split("-")[0]):
+            assert cause in command("table", staged, name, code=2).err
         else:
             assert len(printed("table", staged, name)), name
 

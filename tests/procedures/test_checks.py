@@ -9,6 +9,7 @@ import pytest
 from scipy import special
 
 import lsm
+from lsm.procedures.analysis import rival
 from lsm.procedures.inference.check import Check, holm
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.results.record import gather
@@ -164,7 +165,8 @@ def test_a_drug_that_does_nothing_is_not_advised_in_silence():
 
 
 @pytest.mark.slow
-def test_a_model_of_care_finds_what_it_saw_and_the_true_gain(tmp_path):
+def test_a_model_of_care_finds_what_it_saw_and_the_true_gain(tmp_path, monkeypatch):
+    monkeypatch.setattr(rival, "_larger", lambda fit: None)  # A fourth state is most of the time.
     visits = clinic("indication")
     fit = lsm.fit(visits, 3, care_sees_state=True, **CLINIC)
     ratios = fit.summary().query("parameter == 'care_odds_ratio'")

@@ -1,7 +1,7 @@
 """What was known before each row, and how its measures differed from what that foretold."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +15,7 @@ from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import ResultWarning
 from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.latent.residuals import shares_by_state
 from lsm.procedures.regimes.states import Encoder
 
 _TREATMENTS = 5  # The rarer ones count as one, which keeps each test's parameters few.
@@ -113,6 +114,20 @@ class Past:
         with warnings.catch_warnings(action="ignore", category=ResultWarning):
             found = self.fit.residuals(self.visits)
         return scipy.special.ndtr(found[[m.name for m in self.visits.schema.measures]].to_numpy())
+
+    def shapes_within_states(self, degrees: Sequence[int]) -> dict[str, np.ndarray]:
+        """Each measure's rough z-scores of these polynomials. A forecast would mix the states."""
+        assert self.fit is not None
+        given, found = (
+            (self.fit.model, self.fit.panel_of(self.visits), self.fit.structure.blocks),
+            {},
+        )
+        with warnings.catch_warnings(action="ignore", category=ResultWarning):
+            for name, _, shares in shares_by_state(*given, 0):
+                own, belief = shares[: len(self.visits)], self.states.belief
+                terms = np.nan_to_num([(legendre(own, n) * belief).sum(axis=1) for n in degrees])
+                found[name] = terms.sum(axis=1) / (np.linalg.norm(terms, axis=1) + 1e-300)
+        return found
 
     @cached_property
     def surprises(self) -> np.ndarray:

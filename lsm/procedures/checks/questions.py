@@ -1,6 +1,7 @@
 """The checks that need no regime. Each asks whether something foretells what the model cannot."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -51,12 +52,11 @@ def _tested(check: Check, passed: str, scores: Scores, omitted: np.ndarray | Non
     return Asked(check, passed, scores, omitted=omitted)
 
 
-def _worst(past: Past, scores: Scores) -> tuple[Variable, np.ndarray]:
-    """Of scores that run through the measures in turn: the one most at fault, and its z-scores."""
-    errors = np.sqrt(np.square(scores.terms).sum(axis=0)) + 1e-300
-    found = (scores.total / errors).reshape(len(past.visits.schema.measures), -1)
-    place = int(np.square(found).sum(axis=1).argmax())
-    return past.visits.schema.measures[place], found[place]
+def _worst(past: Past, scores: Scores) -> str:
+    """Of scores that run through the measures in turn, the measure that is most at fault."""
+    errors, measures = np.linalg.norm(scores.terms, axis=0) + 1e-300, past.visits.schema.measures
+    found = (scores.total / errors).reshape(len(measures), -1)
+    return measures[int(np.square(found).sum(axis=1).argmax())].name
 
 
 def care_sees_state(past: Past, scorer: Scorer) -> Asked:
@@ -130,7 +130,7 @@ def treatment_shift(past: Past, scorer: Scorer) -> Asked:
     failure = Check(
         name,
         "failed",
-        f"The treatment moves {_worst(past, scores)[0].name!r} in a way that no change of state "
+        f"The treatment moves {_worst(past, scores)!r} in a way that no change of state "
         "explains, so relief may be read as recovery.",
         "Fit with --treatment-shift.",
     )
@@ -160,7 +160,7 @@ def memory(past: Past, scorer: Scorer, regime_reads: np.ndarray | None) -> Asked
         lags = " --lags 1," * (not past.fit.structure.lags)
         remedy = f"Try more states,{lags} or --classes 2, and see whether the answer holds."
     whose = "the model's state" if regime_reads is None else "the state that the regime uses"
-    finding = f"Earlier visits foretell {_worst(past, scores)[0].name!r} beyond {whose}."
+    finding = f"Earlier visits foretell {_worst(past, scores)!r} beyond {whose}."
     passed = f"No clear sign that earlier visits add to {whose}."
     omitted = np.hstack([*known[:2], past.in_force])
     return _tested(Check("memory", "failed", finding, remedy), passed, scores, omitted)
@@ -176,16 +176,15 @@ def families(past: Past, scorer: Scorer) -> Asked:
         return settled("families", "Each measure's family can fit any shares of its levels.")
     shapes = np.nan_to_num(np.dstack([legendre(past.shares, degree) for degree in _SHAPES]))
     scores = scorer((shapes * shaped[None, :, None]).reshape(len(shapes), -1))
-    measure, (spread, skew, tails) = _worst(past, scores)
-    values = table.values(past.visits, measure)
-    flaw, better = _better_family(measure, values[~np.isnan(values)], spread, skew, tails)
-    advice = f"Try {listing([f'{measure.name}:{each}' for each in better])}, or " * bool(better)
-    failure = Check(
-        "families",
-        "failed",
-        f"{measure.name!r} is {flaw} than its family, {measure.family}, allows.",
-        f"{advice or 'Try '}more states.",
-    )
+    failure = Check("families", "failed", "")
+    if scores.test()[2] < FALSE_ALARMS:
+        found = past.shapes_within_states(_SHAPES)
+        measure = max(compress(measures, shaped), key=lambda m: np.square(found[m.name]).sum())
+        values = table.values(past.visits, measure)
+        flaw, better = _better_family(measure, values[~np.isnan(values)], *found[measure.name])
+        advice = f"{listing([f'{measure.name}:{each}' for each in better])}, or " * bool(better)
+        finding = f"{measure.name!r} is {flaw} than its family, {measure.family}, allows."
+        failure = replace(failure, finding=finding, remedy=f"Try {advice}more states.")
     passed = "No clear sign of a spread, a skew or tails that a family does not allow."
     return _tested(failure, passed, scores, np.hstack([past.latest**2, past.latest**3]))
 
@@ -225,7 +224,7 @@ def visit_times(past: Past, scorer: Scorer) -> Asked:
     failure = Check(
         name,
         "failed",
-        f"The time since the last visit foretells {_worst(past, scores)[0].name!r} beyond the "
+        f"The time since the last visit foretells {_worst(past, scores)!r} beyond the "
         "model, as it does if patients come in when they are ill.",
         "Check that every unscheduled visit is marked."
         if marked

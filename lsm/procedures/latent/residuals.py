@@ -1,6 +1,7 @@
 """One-step pseudo-residuals: where each measure fell in its forecast from the earlier visits."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -73,12 +74,24 @@ def _widened(ends: np.ndarray, data: Observations) -> np.ndarray:
 
 
 def pseudo_residuals(model: LatentModel, panel: Panel, blocks: Blocks, seed: int) -> pd.DataFrame:
-    """Standard normal if the model is right.
+    """Standard normal if the model is right."""
+    return pd.DataFrame(
+        {
+            name: scipy.special.ndtri((predicted * by_state).sum(axis=1).clip(1e-15, 1 - 1e-15))
+            for name, predicted, by_state in shares_by_state(model, panel, blocks, seed)
+        }
+    )
 
-    A discrete, rounded or censored value is spread at random over its step.
+
+def shares_by_state(
+    model: LatentModel, panel: Panel, blocks: Blocks, seed: int
+) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    """For each measure: the states' forecast chances, and where each value falls in each state.
+
+    A blank gives NaN. A discrete, rounded or censored value is spread at random over its step.
     """
     predicted, by_block = to_host(_forecasts(model, panel))
-    rng, found = np.random.default_rng(seed), {}
+    rng = np.random.default_rng(seed)
     parts = zip(blocks, model.emissions, by_block, panel.observations, strict=True)
     for block, emission, at_visits, data in parts:
         for place, name in enumerate(block):
@@ -97,9 +110,7 @@ def pseudo_residuals(model: LatentModel, panel: Panel, blocks: Blocks, seed: int
                 by_state = np.full(predicted.shape, np.nan)
             if isinstance(emission, Observed):  # The first state is given, not forecast.
                 known = known & (np.diff(panel.patient, prepend=-1) == 0)
-            chance = np.clip((predicted * by_state).sum(axis=1), 1e-15, 1 - 1e-15)
-            found[name] = np.where(known, scipy.special.ndtri(chance), np.nan)
-    return pd.DataFrame(found)
+            yield name, predicted, np.where(known[:, None], by_state, np.nan)
 
 
 def residual_checks(residuals: pd.DataFrame) -> pd.DataFrame:
