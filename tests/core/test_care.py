@@ -6,10 +6,12 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro import handlers
 from scipy import linalg, special, stats
 
 import lsm
 from lsm import core
+from lsm.core.estimation.priors import site_values
 from lsm.core.parameters import Fixed, contrasts
 from tests.cohorts import generator
 
@@ -119,3 +121,11 @@ def test_the_score_test_is_a_regression_of_ones_and_drops_what_repeats():
     found = core.score_test(padded.sum(axis=0), padded)
     assert found.statistic == pytest.approx(terms.sum(axis=0) @ step) and found.freedom == 3
     np.testing.assert_allclose(padded @ found.step, terms @ step)
+
+
+def test_the_posterior_samples_the_model_of_care_too():
+    given = handlers.substitute(core.numpyro_model, site_values(model()))
+    found = handlers.trace(given).get_trace(model(), panel())
+    assert found["care"]["value"].shape == (2 + 8 + 4 + 4,)
+    likelihood = found["log_likelihood"]["fn"].log_factor
+    assert likelihood == pytest.approx(core.log_likelihood(model(), panel()))
