@@ -47,7 +47,7 @@ def untested(name: str, finding: str, remedy: str = "") -> Asked:
 def _tested(check: Check, passed: str, scores: Scores, omitted: np.ndarray | None) -> Asked:
     statistic, df, p_value = scores.test()
     if not df:
-        return untested(check.name, "The data leave nothing to test.")
+        return untested(check.name, "The data and the fit leave nothing to test.")
     check = replace(check, statistic=statistic, df=df, p_value=p_value)
     return Asked(check, passed, scores, omitted=omitted)
 

@@ -35,10 +35,13 @@ class Scores(NamedTuple):
         return score_test(self.total, self.terms).step
 
     def test(self, given: Sequence["Scores"] = ()) -> tuple[float, int, float]:
-        """The statistic, its degrees of freedom and the p-value, were `given` in the model."""
+        """The statistic, its degrees of freedom and the p-value, were `given` in the model.
+
+        Scores that are not finite have no degrees of freedom.
+        """
 
         def joint(parts: Sequence[Scores]) -> np.ndarray:
-            if not parts:
+            if not parts or not all(np.isfinite(each.terms).all() for each in parts):
                 return np.zeros(2)
             both = (np.hstack([getattr(e, name) for e in parts]) for name in ("total", "terms"))
             return np.array(score_test(*both)[:2], float)
