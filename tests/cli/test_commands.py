@@ -147,6 +147,7 @@ def test_the_reports_command_repeats_a_fit_with_codes_and_no_treatment(command, 
         lsm.analyze(saved.visits, saved, utility="1", criterion=lsm.Average())
 
 
+@pytest.mark.slow
 def test_one_state_is_the_baseline_without_latent_states(command, visits):
     command("analyze", "visits.csv", *ANALYZE, "--states", "1", "--out", "out")
     baseline = lsm.analyze(visits, None, utility="-next.x", criterion=lsm.Discounted(0.8))

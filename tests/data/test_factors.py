@@ -27,6 +27,7 @@ def read(source, **options):
     return lsm.read_visits(source, **{"treatment": None, "measures": ["x"]} | options)
 
 
+@pytest.mark.slow
 def test_a_factor_of_numbers_gives_the_fit_of_msm():
     path = Path(__file__).parent / "exports" / "factor_codes.rds"
     visits = read(path, measures=["state:state"], covariates=["site"])

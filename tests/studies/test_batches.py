@@ -54,6 +54,7 @@ def alone(tmp_path_factory):
     return quick(tmp_path_factory.mktemp("alone"), replicates=5).rows
 
 
+@pytest.mark.slow
 def test_a_batched_study_resumes_and_gives_the_same_table(alone, tmp_path, monkeypatch):
     write = store.write_json
 

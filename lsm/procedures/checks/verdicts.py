@@ -15,6 +15,8 @@ from lsm.procedures.inference.check import FALSE_ALARMS, Check, holm, in_order
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.pilot import pilot_rows
 
+_OF_TREATMENT = "care_sees_state", "treatment_shift"
+
 
 def sample_of(visits: Visits) -> tuple[Visits, np.ndarray]:
     """With its rows. In a large cohort, a sample shows any flaw that could matter."""
@@ -50,7 +52,9 @@ def judge(asked: Sequence[Asked]) -> list[Check]:
             return replace(one.check, status="passed", finding=one.passed, remedy="", warning=None)
         for other in (each for each in failed if _explains(each, one)):
             first = f"The failure of {other.check.name} could explain this one, so mend that first."
-            return replace(one.check, remedy=f"{first} {one.check.remedy}")
+            return replace(
+                one.check, remedy=f"{first} {one.check.remedy}", explained_by=other.check.name
+            )
         return one.check
 
     return list(map(verdict, asked))
@@ -67,9 +71,9 @@ def _explains(one: Asked, other: Asked) -> bool:
         return False
     stays, left = one.scores.test([other.scores])[2], other.scores.test([one.scores])[2]
     clearer = (one.check.p_value or 0) < (other.check.p_value or 0)
-    return stays < FALSE_ALARMS and (
-        left > FALSE_ALARMS or (one.check.name == "memory" and clearer)
-    )
+    # A wrong family or unmarked visits can leave such memory in turn, so there the clearer leads.
+    broader = one.check.name == "memory" and (clearer or other.check.name in _OF_TREATMENT)
+    return stays < FALSE_ALARMS and (left > FALSE_ALARMS or broader)
 
 
 @in_float64

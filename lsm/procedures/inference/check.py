@@ -29,6 +29,7 @@ class Check:
     matters: str | None = None
     estimate: Estimate | None = None
     warning: Finding | None = None  # If the failure has a code of its own.
+    explained_by: str | None = None  # Another check, whose failure could account for this one.
 
     @property
     def failed(self) -> bool:
@@ -78,9 +79,9 @@ def holm(p_values: Sequence[float]) -> np.ndarray:
 def in_order(checks: Sequence[Check]) -> tuple[Check, ...]:
     """Failures first, led by those that matter most, and then by the clearest."""
 
-    def rank(check: Check) -> tuple[int, int, float]:
-        evidence = (check.p_value or 0) * check.failed
-        return _STATUSES.index(check.status), MATTERS.index(check.matters or "unknown"), evidence
+    def rank(check: Check) -> tuple[int, int, bool, float]:
+        status, matters = _STATUSES.index(check.status), MATTERS.index(check.matters or "unknown")
+        return status, matters, bool(check.explained_by), (check.p_value or 0) * check.failed
 
     return tuple(sorted(checks, key=rank))
 

@@ -65,6 +65,7 @@ def test_a_regimes_first_choice_counts_in_full(switching, criterion):
         assert values.se[name] < 0.04 * (truths["1"] - truths["0"])
 
 
+@pytest.mark.slow
 def test_a_regime_that_stays_has_its_own_slopes_where_care_often_switches():
     """The basis is exact, so each value is a two-state chain's stationary mean."""
     options = {"basis": lambda state: jnp.atleast_1d(1.0 * (state["x"] < 0.65))}
@@ -75,6 +76,7 @@ def test_a_regime_that_stays_has_its_own_slopes_where_care_often_switches():
     assert analysis.optimal_value.estimate == pytest.approx(analysis.value.estimate)
 
 
+@pytest.mark.slow
 def test_curves_in_near_certain_beliefs_leave_an_average_over_separate_groups_alone():
     coin = np.random.default_rng(1).integers(2, size=1500)
     visits = lsm.read_visits(trial(lambda x: coin, 0.3, 1500, 8, 0))
@@ -106,6 +108,7 @@ def test_a_first_choice_that_follows_health_is_not_taken_for_an_effect():
     assert analysis.overlap.mean_weight == pytest.approx(1, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_trial_that_randomises_once(unwarned):
     """A simulated trial, in which giving everyone `b` is worth 8.5 by rollout."""
     path = Path(__file__).with_name("inputs") / "parallel_arms.csv"

@@ -82,6 +82,7 @@ def test_an_iteration_cap_is_never_called_converged(visits, unwarned):
     assert np.isfinite(fit.log_likelihood)
 
 
+@pytest.mark.slow
 def test_structural_zeros_a_design_and_a_covariate():
     design = pd.DataFrame({"a": [0, 1, 0, 1], "b": [0, 0, 10, 10]}, ["none", "a", "b", "ab"])
 
