@@ -71,6 +71,7 @@ def test_a_batched_study_resumes_and_gives_the_same_table(alone, tmp_path, monke
     pd.testing.assert_frame_equal(quick(tmp_path, replicates=5, batch=3).rows, alone, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_failed_analysis_leaves_the_rest_of_its_batch(alone, tmp_path, monkeypatch):
     choose, calls = replicate.choose, iter(range(9))
     monkeypatch.setattr(replicate, "run_replicate", None)
@@ -80,6 +81,7 @@ def test_a_failed_analysis_leaves_the_rest_of_its_batch(alone, tmp_path, monkeyp
     assert rows.long_run.drop(1).tolist() == pytest.approx(alone.long_run.drop(1).tolist(), 1e-7)
 
 
+@pytest.mark.slow
 def test_a_batch_that_does_not_fit_runs_one_at_a_time(alone, tmp_path, monkeypatch):
     def exhausted(*arguments):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")

@@ -121,7 +121,7 @@ def test_a_trial_that_randomises_once(unwarned):
     # Two states are too few for these patients, which does the weighted value no harm.
     failed = analysis.checks().query("status == 'failed'")
     assert failed.name[0] == "memory" and set(failed.matters) == {"little"}
-    assert failed.remedy[1:].str.startswith("The failure of memory").all()
+    assert failed.set_index("name").remedy.treatment_shift.startswith("The failure of memory")
     assert {each.code for each in analysis.findings} == {"check-failed"}
 
 
