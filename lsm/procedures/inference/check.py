@@ -89,4 +89,4 @@ def in_order(checks: Sequence[Check]) -> tuple[Check, ...]:
 def check_table(checks: Sequence[Check]) -> pd.DataFrame:
     table = pd.DataFrame([[getattr(each, name) for name in _COLUMNS] for each in checks])
     kinds = dict.fromkeys(("statistic", "p_value", "change"), float) | {"df": "Int64"}
-    return table.set_axis(_COLUMNS, axis=1).astype(kinds)
+    return table.set_axis(list(_COLUMNS), axis=1).astype(kinds)
