@@ -1,10 +1,12 @@
 """In a large cohort a search runs on a sample of the patients, and only finishes on them all."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from lsm.core import tuning
+from lsm.data.visits import Visits, patient_codes
 
 _STEP = 1e-3  # Parameters vary on about the unit scale.
 PILOT_PATIENTS = 100  # With fewer, a sample cannot tell the starts apart.
@@ -17,6 +19,13 @@ def pilot_rows(patient: np.ndarray, seed: int) -> np.ndarray | None:
     share = tuning.LARGE_COHORT / 4 / len(patient)
     chosen = np.random.default_rng(seed).random(patient[-1] + 1) < share
     return np.flatnonzero(chosen[patient]) if chosen.sum() >= PILOT_PATIENTS else None
+
+
+def sample_of(visits: Visits) -> tuple[Visits, np.ndarray]:
+    """With its rows. In a large cohort, a sample shows any flaw that could matter."""
+    if (rows := pilot_rows(patient_codes(visits), 0)) is None:
+        return visits, np.arange(len(visits))
+    return replace(visits, table=visits.table.iloc[rows], sizes=None), rows
 
 
 def sample_scaling(

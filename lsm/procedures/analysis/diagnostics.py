@@ -14,6 +14,7 @@ from lsm.procedures.analysis.horizon import follow_up_warnings
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.inference.intervals import Linearised
 from lsm.procedures.latent.residuals import residual_checks
+from lsm.procedures.pilot import sample_of
 from lsm.procedures.prognosis.conditions import elapsed
 
 CHECK_LEVEL = 0.99  # Of an interval that tests the model.
@@ -134,7 +135,7 @@ def misfit_warnings(problem: Problem, check: Linearised | None) -> Iterator[Find
             "measure, or use --method vlearning.",
             columns=fixed,
         )
-    checks = residual_checks(problem.fit.residuals(visits))
+    checks = residual_checks(problem.fit.residuals(sample_of(visits)[0]))
     if poor := list(checks.index[checks.poor]):
         yield Finding(
             "poor-forecasts",

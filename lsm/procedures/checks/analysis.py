@@ -11,9 +11,10 @@ from lsm.procedures.checks import weights
 from lsm.procedures.checks.changes import Changes
 from lsm.procedures.checks.past import Past
 from lsm.procedures.checks.scores import Scorer
-from lsm.procedures.checks.verdicts import ask, judge, sample_of
+from lsm.procedures.checks.verdicts import ask, judge
 from lsm.procedures.inference.check import Check, in_order
 from lsm.procedures.inference.crossfit import held_out
+from lsm.procedures.pilot import sample_of
 
 
 def checked(record: AnalysisRecord) -> AnalysisRecord:

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from lsm.data.visits import Visits, patient_codes
 from lsm.precision import in_float64
 from lsm.procedures.checks import questions
 from lsm.procedures.checks.past import Past
@@ -13,16 +12,9 @@ from lsm.procedures.checks.questions import Asked
 from lsm.procedures.checks.scores import Scorer
 from lsm.procedures.inference.check import FALSE_ALARMS, Check, holm, in_order
 from lsm.procedures.latent.record import FittedModel
-from lsm.procedures.pilot import pilot_rows
+from lsm.procedures.pilot import sample_of
 
 _OF_TREATMENT = "care_sees_state", "treatment_shift"
-
-
-def sample_of(visits: Visits) -> tuple[Visits, np.ndarray]:
-    """With its rows. In a large cohort, a sample shows any flaw that could matter."""
-    if (rows := pilot_rows(patient_codes(visits), 0)) is None:
-        return visits, np.arange(len(visits))
-    return replace(visits, table=visits.table.iloc[rows], sizes=None), rows
 
 
 def ask(scorer: Scorer, regime_reads: np.ndarray | None = None, known: bool = False) -> list[Asked]:

@@ -14,10 +14,10 @@ from lsm.core.estimation.scaling import BlockScaling
 from lsm.core.estimation.shrinkage import Shrinkage
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
-from lsm.data.visits import Visits, patient_codes
+from lsm.data.visits import Visits
 from lsm.precision import in_float64, to_host
 from lsm.procedures.latent.structure import Structure
-from lsm.procedures.pilot import pilot_rows
+from lsm.procedures.pilot import sample_of
 from lsm.progress import progress_bar
 
 _PRODUCTS = 400  # The most in one solution.
@@ -56,9 +56,8 @@ class DeferredInformation(Curvature):
     @cached_property
     def _sample(self) -> "DeferredInformation":
         """Of a large cohort. Its curvature is the cohort's in proportion, and costs far less."""
-        if (rows := pilot_rows(patient_codes(self.visits), 0)) is None:
-            return self
-        return replace(self, visits=replace(self.visits, table=self.visits.table.iloc[rows]))
+        sample = sample_of(self.visits)[0]
+        return self if sample is self.visits else replace(self, visits=sample)
 
     def _along(self, direction: np.ndarray) -> tuple[Any, Any]:
         return to_host(compiled(information_along)(self.model, self._panel, direction))

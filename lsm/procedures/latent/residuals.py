@@ -110,7 +110,7 @@ def shares_by_state(
                 by_state = np.full(predicted.shape, np.nan)
             if isinstance(emission, Observed):  # The first state is given, not forecast.
                 known = known & (np.diff(panel.patient, prepend=-1) == 0)
-            yield name, predicted, np.where(known[:, None], by_state, np.nan)
+            yield name, np.asarray(predicted), np.where(known[:, None], by_state, np.nan)
 
 
 def residual_checks(residuals: pd.DataFrame) -> pd.DataFrame:
