@@ -24,7 +24,7 @@ from lsm.procedures.analysis.bootstrap import bootstrap
 from lsm.procedures.analysis.evaluation import Evaluation, assess_fixed, assess_learned
 from lsm.procedures.analysis.pooling import pooled_parameters
 from lsm.procedures.analysis.record import AnalysisRecord
-from lsm.procedures.analysis.sensitivity import ODDS, SensitivityRecord, sensitivity, with_lasting
+from lsm.procedures.analysis.sensitivity import ODDS, SensitivityRecord, sensitivity
 from lsm.procedures.analysis.settings import check_odds
 from lsm.procedures.analysis.survival import breakdown
 from lsm.procedures.analysis.tree import TreeRecord, regime_tree
@@ -217,8 +217,7 @@ class Analysis(AnalysisRecord):
         With `lasting`, or a list of odds ratios for it, the gain is also traced for care that sees
         the hidden state. That refits the latent model for each, and adds its `log_likelihood`.
         """
-        found = sensitivity(self, odds)
-        found = found if lasting is False else with_lasting(self, found, lasting)
+        found = sensitivity(self, odds, lasting)
         emit(found.warnings)
         return Sensitivity(**vars(found), sentences=sentences(self, found))
 

@@ -142,10 +142,10 @@ def make_settings(structure: Structure | None = None, /, **chosen: Any) -> Setti
     if options["policy"] == "nudge" and options["odds"] is None:
         options["odds"] = 4.0
     options["feasible"] = options["feasible"] or {}
-    if sees := structure is not None and structure.care_sees_state:
+    if structure is not None and structure.care_sees_state:
         refuse_weights(options)
-    if sees and options["method"] == "vlearning":
-        options["method"] = "planning"
+        if options["method"] == "vlearning":
+            options["method"] = "planning"
     if options["estimator"] is None:
         options["estimator"] = "model" if options["method"] == "planning" else "weighted"
     for name in ("policy_class", "value_model"):

@@ -86,8 +86,7 @@ def sensitivity(
     lasting: bool | Sequence[float] = False,
 ) -> Figure:
     """The bounds on the gain against the strength of an unrecorded cause, with their limits."""
-    found = bounds.sensitivity(Subject(analysis).analysis, odds)
-    found = found if lasting is False else bounds.with_lasting(analysis, found, lasting)
+    found = bounds.sensitivity(Subject(analysis).analysis, odds, lasting)
     emit(found.warnings)
     return DRAWINGS["sensitivity"](SensitivitySection.showing(analysis, found))
 

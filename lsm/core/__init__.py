@@ -7,7 +7,7 @@ from lsm.core.bellman.criteria import Average, Discounted, HalfLife
 from lsm.core.bellman.decisions import Decisions, make_decisions
 from lsm.core.bellman.equations import AbstractValueModel, Transitions, estimating_function
 from lsm.core.bellman.improve import improve_policy
-from lsm.core.bellman.robust import factor_range, nudge_factor_range, robust_outcome, worst_factors
+from lsm.core.bellman.robust import robust_outcome
 from lsm.core.bellman.solver import solve_bellman
 from lsm.core.chain.filtering import filter_beliefs, log_likelihood, visit_log_likelihoods
 from lsm.core.chain.kernel import transition_matrices
@@ -18,7 +18,7 @@ from lsm.core.estimation.convergence import Status
 from lsm.core.estimation.information import Information
 from lsm.core.estimation.maximum import Maximum, maximum_likelihood
 from lsm.core.estimation.priors import numpyro_model
-from lsm.core.estimation.score_test import evidence_scores, score_test
+from lsm.core.estimation.score_test import score_test
 from lsm.core.influence.printed import c1, c2, c3, d1, d2, d3, utility_terms, w_operator
 from lsm.core.influence.sandwich import sandwich
 from lsm.core.model.bounded import Bounded
@@ -101,8 +101,6 @@ __all__ = [
     "d2",
     "d3",
     "estimating_function",
-    "evidence_scores",
-    "factor_range",
     "filter_beliefs",
     "first_passage_times",
     "from_vector",
@@ -113,7 +111,6 @@ __all__ = [
     "make_panel",
     "maximum_likelihood",
     "next_state_probabilities",
-    "nudge_factor_range",
     "numpyro_model",
     "occupancy_probabilities",
     "panel_from_arrays",
@@ -133,5 +130,4 @@ __all__ = [
     "visit_log_likelihoods",
     "viterbi",
     "w_operator",
-    "worst_factors",
 ]

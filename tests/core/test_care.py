@@ -12,6 +12,7 @@ from scipy import linalg, special, stats
 import lsm
 from lsm import core
 from lsm.core.estimation.priors import site_values
+from lsm.core.estimation.score_test import evidence_scores
 from lsm.core.parameters import Fixed, contrasts
 from tests.cohorts import generator
 
@@ -111,7 +112,7 @@ def test_the_score_of_evidence_is_the_slope_of_the_likelihood():
         return core.visit_log_likelihoods(replace(plain, emissions=(emission,)), data)
 
     slope = (terms(1e-5) - terms(-1e-5)) / 2e-5
-    np.testing.assert_allclose(core.evidence_scores(plain, data, by_mean), slope, atol=1e-8)
+    np.testing.assert_allclose(evidence_scores(plain, data, by_mean), slope, atol=1e-8)
 
 
 def test_the_score_test_is_a_regression_of_ones_and_drops_what_repeats():

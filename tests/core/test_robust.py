@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from lsm.core import factor_range, nudge_factor_range, robust_outcome, worst_factors
+from lsm.core.bellman.robust import factor_range, nudge_factor_range, robust_outcome, worst_factors
 
 
 @pytest.mark.parametrize("odds", [1, 1.3, 4])

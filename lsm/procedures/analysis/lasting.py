@@ -31,7 +31,7 @@ def trace(record: AnalysisRecord, odds: Sequence[float]) -> Trace:
     Every one of them explains the recorded visits, so current care keeps its value.
     """
     problem, fit = record._problem.for_regime(record.regime), record.fit
-    if fit is None or not fit.hides_state:
+    if fit is None or not fit._hides_state:
         raise InputError("A lasting cause needs a latent model with two or more hidden states.")
     if fit.information.deferred:
         raise InputError("This latent model is too large to be refitted for each lasting cause.")

@@ -78,7 +78,11 @@ def table_row(cause: str, strength: float, least: Estimate, most: Estimate) -> d
 
 
 @in_float64
-def sensitivity(record: AnalysisRecord, odds: float | Sequence[float] = ODDS) -> SensitivityRecord:
+def sensitivity(
+    record: AnalysisRecord,
+    odds: float | Sequence[float] = ODDS,
+    lasting: bool | Sequence[float] = False,
+) -> SensitivityRecord:
     strengths, gain = _checked(odds), record._learned - record._current_care
     adversaries = [Adversary.of(each) for each in record._members]
 
@@ -99,7 +103,7 @@ def sensitivity(record: AnalysisRecord, odds: float | Sequence[float] = ODDS) ->
     parts = "estimate", "lower" if side < 0 else "upper"
     tipping = TippingOdds(*(_tipping(bound, side, part) for part in parts))
     recorded = pd.DataFrame(recorded_strengths(each.problem) for each in adversaries).mean()
-    return SensitivityRecord(
+    found = SensitivityRecord(
         table,
         tipping,
         recorded.sort_values(ascending=False).rename_axis("variable").rename("strength"),
@@ -107,10 +111,10 @@ def sensitivity(record: AnalysisRecord, odds: float | Sequence[float] = ODDS) ->
         tuple(_warnings(record, table, tipping)),
         None,
     )
+    return found if lasting is False else _with_lasting(record, found, lasting)
 
 
-@in_float64
-def with_lasting(
+def _with_lasting(
     record: AnalysisRecord, found: SensitivityRecord, odds: bool | Sequence[float]
 ) -> SensitivityRecord:
     """The usual interval moves with the estimate. Imputed data sets' changes are averaged."""

@@ -138,7 +138,7 @@ class Past:
         found = np.transpose([unexplained(each, self.state_terms, rows) for each, rows in pairs])
         return found / np.sqrt(np.square(found).sum(axis=0) / self.seen.sum(axis=0).clip(1) + 1e-12)
 
-    @property
+    @cached_property
     def seen(self) -> np.ndarray:
         return self.followed[:, None] & ~np.isnan(self._recorded)
 

@@ -71,7 +71,7 @@ def care_sees_state(past: Past, scorer: Scorer) -> Asked:
             "Treatment never changes, and owes nothing to the first visit's record, as in a trial "
             "that randomised once. If it was randomised, that settles it.",
         )
-    if fit is None or not fit.hides_state:
+    if fit is None or not fit._hides_state:
         return untested(name, "The model has no hidden state for care to see.", elsewhere)
     if fit.structure.care_sees_state:
         return settled(name, "The model allows for it, with --care-sees-state.")
@@ -144,12 +144,14 @@ def memory(past: Past, scorer: Scorer, regime_reads: np.ndarray | None) -> Asked
         return untested("memory", "Too few patients have three visits.")
     known = [past.earlier(past.latest), past.usual]
     known += [past.latest] * (regime_reads is None and past.fit is not None)
+    if regime_reads is not None:
+        terms = np.hstack([past.state_terms, past.earlier(regime_reads)])
+        treated = past.earlier(past.in_force)[:, 1:]
     columns = []
     for place, surprise in enumerate(past.surprises.T):
         earlier = past.earlier(np.transpose([each[:, place] for each in known]))
         if regime_reads is not None:
-            terms = np.hstack([past.state_terms, past.earlier(regime_reads)])
-            earlier = np.hstack([earlier, past.earlier(past.in_force)[:, 1:]])
+            earlier = np.hstack([earlier, treated])
             left = unexplained(earlier, terms, past.seen[:, place])
             earlier = left * (np.square(left).sum(axis=0) > 1e-9 * np.square(earlier).sum(axis=0))
         columns.append(surprise[:, None] * earlier)

@@ -88,7 +88,7 @@ class FittedModel:
         return self.model.classes
 
     @property
-    def hides_state(self) -> bool:
+    def _hides_state(self) -> bool:
         """Whether there are states that no measure shows exactly."""
         return self.states > 1 and all(m.family != "state" for m in self.visits.schema.measures)
 
