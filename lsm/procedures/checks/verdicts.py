@@ -15,6 +15,7 @@ from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.pilot import sample_of
 
 _OF_TREATMENT = "care_sees_state", "treatment_shift"
+_OR_STATES = "Too few states can fail this check, and memory failed too: try more states as well."
 
 
 def ask(scorer: Scorer, regime_reads: np.ndarray | None = None, known: bool = False) -> list[Asked]:
@@ -47,6 +48,9 @@ def judge(asked: Sequence[Asked]) -> list[Check]:
             return replace(
                 one.check, remedy=f"{first} {one.check.remedy}", explained_by=other.check.name
             )
+        # The scores cannot tell which of the two caused the other.
+        if one.check.name in _OF_TREATMENT and any(each.check.name == "memory" for each in failed):
+            return replace(one.check, remedy=f"{one.check.remedy} {_OR_STATES}")
         return one.check
 
     return list(map(verdict, asked))
@@ -63,8 +67,8 @@ def _explains(one: Asked, other: Asked) -> bool:
         return False
     stays, left = one.scores.test([other.scores])[2], other.scores.test([one.scores])[2]
     clearer = (one.check.p_value or 0) < (other.check.p_value or 0)
-    # A wrong family or unmarked visits can leave such memory in turn, so there the clearer leads.
-    broader = one.check.name == "memory" and (clearer or other.check.name in _OF_TREATMENT)
+    # Any other fault can leave such memory in turn, so it leads only if it is the clearer.
+    broader = one.check.name == "memory" and clearer
     return stays < FALSE_ALARMS and (left > FALSE_ALARMS or broader)
 
 

@@ -120,8 +120,8 @@ def test_a_trial_that_randomises_once(unwarned):
         assert 8.2 < value.lower < 8.5 < value.upper < 8.8
     # Two states are too few for these patients, which does the weighted value no harm.
     failed = analysis.checks().query("status == 'failed'")
-    assert failed.name[0] == "memory" and set(failed.matters) == {"little"}
-    assert failed.set_index("name").remedy.treatment_shift.startswith("The failure of memory")
+    assert "memory" in set(failed.name) and set(failed.matters) == {"little"}
+    assert failed.set_index("name").remedy.treatment_shift.endswith("try more states as well.")
     assert {each.code for each in analysis.findings} == {"check-failed"}
 
 
