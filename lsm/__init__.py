@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from lsm.api.fitting import compare_states, fit
     from lsm.api.loading import load
     from lsm.api.study import Study
+    from lsm.api.validation import Validation
     from lsm.core.bellman.criteria import Average, Criterion, Discounted, HalfLife, Horizon
     from lsm.data.imputation import impute
     from lsm.data.reading import read_visits
@@ -45,6 +46,7 @@ __all__ = [
     "Sensitivity",
     "Study",
     "Tree",
+    "Validation",
     "Visits",
     "analyze",
     "compare_states",
@@ -77,6 +79,7 @@ _HOMES = {
     "Horizon": "core.bellman.criteria",
     "Sensitivity": "api.analysis",
     "Study": "api.study",
+    "Validation": "api.validation",
     "Visits": "data.visits",
     "analyze": "api.analyzing",
     "fit": "api.fitting",

@@ -4,6 +4,7 @@ import os
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Self
 
 import pandas as pd
@@ -11,9 +12,11 @@ import pandas as pd
 from lsm import limits
 from lsm.api.comparison import Comparison
 from lsm.api.fit import Fit
+from lsm.api.validation import Validation
 from lsm.core.bellman.decisions import Decisions
 from lsm.core.regime.nudge import Nudge
 from lsm.data.files import Source
+from lsm.data.groups import baseline_table
 from lsm.data.reading import conform
 from lsm.data.visits import Visits
 from lsm.errors import InputError, check_whole, emit, with_warnings
@@ -29,15 +32,24 @@ from lsm.procedures.analysis.settings import check_odds
 from lsm.procedures.analysis.survival import breakdown
 from lsm.procedures.analysis.tree import TreeRecord, regime_tree
 from lsm.procedures.checks.analysis import analysis_checks
+from lsm.procedures.clinical import harms
+from lsm.procedures.clinical.outcomes import outcomes
+from lsm.procedures.clinical.rules import against_rules
+from lsm.procedures.clinical.subgroups import subgroups
+from lsm.procedures.clinical.validation import validate
 from lsm.procedures.inference.check import check_table
 from lsm.procedures.inference.intervals import Estimate
+from lsm.procedures.latent.covariates import as_list
+from lsm.procedures.prognosis.conditions import Times
 from lsm.procedures.regimes.origin import Origin, fingerprints, with_origin
 from lsm.procedures.regimes.rules import Regime, translate
+from lsm.procedures.results.record import gather
 from lsm.procedures.results.sensitivity import sentences
 from lsm.procedures.results.vocabulary import number
 from lsm.procedures.results.words import value_unit
 from lsm.report import page
 from lsm.report import patient as patient_page
+from lsm.report.folder import check_format, write_folder
 from lsm.schema.labels import Label
 from lsm.storage import archive
 
@@ -46,11 +58,13 @@ class Tree(TreeRecord):
     """The result of `Analysis.tree`. `regime` is a function of a state, like any other regime.
 
     `agreement` is how often it gives the learned regime's treatment, where there is a choice.
-    `value` is cross-fitted, like the learned regime's.
+    `value` is cross-fitted, like the learned regime's. `kept` is its share of the regime's gain,
+    or None if that is not clear of zero.
     """
 
     def __repr__(self) -> str:
         figures = f"Agreement {self.agreement:.0%}\nValue {self.value}\nGain {self.gain}"
+        figures += f"\nShare of the regime's gain {self.kept}" if self.kept else ""
         return with_warnings(f"{self.text()}\n{figures}", self.warnings)
 
     def _repr_html_(self) -> str:
@@ -165,9 +179,10 @@ class Analysis(AnalysisRecord):
     def evaluate(self, regime: Regime, *, estimator: str | None = None) -> Evaluation:
         """The value of a regime that was fixed without looking at these outcomes.
 
-        A regime is one treatment; or a dict of conditions for treatments, tried in order; or a JAX
-        function from a state to a treatment's position or to probabilities; or a policy. A policy
-        is deterministic or stochastic as it was learned, or if it was not, as this analysis is.
+        A regime is one treatment; or an expression that gives one; or a dict of conditions for
+        treatments, tried in order; or a JAX function from a state to a treatment's position or to
+        probabilities; or a policy. A policy is deterministic or stochastic as it was learned, or
+        if it was not, as this analysis is.
         """
         found = assess_fixed(self, regime, "this regime", estimator)
         emit(found.warnings)
@@ -181,11 +196,71 @@ class Analysis(AnalysisRecord):
         return found.against_care(self)
 
     @in_float64
-    def tree(self, *, depth: int = 3) -> Tree:
-        """The learned regime as a decision tree with at most `depth` questions on any path."""
+    def tree(self, *, depth: int = 3, columns: str | Sequence[str] | None = None) -> Tree:
+        """The learned regime as a decision tree with at most `depth` questions on any path.
+
+        It asks only about `columns`, if those or the analysis's `tree_columns` are given.
+        """
         check_whole("depth", depth, 1, limits.TREE_DEPTH)
-        found = Tree(**vars(regime_tree(self, depth)))
+        found = Tree(**vars(regime_tree(self, depth, columns and as_list(columns))))
         emit(each for each in found.warnings if each not in self.warnings)
+        return found
+
+    def baseline(self) -> pd.DataFrame:
+        """The patients at their first visits, and their follow-up: a paper's first table."""
+        return baseline_table(self.visits)
+
+    def outcomes(self, times: Times = None, *, regime: Regime | None = None) -> pd.DataFrame:
+        """Survival and other outcomes at `times` after the first visit, from the latent model.
+
+        The column `regime` is `learned` (or `regime`, for one that is given), `care` or
+        `difference`. Measures and treatments are among those still alive. The
+        `number_needed_to_treat` is for one more patient to be alive, or spared an event.
+        """
+        found = outcomes(self, times, regime)
+        emit(each for each in found.warnings if each not in self.warnings)
+        return found.table
+
+    def subgroups(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """The gain in each group of a column or an expression at the first visit.
+
+        `p_value` tests that its groups gain alike. The simultaneous intervals hold for all rows at
+        once. By default they are the `subgroups` given to `lsm.analyze`.
+        """
+        table, warnings = subgroups(self, by)
+        emit(warnings)
+        return table
+
+    def harm(self, expression: str | None = None) -> pd.DataFrame:
+        """A second outcome under the regime and under care: by default the analysis's `harm`.
+
+        With a `harm_limit`, `assurance` is the confidence that the harm is within it.
+        """
+        return harms.harm(self, expression)
+
+    def frontier(self, expression: str | None = None) -> pd.DataFrame:
+        """The gain and the harm of the best regimes for the utility less a `price` times the harm.
+
+        Each row takes as long as the analysis's own search. The data support a `warned` one poorly.
+        """
+        return harms.frontier(self, expression)
+
+    def rules(self, rules: Mapping[str, Regime] | None = None) -> pd.DataFrame:
+        """Each rule's `value`, its `gain` over care, and the learned regime's `lead` over it.
+
+        By default they are the `rules` given to `lsm.analyze`.
+        """
+        table, warnings = against_rules(self, rules)
+        emit(warnings)
+        return table
+
+    def validate(self, visits: Source | Visits, *, estimator: str | None = None) -> Validation:
+        """Value the regime on a new cohort, from which neither it nor its model learns anything.
+
+        The `estimator` is `weighted` or `doubly-robust`. A nudge tilts that cohort's own care.
+        """
+        found = Validation(**vars(validate(self, self._conform(visits), estimator)))
+        emit(found.warnings)
         return found
 
     def breakdown(self) -> pd.DataFrame:
@@ -291,6 +366,10 @@ class Analysis(AnalysisRecord):
             simulated: Label the data as simulated.
         """
         page.write(self, path, page.Extras(status, individuals, simulated))
+
+    def export(self, folder: str | os.PathLike[str], plots: str = "svg") -> None:
+        """Write the report, with each table as CSV and each plot as `svg` or `pdf`."""
+        write_folder(Path(folder), self, gather(self), export=check_format(plots))
 
     def patient_report(
         self,

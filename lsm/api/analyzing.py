@@ -20,6 +20,7 @@ from lsm.precision import in_float64
 from lsm.procedures.analysis.pipeline import run
 from lsm.procedures.analysis.settings import Settings, refuse_weights
 from lsm.procedures.checks.analysis import checked
+from lsm.procedures.latent.covariates import as_list
 from lsm.procedures.latent.structure import Structure
 from lsm.procedures.regimes.rules import Regime
 
@@ -51,6 +52,12 @@ def analyze(
     weighting: str = "gap",
     sticky: bool | None = None,
     value_degree: int | None = None,
+    harm: str | None = None,
+    harm_limit: float | None = None,
+    subgroups: str | Sequence[str] | None = None,
+    rules: Mapping[str, str] | None = None,
+    tree_columns: str | Sequence[str] | None = None,
+    outcome_times: float | Sequence[float] | None = None,
     variance: str = "sandwich",
     folds: int = 5,
     level: float = 0.95,
@@ -100,6 +107,12 @@ def analyze(
         value_degree: What the model that values a regime has beside the basis: nothing (1), the
             beliefs' products (2), or also their cubes and their products with the measures and
             covariates (3). By default it grows with the data.
+        harm: A second outcome, written and added up as the utility is. Lower is better.
+        harm_limit: Learn the best regime whose harm is within this, at the confidence `level`.
+        subgroups: Columns or expressions that split the patients at their first visits.
+        rules: Named expressions that give a treatment, to compare with the learned regime.
+        tree_columns: All that the tree may ask about. `treatment` is the last one given.
+        outcome_times: The times at which the report gives `Analysis.outcomes`.
         variance: `sandwich`, or the paper's `printed` variance.
         folds: The number of folds that cross-fit the value.
         level: The confidence level.
@@ -142,6 +155,8 @@ def make_settings(structure: Structure | None = None, /, **chosen: Any) -> Setti
     if options["policy"] == "nudge" and options["odds"] is None:
         options["odds"] = 4.0
     options["feasible"] = options["feasible"] or {}
+    for name in ("subgroups", "tree_columns", "outcome_times"):
+        options[name] = None if options[name] is None else tuple(as_list(options[name]))
     if structure is not None and structure.care_sees_state:
         refuse_weights(options)
         if options["method"] == "vlearning":

@@ -16,10 +16,13 @@ from lsm.procedures.analysis import nudges
 from lsm.procedures.analysis import sensitivity as bounds
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.analysis.tree import TreeRecord, regime_tree
+from lsm.procedures.clinical import outcomes as over_time
 from lsm.procedures.latent.covariates import Start, Values
 from lsm.procedures.prognosis import classes, cohort, outlook, patients, ratios
-from lsm.procedures.prognosis.conditions import Labels
+from lsm.procedures.prognosis.conditions import Labels, Times
+from lsm.procedures.regimes.rules import Regime
 from lsm.procedures.results.answer import ShownValues
+from lsm.procedures.results.clinical import HarmSection, OutcomesSection, SubgroupsSection
 from lsm.procedures.results.endings import BreakdownSection
 from lsm.procedures.results.histories import TreatmentsSection, belief_histories
 from lsm.procedures.results.model_fit import checked_residuals
@@ -43,16 +46,19 @@ __all__ = [
     "diagram",
     "first_passage_times",
     "forecast",
+    "frontier",
     "gain_by_odds",
     "hazard_ratios",
     "histories",
     "kaplan_meier",
     "next_state_probabilities",
+    "outcomes",
     "overlap",
     "prevalence",
     "residuals",
     "sensitivity",
     "states",
+    "subgroups",
     "survival",
     "time_in_states",
     "transition_probabilities",
@@ -71,6 +77,28 @@ def values(analysis: AnalysisRecord, *, tree: TreeRecord | None = None) -> Figur
 def breakdown(analysis: AnalysisRecord) -> Figure:
     """With terminal events: what the regime does to survival, to quality and to each event."""
     return DRAWINGS["breakdown"](BreakdownSection.always(Subject(analysis)))
+
+
+def outcomes(
+    analysis: AnalysisRecord, times: Times = None, *, regime: Regime | None = None
+) -> Figure:
+    """Each outcome over time under the regime and under care, with care's Kaplan-Meier curve."""
+    subject = Subject(analysis)
+    found = over_time.outcomes(subject.analysis, times, regime)
+    emit(each for each in found.warnings if each not in analysis.warnings)
+    return DRAWINGS["outcomes"](subject.names, OutcomesSection.showing(found))
+
+
+def subgroups(analysis: AnalysisRecord, by: str | Sequence[str] | None = None) -> Figure:
+    """A forest plot of the gain in each group, with simultaneous intervals."""
+    found = SubgroupsSection.always(Subject(analysis), by)
+    emit(found.findings)
+    return DRAWINGS["subgroups"](found)
+
+
+def frontier(analysis: AnalysisRecord, expression: str | None = None) -> Figure:
+    """The gain against the harm, for the best regimes at each price of the harm."""
+    return DRAWINGS["frontier"](HarmSection.always(Subject(analysis), expression))
 
 
 def gain_by_odds(analysis: AnalysisRecord) -> Figure:

@@ -4,7 +4,7 @@ import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -136,7 +136,7 @@ def analyze(
 @app.command(cls=Command)
 @with_groups
 def recommend(
-    result: Annotated[Path, typer.Argument(metavar="DIR", help="The folder from lsm analyze.")],
+    result: o.AnalysisFolder,
     visits: o.VisitsFile,
     reading: f.FileFlags,
     bayes: Annotated[
@@ -156,12 +156,33 @@ def recommend(
 
 @app.command(cls=Command)
 @with_groups
+def evaluate(
+    result: o.AnalysisFolder,
+    visits: o.VisitsFile,
+    out: o.Out,
+    reading: f.FileFlags,
+    typed: Invocation,
+    estimator: Annotated[
+        Literal["weighted", "doubly-robust"] | None,
+        o.regime("By default the analysis's own, or weighted if that was the model."),
+    ] = None,
+    export: o.Export = None,
+) -> None:
+    """Value a saved regime on a new cohort, without learning anything from it."""
+    with _lasting():
+        from lsm.cli import evaluating
+
+    evaluating.evaluate(result, visits, out, reading, estimator, export, typed)
+
+
+@app.command(cls=Command)
+@with_groups
 def table(
     result: o.FitFolder,
     name: Annotated[str, typer.Argument(metavar="NAME", help=f"One of {', '.join(o.TABLES)}.")],
     flags: f.TableFlags,
 ) -> None:
-    """Print a table from a fit, at any times, treatments and covariates, as CSV."""
+    """Print a table from a fit or an analysis, at any times, treatments and covariates, as CSV."""
     from lsm.cli import tables
 
     tables.table(result, name, flags)

@@ -14,7 +14,7 @@ import typer
 import lsm
 from lsm.cli import parsing
 from lsm.cli.groups import Flags, Parsed
-from lsm.cli.options import Odds, OnePatient, Ties, data, model, option, regime
+from lsm.cli.options import Export, Odds, OnePatient, Ties, data, model, option, regime
 from lsm.errors import InputError, check_whole
 from lsm.schema.variables import FAMILIES
 
@@ -254,6 +254,7 @@ class ReportFlags(Flags):
     aggregates_only: Annotated[
         bool, report("Plot no single patient's history.", flag="--aggregates-only")
     ] = False
+    export: Export = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -346,6 +347,36 @@ class RegimeFlags(Flags):
     variance: Annotated[
         Literal["sandwich", "printed"], regime("The full sandwich, or the paper's.")
     ] = "sandwich"
+    harm: Annotated[
+        str | None, regime("A second outcome, such as toxicity, written as a utility is.", "EXPR")
+    ] = None
+    harm_limit: Annotated[
+        float | None, regime("Learn the best regime whose harm stays within X.", "X")
+    ] = None
+    outcome_times: Annotated[
+        list[float] | None,
+        report("Give survival and other outcomes at this time; repeatable.", "T", "--outcome-time"),
+    ] = None
+    subgroups: Annotated[
+        Many,
+        report(
+            "Give the gain by a column or a condition at baseline; repeatable.",
+            "EXPR",
+            "--subgroup",
+        ),
+    ] = None
+    rules: Annotated[
+        Many,
+        report(
+            "A rule to compare with, such as \"step up: 'b' if x > 1 else 'a'\"; repeatable.",
+            "'NAME: EXPR'",
+            "--rule",
+        ),
+        Parsed(parsing.rules),
+    ] = None
+    tree_columns: Annotated[
+        Many, report("Confine the tree to this column; repeatable.", "COL", "--tree-column")
+    ] = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -397,6 +428,19 @@ class TableFlags(OutlookFlags):
     to: Annotated[Many, table("A state or event to reach; repeat if any will do.", "STATE")] = None
     reference: Annotated[
         str | None, table("The treatment that hazard ratios compare with.", "LABEL")
+    ] = None
+    by: Annotated[Many, table("What splits the subgroups; repeatable.", "EXPR", "--subgroup")] = (
+        None
+    )
+    expression: Annotated[str | None, table("The harm.", "EXPR", "--harm")] = None
+    rules: Annotated[
+        Many,
+        table("A rule to compare; repeatable.", "'NAME: EXPR'", "--rule"),
+        Parsed(parsing.rules),
+    ] = None
+    regime: Annotated[
+        str | None,
+        table("For outcomes: a treatment or a rule, in place of the learned regime.", "EXPR"),
     ] = None
 
 

@@ -1,7 +1,6 @@
 """What the commands that analyse visits do. Each checks all that it can before the long work."""
 
 import textwrap
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from importlib import import_module
@@ -18,19 +17,20 @@ from lsm.api.analyzing import make_settings
 from lsm.api.fit import check_draws
 from lsm.api.fitting import plan_fit
 from lsm.cli import flags as f
-from lsm.cli.console import print_csv, say, warn
+from lsm.cli.console import print_csv, say, showing_warnings, warn
 from lsm.cli.record import REPEAT_FOLDER, Invocation
 from lsm.data import cells, files
 from lsm.data.expressions import parse
-from lsm.data.formulas import same_visit_columns
+from lsm.data.formulas import about_the_past, same_visit_columns
 from lsm.data.reading import conform
 from lsm.data.visits import Visits, ordinary_visits
-from lsm.errors import InputError, ResultWarning
+from lsm.errors import InputError
 from lsm.procedures.analysis.limits import check_before_fit
 from lsm.procedures.analysis.pooling import matching_sets
 from lsm.procedures.latent.fitting import count_parameters
 from lsm.procedures.latent.meaning import beliefs_by, checked_names
 from lsm.procedures.latent.structure import Structure, usable_visits
+from lsm.procedures.results.clinical import asked_tables
 from lsm.procedures.results.prognosis import certain_tables
 from lsm.procedures.results.record import gather
 from lsm.procedures.results.section import Extras
@@ -120,11 +120,15 @@ def _import_matplotlib() -> None:
 
 
 def _finish(
-    out: Path, result: lsm.Fit | lsm.Analysis, extras: Extras, simulated: pd.DataFrame | None = None
+    out: Path,
+    result: lsm.Fit | lsm.Analysis,
+    extras: Extras,
+    simulated: pd.DataFrame | None = None,
+    export: str | None = None,
 ) -> None:
     progress.stage("Writing the report")
     results = gather(result, extras)
-    notes = write_folder(out, result, results, simulated)
+    notes = write_folder(out, result, results, simulated, export)
     progress.finish()
     say("Note: ", [*result.notes, *notes])
     warn(results.warnings)
@@ -139,7 +143,7 @@ def _finish(
 def fit(job: FitJob) -> None:
     visits, structure = job.read()
     check_folder(job.out, {f"{name}.csv": b"" for name in certain_tables(visits.schema, structure)})
-    _finish(job.out, *job.fit(visits))
+    _finish(job.out, *job.fit(visits), export=job.report.export)
 
 
 def compare_states(
@@ -152,14 +156,10 @@ def compare_states(
     seed: int,
 ) -> None:
     visits, options = _read(source, reading, model), _model(model, reading)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", ResultWarning)
+    with showing_warnings():
         table = lsm.compare_states(
             visits, states, classes=classes, folds=folds, seed=seed, **options
         )
-    progress.finish()
-    given = (each.message for each in caught)
-    warn(each.args[0] if isinstance(each, ResultWarning) else str(each) for each in given)
     print_csv(table)
 
 
@@ -183,9 +183,10 @@ def _other_roles(regime: f.RegimeFlags, blanks: f.BlankFlags) -> list[str]:
     conditions, scores = regime.keywords().get("feasible", {}), blanks.keywords().get("scores", {})
     sources = *conditions.values(), *scores.values()
     leaves = [leaf for source in sources for leaf in parse(source).leaves()]
+    read = [leaf.value for leaf in leaves if leaf.kind == "column"]
+    read += same_visit_columns(*filter(None, [regime.utility, regime.harm]))
     return [
-        *(leaf.value for leaf in leaves if leaf.kind == "column"),
-        *same_visit_columns(regime.utility),
+        *(name for name in read if not about_the_past(name)),
         *(blanks.predictors or ()),
         *filter(None, [regime.propensity, regime.negative_control]),
     ]
@@ -203,13 +204,14 @@ def analyze(
     visits, structure = job.read(_other_roles(regime, blanks))
     settings = make_settings(structure, **options)
     check_before_fit(visits, settings, job.states, structure.classes, structure.rate_changes)
-    check_folder(job.out, {"sensitivity.csv": b""})
+    check_folder(job.out, {f"{name}.csv": b"" for name in ["sensitivity", *asked_tables(settings)]})
     completed = _completed(job, visits, blanks)
     fitted, extras = job.fit(completed[0] if blanks.imputations else visits)
     # Programs read one value for all events as a number.
     if not isinstance(value := options.get("terminal_utility", 0.0), dict):
         extras = extras._replace(options=job.typed.options | {"terminal-utility": value})
-    _finish(job.out, lsm.analyze(completed or visits, fitted, **options), extras)
+    analysis = lsm.analyze(completed or visits, fitted, **options)
+    _finish(job.out, analysis, extras, export=job.report.export)
 
 
 def demo(out: Path) -> None:

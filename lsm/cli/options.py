@@ -16,6 +16,7 @@ def option(panel: str, text: str, metavar: str | None = None, flag: str | None =
 data, model, regime = (partial(option, panel) for panel in ("Data", "Model", "Regime"))
 
 VisitsFile = Annotated[Path, typer.Argument(metavar="VISITS", help="A table, one row per visit.")]
+AnalysisFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder from lsm analyze.")]
 FitFolder = Annotated[Path, typer.Argument(metavar="DIR", help="The folder from lsm fit.")]
 Out = Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.")]
 Seed = Annotated[int, typer.Option(metavar="S", help="The seed of every random choice.")]
@@ -26,11 +27,16 @@ Ties = Annotated[
     Literal["error", "first", "last"] | None,
     data("What to do with different rows for one patient and time."),
 ]
+Export = Annotated[
+    Literal["svg", "pdf"] | None,
+    option("Report", "Also save each of the report's plots in this format, and each table as CSV."),
+]
+OF_REGIME = "baseline", "outcomes", "subgroups", "harm", "frontier", "rules", "sensitivity"
 TABLES = (
+    *OF_REGIME,
     "checks",
     "hazard-ratios",
     "relief",
-    "sensitivity",
     "transition-probabilities",
     "survival",
     "cumulative-incidence",

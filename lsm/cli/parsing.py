@@ -52,6 +52,16 @@ def feasible(entries: list[str]) -> dict[str, str]:
     return conditions
 
 
+def rules(entries: list[str]) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for entry in entries:
+        name, _, source = (part.strip() for part in entry.partition(":"))
+        if not name or not source or name in found:
+            raise InputError(f"--rule {entry!r} must read 'NAME: EXPRESSION', with its own name.")
+        found[name] = source
+    return found
+
+
 def by_column(flag: str, form: str, entries: list[str]) -> dict[str, str]:
     found = {}
     for entry in entries:

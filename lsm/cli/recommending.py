@@ -14,6 +14,12 @@ from lsm.errors import InputError
 from lsm.procedures.analysis import advice
 
 
+def saved_analysis(result: Path) -> Analysis:
+    if not isinstance(analysis := load(result), Analysis):
+        raise InputError(f"{result} holds a fitted model but no regime. Run lsm analyze first.")
+    return analysis
+
+
 def recommend(
     result: Path,
     visits: Path,
@@ -25,9 +31,7 @@ def recommend(
     if patient is not None and page is None:
         raise InputError("--patient picks the patient for a page. Name its file with --page.")
     progress.stage("Reading the analysis and the visits")
-    analysis = load(result)
-    if not isinstance(analysis, Analysis):
-        raise InputError(f"{result} holds a fitted model but no regime. Run lsm analyze first.")
+    analysis = saved_analysis(result)
     checked = conform(visits, analysis.visits.schema, **reading.keywords())
     progress.stage("Recommending")
     table, warnings = advice.recommend(analysis, checked)

@@ -7,9 +7,9 @@ import pandas as pd
 
 import lsm
 from lsm import progress
-from lsm.cli.console import print_csv, say, warn
+from lsm.cli.console import print_csv, say, showing_warnings, warn
 from lsm.cli.flags import FileFlags, ForecastFlags, TableFlags
-from lsm.cli.options import TABLES
+from lsm.cli.options import OF_REGIME, TABLES
 from lsm.data.reading import conform
 from lsm.errors import InputError, check_choice
 
@@ -48,14 +48,18 @@ def _sensitivity(analysis: lsm.Analysis) -> pd.DataFrame:
 
 def table(result: Path, name: str, flags: TableFlags) -> None:
     check_choice("NAME", name := name.replace("_", "-"), TABLES)
-    owner, arguments = lsm.Analysis if name == "sensitivity" else lsm.Fit, flags.keywords()
+    owner, arguments = lsm.Analysis if name in OF_REGIME else lsm.Fit, flags.keywords()
     method = getattr(owner, name.replace("-", "_"))
     for argument in sorted(arguments.keys() - inspect.signature(method).parameters.keys()):
         raise InputError(f"The table {name} takes no {flags.flag(argument)}.")
-    if name in ("checks", "sensitivity") and isinstance(saved := lsm.load(result), lsm.Analysis):
+    if name in ("checks", *OF_REGIME) and isinstance(saved := lsm.load(result), lsm.Analysis):
         progress.stage("Computing the table")
-        return _show(saved.checks() if name == "checks" else _sensitivity(saved))
-    if name == "sensitivity":
+        with showing_warnings():
+            found = (
+                _sensitivity(saved) if name == "sensitivity" else getattr(saved, name)(**arguments)
+            )
+        return _show(found)
+    if name in OF_REGIME:
         raise InputError(f"{result} holds no analysis, and so no gain. Run lsm analyze.")
     fit = saved_fit(result)
     progress.stage("Computing the table")

@@ -111,6 +111,8 @@ class _Parser:
                 raise self.error("write ** for ^, `and` for &, and `or` for |.")
             case ast.BoolOp(op=op, values=operands):
                 return apply(_OPERATORS[type(op)], *operands)
+            case ast.IfExp(test=test, body=then, orelse=otherwise):
+                return apply("if", test, then, otherwise)
             case ast.Compare(ops=ops) if all(type(op) in _OPERATORS for op in ops):
                 sides = [node.left, *node.comparators]
                 pairs = [apply(_OPERATORS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)]
@@ -119,8 +121,9 @@ class _Parser:
                 self.check_call(name, len(arguments))
                 return apply(name, *arguments)
         raise self.error(
-            "it may hold only numbers, columns, next.COLUMN, belief[k], arithmetic, comparisons, "
-            f"and, or, not, and the functions {', '.join(FUNCTIONS)}."
+            "it may hold only numbers, columns, next.COLUMN, previous.COLUMN, elapsed, belief[k], "
+            "arithmetic, comparisons, and, or, not, A if CONDITION else B, "
+            f"and the functions {', '.join(FUNCTIONS)}."
         )
 
     def check_call(self, name: str, count: int) -> None:

@@ -1,6 +1,5 @@
 """The look that the plots share."""
 
-import base64
 import io
 import warnings
 from collections.abc import Callable, Sequence
@@ -28,6 +27,7 @@ _STYLE: Any = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "legend.frameon": False,
+    "pdf.fonttype": 42,  # Journals refuse the default, Type 3.
     "svg.fonttype": "none",
     "svg.hashsalt": "lsm",
 }
@@ -60,11 +60,15 @@ class NotebookFigure(Figure):
         return buffer.getvalue()
 
 
-def embedded(draw: Callable[..., Any], *data: Any) -> str:
-    """A plot as an address for a page. The user's own matplotlib settings do not reach it."""
+def as_file(form: str, draw: Callable[..., Any], *data: Any) -> bytes:
+    """A plot as `svg` or `pdf`. The user's own matplotlib settings do not reach it."""
     with matplotlib.style.context("default"):
-        content = draw(*data)._repr_svg_().encode(errors="backslashreplace")
-    return "data:image/svg+xml;base64," + base64.b64encode(content).decode()
+        figure, buffer = draw(*data), io.BytesIO()
+        if form == "svg":
+            return figure._repr_svg_().encode(errors="backslashreplace")
+        with matplotlib.rc_context(_STYLE):
+            figure.savefig(buffer, format=form, metadata={"CreationDate": None})
+    return buffer.getvalue()
 
 
 def grid(count: int, across: int, height: float, **shared: Any) -> tuple[Figure, list[Axes]]:

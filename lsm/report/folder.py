@@ -9,26 +9,46 @@ from typing import Any
 
 import pandas as pd
 
+from lsm.errors import InputError, check_choice
 from lsm.procedures.results.record import ResultsRecord
 from lsm.procedures.results.section import Result
-from lsm.report.page import render
+from lsm.report.page import Exhibits, render
 from lsm.storage import archive
 from lsm.storage.files import to_csv
 from lsm.storage.result_folder import REPORT, SIMULATED_VISITS, SUMMARY, replace_results
 
 
 def write_folder(
-    folder: Path, result: Result, results: ResultsRecord, simulated: pd.DataFrame | None = None
+    folder: Path,
+    result: Result | None,
+    results: ResultsRecord,
+    simulated: pd.DataFrame | None = None,
+    export: str | None = None,
 ) -> list[str]:
-    """Returns any notes about the folder."""
+    """Returns any notes about the folder. `export` is the format of the page's plots."""
+    if result is None:
+        refuse_saved(folder)
+    exhibits = Exhibits(export) if export else None
     tables = {f"{name}.csv": table for name, table in results.tables().items()}
     tables |= {} if simulated is None else {SIMULATED_VISITS: simulated}
-    files = {REPORT: render(results).encode(errors="backslashreplace")}
+    files = {REPORT: render(results, exhibits).encode(errors="backslashreplace")}
+    files |= exhibits.files if exhibits else {}
     files |= {name: to_csv(x).encode(errors="backslashreplace") for name, x in tables.items()}
     sums = {name: sha256(content).hexdigest() for name, content in files.items()}
     about = json.dumps(_as_json(results.summary() | {"sha256": sums}), indent=2, allow_nan=False)
-    files |= {archive.RESULT_FILE: archive.to_bytes(result), SUMMARY: f"{about}\n".encode()}
-    return replace_results(folder, files)
+    files |= {} if result is None else {archive.RESULT_FILE: archive.to_bytes(result)}
+    return replace_results(folder, files | {SUMMARY: f"{about}\n".encode()})
+
+
+def check_format(plots: str) -> str:
+    check_choice("plots", plots, ("svg", "pdf"))
+    return plots
+
+
+def refuse_saved(folder: Path) -> None:
+    """A report with no result of its own would replace that one's."""
+    if (folder / archive.RESULT_FILE).exists():
+        raise InputError(f"{folder} holds a fit or an analysis. Choose another folder.")
 
 
 def _as_json(item: Any) -> Any:

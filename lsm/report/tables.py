@@ -1,10 +1,12 @@
 """The report's tables, as text."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lsm.procedures.results.answer import ShownValues
 from lsm.procedures.results.columns import TreatmentShares
 from lsm.procedures.results.endings import BreakdownSection
 from lsm.procedures.results.section import Profile
@@ -21,6 +23,38 @@ def profile(found: Profile) -> pd.DataFrame:
     rows = zip(found.table.to_numpy(), found.shares, strict=True)
     cells = [[f"{x:.0%}" if shares else number(x) for x in row] for row, shares in rows]
     return pd.DataFrame(cells, found.table.index, found.table.columns)
+
+
+def estimates(values: ShownValues) -> pd.DataFrame:
+    rows = {"Current care": "observed_value", "Learned regime": "value", "Gain": "gain"}
+    cells = pd.Series({title: str(values.estimates[name]) for title, name in rows.items()})
+    return cells.to_frame(f"Estimate ({100 * values.level:g}% interval)")
+
+
+def checks(found: Sequence[Any]) -> pd.DataFrame:
+    def row(check: Any) -> list[str]:
+        p = check.p_value
+        text = " ".join(filter(None, [check.finding, check.consequence, check.remedy]))
+        return [check.status, "" if p is None else "< 0.0001" if p < 0.0001 else f"{p:.2g}", text]
+
+    names = pd.Index([each.name for each in found], name="Check")
+    return pd.DataFrame(list(map(row, found)), names, ["Status", "p-value", "What it found"])
+
+
+def care(rows: Sequence[Any]) -> pd.DataFrame:
+    titles = ["State", "Treatment", "Against", "Odds ratio (95% interval)"]
+    return pd.DataFrame([list(map(str, row)) for row in rows], columns=titles).set_index("State")
+
+
+def support(overlap: Any) -> pd.DataFrame:
+    rows = {
+        "Steps from one visit to the next": f"{overlap.transitions:,.0f}",
+        "Their effective number, after weighting": f"{overlap.effective_sample_size:,.0f}",
+        "Largest weight": f"{overlap.largest_weights[0]:,.1f}",
+        "Mean weight (should be near 1)": f"{overlap.mean_weight:.2f}",
+        "Choices that current care almost never makes": f"{overlap.rare_share:.1%}",
+    }
+    return pd.Series(rows).to_frame("")
 
 
 def percentages(found: pd.DataFrame) -> pd.DataFrame:

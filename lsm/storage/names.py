@@ -20,7 +20,7 @@ from lsm.core.planning.regime import Planned, PlanningBasis
 from lsm.core.regime.basis import Linear, Quadratic, Radial
 from lsm.core.regime.countdown import Countdown, Stages
 from lsm.core.regime.nudge import Nudge
-from lsm.core.regime.policies import LinearPolicy
+from lsm.core.regime.policies import LinearPolicy, MixedPolicy
 from lsm.core.regime.propensity import Care
 from lsm.data.visits import Visits
 from lsm.procedures.analysis.record import AnalysisRecord
@@ -61,6 +61,7 @@ _LISTED: dict[str, type] = {
     "Linear": Linear,
     "LinearPolicy": LinearPolicy,
     "Linearised": Linearised,
+    "MixedPolicy": MixedPolicy,
     "Nudge": Nudge,
     "Overlap": Overlap,
     "Planned": Planned,

@@ -36,7 +36,7 @@ RELEASED_KEYS = """patients visits states classes events parameters log_likeliho
 @pytest.fixture
 def command(monkeypatch, capsys, tmp_path):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("lsm.report.figures.embedded", lambda *_: "")  # tests/report draws them.
+    monkeypatch.setattr("lsm.report.figures.as_file", lambda *_: b"")  # tests/report draws them.
     cohorts.two_states().to_csv("visits.csv", index=False)
 
     def run(*arguments, code=0):

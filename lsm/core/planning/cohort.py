@@ -24,7 +24,7 @@ from lsm.core.chain.matrices import Chain
 from lsm.core.chain.scaled import ByState
 from lsm.core.planning.gaps import Departure, Scheduled
 from lsm.core.planning.regime import RIDGE, PlanningBasis, basis_whitening
-from lsm.core.planning.world import Point, World, given_survival
+from lsm.core.planning.world import Arrival, Point, World, given_survival
 from lsm.core.regime.nudge import tilted
 from lsm.core.regime.propensity import Care, taken
 from lsm.core.regime.regimes import AbstractRegime
@@ -128,6 +128,47 @@ def _log_density(
     return jnp.log(gaps.chances(at, belief)[gap]) + logsumexp(by_state + jnp.log(predicted))
 
 
+class Retraced(NamedTuple):
+    """A cohort's steps under other parameters than those that it was drawn at."""
+
+    gaps: Scheduled
+    at: Departure
+    to: Arrival
+    beliefs: Float[AnyArray, "visits patients hidden"]  # At each visit,
+    chosen: Float[AnyArray, "visits patients hidden"]  # and once its treatment is seen.
+    predicted: Float[AnyArray, "steps patients hidden"]
+    ratio: Float[AnyArray, "steps patients"]  # Each step's likelihood ratio.
+
+
+def retrace(
+    world: World,
+    cohort: WorldCohort,
+    belief: Float[AnyArray, "visits hidden"],
+    times: Float[AnyArray, " visits"],
+    care: tuple[Care, Care] | None,
+) -> Retraced:
+    """The arguments are as for `cohort_value`."""
+    rows, both = cohort.points.row[0], lambda f: jax.vmap(jax.vmap(f))
+    gaps, at = world.gaps(times), both(world.departure)(cohort.points, cohort.treatment)
+    to = both(partial(world.arrival, gaps))(cohort.points, cohort.treatment, cohort.gap)
+    whole, seen = jnp.moveaxis(both(world.log_densities)(cohort.points, to, cohort.measures), 2, 0)
+    matrices = both(gaps.kernel)(at, cohort.gap)
+    first = jnp.broadcast_to(belief[rows][:, None], matrices.shape[1:])
+    chain = Chain(
+        jnp.concatenate([first[None], matrices]), jnp.concatenate([jnp.zeros_like(seen[:1]), seen])
+    )
+    beliefs, chosen, choice_ratio = _filtered(world, chain, cohort)
+    predicted = given_survival(forecast(chain, chosen)[1:])
+    log_density = both(partial(_log_density, gaps))(at, chosen[:-1], cohort.gap, predicted, whole)
+    ratio = choice_ratio * jnp.exp(log_density - cohort.log_density)
+    if care is not None:
+        drawn = cohort.points.state
+        drift = care[1].scores(drawn.believing(beliefs[:-1])) - care[0].scores(drawn)
+        moved = tilted(cohort.chances, jnp.exp(drift))
+        ratio *= taken(moved, cohort.treatment) / taken(cohort.chances, cohort.treatment)
+    return Retraced(gaps, at, to, beliefs, chosen, predicted, ratio)
+
+
 @full_precision
 def cohort_value(
     world: World,
@@ -143,28 +184,11 @@ def cohort_value(
     """
     steps, patients = cohort.treatment.shape
     rows, both = cohort.points.row[0], lambda f: jax.vmap(jax.vmap(f))
-    gaps, at = world.gaps(times), both(world.departure)(cohort.points, cohort.treatment)
-    to = both(partial(world.arrival, gaps))(cohort.points, cohort.treatment, cohort.gap)
-    whole, seen = jnp.moveaxis(both(world.log_densities)(cohort.points, to, cohort.measures), 2, 0)
-    matrices = both(gaps.kernel)(at, cohort.gap)
-    first = jnp.broadcast_to(belief[rows][:, None], matrices.shape[1:])
-    chain = Chain(
-        jnp.concatenate([first[None], matrices]), jnp.concatenate([jnp.zeros_like(seen[:1]), seen])
-    )
-    beliefs, chosen, choice_ratio = _filtered(world, chain, cohort)
-    predicted = given_survival(forecast(chain, chosen)[1:])
-    taken_gaps = at, chosen[:-1], cohort.gap
-    log_density = both(partial(_log_density, gaps))(*taken_gaps, predicted, whole)
-    ratio = choice_ratio * jnp.exp(log_density - cohort.log_density)
-
+    gaps, at, to, beliefs, chosen, predicted, ratio = retrace(world, cohort, belief, times, care)
     points = cohort.points._replace(state=cohort.points.state.believing(beliefs[:-1]))
     later, utility = both(world.arrive)(points, cohort.treatment, to, cohort.measures, beliefs[1:])
-    if care is not None:
-        drift = care[1].scores(points.state) - care[0].scores(cohort.points.state)
-        moved = tilted(cohort.chances, jnp.exp(drift))
-        ratio *= taken(moved, cohort.treatment) / taken(cohort.chances, cohort.treatment)
     # Weighting visits as the criterion does leaves the value unbiased, however rough the basis.
-    course = both(gaps.course)(*taken_gaps)
+    course = both(gaps.course)(at, chosen[:-1], cohort.gap)
     reward, discount = both(world.reward)(at, utility, chosen[:-1], *course)
     if world.payoff is None:
         reach = occupancy(world.discounting, jnp.zeros(steps), _BURN_IN)[:, None]

@@ -10,11 +10,11 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from lsm.core.arrays import AnyArray, take
 from lsm.core.bellman.discounting import Discounting, Number
 from lsm.core.bellman.rewards import Passage
-from lsm.core.simulate.gap import GapRates, Position
+from lsm.core.simulate.gap import GapRates, Position, Times
 from lsm.core.simulate.step import Belief, Tracker, Values
 
 Counts = Float[AnyArray, " visits"] | float  # How many times each recorded visit counts.
-_CUTS = 8  # The parts of a gap, between which its course up to a horizon is interpolated.
+_CUTS = 8  # The parts of a gap, between which its course is interpolated.
 
 
 class Timetable(NamedTuple):
@@ -49,6 +49,14 @@ class Departure(NamedTuple):
     values: Values
     time: Number
     left: Number | None = None  # Until the horizon.
+
+
+class Waiting(NamedTuple):
+    """In each part of a gap: the chance of each state at its ends, and of each event within it."""
+
+    start: Float[AnyArray, "*gaps cuts hidden"]
+    end: Float[AnyArray, "*gaps cuts hidden"]
+    ended: Float[AnyArray, "*gaps cuts events"]
 
 
 class Scheduled:
@@ -111,8 +119,37 @@ class Scheduled:
             passage = cut._replace(kernel=passage.kernel)
         return passage, length
 
+    def waiting(self, at: Departure, belief: Belief, gap: Position) -> Waiting:
+        """The course of the gap in equal parts, for a patient who is alive at its start."""
+        shares, length = np.arange(_CUTS + 1) / _CUTS, self.length(gap)
+        rates, middles = self._rates(at), length * (shares[1:] + shares[:-1]) / 2
+        if self.table is None:
+            kernels = rates.kernels(length * shares)
+        else:
+            times = (self.every_length[:, None] * shares[None]).ravel()
+            table = self.tracker.by_treatment(lambda each: each.kernels(times))
+            kernels = table[at.treatment, gap * len(shares) + np.arange(len(shares))]
+        silent = belief @ kernels
+        start, end = silent[:-1], silent[1:]
+        # Those who leave the silence are shared out among the events and any prompted visit.
+        hazards = jnp.einsum("ch,che->ce", start + end, rates.exits_after(middles))
+        leaving = hazards.sum(axis=1) + (
+            0 if rates.prompts is None else (start + end) @ rates.prompts
+        )
+        ended = hazards * ((start - end).sum(axis=1) / (leaving + 1e-100))[:, None]
+        factor = self._not_yet_due(at, belief, middles)[:, None]
+        return Waiting(start * factor, end * factor, ended * factor)
+
+    def _not_yet_due(self, at: Departure, belief: Belief, times: Times) -> Times:
+        """The chance that the scheduled visit is later, over that of drawing a longer gap."""
+        return jnp.ones_like(times)
+
+    @property
+    def every_length(self) -> Float[AnyArray, " endings"]:
+        return self.lengths
+
     def length(self, gap: Position) -> Number:
-        return self.lengths[gap]
+        return self.every_length[gap]
 
     def is_prompted(self, gap: Position) -> Bool[AnyArray, ""]:
         return gap >= len(self.lengths)
@@ -166,8 +203,13 @@ class Prompted(Scheduled):
             return self.table.kernels[at.treatment, gap]
         return self._endings(at).kernels[gap]
 
-    def length(self, gap: Position) -> Number:
-        return jnp.append(self.lengths, self._middles)[gap]
+    @property
+    def every_length(self) -> Float[AnyArray, " endings"]:
+        return jnp.append(self.lengths, self._middles)
+
+    def _not_yet_due(self, at: Departure, belief: Belief, times: Times) -> Times:
+        due = (self.lengths[None] > times[:, None]) @ self.due[self._kind(at)]
+        return due / ((self.every_length[None] > times[:, None]) @ self.chances(at, belief))
 
     def course(self, at: Departure, belief: Belief, gap: Position) -> tuple[Passage, Number]:
         """Averaged over whether an event comes first, which is known only for the whole belief."""

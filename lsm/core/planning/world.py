@@ -44,6 +44,7 @@ class Arrival(NamedTuple):
     time: Number
     treatment: Position  # In force.
     left: Number | None  # Until the horizon.
+    gap: Number | float = 0.0
 
 
 def given_survival(
@@ -92,7 +93,7 @@ class World(eqx.Module):
         time = self.tracker.time(point.state) + gaps.length(gap)
         covariates = self.tracker.marked(covariates, gaps.is_prompted(gap))
         left = self.discounting.time_left(gaps.length(gap), point.state.columns.get(TIME_LEFT))
-        return Arrival(row, covariates, time, treatment, left)
+        return Arrival(row, covariates, time, treatment, left, gaps.length(gap))
 
     def evidence(self, state: State, plain: Belief, treatment: Position) -> Belief:
         """The log chance of care's choice in each state. `plain` is the belief that it reads."""
@@ -142,6 +143,7 @@ class World(eqx.Module):
             known = jnp.append(shown, to.covariates[count:]), belief, treatment, replayed.feasible
             state = self.standardiser.state(*known, self.model.classes)
             state = state.replace(columns=replayed.columns | state.columns)
+            state = state.remembering(point.state, to.gap)
             return self.tracker.timed(state, to.time).with_time_left(to.left)
 
         state = state_with(jnp.where(seen, measures, self._values(point)[:count]))

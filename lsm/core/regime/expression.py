@@ -37,8 +37,9 @@ class Node(NamedTuple):
 class Expression(eqx.Module):
     """A utility, or a condition on a state.
 
-    A `column` leaf reads the state, and a `treatment` leaf the treatment's position. A `lookup`
-    turns a position into the entry of one of `tables`, whose last entry is for a blank.
+    A `column` leaf reads the state, a `treatment` leaf the treatment's position, and a `previous`
+    leaf that of the one before. A `lookup` turns a position into the entry of one of `tables`,
+    whose last entry is for a blank.
     """
 
     program: Node = eqx.field(static=True)
@@ -61,6 +62,8 @@ class Expression(eqx.Module):
                     return source.belief[..., node.value - 1]
                 case "treatment":
                     return treatment
+                case "previous":
+                    return xp.where(state.previous.any(axis=-1), state.previous.argmax(axis=-1), -1)
                 case "lookup":
                     position = xp.nan_to_num(arguments[0], nan=-1).astype(int)
                     return xp.asarray(self.tables[node.value])[position]
@@ -77,6 +80,11 @@ class Expression(eqx.Module):
 def _apply(kind: str, arguments: Sequence[Any], xp: ModuleType) -> Any:
     if kind in _ARITHMETIC:
         return reduce(getattr(xp, _ARITHMETIC[kind]), arguments)
+    if kind == "holds":
+        return 1.0 * (xp.abs(arguments[0]) > 0)
+    if kind == "if":
+        test, then, otherwise = arguments
+        return xp.where(xp.isnan(test), xp.nan, xp.where(test == 0, otherwise, then))
     blank = reduce(xp.logical_or, map(xp.isnan, arguments))
     if kind in _COMPARISONS:
         return xp.where(blank, xp.nan, getattr(xp, _COMPARISONS[kind])(*arguments))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Shaped
 
 from lsm.core.arrays import AnyArray, full_precision
-from lsm.core.parameters import contrasts
+from lsm.core.parameters import Fixed, contrasts
 from lsm.core.regime.basis import Basis
 from lsm.core.regime.propensity import softmax_within
 from lsm.core.regime.state import State, expand
@@ -58,6 +58,24 @@ class LinearPolicy(AbstractPolicy):
             return scores
         chances = softmax_within(scores, state.feasible)
         return jnp.log(with_floor(chances, state.feasible, self.floor) + 1e-30)
+
+
+class MixedPolicy(AbstractPolicy):
+    """At each visit, follows one of the `policies`, drawn afresh by their `shares`."""
+
+    policies: tuple[AbstractPolicy, ...]
+    shares: Fixed
+    stochastic: bool = eqx.field(static=True)  # Whether they themselves are.
+
+    def scores(self, state: State) -> Float[AnyArray, " treatments"]:
+        def chances(policy: AbstractPolicy) -> Float[AnyArray, " treatments"]:
+            scores = policy.scores(state)
+            if self.stochastic or isinstance(policy, MixedPolicy):
+                return softmax_within(scores, state.feasible)
+            best = jnp.where(state.feasible, scores, -jnp.inf).argmax()
+            return jax.nn.one_hot(best, len(scores), dtype=scores.dtype)
+
+        return jnp.log(self.shares.value @ jnp.stack(list(map(chances, self.policies))) + 1e-30)
 
 
 def with_floor(

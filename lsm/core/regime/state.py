@@ -14,6 +14,8 @@ from lsm.schema.variables import Variable
 
 TIME = "(time)"  # A column of the states of a model whose rates change.
 TIME_LEFT = "(time left)"  # And one of the states under a horizon.
+ELAPSED = "(elapsed)"  # The time since the first visit, where an expression may read it.
+EARLIER = "\n(previous)"  # After a column's name: its value at the visit before.
 
 
 class State(eqx.Module):
@@ -54,6 +56,13 @@ class State(eqx.Module):
     def with_time_left(self, left: Float[AnyArray, "*visits"] | None) -> Self:
         """None stands for no horizon."""
         return self if left is None else self.replace(columns=self.columns | {TIME_LEFT: left})
+
+    def remembering(self, before: "State", gap: Any) -> Self:
+        """Keep up whatever the visit `before` knew of the past. That was this `gap` ago."""
+        names = [name for name in before.columns if name.endswith(EARLIER)]
+        past = {name: before[name.removesuffix(EARLIER)] for name in names}
+        past |= {ELAPSED: before[ELAPSED] + gap} if ELAPSED in before.columns else {}
+        return self.replace(columns=self.columns | past)
 
     def __getitem__(self, name: str) -> Shaped[AnyArray, "*visits"]:
         if name not in self.columns:

@@ -23,6 +23,18 @@ def one_number(utility: Any) -> Scalar:
     return jnp.asarray(utility, float)
 
 
+class Priced(eqx.Module):
+    """A utility, less a price times a harm."""
+
+    utility: UtilityFunction
+    harm: UtilityFunction
+    price: Scalar
+
+    def __call__(self, state: State, treatment: Any, following: State) -> Any:
+        transition = state, treatment, following
+        return self.utility(*transition) - self.price * self.harm(*transition)
+
+
 class Utility(eqx.Module):
     """Each visit reads `rows`: itself, or a usable visit, so that no blank reaches a gradient."""
 

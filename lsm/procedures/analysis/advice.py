@@ -8,6 +8,7 @@ import pandas as pd
 
 from lsm.core.arrays import by_class
 from lsm.core.panel.sizes import one_history
+from lsm.core.regime.policies import MixedPolicy
 from lsm.core.regime.state import TIME_LEFT
 from lsm.data.unlike import unlike_warnings
 from lsm.data.visits import Visits, first_visits, only_visits, with_keys
@@ -16,6 +17,11 @@ from lsm.precision import in_float64
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import belief_arrays
 from lsm.procedures.regimes.rules import regime_probabilities
+
+_DRAW = (
+    "This regime keeps within its limit on the harm by drawing between treatments. Draw from the "
+    "probabilities: always giving the recommended one may break the limit."
+)
 
 
 def by_treatment(prefix: str, values: np.ndarray, visits: Visits) -> dict[str, np.ndarray]:
@@ -42,6 +48,8 @@ def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, lis
         flaw = "has poor overlap" if record.converged else "did not converge"
         message = f"The analysis behind these recommendations {flaw}. See its warnings."
         warnings.insert(0, Finding("flawed-analysis", message))
+    if isinstance(record.regime, MixedPolicy) and not analysed:
+        warnings.append(Finding("draw-within-limit", _DRAW))
     if not analysed:
         warnings += unlike_warnings(visits, record.visits)
     fits = [each.fit and each.fit._under_regime() for each in record._members]
@@ -62,5 +70,5 @@ def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, lis
             columns |= by_treatment(name, found, visits)
     if record.fit is not None:
         joint = by_class(states.hidden[: len(visits)], record.fit.classes)
-        columns |= belief_arrays("belief", joint)
+        columns |= belief_arrays("belief", joint) | record.fit._by_name(joint.sum(axis=1))
     return with_keys(visits, columns), warnings

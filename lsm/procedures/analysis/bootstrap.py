@@ -8,6 +8,7 @@ import pandas as pd
 from lsm.data.reading import conform
 from lsm.data.visits import Visits, only_visits, patient_codes, same_cells
 from lsm.errors import InputError
+from lsm.procedures.analysis.harm import limited
 from lsm.procedures.analysis.learning import learn, prepare
 from lsm.procedures.analysis.settings import Settings
 from lsm.procedures.latent.fitting import fit_structure
@@ -64,7 +65,7 @@ def _replicate(
     if fit is not None:
         # Starting at the fit keeps the states' labels, on which expressions may rely.
         fit = fit_structure(visits, fit.structure, fit.settings, progress=False, start=fit.model)
-    learned = learn(prepare(visits, fit, settings), groups=drawn)
+    learned = limited(learn(prepare(visits, fit, settings), groups=drawn), drawn)
     valued, care = learned.values(learned.problem)
     value, observed = valued.value.value, care.value
     return {

@@ -26,7 +26,7 @@ from lsm.findings import Finding
 from lsm.precision import to_host
 from lsm.procedures.analysis.endings import Endings
 from lsm.procedures.analysis.settings import Settings, utility_columns
-from lsm.procedures.regimes.states import require_known_at_decision, rows_of
+from lsm.procedures.regimes.states import rows_of
 
 
 def prepare_decisions(
@@ -250,7 +250,7 @@ def _reference_weight(choice: str | Visits, visits: Visits, states: State) -> An
         return None
     if isinstance(choice, Visits) or choice == "all":
         return pad(np.ones(len(visits if choice == "all" else choice)), len(states.belief))
-    require_known_at_decision(choice, visits)
+    formulas.require_known_at_decision(choice, visits)
     weights = formulas.evaluate(choice, visits, np.asarray(states.belief))
     if not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
         raise InputError(

@@ -15,7 +15,7 @@ from lsm.procedures.inference.intervals import Estimate, Linearised
 from lsm.procedures.inference.overlap import Overlap
 from lsm.procedures.inference.rubin import pool
 from lsm.procedures.regimes.origin import learned_from
-from lsm.procedures.regimes.rules import Regime
+from lsm.procedures.regimes.rules import Regime, reads_history
 
 
 @dataclass(frozen=True)
@@ -65,9 +65,22 @@ def _pooled(record: AnalysisRecord, found: list[Valued], first: Weighted, name: 
 def assess_fixed(
     record: AnalysisRecord, regime: Regime, name: str, estimator: str | None = None
 ) -> Assessment:
+    recalls = reads_history(regime, record.visits)
+    if recalls and estimator is None and record._problem.can_simulate:
+        estimator = "model"  # The Bellman equations need a regime that reads the state alone.
     estimators = [_estimator(each, estimator) for each in record._members]
     found = _pooled(record, [each.fixed(regime) for each in estimators], estimators[0], name)
     found.warnings.extend(estimators[0].blind_spots(regime, name))
+    if recalls and not estimators[0].problem.settings.model_based:
+        found.warnings.append(
+            Finding(
+                "history-ignored",
+                f"The value of {name} may be biased: it reads earlier visits or the time, which "
+                "the value model leaves out. With a latent model that can simulate the utility, "
+                "the model estimator values it.",
+                of=name,
+            )
+        )
     if regime is record.regime or learned_from(regime, record.visits):
         found.warnings.append(
             Finding(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,12 @@ class Learned(NamedTuple):
     learner: Learner
     folds: Folds
     folds_converged: bool = True  # Their searches.
+    mixed: Any = None  # In place of the learner's regime, where a limit on the harm binds.
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def regime(self) -> Any:
+        return self.learner.regime if self.mixed is None else self.mixed
 
     def values(self, problem: Problem) -> tuple[Valued, Linearised]:
         """The value of the learned regime, and that of current care."""
@@ -67,7 +73,7 @@ def prepare(
         if problem.decisions.sticky != like.decisions.sticky:
             same = replace(settings, sticky=for_search(like).decisions.sticky)
             problem = Problem.build(visits, fit, same, like.encoder, like.basis)
-    _check_enough(problem)
+    check_enough(problem)
     return problem
 
 
@@ -107,7 +113,7 @@ def learn(
     return Learned(problem, learner, Folds(fold, tuple(regimes)), converged)
 
 
-def _check_enough(problem: Problem) -> None:
+def check_enough(problem: Problem) -> None:
     if (patients := problem.active_patients) < _FEWEST_PATIENTS:
         raise InputError(
             f"Only {patients} patients have a usable transition. "

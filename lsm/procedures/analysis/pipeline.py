@@ -20,6 +20,7 @@ from lsm.findings import Finding
 from lsm.precision import in_float64, to_host
 from lsm.procedures.analysis import diagnostics
 from lsm.procedures.analysis.events import event_warnings
+from lsm.procedures.analysis.harm import limited
 from lsm.procedures.analysis.learning import Learned, learn, prepare
 from lsm.procedures.analysis.limits import check_before_fit
 from lsm.procedures.analysis.pooling import matching_sets, pooled
@@ -38,6 +39,11 @@ _SEEN = (
     "Care is taken to see the hidden state, so weights are not valid. The regime was learned by "
     "planning and valued by the model, whose form alone tells the treatments' effects from who "
     "was given them."
+)
+_MIXED = (
+    "The limit on the harm binds, so the regime draws between treatments at some visits. Follow "
+    "its probabilities: the likeliest treatment alone, or the tree, may break the limit. The best "
+    "value in the class is without the limit."
 )
 
 
@@ -63,7 +69,7 @@ def run(
         for each in sets:
             own = refit(fit, each) if imputed and fit is not None else fit
             problem = prepare(each, own, settings, members[0]._problem if members else None)
-            members.append(summarise(learn(problem, advance, summarised=True), advance))
+            members.append(summarise(limited(learn(problem, advance, summarised=True)), advance))
     return pooled(members) if imputed else members[0]
 
 
@@ -90,7 +96,7 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
     (value, overlap), observed = learned.values(problem)
     advance()
     optimal_value, region = learner.best_value()
-    rival_warnings, bias_bound = check_more_states(problem, learner.regime, value)
+    rival_warnings, bias_bound = check_more_states(problem, learned.regime, value)
     if problem.settings.model_based:
         value = replace(value, bias_bound=bias_bound)
         optimal_value = replace(
@@ -107,12 +113,12 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
         settings=problem.settings,
         _encoder=problem.encoder,
         _basis=problem.basis,
-        regime=to_host(learner.regime),
+        regime=to_host(learned.regime),
         regime_name=learner.name,
         _learned=value,
         _current_care=observed,
         optimal_value=optimal_value.within(*problem.value_range),
-        region=region,
+        region=region if learned.mixed is None else None,
         overlap=overlap,
         converged=learned.converged,
         warnings=tuple(dict.fromkeys([*warnings, *last])),
@@ -123,6 +129,7 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
             *_reference_notes(problem),
             *unchecked_notes(problem),
             *[_SEEN] * problem.confounded,
+            *[_MIXED] * (learned.mixed is not None and not problem.settings.nudged),
         ),
         _built=problem,
     )
@@ -137,9 +144,10 @@ def _warnings(
     of_rival: Sequence[Finding],
 ) -> Iterator[str]:
     """The most serious first."""
-    problem, regime, name = learned.problem, learned.learner.regime, "the learned regime"
+    problem, regime, name = learned.problem, learned.regime, "the learned regime"
     estimator, fit = learned.estimator(problem), problem.fit
     yield from fit.warnings if fit and not fit.converged else ()
+    yield from learned.warnings
     yield from event_warnings(problem)
     yield from diagnostics.width_warnings(problem, name, value, observed)
     yield from of_rival

@@ -1,5 +1,6 @@
 """One data set under one set of choices, as arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -23,7 +24,9 @@ from lsm.core.regime.regimes import AbstractRegime
 from lsm.core.regime.state import TIME_LEFT, State, at_visits
 from lsm.core.regime.utility import Utility
 from lsm.core.regime.values import ValueFeatures
+from lsm.data import formulas
 from lsm.data.visits import Visits, only_visits
+from lsm.errors import InputError
 from lsm.procedures.analysis.decisions import prepare_decisions, supports_slopes_by_treatment
 from lsm.procedures.analysis.endings import Endings
 from lsm.procedures.analysis.horizon import head_starts
@@ -53,6 +56,8 @@ class Problem:
     warnings: tuple[str, ...]
     # For each fold's model, by its id, the model and its beliefs at the reference visits.
     starts_under: dict[int, tuple[Any, np.ndarray]] = field(default_factory=dict)
+    # What was learned for each harm at each price.
+    trades: dict[tuple[str, float], Any] = field(default_factory=dict)
 
     @classmethod
     def build(
@@ -62,10 +67,12 @@ class Problem:
         settings: Settings,
         encoder: Encoder,
         basis: Basis | None,
+        fits: Sequence[FittedModel | None] = (),
     ) -> Self:
+        """With `fits`, the beliefs are the mean of theirs."""
         warnings: list[str] = []
         visits, endings = only_visits(recorded), Endings.of(recorded, settings)
-        states, outside = encoder.states(visits, [fit], settings.feasible, warnings), None
+        states, outside = encoder.states(visits, fits or [fit], settings.feasible, warnings), None
         if isinstance(settings.reference, Visits):
             outside = encoder.states(settings.reference, [fit], settings.feasible, warnings)
         basis = basis or make_basis(settings, states, len(visits))
@@ -164,6 +171,16 @@ class Problem:
         return self.fit is not None and self.fit.structure.care_sees_state
 
     @property
+    def can_simulate(self) -> bool:
+        """Whether the latent model could value a regime under these settings."""
+        try:
+            settings = replace(self.settings, estimator="model", harm=None, harm_limit=None)
+            settings.check_modelled(self.visits, self.decisions.states.belief.shape[1])
+        except InputError:
+            return False
+        return True
+
+    @property
     def counted(self) -> np.ndarray:
         """The visits that come before any horizon."""
         count = len(self.visits)
@@ -218,8 +235,8 @@ class Problem:
     @cached_property
     def switching_costs(self) -> bool:
         """Whether the utility depends on the previous treatment."""
-        if isinstance(self.settings.utility, str):
-            return False
+        if isinstance(rule := self.settings.utility, str):
+            return self.visits.schema.treatment in formulas.columns_recalled(rule, self.visits)
         states, utility = self.decisions.states, self.decisions.utility
         both = (compiled(Utility.__call__)(utility, s) for s in (states, other_previous(states)))
         return not np.array_equal(*both)

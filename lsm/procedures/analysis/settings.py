@@ -1,7 +1,8 @@
 """The user's choices about the regime and its intervals."""
 
+import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -80,6 +81,12 @@ class Settings:
     terminal_utility: TerminalUtility = None
     value_degree: int | None = 1  # As in results that were saved without this option.
     negative_control: str | None = None
+    harm: str | None = None
+    harm_limit: float | None = None
+    subgroups: Sequence[str] | None = None
+    rules: Mapping[str, str] | None = None
+    tree_columns: Sequence[str] | None = None
+    outcome_times: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         check_choice("policy", self.policy, ("deterministic", "stochastic", "nudge"))
@@ -109,6 +116,8 @@ class Settings:
             "feasible": (Mapping, "a dict from treatments to expressions"),
             "propensity": (str | None, "a column name"),
             "negative_control": (str | None, "a column name"),
+            "harm": (str | None, "an expression"),
+            "rules": (Mapping | None, "a dict from names to expressions"),
             "reference": (str | Visits, "'first', 'all', an expression, or Visits"),
         }
         for name, (kind, wanted) in kinds.items():
@@ -139,6 +148,22 @@ class Settings:
             )
         if self.estimator != "weighted" or self.method == "planning":
             self._check_beyond_the_paper()
+        for name in ("subgroups", "tree_columns"):
+            if not all(isinstance(each, str) for each in getattr(self, name) or ()):
+                raise InputError(f"{name} must be a list of texts, not {getattr(self, name)!r}.")
+        if self.harm_limit is not None:
+            self._check_harm_limit(self.harm_limit)
+
+    def _check_harm_limit(self, limit: Any) -> None:
+        if not (isinstance(limit, numbers.Real) and math.isfinite(limit)):
+            raise InputError(f"The harm limit must be a finite number, not {limit!r}.")
+        if self.harm is None:
+            raise InputError("A harm limit needs the harm. Add --harm EXPR (harm=...).")
+        if self.regimes is not None or self.variance == "printed":
+            raise InputError(
+                "A harm limit mixes learned policies, so it cannot go with a list of regimes or "
+                "the printed variance."
+            )
 
     def _check_beyond_the_paper(self) -> None:
         refused = {
@@ -183,13 +208,15 @@ class Settings:
         if isinstance(self.reference, Visits):
             raise InputError("A model-based value cannot start from a reference of other visits.")
         modelled = {visits.schema.treatment, *(each.name for each in visits.schema.variables)}
-        if isinstance(self.utility, str) and (
-            others := utility_columns(self.utility, visits) - modelled
-        ):
-            raise InputError(
-                f"The utility reads {listing(sorted(others))}, which the latent model cannot "
-                "simulate. Write it in the next visit's measures, or use --method vlearning."
-            )
+        outcomes = {"utility": self.utility, "harm": self.harm if self.uses_model else None}
+        for name, source in outcomes.items():
+            if isinstance(source, str) and (
+                others := formulas.columns_read(source, visits, past=False) - modelled
+            ):
+                raise InputError(
+                    f"The {name} reads {listing(sorted(others))}, which the latent model cannot "
+                    "simulate. Write it in the next visit's measures, or use --method vlearning."
+                )
 
     @property
     def stochastic(self) -> bool:
@@ -213,7 +240,9 @@ class Settings:
             names.add(column_name(visits, self.negative_control, " to use as a negative control"))
         if isinstance(self.reference, str) and self.reference not in ("first", "all"):
             names |= formulas.columns_read(self.reference, visits)
-        return names
+        rules = (each for each in (self.rules or {}).values() if formulas.is_rule(each, visits))
+        sources = filter(None, [self.harm, *(self.subgroups or ()), *rules])
+        return names.union(*(formulas.columns_read(each, visits) for each in sources))
 
     def _check_control(self, visits: Visits, name: str) -> None:
         schema, values = visits.schema, table.numbers(visits, name)
@@ -249,7 +278,7 @@ class Settings:
             )
         for label in self.feasible:
             schema.treatment_index(label)
-        for source in (self.utility, *self.feasible.values()):
+        for source in (self.utility, self.harm, *self.feasible.values()):
             if isinstance(source, str):
                 formulas.bind(source, visits, states)
                 if typos := formulas.unmatched_labels(source, visits):
@@ -266,6 +295,7 @@ class Settings:
             read = {
                 formulas.column_of(name, visits)
                 for name in formulas.same_visit_columns(self.utility)
+                if not formulas.looks_back(name, visits)
             }
             if suspects := sorted(read & {measure.name for measure in schema.measures}):
                 raise InputError(

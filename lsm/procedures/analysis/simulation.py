@@ -1,6 +1,6 @@
 """The fitted model as a world: its plan, and a regime's value in it with the model's variance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import cycle
 from typing import Any, NamedTuple
@@ -41,13 +41,30 @@ from lsm.procedures.regimes.rules import Regime, translate
 _SIMULATED, _FEWEST, _MOST = 2, 12_000, 50_000
 _DEARER = 4  # With many states, a visit costs more, and so fewer are simulated.
 COHORTS = 5
-_FEWEST_PATIENTS, _LONGEST = 160, 1500  # In one cohort, and the visits of each.
+_FEWEST_PATIENTS, LONGEST = 160, 1500  # In one cohort, and the visits of each.
 _LOOKAHEADS = 2**18  # Points x treatments x states.
 _LAST_GAIN = 0.01  # What the last improvement may gain, as a share of the mean advantage.
 _UNDEFINED = (
     "The utility is undefined at some measures that the fitted model can produce, such as the log "
     "of a Gaussian measure. Use a family that has the measure's range, or another utility."
 )
+
+
+def perturbed(
+    world: World, decisions: Decisions, usual: Propensity, follows_care: AnyArray
+) -> tuple[Callable[..., Any], tuple[AnyArray, ...]]:
+    """The world as a function of the patients' counts, the beliefs and the parameters, and those.
+
+    Care and its nudges move with the propensities. As an array, that takes no other program.
+    """
+
+    def moved(counts: AnyArray, belief: AnyArray, vector: AnyArray) -> Any:
+        times, states = counts[decisions.patient], decisions.states
+        care = usual.care(states), usual.care(states.believing(belief), times)
+        care = jax.tree.map(lambda slopes: follows_care * slopes, care)
+        return world.under(from_vector(world.model, vector)), belief, times, care
+
+    return moved, (jnp.ones(decisions.patients), decisions.states.hidden, to_vector(world.model))
 
 
 @compiled
@@ -59,16 +76,12 @@ def _value_and_sensitivity(
     usual: Propensity,
     follows_care: AnyArray,
 ) -> Any:
-    """Care and its nudges move with the propensities. As an array, that takes no other program."""
+    moved, at = perturbed(world, decisions, usual, follows_care)
 
-    def value(counts: AnyArray, belief: AnyArray, vector: AnyArray) -> AnyArray:
-        moved = world.under(from_vector(world.model, vector))
-        times, states = counts[decisions.patient], decisions.states
-        care = usual.care(states), usual.care(states.believing(belief), times)
-        care = jax.tree.map(lambda slopes: follows_care * slopes, care)
-        return cohort_value(moved, basis, cohort, belief, times, care)
+    def value(*point: AnyArray) -> AnyArray:
+        own, *given = moved(*point)
+        return cohort_value(own, basis, cohort, *given)
 
-    at = jnp.ones(decisions.patients), decisions.states.hidden, to_vector(world.model)
     return jax.value_and_grad(value, (0, 1, 2))(*at)
 
 
@@ -84,7 +97,7 @@ class _Mean(NamedTuple):
     gross_error: float
 
 
-def _cohorts(regimes: int) -> int:
+def count_cohorts(regimes: int) -> int:
     return regimes * -(-COHORTS // regimes)
 
 
@@ -147,18 +160,27 @@ class Simulation:
         planned = Planned(coefficients, self.basis, floor)
         return self.problem.nudge(planned, odds) if odds else planned, bool(gain < _LAST_GAIN)
 
-    def cohort(self, regime: Regime | CareRegime, index: int) -> WorldCohort:
-        """Patients start at the reference visits, each as often as its weight says."""
+    def _size(self) -> tuple[int, int]:
         visits, settings = self.problem.visits, self.problem.settings
         entry = visits.times()[self.decisions.reference_weight[: len(visits)] > 0].min()
         transient = self.world.tracker.last_change - entry
         steps = cohort_length(settings.criterion, self.mean_gap, transient, self.spread)
         fix = "Lower the discount, the half-life or the horizon, or use the weighted estimator."
         end = "the horizon" if settings.criterion.horizon else "the last change of rates"
-        limits.check(steps, _LONGEST, f"simulated visits before {end}", fix)
+        limits.check(steps, LONGEST, f"simulated visits before {end}", fix)
         size = min(max(_SIMULATED * len(self.decisions.patient), _FEWEST), _MOST)
         size //= _DEARER if self.basis.lean else 1
-        patients = bucket(max(size // steps, _FEWEST_PATIENTS))
+        return steps, bucket(max(size // steps, _FEWEST_PATIENTS))
+
+    def cohort(
+        self, regime: Regime | CareRegime, index: int, size: tuple[int, int] | None = None
+    ) -> WorldCohort:
+        """Patients start at the reference visits, each as often as its weight says.
+
+        `size` is the number of visits and of patients: by default, enough for a value.
+        """
+        visits, settings = self.problem.visits, self.problem.settings
+        steps, patients = size or self._size()
         totals = np.cumsum(self.decisions.reference_weight)
         offset = np.random.default_rng([settings.seed, index]).random()
         rows = np.searchsorted(totals, (np.arange(patients) + offset) / patients * totals[-1])
@@ -167,7 +189,7 @@ class Simulation:
             jax.random.fold_in(jax.random.key(settings.seed), index), len(visits)
         )
         followed = translate(regime, visits, self.world.model.states, settings.stochastic)
-        cohort = compiled(simulate_world)(self._world(regime), followed, rows, steps, key)
+        cohort = compiled(simulate_world)(self.world_of(regime), followed, rows, steps, key)
         if not np.asarray(cohort.chances).any(axis=2).all():
             raise InputError(
                 "The regime gives no feasible treatment at some simulated visits. "
@@ -175,7 +197,7 @@ class Simulation:
             )
         return cohort
 
-    def _world(self, regime: Regime | CareRegime | None) -> World:
+    def world_of(self, regime: Regime | CareRegime | None) -> World:
         cared_for = self.problem.confounded and isinstance(regime, CareRegime)
         return replace(self.world, cared_for=cared_for)
 
@@ -183,20 +205,36 @@ class Simulation:
         self, model: LatentModel, cohort: WorldCohort, of: Regime | CareRegime | None = None
     ) -> float:
         """Given what the cohort is `of`, the model's beliefs at the start are kept for others."""
+        belief = self.starts_under(model, of is not None)
+        arrays, world = (cohort, belief, np.ones(len(belief))), self.world_of(of).under(model)
+        return float(compiled(cohort_value)(world, self.value_basis, *arrays))
+
+    def starts_under(self, model: LatentModel, keep: bool) -> np.ndarray:
+        """This model's beliefs at the reference visits, and zero at the others."""
         starts, kept = self.decisions.reference_weight > 0, self.problem.starts_under
         if (found := kept.get(id(model))) is None:
             found = model, np.asarray(filter_beliefs(model, self.source.panel))[starts]
-            kept |= {} if of is None else {id(model): found}
+            kept |= {id(model): found} if keep else {}
         belief = np.zeros(self.decisions.states.hidden.shape)
         belief[starts] = found[1]
-        arrays, world = (cohort, belief, np.ones(len(belief))), self._world(of).under(model)
-        return float(compiled(cohort_value)(world, self.value_basis, *arrays))
+        return belief
+
+    def follows_care(self, regime: Regime | CareRegime) -> float:
+        """One if it moves with the estimated propensities."""
+        return 1.0 * (
+            isinstance(regime, CareRegime | Nudge) and not self.world_of(regime).cared_for
+        )
+
+    @property
+    def care_regime(self) -> CareRegime:
+        usual = self.problem.care
+        unrestricted = usual.possible[: len(self.problem.visits)].all(axis=0)
+        return CareRegime(usual.care(self.decisions.states), unrestricted)
 
     def _run(self, regime: Regime | CareRegime, index: int) -> _Run:
-        cohort, world = self.cohort(regime, index), self._world(regime)
+        cohort, world = self.cohort(regime, index), self.world_of(regime)
         arguments = world, self.value_basis, cohort, self.decisions, self.problem.care
-        follows_care = isinstance(regime, CareRegime | Nudge) and not world.cared_for
-        found = _value_and_sensitivity(*arguments, np.asarray(1.0 * follows_care))
+        found = _value_and_sensitivity(*arguments, np.asarray(self.follows_care(regime)))
         return _Run(regime, cohort, to_host(found))
 
     def care(self, trained: Sequence[LatentModel] = ()) -> Linearised:
@@ -204,9 +242,7 @@ class Simulation:
         return self._linearised(self._care(trained))
 
     def _care(self, trained: Sequence[LatentModel]) -> _Mean:
-        usual, count = self.problem.care, _cohorts(max(len(trained), 1))
-        unrestricted = usual.possible[: len(self.problem.visits)].all(axis=0)
-        regime = CareRegime(usual.care(self.decisions.states), unrestricted)
+        regime, count = self.care_regime, count_cohorts(max(len(trained), 1))
         self._care_runs += [self._run(regime, i) for i in range(len(self._care_runs), count)]
         return self._mean(self._care_runs[:count], trained)
 
@@ -230,7 +266,7 @@ class Simulation:
         return Linearised(mean.estimate, found, True, gross_error=mean.gross_error)
 
     def _value(self, regimes: Sequence[Regime], trained: Sequence[LatentModel]) -> _Mean:
-        indices = range(_cohorts(len(regimes)))
+        indices = range(count_cohorts(len(regimes)))
         return self._mean([self._run(regimes[i % len(regimes)], i) for i in indices], trained)
 
     def _mean(self, runs: Sequence[_Run], trained: Sequence[LatentModel]) -> _Mean:

@@ -1,5 +1,6 @@
 """The learned regime projected onto a decision tree."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from lsm.procedures.inference.crossfit import Folds
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.regimes.origin import Origin, fingerprints, with_origin
 from lsm.procedures.regimes.rules import Regime
-from lsm.procedures.regimes.tree import Inputs, Question, TreeRegime, grow, questions
+from lsm.procedures.regimes.tree import Inputs, Question, TreeRegime, grow, questions, tree_columns
 
 
 class TreeNode(NamedTuple):
@@ -33,6 +34,7 @@ class TreeRecord:
     agreement: float
     _evaluation: Evaluation
     verb: str = "give"
+    kept: Estimate | None = None  # Its share of the regime's gain, if that is clear of zero.
 
     @property
     def value(self) -> Estimate:
@@ -59,7 +61,7 @@ class TreeRecord:
 class _Projection:
     """Grows trees on one data set's visits that offer a choice."""
 
-    def __init__(self, problem: Problem, depth: int) -> None:
+    def __init__(self, problem: Problem, depth: int, columns: Sequence[str] | None) -> None:
         timed = problem.encoder.horizon is not None
         self.problem, self.depth, self.inputs = (
             problem,
@@ -72,6 +74,9 @@ class _Projection:
         if not self.rows.any():
             raise InputError("No visit has two feasible treatments, so there is no choice to draw.")
         self.values = self.inputs(states).astype(float)
+        if columns:  # What does not vary is never asked about.
+            seen = tree_columns(columns, problem.visits)
+            self.values *= self.inputs.among(seen, problem.visits.schema, states)[None]
 
     def tree(self, probabilities: np.ndarray, rows: Any = True) -> TreeRegime:
         rows = self.rows & rows if (self.rows & rows).any() else self.rows
@@ -107,15 +112,28 @@ class _Projection:
 
 
 @in_float64
-def regime_tree(record: AnalysisRecord, depth: int = 3) -> TreeRecord:
-    def trees(each: AnalysisRecord) -> Folds:
-        return _Projection(each._problem, depth).by_fold(each._crossed)
+def regime_tree(
+    record: AnalysisRecord, depth: int = 3, columns: Sequence[str] | None = None
+) -> TreeRecord:
+    columns = record.settings.tree_columns if columns is None else columns
 
-    return _Projection(record._problem, depth).described(
+    def trees(each: AnalysisRecord) -> Folds:
+        return _Projection(each._problem, depth, columns).by_fold(each._crossed)
+
+    found = assess_learned(record, trees, "the tree")
+    described = _Projection(record._problem, depth, columns).described(
         record.regime,
         (*fit.state_names, *fit.class_names) if (fit := record.fit) else ("State 1",),
-        assess_learned(record, trees, "the tree").against_care(record),
+        found.against_care(record),
     )
+    if not record.gain.lower > 0:
+        return described
+    # Chance flatters both gains alike, which leaves their ratio as it is.
+    own, whole = (
+        replace(each - record._current_care, selection_variance=0.0, disagreement=0.0)
+        for each in (found.value, record._learned)
+    )
+    return replace(described, kept=(own / whole).interval(record.settings.level))
 
 
 def _words(question: Question, threshold: float) -> str:

@@ -29,7 +29,8 @@ def make_world(problem: Problem, source: BeliefSource) -> World:
     values = np.asarray(standardiser.values(states))[: len(visits)]
     replay = replay_of(tracker, table.first_visits(visits), values, cycle=True)
     timetable, timing = _timetable(problem, size), problem.decisions.timing
-    columns: dict[str, AnyArray] = {}
+    history = formulas.history(visits)
+    columns: dict[str, AnyArray] = {name: pad(values, size) for name, values in history.items()}
     conditions: dict[int, tuple[Expression, ...]] = {}
     if any(_reads_health(condition, visits) for condition in settings.feasible.values()):
         for label, condition in settings.feasible.items():
@@ -81,7 +82,8 @@ def _every_time_left(problem: Problem) -> np.ndarray:
 def _reads_health(source: str, visits: Visits) -> bool:
     measures = {measure.name for measure in visits.schema.measures}
     beliefs = any(leaf.kind == "belief" for leaf in parse(source).leaves())
-    return beliefs or bool(measures & formulas.columns_read(source, visits))
+    read = measures & formulas.columns_read(source, visits)
+    return beliefs or bool(read or formulas.columns_recalled(source, visits))
 
 
 def _timetable(problem: Problem, size: int) -> Timetable:

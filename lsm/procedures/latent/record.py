@@ -98,6 +98,13 @@ class FittedModel:
             return tuple(map(str, measure.levels))
         return self.names or tuple(f"State {state + 1}" for state in range(self.states))
 
+    def _by_name(self, beliefs: np.ndarray) -> dict[str, np.ndarray]:
+        """More columns for a table of beliefs, if the states were given names."""
+        if not self.names:
+            return {}
+        found = {f"P({name})": each for name, each in zip(self.names, beliefs.T, strict=True)}
+        return {"likeliest_state": np.array(self.names, object)[beliefs.argmax(axis=1)]} | found
+
     @property
     def class_names(self) -> tuple[str, ...]:
         """Empty for a model without hidden classes."""

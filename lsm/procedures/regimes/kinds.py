@@ -15,7 +15,7 @@ from lsm.core.bellman.improve import PolicySearch
 from lsm.core.parameters import Fixed, from_vector, to_vector
 from lsm.core.planning.regime import Planned
 from lsm.core.regime.nudge import Nudge
-from lsm.core.regime.policies import AbstractPolicy
+from lsm.core.regime.policies import AbstractPolicy, MixedPolicy
 from lsm.core.regime.propensity import Propensity
 from lsm.core.regime.regimes import AbstractRegime, FunctionRegime
 from lsm.core.regime.state import State, at_visits
@@ -49,8 +49,14 @@ class Deterministic:
         """The inverse of `regime`."""
         return regime
 
-    def mean(self, regimes: Sequence[Any]) -> Any:
-        return from_vector(regimes[0], np.mean([to_vector(each) for each in regimes], axis=0))
+    def mean(self, regimes: Sequence[Any], shares: np.ndarray | None = None) -> Any:
+        if any(isinstance(each, MixedPolicy) for each in regimes):
+            return self.mixed(regimes, np.full(len(regimes), 1 / len(regimes)))
+        return from_vector(regimes[0], np.average([to_vector(e) for e in regimes], 0, shares))
+
+    def mixed(self, regimes: Sequence[Any], shares: np.ndarray) -> Any:
+        """A regime whose outcomes lie between theirs, by these shares."""
+        return MixedPolicy(tuple(regimes), Fixed(shares), self.floor > 0)
 
     def imitated(self, regime: Any, probabilities: Callable[[Any], np.ndarray]) -> np.ndarray:
         """Visits x treatments: what a tree should give."""
@@ -99,9 +105,13 @@ class Nudged(Deterministic):
     def scorer(self, regime: Any) -> Any:
         return regime.towards
 
-    def mean(self, regimes: Sequence[Any]) -> Nudge:
+    def mean(self, regimes: Sequence[Any], shares: np.ndarray | None = None) -> Nudge:
         slopes = Fixed(np.mean([each.care.slopes.value for each in regimes], axis=0))
-        return replace(super().mean(regimes), care=replace(regimes[0].care, slopes=slopes))
+        return replace(super().mean(regimes, shares), care=replace(regimes[0].care, slopes=slopes))
+
+    def mixed(self, regimes: Sequence[Any], shares: np.ndarray) -> Nudge:
+        """It must stay a nudge."""
+        return self.mean(regimes, shares)
 
     def imitated(self, regime: Any, probabilities: Callable[[Any], np.ndarray]) -> np.ndarray:
         shift = probabilities(regime) - probabilities(regime.with_odds(1))

@@ -9,7 +9,7 @@ from lsm.compiling import compiled
 from lsm.core.arrays import namespace
 from lsm.core.panel.sizes import pad
 from lsm.core.regime.nudge import Nudge
-from lsm.core.regime.policies import AbstractPolicy
+from lsm.core.regime.policies import AbstractPolicy, MixedPolicy
 from lsm.core.regime.regimes import (
     AbstractRegime,
     FunctionRegime,
@@ -23,17 +23,20 @@ from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
 from lsm.precision import in_float64
 from lsm.procedures.regimes.origin import origin_of
-from lsm.procedures.regimes.states import require_known_at_decision, rows_of
+from lsm.procedures.regimes.states import rows_of
 from lsm.schema.labels import Label
 
-# One treatment; conditions for treatments, tried in order; a JAX function of a state; or a policy.
+# One treatment; an expression that gives one; conditions for treatments, tried in order; a JAX
+# function of a state; or a policy.
 Regime: TypeAlias = Label | Mapping[Any, str | bool] | Callable[[State], Any] | AbstractPolicy
 
 
 def is_stochastic(policy: AbstractPolicy, default: bool) -> bool:
     """As it was learned, or if it was not, the `default`."""
     origin = origin_of(policy)
-    return isinstance(policy, Nudge) or (default if origin is None else origin.stochastic)
+    return isinstance(policy, Nudge | MixedPolicy) or (
+        default if origin is None else origin.stochastic
+    )
 
 
 def _rules(regime: Regime) -> list[tuple[Any, str]]:
@@ -43,12 +46,19 @@ def _rules(regime: Regime) -> list[tuple[Any, str]]:
     return [(label, str(rule) if isinstance(rule, bool) else rule) for label, rule in rules]
 
 
+def reads_history(regime: Regime, visits: Visits) -> bool:
+    """Whether it needs more of the past than a state holds."""
+    sources = [regime] if formulas.is_rule(regime, visits) else [s for _, s in _rules(regime)]
+    recalled = (formulas.columns_recalled(str(each), visits) for each in sources)
+    return any(each - {visits.schema.treatment} for each in recalled)
+
+
 def translate(
     regime: Regime | AbstractRegime,
     visits: Visits,
     states: int,
     stochastic: bool,
-    bind: Callable[[str, Visits, int], Any] = formulas.for_simulation,
+    bind: Callable[..., Any] = formulas.for_simulation,
 ) -> AbstractRegime:
     """`stochastic` is for a policy that no analysis has learned."""
     if isinstance(regime, AbstractRegime):
@@ -57,6 +67,9 @@ def translate(
         return PolicyRegime(regime, np.asarray(is_stochastic(regime, stochastic)))
     if callable(regime):
         return FunctionRegime(regime)
+    if formulas.is_rule(regime, visits):
+        conditions = tuple(bind(regime, visits, states, each) for each in visits.schema.treatments)
+        return RuleRegime(tuple(map(np.asarray, range(len(conditions)))), conditions)
     rules = _rules(regime)
     positions = tuple(np.asarray(visits.schema.treatment_index(label)) for label, _ in rules)
     return RuleRegime(positions, tuple(bind(source, visits, states) for _, source in rules))
@@ -92,14 +105,14 @@ def regime_probabilities(
     size, count = states.feasible.shape
     columns = dict(states.columns)
 
-    def bind(source: str, visits: Visits, beliefs: int) -> Any:
-        require_known_at_decision(source, visits)
-        if unknown := formulas.columns_read(source, visits) - set(known):
+    def bind(source: str, visits: Visits, beliefs: int, gives: Label | None = None) -> Any:
+        formulas.require_known_at_decision(source, visits)
+        if unknown := formulas.columns_read(source, visits, past=False) - set(known):
             raise InputError(
                 f"The rule {source!r} reads {listing(sorted(unknown))}, which may not be known "
                 "at the decision. If it is, name it as a covariate."
             )
-        expression, recorded = formulas.bind(source, visits, beliefs)
+        expression, recorded = formulas.bind(source, visits, beliefs, gives)
         columns.update({name: pad(values, size) for name, values in recorded.items()})
         return expression
 
@@ -116,8 +129,10 @@ def regime_probabilities(
             f"{count - 1}), or {count} probabilities that sum to one."
         )
     if (undecided := np.asarray(found.undecided)[: len(visits)]).any():
+        fix = "End it with a treatment whose condition is True."
+        if formulas.is_rule(regime, visits):
+            fix = "Say what it gives there. A first visit has elapsed == 0, and nothing previous."
         raise InputError(
-            f"The regime gives no feasible treatment at rows {rows_of(visits, undecided)}. "
-            "End it with a treatment whose condition is True."
+            f"The regime gives no feasible treatment at rows {rows_of(visits, undecided)}. {fix}"
         )
     return np.asarray(found.chances)

@@ -14,7 +14,7 @@ from lsm.core.panel.sizes import pad, padded_size
 from lsm.core.regime.state import TIME, TIME_LEFT, Standardiser, State
 from lsm.data import formulas
 from lsm.data import visits as table
-from lsm.data.expressions import parse
+from lsm.data.formulas import require_known_at_decision
 from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
 from lsm.findings import Finding
@@ -83,15 +83,6 @@ class Encoder:
 
 def _values(visits: Visits) -> np.ndarray:
     return np.column_stack([table.values(visits, each) for each in visits.schema.variables])
-
-
-def require_known_at_decision(source: str, visits: Visits) -> None:
-    looks_ahead = any(leaf.at_next_visit for leaf in parse(source).leaves())
-    if looks_ahead or visits.schema.treatment in formulas.columns_read(source, visits):
-        raise InputError(
-            f"{source!r} must be known before a treatment is chosen, so it cannot use the "
-            "treatment or the next visit."
-        )
 
 
 def _feasible(

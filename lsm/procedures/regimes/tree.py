@@ -1,6 +1,6 @@
 """A regime as a small decision tree, which is a regime too."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -10,6 +10,8 @@ from jaxtyping import Float, Int
 
 from lsm.core.arrays import AnyArray, namespace
 from lsm.core.regime.state import TIME_LEFT, State
+from lsm.data.names import find_column
+from lsm.data.visits import Visits
 from lsm.schema.variables import Schema
 
 _LEAST_LEAF = 0.02  # Of the visits.
@@ -41,6 +43,21 @@ class Inputs(eqx.Module):
             value = state[name][..., None]
             inputs += [value == level for level in range(levels)] or [value]
         return namespace(state).concatenate([*inputs, state.previous], axis=-1)
+
+    def among(self, names: Collection[str], schema: Schema, states: State) -> np.ndarray:
+        """Which inputs come from these columns. The time left is always known."""
+        beliefs = [False] * (states.belief.shape[-1] + states.class_belief.shape[-1])
+        own = [n in (*names, TIME_LEFT) for n, levels in self.columns for _ in range(levels or 1)]
+        return np.array(beliefs + own + [schema.treatment in names] * len(schema.treatments))
+
+
+def tree_columns(names: Sequence[str], visits: Visits) -> list[str]:
+    """The treatment's column stands for the last treatment."""
+    schema = visits.schema
+    known = [*(each.name for each in schema.variables), str(schema.treatment)]
+    role, fix = " that a tree can ask about", " Name any other as a covariate."
+    names = [known[-1] if e in ("treatment", "previous.treatment") else e for e in names]
+    return [find_column(name, known, role, fix) for name in names]
 
 
 def questions(schema: Schema, names: Sequence[str], inputs: Inputs) -> list[Question]:

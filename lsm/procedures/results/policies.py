@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.core.arrays import one_hot
+from lsm.core.regime.policies import MixedPolicy
 from lsm.data.visits import treatment_codes
 from lsm.procedures.analysis import nudges
 from lsm.procedures.analysis.record import AnalysisRecord
@@ -61,4 +62,5 @@ _WORDINGS = {"deterministic": ChoiceWording(), "stochastic": DrawWording(), "nud
 
 
 def wording_of(analysis: AnalysisRecord) -> ChoiceWording:
-    return _WORDINGS[analysis.settings.policy]
+    drawn = isinstance(analysis.regime, MixedPolicy)
+    return _WORDINGS["stochastic" if drawn else analysis.settings.policy]

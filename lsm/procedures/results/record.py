@@ -8,13 +8,14 @@ import pandas as pd
 
 from lsm.errors import ResultWarning
 from lsm.precision import in_float64
-from lsm.procedures.results import overview
+from lsm.procedures.results import clinical, overview
 from lsm.procedures.results.answer import AnswerSection
 from lsm.procedures.results.care import CareSection
 from lsm.procedures.results.checks import ChecksSection
 from lsm.procedures.results.classes import ClassesSection
 from lsm.procedures.results.endings import BreakdownSection
 from lsm.procedures.results.histories import BeliefsSection, TreatmentsSection
+from lsm.procedures.results.methods import MethodsSection
 from lsm.procedures.results.model_fit import ModelFitSection
 from lsm.procedures.results.moves import MovesSection
 from lsm.procedures.results.nudges import NudgeSection
@@ -32,9 +33,14 @@ from lsm.procedures.results.vocabulary import Vocabulary
 # In the order of the page.
 SECTIONS: tuple[type[Section], ...] = (
     overview.OverviewSection,
+    clinical.BaselineSection,
     AnswerSection,
     ChecksSection,
     overview.CautionsSection,
+    clinical.OutcomesSection,
+    clinical.SubgroupsSection,
+    clinical.HarmSection,
+    clinical.RulesSection,
     SensitivitySection,
     BreakdownSection,
     NudgeSection,
@@ -54,6 +60,7 @@ SECTIONS: tuple[type[Section], ...] = (
     overview.AssumptionsSection,
     overview.NotesSection,
     overview.RunSection,
+    MethodsSection,
 )
 
 

@@ -52,6 +52,12 @@ def python_code(result: FittedModel | AnalysisRecord) -> str:
     return "\n".join(lines)
 
 
+def model_options(fit: FittedModel) -> dict[str, str]:
+    """The keywords of `lsm.fit`, as code."""
+    found = {name: repr(_literal(value, name)) for name, value in _model(fit).items()}
+    return {name: text for name, text in found.items() if text not in ("None", "[]", "{}")}
+
+
 def _model(fit: FittedModel) -> dict[str, Any]:
     structure = fit.structure
     same = "states", "lags", "covariance", "centre"

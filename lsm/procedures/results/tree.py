@@ -22,11 +22,14 @@ class ShownTree:
     value: Estimate
     gain: Estimate
     findings: tuple[Finding, ...]
+    kept: Estimate | None = None  # Its share of the regime's gain.
 
     @classmethod
     def of(cls, tree: TreeRecord) -> Self:
         figures = tree.agreement, tree.value, tree.gain
-        return cls(tree.nodes, tree.verb, tree.text(), *figures, as_findings(tree.warnings))
+        return cls(
+            tree.nodes, tree.verb, tree.text(), *figures, as_findings(tree.warnings), tree.kept
+        )
 
 
 def default_tree(subject: Subject) -> ShownTree | str:
@@ -45,6 +48,7 @@ class TreeSection(Section):
     agreement: str  # What it means to agree.
     restricted: bool  # Whether some treatment is not always available.
     choices: TreatmentShares | None
+    columns: tuple[str, ...]  # All that it may ask about, if it is confined.
 
     @classmethod
     def of(cls, subject: Subject) -> Self | None:
@@ -57,6 +61,7 @@ class TreeSection(Section):
             wording_of(analysis).agreement,
             bool(analysis.settings.feasible),
             choices(subject, states, subject.once(beliefs)) if states else None,
+            tuple(analysis.settings.tree_columns or ()),
         )
 
     def summary(self) -> dict[str, Any]:
@@ -67,6 +72,7 @@ class TreeSection(Section):
             "agreement": tree.agreement,
             "value": asdict(tree.value),
             "gain": asdict(tree.gain),
+            "kept": tree.kept and asdict(tree.kept),
             "warnings": list(map(str, tree.findings)),
             "findings": [each.to_dict() for each in tree.findings],
         }

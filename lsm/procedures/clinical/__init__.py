@@ -1,0 +1,1 @@
+"""What a clinical paper reports of a regime, beyond its value."""
