@@ -73,6 +73,7 @@ nav:
       - choosing.md
       - wide-interval.md
       - warnings.md
+      - results.md
       - clinical.md
       - simulation-study.md
       - own-estimator.md

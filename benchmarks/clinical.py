@@ -52,11 +52,10 @@ def analysed(analyst: replicate.Analyst, index: int) -> AnalysisRecord:
     settings = make_settings(utility="quality", half_life=180)
     learned = learn(problem := prepare(visits, analyst.fit, settings))
     (value, overlap), care = learned.values(problem)
+    made: Any = visits, analyst.fit, settings, problem.encoder, problem.basis, learned.regime, None
+    found: Any = value, care, value.interval(0.95), None, overlap, True, (), learned.folds
     return AnalysisRecord(
-        *(visits, analyst.fit, settings, problem.encoder, problem.basis, learned.regime, None),
-        *(value, care, value.interval(0.95), None, overlap, learned.converged, (), learned.folds),
-        _built=problem,
-    )
+        *made, *found)
 
 
 def one_cohort(cohorts: Cohorts, index: int) -> Row:

@@ -211,7 +211,7 @@ def evaluate(source: str, visits: Visits, belief: np.ndarray) -> np.ndarray:
     """The expression at every visit. What it reads after a patient's last visit is arbitrary."""
     (expression, columns), none = bind(source, visits, belief.shape[1]), np.zeros((len(visits), 0))
     previous = one_hot(table.previous_treatments(visits), len(visits.schema.treatments))
-    now = State(belief[: len(visits)], none, previous, none > 0, columns)
+    now = State(belief[: len(visits)], none, previous, previous >= 0, columns)
     following = take(now, np.roll(np.arange(len(visits)), -1))
     return np.asarray(expression(now, table.treatment_codes(visits), following))
 

@@ -28,11 +28,11 @@ def write_folder(
     """Returns any notes about the folder. `export` is the format of the page's plots."""
     if result is None:
         refuse_saved(folder)
-    exhibits = Exhibits(export) if export else None
+    exhibits = Exhibits(export)
     tables = {f"{name}.csv": table for name, table in results.tables().items()}
     tables |= {} if simulated is None else {SIMULATED_VISITS: simulated}
     files = {REPORT: render(results, exhibits).encode(errors="backslashreplace")}
-    files |= exhibits.files if exhibits else {}
+    files |= exhibits.files
     files |= {name: to_csv(x).encode(errors="backslashreplace") for name, x in tables.items()}
     sums = {name: sha256(content).hexdigest() for name, content in files.items()}
     about = json.dumps(_as_json(results.summary() | {"sha256": sums}), indent=2, allow_nan=False)

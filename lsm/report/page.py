@@ -2,7 +2,6 @@
 
 import base64
 import os
-from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -22,44 +21,32 @@ from lsm.storage.result_folder import is_report
 
 @dataclass
 class Exhibits:
-    """A page's plots and tables, kept as files while it is made."""
+    """Draws a page's plots. Given a `form` for them, it keeps them and the tables as files."""
 
-    form: str  # Of the plots.
+    form: str | None = None
     files: dict[str, bytes] = field(default_factory=dict)
-    section: str = ""
 
-    def keep(self, kind: str, name: str, suffix: str, content: bytes) -> None:
-        number = 1 + sum(each.startswith(kind) for each in self.files)
-        self.files[f"{kind}-{number:02}-{name.replace('_', '-')}.{suffix}"] = content
+    def drawn(self, plot: str, *data: Any) -> str:
+        """As an address for the page."""
+        from lsm.report import drawings, figures  # matplotlib is slow to import.
 
+        content = figures.as_file("svg", draw := drawings.DRAWINGS[plot], *data)
+        if self.form is not None:
+            own = content if self.form == "svg" else figures.as_file(self.form, draw, *data)
+            self._keep("figure", f"{plot}.{self.form}", own)
+        return "data:image/svg+xml;base64," + base64.b64encode(content).decode()
 
-# The templates' macros cannot see what a page was given.
-_exhibits: ContextVar[Exhibits | None] = ContextVar("exhibits", default=None)
+    def tabled(self, section: str, frame: pd.DataFrame) -> str:
+        if self.form is not None:
+            # With a hyphen for its minus, a spreadsheet would take such a cell for a formula.
+            frame = frame.replace(r"(?<![\w.])-(?=\d.*\)$)", "\u2212", regex=True)
+            text = to_csv(frame.reset_index(names=frame.index.name or "", allow_duplicates=True))
+            self._keep("table", f"{section}.csv", text.encode(errors="backslashreplace"))
+        return ""
 
-
-def _embedded(plot: str, *data: Any) -> str:
-    from lsm.report import drawings, figures  # matplotlib is slow to import, and few calls draw.
-
-    content = figures.as_file("svg", draw := drawings.DRAWINGS[plot], *data)
-    if kept := _exhibits.get():
-        own = content if kept.form == "svg" else figures.as_file(kept.form, draw, *data)
-        kept.keep("figure", plot, kept.form, own)
-    return "data:image/svg+xml;base64," + base64.b64encode(content).decode()
-
-
-def _tabled(frame: pd.DataFrame) -> str:
-    if kept := _exhibits.get():
-        # With a hyphen for its minus, a spreadsheet would take such a cell for a formula.
-        frame = frame.replace(r"(?<![\w.])-(?=\d.*\)$)", "\u2212", regex=True)
-        text = to_csv(frame.reset_index(names=frame.index.name or "", allow_duplicates=True))
-        kept.keep("table", kept.section, "csv", text.encode(errors="backslashreplace"))
-    return ""
-
-
-def _entering(section: str) -> str:
-    if kept := _exhibits.get():
-        kept.section = section
-    return ""
+    def _keep(self, kind: str, name: str, content: bytes) -> None:
+        place = 1 + sum(each.startswith(kind) for each in self.files)
+        self.files[f"{kind}-{place:02}-{name.replace('_', '-')}"] = content
 
 
 @cache
@@ -75,21 +62,22 @@ def _environment() -> Any:
     )
     environment.filters |= {"commas": "{:,.0f}".format, "percent": "{:.0%}".format}
     environment.filters |= {"number": number}
-    environment.globals |= {"drawn": _embedded, "tables": tables, "clinical": clinical_tables}
-    environment.globals |= {"tabled": _tabled, "entering": _entering}
+    environment.globals |= {"tables": tables, "clinical": clinical_tables}
     return environment
 
 
 def fill(template: str, **parts: Any) -> str:
-    return _environment().get_template(f"{template}.html.jinja").render(parts)
+    return (
+        _environment()
+        .get_template(f"{template}.html.jinja")
+        .render({"drawn": Exhibits().drawn} | parts)
+    )
 
 
 def render(results: ResultsRecord, exhibits: Exhibits | None = None) -> str:
-    token = _exhibits.set(exhibits)
-    try:
-        return fill("report", results=results, names=results.names)
-    finally:
-        _exhibits.reset(token)
+    exhibits = exhibits or Exhibits()
+    kept = {"drawn": exhibits.drawn, "tabled": exhibits.tabled}
+    return fill("report", results=results, names=results.names, **kept)
 
 
 def write(result: Result, path: str | os.PathLike[str], extras: Extras) -> None:

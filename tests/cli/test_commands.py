@@ -7,6 +7,7 @@ import shlex
 import subprocess
 import sys
 import time
+import warnings
 from dataclasses import fields
 from pathlib import Path
 
@@ -20,7 +21,7 @@ import lsm
 from lsm import progress
 from lsm.cli import flags, main, parsing
 from lsm.cli.commands import app
-from lsm.cli.options import TABLES
+from lsm.cli.options import OF_REGIME, TABLES
 from lsm.procedures.results.repeat import python_code
 from lsm.provenance import provenance
 from tests import cohorts, competing, references
@@ -536,7 +537,7 @@ def test_tables_are_printed_at_any_setting(command, staged):
     found = printed("forecast", staged, "new.csv", "--patient", "007", "--time", 2, *held[:2])
     np.testing.assert_allclose(found.estimate, [*truth[1], truth[1, :2].sum()], rtol=1e-5)
     lacking = {"class": "no hidden classes", "relief": "no treatment shift"}
-    lacking["sensitivity"] = "holds no analysis"
+    lacking |= dict.fromkeys(OF_REGIME, "holds no analysis")
     for name in TABLES:
         if cause := lacking.get(name.split("-")[0]):
             assert cause in command("table", staged, name, code=2).err
@@ -581,3 +582,33 @@ def test_classes_prompted_visits_and_death_work_together(command):
     advice = pd.read_csv(io.StringIO(command("recommend", "out", "clinic.csv").out))
     assert len(advice) == table.quality.count()
     np.testing.assert_allclose(advice.class_1 + advice.class_2, 1, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_tables_of_a_paper_and_a_new_cohort(command):
+    asked = ["--subgroup", "z > 0", "--harm", "treatment == 'drug'", "--harm-limit", "1.5"]
+    asked += ["--rule", "if ill: 'drug' if x > 0 else 'rest'", "--tree-column", "x"]
+    asked += ["--outcome-time", "10", "--state-name", "well", "--state-name", "ill"]
+    command("analyze", "visits.csv", *ANALYZE, *asked, "--export", "pdf", "--out", "out")
+    found, page = summary(), Path("out/report.html").read_text()
+    assert "could not be estimated" not in page and found["methods"].count("1.5") == 1
+    assert page.count("<table") == len([*Path("out").glob("table-*.csv")]) > 10
+    assert page.count("<img") == len([*Path("out").glob("figure-*.pdf")]) > 10
+    assert found["harm"][0]["estimate"] < 1.5 < found["harm"][1]["estimate"]
+    for name in ("outcomes", "subgroups", "harm", "rules"):
+        printed = pd.read_csv(io.StringIO(command("table", "out", name).out))
+        pd.testing.assert_frame_equal(printed, pd.read_csv(f"out/{name}.csv"))
+        assert printed.estimate.tolist() == pytest.approx([e["estimate"] for e in found[name]])
+    advice = command("recommend", "out", "visits.csv")
+    assert "likeliest_state,P(well),P(ill)" in advice.out and "draw-within-limit" in advice.err
+
+    cohorts.two_states(seed=1).to_csv("new.csv", index=False)
+    command("evaluate", "out", "new.csv", "--out", "elsewhere")
+    command("evaluate", "out", "new.csv", "--export", "svg", "--out", "elsewhere")
+    new, saved = summary("elsewhere"), lsm.load("out")
+    with warnings.catch_warnings(action="ignore"):
+        assert new["gain"] == pytest.approx(vars(saved.validate("new.csv").gain))
+    difference = new["value"]["estimate"] - new["observed_value"]["estimate"]
+    assert new["gain"]["estimate"] == pytest.approx(difference)
+    assert new["prediction"][1]["estimate"] == pytest.approx(saved.fit.score("new.csv") / 1500)
+    assert "holds a fit" in command("evaluate", "out", "new.csv", "--out", "out", code=2).err

@@ -44,7 +44,12 @@ CASES = {
         | {"propensity": "chance", "feasible": {"drug": "x > 0"}, "reference": "all", "seed": 4}
         | {"floor": 0.1, "weighting": "equal", "sticky": False, "value_degree": 2, "folds": 3}
         | {"level": 0.9, "method": "planning", "estimator": "doubly-robust"}
-        | {"negative_control": "sure"},
+        | {"negative_control": "sure", "harm": "next.y", "harm_limit": 2.5, "subgroups": "z > 0"}
+        | {
+            "rules": {"r": "'drug' if x > 0 else 'rest'"},
+            "tree_columns": ["x"],
+            "outcome_times": 3,
+        },
     ),
     "events": (
         {"measures": ["stage:misclassified"], "certain": "sure"}

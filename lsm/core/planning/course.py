@@ -15,6 +15,8 @@ from lsm.core.planning.cohort import WorldCohort, retrace
 from lsm.core.planning.world import World
 from lsm.core.regime.propensity import Care
 
+_ByTime = Float[AnyArray, "times patients"]
+
 
 class CohortCourse(NamedTuple):
     """At each time since the start. The measures and treatments are among those still alive."""
@@ -63,7 +65,9 @@ def cohort_course(
     weight = (counts[cohort.points.row[0]] * included)[None] * followed
     weight = weight * jnp.cumprod(path.ratio, axis=0)[step, patient]
 
-    def mean(values: AnyArray, by: AnyArray, total: AnyArray) -> AnyArray:
+    def mean(
+        values: Float[AnyArray, "times patients each"], by: _ByTime | float, total: _ByTime
+    ) -> AnyArray:
         total = (weight * total).sum(axis=1, keepdims=True)
         return ((weight * by)[..., None] * values).sum(axis=1) / jnp.maximum(total, 1e-100)
 

@@ -40,7 +40,7 @@ class _Outcome(NamedTuple):
     factor: float = 1.0
 
 
-class Outcomes(NamedTuple):
+class OutcomeTables(NamedTuple):
     table: pd.DataFrame
     curves: pd.DataFrame  # Without intervals. The regime `observed` has the data's own.
     warnings: tuple[Finding, ...]
@@ -99,7 +99,7 @@ def outcomes(
     times: Times = None,
     regime: Regime | None = None,
     only: str | None = None,
-) -> Outcomes:
+) -> OutcomeTables:
     """Under the learned regime, unless one is given. `only` names the one outcome to tabulate."""
     asked, (shown, columns) = _times(record, times), _outcomes(record)
     grid = np.append(asked, np.linspace(0, asked.max(), _CURVE))
@@ -136,7 +136,7 @@ def outcomes(
     ]
     curves += list(_observed(record, grid[len(asked) :]))
     warnings = tuple(_warnings(record, regime, table))
-    return Outcomes(table, pd.concat(curves, ignore_index=True), warnings)
+    return OutcomeTables(table, pd.concat(curves, ignore_index=True), warnings)
 
 
 def _with_number_needed(table: pd.DataFrame) -> pd.DataFrame:

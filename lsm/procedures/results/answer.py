@@ -71,13 +71,15 @@ class AnswerSection(Section):
 
 
 def _action(subject: Subject) -> str:
-    steps = [
-        f"“{each.treatment}” more often for {each.who}, at {each.then:.0%} of their visits "
-        f"against {each.now:.0%} now"
-        for each in subject.once(changes)[:_MOST_CHANGES]
-        if round(100 * each.then) > round(100 * each.now)
-    ]
-    action = "; and ".join(filter(None, ["; ".join(steps[:-1]), *steps[-1:]]))
-    action = f"choose {action}" if steps else "use each treatment about as often as now"
+    groups: dict[str, list[str]] = {}
+    for each in subject.once(changes)[:_MOST_CHANGES]:
+        if round(100 * each.then) > round(100 * each.now):
+            shares = f"from {each.now:.0%} to {each.then:.0%}" + " of their visits" * (not groups)
+            own = groups.setdefault(each.treatment, [])
+            own.append(f"{each.who.removeprefix('patients ') if own else each.who}, {shares}")
+    steps = [f"“{treatment}” more often for {'; '.join(own)}" for treatment, own in groups.items()]
+    action = (
+        f"choose {'; and '.join(steps)}" if steps else "use each treatment about as often as now"
+    )
     regime = "learned regime" if words.supported_gain(subject.analysis) else "best regime found"
     return f"The {regime} would {action}."

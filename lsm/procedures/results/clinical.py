@@ -10,7 +10,7 @@ from lsm.errors import InputError
 from lsm.findings import Finding, as_findings
 from lsm.procedures.analysis.settings import Settings
 from lsm.procedures.clinical import harms
-from lsm.procedures.clinical.outcomes import INCIDENCE, SURVIVAL, Outcomes, outcomes
+from lsm.procedures.clinical.outcomes import INCIDENCE, SURVIVAL, OutcomeTables, outcomes
 from lsm.procedures.clinical.rules import against_rules
 from lsm.procedures.clinical.subgroups import subgroups
 from lsm.procedures.inference.intervals import Estimate
@@ -85,7 +85,7 @@ class OutcomesSection(_Tabulated):
         return cls.showing(outcomes(subject.analysis))
 
     @classmethod
-    def showing(cls, found: Outcomes) -> Self:
+    def showing(cls, found: OutcomeTables) -> Self:
         names = found.table.outcome.unique()
         events = [name for name in names if name == SURVIVAL or name.startswith(INCIDENCE)]
         events = events[:1] if len(events) == 2 else events  # One event's is the rest of survival.
