@@ -99,6 +99,10 @@ def _day(text: str, order: str, chosen: bool = False) -> tuple[float, bool]:
         return np.nan, False
 
 
+def has_zone(cell: Any) -> bool:
+    return bool(_split(cell).zone)
+
+
 def share_of_dates(cells: Any, orders: tuple[str, ...] = ORDERS) -> float:
     """The share of the cells that are dates, in the order that suits the most."""
     dates = [_split(cell).date for cell in cells]

@@ -20,13 +20,14 @@ from lsm import limits
 from lsm.data import encodings, formats
 from lsm.data.r_objects import declared_size
 from lsm.data.r_tables import read_r
-from lsm.data.text import check_text_size, read_text
+from lsm.data.text import check_text_size, read_long_text, read_text
 from lsm.data.workbooks import read_workbook
 from lsm.errors import InputError
 from lsm.schema.labels import tidy
 
 # A Polars frame will do too, but naming its type would import it.
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+LONG = 100_000  # From this many rows, records are read by faster and stricter means.
 _PACKINGS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]1AY": bz2.open,
@@ -39,6 +40,7 @@ class Raw(NamedTuple):
     value_labels: formats.ValueLabels
     guess: str | None = None  # The encoding, if the file does not declare it.
     unread: Mapping[str, str] = {}  # Why a column is left out.
+    header: Sequence[str] = ()  # If only the expected columns were kept.
 
 
 def read_cells(
@@ -47,32 +49,41 @@ def read_cells(
     notes: list[str],
     encoding: str | None = None,
     sheet: str | None = None,
+    records: bool = False,
 ) -> Raw:
-    """Read every cell, without interpreting any. `expected` names help to find the header."""
+    """Read every cell, without interpreting any. `expected` names help to find the header.
+
+    A table of `records` may be longer, and need keep only the `expected` columns.
+    """
     if not isinstance(source, str | os.PathLike):
-        frame = _from_pandas(source) if isinstance(source, pd.DataFrame) else _from_polars(source)
+        frame = (_from_pandas if isinstance(source, pd.DataFrame) else _from_polars)(
+            source, records
+        )
         raw, kind = Raw(_numbered(frame), {}), "frame"
     else:
         with _opened(path := Path(source)) as (file, lines):
             kind = formats.kind_of(head := file.read(1000), path)
             file.seek(0)
-            if kind == "text":
+            if kind == "text" and records and lines >= LONG:
+                frame, header = read_long_text(file, expected, encoding or encodings.marked(head))
+                raw = Raw(frame, {}, header=[*_named(pd.DataFrame(columns=header))])
+            elif kind == "text":
                 _check_text(file, lines, expected, encoding or encodings.marked(head))
                 text, guess = encodings.decode(file.read(), encoding, notes)
                 raw = Raw(read_text(text, expected, notes), {}, guess)
             elif kind == "spreadsheet":
                 raw = Raw(read_workbook(file.read(), expected, sheet, notes), {})
             elif kind == "R":
-                formats.check_size(*(declared_size(head) if sheet is None else (0, 0)))
-                frame, labels, unread = read_r(file.read(), encoding, sheet, notes)
+                formats.check_size(*(declared_size(head) if sheet is None else (0, 0)), records)
+                frame, labels, unread = read_r(file.read(), encoding, sheet, notes, records)
                 raw = Raw(_numbered(frame), labels, None, unread)
             else:
                 # These readers seek, which in a packed file means unpacking it again.
                 whole = file if isinstance(file, io.BufferedReader) else io.BytesIO(file.read())
                 frame, labels = (
-                    (formats.read_parquet(whole), {})
+                    (formats.read_parquet(whole, records), {})
                     if kind == "Parquet"
-                    else formats.read_labelled(kind, whole, encoding)
+                    else formats.read_labelled(kind, whole, encoding, records)
                 )
                 # Before version 14, Stata did not record the encoding.
                 guess = "cp1252" if encoding is None and formats.is_old_stata(head) else None
@@ -116,8 +127,8 @@ def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.set_axis(np.arange(1, len(frame) + 1))
 
 
-def _from_pandas(frame: pd.DataFrame) -> pd.DataFrame:
-    formats.check_size(len(frame), 0)  # Its cells have their memory already.
+def _from_pandas(frame: pd.DataFrame, records: bool) -> pd.DataFrame:
+    formats.check_size(len(frame), 0, records)  # Its cells have their memory already.
     for place, dtype in enumerate(frame.dtypes):
         if isinstance(dtype, pd.ArrowDtype) and dtype.name.startswith("dictionary"):
             import pyarrow
@@ -127,14 +138,16 @@ def _from_pandas(frame: pd.DataFrame) -> pd.DataFrame:
     return frame
 
 
-def _from_polars(source: Any) -> pd.DataFrame:
+def _from_polars(source: Any, records: bool) -> pd.DataFrame:
     polars = sys.modules.get("polars")
     if polars is None or not isinstance(source, polars.DataFrame | polars.LazyFrame):
         raise InputError(
             f"Visits come from a path, or a pandas or Polars frame, not a {type(source).__name__}."
         )
     lazy = source.lazy()
-    formats.check_size(lazy.select(polars.len()).collect().item(), len(lazy.collect_schema()))
+    formats.check_size(
+        lazy.select(polars.len()).collect().item(), len(lazy.collect_schema()), records
+    )
     # Polars' own conversion needs PyArrow. A float could not hold a long id.
     return pd.DataFrame(
         {

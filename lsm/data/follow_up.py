@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from lsm.data import cells, censoring, endings, terminal
+from lsm.data import cells, censoring, endings, spells, terminal
 from lsm.data.columns import Columns
 from lsm.data.names import find_column
 from lsm.data.outcomes import Outcomes
@@ -33,7 +33,11 @@ class FollowUp:
         end_time: str | None,
         prompted: str | None,
         events: tuple[Label, ...] = (),
+        stop: str | None = None,
     ) -> None:
+        if stop is not None and end_time is not None:
+            raise InputError("With --stop, the last stop ends follow-up. Leave out --end-time.")
+        self.stop, end_time = stop, end_time if stop is None else stop
         self.reader, self.source, self.end_time = reader, source, end_time
         self.events, self.fitted, self.prompted = events, bool(events), prompted
         self.columns = () if source is None else terminal.columns_read(source, reader.table)
@@ -59,6 +63,11 @@ class FollowUp:
             self.said = terminal.labelled(table[self.columns[0]], labels)
         # A repeated outcome stands on visits, but a death code leaves no room for a measure.
         coded = [name for name in self.measures if name in self.columns]
+        if coded and self.stop is not None:
+            raise InputError(
+                f"With --stop, the measure {coded[0]!r} holds at the start of a row, so it cannot "
+                "mark the event at its stop. Give --terminal a column of its own."
+            )
         own_row = (codes >= 0) & (self.end_time is None or bool(coded)) | (codes == CLOSING)
         self.codes, self.own_row = pd.Series(codes, table.index), pd.Series(own_row, table.index)
         if not own_row.any():
@@ -113,19 +122,21 @@ class FollowUp:
         unmeasured = pd.Series(table.blank_rows(self.measures), table.index)
         if self.prompted is not None:
             unmeasured &= table[self.prompted] != 1
+        if self.end_time is None and self.own_row.any():
+            unused = [name for name in table if name not in reader.roles]
+            keys = table[reader.patient], table[reader.time]
+            reader.warnings += spells.unread_intervals(table, *keys, written_times, unused)
         if self.end_time is None and not (self.own_row.any() or unmeasured.any()):
             # As for a patient in care, whose advice should not wait for pandas.
             self._describe(np.zeros(0, int), table)
             return None
+        end_times = self._end_times(written_times, order)
         outcomes = Outcomes(table[reader.patient], table[reader.time], self.codes, self.own_row)
-        if self.end_time is None:
+        if end_times is None:
             closes = bool(self.events or self.prompted)
             ends, visits = outcomes.on_own_rows(unmeasured & closes, reader.warnings)
         else:
-            table[self.end_time] = read_end_times(
-                table[self.end_time], table[reader.time], written_times, order, reader.decimal
-            )
-            ends, visits = outcomes.at_end_times(table[self.end_time], unmeasured, reader.warnings)
+            ends, visits = outcomes.at_end_times(end_times, unmeasured, reader.warnings)
         if not visits.any():
             raise InputError(f"--terminal {self.source!r} marks every row, so there is no visit.")
         kept = [n for n in table if n in (reader.patient, *self.columns, self.end_time)]
@@ -138,6 +149,27 @@ class FollowUp:
         reader.table = table.rows(visits)
         self._describe(ends["code"].to_numpy(), table)
         return rows
+
+    def _end_times(self, written_times: pd.Series, order: str | None) -> pd.Series | None:
+        reader, table = self.reader, self.reader.table
+        if self.end_time is None:
+            return None
+        times = table[reader.time]
+        table[self.end_time] = read_end_times(
+            table[self.end_time], times, written_times, order, reader.decimal
+        )
+        if self.stop is None:
+            return table[self.end_time]
+        # An ending that an earlier reading added is no interval.
+        rows = times.index
+        if reader.read_before is not None:
+            rows = rows[reader.read_before.loc[rows].isna()]
+        columns = table[reader.patient], times, table[self.stop], self.codes >= 0
+        patients, starts, stops, marked = (column.loc[rows] for column in columns)
+        found = spells.last_stops(patients, starts, stops, marked, reader.warnings)
+        # To live through one interval does not deny the event that ends a later one.
+        self.codes = self.codes.mask(self.codes == terminal.NO_EVENT, terminal.BLANK)
+        return found.reindex(times.index)
 
     def append(self, ends: pd.DataFrame | None) -> None:
         """Put each of these rows after its patient's visits."""

@@ -91,18 +91,23 @@ def explained(kind: str, fix: str = _KNOWN) -> Iterator[None]:
         ) from None
 
 
-def check_size(rows: int, columns: int) -> None:
-    limits.check(rows, limits.ROWS, "rows", "Analyse a sample of the patients.")
+def most_rows(records: bool) -> int:
+    """`records`, from which visits are built, may be many more than visits."""
+    return limits.ROWS * (10 if records else 1)
+
+
+def check_size(rows: int, columns: int, records: bool = False) -> None:
+    limits.check(rows, most_rows(records), "rows", "Analyse a sample of the patients.")
     limits.check(rows * columns, limits.CELLS, "cells", "Drop unused columns.")
 
 
-def read_parquet(source: IO[bytes]) -> pd.DataFrame:
+def read_parquet(source: IO[bytes], records: bool = False) -> pd.DataFrame:
     parquet = require("pyarrow.parquet", "parquet", "Reading Parquet")
     import pyarrow
 
     with explained("Parquet"):
         file = parquet.ParquetFile(source)
-        check_size(file.metadata.num_rows, file.metadata.num_columns)
+        check_size(file.metadata.num_rows, file.metadata.num_columns, records)
         frame = file.read().to_pandas(integer_object_nulls=True)
         # A dictionary of numbers comes back as plain numbers, but the writer's schema tells.
         if written := (file.metadata.metadata or {}).get(b"ARROW:schema"):
@@ -113,7 +118,7 @@ def read_parquet(source: IO[bytes]) -> pd.DataFrame:
 
 
 def read_labelled(
-    kind: str, source: IO[bytes], encoding: str | None
+    kind: str, source: IO[bytes], encoding: str | None, records: bool = False
 ) -> tuple[pd.DataFrame, ValueLabels]:
     import pyreadstat
 
@@ -125,8 +130,8 @@ def read_labelled(
     with explained(f"a {kind} file"):
         _, about = read(metadataonly=True)
         # Where the header does not count the rows, one column does.
-        first = {"usecols": about.column_names[:1], "row_limit": limits.ROWS + 1}
-        check_size(about.number_rows or len(read(**first)[0]), about.number_columns)
+        first = {"usecols": about.column_names[:1], "row_limit": most_rows(records) + 1}
+        check_size(about.number_rows or len(read(**first)[0]), about.number_columns, records)
         frame, _ = read()
     if len(frame) < (about.number_rows or 0):
         raise InputError(f"The file has {len(frame):,} of its {about.number_rows:,} rows.")

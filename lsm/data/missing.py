@@ -62,8 +62,8 @@ def blank_codes(
         wanted |= {label_key(k) for k in labels if label_key(labels[k]) in wanted}
         column = table[name]
         found = cells.to_numbers(column, decimal, set())
-        hit = _holds(column, found, wanted)
-        blanked = _holds(column, found, own) if name in keys else hit
+        hit = holds_code(column, found, wanted)
+        blanked = holds_code(column, found, own) if name in keys else hit
         others = pd.Series(found[~hit])
         inside = (found > others.min()) & (found < others.max())
         if (kept := hit & ~blanked).any():
@@ -75,7 +75,7 @@ def blank_codes(
                 notes.append(sentence)
             else:
                 warnings.append(Finding("missing-code-kept", sentence, rows=kept.sum()))
-        elif (doubtful := inside & _holds(column, found, shared)).any():
+        elif (doubtful := inside & holds_code(column, found, shared)).any():
             sentence = (
                 f"{name!r} has values on both sides of the missing-value code "
                 f"{found[doubtful][0]:g}, which was blanked in rows "
@@ -146,7 +146,7 @@ def _stands_apart(code: float, values: np.ndarray, labelled: Iterable[float]) ->
     )
 
 
-def _holds(column: pd.Series, found: np.ndarray, codes: set[str]) -> np.ndarray:
+def holds_code(column: pd.Series, found: np.ndarray, codes: set[str]) -> np.ndarray:
     numbers = pd.to_numeric(pd.Series([*codes], dtype=object), errors="coerce").dropna()
     # Stata keeps -99.9 in 32 bits.
     hit = np.isin(found, [*numbers, *numbers[numbers % 1 != 0].astype("float32")])

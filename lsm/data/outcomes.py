@@ -50,7 +50,7 @@ class Outcomes:
         """The outcome and its time belong to the patient, on whichever rows they stand."""
         name, times, marked = repr(end_times.name), self.times, self.codes >= 0
         end, outcome = self._each(end_times, "max"), self._outcome()
-        fix = "Give each patient one end time."
+        fix = "Give each patient one end time. If each row is an interval, name it with --stop."
         self._refuse(end_times < end, f"{name} has different values", fix, end_times == end)
         self._refuse(marked & end.isna(), f"a terminal event has no time in {name}", "Fill it in.")
         fix = "Correct it, and check that both columns have the same origin and unit."

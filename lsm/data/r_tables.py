@@ -23,14 +23,18 @@ class _UnreadableError(Exception):
 
 
 def read_r(
-    content: bytes, encoding: str | None, wanted: str | None, notes: list[str]
+    content: bytes,
+    encoding: str | None,
+    wanted: str | None,
+    notes: list[str],
+    records: bool = False,
 ) -> tuple[pd.DataFrame, formats.ValueLabels, dict[str, str]]:
     """The table, its value labels, and why any column is left out."""
     columns, labels, unread = [], {}, {}
     with formats.explained("an R file", "In R, save the table alone with saveRDS()."):
         table = _choose(r_objects.parse(content, encoding), wanted, notes)
         members, rows = list(table.pairs()), _row_count(table)
-        formats.check_size(rows, len(members))
+        formats.check_size(rows, len(members), records)
         for name, node in members:
             try:
                 columns.append(pd.Series(_column(node, rows), name=name))

@@ -9,7 +9,18 @@ import pandas as pd
 
 from lsm import limits
 from lsm.core.model.family import support_of
-from lsm.data import cells, censoring, encodings, files, labelling, ordinals, rows, stages
+from lsm.data import (
+    cells,
+    censoring,
+    encodings,
+    files,
+    flow,
+    labelling,
+    ordinals,
+    rows,
+    stages,
+    wide,
+)
 from lsm.data.columns import Columns
 from lsm.data.labelling import factor_levels
 from lsm.data.missing import Missing, blank_codes, blank_unanswered, parse_codes
@@ -33,7 +44,10 @@ class Reader:
         decimal: str | None,
         encoding: str | None,
         sheet: str | None,
+        is_wide: bool | None = False,
+        unit: str | None = None,
     ) -> None:
+        """With `is_wide` None, the table is wide if it has no time column. `unit` is a model's."""
         check_choice("decimal", decimal, (None, ".", ","))
         self.notes: list[str] = []
         self.before = source if isinstance(source, Visits) else None
@@ -63,11 +77,32 @@ class Reader:
             self.table = columns.rows(~empty)
         # A table that was read before has lost its death codes, but not which rows they were on.
         self.read_before = self.table.pop(EVENT_COLUMN)
-        self.claim(self.patient, "patient")
-        self.claim(self.time, "time")
+        self.unit: str | None = None  # Of a wide table's times.
+        if is_wide or (is_wide is None and name_key(self.time) not in map(name_key, self.table)):
+            self._lengthen(unit)
+        ids = self.table[self.claim(self.patient, "patient")]
+        self.claim(self.time, "time", "" if self.time in self.table else wide.hint(self.table))
+        self.flow = (
+            source.flow
+            if isinstance(source, Visits)
+            else flow.brought_up_to_date(flow.attached(source), ids)
+        )
         if not len(self.table):
             raise InputError("The table has a header but no visits.")
         self.table = rows.fold_redcap(self.table, self.patient, self.time, self.notes)
+
+    def _lengthen(self, unit: str | None) -> None:
+        keys = self.patient, self.time
+        self.table, self.unit, sources = wide.lengthen(
+            self.table, keys, unit, self.notes, self.warnings
+        )
+        for stem, names in sources.items():
+            key, parts = name_key(stem), [*map(name_key, names)]
+            labels = (self.value_labels.get(part, {}).items() for part in parts)
+            self.value_labels[key] = {code: text for each in labels for code, text in each}
+            if self.factors.issuperset(parts):
+                self.factors.add(key)
+                self.declared[key] = max((self.declared[part] for part in parts), key=len)
 
     @property
     def dated(self) -> bool:
@@ -159,6 +194,7 @@ class Reader:
 
     def default_measures(self, skipped: Sequence[str]) -> list[Variable]:
         table = self.table
+        skipped = [*skipped, *[flow.DOSE] * (self.flow is not None)]
         free = [name for name in table if name not in (*self.roles, *skipped)]
         numeric = [name for name in free if cells.mostly_numbers(table[name])]
         numeric = [
@@ -245,7 +281,8 @@ class Reader:
         return found
 
     def visits(self, schema: Schema) -> Visits:
-        found = Visits(self.table.frame(), schema, tuple(self.notes), tuple(self.warnings))
+        said = tuple(self.notes), tuple(self.warnings)
+        found = Visits(self.table.frame(), schema, *said, flow=self.flow)
         if self.before is None:
             return found
         return replace(found, dropped=self.before.dropped, sizes=self.before.sizes)

@@ -52,6 +52,8 @@ def read_visits(
     certain: str | None = None,
     prompted: str | None = None,
     event_times: str = "exact",
+    stop: str | None = None,
+    wide: bool = False,
 ) -> Visits:
     """Read a table with one row for each visit, from a file or a pandas or Polars frame.
 
@@ -83,16 +85,20 @@ def read_visits(
             the schedule. It becomes the last covariate.
         event_times: `exact`, or `interval` if a terminal event is known only to have happened at
             some time in the gap before its row.
+        stop: A column with the end of each row's interval, as in R's `Surv(start, stop, event)`.
+            Measures and treatment hold at `time`, and the event is at the stop.
+        wide: Each row is a patient, with the time in names such as `score_0` and `score_6m`. The
+            other options then name `score`.
     """
     check_choice("event_times", event_times, ("exact", "interval"))
     if event_times == "interval" and terminal is None:
         raise InputError("Event times need a terminal event. Name it with --terminal.")
     named = [] if treatment is None else [treatment]
-    reader = Reader(source, [patient, time, *named], decimal, encoding, sheet)
+    reader = Reader(source, [patient, time, *named], decimal, encoding, sheet, bool(wide))
     fix = " If there is no treatment, set --no-treatment (treatment=None)."
     given = [Variable(reader.claim(name, "treatment", fix), "categorical") for name in named]
     codes = reader.blank(missing)
-    follow_up = FollowUp(reader, terminal, end_time, prompted)
+    follow_up = FollowUp(reader, terminal, end_time, prompted, stop=stop)
     if certain is not None:
         reader.claim(certain, "mark of a certain state")
     written = [text for text in _names(covariates) if name_key(text) != name_key(prompted or "")]
@@ -135,6 +141,8 @@ def read_visits(
         certain=certain,
         prompted=prompted,
         event_times=event_times,
+        stop=stop,
+        wide=reader.unit,
     )
     visits = _checked(reader.visits(schema))
     return replace(visits, notes=(*visits.notes, *rounding_notes(visits)))
@@ -150,10 +158,13 @@ def conform(
     encoding: str | None = None,
     sheet: str | None = None,
     missing: Missing = None,
+    stop: str | None = None,
+    wide: bool = False,
 ) -> Visits:
     """Visits with the columns, treatments and levels that a model was fitted on.
 
     Visits are read again only if the model gives their columns other roles, or after an edit.
+    A table may have the fitted one's layout or a row for each visit, unless `stop` or `wide` say.
     """
     if isinstance(source, Visits) and missing is None:
         if source.schema == schema:
@@ -161,7 +172,8 @@ def conform(
         if _read_alike(source, schema) and source.checksum == checksum(source):
             # Labels take their positions from the schema whenever they are used.
             return _checked(replace(source, table=source.table.copy(), schema=schema))
-    reader = Reader(source, schema.keys, decimal, encoding, sheet)
+    is_wide = wide or (False if schema.wide is None else None)
+    reader = Reader(source, schema.keys, decimal, encoding, sheet, is_wide, schema.wide)
     variables = list(schema.variables)
     if schema.treatment is not None:
         absent = name_key(schema.treatment) not in map(name_key, reader.table)
@@ -179,7 +191,10 @@ def conform(
         if name not in reader.roles and name_key(name) not in map(name_key, reader.table):
             reader.table[name] = None
             reader.notes.append(f"There is no column {name!r}, so it is taken as blank.")
-    follow_up = FollowUp(reader, schema.terminal, schema.end_time, schema.prompted, schema.events)
+    if stop is None and schema.stop is not None:
+        stop = schema.stop if reader.table[find_column(schema.stop, reader.table)].count() else None
+    ending = schema.terminal, schema.end_time, schema.prompted
+    follow_up = FollowUp(reader, *ending, schema.events, stop)
     if schema.certain is not None:
         reader.claim(schema.certain, "mark of a certain state")
     follow_up.mark(schema.measures, variables[len(schema.measures) :])
@@ -202,7 +217,7 @@ def _read_alike(visits: Visits, schema: Schema) -> bool:
     own = visits.schema
 
     def layout(each: Schema) -> list[object]:
-        ending = [each.terminal, each.end_time, each.prompted]
+        ending = [each.terminal, each.end_time, each.prompted, each.stop]
         # A row that measures nothing may be a closing row.
         measures = {measure.name for measure in each.measures} if any(ending) else None
         return [each.keys, each.dated, each.certain, ending, measures]

@@ -67,7 +67,7 @@ def sort_visits(
     """By patient and time. Rows that agree in the `compared` columns are copies."""
     patient, time = keys
     codes, patients = pd.factorize(columns[patient].to_numpy())
-    _check_spellings(patients)
+    check_spellings(patients)
     if codes[-1] not in codes[:-1] and _SUMMARY.fullmatch(str(patients[-1])):
         last = np.arange(len(codes)) == len(codes) - 1
         raise cells.cell_error(columns[patient], last, "looks like a summary row. Delete it.")
@@ -126,7 +126,7 @@ def _without_ties(
     )
 
 
-def _check_spellings(patients: np.ndarray) -> None:
+def check_spellings(patients: np.ndarray) -> None:
     if len(set(keys := list(map(patient_key, patients)))) < len(keys):
         alike = pd.Index(keys).duplicated(keep=False)
         raise InputError(

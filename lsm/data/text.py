@@ -8,12 +8,15 @@ from contextlib import suppress
 from itertools import islice
 from typing import IO
 
+import numpy as np
 import pandas as pd
 
 from lsm import limits
+from lsm.data.encodings import ADVICE
 from lsm.data.formats import check_size
 from lsm.data.names import HEADER_SEARCH_ROWS, header_score
 from lsm.errors import InputError
+from lsm.schema.labels import name_key
 
 _HEAD = 100_000  # The characters in which the header is sought.
 
@@ -40,6 +43,56 @@ def read_text(text: str, expected: Sequence[str], notes: list[str]) -> pd.DataFr
             with suppress(InputError):
                 return _parse(text.replace('\\"', '""'), delimiter, header_line, notes)
         raise
+
+
+def read_long_text(
+    file: IO[bytes], expected: Sequence[str], encoding: str | None
+) -> tuple[pd.DataFrame, list[str]]:
+    """The `expected` columns, by pandas' parser, and the whole header. No text is held at once."""
+    try:
+        with io.TextIOWrapper(file, encoding or "utf-8") as text:
+            delimiter, line = _find_header(text.read(_HEAD), expected)
+            header, kept = _checked_rows(text, delimiter, line)
+            wanted = set(map(name_key, expected))
+            places = [i for i, name in enumerate(header) if name_key(name) in wanted] or [0]
+            text.seek(0)
+            frame = pd.read_csv(
+                text,
+                sep=delimiter,
+                skiprows=line - 1,
+                usecols=places,
+                dtype=object,
+                index_col=False,
+                keep_default_na=False,
+                na_values=["", "NA"],
+                skipinitialspace=True,
+                skip_blank_lines=False,
+            )
+    except (UnicodeError, LookupError):
+        raise InputError(f"The file is not {encoding or 'UTF-8'} text. {ADVICE}") from None
+    frame.columns, frame.index = [header[place] for place in places], frame.index + line + 1
+    return frame if kept.all() else frame[kept], header
+
+
+def _checked_rows(text: IO[str], delimiter: str, line: int) -> tuple[list[str], np.ndarray]:
+    """The header, and which rows are not empty. pandas would pad or cut a row without a word."""
+    text.seek(0)
+    lines = islice(text, line - 1, None)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        header, widths = next(reader), np.fromiter(map(len, reader), np.int32)
+    except csv.Error as error:
+        row = line + reader.line_num - 1
+        raise InputError(
+            f"Row {row} cannot be read ({error}). Check the quotes up to it."
+        ) from None
+    check_size(len(widths), len(header), records=True)
+    if (bad := (widths > 0) & (widths != len(header))).any():
+        raise InputError(
+            f"Row {line + 1 + bad.argmax()} has {widths[bad][0]} cells, but the header has "
+            f"{len(header)}. Add its empty cells, or put quotes around one that holds {delimiter!r}."
+        )
+    return header, widths > 0
 
 
 def _lines(text: str) -> IO[str]:

@@ -11,7 +11,7 @@ from lsm.data import cells, dates
 from lsm.errors import InputError
 from lsm.schema.labels import number_text
 
-_DAYS = {
+DAYS = {
     "s|secs?|seconds?": 1 / 86_400,
     "mins?|minutes?": 1 / 1440,
     "h|hrs?|hours?": 1 / 24,
@@ -20,7 +20,7 @@ _DAYS = {
     "mos?|months?": 365.25 / 12,
     "y|yrs?|years?": 365.25,
 }
-_UNIT, _AMOUNT = "|".join(_DAYS), r"(?![1-9]\d{0,2},\d{3}\b)\d+(?:[.,]\d+)?"
+_UNIT, _AMOUNT = "|".join(DAYS), r"(?![1-9]\d{0,2},\d{3}\b)\d+(?:[.,]\d+)?"
 
 
 def read_times(
@@ -43,8 +43,8 @@ def read_times(
             return pd.Series(found, column.index, name=name)
         column = pd.Series(found, column.index, name=name).astype(np.int64)
         orders += ("ym",) * (order == "ymd")
-    elif np.isfinite([*map(_duration, sample)]).mean() >= 0.5:
-        found = cells.map_cells(column, _duration, np.nan).astype(float)
+    elif np.isfinite([*map(duration, sample)]).mean() >= 0.5:
+        found = cells.map_cells(column, duration, np.nan).astype(float)
         if np.isnan(found).any():
             problem = "is not a duration like the others. Write it as 12 days."
             raise cells.cell_error(column, np.isnan(found), problem)
@@ -120,7 +120,7 @@ def _packed(times: np.ndarray, column: str, order: str | None) -> bool:
     return bool(fitting)
 
 
-def _duration(cell: Any) -> float:
+def duration(cell: Any) -> float:
     """In days, or NaN."""
     if isinstance(cell, dt.timedelta | np.timedelta64):
         return float(pd.Timedelta(cell) / pd.Timedelta(days=1))
@@ -136,7 +136,7 @@ def _duration(cell: Any) -> float:
     days = sum(
         float(amount.replace(",", ".")) * length
         for amount, unit in re.findall(r"([\d.,]*\d) ?([a-z]+)", parts[2].replace(", ", " "))
-        for names, length in _DAYS.items()
+        for names, length in DAYS.items()
         if re.fullmatch(names, unit)
     )
     # pandas writes minus six hours as -1 days +18:00:00.

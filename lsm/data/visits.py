@@ -31,6 +31,8 @@ class Visits:
     from the source's last. `notes` say how the source was understood, and `warnings` what was
     missing from it or left out. `dropped` names the columns that a fit or an analysis did not keep.
 
+    For a table from `build_visits`, `flow` says what became of each source row and patient.
+
     A censored cell, such as `<0.5`, holds its limit, and an added column holds its side.
 
     No array that is worked out from `table` is stored, so an edit to it is always seen.
@@ -43,6 +45,7 @@ class Visits:
     dropped: tuple[str, ...] = ()
     checksum: int | None = None  # Of the columns in use, when they were checked.
     sizes: Mapping[str, int] | None = None  # Of padded arrays, so that cohorts share compiled code.
+    flow: pd.DataFrame | None = None
 
     def __len__(self) -> int:
         return len(self.table.index)
