@@ -25,6 +25,8 @@ def write_table(source: Path, out: Path, force: bool) -> None:
             raise InputError(f"{path} is one of the sources. Choose another name.")
     progress.stage("Building the table")
     table, account, warnings = build(keys)
+    # So that each label is looked at once, and not at each visit.
+    table = table.astype({name: "category" for name in table if table[name].dtype.kind == "O"})
     contents = {out: to_csv(table).encode(), flow.beside(out): to_csv(account).encode()}
     for path, content in contents.items():
         if path.exists() and not (path.is_file() and (force or path.read_bytes() == content)):

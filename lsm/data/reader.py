@@ -58,7 +58,7 @@ class Reader:
         self.orders: dict[str, tuple[Label, ...]] = {}  # As given for ordinal measures.
         self.patient, self.time, self.decimal = keys[0], keys[1], decimal
         self.from_file = isinstance(source, str | os.PathLike)
-        raw, labels, self.guess, unread = (
+        raw, labels, self.guess, unread, _ = (
             files.Raw(source.table, {})
             if isinstance(source, Visits)
             else files.read_cells(source, keys, self.notes, encoding, sheet)
@@ -81,7 +81,8 @@ class Reader:
         if is_wide or (is_wide is None and name_key(self.time) not in map(name_key, self.table)):
             self._lengthen(unit)
         ids = self.table[self.claim(self.patient, "patient")]
-        self.claim(self.time, "time", "" if self.time in self.table else wide.hint(self.table))
+        looks_wide = self.time not in self.table and not ids.dropna().duplicated().any()
+        self.claim(self.time, "time", wide.hint(self.table) if looks_wide else "")
         self.flow = (
             source.flow
             if isinstance(source, Visits)

@@ -64,7 +64,7 @@ def read_long_text(
                 dtype=object,
                 index_col=False,
                 keep_default_na=False,
-                na_values=["", "NA"],
+                na_values=[""],
                 skipinitialspace=True,
                 skip_blank_lines=False,
             )

@@ -12,22 +12,24 @@ from lsm.data.columns import Columns
 from lsm.data.rows import left_out
 from lsm.data.times import DAYS
 from lsm.errors import InputError, listing
+from lsm.findings import Finding
 from lsm.schema.labels import name_key
 
 # Each unit under its last spelling. Alone, m is a month; t, v and the like only count.
 _UNITS = {f"{names}{'|m' * ('month' in names)}": names.split("|")[-1][:-1] for names in DAYS}
 _LENGTHS = dict(zip(_UNITS.values(), DAYS.values(), strict=True))
 _UNIT, _NUMBER, _JOINT = "|".join(_UNITS), r"\d+(?:\.\d+)?", "[_. -]"
-_WORD = f"{_UNIT}|t|time|v|visit|wave"
+# A lone letter must touch its number, so that vit_d_6 is vit_d at 6.
+_WORD = rf"(?:(?P<before>{_UNIT})|t|time|v|visit|wave)(?:(?<=[a-z]{{2}}){_JOINT})?"
 _TIME = (
-    rf"(?:(?P<before>{_WORD}){_JOINT}?)?(?P<number>{_NUMBER})(?:{_JOINT}?(?P<after>{_UNIT}))?"
+    rf"(?:{_WORD})?(?P<number>(?:(?<=[_. ])-)?{_NUMBER})(?(before)|(?:{_JOINT}?(?P<after>{_UNIT}))?)"
     "|baseline|base|bl"
 )
 # The last, as in score6, is tried only if no column has a clearer form.
 _FORMS = [
     re.compile(form, re.IGNORECASE)
     for form in (
-        rf"(?P<stem>.+?){_JOINT}+(?:{_TIME})",
+        rf"(?P<stem>.+?){_JOINT}+?(?:{_TIME})",
         rf"(?:{_TIME}){_JOINT}+(?P<stem>.+)",
         rf"(?P<stem>.*?\D)(?P<number>{_NUMBER})(?P<after>{_UNIT})?",
     )
@@ -76,6 +78,9 @@ def hint(names: Iterable[str]) -> str:
 
 def _times(timed: dict[str, _Timed], fitted: str | None) -> tuple[dict[str, float], str]:
     """Times keep their unit if they share one, and otherwise become days."""
+    for name, each in timed.items():
+        if each.unit and re.search(rf"[_. ]({_UNIT})-{_NUMBER}$", name, re.I):
+            raise InputError(f"The hyphen in {name!r} could be a minus. Write x_-7d or x_7d.")
     examples = {each.unit: name for name, each in timed.items() if each.number}
     unit = fitted or ("days" if len(examples) > 1 else next(iter(examples), ""))
     if "" in examples and len(examples) > 1:
@@ -120,6 +125,14 @@ def lengthen(
                 f"Rename one, as in '{stem}_0'."
             )
         sources[stem][times[name]] = name
+    affix = "|".join(re.escape(name_key(stem)) for stem in sources if stem != time)
+    alike = rf"({affix})({_JOINT}|\d).*|.*\d.*{_JOINT}({affix})"
+    if unread := [fixed[key] for key in fixed if affix and re.fullmatch(alike, key)]:
+        sentence = (
+            f"No time is read from the names {listing(unread)}, so they are the patient's own "
+            "columns, and no visits. If they are visits, name them as in score_0 and score_6m."
+        )
+        warnings.append(Finding("wide-columns-unread", sentence, columns=unread))
     moments, parts, frame = sorted({*times.values()}), [], table.frame()
     # With date_1, date_2 and so on, the names only number the visits.
     own_times = name_key(time) in map(name_key, sources)
@@ -134,7 +147,7 @@ def lengthen(
         warnings.append(left_out(unseen, "are blank at every time"))
     when = ", ".join(f"{moment:g}" for moment in moments)
     notes.append(
-        f"The table is wide: {listing(sources)} are read at "
+        f"The table is wide, with {listing(sources)} at "
         + (f"the times in {time!r}." if own_times else f"the times {when}{unit and ' ' + unit}.")
     )
     long = long.reindex(columns=[*dict.fromkeys([*long.columns, *sources])])

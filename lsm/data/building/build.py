@@ -140,9 +140,11 @@ class _Builder:
                 visits.timed(plan.time)
         assert cohort is not None
         doses = self._read_treatments(cohort)
-        self._follow(cohort, plan)
+        outcomes = self._follow(cohort, plan)
         with about(title):
             rows, step = self._decide(cohort, plan, visits, doses)
+        if outcomes is not None:
+            outcomes.question_clock(outcomes.keys.time, outcomes.rows.time, rows.time)
         columns = {"patient": cohort.ids[rows.patient], "time": self.timeline.written(rows.time)}
         for name, given in self.treatments.items():
             with about(name):
@@ -174,8 +176,8 @@ class _Builder:
                 return records
         return None
 
-    def _follow(self, cohort: Cohort, plan: spec.DecisionKeys) -> None:
-        """Set each patient's start, end and outcome."""
+    def _follow(self, cohort: Cohort, plan: spec.DecisionKeys) -> Records | None:
+        """Set each patient's start, end and outcome. Returns the table of outcomes, if any."""
         outcomes = None
         for title, keys in self.outcomes.items():
             with about(title):
@@ -199,6 +201,7 @@ class _Builder:
                 f"{fate}, which overstates the rates of events. Say when it ends with `censor`."
             )
             self.warnings.append(Finding("no-end-of-follow-up", sentence, patients=unknown))
+        return outcomes
 
     def _decide(
         self, cohort: Cohort, plan: spec.DecisionKeys, visits: Records | None, doses: Records | None

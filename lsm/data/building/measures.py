@@ -82,8 +82,7 @@ def summarise(
 
 def _question_clock(records: Records, keys: MeasureKeys, decisions: pd.DataFrame) -> None:
     """A date alone is read as midnight, which is before that day's decisions."""
-    timeline, times = records.timeline, records.rows.time
-    if not timeline.dated or times.empty or (times % DAY).any() or not (decisions.time % DAY).any():
+    if not (timeline := records.timeline).coarser(records.rows.time, decisions.time):
         return
     if early := [n for n, c in columns_of(keys).items() if timeline.length(c.delay, "delay") < DAY]:
         raise InputError(

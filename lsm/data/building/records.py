@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.data import cells, censoring, dates, encodings, files, missing, terminal
-from lsm.data.building.specification import TableKeys, as_keys, as_list
+from lsm.data.building.specification import MeasureKeys, TableKeys, as_keys, as_list
 from lsm.data.building.timeline import Timeline
 from lsm.data.columns import Columns
 from lsm.data.names import find_column
@@ -26,6 +26,7 @@ USED, REUSED = "used", "used at more than one decision"
 COPY, NOT_CHOSEN = "left out: repeats another row", "left out: with its patient"
 UNIT_COLUMNS = ("unit", "units", "uom", "valueuom")
 _TIMES = ("time", "start", "stop", "censor")
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:([T ])\d\d:\d\d(:\d\d)?(\.\d+)?(Z|[+-][\d:]+)?)?")
 
 
 class Records:
@@ -79,10 +80,16 @@ class Records:
         name = find_column(name, self.header, f" for `{role}`")
         if (key := (name, role == "patient")) not in self._read:
             column = self._raw[name]
-            if quick and len(column) >= files.LONG:
+            if quick:
                 column = self._raw[name] = _typed(column, self.keys.decimal)
-            codes = pd.factorize(column, use_na_sentinel=False)[0].astype(np.int32)
-            found = cells.clean(column[~pd.Index(codes).duplicated()])
+            if role in _TIMES and column.dtype.kind == "M":  # Nothing is left to interpret.
+                codes, found = np.arange(len(column), dtype=np.int32), column
+            else:
+                codes = pd.factorize(column, use_na_sentinel=False)[0].astype(np.int32)
+                found = cells.clean(written := column[_firsts(codes)])
+                if role == "name" and isinstance(self.keys, MeasureKeys):  # Na is sodium.
+                    sodium = cells.map_cells(written, name_key) == "na"
+                    found = found.mask(sodium, "Na") if sodium.any() else found
             encodings.check_guess(found, self.guess)
             self._read[key] = codes, found if role == "patient" else self._blanked(found, role)
         return self._read[key]
@@ -109,7 +116,7 @@ class Records:
         named = terminal.labelled(found, self.value_labels.get(name_key(name), {}))
         spelled = cells.labels(named, from_file=self.from_file).to_numpy()
         kinds = pd.factorize(cells.map_cells(named, label_key))[0]
-        first = spelled[(kinds >= 0) & ~pd.Index(kinds).duplicated()]
+        first = spelled[_firsts(kinds)]
         return pd.Categorical.from_codes(kinds[codes[rows]], pd.Index(first, dtype=object))
 
     def amounts(self, name: str, role: str, rows: pd.Index) -> pd.DataFrame:
@@ -142,7 +149,11 @@ class Records:
         placed, notes = np.full(len(found), np.nan), list[str]()
         if (needed := needed & found.notna().to_numpy()).any():
             known = found[needed]
-            times = read_times(known, self.keys.dates, self.keys.decimal, set(), notes)
+            times = (
+                dates.to_timestamps(known, ())
+                if known.dtype.kind == "M"
+                else read_times(known, self.keys.dates, self.keys.decimal, set(), notes)
+            )
             form = "dates" if times.dtype.kind == "M" else "durations" if notes else "numbers"
             form += " with a time zone" * (form == "dates" and dates.has_zone(known.iloc[0]))
             placed[needed] = self.timeline.place(times, form, f"{name!r} of {self.title}")
@@ -191,7 +202,7 @@ class Records:
         rows = self.rows.index
         codes = pd.DataFrame({name: self.distinct(name, "where")[0][rows] for name in names})
         kinds = codes.groupby([*codes], sort=False).ngroup().to_numpy()
-        first = rows[~pd.Index(kinds).duplicated()]
+        first = rows[_firsts(kinds)]
         table = Columns(pd.DataFrame({name: self.column(name, "where", first) for name in codes}))
 
         def numbers(name: str) -> np.ndarray:
@@ -233,6 +244,15 @@ class Records:
         figures = {"rows": strangers.sum(), "patients": len(ids)}
         self.warnings.append(Finding("unmatched-ids", sentence, **figures))
         self.leave(strangers, f"left out: its id is not in {listed_in}")
+
+    def question_clock(self, name: str, times: pd.Series, others: pd.Series) -> None:
+        """Warn if `times`, from the column `name`, are bare dates and the decisions' are not."""
+        if self.timeline.coarser(times, others):
+            sentence = (
+                f"{name!r} of {self.title} has no time of day, but the decisions do. Each date is "
+                "read as the midnight that starts it, which is up to a day early."
+            )
+            self.warnings.append(Finding("dates-without-clock", sentence, column=name))
 
     def leave(self, left: Any, reason: str) -> None:
         if (left := np.asarray(left)).any():
@@ -285,15 +305,25 @@ def title_of(part: str, table: Any, place: int = 0) -> str:
     return f"{part} {place + 1}" if place else part
 
 
+def _firsts(codes: np.ndarray) -> np.ndarray:
+    """Where each code first stands, if they count up from 0 in order of appearance."""
+    return np.diff(np.maximum.accumulate(codes), prepend=-1) > 0
+
+
 def _typed(column: pd.Series, decimal: str | None) -> pd.Series:
-    """Text that is all plain numbers, or all timestamps such as 2024-01-31 08:00, as those."""
-    if not isinstance(first := next(iter(column.iloc[:1000].dropna()), None), str):
+    """Text that is all timestamps in one form such as 2024-01-31 08:00, or many plain numbers."""
+    first = next((x for x in column.iloc[:1000].dropna() if not isinstance(x, str) or x != "NA"), 0)
+    if not isinstance(first, str):
         return column
-    with suppress(ValueError, TypeError, FutureWarning):
-        if re.match(r"\d{4}-\d\d-\d\d", first):
-            stamps = pd.to_datetime(column, format="ISO8601", cache=False)
-            return stamps if stamps.dtype.kind == "M" else column
-        return column if decimal == "," else column.astype(float)
+    with suppress(ValueError, TypeError):
+        known = column.mask(column.to_numpy() == "NA")
+        if parts := _ISO.fullmatch(first):
+            joint, seconds, fraction, zone = parts.groups("")
+            form = "%Y-%m-%d" + (joint and f"{joint}%H:%M") + (seconds and ":%S")
+            form += (fraction and ".%f") + (zone and "%z")
+            return pd.to_datetime(known, format=form, utc=bool(zone), cache=False)
+        if len(column) >= files.LONG and decimal != ",":
+            return known.astype(float)
     return column
 
 

@@ -21,13 +21,12 @@ def snapped(times: Any) -> np.ndarray:
 
 def rank(rows: pd.DataFrame, patients: Any, times: Any, inclusive: bool) -> np.ndarray:
     """How many of `rows`, in order of patient and time, come before each patient and time."""
-    asked = pd.DataFrame({"patient": np.asarray(patients), "time": snapped(times)})
-    asked = asked.sort_values("time")
-    counted = rows[["patient", "time"]].assign(count=np.arange(1, len(rows) + 1))
-    counted = counted.sort_values("time", kind="stable")
-    found = pd.merge_asof(asked, counted, on="time", by="patient", allow_exact_matches=inclusive)
-    ranks = found["count"].set_axis(asked.index).sort_index().to_numpy()
-    return np.where(np.isnan(ranks), rows.patient.searchsorted(patients), ranks).astype(int)
+    # Complex numbers sort as pairs do. `merge_asof` would sort both tables again for each window.
+    known, asked = (
+        np.column_stack(pair).astype(float).view(complex).ravel()
+        for pair in ((rows.patient, rows.time), (patients, snapped(times)))
+    )
+    return known.searchsorted(asked, "right" if inclusive else "left")
 
 
 class Timeline:
@@ -51,7 +50,14 @@ class Timeline:
             return snapped(times)
         return ((times - np.datetime64(0, "s")) / np.timedelta64(1, "us")).to_numpy(float)
 
+    def coarser(self, times: pd.Series, others: pd.Series) -> bool:
+        """Whether `times` are bare dates, while some of the `others` have a time of day."""
+        times = times[np.isfinite(times)]
+        return self.dated and len(times) > 0 and not (times % DAY).any() and bool((others % DAY).any())
+
     def moment(self, value: Any, key: str) -> float:
+        if not self.form:
+            self.form, self.first = "dates" if isinstance(value, dt.date) else "numbers", f"`{key}`"
         if isinstance(value, dt.date) != self.dated:
             raise InputError(f"`{key}` is {value}, but {self.first} holds {self.form}.")
         return float(pd.Timestamp(value).value // 1000 if self.dated else value)

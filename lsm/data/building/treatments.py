@@ -8,7 +8,7 @@ import pandas as pd
 from lsm.data import cells, flow
 from lsm.data.building.records import COPY, USED, Records
 from lsm.data.building.specification import TreatmentKeys
-from lsm.data.building.timeline import DAY, rank, snapped
+from lsm.data.building.timeline import rank, snapped
 from lsm.errors import InputError
 
 _UNTREATED = "none"
@@ -75,7 +75,9 @@ def _pairs(
     """Each row, once for each decision at which it is in force or after which it soon starts."""
     rows, timeline = records.rows, records.timeline
     moments = keys.stop is None and not keys.lasts
-    if timeline.dated and (decisions.time % DAY).any() and moments and not (rows.time % DAY).any():
+    if keys.start and not keys.lasts:
+        records.question_clock(keys.start, rows.time, decisions.time)
+    if moments and timeline.coarser(rows.time, decisions.time):
         raise InputError(
             f"{keys.time!r} has no time of day, but the decisions do, so a dose could be given to "
             "the day before. Set lasts = '1 day', or give the times."
