@@ -77,6 +77,10 @@ def read_long_text(
 def _checked_rows(text: IO[str], delimiter: str, line: int) -> tuple[list[str], np.ndarray]:
     """The header, and which rows are not empty. pandas would pad or cut a row without a word."""
     text.seek(0)
+    while chunk := text.read(1 << 20):
+        if "\0" in chunk:  # pandas would end the cell there.
+            raise InputError(f"The file holds a zero byte, so it may be damaged. {ADVICE}")
+    text.seek(0)
     lines = islice(text, line - 1, None)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
@@ -87,10 +91,11 @@ def _checked_rows(text: IO[str], delimiter: str, line: int) -> tuple[list[str], 
             f"Row {row} cannot be read ({error}). Check the quotes up to it."
         ) from None
     check_size(len(widths), len(header), records=True)
-    if (bad := (widths > 0) & (widths != len(header))).any():
+    # A line of spaces has one cell. It is counted later, as a row with no patient or no time.
+    if (bad := (widths > 1) & (widths != len(header))).any():
         raise InputError(
             f"Row {line + 1 + bad.argmax()} has {widths[bad][0]} cells, but the header has "
-            f"{len(header)}. Add its empty cells, or put quotes around one that holds {delimiter!r}."
+            f"{len(header)}. Add its empty cells, or quote one that holds {delimiter!r}."
         )
     return header, widths > 0
 

@@ -22,7 +22,8 @@ _UNIT, _NUMBER, _JOINT = "|".join(_UNITS), r"\d+(?:\.\d+)?", "[_. -]"
 # A lone letter must touch its number, so that vit_d_6 is vit_d at 6.
 _WORD = rf"(?:(?P<before>{_UNIT})|t|time|v|visit|wave)(?:(?<=[a-z]{{2}}){_JOINT})?"
 _TIME = (
-    rf"(?:{_WORD})?(?P<number>(?:(?<=[_. ])-)?{_NUMBER})(?(before)|(?:{_JOINT}?(?P<after>{_UNIT}))?)"
+    rf"(?:{_WORD})?(?P<number>(?:(?<=[_. ])-)?{_NUMBER})"
+    rf"(?(before)|(?:{_JOINT}?(?P<after>{_UNIT}))?)"
     "|baseline|base|bl"
 )
 # The last, as in score6, is tried only if no column has a clearer form.

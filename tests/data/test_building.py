@@ -52,8 +52,13 @@ B,6,none,,70,alive,7
 TOML = """patients = { table = "patients.csv", columns = ["age"] }
 decisions = { every = 4, start = "entry" }
 measures = { table = "measures.csv", columns = ["hb"] }
-treatments = { table = "treatments.csv", start = "start", stop = "stop", name = "drug", gaps = "none" }
 outcomes = { table = "outcomes.csv" }
+[treatments]
+table = "treatments.csv"
+start = "start"
+stop = "stop"
+name = "drug"
+gaps = "none"
 """
 
 
@@ -196,7 +201,9 @@ def no_leak(examples):
         later = [old if old <= now else now + new for old, new in zip(ends, second[2], strict=True)]
         after = clinic(*spliced, later, window, delay, visits)
         state = ["patient", "time", "age", *SUMMARIES]
-        np.testing.assert_array_equal(*(x[x.time <= now][state].to_numpy(float) for x in (before, after)))
+        np.testing.assert_array_equal(
+            *(x[x.time <= now][state].to_numpy(float) for x in (before, after))
+        )
 
     check()
 
@@ -221,7 +228,10 @@ def test_rows_match_plain_loops_and_no_later_record_changes_an_earlier_row(examp
             {"dose": "dose", "bands": {"low": 0, "high": 20}},
             ["x low", "x high", "x high", "y high", "none"],
         ),
-        ({"add": "A,7,9,x,5", "name": None, "dose": "dose", "overlaps": "sum"}, [10, 80, 85, 20, 0]),
+        (
+            {"add": "A,7,9,x,5", "name": None, "dose": "dose", "overlaps": "sum"},
+            [10, 80, 85, 20, 0],
+        ),
         (
             {"add": "A,7,9,x,5", "name": None, "dose": "dose", "overlaps": "sum"}
             | {"start": None, "stop": None, "time": "start"},
@@ -291,7 +301,11 @@ def test_the_end_of_follow_up(change, ends):
 @pytest.mark.parametrize(
     ("part", "change", "message"),
     [
-        ("measures", {"add": "A,8,hb,130,g/L"}, "mixed: 'g/dL' in 5 rows .* 'g/L' in 1 rows from row 9"),
+        (
+            "measures",
+            {"add": "A,8,hb,130,g/L"},
+            "mixed: 'g/dL' in 5 rows .* 'g/L' in 1 rows from row 9",
+        ),
         ("measures", {"add": "A,4,hb,7,g/dL"}, r"'hb': Rows 3, 9 \(patient 'A'\) .* `ties`"),
         ("measures", {"add": "A,8,hb,lost,g/dL"}, "Row 9, column 'value': 'lost'"),
         ("measures", {"add": "A-,8,hb,1,g/dL"}, "The id 'A-' is 'a' in patients"),
@@ -303,6 +317,7 @@ def test_the_end_of_follow_up(change, ends):
         ("measures", {"columns": ["age"]}, "two columns called 'age'"),
         ("treatments", {"add": "A,7,9,w,1"}, "Rows 2, 4 .* `overlaps`"),
         ("treatments", {"add": "A,7,6,w,1"}, "Row 4, column 'stop': 6 is before"),
+        ("treatments", {"name": ""}, "`name` cannot be ''"),
         ("treatments", {"gaps": "error"}, "No row covers 1 of the 5 decisions"),
         ("treatments", {"dose": "dose", "bands": {"a": 15}}, "below the lowest band"),
         ("outcomes", {"add": "A,11,moved"}, "Rows 1, 3 .* different outcomes"),
@@ -324,6 +339,7 @@ def test_bad_records_get_a_clear_message(part, change, message):
         ({"measures": {"add": "Z,1,hb,1,g/dL"}}, "unmatched-ids"),
         ({"measures": {"columns": ["hb", "hbb"]}}, "name-not-found"),
         ({"measures": {"add": "A,8,hb,<5,g/dL", "summary": "mean"}}, "censored-in-summary"),
+        ({"measures": {"add": "A,8,Hb.,5,g/dL\nA,8,hb%,5,"}}, "labels-alike"),
         ({"patients": {"add": "D,1,0"}}, "no-end-of-follow-up"),
         (
             {"decisions": {"every": None, "table": table("patient,time\nA,1\nA,11")}}
@@ -351,7 +367,9 @@ def test_dates_give_the_same_table(written):
     found = dated()
     found["measures"]["table"]["time"] = written(found["measures"]["table"].time)
     built = lsm.build_visits(**found)
-    hours = {n: (built[n] - pd.Timestamp("2024-01-20")) // pd.Timedelta("1h") for n in ("time", "end")}
+    hours = {
+        n: (built[n] - pd.Timestamp("2024-01-20")) // pd.Timedelta("1h") for n in ("time", "end")
+    }
     assert built.assign(**hours).to_csv(index=False) == BUILT
 
 
@@ -394,6 +412,8 @@ def test_any_format_will_do(form, tmp_path):
     [
         (lambda x: x, None),
         (lambda x: "\ufeffResults\n\n" + x.replace(",", ";").replace("\n", "\r\n\r\n"), None),
+        (lambda x: x.replace("A,9,", "  \nA,9,"), None),
+        (lambda x: x + "A,1,k,1,mM\n" * 100 + "A,8,hb,1\x002,g/dL", "zero byte"),
         (lambda x: x.replace("A,9,hb,9,", "A,9,hb,9,5,"), "Row 6 has 6 cells"),
         (lambda x: x.replace("A,9,hb,9,", "A,9,hb,x,"), "Row 6, column 'value'"),
         (lambda x: x.replace("A,9,hb", 'A,9,"hb'), "quotes"),

@@ -45,7 +45,9 @@ def chained(patients=40):
 
 @pytest.mark.parametrize("terminal", ["event", "event == 1"])
 def test_an_interval_is_a_visit_at_its_start_and_the_last_stop_ends_follow_up(terminal):
-    visits = lsm.read_visits(table(SPELLS).iloc[[1, 0, 3, 2, 4]], **INTERVALS | {"terminal": terminal})
+    visits = lsm.read_visits(
+        table(SPELLS).iloc[[1, 0, 3, 2, 4]], **INTERVALS | {"terminal": terminal}
+    )
     assert history(visits) == [
         *([1, 0, 1.5], [1, 2, 2.5], [1, 5, -1]),
         *([2, 0, 3.5], [2, 3, 4.5], [2, 4, -1]),
@@ -103,7 +105,10 @@ def test_a_patient_in_care_needs_no_stop():
 
 
 def wide(*names, **more):
-    cells = {name: [place + 1.5, np.nan if place == 1 else place + 11.5] for place, name in enumerate(names)}
+    cells = {
+        name: [place + 1.5, np.nan if place == 1 else place + 11.5]
+        for place, name in enumerate(names)
+    }
     return pd.DataFrame({"patient": [1, 2], "treatment": ["a", "b"], **cells, **more})
 
 
@@ -123,7 +128,13 @@ def wide(*names, **more):
 def test_a_wide_table_has_a_visit_for_each_cell(names, times):
     visits = lsm.read_visits(wide(*names.split()), wide=True)
     a, b, c = times
-    assert history(visits, "time") == [[1, a, 1.5], [1, b, 2.5], [1, c, 3.5], [2, a, 11.5], [2, c, 13.5]]
+    assert history(visits, "time") == [
+        [1, a, 1.5],
+        [1, b, 2.5],
+        [1, c, 3.5],
+        [2, a, 11.5],
+        [2, c, 13.5],
+    ]
     assert visits.table.treatment.tolist() == list("aaabb") and not visits.warnings
 
 

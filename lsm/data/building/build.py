@@ -14,7 +14,7 @@ from lsm.data.building import specification as spec
 from lsm.data.building.cohort import Cohort
 from lsm.data.building.records import NOT_CHOSEN, UNIT_COLUMNS, Records, title_of
 from lsm.data.building.specification import about
-from lsm.data.building.timeline import Timeline, snapped
+from lsm.data.building.timeline import Timeline, snapped, whole
 from lsm.errors import InputError, ResultWarning, suggestion
 from lsm.findings import Finding
 from lsm.schema.labels import name_key
@@ -157,7 +157,9 @@ class _Builder:
                 columns |= self._measure(name, wanted, cohort, rows, step)
             # It may be long, so it is let go before the next is read.
             entries += self.sources.pop().flow(cohort.kept)
-        columns |= {name: each.array[rows.patient.to_numpy()] for name, each in own.items()}
+        for name, each in own.items():
+            each = each.take(rows.patient).reset_index(drop=True)
+            columns[name] = whole(each) if each.dtype == float else each
         if self.outcomes or plan.limit is not None:
             columns["outcome"] = cohort.outcome[rows.patient]
             columns["end"] = self.timeline.written(rows.end)

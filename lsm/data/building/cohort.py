@@ -71,8 +71,7 @@ class Cohort:
         rows = records.rows[["patient"]].assign(value=values).dropna().drop_duplicates()
         fix = "Keep one with `where`. If it changes with time, make it a measure."
         records.clash(rows, ["patient"], f"give different values of {name!r}. {fix}")
-        found = rows.set_index("patient").value.reindex(range(len(self.ids)))
-        return found.astype(int) if found.dtype == float and (found % 1 == 0).all() else found
+        return rows.set_index("patient").value.reindex(range(len(self.ids)))
 
     def moments(self, moment: Moment, key: str) -> np.ndarray:
         if not isinstance(moment, str):

@@ -1,5 +1,6 @@
 """Summaries of the records in a window that ends at each decision."""
 
+import re
 from collections.abc import Mapping
 
 import numpy as np
@@ -107,10 +108,23 @@ def _select(
             hint = suggestion(str(each), [*map(str, names.categories)])
             sentence = f"No row of {records.title} is named {each!r}.{hint}"
             records.warnings.append(Finding("name-not-found", sentence, name=str(each)))
+    spelled = {_bare(each): each for each in wanted}
+    for each in names.categories:
+        if _bare(each) in spelled and label_key(each) not in map(label_key, wanted):
+            sentence = (
+                f"The rows of {records.title} named {each!r} are not used for {name!r}. If they "
+                f"mean {spelled[_bare(each)]!r}, list both in `names`."
+            )
+            records.warnings.append(Finding("labels-alike", sentence, column=keys.name))
     chosen = np.append(np.isin(present, [*map(label_key, wanted)]), False)[names.codes]
     if value is None and (records.has("value") or column.summary not in COUNTS):
         value = "value"
     return rows[chosen].assign(name=names.codes[chosen]), value
+
+
+def _bare(name: object) -> str:
+    """Signs such as % and + stay, as they tell tests apart."""
+    return re.sub(r"[\s._,;:*-]", "", label_key(name))
 
 
 def _valued(

@@ -117,9 +117,8 @@ def section(kind: type[S], given: Any, defaults: Any = None) -> S:
             raise InputError(f"There is no key {key!r}.{hint} The keys are {listing(types, 30)}.")
         if key in _CHOICES and value is not None:
             check_choice(f"`{key}`", value, _CHOICES[key])
-        if not isinstance(value, types[key]) or (
-            isinstance(value, bool) and types[key] is not bool
-        ):
+        misplaced = isinstance(value, bool) and types[key] is not bool
+        if misplaced or not isinstance(value, types[key]) or (isinstance(value, str) and not value):
             raise InputError(f"`{key}` cannot be {value!r}. See docs/building.md.")
     inherited = {key: getattr(defaults, key) for key in types if hasattr(defaults, key)}
     return kind(**inherited | dict(given))
@@ -149,7 +148,8 @@ def about(place: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"In {place}: {as_keys(str(error))}") from None
+        joined = re.sub("^: In ", ", in ", f": {as_keys(str(error))}")
+        raise InputError(f"In {place}{joined}") from None
 
 
 def as_keys(message: str) -> str:

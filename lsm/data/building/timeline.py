@@ -19,6 +19,10 @@ def snapped(times: Any) -> np.ndarray:
     return np.where(np.abs(times) < 1e6, times.round(9), times)
 
 
+def whole(numbers: pd.Series) -> pd.Series:
+    return numbers.astype(int) if ((numbers % 1 == 0) & (numbers.abs() < 2**53)).all() else numbers
+
+
 def rank(rows: pd.DataFrame, patients: Any, times: Any, inclusive: bool) -> np.ndarray:
     """How many of `rows`, in order of patient and time, come before each patient and time."""
     # Complex numbers sort as pairs do. `merge_asof` would sort both tables again for each window.
@@ -53,7 +57,9 @@ class Timeline:
     def coarser(self, times: pd.Series, others: pd.Series) -> bool:
         """Whether `times` are bare dates, while some of the `others` have a time of day."""
         times = times[np.isfinite(times)]
-        return self.dated and len(times) > 0 and not (times % DAY).any() and bool((others % DAY).any())
+        return (
+            self.dated and len(times) > 0 and not (times % DAY).any() and bool((others % DAY).any())
+        )
 
     def moment(self, value: Any, key: str) -> float:
         if not self.form:
@@ -81,4 +87,4 @@ class Timeline:
         times = times.where(np.isfinite(times))
         if self.dated:
             return pd.Series(times.to_numpy().astype("datetime64[us]"))
-        return times.astype(int) if (times % 1 == 0).all() else times
+        return whole(times)
