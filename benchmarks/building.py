@@ -45,7 +45,7 @@ columns.platelets = {}
 
 def simulated(ids: np.ndarray, rng: np.random.Generator) -> dict[str, pd.DataFrame]:
     """Stays of 1 to 7 days. Nearly every result has a time of its own, which is the slow case."""
-    admitted = np.datetime64("2015-01-01T00:00:00") + rng.integers(0, 3e8, len(ids))
+    admitted = np.datetime64("2015-01-01T00:00:00") + rng.integers(0, 3 * 10**8, len(ids))
     stay = rng.integers(86_400, 7 * 86_400, len(ids))
 
     def during(count: int) -> tuple[np.ndarray, np.ndarray]:

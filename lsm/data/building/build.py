@@ -11,8 +11,8 @@ import pandas as pd
 from lsm.data import flow
 from lsm.data.building import measures, treatments
 from lsm.data.building import specification as spec
-from lsm.data.building.cohort import Cohort
-from lsm.data.building.records import NOT_CHOSEN, UNIT_COLUMNS, Records, title_of
+from lsm.data.building.cohort import Roster
+from lsm.data.building.records import NOT_CHOSEN, UNIT_COLUMNS, SourceTable, title_of
 from lsm.data.building.specification import about
 from lsm.data.building.timeline import Timeline, snapped, whole
 from lsm.errors import InputError, ResultWarning, suggestion
@@ -75,7 +75,7 @@ class _Builder:
         self.treatments = self._sections("treatments", spec.TreatmentKeys)
         self.outcomes = self._sections("outcomes", spec.OutcomeKeys)
         self.timeline, self.warnings = Timeline(), list[str]()
-        self.sources: list[Records] = []
+        self.sources: list[SourceTable] = []
         self._check()
 
     def _sections(self, part: str, kind: type[K], many: bool = False) -> dict[str, K]:
@@ -117,25 +117,25 @@ class _Builder:
             twice = taken[taken.duplicated()][0]
             raise InputError(f"The table would have two columns called {twice!r}. Rename one.")
 
-    def _open(self, title: str, keys: spec.TableKeys, named: Iterable[Any]) -> Records:
+    def _open(self, title: str, keys: spec.TableKeys, named: Iterable[Any]) -> SourceTable:
         columns = [each for each in named if isinstance(each, str)]
-        self.sources.append(Records(keys, title, self.timeline, self.warnings, columns))
+        self.sources.append(SourceTable(keys, title, self.timeline, self.warnings, columns))
         return self.sources[-1]
 
     def run(self) -> Built:
         [(title, plan)] = self.decisions.items()
-        cohort, own = None, {}
+        cohort, own = None, dict[str, pd.Series]()
         moments = [plan.start, *(keys.censor for keys in self.outcomes.values())]
         for name, keys in self.patients.items():
             with about(name):
                 records = self._open(name, keys, [*keys.columns, *moments])
-                cohort = cohort or Cohort(records)
+                cohort = cohort or Roster(records)
                 own |= cohort.add(records, keys)
         visits = None
         with about(title):
             if plan.table is not None:
                 visits = self._open(title, plan, [plan.time])
-                cohort = cohort or Cohort(visits)
+                cohort = cohort or Roster(visits)
                 cohort.join(visits)
                 visits.timed(plan.time)
         assert cohort is not None
@@ -169,7 +169,7 @@ class _Builder:
         table.attrs[flow.KEY] = account.to_dict("list")
         return Built(table, account, list(dict.fromkeys(self.warnings)))
 
-    def _read_treatments(self, cohort: Cohort) -> Records | None:
+    def _read_treatments(self, cohort: Roster) -> SourceTable | None:
         for title, keys in self.treatments.items():
             with about(title):
                 named = keys.start or keys.time, keys.stop, keys.name, keys.dose, keys.unit
@@ -178,7 +178,7 @@ class _Builder:
                 return records
         return None
 
-    def _follow(self, cohort: Cohort, plan: spec.DecisionKeys) -> Records | None:
+    def _follow(self, cohort: Roster, plan: spec.DecisionKeys) -> SourceTable | None:
         """Set each patient's start, end and outcome. Returns the table of outcomes, if any."""
         outcomes = None
         for title, keys in self.outcomes.items():
@@ -206,7 +206,11 @@ class _Builder:
         return outcomes
 
     def _decide(
-        self, cohort: Cohort, plan: spec.DecisionKeys, visits: Records | None, doses: Records | None
+        self,
+        cohort: Roster,
+        plan: spec.DecisionKeys,
+        visits: SourceTable | None,
+        doses: SourceTable | None,
     ) -> tuple[pd.DataFrame, float | None]:
         """The decisions in order, and the grid's step."""
         step = None
@@ -230,7 +234,7 @@ class _Builder:
         self,
         title: str,
         keys: spec.MeasureKeys,
-        cohort: Cohort,
+        cohort: Roster,
         decisions: pd.DataFrame,
         step: float | None,
     ) -> dict[str, np.ndarray]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from lsm import limits
 from lsm.data import cells, wording
-from lsm.data.building.records import COPY, NOT_CHOSEN, Records
+from lsm.data.building.records import COPY, NOT_CHOSEN, SourceTable
 from lsm.data.building.specification import Moment, OutcomeKeys, PatientKeys
 from lsm.data.building.timeline import snapped
 from lsm.data.names import find_column
@@ -20,19 +20,19 @@ from lsm.schema.labels import name_key, patient_key
 CENSORED = "censored"
 
 
-class Cohort:
+class Roster:
     """The patients of the first table. Each array has a place for each, kept or not."""
 
-    def __init__(self, first: Records) -> None:
+    def __init__(self, first: SourceTable) -> None:
         self.ids, self.title = first.ids.dropna().drop_duplicates().to_numpy(), first.title
         check_spellings(self.ids)
         self.keys, self.timeline = pd.Index([*map(patient_key, self.ids)]), first.timeline
         self.kept, self.losses = np.ones(len(self.ids), bool), dict[str, int]()
-        self.tables: list[Records] = []
+        self.tables: list[SourceTable] = []
         self.start, self.end = np.full(len(self.ids), -np.inf), np.full(len(self.ids), np.inf)
         self.outcome = np.full(len(self.ids), None)
 
-    def join(self, records: Records) -> None:
+    def join(self, records: SourceTable) -> None:
         records.match(self.keys, self.title)
         records.leave(~self.kept[records.rows.patient], NOT_CHOSEN)
 
@@ -45,7 +45,7 @@ class Cohort:
             causes = "; ".join(f"{count:,} {reason}" for reason, count in self.losses.items())
             raise InputError(f"No patient remains ({causes}).")
 
-    def add(self, records: Records, keys: PatientKeys) -> dict[str, Any]:
+    def add(self, records: SourceTable, keys: PatientKeys) -> dict[str, Any]:
         """A table of patients. It chooses among them only if it has a condition."""
         self.join(records)
         if keys.where:
@@ -54,7 +54,7 @@ class Cohort:
         found = {str(name): self._own(records, str(name)) for name in keys.columns}
         return {name: self._each(records, values, name) for name, values in found.items()}
 
-    def _own(self, records: Records, name: str) -> Any:
+    def _own(self, records: SourceTable, name: str) -> Any:
         """Numbers if all the cells are, unless they are a factor's or have labels."""
         rows = records.rows.index
         amounts, labels = (
@@ -67,7 +67,7 @@ class Cohort:
         records.require_numbers(name, "columns", amounts)
         return amounts.value.to_numpy()
 
-    def _each(self, records: Records, values: Any, name: str) -> Any:
+    def _each(self, records: SourceTable, values: Any, name: str) -> Any:
         rows = records.rows[["patient"]].assign(value=values).dropna().drop_duplicates()
         fix = "Keep one with `where`. If it changes with time, make it a measure."
         records.clash(rows, ["patient"], f"give different values of {name!r}. {fix}")
@@ -81,7 +81,7 @@ class Cohort:
         records = next(each for each in self.tables if each.has(moment))
         return self._each(records, records.times(moment, key), moment).to_numpy(float)
 
-    def end_with(self, records: Records, keys: OutcomeKeys) -> None:
+    def end_with(self, records: SourceTable, keys: OutcomeKeys) -> None:
         self.join(records)
         rows = records.rows
         rows["event"] = keys.label or records.labels(keys.event, "event", rows.index)
@@ -103,7 +103,7 @@ class Cohort:
         self.end[rows.patient] = rows.time
         self.outcome[rows.patient] = rows.event.astype(object).fillna(CENSORED)
 
-    def censor(self, times: np.ndarray, outcomes: Records | None) -> None:
+    def censor(self, times: np.ndarray, outcomes: SourceTable | None) -> None:
         cut = times < self.end
         self.end[cut], self.outcome[cut] = times[cut], CENSORED
         if outcomes is not None:
@@ -121,7 +121,7 @@ class Cohort:
         rows["time"] = snapped(self.start[rows.patient] + step * rows.groupby("patient").cumcount())
         return rows[rows.time < self.end[rows.patient]]
 
-    def visits(self, records: Records) -> pd.DataFrame:
+    def visits(self, records: SourceTable) -> pd.DataFrame:
         records.leave(records.rows.duplicated(), "left out: shares its time with another row")
         records.leave(
             records.rows.time < self.start[records.rows.patient], "left out: before the start"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.data import cells, censoring
-from lsm.data.building.records import COPY, REUSED, USED, Records
+from lsm.data.building.records import COPY, REUSED, USED, SourceTable
 from lsm.data.building.specification import (
     COUNTS,
     ColumnKeys,
@@ -40,7 +40,7 @@ def columns_of(keys: MeasureKeys) -> dict[str, ColumnKeys]:
 
 
 def summarise(
-    records: Records, keys: MeasureKeys, decisions: pd.DataFrame, step: float | None
+    records: SourceTable, keys: MeasureKeys, decisions: pd.DataFrame, step: float | None
 ) -> dict[str, np.ndarray]:
     """`step` is the grid's, which is the default window."""
     records.timed(keys.time)
@@ -81,7 +81,7 @@ def summarise(
     return found
 
 
-def _question_clock(records: Records, keys: MeasureKeys, decisions: pd.DataFrame) -> None:
+def _question_clock(records: SourceTable, keys: MeasureKeys, decisions: pd.DataFrame) -> None:
     """A date alone is read as midnight, which is before that day's decisions."""
     if not (timeline := records.timeline).coarser(records.rows.time, decisions.time):
         return
@@ -94,7 +94,11 @@ def _question_clock(records: Records, keys: MeasureKeys, decisions: pd.DataFrame
 
 
 def _select(
-    records: Records, keys: MeasureKeys, name: str, column: ColumnKeys, names: pd.Categorical | None
+    records: SourceTable,
+    keys: MeasureKeys,
+    name: str,
+    column: ColumnKeys,
+    names: pd.Categorical | None,
 ) -> tuple[pd.DataFrame, str | None]:
     """A measure's rows, and the column of their values. It has a column of its own, or a name."""
     rows, value = records.rows, column.value
@@ -128,7 +132,11 @@ def _bare(name: object) -> str:
 
 
 def _valued(
-    records: Records, keys: MeasureKeys, rows: pd.DataFrame, value: str | None, column: ColumnKeys
+    records: SourceTable,
+    keys: MeasureKeys,
+    rows: pd.DataFrame,
+    value: str | None,
+    column: ColumnKeys,
 ) -> pd.DataFrame:
     if value is None:
         return rows.assign(value=1.0, side=0)
@@ -145,11 +153,13 @@ def _valued(
         if not cells.mostly_numbers(written):
             return rows.assign(value=records.labels(value, "value", rows.index), side=0)
     records.require_numbers(value, "value", amounts)
-    values = records.in_one_unit(amounts.value, keys.unit, column.units)
+    values = amounts.value
+    if column.summary not in COUNTS:
+        values = records.in_one_unit(values, keys.unit, column.units)
     return rows.assign(value=values.to_numpy(), side=amounts.side.to_numpy())
 
 
-def _settled(records: Records, rows: pd.DataFrame, column: ColumnKeys) -> pd.DataFrame:
+def _settled(records: SourceTable, rows: pd.DataFrame, column: ColumnKeys) -> pd.DataFrame:
     """With the rule for records that share a time. The file's order says which is the first."""
     adds = column.summary in ("sum", *COUNTS)
     keys = ["patient", "time", *["name"] * adds]

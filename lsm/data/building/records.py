@@ -29,7 +29,7 @@ _TIMES = ("time", "start", "stop", "censor")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:([T ])\d\d:\d\d(:\d\d)?(\.\d+)?(Z|[+-][\d:]+)?)?")
 
 
-class Records:
+class SourceTable:
     """`rows` are those still in play, indexed by position, with `patient` as a code.
 
     Each distinct cell is interpreted once, which is what makes a long table quick.

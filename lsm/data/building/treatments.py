@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.data import cells, flow
-from lsm.data.building.records import COPY, USED, Records
+from lsm.data.building.records import COPY, USED, SourceTable
 from lsm.data.building.specification import TreatmentKeys
 from lsm.data.building.timeline import rank, snapped
 from lsm.errors import InputError
@@ -14,7 +14,7 @@ from lsm.errors import InputError
 _UNTREATED = "none"
 
 
-def read(records: Records, keys: TreatmentKeys) -> None:
+def read(records: SourceTable, keys: TreatmentKeys) -> None:
     """Make each row an interval from `time` to `stop`, with a `name` and a `dose`."""
     if keys.dose is None and (keys.bands or keys.keep_dose or keys.overlaps in ("highest", "sum")):
         raise InputError("Bands, a kept dose, and the highest or the sum of doses need `dose`.")
@@ -44,7 +44,7 @@ def read(records: Records, keys: TreatmentKeys) -> None:
 
 
 def assign(
-    records: Records, keys: TreatmentKeys, decisions: pd.DataFrame, step: float | None
+    records: SourceTable, keys: TreatmentKeys, decisions: pd.DataFrame, step: float | None
 ) -> dict[str, np.ndarray]:
     """`decisions` have their patient's `end`, and `step` is the grid's."""
     pairs = _pairs(records, keys, decisions, step)
@@ -70,7 +70,7 @@ def assign(
 
 
 def _pairs(
-    records: Records, keys: TreatmentKeys, decisions: pd.DataFrame, step: float | None
+    records: SourceTable, keys: TreatmentKeys, decisions: pd.DataFrame, step: float | None
 ) -> pd.DataFrame:
     """Each row, once for each decision at which it is in force or after which it soon starts."""
     rows, timeline = records.rows, records.timeline
@@ -116,7 +116,7 @@ def _resolved(pairs: pd.DataFrame, rule: str) -> pd.DataFrame:
     return pairs.assign(dose=dose)[(rule == "sum") | ~(snapped(pairs.dose) < dose)]
 
 
-def _labels(records: Records, pairs: pd.DataFrame, keys: TreatmentKeys) -> np.ndarray:
+def _labels(records: SourceTable, pairs: pd.DataFrame, keys: TreatmentKeys) -> np.ndarray:
     names = np.asarray(pairs.name, object)
     if keys.dose is None:
         return names
