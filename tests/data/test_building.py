@@ -450,6 +450,8 @@ def test_the_command_writes_the_table_and_replaces_no_file_unasked(folder, monke
 @pytest.mark.slow
 def test_the_report_and_a_saved_fit_keep_the_flow(folder, monkeypatch):
     monkeypatch.chdir(folder)
+    Path("measures.csv").write_text(TEXTS["measures"] + "A,8,hb,8,g/dL\nB,6,hb,15,g/dL\n")
+    Path("build.toml").write_text(TOML.replace('gaps = "none"', 'gaps = "previous"'))
     assert command(monkeypatch, "build", "build.toml", "--out", "visits.csv") == 0
     fit = "fit visits.csv --states 1 --lags 0 --terminal outcome --end-time end --out out"
     assert command(monkeypatch, *fit.split()) == 0
