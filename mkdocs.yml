@@ -53,10 +53,12 @@ nav:
   - Start:
       - Overview: index.md
       - tutorial.md
+      - records.md
       - r.md
       - msm.md
   - Guides:
       - data.md
+      - building.md
       - measures.md
       - how-many-states.md
       - shrinkage.md

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from lsm.api.study import Study
     from lsm.api.validation import Validation
     from lsm.core.bellman.criteria import Average, Criterion, Discounted, HalfLife, Horizon
+    from lsm.data.building.build import build_visits
     from lsm.data.imputation import impute
     from lsm.data.reading import read_visits
     from lsm.data.visits import Visits
@@ -49,6 +50,7 @@ __all__ = [
     "Validation",
     "Visits",
     "analyze",
+    "build_visits",
     "compare_states",
     "core",
     "fit",
@@ -82,6 +84,7 @@ _HOMES = {
     "Validation": "api.validation",
     "Visits": "data.visits",
     "analyze": "api.analyzing",
+    "build_visits": "data.building.build",
     "fit": "api.fitting",
     "load": "api.loading",
     "read_visits": "data.reading",

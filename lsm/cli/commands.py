@@ -71,6 +71,20 @@ def demo(out: o.Out = Path("lsm-demo")) -> None:
 
 
 @app.command(cls=Command)
+def build(
+    specification: Annotated[
+        Path, typer.Argument(metavar="SPEC", help="A TOML file that names the source tables.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The CSV file to write.")],
+    force: Annotated[bool, typer.Option("--force", help="Replace FILE if it exists.")] = False,
+) -> None:
+    """Build a table of visits from patients, results, treatments and outcomes."""
+    from lsm.cli import building
+
+    building.write_table(specification, out, force)
+
+
+@app.command(cls=Command)
 @with_groups
 def fit(
     visits: o.VisitsFile,

@@ -46,6 +46,12 @@ class FileFlags(Flags):
     sheet: Annotated[
         str | None, data("A workbook's sheet or an R file's table, if unclear.", "NAME")
     ] = None
+    stop: Annotated[
+        str | None, data("Rows are (time, stop] intervals, with the event at the stop.", "COL")
+    ] = None
+    wide: Annotated[
+        bool, data("Each row is a patient, with columns such as score_6m.", flag="--wide")
+    ] = False
 
 
 @dataclass(frozen=True, kw_only=True)

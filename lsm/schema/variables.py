@@ -92,6 +92,8 @@ class Schema:
     certain: str | None = None
     prompted: str | None = None  # The covariate that marks a visit prompted by illness.
     event_times: str = "exact"  # Or "interval": an event lies in the gap before its row.
+    stop: str | None = None  # The column that ends each row's interval.
+    wide: str | None = None  # If times came from the columns' names: their unit, or "".
 
     @property
     def gaps_inform(self) -> bool:
@@ -124,7 +126,7 @@ class Schema:
     @property
     def columns(self) -> list[str]:
         names = [*self.keys, *(v.name for v in self.variables)]
-        others = dict.fromkeys((*self.terminal_columns, self.end_time, self.certain))
+        others = dict.fromkeys((*self.terminal_columns, self.end_time, self.stop, self.certain))
         return names + [name for name in others if name is not None and name not in names]
 
     def treatment_index(self, label: object) -> int:

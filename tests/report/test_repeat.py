@@ -58,6 +58,7 @@ CASES = {
         {"half_life": 3, "horizon": 9, "cost": {"drug": 0.5}}
         | {"terminal_utility": {"home": 1.5, None: -1}},
     ),
+    "wide intervals": ({"measures": ["x"], "wide": True, "stop": "stop"}, {}, None),
     "values in the criterion": (
         {"measures": ["x"]},
         {},
@@ -84,6 +85,9 @@ def test_every_option_comes_back(case, analysis, monkeypatch, unwarned):
 
     reading, model, goal = CASES[case]
     table = TABLE.rename(columns=RENAMED) if "patient" in reading else TABLE
+    if "wide" in reading:
+        table = table.drop_duplicates("patient")[["patient", "treatment"]]
+        table = table.assign(x_0=table.patient, stop_0=2, x_2=1.0, stop_2=5)
     fitted = fit(visits := lsm.read_visits(table, **reading), states=2, **model)
     result = analyze(visits, fitted, utility="1", **goal) if goal else fitted
     monkeypatch.setattr(lsm, "fit", fit)

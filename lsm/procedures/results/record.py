@@ -14,6 +14,7 @@ from lsm.procedures.results.care import CareSection
 from lsm.procedures.results.checks import ChecksSection
 from lsm.procedures.results.classes import ClassesSection
 from lsm.procedures.results.endings import BreakdownSection
+from lsm.procedures.results.flow import FlowSection
 from lsm.procedures.results.histories import BeliefsSection, TreatmentsSection
 from lsm.procedures.results.methods import MethodsSection
 from lsm.procedures.results.model_fit import ModelFitSection
@@ -58,6 +59,7 @@ SECTIONS: tuple[type[Section], ...] = (
     ModelFitSection,
     PosteriorSection,
     overview.AssumptionsSection,
+    FlowSection,
     overview.NotesSection,
     overview.RunSection,
     MethodsSection,

@@ -27,6 +27,7 @@ def python_code(result: FittedModel | AnalysisRecord) -> str:
     roles = "patient", "time", "treatment", "ties", "terminal", "end_time", "certain", "prompted"
     reading = {role: getattr(schema, role) for role in roles}
     reading |= {} if schema.event_times == "exact" else {"event_times": schema.event_times}
+    reading |= {"stop": schema.stop, "wide": None if schema.wide is None else True}
     reading["measures"] = [each.written for each in schema.measures]
     reading["covariates"] = [
         each.written if each.family in ("gaussian", "categorical") else each.name
