@@ -46,6 +46,10 @@ def care(rows: Sequence[Any]) -> pd.DataFrame:
     return pd.DataFrame([list(map(str, row)) for row in rows], columns=titles).set_index("State")
 
 
+def flow(entries: Sequence[Any]) -> pd.DataFrame:
+    return pd.DataFrame(entries).rename(columns=str.title).set_index("Source")
+
+
 def support(overlap: Any) -> pd.DataFrame:
     rows = {
         "Steps from one visit to the next": f"{overlap.transitions:,.0f}",

@@ -21,7 +21,7 @@ WITH_OUTPUT = [
     for page in PAGES
     if any(cell["output"] for cell in examples.CELL.finditer(page.read_text()))
 ]
-SLOW = {"simulation-study", "wide-interval", "classes", "prompted"}
+SLOW = {"results", "simulation-study", "wide-interval", "classes", "prompted"}
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
 
 

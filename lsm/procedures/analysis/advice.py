@@ -15,6 +15,7 @@ from lsm.data.visits import Visits, first_visits, only_visits, with_keys
 from lsm.findings import Finding
 from lsm.precision import in_float64
 from lsm.procedures.analysis.record import AnalysisRecord
+from lsm.procedures.latent.meaning import with_names
 from lsm.procedures.latent.record import belief_arrays
 from lsm.procedures.regimes.rules import regime_probabilities
 
@@ -70,5 +71,6 @@ def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, lis
             columns |= by_treatment(name, found, visits)
     if record.fit is not None:
         joint = by_class(states.hidden[: len(visits)], record.fit.classes)
-        columns |= belief_arrays("belief", joint) | record.fit._by_name(joint.sum(axis=1))
-    return with_keys(visits, columns), warnings
+        columns |= belief_arrays("belief", joint)
+    names = record.fit._given_names if record.fit else {}
+    return with_names(with_keys(visits, columns), names), warnings

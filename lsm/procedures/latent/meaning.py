@@ -1,6 +1,7 @@
 """What the states stand for, by a column that the model did not see."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -51,3 +52,17 @@ def checked_names(names: Sequence[str], states: int) -> tuple[str, ...]:
     if len(given) != states or len(set(given) - {""}) != states:
         raise InputError(f"Give {states} different names, one for each state, not {names!r}.")
     return given
+
+
+def with_names(table: pd.DataFrame, names: Mapping[Any, str]) -> pd.DataFrame:
+    """With more columns at its end, which give the states by name. Programs rely on the others."""
+    if not names:
+        return table
+    added = {
+        f"{column}_name": table[column].astype(object).map(lambda label: names.get(label, label))
+        for column in table.columns.intersection(["from", "state", "to", "viterbi"])
+    }
+    if {*(numbered := [f"belief_{state + 1}" for state in range(len(names))])} <= {*table}:
+        beliefs = table[numbered].set_axis(list(names.values()), axis=1)
+        added |= {"likeliest_state": beliefs.idxmax(axis=1), **beliefs.rename(columns="P({})".format)}
+    return table.assign(**added)

@@ -98,12 +98,10 @@ class FittedModel:
             return tuple(map(str, measure.levels))
         return self.names or tuple(f"State {state + 1}" for state in range(self.states))
 
-    def _by_name(self, beliefs: np.ndarray) -> dict[str, np.ndarray]:
-        """More columns for a table of beliefs, if the states were given names."""
-        if not self.names:
-            return {}
-        found = {f"P({name})": each for name, each in zip(self.names, beliefs.T, strict=True)}
-        return {"likeliest_state": np.array(self.names, object)[beliefs.argmax(axis=1)]} | found
+    @property
+    def _given_names(self) -> dict[Any, str]:
+        """By the labels that tables use. Empty unless the states were named."""
+        return dict(zip(self.structure.targets, self.names, strict=False))
 
     @property
     def class_names(self) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from lsm.errors import ResultWarning
 from lsm.precision import in_float64
+from lsm.procedures.latent.meaning import with_names
 from lsm.procedures.results import clinical, overview
 from lsm.procedures.results.answer import AnswerSection
 from lsm.procedures.results.care import CareSection
@@ -85,7 +86,8 @@ class ResultsRecord:
         return {key: x for section in self.sections for key, x in section.summary().items()}
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        return {name: x for section in self.sections for name, x in section.tables().items()}
+        found = {name: x for section in self.sections for name, x in section.tables().items()}
+        return {name: with_names(table, self.names.given) for name, table in found.items()}
 
 
 @in_float64

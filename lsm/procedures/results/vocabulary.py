@@ -1,7 +1,7 @@
 """The names that the words, tables and plots of one result share."""
 
 import textwrap
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import pandas as pd
@@ -24,6 +24,7 @@ class Vocabulary:
     classes: tuple[str, ...] = ()
     kind: str = "hidden"  # Of the states: or observed, or true if they are recorded with error.
     setting: str = ""  # Where the rates of `Fit.summary` hold, if they differ elsewhere.
+    given: dict[Label, str] = field(default_factory=dict)  # The user's names for the states.
 
     @classmethod
     def of(cls, visits: Visits, fit: FittedModel | None = None) -> Self:
@@ -41,6 +42,7 @@ class Vocabulary:
             found,
             states=states,
             labels=tuple(outcomes(fit)),
+            given=fit._given_names,
             classes=fit.class_names,
             kind="hidden" if not measure else "observed" if measure.family == "state" else "true",
             setting=" and ".join(setting),

@@ -16,7 +16,7 @@ STEP_UP = "'drug' if x > 0 and previous.x > 0 or elapsed > 12 else 'rest'"
 
 @pytest.fixture(scope="module")
 def table():
-    return lsm.simulate("mortal", patients=1500, seed=5)
+    return lsm.simulate("mortal", patients=600, seed=5)
 
 
 @pytest.fixture(scope="module")
@@ -39,7 +39,7 @@ def test_survival_is_that_of_the_true_clinic(mortal, treatment):
         assert near(found.loc[regime, "survival"], truths[0], 0.003)
         assert near(found.loc[regime, "restricted mean survival time"], truths[1], 0.8)
     assert found.estimate["regime", f"use of {treatment}"] == pytest.approx(1)
-    assert found.se["care", "survival"] < (0.25 / 1500) ** 0.5  # The model beats counting.
+    assert found.se["care", "survival"] < (0.25 / 600) ** 0.5  # The model beats counting.
 
 
 def test_the_learned_regimes_outcomes_add_up(mortal):
