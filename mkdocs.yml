@@ -74,6 +74,8 @@ nav:
       - sensitivity.md
       - choosing.md
       - wide-interval.md
+      - sites.md
+      - power.md
       - warnings.md
       - results.md
       - clinical.md

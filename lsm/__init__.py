@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from lsm.api.fit import Fit
     from lsm.api.fitting import compare_states, fit
     from lsm.api.loading import load
+    from lsm.api.power import Power
     from lsm.api.study import Study
     from lsm.api.validation import Validation
     from lsm.core.bellman.criteria import Average, Criterion, Discounted, HalfLife, Horizon
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from lsm.procedures.inference.intervals import Estimate
     from lsm.procedures.latent.posterior import Posterior
     from lsm.studies.cohorts import simulate
+    from lsm.studies.power import power
     from lsm.studies.runner import study
     from lsm.studies.truth import true_values
 
@@ -43,6 +45,7 @@ __all__ = [
     "Horizon",
     "InputError",
     "Posterior",
+    "Power",
     "ResultWarning",
     "Sensitivity",
     "Study",
@@ -57,6 +60,7 @@ __all__ = [
     "impute",
     "load",
     "plots",
+    "power",
     "read_visits",
     "simulate",
     "stepbd",
@@ -79,6 +83,7 @@ _HOMES = {
     "Fit": "api.fit",
     "HalfLife": "core.bellman.criteria",
     "Horizon": "core.bellman.criteria",
+    "Power": "api.power",
     "Sensitivity": "api.analysis",
     "Study": "api.study",
     "Validation": "api.validation",
@@ -87,6 +92,7 @@ _HOMES = {
     "build_visits": "data.building.build",
     "fit": "api.fitting",
     "load": "api.loading",
+    "power": "studies.power",
     "read_visits": "data.reading",
     "simulate": "studies.cohorts",
     "study": "studies.runner",

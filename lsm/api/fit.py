@@ -14,6 +14,7 @@ from lsm.core.chain.filtering import filter_beliefs, log_likelihood
 from lsm.core.chain.smoothing import smooth
 from lsm.core.chain.viterbi import viterbi
 from lsm.data.files import Source
+from lsm.data.sites import refuse_posterior
 from lsm.data.visits import Visits, with_keys
 from lsm.errors import check_whole, emit
 from lsm.precision import in_float64
@@ -135,6 +136,7 @@ class Fit(FittedModel):
         """The same fit with a `posterior`, from NUTS. `draws` and `warmup` are for each chain."""
         from lsm.procedures.latent import sampling  # NumPyro is slow to import.
 
+        refuse_posterior(self.visits.schema)
         check_whole("chains", chains, 1, 100)
         check_whole("warmup", warmup, 20, 10**5)
         check_whole("draws", draws, 10, 10**5)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from lsm.errors import InputError, with_warnings
 from lsm.findings import Finding
@@ -109,6 +110,24 @@ class Study:
                     found.append((*cell, *counts, *_coverage(*(known[c] for c in known))))
         figures = ["coverage", "coverage_se", "above", "half_width", "half_width_se", "bias", "sd"]
         return pd.DataFrame(found, columns=[*CELL, "interval", "replicates", "failed", *figures])
+
+    def power(self) -> pd.DataFrame:
+        """The share of cohorts whose interval for the gain lies above zero.
+
+        `lower` and `upper` are its exact 95% limits, for the number of replicates alone. A failed
+        analysis shows no gain. `gain` is the learned regimes' mean true gain, and `width` is the
+        median of the interval's whole width. Methods without intervals are left out.
+        """
+        found = []
+        for cell, rows in self.rows.groupby(CELL, sort=False):
+            if self.settings["methods"][cell[-1]]["intervals"]:
+                known, count = rows.dropna(subset=["gain_lower", "gain_upper"]), len(rows)
+                shown = int((known.gain_lower > 0).sum())
+                power = shown / count, *scipy.stats.binomtest(shown, count).proportion_ci()
+                sizes = known.gain_truth.mean(), (known.gain_upper - known.gain_lower).median()
+                found.append((*cell, count, count - len(known), *power, *sizes))
+        figures = ["replicates", "failed", "power", "lower", "upper", "gain", "width"]
+        return pd.DataFrame(found, columns=[*CELL, *figures])
 
     def plot(self) -> "Figure":
         """Each method's true long-run values, between current care's and the best regime's."""

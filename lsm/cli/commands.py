@@ -259,3 +259,21 @@ def study(
     from lsm.cli import simulations
 
     simulations.study(scenarios, out, design, methods, criterion, fitting, seed)
+
+
+@app.command(cls=Command)
+@with_groups
+def power(
+    pilot: Annotated[Path, typer.Argument(metavar="DIR", help="From lsm analyze or lsm fit.")],
+    design: f.PowerFlags,
+    methods: f.StudyMethodFlags,
+    criterion: f.CriterionFlags,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR2", help="The folder for the results (DIR/power).")
+    ] = None,
+    seed: o.Seed = 0,
+) -> None:
+    """Simulate the power to show a gain, for each number of patients. Repeat to resume it."""
+    from lsm.cli import simulations
+
+    simulations.power(pilot, out, design, methods, criterion, seed)

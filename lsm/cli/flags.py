@@ -21,6 +21,7 @@ from lsm.schema.variables import FAMILIES
 Many = list[str] | None
 blanks, report, table = (partial(option, panel) for panel in ("Blanks", "Report", "Table"))
 CRITERIA = "--discount G, --average, --half-life T or --horizon T"
+_REPLICATES = typer.Option(metavar="R", help="The cohorts of each size.")
 _MOVES = re.compile(r"\s*:([^:]*>[^:]*|\s*(all|adjacent|forward)\s*)$")
 
 
@@ -106,6 +107,10 @@ class ColumnFlags(Flags):
         Literal["exact", "interval"],
         data("With interval, an event happened at some time in the gap before its row."),
     ] = "exact"
+    cluster: Annotated[
+        str | None, data("Each patient's site, which variances and folds then respect.", "COL")
+    ] = None
+    weights: Annotated[str | None, data("Each patient's sampling weight.", "COL")] = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -463,7 +468,7 @@ class StudyFlags(Flags):
     """For `lsm.study`."""
 
     patients: Annotated[list[int], typer.Option(metavar="N", help="A sample size; repeatable.")]
-    replicates: Annotated[int, typer.Option(metavar="R", help="The cohorts of each size.")]
+    replicates: Annotated[int, _REPLICATES]
     utility: Annotated[str | None, regime("The utility, for a fitted model.", "EXPR")] = None
     rollout_patients: Annotated[
         int, option("Truth", "New patients for each learned regime.", "N")
@@ -495,6 +500,18 @@ class StudyFlags(Flags):
 
 
 @dataclass(frozen=True, kw_only=True)
+class PowerFlags(StudyFlags):
+    """For `lsm.power`."""
+
+    patients: Annotated[  # type: ignore[assignment]
+        list[str],
+        typer.Option(metavar="LIST", help="The sample sizes, such as 200,400,800."),
+        Parsed(parsing.sample_sizes),
+    ]
+    replicates: Annotated[int, _REPLICATES] = 200
+
+
+@dataclass(frozen=True, kw_only=True)
 class StudyFitFlags(Flags):
     states: Annotated[int | None, model("The states to fit, if not the scenario's.", "K")] = None
     classes: Annotated[int | None, model("The classes to fit, if not the scenario's.", "C")] = None
@@ -507,7 +524,8 @@ class StudyMethodFlags(Flags):
         regime(
             "An estimator, as latent|plain - linear|quadratic - deterministic|stochastic with no "
             "spaces; or nudge, planning, planning-nudge, planning-doubly-robust or "
-            "vlearning-doubly-robust. Repeatable. By default, the first eight.",
+            "vlearning-doubly-robust. Repeatable. By default a study has the first eight, and "
+            "power has the saved analysis's.",
             "NAME",
         ),
     ] = None

@@ -23,6 +23,7 @@ from lsm.data import cells, files
 from lsm.data.expressions import parse
 from lsm.data.formulas import about_the_past, same_visit_columns
 from lsm.data.reading import conform
+from lsm.data.sites import refuse_posterior
 from lsm.data.visits import Visits, ordinary_visits
 from lsm.errors import InputError
 from lsm.procedures.analysis.limits import check_before_fit
@@ -90,6 +91,8 @@ class FitJob:
         visits = _read(self.source, self.reading, self.model, filter(None, [*other_roles, status]))
         options = _model(replace(self.model, devices=None), self.reading)
         structure, _ = plan_fit(visits, states=self.states, seed=self.seed, **options)
+        if self.posterior.wanted:
+            refuse_posterior(visits.schema)
         if self.posterior.draws:
             count = count_parameters(usable_visits(visits, structure), structure)
             check_draws(count, draws=self.posterior.draws)

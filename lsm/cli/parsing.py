@@ -72,6 +72,13 @@ def by_column(flag: str, form: str, entries: list[str]) -> dict[str, str]:
     return found
 
 
+def sample_sizes(entries: list[str]) -> list[int]:
+    parts = (text := ",".join(entries)).split(",")
+    if not all(re.fullmatch(r"\s*[1-9]\d{0,8}\s*", part) for part in parts):
+        raise InputError(f"--patients must be like 200,400,800, not {text!r}.")
+    return list(map(int, parts))
+
+
 def counts(flag: str, text: str) -> list[int]:
     found: list[int] = []
     for part in text.split(","):

@@ -13,6 +13,7 @@ from lsm.storage.archive import RESULT_FILE, is_result
 from lsm.storage.files import to_csv, write_file
 from lsm.studies.cohorts import SCENARIOS
 from lsm.studies.design import name_methods
+from lsm.studies.fitted import unsampled_warnings
 
 
 def _source(text: str) -> "str | lsm.Fit":
@@ -37,12 +38,13 @@ def _name(text: str) -> str:
 
 def simulate(scenario: str, patients: int, seed: int, out: Path, force: bool) -> None:
     progress.stage("Simulating the patients")
-    table = lsm.simulate(_source(scenario), patients=patients, seed=seed)
+    table = lsm.simulate(source := _source(scenario), patients=patients, seed=seed)
     content = to_csv(table).encode()
     if out.exists() and not (out.is_file() and (force or out.read_bytes() == content)):
         raise InputError(f"{out} exists. Choose another name, or replace a file with --force.")
     write_file(out, content)
     progress.finish()
+    warn(unsampled_warnings(source))
     say("", [f"Wrote {len(table):,} simulated visits of {patients:,} patients to {out}."])
 
 
@@ -80,5 +82,24 @@ def study(
         sources, out=out, methods=_methods(methods), fit=fitting.keywords(), **options
     )
     progress.finish()
-    warn(result.warnings)
+    warn([*(e for each in sources.values() for e in unsampled_warnings(each)), *result.warnings])
     print(result._headline(), f"The tables are in {out}", sep="\n\n")
+
+
+def power(
+    folder: Path,
+    out: Path | None,
+    design: f.PowerFlags,
+    methods: f.StudyMethodFlags,
+    criterion: f.CriterionFlags,
+    seed: int,
+) -> None:
+    options: dict[str, Any] = design.keywords() | {"criteria": criterion.criteria() or None}
+    if not isinstance(pilot := lsm.load(folder), lsm.Fit | lsm.Analysis):
+        raise InputError(f"{folder} holds no fitted model.")
+    out = out or (folder if folder.is_dir() else folder.parent) / "power"
+    progress.stage("Preparing the study")
+    result = lsm.power(pilot, out=out, methods=_methods(methods), seed=seed, **options)
+    progress.finish()
+    warn(result.warnings)
+    print(result._headline(), f"The table and the plot are in {out}", sep="\n\n")

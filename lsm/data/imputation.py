@@ -16,6 +16,7 @@ from lsm.data import cells, formulas
 from lsm.data import visits as table
 from lsm.data.censoring import side_column
 from lsm.data.expressions import parse
+from lsm.data.sites import ignored_by
 from lsm.data.visits import Visits, require_visits
 from lsm.errors import InputError, check_whole, listing
 from lsm.schema.variables import Variable
@@ -72,6 +73,10 @@ def impute(
         )
     counts = ", ".join(f"{name} ({count:,})" for name, count in blanks.items() if count)
     notes = (*visits.notes, f"Blanks were imputed {imputations} times: {counts}.")
+    if not {*visits.schema.sampling} <= known:
+        remedy = "Name the site and the weight among the predictors."
+        found = ignored_by("The imputation takes", visits.schema, remedy)
+        whole = replace(whole, warnings=(*whole.warnings, *found))
     completed, unedited = [], whole.checksum == table.checksum(whole)
     for index in range(imputations):
         chain = _ChainedEquations(visits, columns, informing, np.random.default_rng([seed, index]))
@@ -147,7 +152,7 @@ class _Column:
         self.name, raw = name, visits.table[name]
         variable = next((v for v in visits.schema.variables if v.name == name), Variable(name))
         numeric = np.isfinite(cells.to_numbers(raw, None, set())).sum() > raw.count() / 2
-        if not numeric and not variable.levels:
+        if (not numeric or name == visits.schema.cluster) and not variable.levels:
             variable = Variable(name, "categorical", levels=cells.distinct_labels(raw))
             limits.check(len(variable.levels), limits.LEVELS, f"levels of {name!r}", "Merge some.")
         codes = table.values(visits, variable)

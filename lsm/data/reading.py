@@ -8,7 +8,7 @@ import pandas as pd
 
 from lsm import limits
 from lsm.core.model.family import support_of
-from lsm.data import cells, files, wording
+from lsm.data import cells, files, sites, wording
 from lsm.data.censoring import side_column
 from lsm.data.follow_up import FollowUp
 from lsm.data.missing import Missing
@@ -54,6 +54,8 @@ def read_visits(
     event_times: str = "exact",
     stop: str | None = None,
     wide: bool = False,
+    cluster: str | None = None,
+    weights: str | None = None,
 ) -> Visits:
     """Read a table with one row for each visit, from a file or a pandas or Polars frame.
 
@@ -89,6 +91,9 @@ def read_visits(
             Measures and treatment hold at `time`, and the event is at the stop.
         wide: Each row is a patient, with the time in names such as `score_0` and `score_6m`. The
             other options then name `score`.
+        cluster: A column with each patient's site, such as a hospital. Variances, folds and the
+            bootstrap then take the sites to be independent, and not the patients.
+        weights: A column with each patient's sampling weight. Only their ratios matter.
     """
     check_choice("event_times", event_times, ("exact", "interval"))
     if event_times == "interval" and terminal is None:
@@ -107,7 +112,7 @@ def read_visits(
     if prompted is not None:
         held.append(Variable(reader.claim(prompted, "mark of a prompted visit"), "bernoulli"))
     if measures is None:
-        skipped = [*_names(exclude), *follow_up.columns]
+        skipped = [*_names(exclude), *follow_up.columns, *filter(None, [cluster, weights])]
         chosen = reader.default_measures([find_column(name, reader.table) for name in skipped])
     else:
         chosen = [reader.measure(text) for text in _names(measures)]
@@ -115,6 +120,7 @@ def read_visits(
         raise InputError("There is no measure. Name a column of the table with --measure.")
     limits.check(len(chosen), limits.MEASURES, "measures", "Choose some with --measure.")
     _check_state_measures(chosen, certain)
+    sampling = sites.claim(reader, cluster=cluster, weights=weights)
     follow_up.mark(chosen, [*held, *given])
     for each in (*given, *chosen):
         if support_of(each).labels:
@@ -143,8 +149,9 @@ def read_visits(
         event_times=event_times,
         stop=stop,
         wide=reader.unit,
+        **sampling,
     )
-    visits = _checked(reader.visits(schema))
+    visits = sites.described(_checked(reader.visits(schema)))
     return replace(visits, notes=(*visits.notes, *rounding_notes(visits)))
 
 
@@ -166,6 +173,7 @@ def conform(
     Visits are read again only if the model gives their columns other roles, or after an edit.
     A table may have the fitted one's layout or a row for each visit, unless `stop` or `wide` say.
     """
+    schema = sites.as_sampled(schema, source) if isinstance(source, Visits) else schema
     if isinstance(source, Visits) and missing is None:
         if source.schema == schema:
             return source
@@ -197,6 +205,7 @@ def conform(
     follow_up = FollowUp(reader, *ending, schema.events, stop)
     if schema.certain is not None:
         reader.claim(schema.certain, "mark of a certain state")
+    schema = sites.where_present(schema, reader)
     follow_up.mark(schema.measures, variables[len(schema.measures) :])
     for variable in variables:
         if variable.levels:
@@ -300,6 +309,7 @@ def _checked(visits: Visits) -> Visits:
     """Refuse a value that its variable cannot take, and count the blanks."""
     schema, notes, warnings = visits.schema, [*visits.notes], [*visits.warnings]
     seen = ordinary_visits(visits)
+    sites.check_columns(visits)
     if schema.prompted is not None:
         _check_marks(visits, schema.prompted)
     if schema.event_times == "interval":

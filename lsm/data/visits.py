@@ -11,10 +11,11 @@ import pandas as pd
 from lsm.core.arrays import one_hot
 from lsm.core.model.family import support_of
 from lsm.core.panel.layout import Layout
+from lsm.core.panel.units import Units
 from lsm.data import cells, censoring, stages
 from lsm.data.names import find_column
 from lsm.errors import InputError, listing, with_warnings
-from lsm.schema.labels import Label, name_key
+from lsm.schema.labels import Label, name_key, patient_key
 from lsm.schema.variables import Schema, Variable
 
 VISIT, CLOSING = -1, -2  # The `event_codes` of rows that are no event.
@@ -92,6 +93,19 @@ class Visits:
         """Each row's time. Dates count days from 1970."""
         return numbers(self, self.schema.time)
 
+    def units(self) -> Units | None:
+        """Each patient's site and weight, or None if neither was named."""
+        if not self.schema.sampling:
+            return None
+        first = first_visits(self)
+        own = replace(self, table=self.table.loc[first, list({*self.schema.sampling})])
+        site, weight = np.arange(len(own)), np.ones(len(own))
+        if self.schema.cluster is not None:
+            site = pd.factorize(site_keys(own))[0]
+        if self.schema.weights is not None:
+            weight = numbers(own, self.schema.weights)
+        return Units(site, weight / weight.mean())
+
     def arrays(self, layout: Layout) -> dict[str, np.ndarray]:
         """Plain numbers with a row for each visit, for `lsm.core.make_panel`."""
         first, elapsed = first_visits(self), gaps(self)
@@ -107,6 +121,8 @@ class Visits:
             "covariates": carried(self, layout.rate_covariates, ~np.roll(first, -1), "the rates"),
             "initial": carried(self, layout.initial_covariates, first, "the first state's chances"),
         }
+        if units := self.units():
+            found |= {name: each[found["patient"]] for name, each in units._asdict().items()}
         for measure in layout.measures:
             if (sides := censoring.sides_of(self.table, measure.name)) is not None:
                 found[f"censored {measure.name}"] = sides
@@ -137,7 +153,7 @@ def _require_order(visits: Visits, first: np.ndarray, elapsed: np.ndarray) -> No
 def _in_use(schema: Schema) -> list[str]:
     """The schema's columns, and those that reading may add."""
     sides = (censoring.side_column(measure.name) for measure in schema.measures)
-    return [*schema.columns, EVENT_COLUMN, *sides]
+    return [*schema.columns, *schema.sampling, EVENT_COLUMN, *sides]
 
 
 def same_cells(one: Visits, other: Visits) -> bool:
@@ -189,6 +205,21 @@ def column_name(visits: Visits, name: str, role: str = "") -> str:
 
 def patient_codes(visits: Visits) -> np.ndarray:
     return np.cumsum(first_visits(visits)) - 1
+
+
+def site_keys(visits: Visits) -> np.ndarray:
+    """Each row's site, or else its patient. An event row or a closing row may have none."""
+    return cells.map_cells(
+        visits.table[visits.schema.cluster or visits.schema.patient], patient_key
+    )
+
+
+def row_weights(visits: Visits) -> np.ndarray:
+    """The sampling weight of each row's patient, which is one if there are none."""
+    units = visits.units()
+    return (
+        np.ones(len(visits)) if units is None else np.asarray(units.weight)[patient_codes(visits)]
+    )
 
 
 def event_codes(visits: Visits) -> np.ndarray:

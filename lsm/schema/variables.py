@@ -94,6 +94,13 @@ class Schema:
     event_times: str = "exact"  # Or "interval": an event lies in the gap before its row.
     stop: str | None = None  # The column that ends each row's interval.
     wide: str | None = None  # If times came from the columns' names: their unit, or "".
+    cluster: str | None = None  # The column of each patient's site,
+    weights: str | None = None  # and that of their sampling weight.
+
+    @property
+    def sampling(self) -> list[str]:
+        """The columns that make the patients more than a simple random sample."""
+        return [name for name in (self.cluster, self.weights) if name is not None]
 
     @property
     def gaps_inform(self) -> bool:

@@ -9,12 +9,12 @@ from lsm.api.fit import Fit
 from lsm.core.regime.utility import UtilityFunction
 from lsm.core.simulate.scenario import AbstractScenario, Protocol
 from lsm.core.simulate.simulator import Given
-from lsm.errors import InputError, check_choice, check_whole
+from lsm.errors import InputError, check_choice, check_whole, emit
 from lsm.precision import in_float64
 from lsm.studies.bipolar.cohort import recorded
 from lsm.studies.bipolar.scenario import Bipolar
 from lsm.studies.clinic import CLINICS, clinic
-from lsm.studies.fitted import fitted_scenario
+from lsm.studies.fitted import fitted_scenario, unsampled_warnings
 from lsm.studies.indication import INDICATIONS, indication
 from lsm.studies.masking import masking
 from lsm.studies.published import PUBLISHED, published
@@ -28,6 +28,7 @@ SCENARIOS = (*PUBLISHED, "stepbd", *CLINICS, "masking", *INDICATIONS)
 def as_scenario(source: Source, utility: str | UtilityFunction = "0") -> AbstractScenario:
     """`utility` is for a fitted model, which has none of its own."""
     if isinstance(source, Fit):
+        emit(unsampled_warnings(source))
         return fitted_scenario(source, utility)
     if isinstance(source, AbstractScenario):
         if not isinstance(source.protocol, Protocol):

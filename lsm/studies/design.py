@@ -51,7 +51,7 @@ OTHER_METHODS: dict[str, dict[str, Any]] = {
     "planning-nudge": {"method": "planning", "policy": "nudge"},
 }
 OWN_REGIMES = ("care", "best")
-_NOT_OPTIONS = (
+NOT_OPTIONS = (
     *("utility", "criterion", "half_life", "horizon", "cost", "terminal_utility"),  # The study's.
     *("regimes", "feasible", "propensity", "reference"),  # Rollouts lack their columns or rules.
 )
@@ -59,7 +59,7 @@ _NOT_OPTIONS = (
 
 class Method(NamedTuple):
     latent: bool
-    intervals: bool
+    intervals: bool | str  # "gain" saves the time that the optimal value's takes.
     options: dict[str, Any]  # For `lsm.analyze`.
 
     @classmethod
@@ -69,10 +69,10 @@ class Method(NamedTuple):
         options = dict(chosen)
         latent, intervals = options.pop("latent", True), options.pop("intervals", True)
         check_choice("latent", latent, (True, False))
-        check_choice("intervals", intervals, (True, False))
-        if refused := [option for option in _NOT_OPTIONS if option in options]:
+        check_choice("intervals", intervals, (True, False, "gain"))
+        if refused := [option for option in NOT_OPTIONS if option in options]:
             raise InputError(f"The method {name!r} cannot set {listing(refused)} in a study.")
-        return cls(bool(latent), bool(intervals), options)
+        return cls(bool(latent), intervals if intervals == "gain" else bool(intervals), options)
 
     def settings(
         self, utility: UtilityFunction, criterion: Criterion, structure: Structure

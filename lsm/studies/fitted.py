@@ -16,6 +16,8 @@ from lsm.core.simulate.scenario import Protocol
 from lsm.core.simulate.schedule import Schedule
 from lsm.data import formulas
 from lsm.data import visits as table
+from lsm.errors import listing
+from lsm.findings import Finding
 from lsm.precision import in_float64
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.regimes.states import Encoder
@@ -50,6 +52,17 @@ def fitted_scenario(fit: FittedModel, utility: str | UtilityFunction) -> ModelSc
     return ModelScenario(protocol, tracker, *drawn, standardiser, care, utility, schedule, earliest)
 
 
+def unsampled_warnings(source: object) -> list[Finding]:
+    if not (isinstance(source, FittedModel) and (columns := source.visits.schema.sampling)):
+        return []
+    sentence = (
+        f"The fit allowed for {listing(columns)}, but simulated patients are independent, count "
+        "alike, and borrow any recorded patient's covariates and visits with the same chance. A "
+        "cohort that is sampled as the real one was will usually give wider intervals."
+    )
+    return [Finding("simulated-without-sites", sentence, columns=columns)]
+
+
 def _depends_on_schedule(fit: FittedModel) -> bool:
     """Whether random gaps, baseline covariates and a number of visits would leave something out."""
     visits, schema, structure = fit.visits, fit.visits.schema, fit.structure
@@ -81,6 +94,7 @@ def _fitted_care(fit: FittedModel) -> tuple[_FittedCare, Standardiser, np.ndarra
         encoder.standardiser(visits.schema),
     )
     if len(visits.schema.treatments) > 1:
-        care = Propensity.fit(states, pad(table.treatment_codes(visits), len(states.belief), -1))
-        care = replace(care, treatment=care.treatment[:1], possible=care.possible[:1])
+        given = pad(table.treatment_codes(visits), len(states.belief), -1)
+        care = Propensity.fit(states, given, weight=pad(table.row_weights(visits), len(given)))
+        care = replace(care, treatment=care.treatment[:1], possible=care.possible[:1], weight=None)
     return _FittedCare(care), standardiser, np.asarray(standardiser.values(states))[: len(visits)]

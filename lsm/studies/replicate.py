@@ -183,7 +183,13 @@ class Analyst:
         row: Row = {}
         prepared = self.prepare(method, criterion)
         settings = prepared.settings
-        if method.intervals:
+        if method.intervals == "gain" and not settings.model_based:  # Whose gain a rival widens.
+            learned = learn(prepared)
+            (value, overlap), care = learned.values(prepared)
+            row["intervals"] = {"gain": asdict((value - care).interval(settings.level))}
+            row["poor_overlap"] = bool(overlap.poor)
+            learner, converged = learned.learner, learned.converged
+        elif method.intervals:
             learned = learn(prepared)
             analysis, learner = summarise(learned), learned.learner
             found = {name: getattr(analysis, name) for name in ESTIMATES}

@@ -57,7 +57,7 @@ def study(
         patients: One or more sample sizes.
         methods: Names such as `latent-linear-deterministic` or `plain-quadratic-stochastic`; by
             default all eight. Or a dict from your own names to options of `lsm.analyze`, where
-            `latent` and `intervals` may be set to False.
+            `latent` and `intervals` may be set to False. `intervals="gain"` is quicker than all.
         criteria: By default the scenarios' own: `Discounted(0.9)` and `Average()` for the paper's,
             and `HalfLife(180)` for the clinic's.
         half_life: Short for the one criterion `HalfLife(half_life)`.

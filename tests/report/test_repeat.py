@@ -23,6 +23,8 @@ TABLE = cohorts.two_states().pipe(
         sure=RNG.binomial(1, 0.2, len(t)),
         sudden=RNG.binomial(1, 0.2, len(t)),
         chance=0.5,
+        ward=t.patient % 12,
+        stands_for=1.0 + t.patient % 2,
         end=t.groupby("patient").time.transform("max") + 1,
         outcome=np.array(["died", "home", ""])[t.patient % 3],
     )
@@ -53,7 +55,8 @@ CASES = {
     ),
     "events": (
         {"measures": ["stage:misclassified"], "certain": "sure"}
-        | {"terminal": "outcome", "end_time": "end", "event_times": "interval"},
+        | {"terminal": "outcome", "end_time": "end", "event_times": "interval"}
+        | {"cluster": "ward", "weights": "stands_for"},
         {"transitions": "1>2,2>died", "errors": "1>2", "care_sees_state": True},
         {"half_life": 3, "horizon": 9, "cost": {"drug": 0.5}}
         | {"terminal_utility": {"home": 1.5, None: -1}},

@@ -19,6 +19,7 @@ from lsm.core.bellman.equations import AbstractValueModel, Transitions
 from lsm.core.bellman.rewards import Payoff, reward
 from lsm.core.bellman.solver import Solution, solve_bellman
 from lsm.core.blocks import by_row
+from lsm.core.panel.units import Units
 from lsm.core.regime.basis import Basis, Linear, Quadratic, Radial
 from lsm.core.regime.countdown import Countdown, without_countdown
 from lsm.core.regime.nudge import tilted
@@ -101,6 +102,7 @@ class Decisions(eqx.Module):
     timing: Timing | None = None
     # Whether the regimes are nudges, whose variance must let them move with the propensities.
     nudged: bool = eqx.field(static=True, default=False)
+    units: Units | None = None  # Their weights are already in those of the visits.
 
     @property
     def discount(self) -> Scalar:

@@ -105,8 +105,14 @@ def visit_log_likelihoods(model: LatentModel, panel: AnyPanel) -> Float[Array, "
     """The log-likelihood, visit by visit. `panel.patient` says whose each term is.
 
     A term is minus infinity where the model makes the visit impossible, given the earlier ones.
+    Each is multiplied by any sampling weight.
     """
-    return run_filter(model, panel)[1]
+    return weighted(run_filter(model, panel)[1], panel)
+
+
+def weighted(terms: Float[AnyArray, " visits"], panel: AnyPanel) -> Float[AnyArray, " visits"]:
+    """Each visit's term, times any sampling weight of its patient."""
+    return terms if panel.units is None else terms * panel.units.weight[panel.patient]
 
 
 def log_likelihood(model: LatentModel, panel: AnyPanel) -> Float[Array, ""]:

@@ -15,6 +15,7 @@ from lsm.core.panel.layout import Layout
 from lsm.core.panel.packed import VisitTable, common_sizes, pack
 from lsm.core.panel.records import Observations, Panel
 from lsm.core.panel.sizes import Padding, pad, padded_size
+from lsm.core.panel.units import Units
 from lsm.errors import InputError
 
 _AXIS = "patients"
@@ -29,6 +30,7 @@ class ShardedPanel(eqx.Module):
     patient: Int[AnyArray, " visits"]
     patients: int = eqx.field(static=True)
     mesh: Mesh = eqx.field(static=True)
+    units: Units | None = None
 
     def map(self, function: Callable[[Any, Panel], Any], model: Any) -> Any:
         """`function` gives per-visit arrays. They come back in the table's order."""
@@ -70,7 +72,7 @@ def shard_panel(visits: VisitTable, devices: int | Sequence[Any], **options: Any
     groups = [{name: rows[name][device == k] for name in rows} for k in range(device.max() + 1)]
     # Each part keeps the patients' own numbers.
     initial = rows["initial"][np.unique(starts)] if layout.initial_covariates else None
-    shared: dict[str, Any] = {"patients": patients, "initial_inputs": initial}
+    shared: dict[str, Any] = {"patients": patients, "initial_inputs": initial, "units": None}
     sizes = common_sizes(layout, groups, lambda _, needs: max(needs))
     panels = [replace(pack(layout, group, Padding(sizes)), **shared) for group in groups]
     mesh = Mesh(np.array(targets[: len(groups)]), (_AXIS,))
@@ -83,6 +85,9 @@ def shard_panel(visits: VisitTable, devices: int | Sequence[Any], **options: Any
         patient=pad(codes.astype(np.int32), size),
         patients=patients,
         mesh=mesh,
+        units=Units(*(rows[k][np.unique(starts)] for k in Units._fields))
+        if "site" in rows
+        else None,
     )
 
 

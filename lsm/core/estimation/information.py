@@ -1,18 +1,20 @@
 """The curvature of the log-likelihood, and the variances that follow from it."""
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from lsm.core.arrays import AnyArray, full_precision, namespace
 from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.filtering import AnyPanel, filter_beliefs, patient_totals, visit_log_likelihoods
 from lsm.core.estimation.shrinkage import Shrinkage
 from lsm.core.model.latent import LatentModel
+from lsm.core.panel.units import Units
 from lsm.core.parameters import Vector, from_vector, to_vector
 
 # The precision of a normal prior on the standardised parameters (sd 100). It keeps a rate that
@@ -35,6 +37,15 @@ def penalty(vector: Vector, shrinkage: Shrinkage | None) -> Float[AnyArray, ""]:
     """Minus the log prior of the free parameters, up to a constant."""
     ridge = RIDGE * vector @ vector / 2
     return ridge if shrinkage is None else ridge + shrinkage.penalty(vector)
+
+
+def _root(
+    values: Vector,
+    directions: Float[AnyArray, "parameters parameters"],
+    kept: Bool[AnyArray, " parameters"],
+    power: float,
+) -> Float[AnyArray, "parameters parameters"]:
+    return directions * (kept * namespace(values).where(kept, values, 1) ** power)[None]
 
 
 class Curvature:
@@ -61,6 +72,16 @@ class Curvature:
         return False
 
     @property
+    def units(self) -> Units | None:
+        """If the patients come from sites or have weights, every variance is their sandwich."""
+        return None
+
+    @property
+    def freedom(self) -> float:
+        """Of the t distribution for an interval."""
+        return math.inf if self.units is None else self.units.freedom
+
+    @property
     def spectrum(
         self,
     ) -> tuple[Float[AnyArray, " parameters"], Float[AnyArray, "parameters parameters"]]:
@@ -81,12 +102,12 @@ class Curvature:
     @full_precision
     def influence(self) -> Float[AnyArray, "patients parameters"]:
         """How far each patient moves the estimates."""
-        root = self.covariance_root(robust=False)
+        root = self.inverse_root()
         return self.scores @ (root @ root.T)
 
     def propagator(self) -> Callable[[Vector], Errors]:
         """From the gradient of a quantity to the terms of its error."""
-        root = self.covariance_root(robust=False)
+        root = self.inverse_root()
 
         def errors(gradient: Vector) -> Errors:
             step = root @ (gradient @ root)
@@ -101,24 +122,27 @@ class Curvature:
         return ((gradient @ self.covariance_root(robust=False)) ** 2).sum()
 
     @full_precision
+    def inverse_root(self) -> Float[AnyArray, "parameters parameters"]:
+        """R such that R R' is the inverse information, but for unidentified directions."""
+        values, directions = self.spectrum
+        return _root(values, directions, values > WEAK / 4, -0.5)
+
+    @full_precision
     def covariance_root(self, robust: bool) -> Float[AnyArray, "parameters parameters"]:
         """R such that R R' is the inverse information, or the patient-clustered sandwich.
 
-        Unidentified directions are held at their estimates.
+        With `units` it is always their sandwich. Unidentified directions are held still.
         """
-        xp = namespace(self.scores, self.observed)
-        if robust:
-            terms = self.influence
-            if self.shrinkage is not None:
-                root = self.covariance_root(robust=False)
-                by_prior = self.shrinkage.along(root @ root.T).T
-                terms = xp.concatenate([terms - terms.mean(axis=0, keepdims=True), by_prior])
-            values, directions = xp.linalg.eigh(terms.T @ terms)
-            kept, power = values > 0, 0.5
-        else:
-            values, directions = self.spectrum
-            kept, power = values > WEAK / 4, -0.5
-        return directions * (kept * xp.where(kept, values, 1) ** power)[None]
+        xp, units = namespace(self.scores, self.observed), self.units
+        if not robust and units is None:
+            return self.inverse_root()
+        terms = self.influence if units is None else units.errors(self.influence)
+        if self.shrinkage is not None:
+            root = self.inverse_root()
+            by_prior = self.shrinkage.along(root @ root.T).T
+            terms = xp.concatenate([terms - terms.mean(axis=0, keepdims=True), by_prior])
+        values, directions = xp.linalg.eigh(terms.T @ terms)
+        return _root(values, directions, values > 0, 0.5)
 
     @full_precision
     def identifies(
@@ -149,6 +173,12 @@ class Information(Curvature, eqx.Module):
     scores: Float[AnyArray, "patients parameters"]
     observed: Float[AnyArray, "parameters parameters"]
     shrinkage: Shrinkage | None = None  # The priors under which the estimates are a peak.
+    site: Int[AnyArray, " patients"] | None = None  # The fields of any `units`.
+    weight: Float[AnyArray, " patients"] | None = None
+
+    @property
+    def units(self) -> Units | None:
+        return None if self.site is None or self.weight is None else Units(self.site, self.weight)
 
 
 def _totals(
@@ -181,7 +211,7 @@ def observed_information(
     _, along = jax.linearize(_totals(model, panel, weights), vector)
     # One direction at a time, so that memory does not grow with the number of parameters.
     hessian, scores = jax.lax.map(along, jnp.eye(len(vector)))
-    return Information(scores.T, -(hessian + hessian.T) / 2)
+    return Information(scores.T, -(hessian + hessian.T) / 2, None, *panel.units or ())
 
 
 def belief_variances(

@@ -117,7 +117,8 @@ def _solve(
 
     vector = jnp.asarray(to_vector(start), float)
     identity, rising = jnp.eye(len(vector)), jnp.array(Status.STILL_RISING.value, int)
-    unknown = Information(jnp.zeros((panel.patients, len(vector))), 0 * identity)
+    scores = jnp.zeros((panel.patients, len(vector)))
+    unknown = Information(scores, 0 * identity, None, *panel.units or ())
     first = 0, 0, vector, unknown, PeakCheck(rising, jnp.zeros(()), vector, identity)
     _, used, vector, information, peak = jax.lax.while_loop(goes_on, climb, first)
     capped = unfinished(peak.status) & (used >= limit)

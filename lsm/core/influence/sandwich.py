@@ -22,6 +22,7 @@ from lsm.core.chain.filtering import filter_beliefs
 from lsm.core.estimation.maximum import Maximum
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
+from lsm.core.panel.units import Units
 from lsm.core.parameters import from_vector, to_vector
 from lsm.core.regime.values import ValueFeatures
 from lsm.core.shapes import Beliefs, Parameters, PerVisit, Probabilities, Scalar
@@ -33,6 +34,7 @@ class Sensitivity(NamedTuple):
     by_count: Float[AnyArray, " patients"]
     by_belief: Beliefs
     gross_error: Scalar  # How far one transition with an extreme utility would move the value.
+    units: Units | None = None  # Those of the decisions.
 
 
 def sensitivity(
@@ -42,7 +44,7 @@ def sensitivity(
     """Of a function from the patients' counts and the beliefs to a value and its gross error."""
     at = jnp.ones(decisions.patients), decisions.states.hidden
     (value, gross_error), slopes = jax.value_and_grad(estimate, (0, 1), has_aux=True)(*at)
-    return Sensitivity(value, slopes[0], slopes[1], gross_error)
+    return Sensitivity(value, slopes[0], slopes[1], gross_error, decisions.units)
 
 
 def gross_error(transitions: Transitions, shares: Float[AnyArray, "*folds visits"]) -> Scalar:
@@ -105,10 +107,12 @@ def through_filter(model: LatentModel, panel: Panel, by_belief: Beliefs) -> Para
 
 
 def patient_influence(
-    direct: Float[AnyArray, " patients"], through_model: Any = 0.0
-) -> Float[AnyArray, " patients"]:
-    """Each patient's share of an estimate's error. The squares sum to its variance."""
+    direct: Float[AnyArray, " patients"], through_model: Any = 0.0, units: Units | None = None
+) -> Float[AnyArray, " units"]:
+    """Each patient's or site's share of an estimate's error. The squares sum to its variance."""
     total = direct + through_model
+    if units is not None:
+        return units.errors(total)
     return (total - total.mean()) * (len(total) / (len(total) - 1)) ** 0.5
 
 
@@ -136,6 +140,6 @@ def sandwich(
     if fit is None or panel is None:
         if fit is not panel:
             raise InputError("Pass the fit together with its panel.")
-        return Sandwich(found.value, patient_influence(found.by_count))
+        return Sandwich(found.value, patient_influence(found.by_count, 0.0, found.units))
     through_model = fit.information.influence @ through_filter(fit.model, panel, found.by_belief)
-    return Sandwich(found.value, patient_influence(found.by_count, through_model))
+    return Sandwich(found.value, patient_influence(found.by_count, through_model, found.units))

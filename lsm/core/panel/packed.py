@@ -16,6 +16,7 @@ from lsm.core.panel.layout import Layout
 from lsm.core.panel.periods import period_inputs, split_gaps
 from lsm.core.panel.records import CareRecord, Observations, Panel, treatment_in_gap
 from lsm.core.panel.sizes import Padding, Sizes, bucket, pad
+from lsm.core.panel.units import Units
 from lsm.schema.variables import Schema
 
 Rows = Mapping[str, Shaped[np.ndarray, "..."]]  # Each has a row for each visit.
@@ -79,7 +80,7 @@ def pack(layout: Layout, rows: Rows, padding: Padding) -> Panel:
     `rows` has `patient`, `gaps`, `treatment`, `measures` and `covariates`. If the layout needs
     them, it has `times`, `event`, `initial`, `prompted`, and each block's `inputs k`, `sets k` and
     `certain k`. A measure with censored cells has their sides in `censored NAME`. A model of care
-    reads `care`.
+    reads `care`. Patients from sites, or with weights, have `site` and `weight`.
     """
     patient = rows["patient"]
     size, first = padding.visits(len(patient)), patient != np.concatenate([[-1], patient[:-1]])
@@ -129,6 +130,7 @@ def pack(layout: Layout, rows: Rows, padding: Padding) -> Panel:
         prompted=pad(rows["prompted"] & ~first, size, False) if layout.prompted else None,
         interval_events=layout.event_times == "interval",
         choices=choices,
+        units=Units(rows["site"][first], rows["weight"][first]) if "site" in rows else None,
     )
 
 

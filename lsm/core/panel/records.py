@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int, Real, Shaped
 
 from lsm.core.arrays import AnyArray, namespace
 from lsm.core.panel.layout import Layout
+from lsm.core.panel.units import Units
 
 
 class Observations(eqx.Module):
@@ -90,6 +91,7 @@ class Panel(eqx.Module):
     # Whether an event lies at some time in the gap before its row, and not at the gap's end.
     interval_events: bool = eqx.field(static=True, default=False)
     choices: CareRecord | None = None
+    units: Units | None = None  # None for independent patients who count alike.
 
 
 def latest_earlier(

@@ -151,6 +151,7 @@ class Propensity(eqx.Module):
     curvature: Float[AnyArray, "coefficients coefficients"]
     restricted: bool = eqx.field(static=True)  # Whether the feasible set is an input.
     first_apart: bool = eqx.field(static=True, default=False)
+    weight: PerVisit | None = None  # The sampling weight of each visit's patient.
 
     @classmethod
     @full_precision
@@ -160,6 +161,7 @@ class Propensity(eqx.Module):
         treatment: Int[AnyArray, " visits"],
         possible: Bool[AnyArray, "visits treatments"] | None = None,
         first_apart: bool = False,
+        weight: PerVisit | None = None,
     ) -> Self:
         """`possible` marks what current care can give at each visit; by default, anything.
 
@@ -167,7 +169,8 @@ class Propensity(eqx.Module):
         """
         xp, restricted = namespace(states, treatment), possible is not None
         possible = xp.ones(states.feasible.shape, bool) if possible is None else possible
-        model = cls(treatment, possible, xp.zeros(0), xp.zeros((0, 0)), restricted, first_apart)
+        blank = xp.zeros(0), xp.zeros((0, 0))
+        model = cls(treatment, possible, *blank, restricted, first_apart, weight)
         regression = constant(model._regression(states))
         at = regression.maximum()
         model = replace(model, coefficients=at.coefficients, curvature=regression.hessian(at))
@@ -176,6 +179,7 @@ class Propensity(eqx.Module):
     def _regression(self, states: State, weight: Any = 1.0) -> _Regression:
         rows = _inputs(states, self.restricted, self.first_apart)
         given = one_hot(self.treatment, self.possible.shape[1])
+        weight = weight if self.weight is None else weight * self.weight
         return _Regression(rows, given, self.possible, weight * (self.treatment >= 0))
 
     def _refitted(self, states: State, weight: Any) -> Float[AnyArray, " coefficients"]:

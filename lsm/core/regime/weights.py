@@ -13,18 +13,23 @@ from lsm.core.shapes import PerVisit
 Times = PerVisit
 Patients = Int[AnyArray, " visits"]
 Present = Bool[AnyArray, " visits"]
+Counts = PerVisit | float  # How many times each row counts: its patient's sampling weight.
 
 
-def gap_weights(time: Times, patient: Patients, present: Present) -> PerVisit:
+def gap_weights(time: Times, patient: Patients, present: Present, counts: Counts = 1.0) -> PerVisit:
     """The default weight of the transition that each visit starts."""
-    return pace_weights(time, patient, present) * closing_weights(time, patient, present)
+    rows = time, patient, present
+    return counts * pace_weights(*rows, counts) * closing_weights(*rows, None, counts)
 
 
-def pace_weights(time: Times, patient: Patients, present: Present) -> PerVisit:
+def pace_weights(
+    time: Times, patient: Patients, present: Present, counts: Counts = 1.0
+) -> PerVisit:
     """Frequent visitors supply more transitions. This is each one's shrunken mean gap so far."""
     xp, (gaps, later) = namespace(time, patient, present), _gaps(time, patient, present)
-    gaps = xp.minimum(gaps, tuning.LARGEST_GAP * gaps.sum() / xp.maximum(later.sum(), 1))
-    elapsed = _since_first(xp.cumsum(gaps) * later.sum() / (gaps.sum() + ~later.any()), patient)
+    total, none = (counts * later).sum(), ~later.any()
+    gaps = xp.minimum(gaps, tuning.LARGEST_GAP * (counts * gaps).sum() / (total + none))
+    elapsed = _since_first(xp.cumsum(gaps) * total / ((counts * gaps).sum() + none), patient)
     count = _since_first(xp.arange(len(gaps)), patient)
     return xp.where(count > 0, elapsed + tuning.PRIOR_GAPS, 1) / xp.where(
         count > 0, count + tuning.PRIOR_GAPS, 1
@@ -32,7 +37,11 @@ def pace_weights(time: Times, patient: Patients, present: Present) -> PerVisit:
 
 
 def closing_weights(
-    time: Times, patient: Patients, present: Present, visit: Present | None = None
+    time: Times,
+    patient: Patients,
+    present: Present,
+    visit: Present | None = None,
+    counts: Counts = 1.0,
 ) -> PerVisit:
     """Near the end of follow-up only short gaps are recorded, so those visits fade out.
 
@@ -45,8 +54,10 @@ def closing_weights(
     clocks = time, _since_first(time, patient)
     left = xp.minimum(*(xp.where(present, each, -xp.inf).max() - each for each in clocks))
     # The margin keeps rounding from deciding whether an equal gap fits.
-    fitting = xp.searchsorted(xp.sort(xp.where(later, gaps, xp.inf)), left * (1 + 1e-6), "right")
-    return xp.where(later.any(), fitting / xp.maximum(later.sum(), 1.0), 1.0) ** tuning.TAPER
+    order = xp.argsort(whole := xp.where(later, gaps, xp.inf))
+    fitting = xp.searchsorted(whole[order], left * (1 + 1e-6), "right")
+    totals = xp.concatenate([xp.zeros(1), xp.cumsum((counts * later)[order])])
+    return xp.where(later.any(), totals[fitting] / (totals[-1] + ~later.any()), 1.0) ** tuning.TAPER
 
 
 def censoring_weights(gap: Times, censored: Present, weight: PerVisit) -> PerVisit:
@@ -64,15 +75,21 @@ def censoring_weights(gap: Times, censored: Present, weight: PerVisit) -> PerVis
 
 
 def transition_weights(
-    time: Times, patient: Patients, present: Present, visit: Present, closing: Present, paced: bool
+    time: Times,
+    patient: Patients,
+    present: Present,
+    visit: Present,
+    closing: Present,
+    paced: bool,
+    counts: Counts = 1.0,
 ) -> PerVisit:
     """`gap_weights` for rows that may be terminal events (not a `visit`) or `closing` rows.
 
     Only a value for each visit is `paced`. In calendar time, short gaps already count for less.
     """
     xp, (gaps, later) = namespace(time, patient, present), _gaps(time, patient, present)
-    weight = closing_weights(time, patient, present, visit) * xp.roll(later, -1)
-    weight = weight * (pace_weights(time, patient, visit) if paced else 1)
+    weight = counts * closing_weights(time, patient, present, visit, counts) * xp.roll(later, -1)
+    weight = weight * (pace_weights(time, patient, visit, counts) if paced else 1)
     return censoring_weights(xp.roll(gaps, -1), xp.roll(closing, -1), weight)
 
 

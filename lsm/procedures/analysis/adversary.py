@@ -184,7 +184,7 @@ class Adversary:
             share = transitions.reference_weight / transitions.reference_weight.sum()
             starts = start_weight(transitions.mean_discount) * share * (moved - share @ moved)
             terms += np.bincount(decisions.patient[self.references], starts, decisions.patients)
-        return pad(patient_influence(terms), size)
+        return pad(patient_influence(terms, 0.0, decisions.units), size)
 
 
 def _sample(weight: np.ndarray, patient: np.ndarray, seed: int) -> np.ndarray:

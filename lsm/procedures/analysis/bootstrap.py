@@ -1,4 +1,4 @@
-"""A patient bootstrap of the whole pipeline, to cross-check the sandwich."""
+"""A bootstrap of the whole pipeline, by patient or by site, to cross-check the sandwich."""
 
 from dataclasses import replace
 
@@ -15,14 +15,29 @@ from lsm.procedures.latent.fitting import fit_structure
 from lsm.procedures.latent.record import FittedModel
 from lsm.progress import progress_bar
 
+_DRAW = "(site drawn)"
 
-def resample(visits: Visits, drawn: np.ndarray) -> Visits:
-    """The drawn patients, each copy a patient of its own."""
+
+def draw(visits: Visits, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The patients of sites drawn with replacement, and the draw that each came with."""
+    units = visits.units()
+    site = np.arange(len(visits.patients)) if units is None else np.asarray(units.site)
+    members = np.split(np.argsort(site, kind="stable"), np.cumsum(np.bincount(site))[:-1])
+    chosen = [members[each] for each in rng.integers(len(members), size=len(members))]
+    return np.concatenate(chosen), np.repeat(np.arange(len(chosen)), list(map(len, chosen)))
+
+
+def resample(visits: Visits, drawn: np.ndarray, sites: np.ndarray | None = None) -> Visits:
+    """The drawn patients, each copy a patient of its own, and each copy of a site a site."""
     codes = patient_codes(visits)
     counts, starts = np.bincount(codes)[drawn], np.searchsorted(codes, drawn)
     rows = np.concatenate([np.arange(s, s + n) for s, n in zip(starts, counts, strict=True)])
     ids = np.repeat(np.arange(len(drawn)), counts)
-    return Visits(visits.table.iloc[rows].assign(**{visits.schema.patient: ids}), visits.schema)
+    table, schema = visits.table.iloc[rows].assign(**{visits.schema.patient: ids}), visits.schema
+    if schema.cluster is None or sites is None:
+        return Visits(table, schema)
+    # A column of its own, as the site may be a covariate too.
+    return Visits(table.assign(**{_DRAW: sites[ids]}), replace(schema, cluster=_DRAW))
 
 
 def bootstrap(
@@ -43,11 +58,11 @@ def bootstrap(
     with progress_bar("Bootstrapping", replicates, progress) as advance:
         for replicate in range(replicates):
             rng = np.random.default_rng([seed, replicate])
-            drawn = rng.integers(len(visits.patients), size=len(visits.patients))
+            drawn, sites = draw(visits, rng)
             try:
                 rows.append(
                     _replicate(
-                        resample(visits, drawn),
+                        resample(visits, drawn, sites),
                         fit,
                         replace(settings, seed=int(rng.integers(2**31 - 1))),
                         drawn,

@@ -20,6 +20,7 @@ from lsm.core.regime.values import count_terms
 from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.data.cells import cell_error
+from lsm.data.sites import for_variances
 from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.findings import Finding
@@ -64,13 +65,15 @@ def prepare_decisions(
     if callable(settings.basis) and not np.isfinite(at_visits(basis, states)).all():
         raise InputError("The basis is not finite at every visit.")
     possible = _possible(visits, states, given, warnings) if settings.feasible else None
-    care = Propensity.fit(states, given, possible)
+    units = for_variances(visits)
+    counts = None if visits.schema.weights is None else pad(table.row_weights(visits), size)
+    care = Propensity.fit(states, given, possible, weight=counts)
     known = settings.propensity and _known_propensity(visits, settings.propensity, usable)
     slopes = _count_slopes(basis, states)
     enough = supports_slopes_by_treatment(basis, states, int(usable.sum()))
     sticky = _is_sticky(states, care) if settings.sticky is None else bool(settings.sticky)
     if first_apart := sticky and len(visits.patients) >= tuning.PATIENTS_PER_SLOPE * slopes:
-        care = Propensity.fit(states, given, possible, first_apart)
+        care = Propensity.fit(states, given, possible, first_apart, counts)
     reference_weight = _reference_weight(settings.reference, visits, outside or states)
     if horizon is not None and outside is None:
         reference_weight = _at_starts(reference_weight, visits, states[TIME_LEFT] == horizon)
@@ -96,6 +99,12 @@ def prepare_decisions(
         nudged=settings.policy_kind.follows_care,
         treatments=visits.schema.treatments,
         exact_events=visits.schema.event_times == "exact",
+    )
+    # Only now, since to `make_decisions` any reference weights mean a mixture of visits.
+    starting = settings.reference if isinstance(settings.reference, Visits) else visits
+    stands_for = pad(table.row_weights(starting), len(decisions.reference_weight))
+    decisions = replace(
+        decisions, reference_weight=decisions.reference_weight * stands_for, units=units
     )
     if decisions.timing is not None and mortal and blank.any():
         decisions = replace(decisions, timing=decisions.timing._replace(blank=blank))
@@ -199,7 +208,8 @@ def _is_sticky(states: State, care: Propensity) -> bool:
     """A likelihood-ratio test of whether the previous treatment drives the next."""
     count = states.previous.shape[1]
     forgotten = states.replace(previous=states.previous @ np.full((count, count), 1 / count))
-    reduced = Propensity.fit(forgotten, care.treatment, care.possible if care.restricted else None)
+    possible = care.possible if care.restricted else None
+    reduced = Propensity.fit(forgotten, care.treatment, possible, weight=care.weight)
     statistic = 2 * (reduced.loss(forgotten) - care.loss(states))
     return bool(statistic > scipy.special.chdtri((count - 1) ** 2, tuning.STICKY_P_VALUE))
 

@@ -27,6 +27,7 @@ class Leaving(NamedTuple):
     freedom: int
     least: float  # The 10% quantile of the chance, over the visits at risk,
     most: float  # and the 90% quantile.
+    inputs: np.ndarray  # What the chance was regressed on.
 
 
 def _planned_end(spans: np.ndarray, ended: np.ndarray) -> float:
@@ -76,4 +77,4 @@ def leaving(recorded: Visits, states: State) -> Leaving | None:
     (plain, _), (full, chance) = regression(inputs[:, :0]), regression(inputs)
     freedom = int(np.linalg.matrix_rank(np.cov(inputs[at_risk].T), 1e-8))
     least, most = np.quantile(chance[at_risk], [0.1, 0.9]).tolist()
-    return Leaving(at_risk, left, chance, 2 * (plain - full), freedom, least, most)
+    return Leaving(at_risk, left, chance, 2 * (plain - full), freedom, least, most, inputs)

@@ -30,12 +30,12 @@ class Endings(NamedTuple):
         codes, everyone = recorded.event_codes(), np.ones(len(recorded), bool)
         rows = recorded.times(), table.patient_codes(recorded), everyone
         visit, paced = codes == table.VISIT, settings.weighting == "gap"
-        whole = whole_gap_rows(recorded)
+        whole, counts = whole_gap_rows(recorded), table.row_weights(recorded)
         if recorded.schema.gaps_inform or (paced and settings.criterion.counts_time):
             paced = paced and not settings.criterion.counts_time
-            weight = transition_weights(*rows, whole, codes == table.CLOSING, paced)
+            weight = transition_weights(*rows, whole, codes == table.CLOSING, paced, counts)
         else:
-            weight = gap_weights(*rows) if paced else 1.0 * everyone
+            weight = gap_weights(*rows, counts) if paced else counts
         if (left := settings.criterion.discounting.time_left(elapsed(recorded))) is not None:
             weight = weight * (left > 0)
         followed = np.roll(visit, -1) & ~table.last_visits(recorded)

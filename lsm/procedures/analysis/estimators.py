@@ -161,7 +161,7 @@ class Weighted:
         return self.weighted(held_out(self.problem.decisions, folds.fold, by_fold))
 
     def _disagreement(self, by_fold: np.ndarray) -> float:
-        return disagreement(self.problem.equations, by_fold)
+        return disagreement(self.problem.equations, by_fold, self.problem.decisions.units)
 
 
 class Printed(Weighted):

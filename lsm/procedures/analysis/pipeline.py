@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from lsm.data.reading import conform
+from lsm.data.sites import as_sampled
 from lsm.data.visits import (
     Visits,
     first_visits,
@@ -83,6 +84,10 @@ def _checked(visits: Any, fit: FittedModel | None, settings: Settings) -> Visits
             raise InputError(
                 f"The visits have the measures and covariates {listing(ours)}, but the model was "
                 f"fitted with {listing(theirs)}. Read both the same way."
+            )
+        if as_sampled(fit.visits.schema, visits) != fit.visits.schema:
+            raise InputError(
+                "The visits and the fit differ in their cluster or weights. Read both the same way."
             )
         visits = conform(visits, fit.visits.schema)
     sizes: Any = (fit.states, fit.classes, fit.structure.rate_changes) if fit else (1,)

@@ -18,6 +18,7 @@ from lsm.core.regime.utility import UtilityFunction
 from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.data.names import find_column
+from lsm.data.sites import require_simple_sample
 from lsm.data.visits import Visits, column_name
 from lsm.errors import InputError, check_choice, check_whole, listing
 from lsm.procedures.regimes.kinds import Deterministic, Nudged, Stochastic
@@ -260,6 +261,8 @@ class Settings:
         self.whole_criterion.check((schema := visits.schema).events)
         if schema.events and self.variance == "printed":
             raise InputError("The printed variance is not defined with a terminal event.")
+        if self.variance == "printed":
+            require_simple_sample(schema, "The printed variance", "Use the sandwich.")
         if not schema.treated:
             raise InputError("A regime chooses among treatments, and these visits have none.")
         self.columns(visits)

@@ -34,7 +34,7 @@ from lsm.procedures.analysis.exposure import Exposure
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.analysis.world import make_world
 from lsm.procedures.inference.intervals import Linearised
-from lsm.procedures.inference.source import influence
+from lsm.procedures.inference.source import ErrorTerms
 from lsm.procedures.regimes.rules import Regime, translate
 
 # Simulated visits for each recorded one, and the fewest and most in one cohort.
@@ -262,8 +262,7 @@ class Simulation:
         return self._linearised(_Mean(value.estimate - usual.estimate, slopes, value.gross_error))
 
     def _linearised(self, mean: _Mean) -> Linearised:
-        found = influence(self.source, *mean.slopes)
-        return Linearised(mean.estimate, found, True, gross_error=mean.gross_error)
+        return ErrorTerms.of(self.source, *mean.slopes).linearised(mean.estimate, mean.gross_error)
 
     def _value(self, regimes: Sequence[Regime], trained: Sequence[LatentModel]) -> _Mean:
         indices = range(count_cohorts(len(regimes)))

@@ -128,9 +128,9 @@ def _until_scheduled(recorded: Visits) -> tuple[np.ndarray, np.ndarray]:
         last, rows, stops[np.minimum(np.searchsorted(stops, rows, "right"), len(stops) - 1)]
     )
     gaps, censored = times[following] - times, ~(due & ~prompted)[following] | last
-    weights = np.zeros(len(gaps))
+    weights, counts = np.zeros(len(gaps)), table.row_weights(recorded)
     for kind in (own for own in (visit & ~prompted, visit & prompted) if own.any()):
         # What is never seen to end, ends at the longest time that it was watched for.
         open_ended = censored[kind] & (gaps[kind] < gaps[kind].max())
-        weights[kind] = censoring_weights(gaps[kind], open_ended, 1.0 * (gaps[kind] > 0))
+        weights[kind] = censoring_weights(gaps[kind], open_ended, (counts * (gaps > 0))[kind])
     return gaps[visit], weights[visit]

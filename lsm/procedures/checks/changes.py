@@ -91,7 +91,11 @@ class Changes:
             )
             possible = problem.care.possible if problem.care.restricted else None
             care = Propensity.fit(
-                richer, problem.care.treatment, possible, problem.care.first_apart
+                richer,
+                problem.care.treatment,
+                possible,
+                problem.care.first_apart,
+                problem.care.weight,
             )
             after = np.where(decisions.weight > 0, care.received(richer), 1)
         terms = pad(terms.T, _MOST_TERMS).T  # One size shares its compiled code.

@@ -4,12 +4,14 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
 from lsm.core.arrays import one_hot, take
+from lsm.core.panel.units import Units
 from lsm.core.regime.state import State
 from lsm.data import visits as table
 from lsm.data.visits import Visits
@@ -52,6 +54,24 @@ class Past:
     @cached_property
     def patient(self) -> np.ndarray:
         return table.patient_codes(self.visits)
+
+    @cached_property
+    def units(self) -> Units | None:
+        return self.visits.units()
+
+    @cached_property
+    def weight(self) -> np.ndarray:
+        return table.row_weights(self.visits)
+
+    @cached_property
+    def site(self) -> np.ndarray:
+        """Each row's independent unit: its site, or else its patient."""
+        return self.patient if self.units is None else np.asarray(self.units.site)[self.patient]
+
+    def totals(self, terms: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+        """Each unit's weighted total of the `terms` of these rows."""
+        found = pd.DataFrame(terms * self.weight[rows][:, None]).groupby(self.site[rows])
+        return found.sum().to_numpy()
 
     @cached_property
     def followed(self) -> np.ndarray:

@@ -47,7 +47,9 @@ def untested(name: str, finding: str, remedy: str = "") -> Asked:
 def _tested(check: Check, passed: str, scores: Scores, omitted: np.ndarray | None) -> Asked:
     statistic, df, p_value = scores.test()
     if not df:
-        return untested(check.name, "The data and the fit leave nothing to test.")
+        sampled = "There are too few sites for this test, or the fit leaves nothing to test."
+        plain = "The data and the fit leave nothing to test."
+        return untested(check.name, plain if scores.weight is None else sampled)
     check = replace(check, statistic=statistic, df=df, p_value=p_value)
     return Asked(check, passed, scores, omitted=omitted)
 
@@ -79,7 +81,7 @@ def care_sees_state(past: Past, scorer: Scorer) -> Asked:
     states = past.states.replace(
         previous=past.in_force, feasible=np.ones((len(given), groups), bool)
     )
-    chances = np.exp(Propensity.fit(states, given).log_probabilities(states))
+    chances = np.exp(Propensity.fit(states, given, weight=past.weight).log_probabilities(states))
     choices = (one_hot(given, groups) - chances)[:, 1:] * (given >= 0)[:, None]
     profiles = belief.T @ past.latest / (belief.sum(axis=0)[:, None] + 1)
     axes = np.linalg.svd(profiles - profiles.mean(axis=0))[0][:, : min(_AXES, fit.states - 1)]
@@ -108,7 +110,7 @@ def _randomised_once(past: Past) -> bool:
     groups, states = past.in_force.shape[1], take(past.states, first)
     arms, features = one_hot(past.given[first], groups)[:, 1:], states.features
     terms = products(arms - arms.mean(axis=0), features - features.mean(axis=0))
-    return Scores(terms, terms, None).test()[2] > FALSE_ALARMS
+    return Scores.unfitted(past, terms, first).test()[2] > FALSE_ALARMS
 
 
 def treatment_shift(past: Past, scorer: Scorer) -> Asked:
@@ -249,8 +251,16 @@ def dropout(past: Past, scorer: Scorer) -> Asked:
     )
     remedy = "If leaving is an outcome, declare it with --terminal."
     figures = {"patients": count, "least": least, "most": most}
-    p_value = float(scipy.special.chdtrc(found.freedom, max(found.statistic, 0)))
-    check = Check("dropout", "failed", finding, remedy, found.statistic, found.freedom, p_value)
+    statistic, df = found.statistic, found.freedom
+    p_value = float(scipy.special.chdtrc(df, max(statistic, 0)))
+    if past.units is not None:  # A likelihood ratio needs independent patients.
+        rows = np.flatnonzero(ordinary)[found.at_risk]
+        both = np.column_stack([found.left, found.inputs])[found.at_risk]
+        both = both - np.average(both, 0, past.weight[rows])
+        statistic, df, p_value = Scores.unfitted(past, both[:, :1] * both[:, 1:], rows).test()
+        if not df:
+            return untested("dropout", "There are too few sites for this test.")
+    check = Check("dropout", "failed", finding, remedy, statistic, df, p_value)
     check = replace(check, warning=Finding("informative-dropout", f"{finding} {remedy}", **figures))
     passed = f"{count:,} patients leave early, with little regard to their health or treatment."
     asked = Asked(check, passed, trifling=most < _CONTRAST * least)

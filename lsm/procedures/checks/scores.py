@@ -20,15 +20,23 @@ from lsm.procedures.inference.source import BeliefSource
 from lsm.procedures.latent.care import climb_with_care
 from lsm.procedures.latent.maximise import Climber
 
+_SPARE_SITES = 3  # Beyond the scores. With fewer, no fault could be told from chance.
+
 
 class Scores(NamedTuple):
     by_row: np.ndarray  # rows x scores
     terms: np.ndarray  # Independent ones that sum to their error: each patient's, then any prior's.
     absorbed: np.ndarray | None  # scores x parameters: what the fit takes up of a unit of each.
+    weight: np.ndarray | None = None  # Each row's, if there are sites or sampling weights.
+
+    @classmethod
+    def unfitted(cls, past: Past, by_row: np.ndarray, rows: np.ndarray) -> "Scores":
+        """Of these rows, for scores of which no fit takes anything up."""
+        return cls(by_row, past.totals(by_row, rows), None, past.units and past.weight[rows])
 
     @property
     def total(self) -> np.ndarray:
-        return self.by_row.sum(axis=0)
+        return self.by_row.sum(axis=0) if self.weight is None else self.weight @ self.by_row
 
     @property
     def step(self) -> np.ndarray:
@@ -37,7 +45,8 @@ class Scores(NamedTuple):
     def test(self, given: Sequence["Scores"] = ()) -> tuple[float, int, float]:
         """The statistic, its degrees of freedom and the p-value, were `given` in the model.
 
-        Scores that are not finite have no degrees of freedom.
+        Scores that are not finite have no degrees of freedom. The statistic cannot pass the number
+        of terms, so with sites its share of that is referred to a beta, as in Hotelling's test.
         """
 
         def joint(parts: Sequence[Scores]) -> np.ndarray:
@@ -46,12 +55,17 @@ class Scores(NamedTuple):
             both = (np.hstack([getattr(e, name) for e in parts]) for name in ("total", "terms"))
             return np.array(score_test(*both)[:2], float)
 
-        statistic, freedom = np.maximum(joint([self, *given]) - joint(given), 0).tolist()
-        return (
-            statistic,
-            int(freedom),
-            float(scipy.special.chdtrc(freedom, statistic)) if freedom else 1.0,
-        )
+        before = joint(given)
+        statistic, freedom = np.maximum(joint([self, *given]) - before, 0).tolist()
+        if self.weight is None or not freedom:
+            p_value = scipy.special.chdtrc(freedom, statistic) if freedom else 1.0
+            return statistic, int(freedom), float(p_value)
+        most, terms = len(self.terms) - before
+        if terms - freedom < _SPARE_SITES:
+            return 0.0, 0, 1.0
+        left = np.clip(1 - statistic / most, 0, 1)
+        p_value = scipy.special.betainc((terms - freedom) / 2, freedom / 2, left)
+        return statistic, int(freedom), float(p_value)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,20 +89,23 @@ class Scorer:
     def __call__(self, by_row: np.ndarray) -> Scores:
         """Where the information is deferred, the fit's share stays in, which is conservative."""
         starts = np.flatnonzero(np.diff(self.past.patient, prepend=-1))
-        terms, fit = np.add.reduceat(by_row, starts), self.past.fit
+        past, fit = self.past, self.past.fit
+        terms = np.add.reduceat(by_row * past.weight[:, None], starts)
         if fit is None or fit.information.deferred:
-            return Scores(by_row, terms, None)
+            terms = terms if past.units is None else past.units.totals(terms)
+            return Scores(by_row, terms, None, past.units and past.weight)
         # Rows' scores are uncorrelated, so their products with the model's are the information.
         information, rows = fit.information, self._source.rows
         climber = Climber(fit.model, self._panel, 1, 0, information.shrinkage)
         weights = [pad(each, len(self._panel.present)) for each in by_row.T]
-        root = information.covariance_root(robust=False)
+        root = information.inverse_root()
         absorbed = climber.gradients(to_vector(fit.model), weights) @ root @ root.T
         terms = pad(terms, max(int(rows.max()) + 1, len(terms)))
         terms[rows] -= information.scores @ absorbed.T
+        terms = terms if self._source.units is None else self._source.units.totals(terms)
         if information.shrinkage is not None:
             terms = np.vstack([terms, information.shrinkage.along(absorbed).T])
-        return Scores(by_row, terms, absorbed)
+        return Scores(by_row, terms, absorbed, past.units and past.weight)
 
     def after_step(self, scores: Scores, size: np.ndarray) -> np.ndarray | None:
         """How each row's log density moves as the fit makes room for parameters of this size."""

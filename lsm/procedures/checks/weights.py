@@ -63,12 +63,12 @@ def balance(problem: Problem, past: Past, rows: np.ndarray) -> Asked:
         weights = (decisions.treatment[rows] == treatment)[could] / propensity[could]
         if len(np.unique(patient[could][weights > 0])) < _FEWEST_PATIENTS:
             continue
-        own = values[could] - values[could].mean(axis=0)
+        places = np.flatnonzero(ordinary)[could]
+        own = values[could] - np.average(values[could], 0, past.weight[places])
         own /= np.where((spread := own.std(axis=0)) > 1e-9, spread, np.inf)
-        starts = np.flatnonzero(np.diff(patient[could], prepend=-1))
-        terms = np.add.reduceat((weights - 1)[:, None] * own, starts)
+        terms = past.totals((weights - 1)[:, None] * own, places)
         errors = terms.sum(axis=0) / (np.linalg.norm(terms, axis=0) + 1e-9)
-        differences = terms.sum(axis=0) / weights.sum()
+        differences = terms.sum(axis=0) / (weights @ past.weight[places])
         found += zip(abs(errors), differences, labels, [label] * len(labels), strict=True)
     if not found:
         return untested("balance", f"No treatment was given to {_FEWEST_PATIENTS} patients.")
@@ -102,13 +102,16 @@ def negative_control(problem: Problem, choices: np.ndarray, name: str) -> Asked:
     states = decisions.states
     terms = with_constant(np.hstack([states.hidden, states.features, states.previous])[:count])
     excess = np.asarray(problem.equations.ratio(choices))[:count] - 1
-    by_patient = np.bincount(decisions.patient[:count], excess * unexplained(outcome, terms, used))
+    counts = table.row_weights(visits)
+    by_visit = counts * excess * unexplained(outcome, terms, used)
+    by_patient = np.bincount(decisions.patient[:count], by_visit)
     if not by_patient @ by_patient > 1e-18 * np.square(outcome[used]).sum():
         return settled(
             "negative_control", f"{name!r} follows from the record, and can show nothing."
         )
-    by_patient = by_patient / used.sum()
-    gain = Linearised(float(by_patient.sum()), by_patient - by_patient.mean(), clustered=True)
+    by_patient, units = by_patient / counts[used].sum(), decisions.units
+    influence = by_patient - by_patient.mean() if units is None else units.errors(by_patient)
+    gain = Linearised(float(by_patient.sum()), influence, clustered=True)
     estimate, errors = gain.interval(problem.settings.level), gain.value / gain.variance**0.5
     shown = f"One choice by the regime seems to change the next {name!r} by {estimate}"
     check = Check(

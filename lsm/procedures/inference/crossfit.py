@@ -7,6 +7,7 @@ import numpy as np
 
 from lsm.core import tuning
 from lsm.core.bellman.decisions import Decisions, Equations
+from lsm.core.panel.units import Units
 from lsm.procedures.inference.intervals import Linearised
 from lsm.procedures.regimes.scoring import appraise_listed
 
@@ -20,7 +21,10 @@ class Folds:
 def assign_folds(
     decisions: Decisions, folds: int, groups: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Each patient's fold. Patients in one group stay together, and every fold has transitions."""
+    """Each patient's fold. A group or a site stays together, and every fold has transitions."""
+    if (units := decisions.units) is not None:
+        leaders = groups[np.unique(units.site, return_index=True)[1]]
+        groups = np.unique(leaders, return_inverse=True)[1][units.site]
     active = np.bincount(groups[np.asarray(decisions.patient)], decisions.weight) > 0
     order = np.lexsort((rng.permutation(len(active)), ~active))
     return (np.argsort(order) % min(folds, active.sum()))[groups]
@@ -43,7 +47,7 @@ def held_out(decisions: Decisions, fold: np.ndarray, by_fold: Any) -> np.ndarray
     return np.asarray(by_fold)[fold[patient], np.arange(len(patient))]
 
 
-def disagreement(equations: Equations, by_fold: np.ndarray) -> float:
+def disagreement(equations: Equations, by_fold: np.ndarray, units: Units | None = None) -> float:
     """Each fold helps to choose the regimes that the others judge, so their errors are correlated.
 
     Cauchy-Schwarz bounds the covariances by the jackknife variance of the influence. Regimes that
@@ -51,6 +55,7 @@ def disagreement(equations: Equations, by_fold: np.ndarray) -> float:
     """
     by_visit = np.nan_to_num(appraise_listed(equations, by_fold).influence)
     by_patient = np.array([np.bincount(equations.patient, row) for row in by_visit])
+    by_patient = by_patient if units is None else units.totals(by_patient.T).T
     spread = np.square(by_patient - by_patient.mean(axis=0)).sum()
     return float(spread * (1 - 1 / len(by_fold)))
 

@@ -40,7 +40,7 @@ class Linearised:
 
     value: float
     influence: np.ndarray
-    clustered: bool  # The terms are patients, so their number limits what the variance is worth.
+    clustered: bool  # The terms are patients or sites, whose number limits the variance's worth.
     selection_variance: float = 0.0
     gross_error: float = 0.0
     bias_bound: float = 0.0

@@ -18,7 +18,7 @@ from lsm.core.bellman.improve import PolicySearch
 from lsm.core.parameters import to_vector
 from lsm.precision import to_host
 from lsm.procedures.inference.intervals import Estimate, Linearised
-from lsm.procedures.inference.source import BeliefSource, influence
+from lsm.procedures.inference.source import BeliefSource, ErrorTerms
 from lsm.procedures.regimes.scoring import appraise_vectors, supported
 from lsm.procedures.regimes.search import Optimum
 
@@ -38,7 +38,7 @@ class Region:
     def axes(self) -> np.ndarray:
         """The semi-axes, as columns. Directions that leave the regime unchanged have none."""
         variances, directions = np.linalg.eigh(self.covariance)
-        kept = variances > 1e-10 * max(variances[-1], 1e-10)
+        kept = _real(variances)
         radius = scipy.special.chdtri(max(kept.sum(), 1), 1 - self.level)
         return directions[:, kept] * np.sqrt(variances[kept] * radius)
 
@@ -102,12 +102,39 @@ def confidence_region(
             found, _ = _slope_sensitivity(search, decisions, *fixed, along, barred := True)
         row, by_count, by_belief = to_host(found, copy=False)
         hessian.append(row)
-        slopes.append(influence(source, by_count, by_belief))
+        slopes.append(ErrorTerms.of(source, by_count, by_belief, units=decisions.units))
     values, directions = np.linalg.eigh(hessian)
     # A flat direction is as wide as the penalty allows, not infinitely wide.
     inverse = directions / np.maximum(values, optimum.penalty / 10) @ directions.T
-    by_patient = inverse @ np.array(slopes)
-    return Region(optimum.vector, by_patient @ by_patient.T, level)
+    by_patient = inverse @ np.array([each._replace(units=None).influence for each in slopes])
+    covariance = by_patient @ by_patient.T
+    if (units := slopes[0].units) is not None:
+        by_site = inverse @ np.array([each.influence for each in slopes])
+        covariance = _between_sites(covariance, by_site, units.freedom, level)
+    return Region(optimum.vector, covariance, level)
+
+
+def _between_sites(
+    apart: np.ndarray, by_site: np.ndarray, freedom: float, level: float
+) -> np.ndarray:
+    """Few sites miss some directions, so none gets less than the mean design effect.
+
+    `apart` is the covariance of independent patients. The result turns the radius into an F's.
+    """
+    variances, directions = np.linalg.eigh(apart)
+    if not (kept := _real(variances)).any():
+        return apart
+    root, size = directions[:, kept] * np.sqrt(variances[kept]), kept.sum()
+    whitened = np.linalg.pinv(root) @ by_site
+    effects, axes = np.linalg.eigh(whitened @ whitened.T)
+    root = root @ axes * np.sqrt(effects.clip(effects.mean()))
+    wider = size * scipy.special.fdtri(size, freedom, level) / scipy.special.chdtri(size, 1 - level)
+    return wider * root @ root.T
+
+
+def _real(variances: np.ndarray) -> np.ndarray:
+    """Which of these eigenvalues, least first, are more than rounding."""
+    return variances > 1e-10 * max(variances[-1], 1e-10)
 
 
 def projection_interval(

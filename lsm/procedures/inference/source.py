@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
+import pandas as pd
 
 from lsm.compiling import compiled
 from lsm.core import tuning
@@ -15,7 +16,8 @@ from lsm.core.estimation.information import Errors
 from lsm.core.influence.sandwich import Sensitivity, patient_influence, through_filter
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
-from lsm.data.visits import Visits
+from lsm.core.panel.units import Units
+from lsm.data.visits import Visits, first_visits, row_weights, site_keys
 from lsm.precision import to_host
 from lsm.procedures.inference.intervals import Linearised
 from lsm.procedures.latent.maximise import reweighted
@@ -46,6 +48,20 @@ class BeliefSource:
         return np.array([places.setdefault(key, len(places)) for key in fitted])
 
     @cached_property
+    def units(self) -> Units | None:
+        """Of the analysed patients, and then of those who were only fitted."""
+        cohorts = self.visits, self.fit.visits
+        if not any(each.schema.sampling for each in cohorts):
+            return None
+        count = len(self.visits.patients)
+        kept = np.append(np.arange(count), count + np.flatnonzero(self.rows >= count))
+        sites, weights = (
+            np.concatenate([column(each)[first_visits(each)] for each in cohorts])[kept]
+            for column in (site_keys, row_weights)
+        )
+        return Units(pd.factorize(sites)[0], weights / weights.mean())
+
+    @cached_property
     def errors(self) -> Callable[[np.ndarray], Errors]:
         """Of a quantity with this gradient in the fit's parameters."""
         return self.fit.information.propagator()
@@ -68,7 +84,10 @@ class BeliefSource:
             return [(fit.model, True)] * count
         if (key := fold.tobytes()) not in self._refits:
             # Patients who were fitted but are not analysed are dealt out in turn.
-            own = np.append(fold, np.arange(len(self.rows)) % count)[self.rows][fit.panel.patient]
+            own = np.append(fold, np.arange(len(self.rows)) % count)
+            if self.units is not None:  # Or they go with their site.
+                own = own[np.unique(self.units.site, return_index=True)[1]][self.units.site]
+            own = own[self.rows][fit.panel.patient]
             self._refits[key] = [
                 reweighted(fit.model, fit.information, fit.panel, 1.0 * (own != index))
                 for index in range(count)
@@ -85,20 +104,61 @@ class BeliefSource:
         return beliefs
 
 
+class ErrorTerms(NamedTuple):
+    """What each patient, and each shrunken deviation, adds to an estimate's error."""
+
+    by_patient: np.ndarray  # The analysed, then any who were only fitted.
+    by_prior: np.ndarray
+    units: Units | None
+
+    @classmethod
+    def of(
+        cls,
+        source: BeliefSource | None,
+        by_count: Any,
+        by_belief: Any,
+        by_model: Any = 0.0,
+        units: Units | None = None,
+    ) -> Self:
+        """`units` are those of the decisions. A source knows its own."""
+        if source is None:
+            return cls(np.asarray(by_count), np.zeros(0), units)
+        fitted, by_prior = source.errors(source.gradient(by_belief) + by_model)
+        through_model = np.bincount(source.rows, fitted, len(by_count))
+        direct = np.pad(by_count, (0, len(through_model) - len(by_count)))
+        return cls(direct + through_model, np.asarray(by_prior), source.units)
+
+    @property
+    def influence(self) -> np.ndarray:
+        """Of each patient or site, then of any shrinkage."""
+        halves = self.by_prior / np.sqrt(2)  # With both signs, since a normal prior has no skew.
+        return np.concatenate(
+            [patient_influence(self.by_patient, 0.0, self.units), halves, -halves]
+        )
+
+    def linearised(self, value: float, gross_error: float) -> Linearised:
+        """Sites divide the sample size behind `gross_error` by their design effect.
+
+        That is Korn and Graubard's rule for the like allowance in a proportion's interval.
+        """
+        if (units := self.units) is not None and len(units.shares) < len(units.site):
+            apart = self.by_patient - units.weight * self.by_patient.mean()
+            if apart.any():
+                gross_error *= np.square(units.errors(apart)).sum() / (apart @ apart)
+        return Linearised(float(value), self.influence, True, gross_error=float(gross_error))
+
+
 def influence(
-    source: BeliefSource | None, by_count: Any, by_belief: Any, by_model: Any = 0.0
+    source: BeliefSource | None,
+    by_count: Any,
+    by_belief: Any,
+    by_model: Any = 0.0,
+    units: Units | None = None,
 ) -> np.ndarray:
-    """Of each analysed patient, then of any who were only fitted, then of any shrinkage."""
-    if source is None:
-        return np.asarray(patient_influence(by_count))
-    fitted, by_prior = source.errors(source.gradient(by_belief) + by_model)
-    through_model = np.bincount(source.rows, fitted, len(by_count))
-    direct = np.pad(by_count, (0, len(through_model) - len(by_count)))
-    halves = by_prior / np.sqrt(2)  # With both signs, since a normal prior has no skew.
-    return np.concatenate([patient_influence(direct, through_model), halves, -halves])
+    """Independent terms of an estimate's error. With no source, pass the decisions' `units`."""
+    return ErrorTerms.of(source, by_count, by_belief, by_model, units).influence
 
 
 def linearised(found: Sensitivity, source: BeliefSource | None) -> Linearised:
-    value, by_count, by_belief, gross_error = to_host(found)
-    by_patient = influence(source, by_count, by_belief)
-    return Linearised(float(value), by_patient, clustered=True, gross_error=float(gross_error))
+    value, by_count, by_belief, gross_error, units = to_host(found)
+    return ErrorTerms.of(source, by_count, by_belief, units=units).linearised(value, gross_error)

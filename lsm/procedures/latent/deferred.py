@@ -14,6 +14,7 @@ from lsm.core.estimation.scaling import BlockScaling
 from lsm.core.estimation.shrinkage import Shrinkage
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
+from lsm.core.panel.units import Units
 from lsm.data.visits import Visits
 from lsm.precision import in_float64, to_host
 from lsm.procedures.latent.structure import Structure
@@ -44,6 +45,19 @@ class DeferredInformation(Curvature):
     @property
     def deferred(self) -> bool:
         return True
+
+    @cached_property
+    def units(self) -> Units | None:
+        """For the rows of `scores`, which are already the sites' totals."""
+        if (units := self.visits.units()) is None:
+            return None
+        totals = np.bincount(self._groups, units.weight)
+        return Units(np.arange(len(totals)), totals / totals.mean())
+
+    @cached_property
+    def _groups(self) -> np.ndarray:
+        units = self.visits.units()
+        return np.asarray(units.site if units else np.arange(self._panel.patients)) % _GROUPS
 
     def scaling(self, least: float) -> BlockScaling:
         return self.shrinkage.scaling(self.diagonal + least)
@@ -109,11 +123,14 @@ class DeferredInformation(Curvature):
         return errors
 
     def variance(self, gradient: np.ndarray) -> Any:
-        return gradient @ self._step(gradient)
+        if (units := self.visits.units()) is None:
+            return gradient @ self._step(gradient)
+        by_patient, by_prior = self.propagator()(gradient)
+        return np.square(units.errors(by_patient)).sum() + by_prior @ by_prior
 
     @cached_property
     def _arrays(self) -> tuple[np.ndarray, np.ndarray]:
-        size, group = len(self.diagonal), np.arange(self._panel.patients) % _GROUPS
+        size, group = len(self.diagonal), self._groups
         observed, scores = np.empty((size, size)), np.empty((group.max() + 1, size))
         with progress_bar("Computing the information matrix", size, None) as advance:
             for place in range(size):

@@ -185,7 +185,8 @@ def estimates_table(
     with np.errstate(invalid="ignore"):  # A state that cannot be left has an endless sojourn.
         between = np.square(between_terms(np.array(estimates))).sum(axis=0)
     estimate, total = np.mean(estimates, axis=0), np.mean(variances, axis=0) + between
-    freedom = pooled_freedom(between / np.where(total > 0, total, 1), len(fits))
+    complete = fits[0][1].freedom
+    freedom = pooled_freedom(between / np.where(total > 0, total, 1), len(fits), complete)
     error = np.where(identified, np.sqrt(total), np.nan)
     reach = scipy.special.stdtrit(freedom, 0.975) * error
     lower, upper = ends = np.empty((2, len(reach)))

@@ -11,11 +11,12 @@ from lsm import limits
 from lsm.compiling import compiled
 from lsm.compiling.memory import read_in_place
 from lsm.core.chain.dynamics import Dynamics
-from lsm.core.chain.filtering import run_filter
+from lsm.core.chain.filtering import run_filter, weighted
 from lsm.core.chain.sharding import shard_panel
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 from lsm.core.parameters import to_vector
+from lsm.data.sites import for_variances
 from lsm.data.visits import Visits, last_visits, patient_codes, restricted, values
 from lsm.errors import InputError
 from lsm.findings import Finding, as_findings
@@ -57,6 +58,7 @@ def fit_structure(
     if start is None and fewer is None and (smaller := with_fewer_classes(structure)):
         count_parameters(visits, structure)  # Refuse too many before the smaller fit.
         fewer = fit_structure(visits, smaller, settings, progress, devices=devices)
+    for_variances(visits)
     stage("Choosing starting values", progress)
     whole = read_in_place(structure.panel(visits))
     if len(visits) <= structure.states:
@@ -75,7 +77,7 @@ def fit_structure(
 
     def filtered(model: LatentModel) -> tuple[np.ndarray, float]:
         beliefs, terms = to_host(compiled(run_filter)(model, panel))
-        return np.asarray(beliefs[: len(visits)]), float(terms.sum())
+        return np.asarray(beliefs[: len(visits)]), float(weighted(terms, whole).sum())
 
     def relabel(model: LatentModel) -> LatentModel:
         if start is not None:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lsm import limits
+from lsm.core.panel.units import Units
 from lsm.data import cells
 from lsm.data.visits import Visits, column_name, patient_codes
 from lsm.errors import InputError
@@ -28,11 +29,13 @@ def beliefs_by(visits: Visits, beliefs: np.ndarray, by: str) -> pd.DataFrame:
     seen = set(cells.label_codes(column, labels))
     levels = tuple(labels[position] for position in order if position in seen)
     codes, patient, rows = cells.label_codes(column, levels), patient_codes(visits), []
+    units = visits.units() or Units(np.arange(patient[-1] + 1), np.ones(patient[-1] + 1))
     for code in range(len(levels)):
-        own = pd.DataFrame(beliefs[codes == code])
-        influence = (own - own.mean()).groupby(patient[codes == code]).sum()
-        errors = influence.std() * np.sqrt(len(influence)) / len(own)  # Clustered by patient.
-        rows.append([len(own), *own.mean(), *errors])
+        own, (site, weight) = beliefs[codes == code], (x[patient[codes == code]] for x in units)
+        mean = weight @ own / weight.sum()
+        influence = pd.DataFrame((own - mean) * weight[:, None]).groupby(site).sum()
+        errors = influence.std() * np.sqrt(len(influence)) / weight.sum()
+        rows.append([len(own), *mean, *errors])
     numbers = range(1, beliefs.shape[1] + 1)
     names = ["visits", *(f"{kind}_{state}" for kind in ("belief", "se") for state in numbers)]
     return pd.DataFrame(rows, pd.Index(levels, name=column.name), names)

@@ -19,7 +19,7 @@ from lsm.core.panel.sizes import padded_size
 from lsm.core.parameters import to_vector
 from lsm.data.files import Source
 from lsm.data.reading import conform
-from lsm.data.visits import Visits, ordinary_visits, with_keys
+from lsm.data.visits import Visits, ordinary_visits, row_weights, with_keys
 from lsm.errors import InputError, listing, with_warnings
 from lsm.precision import in_float64
 from lsm.procedures.latent.covariates import Start, Values, rate_inputs
@@ -159,6 +159,7 @@ class FittedModel:
         columns = self.visits.schema.columns
         same = visits is self.visits or (
             len(visits) == len(self.visits)
+            and np.array_equal(row_weights(visits), row_weights(self.visits))
             and visits.table[columns].equals(self.visits.table[columns])
         )
         # These visits may ask for other sizes, and the arrays beside this panel will have those.

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from lsm.core.chain.filtering import visit_log_likelihoods
+from lsm.core.panel.units import Units
+from lsm.data.sites import ignored_by
 from lsm.data.visits import Visits
 from lsm.errors import check_whole
 from lsm.findings import Finding, as_findings
@@ -25,9 +27,12 @@ def compare_structures(
     progress: bool | None,
 ) -> tuple[pd.DataFrame, list[str]]:
     """The table of `lsm.compare_states`, and its warnings."""
-    check_whole("folds", folds, 2, min(len(visits.patients), 100))
-    fold = np.random.default_rng(plans[0][1]["seed"]).permutation(len(visits.patients)) % folds
+    count = len(visits.patients)
+    units = visits.units() or Units(np.arange(count), np.ones(count))
+    check_whole("folds", folds, 2, min(sites := len(units.shares), 100))
+    fold = np.random.default_rng(plans[0][1]["seed"]).permutation(sites)[units.site] % folds
     rows, held_out, warnings = [], [], list(visits.warnings)
+    warnings += ignored_by("The penalties of AIC and BIC take", visits.schema, "Go by held_out.")
     with progress_bar("Comparing numbers of states", len(plans), progress) as advance:
         fit: FittedModel | None = None
         for structure, settings in plans:
@@ -50,7 +55,7 @@ def compare_structures(
     table = pd.DataFrame(rows, columns=[*names, "converged"])
     behind = held_out[table.held_out.argmax()] - np.array(held_out)
     table.insert(7, "behind", behind.sum(axis=1))
-    table.insert(8, "behind_se", behind.std(axis=1, ddof=1) * np.sqrt(len(fold)))
+    table.insert(8, "behind_se", np.linalg.norm(units.errors(behind.T), axis=0))
     table = table if table.classes.max() > 1 else table.drop(columns="classes")
     return table, list(dict.fromkeys(warnings))
 

@@ -128,7 +128,7 @@ class ShrunkClimber(Climber):
             if problem or not rounds_left or self._learn(climb.vector, blocks):
                 break
         final = self.shrinkage.learned(climb.vector, blocks, False)
-        return climb, type(information)(information.scores, information.observed, final), problem
+        return climb, replace(information, shrinkage=final), problem
 
     def confirm_large(
         self, climb: Climb, diagonal: np.ndarray, about: tuple[Visits, Structure]

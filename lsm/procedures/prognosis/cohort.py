@@ -37,6 +37,7 @@ from lsm.procedures.prognosis.outlook import require_events
 from lsm.procedures.prognosis.patients import mean_belief, rows_of
 from lsm.schema.labels import Label
 
+_JACKKNIFE = 50  # Groups of sites, each left out in turn for the error of an observed curve.
 _STEPS = 50  # The mean rates are renewed at least this many times.
 _ROWS, _BLOCKS, _WIDTH = 1024, 512, 8  # Worked on at once. A block's gaps share a generator.
 
@@ -97,6 +98,20 @@ def observed_curves(
     reached = absorbed - np.nan_to_num(table.previous_rows(visits, absorbed))
     events = np.hstack([one_hot(visits.event_codes(), len(visits.schema.events)), reached])
     leaving = reached.sum(axis=1) + table.last_visits(visits) * (1 - absorbed.sum(axis=1))
+    if (units := visits.units()) is None:
+        return _curves(visits, times, events, leaving)
+    weight = table.row_weights(visits)
+    group = np.asarray(units.site)[table.patient_codes(visits)] % _JACKKNIFE
+    whole, *others = (
+        _curves(visits, times, events * each[:, None], leaving * each)[0]
+        for each in (weight * (group != k) for k in range(-1, group.max() + 1))
+    )
+    return whole, np.sqrt(np.var(others, axis=0) * (len(others) - 1))
+
+
+def _curves(
+    visits: Visits, times: np.ndarray, events: np.ndarray, leaving: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     if visits.schema.event_times == "interval":
         return turnbull.turnbull(_spans(visits, events, leaving), events.shape[1], times)
     rows = abs(leaving) > ROUNDING
@@ -223,7 +238,7 @@ class Followed:
         times = np.append((self.edges + np.append(self.edges[1:], self.edges[-1])) / 2, self.times)
         size, parameters = states + self.fit.model.rates.events, directions(self.fit)
         total, weight = np.zeros((steps, size, size, 1 + parameters)), np.zeros((steps, size))
-        hindsight = np.zeros((len(times), states))
+        hindsight, counts = np.zeros((len(times), states)), table.row_weights(self.visits)
         for chunk, rates in self._generators():
             rows, at = self._points(chunk, times)
             if not len(rows):
@@ -234,6 +249,7 @@ class Followed:
             until = self._kernels(rates.value, place, now, self.clock[following])
             belief = np.pad(self.beliefs[rows], ((0, 0), (0, since.shape[1] - states)))
             foreseen, seen = between_visits(belief, since, until, self.reached[following])
+            foreseen, seen = (each * counts[rows, None] for each in (foreseen, seen))
             np.add.at(hindsight, at, seen[:, :states])
 
             period = np.searchsorted(self.changes, now, "right")

@@ -97,7 +97,7 @@ class Intervals:
         self, estimate: np.ndarray, error: np.ndarray, scale: str, most: float = 1.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """On a `logit` scale they stay between 0 and `most`."""
-        reach = scipy.special.ndtri(0.5 + self.level / 2) * error
+        reach = scipy.special.stdtrit(self.information.freedom, 0.5 + self.level / 2) * error
         lower, upper = most * interval(scale, estimate / most, reach / most)
         return lower, upper
 

@@ -7,6 +7,7 @@ import pandas as pd
 import scipy
 
 from lsm.data import visits as table
+from lsm.data.sites import require_simple_sample
 from lsm.data.visits import Visits
 from lsm.errors import InputError, emit
 from lsm.findings import Finding
@@ -32,6 +33,9 @@ def likelihood_ratio_test(fit: FittedModel, other: FittedModel) -> pd.DataFrame:
             f"These fits differ in their {difference}, so their likelihoods are of different data "
             "and cannot be compared."
         )
+    for each in (small, large):
+        instead = "Read the intervals of the larger fit, or use lsm.compare_states."
+        require_simple_sample(each.visits.schema, "The likelihood-ratio test", instead)
     if small.structure.care_sees_state != large.structure.care_sees_state:
         raise InputError(
             "Only one of these likelihoods has the treatments in it, so they cannot be compared. "

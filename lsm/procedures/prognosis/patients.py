@@ -42,6 +42,7 @@ def _weighted_belief(vector: Array, model: LatentModel, panel: Panel, weights: A
 def mean_belief(fit: FittedModel, visits: Visits, rows: np.ndarray) -> Differentiated:
     """Over the rows that are marked."""
     panel = fit.panel_of(visits)
+    rows = rows * table.row_weights(visits)
     weights = np.pad(rows / rows.sum(), (0, len(panel.present) - len(rows)))
     return propagate(_weighted_belief, [Differentiated.parameters(fit)], fit.model, panel, weights)
 

@@ -25,7 +25,7 @@ def python_code(result: FittedModel | AnalysisRecord) -> str:
     """What a result cannot hold is left as an undefined name, so nothing differs in silence."""
     schema, fit = result.visits.schema, result.fit if isinstance(result, AnalysisRecord) else result
     roles = "patient", "time", "treatment", "ties", "terminal", "end_time", "certain", "prompted"
-    reading = {role: getattr(schema, role) for role in roles}
+    reading = {role: getattr(schema, role) for role in (*roles, "cluster", "weights")}
     reading |= {} if schema.event_times == "exact" else {"event_times": schema.event_times}
     reading |= {"stop": schema.stop, "wide": None if schema.wide is None else True}
     reading["measures"] = [each.written for each in schema.measures]
