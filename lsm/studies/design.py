@@ -54,6 +54,7 @@ OWN_REGIMES = ("care", "best")
 NOT_OPTIONS = (
     *("utility", "criterion", "half_life", "horizon", "cost", "terminal_utility"),  # The study's.
     *("regimes", "feasible", "propensity", "reference"),  # Rollouts lack their columns or rules.
+    "harm_limit",  # A replicate learns one regime, and no frontier.
 )
 
 

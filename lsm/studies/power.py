@@ -25,9 +25,12 @@ from lsm.studies.design import NOT_OPTIONS, name_methods
 from lsm.studies.fitted import unsampled_warnings
 from lsm.studies.runner import study
 
-# The study takes the first three itself. The rest read columns that no simulated visit has, and
-# leave the question as it was.
-_SET_ASIDE = "utility", "criterion", "terminal_utility", "propensity", "negative_control"
+# The study takes the first three itself. The rest read columns that no simulated visit has, or
+# only add results, and leave the question as it was.
+_SET_ASIDE = (
+    *("utility", "criterion", "terminal_utility", "propensity", "negative_control"),
+    *("harm", "subgroups", "rules", "tree_columns", "outcome_times"),
+)
 _MOST_BLANK = 0.05
 
 

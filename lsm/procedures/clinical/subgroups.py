@@ -46,7 +46,7 @@ def among(problem: Problem, patients: np.ndarray) -> Problem:
     if isinstance(care, Propensity) and not decisions.nudged:  # A nudge tilts everyone's care.
         given, possible = np.where(own, care.treatment, -1), care.possible
         care = Propensity.fit(
-            states, given, possible if care.restricted else None, care.first_apart
+            states, given, possible if care.restricted else None, care.first_apart, care.weight
         )
     parts = {"weight": weight, "reference_weight": starts, "value_model": model, "propensity": care}
     return replace(problem, decisions=replace(decisions, **parts), starts_under={})

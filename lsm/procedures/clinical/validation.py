@@ -151,10 +151,10 @@ def _prediction(fit: FittedModel, visits: Visits, level: float) -> pd.DataFrame:
             : len(own)
         ]
         totals, counts = (
-            np.bincount(table.patient_codes(own), each)
+            np.bincount(table.patient_codes(own), each * table.row_weights(own))
             for each in (terms, table.ordinary_visits(own))
         )
         mean = totals.sum() / counts.sum()
-        errors = influence(None, (totals - mean * counts) / counts.sum(), None)
+        errors = influence(None, (totals - mean * counts) / counts.sum(), None, units=own.units())
         rows.append({"cohort": name, **vars(Linearised(mean, errors, True).interval(level))})
     return pd.DataFrame(rows)

@@ -54,6 +54,10 @@ def _data(subject: Subject) -> Iterator[str]:
     if schema.events:
         when = "at a known time" if schema.event_times == "exact" else "between two visits"
         yield f"Follow-up could end in {_joined(schema.events)}, {when}."
+    if schema.cluster is not None:
+        yield f"Variances were clustered by {schema.cluster}, with a small-sample correction."
+    if schema.weights is not None:
+        yield f"Patients had the sampling weights {schema.weights}."
     if subject.is_analysis and (count := len(subject.analysis.imputations)):
         yield f"Results from {count} imputed data sets were pooled by Rubin's rules."
 
