@@ -63,11 +63,14 @@ nav:
       - how-many-states.md
       - shrinkage.md
       - multistate.md
+      - exact-times.md
+      - covariates.md
       - calendar-time.md
       - horizon.md
       - relief.md
       - nudges.md
       - classes.md
+      - frailty.md
       - prompted.md
       - checks.md
       - confounding.md

@@ -16,7 +16,7 @@ from lsm.core.chain.viterbi import viterbi
 from lsm.data.files import Source
 from lsm.data.sites import refuse_posterior
 from lsm.data.visits import Visits, with_keys
-from lsm.errors import check_whole, emit
+from lsm.errors import InputError, check_whole, emit
 from lsm.precision import in_float64
 from lsm.procedures.checks.verdicts import fit_checks
 from lsm.procedures.inference.check import check_table
@@ -24,8 +24,9 @@ from lsm.procedures.latent.covariates import Start, Values
 from lsm.procedures.latent.meaning import beliefs_by, checked_names, matched_names
 from lsm.procedures.latent.posterior import Posterior
 from lsm.procedures.latent.record import FittedModel, belief_arrays, state_columns
+from lsm.procedures.latent.structure import Structure
 from lsm.procedures.prognosis import classes as class_tables
-from lsm.procedures.prognosis import cohort, nested, outlook, patients, ratios
+from lsm.procedures.prognosis import cohort, nested, observed, outlook, patients, ratios
 from lsm.procedures.prognosis import relief as relief_tables
 from lsm.progress import progress_bar
 from lsm.report import page
@@ -35,6 +36,13 @@ from lsm.storage import archive
 def check_draws(parameters: int, chains: int = 4, warmup: int = 300, draws: int = 1000) -> None:
     cells = chains * (warmup + draws) * parameters
     limits.check(cells, limits.CELLS, "drawn numbers", "Take fewer draws.")
+
+
+def check_sampling(structure: Structure) -> None:
+    if structure.constrained:
+        raise InputError(
+            "The priors are for free parameters, so a fit with --equal or --fix has no posterior."
+        )
 
 
 class Fit(FittedModel):
@@ -55,6 +63,8 @@ class Fit(FittedModel):
     cumulative_incidence = outlook.cumulative_incidence
     time_in_states = outlook.time_in_states
     first_passage_times = outlook.first_passage_times
+    passage_probabilities = outlook.passage_probabilities
+    observed_moves = observed.observed_moves
     next_state_probabilities = outlook.next_state_probabilities
     prevalence = cohort.prevalence
     kaplan_meier = cohort.kaplan_meier
@@ -97,7 +107,7 @@ class Fit(FittedModel):
         labels = pd.Series(self.structure.targets[: self.states]).to_numpy()
         path = {"viterbi": labels[states]} | {f"viterbi_{k}": each for k, each in groups.items()}
         joint = dynamics.joint(np.asarray(smooth(self.model, panel)))
-        columns = pd.DataFrame(path | belief_arrays("smoothed", joint))
+        columns = pd.DataFrame(path | belief_arrays("smoothed", joint, self.model))
         return with_keys(visits, columns.iloc[: len(visits)])
 
     @in_float64
@@ -137,6 +147,7 @@ class Fit(FittedModel):
         from lsm.procedures.latent import sampling  # NumPyro is slow to import.
 
         refuse_posterior(self.visits.schema)
+        check_sampling(self.structure)
         check_whole("chains", chains, 1, 100)
         check_whole("warmup", warmup, 20, 10**5)
         check_whole("draws", draws, 10, 10**5)

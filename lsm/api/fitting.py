@@ -13,6 +13,7 @@ from lsm.errors import InputError, check_whole, emit, with_defaults
 from lsm.precision import in_float64
 from lsm.procedures.latent.covariates import as_list
 from lsm.procedures.latent.fitting import fit_structure
+from lsm.procedures.latent.frailty import NODES
 from lsm.procedures.latent.selection import compare_structures
 from lsm.procedures.latent.structure import Structure, make_structure, usable_visits
 
@@ -38,6 +39,11 @@ def fit(
     treatment_shift: bool = False,
     shrink: bool = False,
     care_sees_state: bool = False,
+    advancing: Sequence[str] | Mapping[str, float] = (),
+    frailty: bool | str = False,
+    frailty_nodes: int = NODES,
+    equal: Sequence[str] = (),
+    fixed: Mapping[str, float] | None = None,
     emissions: Mapping[str, type[AbstractEmission]] | None = None,
     restarts: int = 8,
     max_iterations: int = 2000,
@@ -61,6 +67,7 @@ def fit(
         rate_covariates: Covariates that multiply the rates. A visit's value holds through the gap
             that follows, and a blank takes the last value. `"z: 1>2,2>3"` confines `z`.
             A patient with no value at all of some covariate is left out, with a warning.
+            After a tilde comes a formula in R's notation, such as `"~ ns(age, 3) * sex"`.
         rate_changes: Times from which the rates take new values, also in the middle of a gap.
         emission_covariates: Covariates that shift each measure's mean on its link scale, by state.
             `"x: w"` confines `w` to the measure `x`.
@@ -74,6 +81,14 @@ def fit(
         care_sees_state: Add a model of care: a multinomial logit in the record, the belief, the
             previous treatment and the hidden state. Each treatment given is then evidence of the
             state. Its likelihood has the treatments too, so it compares only with others like it.
+        advancing: Rate covariates that rise with time, as age does: within gaps, in tables and in
+            plans. The data show the pace, or `{"age": 1 / 12}` gives the rise in a unit of time.
+        frailty: Each patient adds a normal effect of their own to the log rates: to all of them
+            with True, or to those of a list such as `"1>2, 2>died"`.
+        frailty_nodes: The odd number of points at which the frailty is integrated.
+        equal: Parameters to hold equal, such as `"rate 1>2 = rate 2>3"`, or all those of one name,
+            such as `"sd of x"`.
+        fixed: Values at which to hold parameters, such as `{"rate_ratio of age 2>1": 1}`.
         emissions: Your own family for any measure, by column name.
         restarts: The number of starting points.
         max_iterations: The most evaluations of the likelihood from one start.
@@ -97,6 +112,11 @@ def fit(
         treatment_shift=treatment_shift,
         shrink=shrink,
         care_sees_state=care_sees_state,
+        advancing=advancing,
+        frailty=frailty,
+        frailty_nodes=frailty_nodes,
+        equal=equal,
+        fixed=fixed,
         emissions=emissions,
         restarts=restarts,
         max_iterations=max_iterations,

@@ -99,6 +99,12 @@ class ColumnFlags(Flags):
     certain: Annotated[
         str | None, data("Marks where a misclassified state is surely right.", "COL")
     ] = None
+    exact_times: Annotated[
+        bool, data("Each row is the moment of a move of the recorded state.", flag="--exact-times")
+    ] = False
+    exact_column: Annotated[
+        str | None, data("Marks with 1 the rows that are; the others are visits.", "COL")
+    ] = None
     prompted: Annotated[
         str | None,
         data("Marks a visit that illness prompted with 1, and a scheduled one with 0.", "COL"),
@@ -121,6 +127,8 @@ class ReadingFlags(FileFlags, ColumnFlags):
 
     def keywords(self) -> dict[str, Any]:
         found = super().keywords()
+        if "exact_column" in found:
+            found["exact_times"] = found.pop("exact_column")
         return found | ({"treatment": None} if found.pop("no_treatment", False) else {})
 
 
@@ -159,9 +167,31 @@ class ModelFlags(Flags):
     rate_covariates: Annotated[
         Many,
         model(
-            "A covariate that multiplies the rates, or only some: 'age: 1>2,2>3'; repeatable.",
+            "A covariate that multiplies the rates, or only some: 'age: 1>2,2>3'; or a formula, "
+            "such as '~ ns(age, 3) * sex'; repeatable.",
             "COL",
             "--rate-covariate",
+        ),
+    ] = None
+    advancing: Annotated[
+        Many,
+        model("A rate covariate that rises with time, as age or 'age: 1/12'; repeatable.", "COL"),
+    ] = None
+    frailty: Annotated[
+        bool, model("Each patient has a normal effect on the log rates.", flag="--frailty")
+    ] = False
+    frailty_on: Annotated[str | None, model("A frailty on these moves alone.", "MOVES")] = None
+    frailty_nodes: Annotated[int | None, model("Of the frailty's quadrature (15).", "N")] = None
+    equal: Annotated[
+        Many, model("Parameters to hold equal: 'rate 1>2 = rate 2>3'; repeatable.", "NAMES")
+    ] = None
+    fixed: Annotated[
+        Many,
+        model("A parameter to hold at a value: 'rate 1>2 = 0.1'; repeatable.", "NAME=X", "--fix"),
+        Parsed(
+            lambda texts: {
+                text.rpartition("=")[0].strip(): text.rpartition("=")[2] for text in texts
+            }
         ),
     ] = None
     rate_changes: Annotated[
@@ -217,11 +247,20 @@ class ModelFlags(Flags):
         int, model("The most likelihood evaluations from one start.", "N")
     ] = 2000
 
+    def keywords(self) -> dict[str, Any]:
+        found = super().keywords()
+        if "frailty_on" in found:
+            found["frailty"] = found.pop("frailty_on")
+        return found
+
     @property
     def columns(self) -> list[str]:
         """The covariates that these flags name, without the moves or the measure."""
+        from lsm.data.notation import formula_columns  # It waits for JAX.
+
+        on_rates = (_MOVES.sub("", text) for text in self.rate_covariates or ())
         return [
-            *(_MOVES.sub("", text) for text in self.rate_covariates or ()),
+            *(name for text in on_rates for name in formula_columns(text)),
             *(text.rpartition(":")[2].strip() for text in self.emission_covariates or ()),
             *(self.initial_covariates or ()),
         ]

@@ -14,7 +14,7 @@ import pandas as pd
 import lsm
 from lsm import progress
 from lsm.api.analyzing import make_settings
-from lsm.api.fit import check_draws
+from lsm.api.fit import check_draws, check_sampling
 from lsm.api.fitting import plan_fit
 from lsm.cli import flags as f
 from lsm.cli.console import print_csv, say, showing_warnings, warn
@@ -93,6 +93,7 @@ class FitJob:
         structure, _ = plan_fit(visits, states=self.states, seed=self.seed, **options)
         if self.posterior.wanted:
             refuse_posterior(visits.schema)
+            check_sampling(structure)
         if self.posterior.draws:
             count = count_parameters(usable_visits(visits, structure), structure)
             check_draws(count, draws=self.posterior.draws)
@@ -206,7 +207,8 @@ def analyze(
     make_settings(**options)  # Refuses what it can before the file is read.
     visits, structure = job.read(_other_roles(regime, blanks))
     settings = make_settings(structure, **options)
-    check_before_fit(visits, settings, job.states, structure.classes, structure.rate_changes)
+    classes = structure.classes if structure.frailty is None else structure.frailty_nodes
+    check_before_fit(visits, settings, job.states, classes, structure.rate_changes)
     check_folder(job.out, {f"{name}.csv": b"" for name in ["sensitivity", *asked_tables(settings)]})
     completed = _completed(job, visits, blanks)
     fitted, extras = job.fit(completed[0] if blanks.imputations else visits)

@@ -42,6 +42,8 @@ TABLES = (
     "cumulative-incidence",
     "time-in-states",
     "first-passage-times",
+    "passage-probabilities",
+    "observed-moves",
     "next-state-probabilities",
     "prevalence",
     "kaplan-meier",

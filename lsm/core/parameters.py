@@ -35,14 +35,33 @@ def map_free(function: Callable[[Any], Any], module: T) -> T:
 
 
 def to_vector(module: Any) -> Any:
-    """Every floating-point array outside a `Fixed`, end to end."""
+    """Every floating-point array outside a `Fixed`, end to end.
+
+    A module whose `held` confines those numbers to a plane has its coordinates in that instead.
+    """
     free = list(filter(eqx.is_inexact_array, jax.tree.leaves(module, is_leaf=_is_fixed)))
-    return namespace(*free).concatenate([np.zeros(0, np.float32), *(leaf.ravel() for leaf in free)])
+    xp = namespace(*free)
+    whole = xp.concatenate([np.zeros(0, np.float32), *(leaf.ravel() for leaf in free)])
+    if (plane := _plane(module)) is None:
+        return whole
+    origin, axes = plane
+    own = (axes * (whole[: len(origin)] - origin)[None]).sum(axis=1)
+    return namespace(own).concatenate([own, whole[len(origin) :]])
+
+
+def _plane(module: Any) -> tuple[Vector, Float[AnyArray, "axes parameters"]] | None:
+    """A point and orthonormal axes. Numbers beyond their length, as of a later part, are free."""
+    held = getattr(module, "held", None)
+    return (held.value[0], held.value[1:]) if isinstance(held, Fixed) else None
 
 
 def from_vector(template: T, vector: Vector) -> T:
     """`template` with its free parameters replaced; the inverse of `to_vector`."""
     end = 0
+    if (plane := _plane(template)) is not None:
+        origin, axes = plane
+        own = origin + (vector[: len(axes), None] * axes).sum(axis=0)
+        vector = namespace(own).concatenate([own, vector[len(axes) :]])
 
     def take(leaf: Any) -> Any:
         nonlocal end

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from lsm.data import cells, censoring, endings, spells, terminal
+from lsm.data import cells, censoring, endings, spells, terminal, watching
 from lsm.data.columns import Columns
 from lsm.data.names import find_column
 from lsm.data.outcomes import Outcomes
@@ -140,6 +140,7 @@ class FollowUp:
         if not visits.any():
             raise InputError(f"--terminal {self.source!r} marks every row, so there is no visit.")
         kept = [n for n in table if n in (reader.patient, *self.columns, self.end_time)]
+        kept += [name for name, role in reader.roles.items() if role == watching.ROLE]
         rows = table.frame([name for name in kept if name not in self.measures]).loc[ends.index]
         labels = np.array([*self.events, CLOSED, None], dtype=object)
         rows[reader.time], rows[EVENT_COLUMN] = ends["time"], labels[ends["code"]]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from lsm import limits
 from lsm.core.model.family import support_of
-from lsm.data import cells, files, sites, wording
+from lsm.data import cells, files, sites, watching, wording
 from lsm.data.censoring import side_column
 from lsm.data.follow_up import FollowUp
 from lsm.data.missing import Missing
@@ -50,6 +50,7 @@ def read_visits(
     terminal: str | None = None,
     end_time: str | None = None,
     certain: str | None = None,
+    exact_times: bool | str = False,
     prompted: str | None = None,
     event_times: str = "exact",
     stop: str | None = None,
@@ -83,6 +84,8 @@ def read_visits(
         end_time: A column with the time of each patient's event or censoring, for a table that
             repeats the outcome on every row. An event row or a closing row is added at that time.
         certain: A yes/no column that marks where a `misclassified` measure is known to be right.
+        exact_times: With a `state` measure: each row is the moment of a move, or shows that there
+            was none since the row before. A yes/no column says so row by row.
         prompted: A yes/no column that marks a visit that the patient's condition prompted, and not
             the schedule. It becomes the last covariate.
         event_times: `exact`, or `interval` if a terminal event is known only to have happened at
@@ -106,6 +109,8 @@ def read_visits(
     follow_up = FollowUp(reader, terminal, end_time, prompted, stop=stop)
     if certain is not None:
         reader.claim(certain, "mark of a certain state")
+    if isinstance(exact_times, str):
+        reader.claim(exact_times, watching.ROLE)
     written = [text for text in _names(covariates) if name_key(text) != name_key(prompted or "")]
     hinted = {text.rpartition(":")[0] for text in written if text not in reader.table}
     held = [reader.covariate(text) for text in written if text not in hinted]
@@ -126,7 +131,8 @@ def read_visits(
         if support_of(each).labels:
             reader.use_value_labels(each.name)
     codes += reader.blank_unanswered([*chosen, *held, *given], follow_up.columns)
-    variables = _settle(follow_up, [*chosen, *held, *given], certain, dates, ties)
+    marks = [name for name in (certain, exact_times) if isinstance(name, str)]
+    variables = _settle(follow_up, [*chosen, *held, *given], marks, dates, ties)
     treatments = variables.pop() if given else Variable("", levels=("none",))
     schema = Schema(
         patient,
@@ -145,6 +151,7 @@ def read_visits(
         events=follow_up.events,
         end_time=end_time,
         certain=certain,
+        exact_times=exact_times,
         prompted=prompted,
         event_times=event_times,
         stop=stop,
@@ -205,13 +212,15 @@ def conform(
     follow_up = FollowUp(reader, *ending, schema.events, stop)
     if schema.certain is not None:
         reader.claim(schema.certain, "mark of a certain state")
+    if isinstance(schema.exact_times, str):
+        reader.claim(schema.exact_times, watching.ROLE)
     schema = sites.where_present(schema, reader)
     follow_up.mark(schema.measures, variables[len(schema.measures) :])
     for variable in variables:
         if variable.levels:
             reader.use_value_labels(variable.name, variable.levels)
     reader.blank_unanswered(variables, follow_up.columns)
-    _settle(follow_up, variables, schema.certain, dates, ties or schema.ties)
+    _settle(follow_up, variables, schema.marks, dates, ties or schema.ties)
     if reader.dated != schema.dated:
         had, has = ("dates", "numbers") if schema.dated else ("numbers", "dates")
         raise InputError(
@@ -229,7 +238,7 @@ def _read_alike(visits: Visits, schema: Schema) -> bool:
         ending = [each.terminal, each.end_time, each.prompted, each.stop]
         # A row that measures nothing may be a closing row.
         measures = {measure.name for measure in each.measures} if any(ending) else None
-        return [each.keys, each.dated, each.certain, ending, measures]
+        return [each.keys, each.dated, each.marks, ending, measures]
 
     def kinds(each: Schema) -> set[tuple[str, bool, bool]]:
         return {(v.name, support_of(v).labels, v.records_state) for v in each.variables}
@@ -268,15 +277,15 @@ def _check_state_measures(measures: Sequence[Variable], certain: str | None) -> 
 def _settle(
     follow_up: FollowUp,
     variables: Sequence[Variable],
-    certain: str | None,
+    marked: Sequence[str],
     dates: str | None,
     ties: str,
 ) -> list[Variable]:
     """Type every column and put the rows in order. Returns the variables with their levels."""
-    reader, marks = follow_up.reader, [] if certain is None else [Variable(certain, "bernoulli")]
+    reader, marks = follow_up.reader, [Variable(name, "bernoulli") for name in marked]
     written = reader.table[reader.time]
     compared = reader.type_columns([*variables, *marks], dates, follow_up.measures)
-    for column in (reader.table[name] for name in (certain, follow_up.prompted) if name):
+    for column in (reader.table[name] for name in (*marked, follow_up.prompted) if name):
         if (bad := (column.notna() & ~column.isin([0, 1])).to_numpy()).any():
             raise cells.cell_error(column, bad, "is neither yes nor no. Write 1 or 0.")
     ends = follow_up.take_ends(written, dates)
@@ -310,6 +319,8 @@ def _checked(visits: Visits) -> Visits:
     schema, notes, warnings = visits.schema, [*visits.notes], [*visits.warnings]
     seen = ordinary_visits(visits)
     sites.check_columns(visits)
+    watching.check_watching(schema)
+    visits.watched_gaps()
     if schema.prompted is not None:
         _check_marks(visits, schema.prompted)
     if schema.event_times == "interval":

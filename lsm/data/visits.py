@@ -12,7 +12,7 @@ from lsm.core.arrays import one_hot
 from lsm.core.model.family import support_of
 from lsm.core.panel.layout import Layout
 from lsm.core.panel.units import Units
-from lsm.data import cells, censoring, stages
+from lsm.data import cells, censoring, stages, watching
 from lsm.data.names import find_column
 from lsm.errors import InputError, listing, with_warnings
 from lsm.schema.labels import Label, name_key, patient_key
@@ -89,6 +89,12 @@ class Visits:
             return np.zeros(len(self), bool)
         return (self.table[self.schema.prompted].to_numpy(dtype=float) == 1) & ~first_visits(self)
 
+    def watched_gaps(self) -> np.ndarray:
+        """The gap before each row: 0 if not watched, 1 if it had no move, 2 if one ends it."""
+        if not self.schema.exact_times:
+            return np.zeros(len(self), int)
+        return watching.watched_gaps(self.table, self.schema, first_visits(self), self.state_sets())
+
     def times(self) -> np.ndarray:
         """Each row's time. Dates count days from 1970."""
         return numbers(self, self.schema.time)
@@ -123,6 +129,8 @@ class Visits:
         }
         if units := self.units():
             found |= {name: each[found["patient"]] for name, each in units._asdict().items()}
+        if layout.exact_times:
+            found["watched"] = self.watched_gaps()
         for measure in layout.measures:
             if (sides := censoring.sides_of(self.table, measure.name)) is not None:
                 found[f"censored {measure.name}"] = sides

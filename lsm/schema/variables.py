@@ -96,11 +96,17 @@ class Schema:
     wide: str | None = None  # If times came from the columns' names: their unit, or "".
     cluster: str | None = None  # The column of each patient's site,
     weights: str | None = None  # and that of their sampling weight.
+    exact_times: bool | str = False  # Whether rows are the moments of moves, or a column that says.
 
     @property
     def sampling(self) -> list[str]:
         """The columns that make the patients more than a simple random sample."""
         return [name for name in (self.cluster, self.weights) if name is not None]
+
+    @property
+    def marks(self) -> list[str]:
+        """The columns of 1 and 0 that say how a row's state was recorded."""
+        return [name for name in (self.certain, self.exact_times) if isinstance(name, str)]
 
     @property
     def gaps_inform(self) -> bool:
@@ -133,7 +139,7 @@ class Schema:
     @property
     def columns(self) -> list[str]:
         names = [*self.keys, *(v.name for v in self.variables)]
-        others = dict.fromkeys((*self.terminal_columns, self.end_time, self.stop, self.certain))
+        others = dict.fromkeys((*self.terminal_columns, self.end_time, self.stop, *self.marks))
         return names + [name for name in others if name is not None and name not in names]
 
     def treatment_index(self, label: object) -> int:

@@ -62,6 +62,13 @@ CASES = {
         | {"terminal_utility": {"home": 1.5, None: -1}},
     ),
     "wide intervals": ({"measures": ["x"], "wide": True, "stop": "stop"}, {}, None),
+    "as in msm": (
+        {"measures": ["stage:state"], "covariates": ["z", "site"], "exact_times": "sure"},
+        {"rate_covariates": ["~ ns(z, 2) * site: 1>2"], "advancing": {"z": 0.01}}
+        | {"frailty": "2>1", "frailty_nodes": 9}
+        | {"equal": ["rate 1>2"], "fixed": {"frailty_sd": 0.5}},
+        None,
+    ),
     "values in the criterion": (
         {"measures": ["x"]},
         {},

@@ -17,9 +17,10 @@ from lsm.core.arrays import AnyArray, block_diagonal, by_class, full_precision
 from lsm.core.chain.kernel import gap_kernel, gap_kernels
 from lsm.core.chain.logarithmic import log_filter
 from lsm.core.model.emissions import log_or_impossible
+from lsm.core.model.frailty import frailty_moments, normal_nodes
 from lsm.core.model.latent import LatentModel
 from lsm.core.model.rates import Rates
-from lsm.core.panel.records import Panel
+from lsm.core.panel.records import MOVES, UNWATCHED, Panel
 from lsm.core.parameters import contrasts
 
 
@@ -49,6 +50,7 @@ class Dynamics(eqx.Module):
         "visit_rate": "log",
         "class_share": "logit",
         "class_odds_ratio": "log",
+        "frailty_sd": "log",
     }
 
     # A gap, and how it ended.
@@ -59,7 +61,7 @@ class Dynamics(eqx.Module):
         marks = int(rates.prompts is not None), int(panel.prompted is not None)
         return {
             "treatments": (len(rates.design.value), panel.treatments),
-            "rate covariates": (len(rates.covariate_mean.value), panel.covariates.shape[1]),
+            "rate covariates": (len(rates.mean_inputs), panel.covariates.shape[1]),
             "terminal events": (rates.events, panel.events),
             "initial inputs": (self.model.initial_inputs, 0 if inputs is None else inputs.shape[1]),
             "marks of prompted visits": marks,
@@ -88,6 +90,8 @@ class Dynamics(eqx.Module):
             leaving = jax.vmap(rates.leaving)(*drivers)
             leaving = None if leaving is None else self.joint(leaving)
         found = jax.vmap(gap_kernels, (1, None, 1), 2)(blocks, panel.gaps, leaving)
+        if panel.watched is not None:
+            found = _where_watched(found, blocks, leaving, panel)
         found = found.reshape(-1, *blocks.shape[1:])
         if panel.pieces is None:
             return found
@@ -171,7 +175,30 @@ class Dynamics(eqx.Module):
     @property
     def groups(self) -> dict[str, range]:
         """The label of a table's rows that are about one class, if there are several."""
-        return {"class": range(1, self.model.classes + 1)} if self.model.classes > 1 else {}
+        kinds = self.model.rates.kinds
+        return {"class": range(1, kinds + 1)} if kinds > 1 else {}
+
+    @property
+    def pooling(self) -> Float[np.ndarray, "groups classes"]:
+        """The weight of each class in each group's rows. A frailty is averaged over."""
+        if self.model.rates.frailty is None:
+            return np.eye(self.model.classes)
+        return normal_nodes(self.model.classes)[1][None]
+
+    @property
+    def typical(self) -> Int[np.ndarray, " groups"]:
+        """The class whose rates stand for each group's. For a frailty, that is the median."""
+        return self.pooling.argmax(axis=1)
+
+    def traits(
+        self, joint: Float[np.ndarray, "rows classes states"]
+    ) -> dict[str, Float[np.ndarray, " rows"]]:
+        """What beliefs say of the patient for good: each class's probability, or the frailty."""
+        chances, log_sd = joint.sum(axis=2), self.model.rates.frailty
+        if log_sd is None:
+            return {f"class_{c}": chances[:, c - 1] for c in self.groups.get("class", ())}
+        mean, sd = frailty_moments(chances, np.exp(log_sd))
+        return {"frailty": mean, "frailty_se": sd}
 
     def joint(
         self, hidden: Float[AnyArray, "*rows hidden"]
@@ -207,7 +234,7 @@ class Dynamics(eqx.Module):
     def steep_moves(self) -> Bool[np.ndarray, " moves"]:
         """Those whose log rate some covariate moves by 2 in a standard deviation."""
         slopes = np.abs(self.model.rates.slope_matrix)
-        return (by_class(slopes, self.model.classes) > 2).any(axis=(0, 1))
+        return (by_class(slopes, self.model.rates.kinds) > 2).any(axis=(0, 1))
 
     # Its rows of the summary.
 
@@ -228,14 +255,17 @@ class Dynamics(eqx.Module):
                 found[f"{name}_odds_ratio"] = jnp.exp(slopes / scale @ (basis - basis[:, :1]))
         if model.rates.prompts is not None:
             found["visit_rate"] = model.rates.visit_rates
-        own = [_of_rates(model.rates.in_class(c), to_effects, inputs) for c in range(model.classes)]
+        if model.rates.frailty is not None:
+            found["frailty_sd"] = jnp.exp(model.rates.frailty)
+        rates = model.rates.without_frailty()
+        own = [_of_rates(rates.in_class(c), to_effects, inputs) for c in range(rates.classes)]
         return found | {name: jnp.stack([each[name] for each in own]) for name in own[0]}
 
     def rows(
         self, treatments: Mapping[int, Any], ratios: Sequence[str | None], starters: Sequence[str]
     ) -> Iterator[Row]:
         """Given the labels of the treatments, of the rate ratios and of the initial inputs."""
-        model, classes = self.model, range(self.model.classes)
+        model, classes = self.model, range(self.model.rates.kinds)
         free = range(model.states if model.first_states is None else 0)
         for c in classes:
             yield from (Row("class_share", (c,), group=c + 1) for _ in self.groups)
@@ -248,8 +278,26 @@ class Dynamics(eqx.Module):
         for k in range(0 if model.rates.prompts is None else model.states):
             yield Row("visit_rate", (k,), state=k)
         for c in classes:
-            for row in _rate_rows(model.rates.in_class(0), treatments, ratios):
+            for row in _rate_rows(model.rates.without_frailty().in_class(0), treatments, ratios):
                 yield row._replace(cell=(c, *row.cell), group=c + 1)
+        if model.rates.frailty is not None:
+            yield Row("frailty_sd", ())
+
+
+def _where_watched(
+    kernels: Float[Array, "groups size classes states states"],
+    generators: Float[Array, "groups classes states states"],
+    leaving: Float[Array, "groups classes states"] | None,
+    panel: Panel,
+) -> Float[Array, "groups size classes states states"]:
+    """A watched patient stays put through the gap. A move at its very end adds that move's rate."""
+    assert panel.watched is not None
+    same = np.eye(kernels.shape[-1], dtype=bool)[None, None]
+    staying = jnp.diagonal(generators, axis1=2, axis2=3) - (0 if leaving is None else leaving)
+    stays = jnp.exp(staying[:, None] * panel.gaps[:, :, None, None])
+    kind = panel.watched[:, None, None, None]
+    ends = jnp.where(kind == MOVES, jnp.where(same, 0, generators), same)
+    return jnp.where(kind[..., None] == UNWATCHED, kernels, stays[..., None] * ends[:, None])
 
 
 def _with_interval_events(

@@ -48,7 +48,7 @@ def joined_chain(model: LatentModel, chain: TabledChain, panel: Panel) -> Chain:
     """Over the whole of a belief."""
     copies, dynamics = chain.whole, Dynamics(model)
     matrices = dynamics.joined_matrices(copies.matrices, panel.lane_gap < 0)
-    has_zeros = copies.has_zeros or bool(dynamics.groups)
+    has_zeros = copies.has_zeros or model.classes > 1
     return Chain(matrices, copies.log_densities.reshape(matrices.shape[:3]), has_zeros)
 
 
@@ -59,7 +59,7 @@ def separate_chains(model: LatentModel, panel: Panel) -> TabledChain:
     logs = dynamics.with_endings(model.log_densities(panel.observations), panel)
     table, index = dynamics.matrices(panel)
     logs = logs[panel.lane_visit].reshape(*index.shape, -1)
-    return TabledChain(table, index, logs, dynamics.has_zeros)
+    return TabledChain(table, index, logs, dynamics.has_zeros or panel.watched is not None)
 
 
 def _check_panel(model: LatentModel, panel: Panel) -> None:

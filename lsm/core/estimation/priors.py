@@ -20,6 +20,7 @@ from lsm.core.parameters import from_vector, map_free, to_vector
 LOG_RATE_MEAN, LOG_RATE_SD = -2.5, 2.0
 LOG_VISIT_RATE_MEAN = -1.0  # Prompted visits are among those that make the gap typical.
 SPREAD_MEDIAN, SPREAD_LOG_SD = 0.7, 0.7
+LOG_FRAILTY_MEAN, LOG_FRAILTY_SD = -0.7, 1.0  # Of its standard deviation: 0.07 to 3.5.
 
 
 @full_precision
@@ -52,6 +53,7 @@ def numpyro_model(
     effects = np.linalg.pinv(rates.design.value) @ (pooled[None] + basis @ deviations)
     slopes = normal("rate_slopes", rates.slopes.shape, 0.0, 0.5)
     prompts = like("log_visit_rates", rates.prompts, LOG_VISIT_RATE_MEAN, LOG_RATE_SD)
+    frailty = like("log_frailty_sd", rates.frailty, LOG_FRAILTY_MEAN, LOG_FRAILTY_SD)
     emissions = []
     for index, emission in enumerate(template.emissions):
         mean, sd = map(to_vector, _emission_priors(emission))
@@ -59,7 +61,7 @@ def numpyro_model(
     model = replace(
         template,
         initial_logits=normal("initial_logits", template.initial_logits.shape, 0.0, 1.5),
-        rates=replace(rates, effects=effects, slopes=slopes, prompts=prompts),
+        rates=replace(rates, effects=effects, slopes=slopes, prompts=prompts, frailty=frailty),
         emissions=tuple(emissions),
         initial_slopes=like("initial_slopes", template.initial_slopes, 0.0, 1.0),
         class_logits=like("class_logits", template.class_logits, 0.0, 1.5),
@@ -106,6 +108,7 @@ def site_values(model: LatentModel) -> dict[str, Float[AnyArray, "..."]]:
         "initial_logits": np.clip(model.initial_logits, -5, 5),
         "initial_slopes": model.initial_slopes,
         "class_logits": map_free(lambda logits: np.clip(logits, -5, 5), model.class_logits),
+        "log_frailty_sd": map_free(lambda log: np.maximum(log, -3), model.rates.frailty),
         "class_slopes": model.class_slopes,
         "care": model.care and np.clip(to_vector(model.care), -8, 8),
         "log_visit_rates": map_free(lambda logs: np.maximum(logs, -7), model.rates.prompts),

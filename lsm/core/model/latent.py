@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from lsm.core.arrays import AnyArray, by_class, full_precision
 from lsm.core.model.care import CareModel
 from lsm.core.model.emissions import AbstractEmission
+from lsm.core.model.frailty import normal_nodes
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.rates import Order, Rates
 from lsm.core.model.shift import Shift
@@ -43,6 +44,8 @@ class LatentModel(eqx.Module):
     class_logits: Float[AnyArray, " class_contrasts"] | None = None
     class_slopes: Float[AnyArray, "inputs class_contrasts"] | None = None
     care: CareModel | None = None  # With it, the treatments given are part of the likelihood.
+    # If parameters are held equal or fixed: a point of the plane that they lie in, then its axes.
+    held: Fixed | None = None
 
     @classmethod
     def from_parameters(cls, initial: Any, rates: Rates, emissions: Sequence[Emission]) -> Self:
@@ -75,8 +78,13 @@ class LatentModel(eqx.Module):
 
     def in_class(self, number: int) -> Self:
         """The model for one class, counted from zero."""
-        own = {"initial_logits": self._state_logits[number], "rates": self.rates.in_class(number)}
-        return replace(self, class_logits=None, class_slopes=None, **own)
+        logits = self._state_logits[number if self.rates.frailty is None else 0]
+        own = {"initial_logits": logits, "rates": self.rates.in_class(number)}
+        return replace(self, class_logits=None, class_slopes=None, held=None, **own)
+
+    def with_frailty(self, sd: float, nodes: int = 15, moves: Any = True) -> Self:
+        """With a normal effect of each patient on the log rates, or on those that `moves` marks."""
+        return replace(self, rates=self.rates.with_frailty(sd, nodes, moves))
 
     def without_care(self) -> Self:
         """The model for a regime's patients. Its own choices are no evidence of their state."""
@@ -101,7 +109,7 @@ class LatentModel(eqx.Module):
 
     @property
     def _state_logits(self) -> Float[AnyArray, "classes contrasts"]:
-        return by_class(self.initial_logits, self.classes)
+        return by_class(self.initial_logits, self.rates.kinds)
 
     @property
     def initial(self) -> Float[Array, " states"]:
@@ -128,9 +136,12 @@ class LatentModel(eqx.Module):
         classes = jnp.ones(1)
         if self.class_logits is not None:
             classes = chances(self.class_logits[None], self.class_slopes)[0]
+        if self.rates.frailty is not None:
+            classes = jnp.asarray(normal_nodes(self.classes)[1])
         if self.first_states is not None:
             return classes, jnp.tile(self.first_states.value, (self.classes, 1))
-        return classes, chances(self._state_logits, self.initial_slopes)
+        states = chances(self._state_logits, self.initial_slopes)
+        return classes, jnp.broadcast_to(states, (self.classes, self.states))
 
     def first_weights(self, inputs: Float[AnyArray, " inputs"] | None) -> Float[Array, " states"]:
         """What the likelihood starts from. As in msm, it is conditional on a state that is seen."""
@@ -142,7 +153,8 @@ class LatentModel(eqx.Module):
     def roles(self) -> Int[np.ndarray, "states states"]:
         """Codes that an order of the states keeps if, and only if, it keeps the model's form."""
         roles = self.rates.roles
-        if any(isinstance(emission, AbstractRecordedState) for emission in self.emissions):
+        recorded = any(isinstance(emission, AbstractRecordedState) for emission in self.emissions)
+        if recorded or self.held is not None:
             np.fill_diagonal(roles, np.arange(self.states))
         return roles
 
@@ -183,6 +195,8 @@ class LatentModel(eqx.Module):
     @full_precision
     def reorder_classes(self, order: Order) -> Self:
         """The same model, whose class c is this one's class `order[c]`."""
+        if self.rates.frailty is not None:  # Its nodes have one order.
+            return self
         moved = _permuted_contrasts(order)
         return replace(
             self,

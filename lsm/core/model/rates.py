@@ -10,6 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, Real
 
 from lsm.core.arrays import AnyArray, block_diagonal, full_precision
+from lsm.core.model.frailty import normal_nodes
+from lsm.core.model.terms import Term, expand_terms
 from lsm.core.parameters import ZERO, Fixed, Mask, as_mask, scatter
 from lsm.errors import InputError
 
@@ -28,6 +30,7 @@ class Rates(eqx.Module):
 
     A move leads to a living state or to a terminal event. Events are numbered after the states.
     Each hidden class has all the moves, in turn. Its matrices then run over each class's states.
+    With a frailty, the classes are the nodes of a quadrature, and share one set of parameters.
     """
 
     effects: Float[AnyArray, "effects moves"]
@@ -44,6 +47,11 @@ class Rates(eqx.Module):
     acts_on: Mask = eqx.field(static=True, default=())  # covariates x moves, if any is confined.
     classes: int = eqx.field(static=True, default=1)
     prompts: Float[AnyArray, " states"] | None = None  # The log rates of prompted visits.
+    frailty: Float[AnyArray, ""] | None = None  # The log of its standard deviation.
+    frail_moves: tuple[bool, ...] = eqx.field(static=True, default=())
+    # With terms, they are what the slopes multiply, and what has a mean and a scale.
+    terms: tuple[Term, ...] = eqx.field(static=True, default=())
+    input_mean: Fixed | None = None  # Of the covariates that the terms read.
 
     @classmethod
     def from_matrices(cls, rates: Any, exits: Any = None, prompts: Any = None) -> Self:
@@ -90,10 +98,41 @@ class Rates(eqx.Module):
         """The rates of one class, counted from zero."""
         if self.classes == 1:
             return self
+        if self.frailty is not None:
+            constant = jnp.linalg.pinv(self.design.value).sum(axis=1)
+            effects = self.effects + jnp.outer(constant, self._frailties[number])
+            return replace(self.without_frailty(), effects=effects)
         own = np.arange(self.effects.shape[1]).reshape(self.classes, -1)[number]
         acts_on = as_mask(np.array(self.acts_on)[:, own]) if self.acts_on else ()
         one = replace(self, effects=self.effects[:, own], acts_on=acts_on, classes=1)
         return one._with_slopes(self.slope_matrix[:, own])
+
+    def with_frailty(self, sd: float, nodes: int, moves: Any = True) -> Self:
+        """Each patient adds one normal effect to the log rates of these `moves`, for good."""
+        if self.kinds > 1:
+            raise InputError("A frailty cannot be combined with hidden classes.")
+        frail = np.broadcast_to(np.asarray(moves, bool), self.effects.shape[1])
+        frailty = np.asarray(np.log(sd))
+        return replace(self, frailty=frailty, frail_moves=tuple(frail.tolist()), classes=nodes)
+
+    def without_frailty(self) -> Self:
+        """The rates of the median patient, whose frailty is zero."""
+        return replace(self, frailty=None, frail_moves=(), classes=self.kinds)
+
+    @property
+    def kinds(self) -> int:
+        """The number of classes that have parameters of their own."""
+        return self.classes if self.frailty is None else 1
+
+    @property
+    def _frailties(self) -> Float[Array, "classes moves"]:
+        assert self.frailty is not None
+        return jnp.exp(self.frailty) * np.outer(normal_nodes(self.classes)[0], self.frail_moves)
+
+    @property
+    def mean_inputs(self) -> Float[AnyArray, " covariates"]:
+        """The `covariates` at which the rates are those of `effects` alone."""
+        return (self.input_mean or self.covariate_mean).value
 
     def _with_slopes(self, matrix: Float[AnyArray, "covariates moves"]) -> Self:
         return replace(self, slopes=matrix[np.array(self.acts_on)] if self.acts_on else matrix)
@@ -163,6 +202,8 @@ class Rates(eqx.Module):
         if self.acts_on:
             kinds = np.unique(self.acts_on, axis=1, return_inverse=True)[1].ravel()
             codes[self.moves] += kinds[: len(self.moves[0])]
+        if self.frail_moves:
+            codes[self.moves] = 2 * codes[self.moves] + np.array(self.frail_moves)
         exits = np.unique(codes[:, states:], axis=0, return_inverse=True)[1].ravel()
         return codes[:, :states] + np.diag(exits)
 
@@ -237,8 +278,10 @@ class Rates(eqx.Module):
         design = jnp.asarray(self.design.value)
         log_rates = jnp.vstack([design, design.mean(axis=0)])[treatment] @ self.effects
         if covariates is not None:
-            centred = covariates - self.covariate_mean.value
+            centred = expand_terms(self.terms, covariates) - self.covariate_mean.value
             log_rates += (centred / self.covariate_scale.value) @ self.slope_matrix
+        if self.frailty is not None:
+            log_rates = (log_rates[None] + self._frailties).ravel()
         rates = self._per_unit_time(log_rates).reshape(self.classes, len(self.moves[0]))
         return scatter(rates, as_mask(self._targets))
 
@@ -257,7 +300,7 @@ class Rates(eqx.Module):
         index[self.moves] = np.arange(len(self.moves[0]))
         targets = np.append(order, len(order) + np.arange(self.events))
         moves = index[np.ix_(order, targets)][self.moves]
-        classes = np.arange(self.classes) if classes is None else classes
+        classes = np.arange(self.kinds) if classes is None else classes
         moves = np.add.outer(classes * len(moves), moves).ravel()
         prompts = None if self.prompts is None else self.prompts[order]
         moved = replace(self, effects=self.effects[:, moves], prompts=prompts)

@@ -87,6 +87,8 @@ def _differences(fitted: Layout, given: Layout) -> Iterator[tuple[str, Sequence,
         yield "terminal events", fitted.events, given.events
     if fitted.rate_changes != given.rate_changes:
         yield "rate changes", fitted.rate_changes, given.rate_changes
+    if fitted.advancing != given.advancing:
+        yield "advancing covariates", fitted.advancing or ["none"], given.advancing or ["none"]
     for what, *variables in (
         ("measures", fitted.measures, given.measures),
         ("rate covariates", fitted.rate_covariates, given.rate_covariates),

@@ -33,6 +33,8 @@ class Layout:
     treatment_shift: bool = False
     event_times: str = "exact"
     care_reads: tuple[Variable, ...] = ()  # If there is a model of care.
+    advancing: tuple[tuple[str, float], ...] = ()  # Rate covariates, with their rise in unit time.
+    exact_times: bool = False
 
     @classmethod
     def of(
@@ -45,6 +47,7 @@ class Layout:
         initial_covariates: Sequence[str] = (),
         treatment_shift: bool = False,
         care_sees_state: bool = False,
+        advancing: Sequence[tuple[str, float]] = (),
     ) -> Self:
         def covariates(names: Sequence[str]) -> tuple[Variable, ...]:
             return _named(list(dict.fromkeys(names)), schema.covariates, "covariates")
@@ -64,7 +67,15 @@ class Layout:
             treatment_shift,
             schema.event_times,
             schema.variables if care_sees_state else (),
+            tuple(advancing),
+            bool(schema.exact_times),
         )
+
+    @property
+    def drift(self) -> tuple[float, ...]:
+        """How far each of the rate covariates' regressors advances in a unit of time."""
+        paces = dict(self.advancing)
+        return tuple(paces.get(v.name, 0.0) for v in self.rate_covariates for _ in v.regressors)
 
     @property
     def measures(self) -> tuple[Variable, ...]:

@@ -7,14 +7,14 @@ as long as the longest history, so one long history pads nobody else. Equal gaps
 import heapq
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from jaxtyping import Bool, Float, Int, Num, Shaped
 
 from lsm.core.panel.layout import Layout
-from lsm.core.panel.periods import period_inputs, split_gaps
-from lsm.core.panel.records import CareRecord, Observations, Panel, treatment_in_gap
+from lsm.core.panel.periods import advancing_parts, period_inputs, split_gaps
+from lsm.core.panel.records import STAYS, CareRecord, Observations, Panel, treatment_in_gap
 from lsm.core.panel.sizes import Padding, Sizes, bucket, pad
 from lsm.core.panel.units import Units
 from lsm.schema.variables import Schema
@@ -47,6 +47,7 @@ def make_panel(
     initial_covariates: Sequence[str] = (),
     treatment_shift: bool = False,
     care_sees_state: bool = False,
+    advancing: Sequence[tuple[str, float]] = (),
 ) -> Panel:
     """Arrays for a model with one emission for each block of measures.
 
@@ -54,10 +55,11 @@ def make_panel(
     `emission_covariates` lists each measure's covariates, and a block's inputs are all of its own.
     With `treatment_shift`, an indicator of each treatment, if it is in force, follows those.
     With `care_sees_state`, the panel has what a model of care reads.
+    `advancing` pairs rate covariates with how far they rise in a unit of time, within each gap.
     For a fitted model, `fit.panel` and `fit.panel_of(visits)` know its blocks and labels.
     """
     inputs = rate_covariates, rate_changes, emission_covariates, initial_covariates
-    layout = Layout.of(visits.schema, blocks, *inputs, treatment_shift, care_sees_state)
+    layout = Layout.of(visits.schema, blocks, *inputs, treatment_shift, care_sees_state, advancing)
     return pack(layout, visits.arrays(layout), Padding(visits.sizes))
 
 
@@ -80,24 +82,23 @@ def pack(layout: Layout, rows: Rows, padding: Padding) -> Panel:
     `rows` has `patient`, `gaps`, `treatment`, `measures` and `covariates`. If the layout needs
     them, it has `times`, `event`, `initial`, `prompted`, and each block's `inputs k`, `sets k` and
     `certain k`. A measure with censored cells has their sides in `censored NAME`. A model of care
-    reads `care`. Patients from sites, or with weights, have `site` and `weight`.
+    reads `care`, and exact times of moves need `watched`. Patients from sites, or with weights,
+    have `site` and `weight`.
     """
     patient = rows["patient"]
     size, first = padding.visits(len(patient)), patient != np.concatenate([[-1], patient[:-1]])
     later = np.flatnonzero(~first)
-    drivers = treatment_in_gap(rows["treatment"], first)[later], rows["covariates"][later - 1]
-    if layout.rate_changes:
-        times = rows["times"]
-        lengths, used = split_gaps(times[later - 1], times[later], layout.rate_changes)
-    else:
-        lengths, used = rows["gaps"][later, None], np.ones((len(later), 1), bool)
-    gap, period = used.nonzero()
-    by_piece = *(each[gap] for each in drivers), period_inputs(period, layout.rate_changes)
-    grouped, group_drivers, slot = _group_gaps(np.column_stack(by_piece), lengths[used], padding)
-    counts, leading_gap = used.sum(axis=1), np.full(size, -1, np.int32)
+    used, lengths, inputs = _parts(layout, rows, later)
+    counts, gap = used.sum(axis=1), used.nonzero()[0]
+    drivers = [treatment_in_gap(rows["treatment"], first)[later][gap], inputs]
+    if layout.exact_times:  # Only a gap's last part can end in a move.
+        kind, last = rows["watched"][later][gap], np.diff(gap, append=-1) != 0
+        drivers.append(np.where(last, kind, kind.clip(max=STAYS)))
+    grouped, group_drivers, slot = _group_gaps(np.column_stack(drivers), lengths, padding)
+    leading_gap = np.full(size, -1, np.int32)
     leading_gap[later] = last_piece = slot[counts.cumsum() - 1]
     pieces = ending = choices = None
-    if layout.rate_changes:
+    if used.shape[1] > 1:
         slots, spans = np.full(used.shape, -1, np.int32), counts > 1
         slots[used] = slot
         pieces = pad(slots[spans], padding.at_least("spans", int(spans.sum()) + 1), -1)
@@ -116,7 +117,7 @@ def pack(layout: Layout, rows: Rows, padding: Padding) -> Panel:
         patient=pad(patient.astype(np.int32), size),
         gaps=grouped,
         treatment=group_drivers[:, 0].astype(np.int32),
-        covariates=group_drivers[:, 1:],
+        covariates=group_drivers[:, 1 : 1 + inputs.shape[1]],
         lane_visit=lane_visit,
         lane_gap=leading_gap[lane_visit],
         position=position,
@@ -131,7 +132,36 @@ def pack(layout: Layout, rows: Rows, padding: Padding) -> Panel:
         interval_events=layout.event_times == "interval",
         choices=choices,
         units=Units(rows["site"][first], rows["weight"][first]) if "site" in rows else None,
+        watched=group_drivers[:, -1].astype(np.int32) if layout.exact_times else None,
     )
+
+
+class _Parts(NamedTuple):
+    """The stretches of the gaps through which the rates are constant."""
+
+    used: Bool[np.ndarray, "gaps places"]
+    lengths: Float[np.ndarray, " parts"]
+    inputs: Float[np.ndarray, "parts inputs"]
+
+
+def _parts(layout: Layout, rows: Rows, later: Int[np.ndarray, " gaps"]) -> _Parts:
+    changes, gaps = layout.rate_changes, rows["gaps"][later, None]
+    lengths, used = gaps, np.ones_like(gaps, bool)
+    if changes:
+        lengths, used = split_gaps(rows["times"][later - 1], rows["times"][later], changes)
+    period = np.broadcast_to(np.arange(used.shape[1]), used.shape)
+    if layout.advancing:
+        lengths, at = advancing_parts(lengths)
+        each, last = lengths.shape[1] // used.shape[1], (period * used).max(axis=1, keepdims=True)
+        # An event or a move takes the rates at the very end, from a part of no length.
+        timed = (rows["event"] >= 0) | (rows.get("watched", 0) > STAYS)
+        lengths, at = np.hstack([lengths, 0 * gaps]), np.hstack([at, gaps])
+        used = np.hstack([used.repeat(each, axis=1), timed[later, None]])
+        period = np.hstack([period.repeat(each, axis=1), last])
+    own = rows["covariates"][later - 1][used.nonzero()[0]]
+    if layout.advancing:
+        own = own + np.outer(at[used], layout.drift)
+    return _Parts(used, lengths[used], np.hstack([own, period_inputs(period[used], changes)]))
 
 
 def _blocks(

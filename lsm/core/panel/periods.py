@@ -7,6 +7,8 @@ from jaxtyping import Bool, Float, Int
 
 from lsm.core.arrays import AnyArray, namespace
 
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
+
 
 def period_inputs(
     period: Int[AnyArray, " rows"], changes: Sequence[float]
@@ -16,14 +18,30 @@ def period_inputs(
 
 
 def split_gaps(
-    start: Float[AnyArray, " gaps"], end: Float[AnyArray, " gaps"], changes: Sequence[float]
+    start: Float[AnyArray, " gaps"],
+    end: Float[AnyArray, " gaps"],
+    changes: Sequence[float] | Float[AnyArray, " changes"],
 ) -> tuple[Float[AnyArray, "gaps periods"], Bool[AnyArray, "gaps periods"]]:
     """Each gap's time in each period, and the periods that it passes through.
 
     A gap that ends just as the rates change ends under the old rates.
     """
-    xp, edges = namespace(start, end), np.array([[-np.inf, *changes, np.inf]])
+    xp = namespace(start, end, changes)
+    edges = xp.concatenate([np.array([-np.inf]), xp.asarray(changes), np.array([np.inf])])[None]
     begins, ends = edges[:, :-1], edges[:, 1:]
     lengths = xp.minimum(end[:, None], ends) - xp.maximum(start[:, None], begins)
     opens = (begins <= start[:, None]) & (start[:, None] < ends)
     return xp.maximum(lengths, 0), opens | (lengths > 0)
+
+
+def advancing_parts(
+    lengths: Float[AnyArray, "gaps periods"],
+) -> tuple[Float[AnyArray, "gaps parts"], Float[AnyArray, "gaps parts"]]:
+    """Cut each period's time into parts, and give the time into the gap whose rates each takes.
+
+    They are Gauss-Legendre's weights and nodes, so a smooth rate is integrated all but exactly.
+    """
+    whole, before = lengths[:, :, None], (lengths.cumsum(axis=1) - lengths)[:, :, None]
+    shape = len(lengths), lengths.shape[1] * len(_NODES)
+    at = before + whole * (_NODES[None, None] + 1) / 2
+    return (whole * _WEIGHTS[None, None] / 2).reshape(shape), at.reshape(shape)

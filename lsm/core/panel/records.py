@@ -15,6 +15,9 @@ from lsm.core.arrays import AnyArray, namespace
 from lsm.core.panel.layout import Layout
 from lsm.core.panel.units import Units
 
+# Of a gap: only its ends were seen, or it was watched and had no move, or one move at its end.
+UNWATCHED, STAYS, MOVES = range(3)
+
 
 class Observations(eqx.Module):
     """The measures of one emission. A missing cell holds some valid value, and is masked."""
@@ -82,7 +85,7 @@ class Panel(eqx.Module):
     treatments: int = eqx.field(static=True)
     initial_inputs: Float[AnyArray, "patients inputs"] | None = None
     layout: Layout | None = eqx.field(static=True, default=None)  # Arrays have no names.
-    # Gaps that span a change of rates, numbered after `gaps`: each period's gap there, or -1.
+    # Gaps in which the rates change, numbered after `gaps`: each part's gap there, or -1.
     pieces: Int[AnyArray, "spans periods"] | None = None
     # For a terminal event, its place in groups x events: the group has the rates at its time.
     ending: Int[AnyArray, " visits"] | None = None  # -1 on any other row.
@@ -92,6 +95,7 @@ class Panel(eqx.Module):
     interval_events: bool = eqx.field(static=True, default=False)
     choices: CareRecord | None = None
     units: Units | None = None  # None for independent patients who count alike.
+    watched: Int[AnyArray, " groups"] | None = None  # If some moves have exact times.
 
 
 def latest_earlier(

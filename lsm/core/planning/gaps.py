@@ -78,17 +78,18 @@ class Scheduled:
     def _passage(self, at: Departure, gap: Position) -> Any:
         if self.table is not None:
             return take(self.table, (at.treatment, gap))
-        return take(self._rates(at).passages(self.discounting, self.lengths[gap][None]), 0)
+        return self._over(at, self.lengths[gap])
 
-    def _rates(self, at: Departure) -> GapRates:
-        return self.tracker.rates(at.treatment, at.values, at.time)
+    def _rates(self, at: Departure, span: Number) -> GapRates:
+        return self.tracker.rates(at.treatment, at.values, at.time, span)
+
+    def _over(self, at: Departure, length: Number) -> Passage:
+        return take(self._rates(at, length).passages(self.discounting, length[None]), 0)
 
     def _until(self, at: Departure, gap: Position, share: Number) -> Passage:
         """The passage of this share of the gap."""
         if self.table is None:
-            return take(
-                self._rates(at).passages(self.discounting, share * self.lengths[gap][None]), 0
-            )
+            return self._over(at, share * self.lengths[gap])
         cuts = np.arange(_CUTS + 1)
         times = jnp.outer(jnp.asarray(self.lengths), jnp.asarray(cuts / _CUTS)).ravel()
         table = self.tracker.by_treatment(lambda rates: rates.passages(self.discounting, times))
@@ -184,7 +185,7 @@ class Prompted(Scheduled):
     def _endings(self, at: Departure) -> _GapEndings:
         if self.table is not None:
             return take(self.table, at.treatment)
-        return self._tabulate(self._rates(at))
+        return self._tabulate(self._rates(at, self.lengths.max()))
 
     def _kind(self, at: Departure) -> Position:
         return self.tracker.is_prompted(at.values).astype(int)

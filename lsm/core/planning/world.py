@@ -92,6 +92,7 @@ class World(eqx.Module):
         covariates = self.replay.following(self._values(point), self._values(self.at(row)))
         time = self.tracker.time(point.state) + gaps.length(gap)
         covariates = self.tracker.marked(covariates, gaps.is_prompted(gap))
+        covariates = self.tracker.advanced(covariates, self._values(point), gaps.length(gap))
         left = self.discounting.time_left(gaps.length(gap), point.state.columns.get(TIME_LEFT))
         return Arrival(row, covariates, time, treatment, left, gaps.length(gap))
 

@@ -58,6 +58,23 @@ def first_passage_times(
     return jnp.where(targets[None], 0, time_in_states(stopped, durations)).sum(axis=1)
 
 
+@full_precision
+def passage_probabilities(
+    generators: Generators, durations: Durations, targets: Bool[AnyArray, " states"]
+) -> Float[Array, " states"]:
+    """The chance from each state of reaching one of `targets` within the spells.
+
+    The last duration may be infinite.
+    """
+    stopped = jnp.where(targets[None, :, None], 0, generators)
+    arrival = occupancy_probabilities(stopped, jnp.where(jnp.isinf(durations), 0, durations))[-1]
+    hopeful = _reachable(stopped[-1]) @ targets & ~targets & jnp.isinf(durations[-1])
+    # From such a state the chance is the mean of the chances after its next move.
+    system = jnp.where(hopeful[:, None], -stopped[-1], jnp.eye(len(targets)))
+    system /= jnp.diagonal(system)[:, None]
+    return arrival @ jnp.linalg.solve(system, 1.0 * targets)
+
+
 def next_state_probabilities(
     generators: Generators, durations: Durations
 ) -> Float[Array, "states states"]:

@@ -29,7 +29,7 @@ class GapRates(eqx.Module):
     exits: Float[AnyArray, "periods hidden events"]  # d
     prompts: Float[AnyArray, " hidden"] | None = None  # v
     time: Any = 0.0
-    changes: tuple[float, ...] = eqx.field(static=True, default=())
+    changes: tuple[Any, ...] | Float[AnyArray, " changes"] = ()
 
     @property
     def _endings(self) -> Float[AnyArray, "periods hidden endings"]:
@@ -43,9 +43,10 @@ class GapRates(eqx.Module):
         return self._endings.sum(axis=2) if self._endings.size else None
 
     def _lengths(self, gaps: Times) -> Float[AnyArray, "periods gaps"]:
-        if not self.changes:
+        if not len(self.changes):
             return gaps[None]
-        return split_gaps(jnp.full(len(gaps), self.time), self.time + gaps, self.changes)[0].T
+        start, changes = jnp.full(len(gaps), self.time), jnp.asarray(self.changes)
+        return split_gaps(start, self.time + gaps, changes)[0].T
 
     def kernels(self, gaps: Times, shared: bool = False) -> Float[Array, "gaps hidden hidden"]:
         """S(t), whose rows sum to the chance that nothing cuts the gap short."""
@@ -53,8 +54,8 @@ class GapRates(eqx.Module):
         return reduce(jnp.matmul, each(self.generators, self._lengths(gaps), self._leaving))
 
     def exits_after(self, gaps: Times) -> Float[Array, "gaps hidden events"]:
-        ends = self.time + gaps
-        return jnp.asarray(self.exits)[(ends[:, None] > np.array([self.changes])).sum(axis=1)]
+        passed = (self.time + gaps)[:, None] > jnp.asarray(self.changes)[None]
+        return jnp.asarray(self.exits)[passed.sum(axis=1)]
 
     def ending(self, key: PRNGKeyArray, state: Position, due: Number) -> tuple[Number, Position]:
         """Draw when and how the gap ends, for a patient in `state` whose visit is `due`.

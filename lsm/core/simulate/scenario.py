@@ -15,6 +15,7 @@ from lsm import limits
 from lsm.core.arrays import AnyArray
 from lsm.core.bellman.criteria import Average, Criterion, Discounted
 from lsm.core.bellman.discounting import Discounting, Number
+from lsm.core.model.frailty import MOST_NODES
 from lsm.core.regime.state import State
 from lsm.core.simulate.gap import Position
 from lsm.errors import InputError, check_choice, check_whole, listing
@@ -92,7 +93,7 @@ class Protocol:
     ) -> None:
         check_choice("event_times", event_times, ("exact", "interval"))
         check_whole("states", states, 1, limits.STATES)
-        check_whole("classes", classes, 1, limits.CLASSES)
+        check_whole("classes", classes, 1, MOST_NODES)  # A frailty's nodes are classes.
         check_whole("unrecorded", unrecorded, 0, limits.MEASURES)
         check_whole("most_visits", most_visits, 2, limits.ROWS)
         if longest_gap is not None:

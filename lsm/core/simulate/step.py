@@ -20,11 +20,12 @@ from lsm.core.chain.filtering import condition, predict
 from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.layout import Layout
-from lsm.core.panel.periods import period_inputs
+from lsm.core.panel.periods import advancing_parts, period_inputs, split_gaps
 from lsm.core.panel.records import Observations
 from lsm.core.regime.state import TIME, State, regressors
 from lsm.core.simulate.gap import SCHEDULED, GapRates, Position
 from lsm.core.simulate.scenario import Moment
+from lsm.errors import InputError
 from lsm.schema.variables import NO_LIMITS, Variable
 
 Values = Float[AnyArray, " variables"]  # The measures, then the covariates; labels by position.
@@ -60,6 +61,11 @@ class Tracker(eqx.Module):
         longest_gap: int | None = None,
     ) -> Self:
         """With `longest_gap`, gaps are whole numbers and their kernels are computed once."""
+        if layout.exact_times:
+            raise InputError(
+                "Rows at the exact times of moves are not visits, so this model has no schedule "
+                "to simulate or plan with."
+            )
         made = cls(model, variables, layout)
         if not longest_gap or made.rates_vary:
             return made
@@ -92,9 +98,11 @@ class Tracker(eqx.Module):
         `covariates` and `sure` are those of the scheduled visit.
         """
         (state_key, measure_key), ending_key = jax.random.split(key), jax.random.fold_in(key, 2)
-        gap, ending = self.rates(treatment, now.values, time).ending(ending_key, now.state, due)
+        rates = self.rates(treatment, now.values, time, due)
+        gap, ending = rates.ending(ending_key, now.state, due)
         kept, prompted = ending == SCHEDULED, ending == self.model.rates.events
         covariates = self.marked(jnp.where(kept, covariates, now.values), prompted)
+        covariates = self.advanced(covariates, now.values, gap)
         matrix = self._matrix(treatment, now.values, time, gap, covariates)
         state = jax.random.categorical(state_key, jnp.log(matrix[now.state]))
         before = now.values, treatment, sure & kept
@@ -124,13 +132,24 @@ class Tracker(eqx.Module):
         """Whether they depend on more than the treatment."""
         return bool(self.layout.rate_covariates or self.layout.rate_changes)
 
-    def rates(self, treatment: Position, values: Values | None, time: Any = 0.0) -> GapRates:
-        """Through the gap after a visit. Its `values` are needed only if `rates_vary`."""
+    def rates(
+        self, treatment: Position, values: Values | None, time: Any = 0.0, span: Any = None
+    ) -> GapRates:
+        """Through the gap after a visit. Its `values` are needed only if `rates_vary`.
+
+        If a covariate advances, they hold for a gap up to `span` long.
+        """
         rates, changes = self.model.rates, self.layout.rate_changes
         inputs = period_inputs(np.arange(len(changes) + 1), changes)
         if values is not None:
-            own = self._inputs(self.layout.rate_covariates, values)
-            inputs = jnp.hstack([jnp.tile(own, (len(inputs), 1)), inputs])
+            own = jnp.tile(self._inputs(self.layout.rate_covariates, values), (len(inputs), 1))
+            if self.layout.advancing:
+                ends = jnp.reshape(time, 1), jnp.reshape(time + span, 1)
+                (lengths,), (at,) = advancing_parts(split_gaps(*ends, changes)[0])
+                own = own[:1] + jnp.outer(at, jnp.array(self.layout.drift))
+                inputs = inputs.repeat(len(at) // len(inputs), axis=0)
+                changes = time + lengths.cumsum()[:-1]
+            inputs = jnp.hstack([own, inputs])
         each = jax.vmap(lambda at: (rates.generator(treatment, at), rates.exits(treatment, at)))
         prompts = None if rates.prompts is None else rates.visit_rates
         return GapRates(*each(inputs), prompts, time, changes)
@@ -200,6 +219,13 @@ class Tracker(eqx.Module):
     def marked(self, values: Values, prompted: Flag) -> Values:
         return values if self._mark is None else values.at[self._mark].set(1.0 * prompted)
 
+    def advanced(self, values: Values, earlier: Values, gap: Number) -> Values:
+        """`values`, but each covariate that advances is as far on from `earlier` as `gap` says."""
+        if not (paces := dict(self.layout.advancing)):
+            return values
+        drift = np.array([paces.get(each.name, 0.0) for each in self.variables])
+        return jnp.where(drift != 0, earlier + gap * drift, values)
+
     def time(self, state: State) -> Any:
         """A state holds the time only if the rates change."""
         return state[TIME] if self.layout.rate_changes else jnp.zeros(())
@@ -267,7 +293,7 @@ class Tracker(eqx.Module):
         if self.table is not None:
             kernel = jnp.asarray(self.table)[treatment, gap.astype(int)]
         elif self.rates_vary:
-            kernel = self.rates(treatment, earlier, time).kernels(gap[None])[0]
+            kernel = self.rates(treatment, earlier, time, gap).kernels(gap[None])[0]
         else:  # All patients then share the matrix powers.
             kernel = self.by_treatment(lambda each: each.kernels(gap[None], True))[treatment, 0]
         if self._mark is None:

@@ -71,6 +71,6 @@ def recommend(record: AnalysisRecord, visits: Visits) -> tuple[pd.DataFrame, lis
             columns |= by_treatment(name, found, visits)
     if record.fit is not None:
         joint = by_class(states.hidden[: len(visits)], record.fit.classes)
-        columns |= belief_arrays("belief", joint)
+        columns |= belief_arrays("belief", joint, record.fit.model)
     names = record.fit._given_names if record.fit else {}
     return with_names(with_keys(visits, columns), names), warnings

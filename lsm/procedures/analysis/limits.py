@@ -34,6 +34,11 @@ def check_before_fit(
 
     `changes` are the times at which the rates change.
     """
+    if visits.schema.exact_times:
+        raise InputError(
+            "Rows at the exact times of moves are not visits at which a treatment is chosen, so "
+            "no regime can be valued on them. Use lsm fit, whose tables compare the treatments."
+        )
     refuse_undeclared_endings(visits)
     settings.check_against(visits, states)
     _check_followed(visits)

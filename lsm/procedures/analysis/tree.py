@@ -123,7 +123,7 @@ def regime_tree(
     found = assess_learned(record, trees, "the tree")
     described = _Projection(record._problem, depth, columns).described(
         record.regime,
-        (*fit.state_names, *fit.class_names) if (fit := record.fit) else ("State 1",),
+        (*fit.state_names, *fit._trait_names) if (fit := record.fit) else ("State 1",),
         found.against_care(record),
     )
     if not record.gain.lower > 0:

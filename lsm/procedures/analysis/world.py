@@ -26,6 +26,11 @@ def make_world(problem: Problem, source: BeliefSource) -> World:
     visits, settings, states = problem.visits, problem.settings, problem.decisions.states
     (size, count), schema, utility = states.belief.shape, visits.schema, settings.utility
     tracker, standardiser = tracker_of(source.fit), problem.encoder.standardiser(schema)
+    if tracker.layout.advancing and problem.decisions.discounting.averages:
+        raise InputError(
+            "A covariate advances, so the rates never settle and the model has no long-run "
+            "average. Use a discount, a half-life or a horizon."
+        )
     values = np.asarray(standardiser.values(states))[: len(visits)]
     replay = replay_of(tracker, table.first_visits(visits), values, cycle=True)
     timetable, timing = _timetable(problem, size), problem.decisions.timing

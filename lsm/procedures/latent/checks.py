@@ -29,6 +29,7 @@ from lsm.procedures.latent.structure import Structure
 
 _FEWEST_VISITS = 10  # In a state.
 _FEWEST_AT_RISK = 5  # Visits in a state under a treatment. Fewer cannot show that a rate is zero.
+_NO_FRAILTY = 0.2  # A standard deviation below this, with no error, is as good as zero.
 _RUNAWAY = 5.0  # A log ratio beyond this, over its covariate's range, has no finite maximum.
 
 # The one harmless cause of a parameter with no standard error.
@@ -241,6 +242,8 @@ def _causes(
             moves[row.state, row.to] = cause
         elif row.parameter == "visit_rate":
             cause = "boundary" if _never(row.estimate * belief @ gaps, belief.sum()) else cause
+        elif row.parameter == "frailty_sd":
+            cause = "boundary" if row.estimate < _NO_FRAILTY else cause
         elif row.parameter == "rate_ratio":
             cause = moves.get((row.state, row.to), cause)
         elif row.parameter in ("initial", "probability"):

@@ -74,7 +74,7 @@ def with_fewer_classes(structure: Structure) -> Structure | None:
 
 def splits_from(fit: FittedModel | None, structure: Structure) -> bool:
     """Whether `fit`, of like options, is that of `with_fewer_classes`."""
-    return fit is not None and (fit.states, fit.classes + 1) == (
+    return fit is not None and (fit.states, fit.structure.classes + 1) == (
         structure.states,
         structure.classes,
     )
@@ -87,7 +87,7 @@ def largest_first(model: LatentModel, last_beliefs: np.ndarray) -> LatentModel:
 
 def class_warnings(fit: FittedModel, joint: np.ndarray, fewer: FittedModel | None) -> list[Finding]:
     """`joint` has the fit's beliefs, and `fewer` is the fit with one class less, if it is known."""
-    if fit.classes == 1:
+    if fit.structure.classes == 1:
         return []
     memberships = joint[table.last_visits(fit.visits)].sum(axis=2)
     if (sizes := memberships.sum(axis=0)).min() < _FEWEST_PATIENTS:

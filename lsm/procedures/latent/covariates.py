@@ -1,5 +1,6 @@
 """Where covariates enter the model, and their values in the user's own units and labels."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import date, datetime
@@ -13,6 +14,7 @@ from lsm.core.panel.layout import Layout
 from lsm.core.panel.periods import period_inputs
 from lsm.data import visits as table
 from lsm.data.names import find_column
+from lsm.data.notation import Piece, is_formula, read_formula
 from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
 from lsm.findings import Finding
@@ -22,6 +24,7 @@ from lsm.schema.variables import Schema, Variable
 
 Values: TypeAlias = Mapping[str, Any] | None  # Of covariates, by name.
 Start: TypeAlias = float | str | date | None  # A value of the time column.
+_MOVES = re.compile(r":([^:]*>[^:]*|\s*(all|adjacent|forward)\s*)$")
 
 
 def as_list(given: Any) -> list[Any]:
@@ -29,6 +32,11 @@ def as_list(given: Any) -> list[Any]:
 
 
 def covariate_named(name: str, schema: Schema) -> str:
+    if is_formula(name) and all(each.name != name for each in schema.covariates):
+        raise InputError(
+            f"Only rate covariates take a formula, so add the terms of {name!r} to the table as "
+            "columns."
+        )
     if not schema.covariates:
         raise InputError(f"Name {name!r} among the covariates when reading the visits.")
     return find_column(name, [each.name for each in schema.covariates], " among the covariates")
@@ -41,12 +49,12 @@ def _whole(text: str, schema: Schema) -> bool:
 
 def on_rates(
     given: Sequence[str], schema: Schema, allowed: np.ndarray, labels: Sequence[Label]
-) -> dict[str, np.ndarray]:
-    """From `z` or `z: 1>2,2>3`: for each covariate, which of the allowed moves it acts on."""
-    found: dict[str, np.ndarray] = {}
+) -> dict[tuple[Piece, ...], np.ndarray]:
+    """From `z`, `~ z * w` or `z: 1>2,2>3`: for each term, which of the allowed moves it acts on."""
+    found: dict[tuple[Piece, ...], np.ndarray] = {}
     for text in map(str, as_list(given)):
         name, moves = text, allowed
-        if not _whole(text, schema):
+        if _MOVES.search(text) if is_formula(text) else not _whole(text, schema):
             name, _, listed = text.rpartition(":")
             moves = read_moves(listed, labels, len(allowed), f"the rate covariate {text!r}")
             if ">" in listed and (moves & ~allowed).any():
@@ -56,9 +64,21 @@ def on_rates(
                 )
         if not moves[allowed].any():
             raise InputError(f"The rate covariate {text!r} has no move to act on.")
-        name = covariate_named(name.strip(), schema)
-        found[name] = found.get(name, False) | moves[allowed]
+        for term in read_formula(name) if is_formula(name) else [(Piece("", name.strip()),)]:
+            pieces = tuple(_piece_named(piece, schema) for piece in term)
+            pieces = next((known for known in found if set(known) == set(pieces)), pieces)
+            found[pieces] = found.get(pieces, False) | moves[allowed]
     return found
+
+
+def _piece_named(piece: Piece, schema: Schema) -> Piece:
+    if schema.treatment and name_key(piece.column) == name_key(schema.treatment):
+        raise InputError(
+            f"{piece.column!r} is the treatment, which has rates of its own, so it cannot be a "
+            "rate covariate or a part of a formula."
+        )
+    name = covariate_named(piece.column, schema)
+    return piece._replace(column=name, text=piece.text if piece.function else name)
 
 
 def on_emissions(given: Sequence[str], schema: Schema) -> dict[str, tuple[str, ...]]:
@@ -67,7 +87,7 @@ def on_emissions(given: Sequence[str], schema: Schema) -> dict[str, tuple[str, .
     shiftable = [measure.name for measure in schema.measures if measure.family != "state"]
     for text in map(str, as_list(given)):
         name, measures = text, shiftable
-        if not _whole(text, schema):
+        if not (_whole(text, schema) or is_formula(text)):
             measure, _, name = text.rpartition(":")
             known = [each.name for each in schema.measures]
             measures = [find_column(measure.strip(), known, " among the measures")]
@@ -177,6 +197,8 @@ def with_known_covariates(visits: Visits, layout: Layout) -> Visits:
 def carried_notes(visits: Visits, layout: Layout) -> list[str]:
     blanks: dict[tuple[str, str], np.ndarray] = {}
     for use, variable, rows in uses(visits, layout):
+        if use == "rate" and variable.name in dict(layout.advancing):
+            continue
         key = use, variable.name
         blanks[key] = blanks.get(key, False) | (np.isnan(table.values(visits, variable)) & rows)
     return [

@@ -114,7 +114,8 @@ class _Rows:
         additive, layout = structure.effects[:1] == ("(baseline)",), structure.layout(schema)
         ratios: list[str | None] = [None, *structure.effects[1:]] if additive else []
         self.to_effects = np.linalg.pinv(structure.design)[: len(ratios)]
-        ratios += regressors(layout.rate_covariates) + period_names(layout.rate_changes, schema)
+        ratios += structure.term_names or regressors(layout.rate_covariates)
+        ratios += period_names(layout.rate_changes, schema)
         dynamics, labels = Dynamics(model), schema.treatments
         treatments = {a: labels[a] if schema.treated else None for a in schema.treatment_order}
         own = dynamics.rows(treatments, ratios, regressors(layout.initial_covariates))
@@ -146,7 +147,7 @@ class _Rows:
         ]
         names, self.scales, self.places = zip(*rows, strict=True)
         whole = all(isinstance(label, int) for label in structure.targets[: model.states])
-        stateless = dynamics.groups or layout.treatment_shift
+        stateless = dynamics.groups or layout.treatment_shift or structure.frailty is not None
         living = object if not whole else "Int64" if stateless else int
         kinds = *[object] * 3, living, "Int64" if whole and not schema.events else object, "Int64"
         columns = [*LABELS, *dynamics.groups]
@@ -160,6 +161,28 @@ class _Rows:
     def values(self, found: Any) -> np.ndarray:
         found = to_host(found)
         return np.array([found[group][name][at] for group, name, at in self.places])
+
+
+class LinkedRows:
+    """The table's rows on the scales of their intervals, as a function of the free parameters."""
+
+    def __init__(self, model: LatentModel, structure: Structure, schema: Schema) -> None:
+        self._model, self._rows = model, _Rows(model, structure, schema)
+        self.labels = self._rows.table()
+
+    def link(self, place: int, value: float, order: int = 0) -> float:
+        """Or, with `order` 1, its derivative."""
+        with np.errstate(all="ignore"):
+            return float(_SCALES[self._rows.scales[place]][order](np.float64(value)))
+
+    def __call__(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and their gradients."""
+        model, rows = from_vector(self._model, vector), self._rows
+        found = _gradients_and_values(model, rows.to_effects, np.asarray(model.rates.mean_inputs))
+        gradients, values = map(rows.values, found)
+        linked, slopes = np.array([[self.link(*e, k) for e in enumerate(values)] for k in (0, 1)])
+        with np.errstate(invalid="ignore"):
+            return linked, gradients * slopes[:, None]
 
 
 def estimates_table(
@@ -177,8 +200,10 @@ def estimates_table(
     rows = _Rows(fits[0][0], structure, schema)
     estimates, variances, identified = [], [], np.ones(len(rows.places), bool)
     for model, information in fits:
-        at = np.asarray(model.rates.covariate_mean.value) if inputs is None else inputs
+        at = np.asarray(model.rates.mean_inputs) if inputs is None else inputs
         gradient, values = map(rows.values, _gradients_and_values(model, rows.to_effects, at))
+        if model.held is not None:  # All that is left of a fixed parameter's gradient is rounding.
+            gradient = gradient * (abs(gradient) > 1e-11 * abs(values)[:, None])
         estimates.append(values)
         variances.append(np.square(gradient @ information.covariance_root(robust)).sum(axis=1))
         identified &= information.identifies(gradient)
@@ -201,7 +226,7 @@ def point_estimates(
 ) -> pd.DataFrame:
     """The same table with blank errors, which needs no derivative."""
     rows = _Rows(model, structure, schema)
-    at = np.asarray(model.rates.covariate_mean.value) if inputs is None else inputs
+    at = np.asarray(model.rates.mean_inputs) if inputs is None else inputs
     estimate = rows.values(unoptimised(_natural)(model, rows.to_effects, to_vector(model), at))
     blank = dict.fromkeys(("se", "lower", "upper"), np.full(len(estimate), np.nan))
     return rows.table(estimate=estimate, **blank, identified=np.ones(len(estimate), bool))

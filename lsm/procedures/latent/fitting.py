@@ -1,8 +1,8 @@
 """Fit the latent model to a table of visits."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from lsm.data.visits import Visits, last_visits, patient_codes, restricted, valu
 from lsm.errors import InputError
 from lsm.findings import Finding, as_findings
 from lsm.precision import in_float64, to_host
+from lsm.procedures.latent.advancing import advancing_notes, still_warnings
 from lsm.procedures.latent.checks import check_fit
 from lsm.procedures.latent.classes import (
     class_warnings,
@@ -28,9 +29,11 @@ from lsm.procedures.latent.classes import (
     split_starts,
     with_fewer_classes,
 )
+from lsm.procedures.latent.constraints import held_plane, holding
 from lsm.procedures.latent.covariates import carried_notes
 from lsm.procedures.latent.estimates import estimates_table, point_estimates
-from lsm.procedures.latent.histories import check_histories, first_state_notes
+from lsm.procedures.latent.frailty import FIRST_SD, FRAILTY_NOTE, frailty_warnings
+from lsm.procedures.latent.histories import check_histories, exact_time_warnings, first_state_notes
 from lsm.procedures.latent.maximise import maximise, reweighted, steps_needed
 from lsm.procedures.latent.ordering import matched, sorted_order
 from lsm.procedures.latent.record import FittedModel
@@ -63,7 +66,7 @@ def fit_structure(
     whole = read_in_place(structure.panel(visits))
     if len(visits) <= structure.states:
         raise InputError(f"{len(visits)} visits are too few for {structure.states} states.")
-    supply = starting_models(visits, whole, structure, settings["seed"])
+    supply = _in_full_form(visits, whole, structure, settings)
     supply = supply if fewer is None else split_starts(fewer, settings["seed"])
     starts = [start or next(supply)]
     _check_size(starts[0], whole, structure)
@@ -72,7 +75,11 @@ def fit_structure(
     rows = pilot_rows(patient_codes(visits), settings["seed"]) if len(starts) > 1 else None
     sample = visits if rows is None else replace(visits, table=visits.table.iloc[rows])
     pilot = None if rows is None else structure.panel(sample)
-    panel = whole if devices is None else shard_panel(visits, devices, **structure.panel_options)
+    panel = (
+        whole
+        if devices is None
+        else shard_panel(structure.filled(visits), devices, **structure.panel_options)
+    )
     check_histories(visits, structure, starts[0], panel)
 
     def filtered(model: LatentModel) -> tuple[np.ndarray, float]:
@@ -86,10 +93,7 @@ def fit_structure(
         model = largest_first(model, beliefs[last_visits(visits)])
         if visits.schema.state_measure:
             return model
-        measure = values(visits, visits.schema.measures[0])
-        weights = Dynamics(model).of_states(beliefs)[~np.isnan(measure)]
-        levels = measure[~np.isnan(measure)] @ weights / weights.sum(axis=0).clip(1e-300)
-        return model.reorder(sorted_order(levels, model.roles))
+        return model.reorder(_order_by_measure(visits, model, beliefs))
 
     title = "Compiling and fitting the latent model"
     with progress_bar(title, steps_needed(len(starts)), progress) as advance:
@@ -113,12 +117,61 @@ def fit_structure(
         estimates = estimates_table([(model, information)], structure, visits.schema, robust=False)
     joint = Dynamics(model).joint(beliefs)
     warnings, notes = check_fit(maximum, joint, estimates, visits, structure)
+    warnings += exact_time_warnings(visits)
+    warnings += still_warnings(visits, structure.rate_covariates, structure.advancing)
+    warnings += frailty_warnings(model, whole)
+    warnings += _swap_warnings(visits, model, beliefs)
+    notes += advancing_notes(structure.advancing)
+    notes += [FRAILTY_NOTE] * (structure.frailty is not None)
     notes += carried_notes(visits, structure.layout(visits.schema))
     notes += first_state_notes(visits, model)
     notes += shrinkage_notes(information.shrinkage, visits.schema)
     found = restricted(visits), structure, model, information, total, maximum.problem is None
     fit = FittedModel(*found, (), settings, notes=tuple(notes), made_by=provenance())
     return replace(fit, warnings=(*class_warnings(fit, joint, fewer), *warnings, *visits.warnings))
+
+
+def _in_full_form(
+    visits: Visits, panel: Panel, structure: Structure, settings: dict[str, Any]
+) -> Iterator[LatentModel]:
+    """Starts with any frailty and constraints.
+
+    Those name states, and hidden states have their numbers only once they are fitted. So there the
+    one start is the fit without them.
+    """
+
+    def frail(model: LatentModel) -> LatentModel:
+        if structure.frailty is None:
+            return model
+        return model.with_frailty(FIRST_SD, structure.frailty_nodes, structure.frailty)
+
+    first = next(supply := starting_models(visits, panel, structure, settings["seed"]))
+    plane, starts = held_plane(frail(first), structure, visits.schema), chain([first], supply)
+    if not visits.schema.state_measure and (structure.constrained or structure.frailty is not None):
+        plain = replace(structure, frailty=None, equal=(), fixed=())
+        starts = chain([fit_structure(visits, plain, settings, False).model])
+    yield from (holding(frail(start), plane) for start in starts)
+
+
+def _order_by_measure(visits: Visits, model: LatentModel, beliefs: np.ndarray) -> np.ndarray:
+    measure = values(visits, visits.schema.measures[0])
+    weights = Dynamics(model).of_states(beliefs)[~np.isnan(measure)]
+    levels = measure[~np.isnan(measure)] @ weights / weights.sum(axis=0).clip(1e-300)
+    return sorted_order(levels, model.roles)
+
+
+def _swap_warnings(visits: Visits, model: LatentModel, beliefs: np.ndarray) -> Iterator[Finding]:
+    """Constraints and a frailty pin the states' numbers, so the search may swap their meanings."""
+    pinned = model.held is not None or not all(model.rates.frail_moves)
+    if not pinned or visits.schema.state_measure:
+        return
+    free = replace(model, held=None, rates=replace(model.rates, frail_moves=()))
+    if (np.diff(_order_by_measure(visits, free, beliefs)) < 0).any():
+        yield Finding(
+            "named-states-swapped",
+            f"The states are no longer in order of {visits.schema.measures[0].name!r}, so what is "
+            "held, or the frailty, may apply to other states than you meant. Check their means.",
+        )
 
 
 def refit(fit: FittedModel, visits: Visits) -> FittedModel:
@@ -152,7 +205,7 @@ def count_parameters(visits: Visits, structure: Structure) -> int:
     model = next(starting_models(visits, panel := one.panel(visits), one, 0))
     if (count := structure.classes) > 1:
         model = LatentModel.from_classes(np.ones(count), [model] * count)
-    return _check_size(model, panel, structure)
+    return _check_size(model, panel, structure) + (structure.frailty is not None)
 
 
 def _check_size(model: LatentModel, panel: Panel, structure: Structure) -> int:

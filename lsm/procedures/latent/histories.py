@@ -1,8 +1,10 @@
 """Histories that the model's form rules out, whatever its parameters."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+import scipy
 
 from lsm.compiling import compiled
 from lsm.core.chain.filtering import AnyPanel, run_filter
@@ -11,9 +13,12 @@ from lsm.core.parameters import Fixed, from_vector, to_vector
 from lsm.data import visits as table
 from lsm.data.visits import Visits
 from lsm.errors import InputError, listing
+from lsm.findings import Finding
 from lsm.procedures.latent.moves import written
 from lsm.procedures.latent.structure import Structure
 from lsm.schema.labels import plain_label
+
+_FEWEST_ROWS, _NEARLY_ALL, _BY_CHANCE = 20, 0.9, 1e-6
 
 
 def check_histories(
@@ -57,6 +62,30 @@ def check_histories(
         + f" The same holds for patients {listing(others, 8)}, first in rows {listing(rows, 8)}."
         * bool(others)
     )
+
+
+def exact_time_warnings(visits: Visits) -> Iterator[Finding]:
+    """At visits, even states that mixed at once would often be found unchanged."""
+    measure = visits.schema.state_measure
+    if measure is None or visits.schema.exact_times:
+        return
+    state = table.values(visits, measure)
+    before = table.previous_rows(visits, state)
+    # A last row closes follow-up, unless a closing row or an event does.
+    rows = ~np.isnan(state + before) & ~table.last_visits(visits)
+    count, moved = int(rows.sum()), int((state != before)[rows].sum())
+    if count < _FEWEST_ROWS or moved < _NEARLY_ALL * count:
+        return
+    same = np.square(np.bincount(state[~np.isnan(state)].astype(int)) / (~np.isnan(state)).sum())
+    if scipy.special.bdtr(count - moved, count, same.sum()) < _BY_CHANCE:
+        yield Finding(
+            "looks-like-exact-times",
+            f"{measure.name!r} changes at {moved:,} of the {count:,} rows between a patient's "
+            "first and last, as it does if each row is the moment of a move. Read as visits, such "
+            "rows give rates that are far too high. If they are moves, use --exact-times.",
+            rows=count,
+            moves=moved,
+        )
 
 
 def first_state_notes(visits: Visits, model: LatentModel) -> list[str]:

@@ -13,6 +13,7 @@ from lsm.compiling.memory import read_in_place
 from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.filtering import run_filter
 from lsm.core.estimation.information import Curvature, belief_variances
+from lsm.core.model.frailty import normal_nodes
 from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 from lsm.core.panel.sizes import padded_size
@@ -28,6 +29,7 @@ from lsm.procedures.latent.histories import check_histories
 from lsm.procedures.latent.posterior import Posterior
 from lsm.procedures.latent.residuals import pseudo_residuals
 from lsm.procedures.latent.structure import Structure
+from lsm.procedures.latent.terms import term_values
 
 
 def _numbered_arrays(prefix: str, values: Any) -> dict[str, np.ndarray]:
@@ -38,14 +40,9 @@ def state_columns(prefix: str, values: Any) -> pd.DataFrame:
     return pd.DataFrame(_numbered_arrays(prefix, values))
 
 
-def belief_arrays(prefix: str, joint: np.ndarray) -> dict[str, np.ndarray]:
-    """From rows x classes x states: each state's probability, then that of any classes."""
-    classes = _numbered_arrays("class", joint.sum(axis=2)) if joint.shape[1] > 1 else {}
-    return _numbered_arrays(prefix, joint.sum(axis=1)) | classes
-
-
-def belief_columns(prefix: str, joint: np.ndarray) -> pd.DataFrame:
-    return pd.DataFrame(belief_arrays(prefix, joint))
+def belief_arrays(prefix: str, joint: np.ndarray, model: LatentModel) -> dict[str, np.ndarray]:
+    """From rows x classes x states: each state's probability, then any classes' or the frailty."""
+    return _numbered_arrays(prefix, joint.sum(axis=1)) | Dynamics(model).traits(joint)
 
 
 def numbered(table: pd.DataFrame, prefix: str) -> pd.DataFrame:
@@ -85,6 +82,7 @@ class FittedModel:
 
     @property
     def classes(self) -> int:
+        """Of a belief. With a frailty, they are the nodes of its quadrature."""
         return self.model.classes
 
     @property
@@ -107,6 +105,14 @@ class FittedModel:
     def class_names(self) -> tuple[str, ...]:
         """Empty for a model without hidden classes."""
         return tuple(f"Class {number}" for number in Dynamics(self.model).groups.get("class", ()))
+
+    @property
+    def _trait_names(self) -> tuple[str, ...]:
+        """Of each class of a belief, which with a frailty is a multiple of the median rates."""
+        if (log_sd := self.model.rates.frailty) is None:
+            return self.class_names
+        effects = np.exp(log_sd) * normal_nodes(self.classes)[0]
+        return tuple(f"frailty near {effect:.2g}" for effect in effects)
 
     @property
     def parameter_count(self) -> int:
@@ -136,9 +142,11 @@ class FittedModel:
         A covariate that is not given is at its mean. The period is the one that holds at `time`,
         and by default the first.
         """
-        schema, means = self.visits.schema, self.model.rates.covariate_mean.value
+        schema, means = self.visits.schema, self.model.rates.mean_inputs
         given = {} if values is None else values
-        return rate_inputs(self.structure.layout(schema), schema, means, given, time)
+        found = rate_inputs(self.structure.layout(schema), schema, means, given, time)
+        term_values(self.structure.rate_terms, self.structure.term_names, found[None])
+        return found
 
     @cached_property
     def panel(self) -> Panel:
@@ -188,7 +196,8 @@ class FittedModel:
 
     def _size(self, joined_by: str) -> str:
         classes = f"{joined_by} {self.classes} classes" * bool(self.class_names)
-        return f"{self.states} states{classes}"
+        frailty = f"{joined_by} a frailty" * (self.structure.frailty is not None)
+        return f"{self.states} states{classes}{frailty}"
 
     def _headline(self) -> str:
         return (
@@ -230,10 +239,11 @@ class FittedModel:
         """The probability of each state at each visit, given that visit and the earlier ones.
 
         On the row of a terminal event, it is that of the living state just before the event. With
-        hidden classes, `class_1` and so on are their probabilities.
+        hidden classes, `class_1` and so on are their probabilities. With a frailty, `frailty` is
+        the mean of what the patient adds to the log rates, and `frailty_se` its uncertainty.
         """
         visits = self._conform(visits)
-        columns = [belief_columns("belief", self.joint_beliefs(visits))]
+        columns = [pd.DataFrame(belief_arrays("belief", self.joint_beliefs(visits), self.model))]
         if se:
             root = self.information.covariance_root(robust)
             variances = compiled(belief_variances)(self.model, self.panel_of(visits), root)

@@ -22,7 +22,7 @@ from lsm.core.model.gaussian import Gaussian
 from lsm.core.model.latent import Emission, LatentModel
 from lsm.core.model.states import Observed
 from lsm.core.panel.layout import Blocks
-from lsm.core.panel.records import Observations, Panel
+from lsm.core.panel.records import UNWATCHED, Observations, Panel
 from lsm.errors import ResultWarning
 from lsm.findings import Finding
 from lsm.precision import to_host
@@ -73,6 +73,16 @@ def _widened(ends: np.ndarray, data: Observations) -> np.ndarray:
     return np.array([np.where(sides < 0, 0, ends[0]), np.where(sides > 0, 1, ends[1])])
 
 
+def _watched(panel: Panel) -> np.ndarray:
+    """The rows at exact times. Their state decided when they were taken, so it has no forecast."""
+    if panel.watched is None:
+        return np.zeros(len(panel.present), bool)
+    kinds = np.repeat(panel.watched, panel.gaps.shape[1])
+    if panel.pieces is not None:
+        kinds = np.append(kinds, kinds[np.max(panel.pieces, axis=1)])
+    return np.asarray(kinds[np.ravel(panel.lane_gap)[panel.position]] != UNWATCHED)
+
+
 def pseudo_residuals(model: LatentModel, panel: Panel, blocks: Blocks, seed: int) -> pd.DataFrame:
     """Standard normal if the model is right."""
     return pd.DataFrame(
@@ -110,6 +120,7 @@ def shares_by_state(
                 by_state = np.full(predicted.shape, np.nan)
             if isinstance(emission, Observed):  # The first state is given, not forecast.
                 known = known & (np.diff(panel.patient, prepend=-1) == 0)
+                known = known & ~_watched(panel)
             yield name, np.asarray(predicted), np.where(known[:, None], by_state, np.nan)
 
 

@@ -42,10 +42,12 @@ def compare_structures(
             held_out.append(scores)
             size = fit.parameter_count
             figures = fit.log_likelihood, fit.aic, fit.bic, scores.sum()
-            rows.append((fit.states, fit.classes, size, *figures, fit.converged and converged))
+            rows.append(
+                (fit.states, structure.classes, size, *figures, fit.converged and converged)
+            )
             if not rows[-1][-1]:
                 text = f"A fit with {fit._size(' and')} did not converge."
-                size_of = {"states": fit.states, "classes": fit.classes}
+                size_of = {"states": fit.states, "classes": structure.classes}
                 warnings.append(Finding("compared-fit-not-converged", text, **size_of))
             # These make spare states look worth having.
             spurious = "outliers", "undeclared-ending"

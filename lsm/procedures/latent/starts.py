@@ -12,6 +12,7 @@ from lsm.core.model.family import family_of
 from lsm.core.model.latent import LatentModel
 from lsm.core.model.rates import Rates
 from lsm.core.model.states import Misclassified, Observed
+from lsm.core.model.terms import Term, expand_terms
 from lsm.core.panel.records import Panel
 from lsm.core.parameters import Fixed
 from lsm.data import visits as table
@@ -126,7 +127,10 @@ class _Summary:
         self.visits, self.structure = visits, structure
         self.emissions = EmissionStarts(visits, panel, structure)
         self.layout = structure.layout(visits.schema)
-        self.rows, self.first = visits.arrays(self.layout), table.first_visits(visits)
+        self.rows, self.first = (
+            structure.filled(visits).arrays(self.layout),
+            table.first_visits(visits),
+        )
         self.treatment = table.previous_treatments(visits)
 
     def model(self, weights: np.ndarray) -> LatentModel:
@@ -172,9 +176,14 @@ class _Summary:
         read = ~table.last_visits(self.visits) | self.first
         mean, scale = centre_and_scale(self.visits, self.rows["covariates"], read)
         periods = np.zeros(len(structure.rate_changes))  # Not centred: the first is the default.
-        acts_on = np.ones((len(mean) + len(periods), effects.shape[1]), bool)
-        if structure.acts_on is not None:
-            widths = [len(each.regressors) for each in self.layout.rate_covariates]
-            acts_on[: len(mean)] = structure.acts_on.repeat(widths, axis=0)
+        acts_on = structure.column_moves(self.visits.schema)
+        acts_on = np.pad(acts_on, ((0, len(periods)), (0, 0)), constant_values=True)
         rates = with_crude_prompts(rates, self.visits, weights)
+        if terms := structure.rate_terms:
+            later = range(len(mean), len(mean) + len(periods))
+            kept: list[Term] = [(("power", (place,), (1,)),) for place in later]
+            rates = replace(
+                rates, terms=(*terms, *kept), input_mean=Fixed(np.append(mean, periods))
+            )
+            mean, scale = expand_terms(terms, mean), structure.rate_columns(self.visits).std(axis=0)
         return rates.with_covariates([*mean, *periods], [*scale, *periods + 1], acts_on)

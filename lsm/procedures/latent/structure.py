@@ -9,15 +9,19 @@ import pandas as pd
 
 from lsm import limits
 from lsm.core.model.emissions import AbstractEmission
+from lsm.core.model.terms import Term
 from lsm.core.panel.layout import Blocks, Layout, default_blocks
 from lsm.core.panel.packed import make_panel
 from lsm.core.panel.periods import split_gaps
 from lsm.core.panel.records import Panel
 from lsm.data import visits as table
 from lsm.data.names import find_column
+from lsm.data.notation import is_formula
 from lsm.data.visits import Visits
 from lsm.errors import InputError, check_choice, check_whole, listing
-from lsm.procedures.latent import covariates
+from lsm.procedures.latent import covariates, terms
+from lsm.procedures.latent.advancing import Paces, advanced, read_paces
+from lsm.procedures.latent.frailty import NODES, frail_moves
 from lsm.procedures.latent.moves import read_moves, target_labels, written
 from lsm.procedures.latent.prompted import check_marks
 from lsm.schema.labels import Label, label_key
@@ -42,7 +46,7 @@ class Structure:
     terminal: np.ndarray | None = None  # states x events: the allowed exits.
     labels: tuple[Label, ...] = ()  # Of the states, then the events.
     errors: np.ndarray | None = None  # true x recorded states, for a misclassified state.
-    acts_on: np.ndarray | None = None  # rate covariates x moves, if any is confined.
+    acts_on: np.ndarray | None = None  # rate covariates, or terms, x moves, if any is confined.
     rate_changes: tuple[float, ...] = ()
     emission_covariates: tuple[tuple[str, tuple[str, ...]], ...] = ()  # By measure.
     initial_covariates: tuple[str, ...] = ()
@@ -50,6 +54,18 @@ class Structure:
     treatment_shift: bool = False
     shrink: bool = False
     care_sees_state: bool = False
+    advancing: Paces = ()
+    rate_formulas: tuple[str, ...] = ()  # The rate covariates as given, if any is a formula.
+    rate_terms: tuple[Term, ...] = ()  # Of the rate covariates' regressors, which they replace.
+    term_names: tuple[str, ...] = ()
+    frailty: np.ndarray | None = None  # The moves that it multiplies.
+    frailty_nodes: int = NODES
+    equal: tuple[str, ...] = ()
+    fixed: tuple[tuple[str, float], ...] = ()
+
+    @property
+    def constrained(self) -> bool:
+        return bool(self.equal or self.fixed)
 
     @property
     def states(self) -> int:
@@ -69,14 +85,35 @@ class Structure:
     def panel_options(self) -> dict[str, Any]:
         """For `make_panel`."""
         same = "blocks", "rate_covariates", "rate_changes", "initial_covariates", "treatment_shift"
+        more = "care_sees_state", "advancing"
         shifts = {"emission_covariates": dict(self.emission_covariates)}
-        return {name: getattr(self, name) for name in (*same, "care_sees_state")} | shifts
+        return {name: getattr(self, name) for name in (*same, *more)} | shifts
 
     def layout(self, schema: Schema) -> Layout:
         return Layout.of(schema, **self.panel_options)
 
     def panel(self, visits: Visits) -> Panel:
-        return make_panel(visits, **self.panel_options)
+        return make_panel(self.filled(visits), **self.panel_options)
+
+    def filled(self, visits: Visits) -> Visits:
+        """With the blanks of advancing covariates filled in. A term with no value is refused."""
+        visits = advanced(visits, self.advancing)
+        if self.rate_terms:
+            self.rate_columns(visits)
+        return visits
+
+    def rate_columns(self, visits: Visits) -> np.ndarray:
+        """What the slopes multiply, at the start of each gap."""
+        read, variables = ~table.last_visits(visits), self.layout(visits.schema).rate_covariates
+        inputs = table.carried(advanced(visits, self.advancing), variables, read, "the rates")
+        return terms.term_values(self.rate_terms, self.term_names, inputs[read])
+
+    def column_moves(self, schema: Schema) -> np.ndarray:
+        """Which moves each of the `rate_columns` acts on."""
+        widths = [len(each.regressors) for each in self.layout(schema).rate_covariates]
+        widths = [1] * len(self.rate_terms) or widths
+        every = np.ones((len(widths), self.moves.sum()), bool)
+        return (every if self.acts_on is None else self.acts_on).repeat(widths, axis=0)
 
     def with_one_more_state(self, schema: Schema) -> "Structure":
         """Named patterns of moves go on. Any other gives way to all moves, as do the covariates."""
@@ -89,15 +126,32 @@ class Structure:
         )
         allowed = read_moves(next(like, "all"), labels[:size], size, "")
         terminal = None if self.terminal is None else np.ones((size, len(schema.events)), bool)
-        return replace(self, allowed=allowed, terminal=terminal, labels=labels, acts_on=None)
+        free = replace(self, acts_on=None, equal=(), fixed=())
+        larger = replace(free, allowed=allowed, terminal=terminal, labels=labels)
+        frailty = None if self.frailty is None else np.ones(larger.moves.sum(), bool)
+        return replace(larger, frailty=frailty)
+
+    def _written(self, marked: np.ndarray) -> str:
+        moves = np.zeros_like(self.moves)
+        moves[self.moves] = marked
+        return written(moves, self.targets)
 
     def covariate_options(self, schema: Schema) -> dict[str, Any]:
-        """The options of `lsm.fit` that give these covariates, periods and errors again."""
-        on_rates = list(self.rate_covariates)
-        for place, acts in enumerate([] if self.acts_on is None else self.acts_on):
-            moves = np.zeros_like(self.moves)
-            moves[self.moves] = acts
-            on_rates[place] += f": {written(moves, self.targets)}" * (not acts.all())
+        """The options of `lsm.fit` that give these covariates, periods, errors and so on again."""
+        on_rates = list(self.rate_formulas or self.rate_covariates)
+        for place, acts in enumerate(
+            [] if self.acts_on is None or self.rate_terms else self.acts_on
+        ):
+            on_rates[place] += f": {self._written(acts)}" * (not acts.all())
+        more: dict[str, Any] = {
+            "advancing": dict(self.advancing),
+            "equal": list(self.equal),
+            "fixed": dict(self.fixed),
+            "errors": self.errors is not None and self.errors.astype(int).tolist(),
+        }
+        if self.frailty is not None:
+            more["frailty"] = bool(self.frailty.all()) or self._written(self.frailty)
+            more["frailty_nodes"] = self.frailty_nodes
         changes = [covariates.shown_time(time, schema) for time in self.rate_changes]
         return {
             "rate_covariates": on_rates,
@@ -108,7 +162,7 @@ class Structure:
                 for name in names
             ],
             "initial_covariates": list(self.initial_covariates),
-        } | ({} if self.errors is None else {"errors": self.errors.astype(int).tolist()})
+        } | {name: value for name, value in more.items() if value}
 
     def is_gaussian(self, block: tuple[str, ...], schema: Schema) -> bool:
         family = next(m.family for m in schema.measures if m.name == block[0])
@@ -133,6 +187,11 @@ def make_structure(
     treatment_shift: bool,
     shrink: bool,
     care_sees_state: bool,
+    advancing: Any,
+    frailty: Any,
+    frailty_nodes: int,
+    equal: Sequence[str],
+    fixed: Mapping[str, float] | None,
 ) -> Structure:
     schema = visits.schema
     check_whole("states", states, 1, limits.STATES)
@@ -154,6 +213,7 @@ def make_structure(
     if classes > 1 and not moves.any():
         raise InputError("Classes differ in their rates, and this model has none. Add states.")
     on_rates = covariates.on_rates(rate_covariates, schema, moves, labels)
+    read = tuple(dict.fromkeys(piece.column for term in on_rates for piece in term))
     on_emissions, acts_on = (
         covariates.on_emissions(emission_covariates, schema),
         [*on_rates.values()],
@@ -169,7 +229,7 @@ def make_structure(
     structure = Structure(
         moves[:, :states],
         *(int(lags), covariance, bool(centre), default_blocks(schema, list(custom)), custom),
-        tuple(on_rates),
+        read,
         *_design(treatment_design, schema),
         terminal=moves[:, states:] if schema.events else None,
         labels=labels if schema.events or schema.state_measure else (),
@@ -182,7 +242,18 @@ def make_structure(
         treatment_shift=bool(treatment_shift),
         shrink=bool(shrink),
         care_sees_state=bool(care_sees_state),
+        advancing=read_paces(advancing, visits, read),
+        frailty=frail_moves(frailty, frailty_nodes, moves, labels),
+        frailty_nodes=int(frailty_nodes),
+        equal=tuple(map(str, covariates.as_list(equal))),
+        fixed=_fixed_values({} if fixed is None else fixed),
     )
+    if any(map(is_formula, given := tuple(map(str, covariates.as_list(rate_covariates))))):
+        coded = terms.coded_terms(on_rates, structure.layout(schema).rate_covariates, visits)
+        names, columns, acts = zip(*coded, strict=True)
+        structure = replace(structure, rate_formulas=given, rate_terms=columns, term_names=names)
+        structure = replace(structure, acts_on=None if np.all(acts) else np.array(acts))
+    _check_together(structure)
     _check_care(structure, schema)
     _check_shift(structure, schema)
     check_variation(visits, structure)
@@ -195,6 +266,28 @@ def usable_visits(visits: Visits, structure: Structure) -> Visits:
     if kept is not visits:
         check_variation(kept, structure)
     return kept
+
+
+def _fixed_values(given: Any) -> tuple[tuple[str, float], ...]:
+    try:
+        return tuple((str(name), float(value)) for name, value in given.items())
+    except (AttributeError, TypeError, ValueError):
+        example = "{'rate 1>2': 0.1}"
+        raise InputError(
+            f"fixed must map names to numbers, as {example} does: {given!r}."
+        ) from None
+
+
+def _check_together(structure: Structure) -> None:
+    """Classes and pooling each need every rate to be a free parameter of its own."""
+    others = {"--classes": structure.classes > 1, "--shrink": structure.shrink}
+    for flag in (flag for flag, used in others.items() if used and structure.frailty is not None):
+        raise InputError(f"--frailty cannot go with {flag}, which needs a set of rates per class.")
+    others["--care-sees-state"] = structure.care_sees_state
+    for flag in (flag for flag, used in others.items() if used and structure.constrained):
+        raise InputError(
+            f"--equal and --fix cannot go with {flag}, which needs every parameter free."
+        )
 
 
 def _check_care(structure: Structure, schema: Schema) -> None:
@@ -320,7 +413,12 @@ def check_variation(visits: Visits, structure: Structure) -> None:
         )
     check_marks(visits)
     measures = {m.name: table.values(visits, m) for m in visits.schema.measures}
-    _check_covariates(visits, structure.layout(visits.schema))
+    _check_covariates(
+        advanced(visits, structure.advancing), layout := structure.layout(visits.schema)
+    )
+    if structure.rate_terms:
+        values = structure.rate_columns(covariates.with_known_covariates(visits, layout))
+        terms.check_rank(values, structure.term_names, structure.column_moves(visits.schema))
     for name, values in measures.items():
         if len(np.unique(values[~np.isnan(values)])) < 2:
             raise InputError(f"{name!r} is constant or blank throughout. Leave it out.")

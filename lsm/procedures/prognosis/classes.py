@@ -27,7 +27,7 @@ SURE = 0.9
 
 
 def _require_classes(fit: FittedModel) -> None:
-    if fit.classes == 1:
+    if not fit.class_names:
         raise InputError("This model has no hidden classes. Fit it with --classes 2 or more.")
 
 
@@ -57,7 +57,7 @@ def class_responses(
     _require_classes(fit)
     horizon = checked_span(horizon, fit)
     given, parameters = (
-        conditions(fit, treatment, covariates, start),
+        conditions(fit, treatment, covariates, start, horizon),
         Differentiated.parameters(fit),
     )
     numbers, durations = (

@@ -6,7 +6,6 @@ rates of the patients then followed, weighted by their chance of being in that s
 is right, this gives the cohort's true shares, however treatments and covariates were chosen.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +19,7 @@ from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.filtering import run_filter
 from lsm.core.chain.smoothing import smooth
 from lsm.core.panel.periods import period_inputs, split_gaps
+from lsm.core.panel.records import UNWATCHED
 from lsm.core.prognosis.cohort import aalen_johansen, between_visits
 from lsm.data import visits as table
 from lsm.data.files import Source
@@ -133,6 +133,15 @@ def _spans(visits: Visits, events: np.ndarray, leaving: np.ndarray) -> turnbull.
     return turnbull.Spans(before[rows], elapsed[rows], kind + turnbull.ALIVE, shares[rows, kind])
 
 
+def _settings(fit: FittedModel, visits: Visits) -> Float[np.ndarray, "rows columns"]:
+    """The treatment and the rate inputs that follow each row, in the first period."""
+    given = table.treatment_codes(visits)
+    given = table.carry_forward(visits, np.where(given < 0, np.nan, given))
+    inputs = fit.structure.filled(visits).arrays(fit.structure.layout(visits.schema))["covariates"]
+    periods = np.zeros((len(given), len(fit.structure.rate_changes)))
+    return np.column_stack([np.nan_to_num(given, nan=-1), inputs, periods])
+
+
 class Followed:
     """The work that the two tables share."""
 
@@ -155,11 +164,13 @@ class Followed:
         self.smoothed = np.asarray(smooth(fit.model, panel))[: len(visits)]
         self.reached = self._reached()
         self.changes, self.held = fit.structure.rate_changes, None
+        self.settings, self.drift = _settings(fit, visits), np.append(0, conditions.drift(fit))
+        self.watched = visits.watched_gaps() != UNWATCHED
         if treatment is not None or covariates is not None:
             given = conditions.conditions(fit, treatment, covariates, None)
             if len(given.treatments) > 1:
                 raise InputError("Name the one treatment to hold every patient on.")
-            self.held = given.whole
+            self.held = np.append(given.treatments, fit.rate_inputs(covariates))
 
         # Where all patients start together, a step ends exactly where the rates change.
         changes = np.array(self.changes) - np.median(self.clock[table.first_visits(visits)])
@@ -239,22 +250,29 @@ class Followed:
         size, parameters = states + self.fit.model.rates.events, directions(self.fit)
         total, weight = np.zeros((steps, size, size, 1 + parameters)), np.zeros((steps, size))
         hindsight, counts = np.zeros((len(times), states)), table.row_weights(self.visits)
-        for chunk, rates in self._generators():
+        gaps = np.roll(table.gaps(self.visits), -1)
+        for chunk in np.array_split(np.arange(len(gaps)), -(-len(gaps) // _ROWS)):
             rows, at = self._points(chunk, times)
             if not len(rows):
                 continue
+            rates = self._generators(self.settings[chunk] + np.outer(gaps[chunk] / 2, self.drift))
             following, place = rows + ~self.last[rows], rows - chunk[0]
             now = self.clock[rows] + times[at] - self.elapsed[rows]
             since = self._kernels(rates.value, place, self.clock[rows], now)
             until = self._kernels(rates.value, place, now, self.clock[following])
             belief = np.pad(self.beliefs[rows], ((0, 0), (0, since.shape[1] - states)))
             foreseen, seen = between_visits(belief, since, until, self.reached[following])
+            still = self.watched[following, None] & (now < self.clock[following])[:, None]
+            foreseen, seen = (np.where(still, belief, each) for each in (foreseen, seen))
             foreseen, seen = (each * counts[rows, None] for each in (foreseen, seen))
             np.add.at(hindsight, at, seen[:, :states])
 
             period = np.searchsorted(self.changes, now, "right")
             if self.held is not None:
-                rates, place = self.held[None], 0 * place
+                rates, place = self._generators(self.held + np.outer(times, self.drift)), at
+            elif self.drift.any():  # Each point then has rates of its own.
+                later = self.settings[rows] + np.outer(now - self.clock[rows], self.drift)
+                rates, place = self._generators(later), np.arange(len(rows))
             both = np.concatenate([rates.value[..., None], rates.slope], axis=-1)
             cell, shape = place * both.shape[1] + period, (len(times), both[..., 0, 0, 0].size)
             for state in range(states):
@@ -268,19 +286,14 @@ class Followed:
         totals = self.dynamics.of_states(hindsight[steps:])
         return Differentiated(mean[..., 0], mean[..., 1:]), totals
 
-    def _generators(self) -> Iterator[tuple[np.ndarray, Differentiated]]:
-        """Some rows, and the generator that follows each in each period."""
-        given = table.treatment_codes(self.visits)
-        given = table.carry_forward(self.visits, np.where(given < 0, np.nan, given))
-        covariates = self.visits.arrays(self.fit.structure.layout(self.visits.schema))["covariates"]
-        settings = np.column_stack([np.nan_to_num(given, nan=-1), covariates])
+    def _generators(self, settings: Float[np.ndarray, "rows columns"]) -> Differentiated:
+        """The generator of each row of settings, in each period."""
         periods = period_inputs(np.arange(len(self.changes) + 1), self.changes)
-        for rows in np.array_split(np.arange(len(given)), -(-len(given) // _ROWS)):
-            repeated = settings[rows].repeat(len(periods), axis=0)
-            flat = np.hstack([repeated, np.tile(periods, (len(rows), 1))])
-            distinct, which = np.unique(flat, axis=0, return_inverse=True)
-            found = conditions.generators(self.fit, distinct[:, 0].astype(int), distinct[:, 1:])
-            yield rows, found[which.reshape(len(rows), -1)]
+        flat = settings.repeat(len(periods), axis=0)
+        flat[:, flat.shape[1] - len(self.changes) :] = np.tile(periods, (len(settings), 1))
+        distinct, which = np.unique(flat, axis=0, return_inverse=True)
+        found = conditions.generators(self.fit, distinct[:, 0].astype(int), distinct[:, 1:])
+        return found[which.reshape(len(settings), -1)]
 
     def _kernels(
         self,

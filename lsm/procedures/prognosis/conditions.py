@@ -1,7 +1,7 @@
 """The treatments, covariates and times that a table is for, and the generators that they give."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int
 from lsm import limits
 from lsm.core.chain.dynamics import Dynamics
 from lsm.core.model.latent import LatentModel
+from lsm.core.panel.sizes import bucket
 from lsm.core.parameters import from_vector
 from lsm.core.prognosis.spells import occupancy_probabilities
 from lsm.data import visits as table
@@ -19,6 +20,7 @@ from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.procedures.latent.covariates import Start, Values, as_list, read_time, shown_time
 from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.latent.terms import term_values
 from lsm.procedures.prognosis.delta import WIDE, Differentiated, crossed, propagate
 from lsm.procedures.prognosis.large import is_large
 from lsm.schema.labels import Label
@@ -29,6 +31,9 @@ Times: TypeAlias = float | Sequence[float] | np.ndarray | None
 ALIVE = "alive"
 FEWEST_PATIENTS = 10  # Behind any point of a curve, unless the user chooses the times.
 _GENERATORS, _SPELLS = 128, 32  # At once, so that a request of any size compiles nothing new.
+# An advancing covariate is renewed this often in a standard deviation, and in at most this many
+# spells. With no horizon, it stops after them.
+_RENEWALS, _MOST_RENEWALS = 20, 400
 
 
 def states(fit: FittedModel) -> list[Label]:
@@ -125,6 +130,11 @@ def _generators(vector: Array, model: LatentModel, treatments: Array, inputs: Ar
 
 def by_group(fit: FittedModel, found: Differentiated) -> list[Differentiated]:
     """Each block of some `generators`, in the order of `for_each_group`."""
+    each = by_class(fit, found)
+    return [each[number] for number in Dynamics(fit.model).typical]
+
+
+def by_class(fit: FittedModel, found: Differentiated) -> list[Differentiated]:
     return [found[:, kept[:, None], kept[None]] for kept in Dynamics(fit.model).blocks]
 
 
@@ -185,7 +195,7 @@ def with_alive(found: Differentiated, living: int) -> Differentiated:
 
 
 class Conditions(NamedTuple):
-    """Treatments that are each held from `start` on, at fixed covariates."""
+    """Treatments that are each held from `start` on, at covariates that are fixed or advance."""
 
     fit: FittedModel
     treatments: list[int]
@@ -193,6 +203,19 @@ class Conditions(NamedTuple):
     begins: Float[np.ndarray, " spells"]  # Of each spell of constant rates, since `start`.
     rates: list[Differentiated]  # For each group and treatment, spells x states x states.
     whole: Differentiated  # Full generators, for each treatment's spells in turn.
+
+    @property
+    def class_rates(self) -> list[Differentiated]:
+        """As `rates`, but for each class of a belief."""
+        spells = np.arange(len(self.whole.value)).reshape(len(self.treatments), -1)
+        return [own[rows] for own in by_class(self.fit, self.whole) for rows in spells]
+
+    def pooled(self, formula: Callable[[Differentiated], Differentiated]) -> Differentiated:
+        """A mean that follows from generators, for each of `rates`. A frailty is averaged over."""
+        found = Differentiated.joined([formula(rates)[None] for rates in self.class_rates])
+        if len(pooling := Dynamics(self.fit.model).pooling) == pooling.shape[1]:
+            return found
+        return found.map(lambda each: np.average(np.split(each, pooling.size), 0, pooling[0]))
 
     def durations(self, horizon: float) -> Float[np.ndarray, " spells"]:
         return np.diff(np.append(self.begins.clip(max=horizon), horizon))
@@ -212,12 +235,41 @@ def for_each_group(fit: FittedModel, labels: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(groups).merge(labels, how="cross") if groups else labels
 
 
-def conditions(fit: FittedModel, treatment: Labels, covariates: Values, start: Start) -> Conditions:
+def drift(fit: FittedModel) -> Float[np.ndarray, " inputs"]:
+    """How far each of `rate_inputs` advances in a unit of time."""
+    layout = fit.structure.layout(fit.visits.schema)
+    return np.append(layout.drift, np.zeros(len(layout.rate_changes)))
+
+
+def _renewals(fit: FittedModel, until: Float[np.ndarray, " times"]) -> Float[np.ndarray, " times"]:
+    """The times at which advancing covariates take new values."""
+    visits, paces = fit.structure.filled(fit.visits), fit.structure.advancing
+    step = min(np.nanstd(table.numbers(visits, name)) / abs(pace) for name, pace in paces)
+    step, end = step / _RENEWALS, until.max()
+    if np.isinf(end):
+        return step * np.arange(_MOST_RENEWALS + 1)
+    # Equal steps would leave the start of a very long horizon, where all happens, too coarse.
+    count = min(bucket(int(end / step) + 1), _MOST_RENEWALS)
+    power = np.log(max(end / step, count)) / np.log(max(count, 2))
+    return np.union1d(until, end * np.linspace(0, 1, count + 1) ** max(power, 1))
+
+
+def conditions(
+    fit: FittedModel, treatment: Labels, covariates: Values, start: Start, until: Times = 0.0
+) -> Conditions:
+    """Covariates that advance do so up to the last of the times `until`."""
     start = earliest(fit) if start is None else read_time(start, fit.visits.schema)
     chosen = treatment_positions(fit, treatment)
     begins = np.array([start, *(time for time in fit.structure.rate_changes if time > start)])
     inputs = np.array([fit.rate_inputs(covariates, time) for time in begins], float)
+    begins = begins - start
+    if fit.structure.advancing:
+        edges = np.union1d(begins, _renewals(fit, np.array(until, float, ndmin=1)))
+        middles = (edges + np.append(edges[1:], edges[-1])) / 2 * np.any(until)
+        inputs = inputs[begins.searchsorted(edges, "right") - 1] + np.outer(middles, drift(fit))
+        term_values(fit.structure.rate_terms, fit.structure.term_names, inputs)
+        begins = edges
     found = generators(fit, np.repeat(chosen, len(begins)), np.tile(inputs, (len(chosen), 1)))
     spells = np.arange(len(found.value)).reshape(len(chosen), -1)
     rates = [own[rows] for own in by_group(fit, found) for rows in spells]
-    return Conditions(fit, chosen, start, begins - start, rates, found)
+    return Conditions(fit, chosen, start, begins, rates, found)

@@ -12,7 +12,9 @@ from lsm.data.visits import Visits
 from lsm.errors import InputError, emit
 from lsm.findings import Finding
 from lsm.precision import in_float64
+from lsm.procedures.latent.constraints import held_rows
 from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.latent.terms import spans
 from lsm.schema.variables import Variable
 
 _SLACK = 0.05  # In the statistic. Each parameter on a boundary costs about 0.002.
@@ -41,7 +43,7 @@ def likelihood_ratio_test(fit: FittedModel, other: FittedModel) -> pd.DataFrame:
             "Only one of these likelihoods has the treatments in it, so they cannot be compared. "
             "The check care_sees_state, of the fit without --care-sees-state, is the test."
         )
-    if (small.states, small.classes) != (large.states, large.classes):
+    if (small.states, small.structure.classes) != (large.states, large.structure.classes):
         raise InputError(
             "With different numbers of hidden states or classes the statistic has no chi-squared "
             "distribution, so a p-value would mislead. Use lsm.compare_states."
@@ -74,9 +76,9 @@ def likelihood_ratio_test(fit: FittedModel, other: FittedModel) -> pd.DataFrame:
         notes.append(Finding("test-on-boundary", text))
     elif opened:
         text = (
-            "The smaller model rules out moves or errors, which puts them on a boundary. The "
-            "chi-squared p-value then tends to be too large, but may be too small if covariates "
-            "act on them."
+            "The smaller model rules out moves, errors or a frailty, which puts them on a "
+            "boundary. The chi-squared p-value then tends to be too large, but may be too small if "
+            "covariates act on them."
         )
         notes.append(Finding("test-on-boundaries", text, parameters=opened))
     summaries = small.summary(), *[large.summary()] * (not opened)
@@ -110,6 +112,8 @@ def _data_differences(one: Visits, other: Visits) -> Iterator[str]:
         yield "terminal events"
     if one.schema.event_times != other.schema.event_times:
         yield "event times, exact or interval"
+    if not _same(one.watched_gaps(), other.watched_gaps()):
+        yield "exact times of moves"
     if not _same(one.prompted_rows(), other.prompted_rows()):
         yield "prompted visits"
     if set(one.schema.measures) != set(other.schema.measures):
@@ -124,9 +128,9 @@ def _data_differences(one: Visits, other: Visits) -> Iterator[str]:
 
 
 def _zeros(fit: FittedModel) -> list[np.ndarray]:
-    """Which moves and which errors the model allows."""
-    errors = fit.structure.errors
-    return [fit.structure.moves, np.zeros(0, bool) if errors is None else errors]
+    """Which moves and which errors the model allows, and whether it has a frailty."""
+    errors, frail = fit.structure.errors, np.array([fit.structure.frailty is not None])
+    return [fit.structure.moves, np.zeros(0, bool) if errors is None else errors, frail]
 
 
 def _not_nested(small: FittedModel, large: FittedModel) -> Iterator[str]:
@@ -135,7 +139,13 @@ def _not_nested(small: FittedModel, large: FittedModel) -> Iterator[str]:
     if any(
         (mine & ~others).any() for mine, others in zip(_zeros(small), _zeros(large), strict=True)
     ):
-        yield "allowed moves or errors"
+        yield "allowed moves, errors or frailty"
+    if ours.frailty is not None and not np.array_equal(_frail_moves(small), _frail_moves(large)):
+        yield "moves with a frailty"
+    if theirs.constrained and not _meets_constraints(small, large):
+        yield "held parameters"
+    if dict(ours.advancing) != {k: x for k, x in theirs.advancing if k in ours.rate_covariates}:
+        yield "advancing covariates"
     if ours.custom != theirs.custom:
         yield "emissions"
     joint = [set(b) for b in ours.blocks if ours.is_gaussian(b, small.visits.schema)]
@@ -151,7 +161,7 @@ def _not_nested(small: FittedModel, large: FittedModel) -> Iterator[str]:
     if not set(ours.rate_changes) <= set(theirs.rate_changes):
         yield "rate changes"
     uses, variables = _covariate_uses(small), {v.name: v for v in small.visits.schema.covariates}
-    if not uses <= _covariate_uses(large) or not all(
+    if not (uses <= _covariate_uses(large) and _within_terms(small, large)) or not all(
         _same_column(small.visits, large.visits, variables[name]) for name, _ in uses
     ):
         yield "covariates"
@@ -162,6 +172,21 @@ def _not_nested(small: FittedModel, large: FittedModel) -> Iterator[str]:
         yield "treatment effects"
 
 
+def _meets_constraints(small: FittedModel, large: FittedModel) -> bool:
+    """Each is the smaller model's too, or holds of the ratios of 1 that it gives absent terms."""
+    tables = small.summary(), large.summary()
+    ours, theirs = (set(each.of[each.parameter == "rate_ratio"]) for each in tables)
+    absent = theirs - ours - set(large.structure.effects) if ours <= theirs else set()
+    return all(
+        entry in (*small.structure.equal, *small.structure.fixed)
+        or (
+            (isinstance(entry, str) or entry[1] == 1)
+            and all(row.parameter == "rate_ratio" and row.of in absent for row in rows)
+        )
+        for entry, rows in held_rows(tables[1], large.structure)
+    )
+
+
 def _refines(coarse: Visits, fine: Visits) -> bool:
     """Whether each treatment in force in `fine` is always the same one in `coarse`."""
     pairs = np.unique([table.previous_treatments(each) for each in (fine, coarse)], axis=1)
@@ -169,14 +194,34 @@ def _refines(coarse: Visits, fine: Visits) -> bool:
 
 
 def _covariate_uses(fit: FittedModel) -> set[tuple[str, object]]:
-    """Each covariate, with each move or measure that it acts on, or None for the first state."""
-    structure, moves = fit.structure, np.argwhere(fit.structure.moves)
+    """Each covariate, with each measure that it acts on, None for the first state, or a mark."""
+    structure = fit.structure
     uses: set[tuple[str, object]] = {(name, None) for name in structure.initial_covariates}
     uses |= {(name, measure) for measure, names in structure.emission_covariates for name in names}
-    for place, name in enumerate(structure.rate_covariates):
-        acted = moves if structure.acts_on is None else moves[structure.acts_on[place]]
-        uses |= {(name, tuple(move)) for move in acted}
-    return uses
+    return uses | {(name, ("rates",)) for name in structure.rate_covariates}
+
+
+def _frail_moves(fit: FittedModel) -> np.ndarray:
+    return np.argwhere(fit.structure.moves)[fit.structure.frailty]
+
+
+def _within_terms(small: FittedModel, large: FittedModel) -> bool:
+    """Whether, on each of its moves, the smaller model's columns follow from the larger's."""
+    by_move = []
+    for fit in (small, large):
+        columns, acts = (
+            fit.structure.rate_columns(fit.visits),
+            fit.structure.column_moves(fit.visits.schema),
+        )
+        moves = map(tuple, np.argwhere(fit.structure.moves))
+        by_move.append((columns, dict(zip(moves, acts.T, strict=True))))
+    (ours, our_moves), (theirs, their_moves) = by_move
+    pairs = {(tuple(acts), tuple(their_moves[move])) for move, acts in our_moves.items()}
+    return all(
+        spans(np.hstack([ours.compress(one, 1), theirs.compress(two, 1)]))
+        == spans(theirs.compress(two, 1))
+        for one, two in pairs
+    )
 
 
 def _design_by_gap(fit: FittedModel) -> np.ndarray:

@@ -48,9 +48,10 @@ def transition_probabilities(
     Each `treatment` (by default, all in turn) is held throughout. So are the rate `covariates`,
     given by name, and otherwise at their means. `start` matters only if the rates change: it is a
     value of the time column, by default the earliest, rounded down. `robust` clusters the
-    standard errors by patient.
+    standard errors by patient. A covariate that advances starts from its value here. A frailty is
+    averaged over, as for a new patient.
     """
-    given, at = conditions(fit, treatment, covariates, start), outlook_times(times, fit)
+    given = conditions(fit, treatment, covariates, start, at := outlook_times(times, fit))
     labels = given.labels({"time": at, "from": states(fit), "to": outcomes(fit)})
     return Intervals(fit.information, robust, level).table(labels, _paths(given, at), "logit")
 
@@ -72,7 +73,7 @@ def survival(
     The options are those of `transition_probabilities`.
     """
     require_events(fit)
-    given, at = conditions(fit, treatment, covariates, start), outlook_times(times, fit)
+    given = conditions(fit, treatment, covariates, start, at := outlook_times(times, fit))
     found = with_alive(_paths(given, at), fit.states)[:, :, :, -1]
     labels = given.labels({"time": at, "from": states(fit)})
     return Intervals(fit.information, robust, level).table(labels, found, "logit")
@@ -95,7 +96,7 @@ def cumulative_incidence(
     The options are those of `transition_probabilities`.
     """
     require_events(fit)
-    given, at = conditions(fit, treatment, covariates, start), outlook_times(times, fit)
+    given = conditions(fit, treatment, covariates, start, at := outlook_times(times, fit))
     found = _paths(given, at)[:, :, :, fit.states :]
     labels = given.labels({"time": at, "from": states(fit), "event": events(fit)})
     return Intervals(fit.information, robust, level).table(labels, found, "logit")
@@ -120,7 +121,7 @@ def time_in_states(
     restricted mean survival time. The other options are those of `transition_probabilities`.
     """
     horizon, rate = _horizon(horizon), check_number("discount_rate", discount_rate)
-    given = conditions(fit, treatment, covariates, start)
+    given = conditions(fit, treatment, covariates, start, horizon)
     found = _from_states(given, _time_in_states, horizon, np.asarray(rate))
     found, names = with_alive(found, fit.states), outcomes_and_alive(fit)
     labels = given.labels({"from": states(fit), "state": names})
@@ -147,20 +148,50 @@ def first_passage_times(
     is infinite where that may never happen, as when death can come first. With a `horizon`, a
     longer wait counts as that long. The other options are those of `transition_probabilities`.
     """
-    horizon, known = _horizon(horizon), outcomes(fit)
-    given, targets, names = conditions(fit, treatment, covariates, start), np.eye(len(known)), known
+    given = conditions(fit, treatment, covariates, start, horizon := _horizon(horizon))
+    labels, found, elsewhere = _passages(given, spells.first_passage_times, to, horizon)
+    return _durations(fit, labels, found, horizon, robust, level)[elsewhere].reset_index(drop=True)
+
+
+@in_float64
+@one_treatment_at_a_time
+def passage_probabilities(
+    fit: FittedModel,
+    to: Labels = None,
+    *,
+    horizon: float = np.inf,
+    treatment: Labels = None,
+    covariates: Values = None,
+    start: Start = None,
+    robust: bool = False,
+    level: float = 0.95,
+) -> pd.DataFrame:
+    """The probability from each state of ever reaching `to`, or of doing so within `horizon`.
+
+    The options are those of `first_passage_times`.
+    """
+    given = conditions(fit, treatment, covariates, start, horizon := _horizon(horizon))
+    labels, found, elsewhere = _passages(given, spells.passage_probabilities, to, horizon)
+    table = Intervals(fit.information, robust, level).table(labels, found, "logit")
+    return table[elsewhere].reset_index(drop=True)
+
+
+def _passages(
+    given: Conditions, formula: Callable[..., Array], to: Labels, horizon: float
+) -> tuple[pd.DataFrame, Differentiated, np.ndarray]:
+    """The labels, the results, and which of them start outside their target."""
+    fit, known = given.fit, outcomes(given.fit)
+    targets, names = np.eye(len(known)), known
     if to is not None:
         places = sorted({_position(fit, label) for label in as_list(to)})
         if not places:
             raise InputError("Give at least one state or event to reach.")
         targets, names = targets[places].sum(axis=0)[None], [known[place] for place in places]
         names = names if len(names) == 1 else [" or ".join(map(str, names))]
-    parts = [_from_states(given, spells.first_passage_times, horizon, each > 0) for each in targets]
+    parts = [_from_states(given, formula, horizon, each > 0) for each in targets]
     found = Differentiated.joined([part[:, :, None] for part in parts], 2)
     labels = given.labels({"from": states(fit), "to": names})
-    table = _durations(fit, labels, found, horizon, robust, level)
-    elsewhere = np.tile(targets.T[: fit.states].ravel() == 0, len(given.rates))
-    return table[elsewhere].reset_index(drop=True)
+    return labels, found, np.tile(targets.T[: fit.states].ravel() == 0, len(given.rates))
 
 
 @in_float64
@@ -178,7 +209,7 @@ def next_state_probabilities(
 
     The options are those of `transition_probabilities`.
     """
-    given = conditions(fit, treatment, covariates, start)
+    given = conditions(fit, treatment, covariates, start, np.inf)
     found = _from_states(given, spells.next_state_probabilities, np.inf)
     labels = given.labels({"from": states(fit), "to": outcomes(fit)})
     allowed = np.tile(fit.structure.moves.ravel(), len(given.rates))
@@ -195,16 +226,17 @@ def require_events(fit: FittedModel) -> None:
 
 def _paths(given: Conditions, times: np.ndarray) -> Differentiated:
     """Treatments x times x living states x states and events."""
-    found = [follow(None, rates, given.begins, times)[None] for rates in given.rates]
-    return Differentiated.joined(found)[:, :, : given.fit.states]
+    return given.pooled(lambda rates: follow(None, rates, given.begins, times))[
+        :, :, : given.fit.states
+    ]
 
 
 def _from_states(
     given: Conditions, formula: Callable[..., Array], horizon: float, *constants: Any
 ) -> Differentiated:
     durations = given.durations(horizon)
-    found = [propagate(formula, [rates], durations, *constants)[None] for rates in given.rates]
-    return Differentiated.joined(found)[:, : given.fit.states]
+    found = given.pooled(lambda rates: propagate(formula, [rates], durations, *constants))
+    return found[:, : given.fit.states]
 
 
 def _time_in_states(generators: Array, durations: Array, rate: Array) -> Array:

@@ -17,6 +17,7 @@ from lsm.data.files import Source
 from lsm.data.visits import Visits
 from lsm.errors import InputError
 from lsm.precision import in_float64
+from lsm.procedures.latent.advancing import advanced
 from lsm.procedures.latent.covariates import Values
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.prognosis.conditions import (
@@ -68,8 +69,9 @@ def forecast(
     """One patient's probability of each state, `times` after their last row.
 
     `patient` picks one from visits that hold several. Each `treatment` is held from that row on,
-    and the rate `covariates` keep their last values unless others are given. The intervals allow
-    for the parameters' effect on the belief too. There is no forecast after a terminal event.
+    and the rate `covariates` keep their last values, or advance from them, unless others are given.
+    The intervals allow for the parameters' effect on the belief too. There is no forecast after a
+    terminal event.
 
     `silence` is a time since the last row in which the patient has lived on the same treatment,
     and has not come in. With prompted visits that is evidence of health. `times` start at its end.
@@ -85,14 +87,15 @@ def forecast(
     fit.rate_inputs(covariates)  # Refuses what is no mapping of covariates.
     changed = {name_key(name) for name in covariates or {}}
     kept = [name for name in fit.structure.rate_covariates if name_key(name) not in changed]
-    values = {name: _latest(history, name) for name in kept} | dict(covariates or {})
-    given = conditions(fit, treatment, values, history.times()[-1])
+    filled = advanced(history, fit.structure.advancing)
+    values = {name: _latest(filled, name) for name in kept} | dict(covariates or {})
     at, states = outlook_times(times, fit), outcomes_and_alive(fit)
+    given = conditions(fit, treatment, values, history.times()[-1], at)
     blocks = Dynamics(fit.model).blocks
     starts = blocks[:, : fit.states].repeat(len(given.treatments), 0)
     paths = [
         follow(belief[own], rates, given.begins, at)[None, :, 0]
-        for own, rates in zip(starts, given.rates, strict=True)
+        for own, rates in zip(starts, given.class_rates, strict=True)
     ]
     mixed = Differentiated.joined(paths).map(
         lambda each: np.sum(np.split(each, len(blocks)), axis=0)

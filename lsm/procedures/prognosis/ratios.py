@@ -1,6 +1,7 @@
 """Hazard ratios between treatments, covariates' values and periods."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,13 +37,20 @@ def hazard_ratios(
 
     Treatments are compared with `reference`, by default the first. A numeric covariate's ratio is
     for one more unit. The log rates are additive, so no ratio depends on the other variables.
+    A formula has a ratio for each of its terms. With a frailty, ratios are within a patient.
     """
-    rates, intervals = fit.model.rates.in_class(0), Intervals(fit.information, robust, level)
+    # The terms then stand as inputs of their own.
+    direct = replace(fit.model.rates, terms=(), input_mean=None)
+    fit = replace(fit, model=replace(fit.model, rates=direct))
+    rates, intervals = (
+        direct.without_frailty().in_class(0),
+        Intervals(fit.information, robust, level),
+    )
     base, (starts, ends) = reference_position(fit, reference), rates.moves
     contrasts = list(_contrasts(fit, base))
     # A step of one standard deviation keeps the rates in range, whatever the covariate's unit.
     steps, acts = np.ones(len(contrasts)), np.ones((len(contrasts), len(starts)), bool)
-    inputs = np.tile(fit.rate_inputs(), (len(contrasts) + 1, 1))
+    inputs = np.tile(rates.mean_inputs, (len(contrasts) + 1, 1))
     for row, each in enumerate(contrasts):
         if each.column is not None:
             steps[row] = rates.covariate_scale.value[each.column]
@@ -66,8 +74,9 @@ def _contrasts(fit: FittedModel, base: int) -> Iterator[_Contrast]:
     for a in schema.treatment_order:
         if a != base:
             yield _Contrast(schema.treatment, schema.treatments[a], schema.treatments[base], a)
-    inputs: list[tuple[str, Label, Label | None]] = []
-    for each in fit.structure.layout(schema).rate_covariates:
+    terms = fit.structure.term_names
+    inputs: list[tuple[str, Label, Label | None]] = [(name, "per unit", None) for name in terms]
+    for each in () if terms else fit.structure.layout(schema).rate_covariates:
         levels = [(each.name, label, each.levels[0]) for label in each.levels[1:]]
         inputs += levels if each.levels else [(each.name, "per unit", None)]
     for name in period_names(changes, schema):

@@ -45,7 +45,10 @@ def relief(
     if not fit.structure.treatment_shift:
         raise InputError("This model has no treatment shift. Fit it with --treatment-shift.")
     intervals, horizon = Intervals(fit.information, robust, level), checked_span(horizon, fit)
-    given, parameters = conditions(fit, None, covariates, start), Differentiated.parameters(fit)
+    given, parameters = (
+        conditions(fit, None, covariates, start, horizon),
+        Differentiated.parameters(fit),
+    )
     order, base = given.treatments, given.treatments.index(reference_position(fit, reference))
     first, durations = propagate(_initial, [parameters], fit.model), given.durations(horizon)
     shares = [

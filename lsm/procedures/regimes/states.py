@@ -60,7 +60,8 @@ class Encoder:
         """With the mean belief of the fits, padded like the panel. No fit means one state."""
         beliefs = [fit.joint_beliefs(visits) for fit in fits if fit]
         joint = np.mean(beliefs, axis=0) if beliefs else np.ones((len(visits), 1, 1))
-        values, previous = _values(visits), table.previous_treatments(visits)
+        filled = fits[0].structure.filled(visits) if fits and fits[0] else visits
+        values, previous = _values(filled), table.previous_treatments(visits)
         feasible = _feasible(conditions, visits, joint.sum(axis=1), warnings)
         known = (
             table.carry_forward(visits, values),

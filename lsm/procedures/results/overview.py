@@ -45,7 +45,7 @@ class OverviewSection(Section):
             {label: int((codes == e).sum()) for e, label in enumerate(subject.names.events)},
             len(subject.analysis.imputations) if subject.is_analysis else 0,
             subject.result.converged,
-            {"states": fit.states, "classes": fit.classes} if fit else {},
+            {"states": fit.states, "classes": fit.structure.classes} if fit else {},
             _large_notes(subject),
         )
 

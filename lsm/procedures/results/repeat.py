@@ -28,6 +28,7 @@ def python_code(result: FittedModel | AnalysisRecord) -> str:
     reading = {role: getattr(schema, role) for role in (*roles, "cluster", "weights")}
     reading |= {} if schema.event_times == "exact" else {"event_times": schema.event_times}
     reading |= {"stop": schema.stop, "wide": None if schema.wide is None else True}
+    reading["exact_times"] = schema.exact_times or None
     reading["measures"] = [each.written for each in schema.measures]
     reading["covariates"] = [
         each.written if each.family in ("gaussian", "categorical") else each.name

@@ -38,6 +38,7 @@ class Vocabulary:
             states = tuple(f"{measure.name} {x}" for x in states)  # A bare number reads as a value.
         setting = ["at the mean covariates"] * bool(structure.rate_covariates)
         setting += ["before the rates first change"] * bool(structure.rate_changes)
+        setting += ["for a patient of median frailty"] * (structure.frailty is not None)
         return replace(
             found,
             states=states,
