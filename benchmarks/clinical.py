@@ -54,8 +54,7 @@ def analysed(analyst: replicate.Analyst, index: int) -> AnalysisRecord:
     (value, overlap), care = learned.values(problem)
     made: Any = visits, analyst.fit, settings, problem.encoder, problem.basis, learned.regime, None
     found: Any = value, care, value.interval(0.95), None, overlap, True, (), learned.folds
-    return AnalysisRecord(
-        *made, *found)
+    return AnalysisRecord(*made, *found)
 
 
 def one_cohort(cohorts: Cohorts, index: int) -> Row:

@@ -40,6 +40,7 @@ from lsm.procedures.clinical.validation import validate
 from lsm.procedures.inference.check import check_table
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.latent.covariates import as_list
+from lsm.procedures.latent.meaning import with_names
 from lsm.procedures.prognosis.conditions import Times
 from lsm.procedures.regimes.origin import Origin, fingerprints, with_origin
 from lsm.procedures.regimes.rules import Regime, translate
@@ -158,7 +159,9 @@ class Analysis(AnalysisRecord):
 
     def parameters(self, *, robust: bool = False) -> pd.DataFrame:
         """The latent model's `summary`, pooled by Rubin's rules if there are imputations."""
-        return pooled_parameters(self, robust)
+        return with_names(
+            pooled_parameters(self, robust), self.fit._given_names if self.fit else {}
+        )
 
     @in_float64
     def recommend(self, visits: Source | Visits | None = None) -> pd.DataFrame:

@@ -1,9 +1,11 @@
 """A fitted latent model, as tables."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Self
+from functools import wraps
+from pathlib import Path
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -21,16 +23,20 @@ from lsm.precision import in_float64
 from lsm.procedures.checks.verdicts import fit_checks
 from lsm.procedures.inference.check import check_table
 from lsm.procedures.latent.covariates import Start, Values
-from lsm.procedures.latent.meaning import beliefs_by, checked_names, matched_names
+from lsm.procedures.latent.meaning import beliefs_by, checked_names, matched_names, with_names
 from lsm.procedures.latent.posterior import Posterior
 from lsm.procedures.latent.record import FittedModel, belief_arrays, state_columns
 from lsm.procedures.latent.structure import Structure
 from lsm.procedures.prognosis import classes as class_tables
 from lsm.procedures.prognosis import cohort, nested, observed, outlook, patients, ratios
 from lsm.procedures.prognosis import relief as relief_tables
+from lsm.procedures.results.record import gather
 from lsm.progress import progress_bar
 from lsm.report import page
+from lsm.report.folder import check_format, write_folder
 from lsm.storage import archive
+
+Method = TypeVar("Method", bound=Callable[..., pd.DataFrame])
 
 
 def check_draws(parameters: int, chains: int = 4, warmup: int = 300, draws: int = 1000) -> None:
@@ -45,6 +51,16 @@ def check_sampling(structure: Structure) -> None:
         )
 
 
+def naming_states(method: Method) -> Method:
+    """Its table gains the states' names, if they were given any."""
+
+    @wraps(method)
+    def named(fit: FittedModel, *given: Any, **options: Any) -> pd.DataFrame:
+        return with_names(method(fit, *given, **options), fit._given_names)
+
+    return cast(Method, named)
+
+
 class Fit(FittedModel):
     """The result of `lsm.fit`.
 
@@ -55,21 +71,23 @@ class Fit(FittedModel):
     are reasons to distrust the fit, the most serious first, and `notes` are harmless.
     """
 
+    summary = naming_states(FittedModel.summary)
+    beliefs = naming_states(FittedModel.beliefs)
     # What people read from a multi-state model. Each procedure takes the fit first.
-    hazard_ratios = ratios.hazard_ratios
+    hazard_ratios = naming_states(ratios.hazard_ratios)
     relief = relief_tables.relief
-    transition_probabilities = outlook.transition_probabilities
-    survival = outlook.survival
-    cumulative_incidence = outlook.cumulative_incidence
-    time_in_states = outlook.time_in_states
-    first_passage_times = outlook.first_passage_times
-    passage_probabilities = outlook.passage_probabilities
-    observed_moves = observed.observed_moves
-    next_state_probabilities = outlook.next_state_probabilities
-    prevalence = cohort.prevalence
+    transition_probabilities = naming_states(outlook.transition_probabilities)
+    survival = naming_states(outlook.survival)
+    cumulative_incidence = naming_states(outlook.cumulative_incidence)
+    time_in_states = naming_states(outlook.time_in_states)
+    first_passage_times = naming_states(outlook.first_passage_times)
+    passage_probabilities = naming_states(outlook.passage_probabilities)
+    observed_moves = naming_states(observed.observed_moves)
+    next_state_probabilities = naming_states(outlook.next_state_probabilities)
+    prevalence = naming_states(cohort.prevalence)
     kaplan_meier = cohort.kaplan_meier
-    forecast = patients.forecast
-    class_responses = class_tables.class_responses
+    forecast = naming_states(patients.forecast)
+    class_responses = naming_states(class_tables.class_responses)
     class_separation = class_tables.class_separation
     likelihood_ratio_test = nested.likelihood_ratio_test
 
@@ -82,18 +100,21 @@ class Fit(FittedModel):
         """
         return check_table(fit_checks(self))
 
+    @naming_states
     def rates(
         self, *, robust: bool = False, covariates: Values = None, start: Start = None
     ) -> pd.DataFrame:
         """The rate of each allowed move under each treatment. The options are `summary`'s."""
         return self._rows("rate", robust, covariates, start).rename(columns={"state": "from"})
 
+    @naming_states
     def sojourn_times(
         self, *, robust: bool = False, covariates: Values = None, start: Start = None
     ) -> pd.DataFrame:
         """The mean time in each state that can be left, if the same `rates` held for good."""
         return self._rows("sojourn", robust, covariates, start).drop(columns="to")
 
+    @naming_states
     @in_float64
     def history(self, visits: Source | Visits | None = None) -> pd.DataFrame:
         """The states in hindsight: the Viterbi path, and the smoothed probabilities.
@@ -126,7 +147,7 @@ class Fit(FittedModel):
         return beliefs_by(visits, self.joint_beliefs(visits).sum(axis=1), by)
 
     def named(self, names: Sequence[str] | pd.DataFrame) -> Self:
-        """The same fit with names for its states, which trees, plots and reports then use.
+        """The same fit with names for its states, which tables, trees, plots and reports then use.
 
         Pass a name for each state, or the result of `mean_beliefs` to match states to its levels.
         """
@@ -208,12 +229,16 @@ class Fit(FittedModel):
         extras = page.Extras(status, individuals, simulated, prognosis=prognosis, test=test)
         page.write(self, path, extras)
 
+    def export(self, folder: str | os.PathLike[str], plots: str = "svg") -> None:
+        """Write the report, with each table as CSV and each plot as `svg` or `pdf`."""
+        write_folder(Path(folder), self, gather(self), export=check_format(plots))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `lsm.load` opens. It holds the visits too."""
         archive.write(self, path)
 
     def _rows(self, parameter: str, robust: bool, covariates: Values, start: Start) -> pd.DataFrame:
-        table = self.summary(robust=robust, covariates=covariates, start=start)
+        table = super().summary(robust=robust, covariates=covariates, start=start)
         rows = table[table.parameter == parameter].drop(columns=["parameter", "by"])
         rows = rows if self.visits.schema.treated else rows.drop(columns="of")
         return rows.rename(columns={"of": "treatment"}).reset_index(drop=True).infer_objects()

@@ -59,18 +59,11 @@ def columns_recalled(source: str, visits: Visits) -> set[str]:
     return {column_of(name, visits) for name in _names(source) if looks_back(name, visits)}
 
 
-def elapsed(visits: Visits) -> np.ndarray:
-    """The time since each patient's first visit, rounded so that equal times tie."""
-    times = visits.times()
-    since = times - times[table.first_visits(visits)][table.patient_codes(visits)]
-    return since.round(12 - int(np.log10(abs(times).max() or 1)))
-
-
 def history(visits: Visits) -> dict[str, np.ndarray]:
     """All that a simulated visit can know of earlier ones, at each recorded visit."""
     found = {each.name: table.values(visits, each) for each in visits.schema.variables}
     found = {name + EARLIER: table.previous_rows(visits, each) for name, each in found.items()}
-    return found | {ELAPSED: elapsed(visits)}
+    return found | {ELAPSED: table.elapsed(visits)}
 
 
 def require_known_at_decision(source: str, visits: Visits) -> None:
@@ -180,7 +173,7 @@ def bind(source: str, visits: Visits, states: int, gives: Label | None = None) -
         if leaf.value == _ELAPSED:
             if label is not None:
                 raise InputError(f"elapsed is a time, so it is never {label!r}.")
-            columns[ELAPSED] = elapsed(visits)
+            columns[ELAPSED] = table.elapsed(visits)
             return Node("column", value=ELAPSED)
 
         def earlier(now: Node) -> Node:

@@ -62,7 +62,7 @@ def _characteristics(visits: Visits) -> Iterator[tuple[str, bool, np.ndarray]]:
         yield f"First treatment: {schema.treatments[place]}", True, has
     last, codes = table.last_visits(visits), visits.event_codes()
     yield "Visits", False, np.bincount(table.patient_codes(visits), table.ordinary_visits(visits))
-    yield "Follow-up", False, formulas.elapsed(visits)[last]
+    yield "Follow-up", False, table.elapsed(visits)[last]
     for place, label in enumerate(schema.events):
         yield f"Ended in {label}", True, 1.0 * (codes[last] == place)
 

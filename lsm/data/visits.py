@@ -215,6 +215,13 @@ def patient_codes(visits: Visits) -> np.ndarray:
     return np.cumsum(first_visits(visits)) - 1
 
 
+def elapsed(visits: Visits) -> np.ndarray:
+    """The time since each patient's first visit, rounded so that equal times tie."""
+    times = visits.times()
+    since = times - times[first_visits(visits)][patient_codes(visits)]
+    return since.round(12 - int(np.log10(abs(times).max() or 1)))
+
+
 def site_keys(visits: Visits) -> np.ndarray:
     """Each row's site, or else its patient. An event row or a closing row may have none."""
     return cells.map_cells(

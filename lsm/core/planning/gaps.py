@@ -123,7 +123,7 @@ class Scheduled:
     def waiting(self, at: Departure, belief: Belief, gap: Position) -> Waiting:
         """The course of the gap in equal parts, for a patient who is alive at its start."""
         shares, length = np.arange(_CUTS + 1) / _CUTS, self.length(gap)
-        rates, middles = self._rates(at), length * (shares[1:] + shares[:-1]) / 2
+        rates, middles = self._rates(at, length), length * (shares[1:] + shares[:-1]) / 2
         if self.table is None:
             kernels = rates.kernels(length * shares)
         else:

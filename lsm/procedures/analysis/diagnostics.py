@@ -7,6 +7,7 @@ import numpy as np
 from lsm.data import visits as table
 from lsm.data.expressions import parse
 from lsm.data.formulas import column_of
+from lsm.data.visits import elapsed
 from lsm.errors import listing
 from lsm.findings import Finding
 from lsm.procedures.analysis.endings import unfinished_share
@@ -15,7 +16,6 @@ from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.inference.intervals import Linearised
 from lsm.procedures.latent.residuals import residual_checks
 from lsm.procedures.pilot import sample_of
-from lsm.procedures.prognosis.conditions import elapsed
 
 CHECK_LEVEL = 0.99  # Of an interval that tests the model.
 _FEW_PATIENTS = 30

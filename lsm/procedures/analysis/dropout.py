@@ -9,9 +9,8 @@ from lsm.core.regime.propensity import Propensity
 from lsm.core.regime.state import State
 from lsm.core.regime.weights import censoring_weights, closing_weights
 from lsm.data import visits as table
-from lsm.data.visits import Visits
+from lsm.data.visits import Visits, elapsed
 from lsm.procedures.analysis.endings import whole_gap_rows
-from lsm.procedures.prognosis.conditions import elapsed
 
 _MANY = 0.1  # Of the patients.
 _PLANNED = 0.75  # A few who stay on must not make everyone else's planned end look early.

@@ -6,9 +6,8 @@ import numpy as np
 
 from lsm.core.regime.weights import censoring_weights, gap_weights, transition_weights
 from lsm.data import visits as table
-from lsm.data.visits import Visits
+from lsm.data.visits import Visits, elapsed
 from lsm.procedures.analysis.settings import Settings
-from lsm.procedures.prognosis.conditions import elapsed
 
 
 class Endings(NamedTuple):

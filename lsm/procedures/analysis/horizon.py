@@ -6,10 +6,9 @@ import numpy as np
 
 from lsm.core.regime.weights import closing_weights
 from lsm.data import visits as table
-from lsm.data.visits import Visits
+from lsm.data.visits import Visits, elapsed
 from lsm.findings import Finding
 from lsm.procedures.analysis.endings import Endings, whole_gap_rows
-from lsm.procedures.prognosis.conditions import elapsed
 
 _FEW = 0.2  # Of the patients, counting those who would have been followed but for an event.
 

@@ -67,5 +67,8 @@ def with_names(table: pd.DataFrame, names: Mapping[Any, str]) -> pd.DataFrame:
     }
     if {*(numbered := [f"belief_{state + 1}" for state in range(len(names))])} <= {*table}:
         beliefs = table[numbered].set_axis(list(names.values()), axis=1)
-        added |= {"likeliest_state": beliefs.idxmax(axis=1), **beliefs.rename(columns="P({})".format)}
+        added |= {
+            "likeliest_state": beliefs.idxmax(axis=1),
+            **beliefs.rename(columns="P({})".format),
+        }
     return table.assign(**added)

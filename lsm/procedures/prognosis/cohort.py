@@ -115,7 +115,7 @@ def _curves(
     if visits.schema.event_times == "interval":
         return turnbull.turnbull(_spans(visits, events, leaving), events.shape[1], times)
     rows = abs(leaving) > ROUNDING
-    ends, place = np.unique(conditions.elapsed(visits)[rows], return_inverse=True)
+    ends, place = np.unique(table.elapsed(visits)[rows], return_inverse=True)
     counts = np.zeros((len(ends), events.shape[1]))
     np.add.at(counts, place, events[rows])
     curves, variances = aalen_johansen(
@@ -128,7 +128,7 @@ def _curves(
 def _spans(visits: Visits, events: np.ndarray, leaving: np.ndarray) -> turnbull.Spans:
     """From each row's share of each event, and of a patient who leaves the count there."""
     shares = np.column_stack([leaving - events.sum(axis=1), events])
-    (rows, kind), elapsed = (shares > 1e-6).nonzero(), conditions.elapsed(visits)
+    (rows, kind), elapsed = (shares > 1e-6).nonzero(), table.elapsed(visits)
     before = np.nan_to_num(table.previous_rows(visits, elapsed), nan=-1)
     return turnbull.Spans(before[rows], elapsed[rows], kind + turnbull.ALIVE, shares[rows, kind])
 
@@ -154,7 +154,7 @@ class Followed:
         covariates: Values = None,
     ) -> None:
         fit = affordable(fit)
-        self.fit, self.visits, self.elapsed = fit, visits, conditions.elapsed(visits)
+        self.fit, self.visits, self.elapsed = fit, visits, table.elapsed(visits)
         self.times, self.last = conditions.checked_times(times, visits), table.last_visits(visits)
         if self.times.max() > self.elapsed.max():
             raise InputError(f"No patient was followed for longer than {self.elapsed.max():g}.")

@@ -61,13 +61,6 @@ def check_number(option: str, value: object, most: float = 1e100) -> float:
     return float(value)
 
 
-def elapsed(visits: Visits) -> Float[np.ndarray, " rows"]:
-    """The time since each patient's first visit, rounded so that equal times tie."""
-    times = visits.times()
-    since = times - times[table.first_visits(visits)][table.patient_codes(visits)]
-    return since.round(12 - int(np.log10(abs(times).max() or 1)))
-
-
 def earliest(fit: FittedModel) -> float:
     return float(np.floor(fit.visits.times().min()))
 
@@ -79,7 +72,7 @@ def checked_times(times: Times, visits: Visits) -> Float[np.ndarray, " times"]:
         if not given:
             raise InputError("Give at least one time.")
         return np.array(given)
-    ends = np.sort(elapsed(visits)[table.last_visits(visits)])
+    ends = np.sort(table.elapsed(visits)[table.last_visits(visits)])
     end = ends[-min(FEWEST_PATIENTS, (len(ends) + 1) // 2)] or ends[-1]
     if not end:
         return np.zeros(1)

@@ -15,11 +15,10 @@ from lsm.core.regime.state import TIME, TIME_LEFT, Standardiser, State
 from lsm.data import formulas
 from lsm.data import visits as table
 from lsm.data.formulas import require_known_at_decision
-from lsm.data.visits import Visits
+from lsm.data.visits import Visits, elapsed
 from lsm.errors import InputError, listing
 from lsm.findings import Finding
 from lsm.procedures.latent.record import FittedModel
-from lsm.procedures.prognosis.conditions import elapsed
 from lsm.schema.variables import Schema
 
 

@@ -8,8 +8,7 @@ import pandas as pd
 
 from lsm.core.model.family import support_of
 from lsm.data import visits as table
-from lsm.data.visits import Visits
-from lsm.procedures.prognosis.conditions import elapsed
+from lsm.data.visits import Visits, elapsed
 from lsm.procedures.results.section import Subject, recommendations
 
 MOST_MEASURES = 24  # That a plot shows.

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from lsm.data import visits as table
-from lsm.data.visits import Visits
+from lsm.data.visits import Visits, elapsed
 from lsm.errors import InputError, check_whole
 from lsm.procedures.latent.record import numbered
-from lsm.procedures.prognosis.conditions import FEWEST_PATIENTS, elapsed
+from lsm.procedures.prognosis.conditions import FEWEST_PATIENTS
 from lsm.procedures.results.columns import treatment_places
 from lsm.procedures.results.section import Section, Subject, beliefs, recommendations
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lsm.data import visits as table
-from lsm.data.visits import Visits
+from lsm.data.visits import Visits, elapsed
 from lsm.errors import InputError
 from lsm.findings import Finding, as_findings
 from lsm.precision import in_float64
@@ -15,7 +15,7 @@ from lsm.procedures.analysis.advice import recommend
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.latent.record import FittedModel, numbered
 from lsm.procedures.prognosis import patients
-from lsm.procedures.prognosis.conditions import checked_times, elapsed
+from lsm.procedures.prognosis.conditions import checked_times
 from lsm.procedures.prognosis.large import affordable
 from lsm.procedures.results import words
 from lsm.procedures.results.columns import ShownMeasure, shown_measures, treatment_places

@@ -7,19 +7,13 @@ import numpy as np
 import pandas as pd
 
 from lsm.data import visits as table
-from lsm.data.visits import Visits
+from lsm.data.visits import Visits, elapsed
 from lsm.procedures.latent.covariates import shown_time
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.structure import Structure
 from lsm.procedures.prognosis import outlook, patients, ratios
 from lsm.procedures.prognosis.cohort import Followed, observed_curves
-from lsm.procedures.prognosis.conditions import (
-    earliest,
-    elapsed,
-    events,
-    fewer_times,
-    outlook_times,
-)
+from lsm.procedures.prognosis.conditions import earliest, events, fewer_times, outlook_times
 from lsm.procedures.prognosis.delta import Intervals
 from lsm.procedures.prognosis.large import affordable, is_large
 from lsm.procedures.results.moves import RateDiagram, rate_diagram
