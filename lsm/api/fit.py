@@ -72,7 +72,6 @@ class Fit(FittedModel):
     """
 
     summary = naming_states(FittedModel.summary)
-    beliefs = naming_states(FittedModel.beliefs)
     # What people read from a multi-state model. Each procedure takes the fit first.
     hazard_ratios = naming_states(ratios.hazard_ratios)
     relief = relief_tables.relief

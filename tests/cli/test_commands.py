@@ -488,8 +488,8 @@ def test_each_ending_has_its_own_value_and_its_own_line(command):
 @pytest.mark.parametrize(
     ("group", "function", "own"),
     [
-        (flags.ReadingFlags, "read_visits", {"no_treatment"}),
-        (flags.FitFlags, "fit", set()),
+        (flags.ReadingFlags, "read_visits", {"no_treatment", "exact_column"}),
+        (flags.FitFlags, "fit", {"frailty_on"}),
         (flags.RegimeFlags, "analyze", set()),
         (flags.BlankFlags, "impute", {"imputed"}),
         (flags.StudyFlags, "study", set()),

@@ -29,8 +29,9 @@ class MethodsSection(Section):
         parts = [*_data(subject), *(_model(subject) if subject.has_fit else ())]
         parts += [*_regime(subject), *_beyond(subject)] if subject.is_analysis else ()
         if tested := [each for each in subject.once(checks) if each.status != "untested"]:
-            failed = _joined([each.name for each in tested if each.failed]) or "none"
-            parts.append(f"Of {len(tested)} checks of the assumptions, {failed} failed.")
+            failed = _joined([each.name for each in tested if each.failed])
+            outcome = f"{failed} failed" if failed else "all passed"
+            parts.append(f"Of {len(tested)} checks of the assumptions, {outcome}.")
         version = (subject.result.made_by or provenance())["lsm"]
         return cls(" ".join([*parts, f"The software was lsm {version}."]))
 

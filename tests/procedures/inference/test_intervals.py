@@ -75,7 +75,7 @@ def test_the_region_uses_the_inverse_covariance():
 
 def test_folds_keep_patients_and_their_copies_together():
     patient, groups = np.repeat(np.arange(30), 4), np.arange(30) // 2
-    decisions = SimpleNamespace(patient=patient, weight=1.0 * (patient < 10))
+    decisions = SimpleNamespace(patient=patient, weight=1.0 * (patient < 10), units=None)
     fold = assign_folds(decisions, 5, groups, np.random.default_rng(0))[patient]
     assert (fold.reshape(15, 8).std(axis=1) == 0).all()
     assert set(fold[patient < 10]) == set(range(5))

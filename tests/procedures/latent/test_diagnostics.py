@@ -76,5 +76,8 @@ def test_mean_beliefs_and_the_names_that_follow(visits, fitted):
     assert fitted.named(means).names == ("well", "ill")
     assert fitted.named(means.iloc[:1]).names == ("State 1", "ill")
     pd.testing.assert_frame_equal(fitted.named(["a", "b"]).beliefs(), fitted.beliefs())
+    rates = fitted.named(["a", "b"]).rates()
+    pd.testing.assert_frame_equal(rates.iloc[:, :-2], fitted.rates())
+    assert rates.from_name.tolist() == rates["from"].map({1: "a", 2: "b"}).tolist()
     with pytest.raises(lsm.InputError, match="2 different names"):
         fitted.named(["same", "same"])
