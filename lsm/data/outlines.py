@@ -1,4 +1,4 @@
-"""The merged cells of ods and xlsb workbooks, which calamine does not give, and their sizes."""
+"""The sizes of ods and xlsb sheets, and the merged cells of ods, which calamine does not give."""
 
 import struct
 from collections.abc import Callable, Iterator
@@ -14,23 +14,22 @@ Merged: TypeAlias = dict[str, list[Range]]  # By sheet.
 
 _TABLE = "urn:oasis:names:tc:opendocument:xmlns:table:1.0 "
 _VALUE_TYPE = "urn:oasis:names:tc:opendocument:xmlns:office:1.0 value-type"
-# The types of record in an xlsb file: BrtRowHdr, the cells with a value, BrtBundleSh, BrtMergeCell.
-_ROW, _VALUES, _SHEET, _MERGE = 0, range(2, 12), 156, 176
+# The types of record in an xlsb file: BrtRowHdr, the cells with a value, BrtBundleSh.
+_ROW, _VALUES, _SHEET = 0, range(2, 12), 156
 
 
 def survey(archive: ZipFile, wanted: Callable[[str], bool]) -> Merged:
-    """Refuse a sheet that is too large before it is loaded, and find its merged cells."""
+    """Refuse a sheet that is too large before it is loaded, and find those merged cells."""
     if "content.xml" in (parts := archive.namelist()):
         return _OpenDocument().read(archive.open("content.xml"))
     if "xl/workbook.bin" not in parts:
         return {}
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.bin.rels"))
     targets = {each.get("Id"): each.get("Target", "").removeprefix("/xl/") for each in links}
-    return {
-        name: _binary_merges(archive.open(f"xl/{targets[link]}"))
-        for name, link in _binary_sheets(archive.open("xl/workbook.bin"))
-        if link and wanted(name)
-    }
+    for name, link in _binary_sheets(archive.open("xl/workbook.bin")):
+        if link and wanted(name):
+            _check_binary_size(archive.open(f"xl/{targets[link]}"))
+    return {}
 
 
 def _records(part: IO[bytes]) -> Iterator[tuple[int, bytes]]:
@@ -51,18 +50,14 @@ def _binary_sheets(book: IO[bytes]) -> Iterator[tuple[str, str]]:
             yield record[end + 4 :].decode("utf-16-le"), record[12:end].decode("utf-16-le")
 
 
-def _binary_merges(sheet: IO[bytes]) -> list[Range]:
-    merged, row, rows, columns = [], 0, 0, 0
+def _check_binary_size(sheet: IO[bytes]) -> None:
+    row = rows = columns = 0
     for kind, record in _records(sheet):
         if kind in _VALUES:
             rows, columns = row, max(columns, int.from_bytes(record[:4], "little") + 1)
         elif kind == _ROW:
             row = int.from_bytes(record[:4], "little")
-        elif kind == _MERGE:
-            top, bottom, left, right = struct.unpack_from("<4I", record)
-            merged.append(((top, left), (bottom, right)))
     check_size(rows, columns)
-    return merged
 
 
 class _OpenDocument:

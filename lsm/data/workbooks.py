@@ -33,7 +33,10 @@ def read_workbook(
         book = CalamineWorkbook.from_filelike(io.BytesIO(content))
         if not (names := [*filter(wanted, book.sheet_names)]):
             raise InputError(f"There is no sheet {sheet!r}. They are {listing(book.sheet_names)}.")
-        headers = {name: _header(book.get_sheet_by_name(name), expected) for name in names}
+        headers = {
+            name: _header(book.get_sheet_by_name(name, load_merged_cells=False), expected)
+            for name in names
+        }
         most = max(headers.values())[0]
         best = [name for name, (found, cells, _) in headers.items() if found == most and cells]
         if not best:
@@ -42,8 +45,8 @@ def read_workbook(
             raise InputError(f"The sheets {listing(best)} could each be the table. Set --sheet.")
         if len(book.sheet_names) > 1:
             notes.append(f"The table is the sheet {best[0]!r}.")
-        chosen = book.get_sheet_by_name(best[0])
-        ranges = merged[best[0]] if (own := chosen.merged_cell_ranges) is None else own
+        chosen = book.get_sheet_by_name(best[0], load_merged_cells=not merged)
+        ranges = merged[best[0]] if merged else chosen.merged_cell_ranges
         rows = chosen.to_python(skip_empty_area=False)
         top = _fill(rows, ranges, -headers[best[0]][2])
     names = [str(int(c) if isinstance(c, float) and c.is_integer() else c) for c in rows[top]]
