@@ -24,6 +24,7 @@ MOST_RARE_SHARE = 0.02  # and a warning follows above this share. The barrier st
 # The value model and the weights.
 STICKY_P_VALUE = 1e-4  # A previous treatment that predicts nothing would only add variance.
 TRANSITIONS_PER_SLOPE = 20  # With fewer, lasting treatments share slopes, and values are linear.
+VISITS_PER_BUMP = 50  # Of a radial basis, for each treatment. With fewer, few agree with a regime.
 SIEVE_POWER = 1 / 3  # A value model of degree 3 has at most the transitions to this power in terms.
 PATIENTS_PER_SLOPE = 5  # With fewer, first choices share the propensities' slopes.
 PRIOR_GAPS = 1.0  # A patient's mean gap starts as this many gaps of the overall mean.

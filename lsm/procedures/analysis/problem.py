@@ -271,7 +271,9 @@ def make_basis(settings: Settings, states: State, visits: int) -> Basis:
     from sklearn.cluster import KMeans
 
     points = np.unique(np.round(at_visits(Linear(), states)[:visits], 8), axis=0)
-    clusters = KMeans(min(_CENTRES, len(points)), n_init=1, random_state=settings.seed).fit(points)
+    afforded = visits // (tuning.VISITS_PER_BUMP * states.feasible.shape[1])
+    count = min(_CENTRES, len(points), max(afforded, 1))
+    clusters = KMeans(count, n_init=1, random_state=settings.seed).fit(points)
     centres = clusters.cluster_centers_
     distances = np.linalg.norm(centres[:, None] - centres[None], axis=2)
     nearest = np.sort(distances, axis=1)[:, 1] if len(centres) > 1 else np.ones(1)
