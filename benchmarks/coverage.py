@@ -43,7 +43,7 @@ def _intervals(problem: Problem, row: Row, rival: bool = False) -> Row:
     value, overlap = estimator.cross_fitted(row["folds"], care)
     warned = overlap.poor
     if rival and problem.settings.model_based:
-        warnings, doubt = check_more_states(problem, row["learned"], value)
+        warnings, doubt = check_more_states(problem, row["learned"], row["folds"], value)
         value, warned = replace(value, bias_bound=doubt), bool(warnings)
     found = {"value": value, "care": care, "gain": value - care}
     return {name: asdict(each.interval(0.95)) for name, each in found.items()} | {"poor": warned}

@@ -101,7 +101,7 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
     (value, overlap), observed = learned.values(problem)
     advance()
     optimal_value, region = learner.best_value()
-    rival_warnings, bias_bound = check_more_states(problem, learned.regime, value)
+    rival_warnings, bias_bound = check_more_states(problem, learned.regime, learned.folds, value)
     if problem.settings.model_based:
         value = replace(value, bias_bound=bias_bound)
         optimal_value = replace(

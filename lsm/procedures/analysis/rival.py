@@ -14,14 +14,17 @@ from lsm.core.regime.utility import UtilityFunction
 from lsm.data.expressions import parse
 from lsm.errors import InputError
 from lsm.findings import Finding
+from lsm.procedures.analysis.estimators import DoublyRobust
 from lsm.procedures.analysis.learners import Planner
 from lsm.procedures.analysis.problem import Problem
+from lsm.procedures.inference.crossfit import Folds
 from lsm.procedures.inference.intervals import Linearised
 from lsm.procedures.latent.fitting import fit_structure
 from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.regimes.rules import Regime
 
 _STARTS = 3
+_WIDENED = " The intervals are widened to allow for that."
 
 
 class _WithFewerStates(eqx.Module):
@@ -38,7 +41,7 @@ class _WithFewerStates(eqx.Module):
 
 
 def check_more_states(
-    problem: Problem, regime: Regime, value: Linearised
+    problem: Problem, regime: Regime, folds: Folds, value: Linearised
 ) -> tuple[list[Finding], float]:
     """Any warning, and a bound on the bias of the plan's value. BIC must prefer the larger fit."""
     fit = problem.fit
@@ -53,18 +56,21 @@ def check_more_states(
     try:
         their_value, regret = _second_opinion(problem, larger, regime)
     except InputError:
-        message = f"{start}, and the plan could not be checked in it. {cure}"
-        return [Finding("more-states-unchecked", message, states=larger.states)], 0.0
+        reach = _reach_of_the_data(problem, folds, value)
+        message = (
+            f"{start}, and the plan could not be checked in it.{_WIDENED * (reach > 0)} {cure}"
+        )
+        return [Finding("more-states-unchecked", message, states=larger.states)], reach
     bias_bound = max(abs(their_value - value.value), regret)
     if bias_bound <= value.variance**0.5:  # A bias of that size cuts a coverage of 95% to 83%.
         return [], bias_bound
-    widened = " The intervals are widened to allow for that." * problem.settings.model_based
+    bias_bound = max(bias_bound, _reach_of_the_data(problem, folds, value))
     return [
         Finding(
             "more-states-disagree",
             f"{start}, and disagrees with it. Its own plan is worth {their_value:.4g}, against "
             f"this one's {value.value:.4g}, and it finds that this plan loses about "
-            f"{regret:.2g}.{widened} {cure}",
+            f"{regret:.2g}.{_WIDENED * problem.settings.model_based} {cure}",
             states=larger.states,
             bias_bound=bias_bound,
         )
@@ -79,6 +85,23 @@ def unchecked_notes(problem: Problem) -> list[str]:
     )
     planned = problem.settings.method == "planning" and not problem.visits.schema.state_measure
     return [note] * (planned and has_many_states(problem.decisions.states))
+
+
+def _reach_of_the_data(problem: Problem, folds: Folds, value: Linearised) -> float:
+    """What the model's intervals need on each side to hold the doubly robust ones.
+
+    The larger model may have too few states as well, so its opinion is no bound.
+    """
+    if not problem.settings.model_based or problem.confounded:
+        return 0.0
+    robust, level = DoublyRobust(problem), problem.settings.level
+    try:
+        theirs = robust.cross_fitted(folds, care := robust.care()).value
+    except InputError:
+        return 0.0
+    pairs = (value, theirs), (value - care, theirs - care)
+    ends = [[each.interval(level) for each in pair] for pair in pairs]
+    return max(max(a.lower - b.lower, b.upper - a.upper, 0.0) for a, b in ends)
 
 
 def _larger(fit: FittedModel) -> FittedModel | None:

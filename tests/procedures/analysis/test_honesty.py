@@ -100,3 +100,20 @@ def test_planning_warns_of_too_few_states(states, unwarned):
     assert len(warned) == (states == 2)
     # Only that bound on the bias widens the interval much beyond two standard errors.
     assert (np.ptp([found.value.lower, found.value.upper]) > 6 * found.value.se) == (states == 2)
+    robust = found.revalue("doubly-robust")
+    for ours, theirs in (found.value, robust.value), (found.gain, robust.gain):
+        holds = ours.lower <= theirs.lower + 1e-9 and theirs.upper <= ours.upper + 1e-9
+        assert holds == (states == 2)
+
+
+@pytest.mark.slow
+def test_a_radial_basis_is_tame_in_a_small_trial(unwarned):
+    """With twelve bumps, one of these intervals is fourteen times as wide as the linear basis's."""
+    for seed in range(5, 9):
+        table = cohorts.two_states(seed).groupby("patient").head(8).head(240)
+        fit = lsm.fit(visits := lsm.read_visits(table, measures=["x"]), 2, restarts=2)
+        linear, radial = (
+            lsm.analyze(visits, fit, **GOAL, basis=each).value for each in ("linear", "radial")
+        )
+        assert radial.upper - radial.lower < 2 * (linear.upper - linear.lower)
+        assert linear.lower < radial.estimate < linear.upper
