@@ -76,8 +76,9 @@ def _gain(
 
 
 def equality_test(gains: Sequence[Linearised]) -> float:
-    """The p-value of Wald's test. What chance adds to all the gains cancels between them."""
-    contrasts = [replace(each - gains[0], selection_variance=0.0) for each in gains[1:]]
+    """The p-value of Wald's test. What learning adds to all the gains cancels between them."""
+    gains = [replace(each, selection_variance=0.0, disagreement=0.0) for each in gains]
+    contrasts = [each - gains[0] for each in gains[1:]]
     found = np.array([each.value for each in contrasts])
     statistic = found @ np.linalg.pinv(joint_covariance(contrasts), hermitian=True) @ found
     freedom = min(1e6, *(each.degrees_of_freedom for each in contrasts))
