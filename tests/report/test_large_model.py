@@ -18,7 +18,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::lsm.ResultWa
 
 
 class Untouchable:
-    deferred, shrinkage = True, None
+    deferred, shrinkage, freedom = True, None, np.inf
 
 
 class Deferred(Information):
