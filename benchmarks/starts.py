@@ -39,6 +39,7 @@ RULES: dict[str, dict[str, Any]] = {
     "Treatments' own crude rates": {"PRIOR_GAPS": 1e9},
     "Their shrinkage": {"PRIOR_GAPS": 1e-3},
     "Trial climbs": {"TRIAL": (1, 1.0)},
+    "Early ends near a known peak": {"HOMING": (1, 1.0)},
     "Rescaling in the final climb": {"FINAL": ((210, 0.1),)},
     "Three finalists": {"FINALISTS": 1},
 }

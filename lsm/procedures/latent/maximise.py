@@ -33,6 +33,14 @@ class Climb(NamedTuple):
     converged: bool = False  # By the test of L-BFGS, which has no exact Hessian.
 
 
+class Peak(NamedTuple):
+    """A climb's end, as the exact Hessian judges it."""
+
+    climb: Climb
+    information: Information
+    problem: str | None  # Why it is no maximum.
+
+
 class Search(NamedTuple):
     """Where the search from several starts ended."""
 
@@ -105,6 +113,17 @@ class Climber:
     def trial(self, start: LatentModel) -> Climb:
         return self._with_probes(Climb(to_vector(start)), *tuning.TRIAL)
 
+    def leads_to(self, start: LatentModel, known: Peak) -> bool:
+        """Whether a short climb, scaled by a known peak's curvature, comes close to that peak."""
+        (peak, information, problem), (limit, floor) = known, tuning.HOMING
+        if problem is not None:
+            return False
+        scaling = information.scaling(floor)
+        end = self.step(Climb(to_vector(start)), scaling, limit, tuning.HOMING_TOLERANCE)
+        apart = end.vector - peak.vector
+        fall = max(apart @ information.observed @ apart / 2, end.loss - peak.loss)
+        return bool(peak.loss <= end.loss + TOLERANCE and fall < tuning.SAME_PEAK)
+
     def finish(self, climb: Climb) -> Climb:
         for stage in tuning.FINAL:
             climb = climb if climb.converged else self._with_probes(climb, *stage)
@@ -121,7 +140,7 @@ class Climber:
         scaling = sample_scaling(gradient, climb.vector, floor)
         return self.finish(self.step(Climb(climb.vector), scaling, limit, tuning.ROUGH_TOLERANCE))
 
-    def polish(self, climb: Climb) -> tuple[Climb, Information, str | None]:
+    def polish(self, climb: Climb) -> Peak:
         """Rescale by the exact Hessian until it confirms a maximum."""
         stalled = False
         for rounds_left in reversed(range(ROUNDS)):
@@ -131,9 +150,9 @@ class Climber:
             peak = check_peak(information, climb.vector)
             if peak.status == Status.NOT_FINITE:
                 blank = Information(*map(np.zeros_like, (information.scores, information.observed)))
-                return climb, blank, "the curvature of the likelihood is not finite there"
+                return Peak(climb, blank, "the curvature of the likelihood is not finite there")
             if peak.status == Status.CONVERGED:
-                return climb, information, None
+                return Peak(climb, information, None)
             if climb.evaluations >= self.limit or not rounds_left:
                 break
             slowed = to_vector(replace(model, rates=model.rates.slowed()))
@@ -148,7 +167,7 @@ class Climber:
         state = "it is not at a peak" if peak.status == Status.SADDLE else state
         if climb.evaluations >= self.limit:
             state = f"it reached the cap of {self.limit:,} iterations, and {state}"
-        return climb, information, state
+        return Peak(climb, information, state)
 
 
 def reweighted(
@@ -179,7 +198,8 @@ def maximise(
 ) -> Search | None:
     """Give every start a short trial, and climb the best few. None if no likelihood is finite.
 
-    With `pilot`, a sample of the patients, only its best peak is climbed on them all.
+    If the first trial already reaches a peak, starts that head for it end early. With `pilot`, a
+    sample of the patients, only its best peak is climbed on them all.
     """
     climber = Climber(starts[0], panel, max_iterations, seed)
     trials = climber if pilot is None else Climber(starts[0], pilot, max_iterations, seed)
@@ -192,14 +212,25 @@ def maximise(
             advance()
         return sorted((climb for climb in done if np.isfinite(climb.loss)), key=lambda c: c.loss)
 
-    finalists = ranked(ranked(starts, trials.trial)[: tuning.FINALISTS], trials.finish)
+    def polished(climb: Climb) -> Peak:
+        model = relabel(from_vector(starts[0], climb.vector))
+        return climber.polish(climb._replace(vector=to_vector(model)))
+
+    first = trials.trial(starts[0])
+    known = polished(first) if pilot is None and first.converged else None
+
+    def trial(index: int) -> Climb:
+        home = not index or (known is not None and trials.leads_to(starts[index], known))
+        return first if home else trials.trial(starts[index])
+
+    finalists = ranked(ranked(range(len(starts)), trial)[: tuning.FINALISTS], trials.finish)
     if not finalists:
         return None
     best = finalists[0]
     reached = tuple(float(RIDGE * c.vector @ c.vector / 2 - c.loss) for c in finalists)
     if pilot is not None:
         best = climber.after_pilot(best, trials)
-    best = best._replace(vector=to_vector(relabel(from_vector(starts[0], best.vector))))
-    best, information, problem = climber.polish(best)
+    if known is None or known.problem or best.loss < known.climb.loss - TOLERANCE:
+        known = polished(best)
     advance()
-    return Search(from_vector(starts[0], best.vector), information, problem, reached)
+    return Search(from_vector(starts[0], known.climb.vector), *known[1:], reached)

@@ -19,6 +19,7 @@ RATE_JITTER, ERROR_JITTER = 1.0, 0.7
 
 # Climbs: the most evaluations, and the least curvature that their scaling assumes.
 TRIAL = 40, 1.0  # For every start. Its likelihood before any climb is a poor guide.
+HOMING, HOMING_TOLERANCE = (10, 1.0), 1.0  # Towards a known peak. It halves an easy fit's work.
 FINAL = (60, 0.1), (150, 0.1)  # The second stage rescales, which saves a little on a hard fit.
 NEARBY = 500, 0.1  # From a fit to the peak for like data.
 FINALISTS = 3  # Their agreement is the only evidence that no higher peak exists.
