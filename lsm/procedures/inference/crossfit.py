@@ -50,14 +50,14 @@ def held_out(decisions: Decisions, fold: np.ndarray, by_fold: Any) -> np.ndarray
 def disagreement(equations: Equations, by_fold: np.ndarray, units: Units | None = None) -> float:
     """Each fold helps to choose the regimes that the others judge, so their errors are correlated.
 
-    Cauchy-Schwarz bounds the covariances by the jackknife variance of the influence. Regimes that
-    differ more than that also say less about the final one, so there is no upper limit.
+    Cauchy-Schwarz bounds the covariances by the variance of the influence over training sets. That
+    is the jackknife's without its factor (K - 1) / K, which would suit a regime of all K folds.
+    Regimes that differ more also say less about the final one, so there is no upper limit.
     """
     by_visit = np.nan_to_num(appraise_listed(equations, by_fold).influence)
     by_patient = np.array([np.bincount(equations.patient, row) for row in by_visit])
     by_patient = by_patient if units is None else units.totals(by_patient.T).T
-    spread = np.square(by_patient - by_patient.mean(axis=0)).sum()
-    return float(spread * (1 - 1 / len(by_fold)))
+    return float(np.square(by_patient - by_patient.mean(axis=0)).sum())
 
 
 def chance_variance(gain: Linearised) -> float:
