@@ -24,6 +24,7 @@ _PARTS = ("estimate", "lower", "upper", "truth")
 _FIGURES = [*HORIZONS, "rollout_se", "gap_closed"]
 _FIGURES += [f"{name}_{part}" for name in _INTERVALS for part in _PARTS]
 _FLAGS = ["converged", "poor_overlap"]
+_CHECK = "check_"  # Each check's status has a column with this prefix.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,6 +112,22 @@ class Study:
         figures = ["coverage", "coverage_se", "above", "half_width", "half_width_se", "bias", "sd"]
         return pd.DataFrame(found, columns=[*CELL, "interval", "replicates", "failed", *figures])
 
+    def checks(self) -> pd.DataFrame:
+        """How often each check of the assumptions fails, and `any`, with Monte Carlo errors.
+
+        Only methods with `checks=True` are here. A check is counted where it was tested.
+        """
+        found = []
+        for cell, rows in self.rows.groupby(CELL, sort=False):
+            statuses = rows.filter(regex=f"^{_CHECK}").dropna(how="all")
+            statuses = statuses.rename(columns=lambda name: name.removeprefix(_CHECK))
+            failed = {k: x[x.isin(["passed", "failed"])] == "failed" for k, x in statuses.items()}
+            for name, each in ({"any": (statuses == "failed").any(axis=1)} | failed).items():
+                if count := len(each):
+                    share = each.mean()
+                    found.append((*cell, name, count, share, np.sqrt(share * (1 - share) / count)))
+        return pd.DataFrame(found, columns=[*CELL, "check", "replicates", "fails", "fails_se"])
+
     def power(self) -> pd.DataFrame:
         """The share of cohorts whose interval for the gain lies above zero.
 
@@ -146,6 +163,7 @@ class Study:
             "True values of the scenarios' own regimes": self.truth,
             "True values of the learned regimes": values,
             "Intervals": intervals[intervals.interval != "printed"],
+            "Checks that failed": self.checks().query("fails > 0"),
         }
         shown = (
             f"{title}\n{table.to_string(index=False, float_format='{:.3f}'.format, na_rep='')}"
@@ -176,7 +194,7 @@ def _with_truth(row: dict[str, Any], own: dict[str, dict[str, float]]) -> dict[s
     truths = dict(zip(_INTERVALS, (value, value, observed, value - observed, optimal), strict=True))
     for name, interval in row.get("intervals", {}).items():
         found |= {f"{name}_{part}": x for part, x in {**interval, "truth": truths[name]}.items()}
-    return row | found
+    return row | found | {_CHECK + name: status for name, status in row.get("checks", {}).items()}
 
 
 def read_study(folder: Path) -> Study:
@@ -201,7 +219,10 @@ def read_study(folder: Path) -> Study:
                 else:
                     known[row["method"]] = row
                     truth.append({"scenario": task.scenario, **row})
-        table = pd.DataFrame(rows, columns=[*CELL, "replicate", "error", *_FLAGS, *_FIGURES])
+        checks = sorted({name for row in rows for name in row if name.startswith(_CHECK)})
+        table = pd.DataFrame(
+            rows, columns=[*CELL, "replicate", "error", *_FLAGS, *_FIGURES, *checks]
+        )
         table = table.astype(dict.fromkeys(_FLAGS, "boolean") | dict.fromkeys(_FIGURES, float))
     except InputError:
         raise

@@ -62,6 +62,7 @@ class Method(NamedTuple):
     latent: bool
     intervals: bool | str  # "gain" saves the time that the optimal value's takes.
     options: dict[str, Any]  # For `lsm.analyze`.
+    checks: bool = False  # Whether to test the assumptions too.
 
     @classmethod
     def of(cls, name: str, chosen: Mapping[str, Any]) -> Self:
@@ -71,9 +72,17 @@ class Method(NamedTuple):
         latent, intervals = options.pop("latent", True), options.pop("intervals", True)
         check_choice("latent", latent, (True, False))
         check_choice("intervals", intervals, (True, False, "gain"))
+        check_choice("checks", checks := options.pop("checks", False), (True, False))
+        if checks and (not intervals or intervals == "gain"):
+            raise InputError(f"The method {name!r} needs all its intervals to run the checks.")
         if refused := [option for option in NOT_OPTIONS if option in options]:
             raise InputError(f"The method {name!r} cannot set {listing(refused)} in a study.")
-        return cls(bool(latent), intervals if intervals == "gain" else bool(intervals), options)
+        intervals = intervals if intervals == "gain" else bool(intervals)
+        return cls(bool(latent), intervals, options, bool(checks))
+
+    def described(self) -> dict[str, Any]:
+        """Without checks it is as older studies saved it, so that they resume."""
+        return {k: x for k, x in self._asdict().items() if k != "checks" or x}
 
     def settings(
         self, utility: UtilityFunction, criterion: Criterion, structure: Structure

@@ -58,7 +58,7 @@ def make_manifest(design: Design, replicates: int) -> Manifest:
     settings = {
         "scenarios": list(design.settings),
         "patients": design.patients,
-        "methods": {name: method._asdict() for name, method in design.methods.items()},
+        "methods": {name: method.described() for name, method in design.methods.items()},
         "criteria": list(design.criteria),
         "own_criteria": own or None,
         "fit": {name: [each.structure, each.search] for name, each in named},

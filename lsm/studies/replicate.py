@@ -21,6 +21,7 @@ from lsm.procedures.analysis.learning import choose, learn, prepare
 from lsm.procedures.analysis.pipeline import summarise
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.analysis.record import ESTIMATES
+from lsm.procedures.checks.analysis import analysis_checks
 from lsm.procedures.latent.fitting import fit_structure
 from lsm.procedures.latent.ordering import matching_order
 from lsm.procedures.latent.record import FittedModel
@@ -200,6 +201,8 @@ class Analyst:
                 found["printed"] = learned.values(printed)[0].value.interval(settings.level)
             row["intervals"] = {name: asdict(each) for name, each in found.items()}
             row["poor_overlap"] = bool(analysis.overlap.poor)
+            if method.checks:
+                row["checks"] = {each.name: each.status for each in analysis_checks(analysis)}
             converged = learned.converged
         else:
             learner = choose(prepared)[0]

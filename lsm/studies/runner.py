@@ -57,7 +57,8 @@ def study(
         patients: One or more sample sizes.
         methods: Names such as `latent-linear-deterministic` or `plain-quadratic-stochastic`; by
             default all eight. Or a dict from your own names to options of `lsm.analyze`, where
-            `latent` and `intervals` may be set to False. `intervals="gain"` is quicker than all.
+            `latent` and `intervals` may be set to False. `intervals="gain"` is quicker than all,
+            and `checks=True` tests the assumptions too.
         criteria: By default the scenarios' own: `Discounted(0.9)` and `Average()` for the paper's,
             and `HalfLife(180)` for the clinic's.
         half_life: Short for the one criterion `HalfLife(half_life)`.
@@ -116,6 +117,8 @@ def study(
     with folders.exclusive(folder):
         result = replace(read_study(folder), interruptions=tuple(interruptions))
         tables = {"values": result.values(), "intervals": result.intervals(), "rows": result.rows}
+        if any(method.checks for method in named.values()):
+            tables["checks"] = result.checks()
         files = {f"{name}.csv": to_csv(each).encode() for name, each in tables.items()}
         folders.replace_together(folder, files)
     emit(result.warnings)

@@ -31,6 +31,24 @@ def folder(tmp_path_factory):
     return folder
 
 
+def test_a_study_counts_the_checks_that_fail(folder, tmp_path):
+    methods = {"checked": {"checks": True}, "unchecked": {"intervals": False}}
+    options = OPTIONS | {"methods": methods, "criteria": lsm.Discounted(0.9)}
+    study = lsm.study(Flares(), replicates=2, out=tmp_path, **options)
+    assert study.checks().query("check == 'any'").fails.tolist() == [0]
+    saved = store.read_json(path := tmp_path / "replicates" / "flares.100.0.json")
+    saved["rows"][0]["checks"] |= {"memory": "failed", "families": "untested"}
+    store.write_json(path, saved)
+    found = lsm.load(tmp_path).checks().set_index("check")
+    assert set(found.method) == {"checked"} and (tmp_path / "checks.csv").exists()
+    assert found.fails[["any", "memory", "families"]].tolist() == [0.5, 0.5, 0]
+    assert found.replicates[["any", "memory", "families"]].tolist() == [2, 2, 1]
+    assert lsm.load(folder).checks().empty and not (folder / "checks.csv").exists()
+    with pytest.raises(lsm.InputError, match="needs all its intervals"):
+        options["methods"] = {"mine": {"checks": True, "intervals": "gain"}}
+        lsm.study(Flares(), replicates=2, out=tmp_path / "other", **options)
+
+
 def test_new_replicates_do_not_compile_and_learn_the_best_regime(folder):
     traced = []
 

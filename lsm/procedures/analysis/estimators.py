@@ -86,7 +86,7 @@ class Weighted:
         # The search favours regimes that look supported, so held-out weights are the fair test.
         overlap = problem.overlap(held_out(problem.decisions, folds.fold, by_fold))
         if listed is None or len(listed) > 1:
-            chance, between = chance_variance(value - care), self._disagreement(by_fold)
+            chance, between = chance_variance(value - care), self._disagreement(folds, by_fold)
             if overlap.poor:  # Nearly singular equations make it wild, so it takes the limit.
                 chance, between = max(chance, between), 0.0
             value = replace(value, selection_variance=chance, disagreement=between)
@@ -160,8 +160,10 @@ class Weighted:
     def _cross_fitted(self, folds: Folds, by_fold: np.ndarray) -> Linearised:
         return self.weighted(held_out(self.problem.decisions, folds.fold, by_fold))
 
-    def _disagreement(self, by_fold: np.ndarray) -> float:
-        return disagreement(self.problem.equations, by_fold, self.problem.decisions.units)
+    def _disagreement(self, folds: Folds, by_fold: np.ndarray) -> float:
+        if not (problem := self.problem).settings.regimes:  # Their fits differ too.
+            by_fold = problem.choices_by_fold(folds.fold, folds.regimes)
+        return disagreement(problem.equations, by_fold, problem.decisions.units)
 
 
 class Printed(Weighted):
@@ -275,7 +277,7 @@ class ModelBased(Weighted):
     def model_check(self) -> Linearised:
         return self.simulation.care() - self.care()
 
-    def _disagreement(self, by_fold: np.ndarray) -> float:
+    def _disagreement(self, folds: Folds, by_fold: np.ndarray) -> float:
         return 0.0
 
 

@@ -143,10 +143,21 @@ class Problem:
         """With beliefs that owe nothing to the patient's own outcomes, which flatter a regime."""
         if self.source is None or len(self.visits) >= tuning.LARGE_COHORT:
             return self
-        states, beliefs = self.decisions.states, self.source.held_out_beliefs(fold)
-        sound = np.isfinite(beliefs) & np.asarray(self.source.panel.present)[:, None]
-        states = states.believing(np.where(sound, beliefs, states.hidden))
+        states = self._believing(self.source.held_out_beliefs(fold))
         return replace(self, decisions=replace(self.decisions, states=states))
+
+    def choices_by_fold(self, fold: np.ndarray, regimes: Sequence[Regime]) -> np.ndarray:
+        """At every visit, of each fold's regime with the filter that was fitted beside it."""
+        if self.source is None or len(self.visits) >= tuning.LARGE_COHORT:
+            return np.array([self.probabilities(regime) for regime in regimes])
+        states = map(self._believing, self.source.beliefs_by_fold(fold))
+        return np.array(list(map(self.probabilities, regimes, states)))
+
+    def _believing(self, beliefs: np.ndarray) -> State:
+        assert self.source is not None
+        states, present = self.decisions.states, np.asarray(self.source.panel.present)
+        sound = np.isfinite(beliefs) & present[:, None]
+        return states.believing(np.where(sound, beliefs, states.hidden))
 
     def counting(self, payoff: Payoff) -> Self:
         """With a terminal event, for a value that counts other things."""

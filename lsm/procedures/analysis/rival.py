@@ -24,6 +24,7 @@ from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.regimes.rules import Regime
 
 _STARTS = 3
+_BRIEF = 40  # Evaluations. A state that is needed shows at once, and one that is not climbs long.
 _WIDENED = " The intervals are widened to allow for that."
 
 
@@ -109,11 +110,15 @@ def _larger(fit: FittedModel) -> FittedModel | None:
         return None
     settings = fit.settings | {"restarts": min(fit.settings["restarts"], _STARTS)}
     structure = fit.structure.with_one_more_state(fit.visits.schema)
+    brief = settings | {"max_iterations": min(settings["max_iterations"], _BRIEF)}
     try:
-        larger = fit_structure(fit.visits, structure, settings, False)
+        larger = fit_structure(fit.visits, structure, brief, False)
+        rise = 2 * (larger.log_likelihood - fit.log_likelihood)
+        if not larger.converged and larger.bic - fit.bic < rise:  # It has paid half of BIC's price.
+            larger = fit_structure(fit.visits, structure, settings, False)
     except InputError:  # The data are too few for it.
         return None
-    return larger if larger.bic < fit.bic else None
+    return replace(larger, settings=settings) if larger.bic < fit.bic else None
 
 
 def _second_opinion(problem: Problem, larger: FittedModel, regime: Regime) -> tuple[float, float]:

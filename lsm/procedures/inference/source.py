@@ -1,6 +1,6 @@
 """The fitted model behind the beliefs, and its share in an estimate's error."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -94,12 +94,16 @@ class BeliefSource:
             ]
         return self._refits[key]
 
+    def beliefs_by_fold(self, fold: np.ndarray) -> Iterator[np.ndarray]:
+        """Every visit's, under the model fitted without each fold in turn."""
+        for model in self.without_folds(fold):
+            yield np.asarray(compiled(run_filter)(model, self.panel)[0])
+
     def held_out_beliefs(self, fold: np.ndarray) -> np.ndarray:
         """Each visit's, under the model fitted without its patient's fold."""
         own = fold[np.asarray(self.panel.patient)]
         beliefs = np.empty((len(own), self.fit.model.hidden_size))
-        for index, model in enumerate(self.without_folds(fold)):
-            found = np.asarray(compiled(run_filter)(model, self.panel)[0])
+        for index, found in enumerate(self.beliefs_by_fold(fold)):
             beliefs[own == index] = found[own == index]
         return beliefs
 
