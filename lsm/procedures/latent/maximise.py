@@ -113,16 +113,23 @@ class Climber:
     def trial(self, start: LatentModel) -> Climb:
         return self._with_probes(Climb(to_vector(start)), *tuning.TRIAL)
 
-    def leads_to(self, start: LatentModel, known: Peak) -> bool:
+    def leads_to(
+        self, start: LatentModel, known: Peak, relabel: Callable[[LatentModel], LatentModel]
+    ) -> bool:
         """Whether a short climb, scaled by a known peak's curvature, comes close to that peak."""
         (peak, information, problem), (limit, floor) = known, tuning.HOMING
         if problem is not None:
             return False
         scaling = information.scaling(floor)
         end = self.step(Climb(to_vector(start)), scaling, limit, tuning.HOMING_TOLERANCE)
-        apart = end.vector - peak.vector
-        fall = max(apart @ information.observed @ apart / 2, end.loss - peak.loss)
-        return bool(peak.loss <= end.loss + TOLERANCE and fall < tuning.SAME_PEAK)
+
+        def near(vector: AnyArray) -> bool:
+            apart = vector - peak.vector
+            return bool(apart @ information.observed @ apart / 2 < tuning.SAME_PEAK)
+
+        if not -TOLERANCE <= end.loss - peak.loss < tuning.SAME_PEAK:
+            return False
+        return near(end.vector) or near(to_vector(relabel(from_vector(start, end.vector))))
 
     def finish(self, climb: Climb) -> Climb:
         for stage in tuning.FINAL:
@@ -220,7 +227,7 @@ def maximise(
     known = polished(first) if pilot is None and first.converged else None
 
     def trial(index: int) -> Climb:
-        home = not index or (known is not None and trials.leads_to(starts[index], known))
+        home = not index or (known is not None and trials.leads_to(starts[index], known, relabel))
         return first if home else trials.trial(starts[index])
 
     finalists = ranked(ranked(range(len(starts)), trial)[: tuning.FINALISTS], trials.finish)
