@@ -7,6 +7,7 @@ the command resumes.
 """
 
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,6 @@ from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.clinical.outcomes import SURVIVAL, outcomes
 from lsm.procedures.clinical.subgroups import subgroups
 from lsm.procedures.clinical.validation import validate
-from lsm.storage import study_folder as store
 from lsm.studies import replicate
 from lsm.studies.rollout import LearnedRegime
 from lsm.studies.running import Stream, patient_keys
@@ -57,16 +57,15 @@ def analysed(analyst: replicate.Analyst, index: int) -> AnalysisRecord:
     return AnalysisRecord(*made, *found)
 
 
-def one_cohort(cohorts: Cohorts, index: int) -> Row:
-    plan, patients = cohorts.plan, cohorts.case.patients
-    record = analysed(analyst := replicate.Analyst(plan, "mortal", patients, index), index)
+def one_cohort(cohorts: Cohorts, analyst: replicate.Analyst, index: int) -> list[Row]:
+    plan, patients, record = cohorts.plan, cohorts.patients, analysed(analyst, index)
     protocol = analyst.scenario.protocol
     followed = LearnedRegime.of(protocol, record._problem, record.regime, [record.fit])
     rows = [{"criterion": next(iter(plan.criteria)), "regime": followed}]
     replicate.roll_out(plan, "mortal", index, rows)
     found = outcomes(record, YEAR, only=SURVIVAL)
     fresh = plan.settings["mortal"].cohort(replicate.cohort_keys(plan, patients, _FRESH + index))[0]
-    return {
+    row = {
         **found.table.set_index("regime")[["estimate", "lower", "upper", "se"]].to_dict("index"),
         "warned": bool(found.warnings),
         "alive": survival(cohorts, followed, _CARED_FOR + index),
@@ -74,6 +73,7 @@ def one_cohort(cohorts: Cohorts, index: int) -> Row:
         "fresh": asdict(validate(record, replace(fresh, sizes=record.visits.sizes), None).gain),
         "lead": rows[0]["lead"],
     }
+    return [row]
 
 
 def _share(hits: pd.Series) -> str:
@@ -82,15 +82,9 @@ def _share(hits: pd.Series) -> str:
 
 @in_float64
 def main() -> None:
-    cohorts = Cohorts("mortal", options := read_options(__doc__, []))
-    paths = [options.folder / f"clinical.{options.seed}.{i}.json" for i in cohorts.indices]
-    for index, path in zip(cohorts.indices, paths, strict=True):
-        if not path.exists():
-            store.write_json(path, one_cohort(cohorts, index))
-    table, (care, best) = (
-        pd.json_normalize([*map(store.read_json, paths)]),
-        cohorts.truths().values(),
-    )
+    cohorts = Cohorts("mortal", read_options(__doc__, []))
+    table = pd.json_normalize(list(cohorts.rows("clinical", partial(one_cohort, cohorts))))
+    care, best = cohorts.truths()
     usual = np.mean([survival(cohorts, simulator.Given("care"), i) for i in range(_CARED_FOR)])
     truths = {
         "care": (f"Survival under care ({usual:.3f}) covered", usual),

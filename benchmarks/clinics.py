@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 
 import lsm
-from benchmarks.cases import CASES, QUICK
+from benchmarks.cases import PATIENTS, QUICK
 from benchmarks.markdown import markdown
 from benchmarks.timing import Process, command_line, process
 
@@ -40,7 +40,7 @@ def main(names: list[str], folder: Path) -> None:
     idle = process([sys.executable, "-c", "import lsm.cli.jobs, lsm.api.plots, sklearn.tree"])
     rows, growths = [], []
     for name in names:
-        sizes = CASES[name].patients, TIMES * CASES[name].patients
+        sizes = PATIENTS[name], TIMES * PATIENTS[name]
         small, large = (analyse(name, patients, folder) for patients in sizes)
         row = [f"`{name}`", f"{sizes[0]:,}"]
         for part, form in enumerate(("{:.0f} s", "{:.2f} GB")):

@@ -20,6 +20,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import lsm
+from benchmarks.cases import QUICK
 from benchmarks.markdown import markdown
 from lsm.api.study import CELL
 from lsm.storage import cache
@@ -31,7 +32,6 @@ Options = dict[str, Any]
 WEIGHTED: Options = {"V-learning": {}}
 PLANNED: Options = {"Planning": {"method": "planning"}}
 NUDGED: Options = {"Nudge": {"policy": "nudge"}}
-TWO_STARTS = {"restarts": 2}  # In the clinics, more starts reach no higher peak.
 DISCOUNT = lsm.Discounted(0.9)
 
 
@@ -54,14 +54,15 @@ class Case(NamedTuple):
 
 
 def _without(scenario: Any, patients: int, flag: str, **fit: Any) -> Case:
-    return Case(scenario, patients, WEIGHTED, TWO_STARTS | fit, f"without `{flag}`", True)
+    return Case(scenario, patients, WEIGHTED, QUICK | fit, f"without `{flag}`", True)
 
 
 def _with(scenario: str, patients: int, flag: str, methods: Options = WEIGHTED) -> Case:
-    return Case(scenario, patients, methods, TWO_STARTS, f"with `{flag}`")
+    return Case(scenario, patients, methods, QUICK, f"with `{flag}`")
 
 
 _FOLDS = {f"V-learning, {count} folds": {"folds": count} for count in (2, 5)}
+_ROBUST = {"Planning, doubly robust": {"method": "planning", "estimator": "doubly-robust"}}
 _STOCHASTIC = {"Stochastic": {"policy": "stochastic"}}
 CASES = {
     "markov": Case("markov", 100, criteria=DISCOUNT),
@@ -70,16 +71,16 @@ CASES = {
     "noisy": Case("noisy", 200, WEIGHTED | _STOCHASTIC, rollout=2000, truth=200_000),
     "noisy-planning": Case("noisy", 200, PLANNED, criteria=DISCOUNT, rollout=2000, truth=200_000),
     "sticky": Case("sticky", 200, WEIGHTED, None, "without planning", True, DISCOUNT),
-    "sticky-planning": Case("sticky", 200, PLANNED, criteria=DISCOUNT),
+    "sticky-planning": Case("sticky", 200, PLANNED | _ROBUST, criteria=DISCOUNT),
     "sticky-3-states": Case("sticky", 200, PLANNED, {"states": 3}, "3 states of 5", True, DISCOUNT),
     "stepbd": Case("stepbd", 1000, criteria=DISCOUNT),
-    "mortal": Case("mortal", 600, WEIGHTED | PLANNED, TWO_STARTS),
-    "mortal-80": Case("mortal", 80, _FOLDS, TWO_STARTS),
-    "mortal-null": Case("mortal-null", 600, WEIGHTED, TWO_STARTS),
+    "mortal": Case("mortal", 600, WEIGHTED | PLANNED, QUICK),
+    "mortal-80": Case("mortal", 80, _FOLDS, QUICK),
+    "mortal-null": Case("mortal-null", 600, WEIGHTED, QUICK),
     "habit-plain": _without("habit", 500, "--policy nudge"),
-    "habit": Case("habit", 500, NUDGED, TWO_STARTS),
-    "habit-fixed": Case("habit-fixed", 500, NUDGED, TWO_STARTS),
-    "habit-null": Case("habit-null", 500, NUDGED, TWO_STARTS),
+    "habit": Case("habit", 500, NUDGED, QUICK),
+    "habit-fixed": Case("habit-fixed", 500, NUDGED, QUICK),
+    "habit-null": Case("habit-null", 500, NUDGED, QUICK),
     "types-plain": _without("types", 600, "--classes 2", classes=1),
     "types": _with("types", 600, "--classes 2"),
     "prompted-plain": _without(unmarked, 1000, "--prompted"),
@@ -90,6 +91,7 @@ CASES = {
 for _name in ("indication", "indication-null"):
     CASES[f"{_name}-plain"] = _without(_name, 1000, "--care-sees-state", care_sees_state=False)
     CASES[_name] = _with(_name, 1000, "--care-sees-state", PLANNED)
+CASES["indication-2000"] = _with("indication", 2000, "--care-sees-state", PLANNED)
 
 
 def run(name: str, folder: Path, cohorts: int, workers: int) -> None:

@@ -1,8 +1,8 @@
-"""Whether fits find the number of hidden classes, and the rates behind prompted visits.
+"""Whether fits find the number of hidden classes, the rates behind prompted visits, and relief.
 
-python -m benchmarks.recovery FOLDER [--cohorts N] [--seed S] [types] [habit] [prompted]
+python -m benchmarks.recovery FOLDER [--cohorts N] [--seed S] [types] [habit] [prompted] [masking]
 
-It shares its cohorts and their fits with `benchmarks.coverage`, and resumes likewise.
+Each cohort is saved in FOLDER as it finishes, so the command resumes.
 """
 
 from dataclasses import replace
@@ -16,11 +16,13 @@ from lsm.data.visits import only_visits
 from lsm.precision import in_float64
 from lsm.procedures.latent.fitting import fit_structure
 from lsm.procedures.latent.record import FittedModel
+from lsm.procedures.prognosis.relief import relief
 from lsm.studies.clinic import CLINICS
+from lsm.studies.masking import RELIEF
 from lsm.studies.replicate import Analyst
 
 
-def _classes(analyst: Analyst, _: list[Row]) -> list[Row]:
+def _classes(analyst: Analyst, _: int) -> list[Row]:
     """Among 1 and up to one more than the truth."""
     fit, bic = analyst.fit, {analyst.fit.classes: analyst.fit.bic}
     for classes in {1, fit.classes + 1} - {fit.classes}:
@@ -58,7 +60,7 @@ def _rate_rows(fit: FittedModel, marked: bool) -> list[Row]:
     return rows
 
 
-def _rates(analyst: Analyst, _: list[Row]) -> list[Row]:
+def _rates(analyst: Analyst, _: int) -> list[Row]:
     fit, measures = analyst.fit, ["quality", "test:bernoulli"]
     table = only_visits(fit.visits).table.drop(columns="unscheduled")
     unmarked = fit_structure(
@@ -87,11 +89,25 @@ def rates_table(cohorts: Cohorts) -> str:
     return markdown(header, rows)
 
 
+def _shifts(analyst: Analyst, _: int) -> list[Row]:
+    found = relief(analyst.fit).query("part == 'shift' and measure == 'quality'")
+    truths = {"`b`": RELIEF[1], "`b` less `a`": RELIEF[1] - RELIEF[0]}
+    pairs = zip(truths.items(), found[found.treatment == "b"].itertuples(), strict=True)
+    return [{"of": of, "covers": bool(row.lower <= true <= row.upper)} for (of, true), row in pairs]
+
+
+def shifts_table(cohorts: Cohorts) -> str:
+    covers = 100.0 * pd.DataFrame(cohorts.rows("shifts", _shifts)).set_index("of").covers
+    rows = [[of, f"{each.mean():.1f} ({each.sem():.1f})"] for of, each in covers.groupby("of")]
+    return markdown(["The shift of", "95% interval covers, % (error)"], rows)
+
+
 @in_float64
 def main() -> None:
-    given = read_options(__doc__, ["types", "habit", "prompted"])
+    given = read_options(__doc__, ["types", "habit", "prompted", "masking"])
+    tables = {"prompted": rates_table, "masking": shifts_table}
     for case in given.cases:
-        print((rates_table if case == "prompted" else classes_table)(Cohorts(case, given)))
+        print(tables.get(case, classes_table)(Cohorts(case, given)))
 
 
 if __name__ == "__main__":

@@ -24,7 +24,6 @@ from lsm.procedures.analysis.record import ESTIMATES
 from lsm.procedures.checks.analysis import analysis_checks
 from lsm.procedures.latent.fitting import fit_structure
 from lsm.procedures.latent.ordering import matching_order
-from lsm.procedures.latent.record import FittedModel
 from lsm.procedures.latent.structure import check_variation
 from lsm.storage.study_folder import HORIZONS
 from lsm.studies.design import Design, Method, Setting
@@ -130,7 +129,7 @@ def analyse(
 
 
 class Analyst:
-    """One cohort and its fit, under each method in turn. Those not given are made."""
+    """One cohort and its fit, under each method in turn. A cohort that is not given is made."""
 
     def __init__(
         self,
@@ -138,7 +137,6 @@ class Analyst:
         name: str,
         patients: int,
         index: int,
-        fit: FittedModel | None = None,
         cohort: Course | None = None,
     ) -> None:
         setting = design.settings[name]
@@ -149,9 +147,7 @@ class Analyst:
             visits, true = setting.observed(cohort)
         visits = replace(visits, sizes=array_sizes(design, name, patients))
         check_variation(visits, setting.structure)
-        self.fit: FittedModel = fit or fit_structure(
-            visits, setting.structure, setting.search, False
-        )
+        self.fit = fit_structure(visits, setting.structure, setting.search, False)
         beliefs = self.fit.joint_beliefs(self.fit.visits).sum(axis=1)
         self.alignment = _alignment(beliefs[ordinary_visits(visits)], true)
         # Methods without latent states still get the same utilities as the others.
