@@ -157,7 +157,7 @@ def gather(folder: Path) -> pd.DataFrame:
 
 def _cell(figure: tuple[float, float], relative: bool = False) -> str:
     mean, error = figure
-    if np.isnan(mean):
+    if np.isnan(error):  # There is no gap, or only one cohort.
         return ""
     digits = int(np.clip(-np.floor(np.log10(max(error, 1e-9))), 1, 3)) if relative else 1
     return f"{round(mean, digits) + 0.0:.{digits}f} ({error:.{digits}f})"
