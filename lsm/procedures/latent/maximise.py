@@ -102,16 +102,18 @@ class Climber:
         used = climb.evaluations + int(found.evaluations)
         return Climb(found.point, float(found.value), used, bool(found.converged))
 
-    def _with_probes(self, climb: Climb, limit: int, floor: float) -> Climb:
+    def _with_probes(
+        self, climb: Climb, limit: int, floor: float, tolerance: float = tuning.ROUGH_TOLERANCE
+    ) -> Climb:
         """Visits' scores are uncorrelated, so sums with random signs estimate the information."""
         identity = np.eye(len(climb.vector))
         signs = self.rng.choice([-1.0, 1.0], (tuning.PROBES, len(self.weights)))
         probes = [each.gradient for each in self._run(climb.vector, signs, identity, 1, 0.0)]
         scaling = identity / np.sqrt(np.square(probes).mean(axis=0) + floor)
-        return self.step(climb, scaling, limit, tuning.ROUGH_TOLERANCE)
+        return self.step(climb, scaling, limit, tolerance)
 
-    def trial(self, start: LatentModel) -> Climb:
-        return self._with_probes(Climb(to_vector(start)), *tuning.TRIAL)
+    def trial(self, start: LatentModel, tolerance: float = tuning.ROUGH_TOLERANCE) -> Climb:
+        return self._with_probes(Climb(to_vector(start)), *tuning.TRIAL, tolerance)
 
     def leads_to(
         self, start: LatentModel, known: Peak, relabel: Callable[[LatentModel], LatentModel]
@@ -223,7 +225,9 @@ def maximise(
         model = relabel(from_vector(starts[0], climb.vector))
         return climber.polish(climb._replace(vector=to_vector(model)))
 
-    first = trials.trial(starts[0])
+    first = trials.trial(
+        starts[0], tuning.FIRST_TOLERANCE if starts[1:] else tuning.ROUGH_TOLERANCE
+    )
     known = polished(first) if pilot is None and first.converged else None
 
     def trial(index: int) -> Climb:

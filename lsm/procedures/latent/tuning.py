@@ -25,6 +25,7 @@ NEARBY = 500, 0.1  # From a fit to the peak for like data.
 FINALISTS = 3  # Their agreement is the only evidence that no higher peak exists.
 PROBES = 8  # Gradients that estimate the scaling. Without one, fits take up to twice as long.
 ROUGH_TOLERANCE = 1e-4  # In log-likelihood. Enough to rank the starts.
+FIRST_TOLERANCE = 1e-5  # Its end may stand for every start, and not be the best of several.
 SAME_PEAK = 2.0  # In log-likelihood.
 
 # A fit with shrinkage. Its starts:
