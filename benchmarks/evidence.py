@@ -27,6 +27,8 @@ from lsm.storage import cache
 from lsm.studies import clinic
 
 SEED = 20270102  # Tune nothing on it.
+# Its cohorts with a model of care showed a fault that is now mended, so those cases have others.
+LATER_SEED = SEED + 1
 PAGE = Path(__file__).parents[1] / "docs" / "validation.md"
 Options = dict[str, Any]
 WEIGHTED: Options = {"V-learning": {}}
@@ -94,6 +96,9 @@ for _name in ("indication", "indication-null"):
 CASES["indication-2000"] = _with("indication", 2000, "--care-sees-state", PLANNED)
 
 
+_SEEN = "indication", "indication-null"
+
+
 def run(name: str, folder: Path, cohorts: int, workers: int) -> None:
     case = CASES[name]
     scenario = case.scenario if isinstance(case.scenario, str) else {"prompted": case.scenario()}
@@ -105,7 +110,7 @@ def run(name: str, folder: Path, cohorts: int, workers: int) -> None:
         methods={label: options | {"checks": True} for label, options in case.methods.items()},
         criteria=case.criteria,
         fit=case.fit,
-        seed=SEED,
+        seed=LATER_SEED if name in _SEEN else SEED,
         rollout_patients=case.rollout,
         truth_patients=case.truth,
         workers=workers,

@@ -89,7 +89,9 @@ class Weighted:
             chance, between = chance_variance(value - care), self._disagreement(folds, by_fold)
             if overlap.poor:  # Nearly singular equations make it wild, so it takes the limit.
                 chance, between = max(chance, between), 0.0
-            value = replace(value, selection_variance=chance, disagreement=between)
+            value = replace(
+                value, selection_variance=chance, disagreement=value.disagreement + between
+            )
         return Valued(value, overlap)
 
     def care(self) -> Linearised:
@@ -278,6 +280,7 @@ class ModelBased(Weighted):
         return self.simulation.care() - self.care()
 
     def _disagreement(self, folds: Folds, by_fold: np.ndarray) -> float:
+        """The simulation gives it with the value."""
         return 0.0
 
 

@@ -33,6 +33,7 @@ from lsm.precision import to_host
 from lsm.procedures.analysis.exposure import Exposure
 from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.analysis.world import make_world
+from lsm.procedures.inference.crossfit import spread_between
 from lsm.procedures.inference.intervals import Linearised
 from lsm.procedures.inference.source import ErrorTerms
 from lsm.procedures.regimes.rules import Regime, translate
@@ -95,6 +96,7 @@ class _Mean(NamedTuple):
     estimate: float
     slopes: Any
     gross_error: float
+    by_run: Sequence[Any] = ()  # The slopes of each.
 
 
 def count_cohorts(regimes: int) -> int:
@@ -256,10 +258,17 @@ class Simulation:
         return self._linearised(self._value(regimes, trained))
 
     def gain(self, regimes: Sequence[Regime], trained: Sequence[LatentModel] = ()) -> Linearised:
-        """`value` less `care`, with one pass through the fit's information, which may be dear."""
+        """`value` less `care`, with one pass through a large fit's information, which is dear."""
         value, usual = self._value(regimes, trained), self._care(trained)
         slopes = jax.tree.map(np.subtract, value.slopes, usual.slopes)
-        return self._linearised(_Mean(value.estimate - usual.estimate, slopes, value.gross_error))
+        gain = self._linearised(_Mean(value.estimate - usual.estimate, slopes, value.gross_error))
+        if not trained or trained[0] is trained[-1] or self.source.fit.information.deferred:
+            return gain
+        by_run = jax.tree.map(np.subtract, value.by_run, usual.by_run)
+        each = np.array([ErrorTerms.of(self.source, *own).influence for own in by_run])
+        by_fold = each.reshape(-1, len(trained), each.shape[1]).mean(axis=0)
+        # Opposite plans cancel in the mean influence, and their noise does not.
+        return replace(gain, disagreement=spread_between(by_fold))
 
     def _linearised(self, mean: _Mean) -> Linearised:
         return ErrorTerms.of(self.source, *mean.slopes).linearised(mean.estimate, mean.gross_error)
@@ -281,7 +290,7 @@ class Simulation:
         estimate = float(value - np.mean(optimism or 0))
         horizon = float(self.problem.equations.transitions.horizon)
         gross_error = self.exposure.gross_error(horizon * np.mean(uses, axis=0))
-        return _Mean(estimate, slopes, gross_error)
+        return _Mean(estimate, slopes, gross_error, [own for _, own in found])
 
 
 def _use(cohort: WorldCohort) -> np.ndarray:

@@ -56,8 +56,12 @@ def disagreement(equations: Equations, by_fold: np.ndarray, units: Units | None 
     """
     by_visit = np.nan_to_num(appraise_listed(equations, by_fold).influence)
     by_patient = np.array([np.bincount(equations.patient, row) for row in by_visit])
-    by_patient = by_patient if units is None else units.totals(by_patient.T).T
-    return float(np.square(by_patient - by_patient.mean(axis=0)).sum())
+    return spread_between(by_patient if units is None else units.totals(by_patient.T).T)
+
+
+def spread_between(influence: np.ndarray) -> float:
+    """The `disagreement`, from folds x independent terms."""
+    return float(np.square(influence - influence.mean(axis=0)).sum())
 
 
 def chance_variance(gain: Linearised) -> float:
