@@ -38,7 +38,7 @@ def level_sets(column: pd.Series, levels: Sequence[Label], patients: pd.Series) 
     for index, cell in enumerate(distinct):
         named = [position.get(label_key(part), -1) for part in _parts(cell)]
         allowed[index] = [level in named and -1 not in named for level in range(len(levels))]
-    if (unknown := ~allowed.any(axis=1)[codes]).any():
+    if (unknown := allowed.sum(axis=1)[codes] == 0).any():
         problem = (
             f"is not one of the states ({listing(levels)}), nor several joined by |. Correct it, "
             "or declare it with --missing if it means alive in an unknown state."
