@@ -192,9 +192,10 @@ def test_a_result_saved_without_its_folds_still_gets_a_tree(unwarned):
     with pytest.warns(lsm.ResultWarning) as caught:
         tree = old.tree()
     assert any("learned again" in str(each.message) for each in caught)
-    chosen = "utility", "criterion", "policy", "basis", "feasible"
+    chosen = "utility", "criterion", "policy", "feasible", "value_degree"
     goal = {name: getattr(old.settings, name) for name in chosen}
-    again = lsm.analyze(old.visits, old.fit, **goal).tree()
+    # It keeps its twelve bumps. A new radial basis would have fewer for so few visits.
+    again = lsm.analyze(old.visits, old.fit, basis=old._basis, **goal).tree()
     assert tree.value.estimate == pytest.approx(again.value.estimate)
 
 
