@@ -117,3 +117,15 @@ def test_a_radial_basis_is_tame_in_a_small_trial(unwarned):
         )
         assert radial.upper - radial.lower < 2 * (linear.upper - linear.lower)
         assert linear.lower < radial.estimate < linear.upper
+
+
+@pytest.mark.slow
+def test_opposite_plans_in_the_folds_widen_the_interval(unwarned):
+    """The drug does nothing. Here the mean of the folds' influences alone gives -6.9 to -4.0."""
+    table = lsm.simulate("indication-null", patients=1000, replicates=24, seed=20270102)
+    visits = lsm.read_visits(table[table.replicate == 23], measures=["quality", "test:bernoulli"])
+    fit = lsm.fit(visits, 3, lags=0, transitions="adjacent", care_sees_state=True, restarts=2)
+    found = lsm.analyze(visits, fit, utility="quality", half_life=180)
+    assert found.gain.lower < 0 < found.gain.upper
+    gain = found._learned - found._current_care
+    assert gain.disagreement > 4 * gain.influence @ gain.influence
