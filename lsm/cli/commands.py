@@ -254,14 +254,11 @@ def study(
     design: f.StudyFlags,
     fitting: f.StudyFitFlags,
     seed: o.Seed = 0,
-    checks: Annotated[
-        bool, typer.Option("--checks", help="Count how often each check of the assumptions fails.")
-    ] = False,
 ) -> None:
     """Run a simulation study, by default under the scenario's criteria. Repeat to resume it."""
     from lsm.cli import simulations
 
-    simulations.study(scenarios, out, design, methods, criterion, fitting, seed, checks)
+    simulations.study(scenarios, out, design, methods, criterion, fitting, seed)
 
 
 @app.command(cls=Command)

@@ -48,19 +48,15 @@ def simulate(scenario: str, patients: int, seed: int, out: Path, force: bool) ->
     say("", [f"Wrote {len(table):,} simulated visits of {patients:,} patients to {out}."])
 
 
-def _methods(flags: f.StudyMethodFlags, checks: bool = False) -> Any:
-    if flags.odds is None and not checks:
+def _methods(flags: f.StudyMethodFlags) -> Any:
+    if flags.odds is None:
         return flags.method or None
-    odds = {} if flags.odds is None else {"odds": flags.odds}
-    named = name_methods(flags.method or (["nudge"] if odds else None))
-    if odds and not any(each.options.get("policy") == "nudge" for each in named.values()):
+    named = name_methods(flags.method or ["nudge"])
+    if not any(each.options.get("policy") == "nudge" for each in named.values()):
         raise InputError("--odds needs --method nudge or --method planning-nudge.")
-    if checks and not any(each.intervals for each in named.values()):
-        raise InputError("--checks needs a method with intervals, as latent-linear-deterministic.")
     return {
         name: {"latent": each.latent, "intervals": each.intervals, **each.options}
-        | {"checks": checks and each.intervals}
-        | (odds if each.options.get("policy") == "nudge" else {})
+        | ({"odds": flags.odds} if each.options.get("policy") == "nudge" else {})
         for name, each in named.items()
     }
 
@@ -73,7 +69,6 @@ def study(
     criterion: f.CriterionFlags,
     fitting: f.StudyFitFlags,
     seed: int,
-    checks: bool = False,
 ) -> None:
     sources = {_name(text): _source(text) for text in scenarios}
     if len(sources) < len(scenarios):
@@ -84,7 +79,7 @@ def study(
     }
     progress.stage("Preparing the study")
     result = lsm.study(
-        sources, out=out, methods=_methods(methods, checks), fit=fitting.keywords(), **options
+        sources, out=out, methods=_methods(methods), fit=fitting.keywords(), **options
     )
     progress.finish()
     warn([*(e for each in sources.values() for e in unsampled_warnings(each)), *result.warnings])
