@@ -163,7 +163,7 @@ class Weighted:
         return self.weighted(held_out(self.problem.decisions, folds.fold, by_fold))
 
     def _disagreement(self, folds: Folds, by_fold: np.ndarray) -> float:
-        if not (problem := self.problem).settings.regimes:  # Their fits differ too.
+        if (problem := self.problem).refits_folds and not problem.settings.regimes:
             by_fold = problem.choices_by_fold(folds.fold, folds.regimes)
         return disagreement(problem.equations, by_fold, problem.decisions.units)
 

@@ -139,17 +139,21 @@ class Problem:
             choices = [self.probabilities(regime, each) for each in both]
         return not np.array_equal(*choices)
 
+    @property
+    def refits_folds(self) -> bool:
+        """Whether each fold has a latent model of its own."""
+        return self.source is not None and len(self.visits) < tuning.LARGE_COHORT
+
     def held_out(self, fold: np.ndarray) -> Self:
         """With beliefs that owe nothing to the patient's own outcomes, which flatter a regime."""
-        if self.source is None or len(self.visits) >= tuning.LARGE_COHORT:
+        if self.source is None or not self.refits_folds:
             return self
         states = self._believing(self.source.held_out_beliefs(fold))
         return replace(self, decisions=replace(self.decisions, states=states))
 
     def choices_by_fold(self, fold: np.ndarray, regimes: Sequence[Regime]) -> np.ndarray:
         """At every visit, of each fold's regime with the filter that was fitted beside it."""
-        if self.source is None or len(self.visits) >= tuning.LARGE_COHORT:
-            return np.array([self.probabilities(regime) for regime in regimes])
+        assert self.source is not None
         states = map(self._believing, self.source.beliefs_by_fold(fold))
         return np.array(list(map(self.probabilities, regimes, states)))
 
