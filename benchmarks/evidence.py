@@ -27,8 +27,6 @@ from lsm.storage import cache
 from lsm.studies import clinic
 
 SEED = 20270102  # Tune nothing on it.
-# Its cohorts with a model of care showed a fault that is now mended, so those cases have others.
-LATER_SEED = SEED + 1
 PAGE = Path(__file__).parents[1] / "docs" / "validation.md"
 Options = dict[str, Any]
 WEIGHTED: Options = {"V-learning": {}}
@@ -53,6 +51,7 @@ class Case(NamedTuple):
     criteria: Any = None
     rollout: int = 500  # The patients behind each learned regime's true value.
     truth: int = 50_000  # And behind those of care and of the best regime.
+    seed: int = SEED
 
 
 def _without(scenario: Any, patients: int, flag: str, **fit: Any) -> Case:
@@ -92,11 +91,9 @@ CASES = {
 }
 for _name in ("indication", "indication-null"):
     CASES[f"{_name}-plain"] = _without(_name, 1000, "--care-sees-state", care_sees_state=False)
-    CASES[_name] = _with(_name, 1000, "--care-sees-state", PLANNED)
+    # The model's variance was designed with these cases' cohorts of `SEED` in view.
+    CASES[_name] = _with(_name, 1000, "--care-sees-state", PLANNED)._replace(seed=SEED + 1)
 CASES["indication-2000"] = _with("indication", 2000, "--care-sees-state", PLANNED)
-
-
-_SEEN = "indication", "indication-null"
 
 
 def run(name: str, folder: Path, cohorts: int, workers: int) -> None:
@@ -110,7 +107,7 @@ def run(name: str, folder: Path, cohorts: int, workers: int) -> None:
         methods={label: options | {"checks": True} for label, options in case.methods.items()},
         criteria=case.criteria,
         fit=case.fit,
-        seed=LATER_SEED if name in _SEEN else SEED,
+        seed=case.seed,
         rollout_patients=case.rollout,
         truth_patients=case.truth,
         workers=workers,
