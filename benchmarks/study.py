@@ -1,25 +1,37 @@
 """The cohorts that `lsm study` analyses in an hour, with all eight methods and both criteria.
 
-python -m benchmarks.study [OPTION ...]    (of `lsm study`, such as --batch 5)
+python -m benchmarks.study [--against CHECKOUT] [OPTION ...]    (of `lsm study`, such as --batch 5)
+
+CHECKOUT is the folder of another version, which then runs the same study.
 """
 
-import sys
+import argparse
 import tempfile
 from pathlib import Path
 
 import lsm
-from benchmarks.timing import command_line, process
+from benchmarks.timing import HERE, command_line, process
 
-REPLICATES = 10
+REPLICATES, COMPILING = 25, 5  # The first few may still compile.
 
-if __name__ == "__main__":
+
+def hourly(checkout: Path, options: list[str]) -> float:
     with tempfile.TemporaryDirectory() as out:
         size = "--patients", 100, "--replicates", REPLICATES
-        seconds = process(
-            command_line("study", "markov", *size, "--out", out, *sys.argv[1:])
-        ).seconds
+        command = command_line("study", "markov", *size, "--out", out, *options)
+        run = process(command, {"PYTHONSAFEPATH": "1", "PYTHONPATH": str(checkout.resolve())})
         assert not lsm.load(out).values().failed.any()
         ends = sorted(path.stat().st_mtime for path in Path(out).glob("replicates/*.json"))
-    half = REPLICATES // 2
-    print(f"{seconds:.0f} s in all, or {3600 * REPLICATES / seconds:.0f} cohorts an hour.")
-    print(f"Once compiled, {3600 * half / (ends[-1] - ends[-1 - half]):.0f} an hour.")
+    count = REPLICATES - COMPILING
+    rate = 3600 * count / (ends[-1] - ends[-1 - count])
+    print(f"{checkout}: {run.seconds:.0f} s in all. Once compiled, {rate:.0f} cohorts an hour.")
+    return rate
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT")
+    given, options = parser.parse_known_args()
+    ours = hourly(HERE, options)
+    if given.against:
+        print(f"That is {ours / hourly(given.against, options):.2f} times as many.")

@@ -53,8 +53,12 @@ def minimise(
     start: Vector,
     evaluations: Int[ArrayLike, ""],
     tolerance: Real[ArrayLike, ""],
+    futile: Callable[[Minimum], Any] | None = None,
 ) -> Minimum:
-    """Minimise from `start`, in at most `evaluations` calls of the value and its gradient."""
+    """Minimise from `start`, in at most `evaluations` calls of the value and its gradient.
+
+    It also ends at the first point from which going on is `futile`.
+    """
     import optax  # Slow to import, and a saved result needs none of it.
 
     lbfgs = optax.scale_by_lbfgs(memory_size=_MEMORY)
@@ -90,6 +94,8 @@ def minimise(
 
     def unfinished(search: _Descent) -> Bool[Array, ""]:
         stalled = search.line.tries >= _LINE_SEARCH_TRIES
+        if futile is not None:
+            stalled |= futile(search.best) & (search.best.evaluations > 0)
         return ~search.best.converged & ~stalled & (search.best.evaluations < evaluations)
 
     # With no direction and an infinite value, the first pass evaluates and accepts the start.

@@ -6,6 +6,7 @@
 # The search.
 RANDOM_REGIMES = 32  # The surface has poor local optima, so these are scored,
 RANDOM_STARTS = 3  # and the best few are climbed, beside the class's own start.
+SAME_REGIME = 1.0  # A climb this near to a known peak ends. From 3 away, one may find a better.
 PENALTY = 4.0  # Over the number of transitions. A deterministic regime has no scale of its own.
 CROWDING = 3  # Beyond this many treatments the penalty grows, as fewer visits agree with a regime.
 FEATURE_SCALE = 0.25  # The penalty then prefers beliefs, which sum up the history, to one visit.

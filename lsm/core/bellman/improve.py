@@ -24,6 +24,18 @@ from lsm.core.shapes import Parameters, Probabilities, Scalar
 EVALUATIONS, _TOLERANCE = 1200, 1e-5
 
 
+class KnownPeak(NamedTuple):
+    """The end of an earlier climb. One with an infinite loss attracts nothing."""
+
+    point: Parameters
+    loss: Scalar
+
+    def attracts(self, point: Parameters, loss: Any) -> Any:
+        """Whether a climb that has come here would only find this peak again."""
+        near = ((point - self.point) ** 2).sum() < tuning.SAME_REGIME**2
+        return near & (loss > self.loss - 100 * _TOLERANCE)
+
+
 class PolicySearch(NamedTuple):
     """One policy class on one data set. The penalty shrinks towards `policy`."""
 
@@ -63,8 +75,12 @@ class PolicySearch(NamedTuple):
         sharpness: Any,
         scaling: Float[AnyArray, "parameters parameters"] | None = None,
         evaluations: Any = EVALUATIONS,
+        known: KnownPeak | None = None,
     ) -> Minimum:
-        """In coordinates that any `scaling` makes round. Its point is in the parameters."""
+        """In coordinates that any `scaling` makes round. Its point is in the parameters.
+
+        It ends early where a `known` peak attracts it.
+        """
 
         def moved(step: Parameters) -> Parameters:
             return start + (step if scaling is None else scaling @ step)
@@ -73,7 +89,10 @@ class PolicySearch(NamedTuple):
         def scaled(step: Parameters) -> Scalar:
             return self.loss(moved(step), penalty, sharpness) / penalty
 
-        found = minimise(scaled, jnp.zeros_like(start), evaluations, _TOLERANCE)
+        def futile(best: Minimum) -> Any:
+            return known is not None and known.attracts(moved(best.point), best.value)
+
+        found = minimise(scaled, jnp.zeros_like(start), evaluations, _TOLERANCE, futile)
         return found._replace(point=moved(found.point))
 
 

@@ -5,7 +5,7 @@ draws and differ only in the states' probabilities, so their comparison has litt
 With many states, a few are sampled in place of them all, at quantiles that the treatments share.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,13 @@ class _Lookahead(NamedTuple):
     reward: ActionValues
     discount: ActionValues
     following: Float[AnyArray, "*points treatments terms"]
+
+
+class _Iterate(NamedTuple):
+    fitted: Float[AnyArray, "terms treatments"]
+    chances: ActionValues
+    gain: Number
+    left: Int[AnyArray, ""]  # The iterations to come: none once no choice changes.
 
 
 def count_outcomes(world: World, basis: PlanningBasis) -> int:
@@ -118,8 +125,8 @@ def policy_iteration(
         fitted = design.T @ (values - values.mean(axis=1, keepdims=True)) / len(rows)
         return fitted, jax.vmap(choose)(design @ fitted, states)
 
-    def iterate(carry: Any, _: None) -> tuple[Any, Number]:
-        chances = onward = carry[1]
+    def iterate(last: _Iterate) -> _Iterate:
+        chances = onward = last.chances
         mean_discount = world.discounting.discount
         if world.payoff is not None:
             onward, mean_discount = tilted(chances, discount), (chances * discount).sum(axis=1)
@@ -130,9 +137,11 @@ def policy_iteration(
         fitted, better = improve(reward + discount * later)
         advantages = design @ fitted
         gain = ((better - chances) * advantages).sum() / (jnp.abs(advantages).mean(1).sum() + 1e-30)
-        return (fitted, better), gain
+        left = jnp.where((better == chances).all(), 0, last.left - 1)
+        return _Iterate(fitted, better, gain, left)
 
-    (fitted, _), gains = jax.lax.scan(iterate, improve(reward), length=_ITERATIONS)
+    first = _Iterate(*improve(reward), jnp.zeros(()), jnp.array(_ITERATIONS))
+    fitted, _, gain, _ = jax.lax.while_loop(lambda last: last.left > 0, iterate, first)
     slopes = matrix @ fitted[1:]
     coefficients = jnp.vstack([fitted[0] - mean @ slopes, slopes])
-    return coefficients, gains[-1], jnp.isfinite(reward).all()
+    return coefficients, gain, jnp.isfinite(reward).all()

@@ -50,6 +50,8 @@ class ValueTerms(eqx.Module):
 
     def curves(self, states: State) -> Int[np.ndarray, " curves"]:
         """The positions of the terms that `degree` adds."""
+        if self.degree == 1:
+            return np.arange(0)
         plain = count_terms(self.basis, states)
         start = plain * (states.previous.shape[1] if self.sticky and self.by_treatment else 1)
         return start + np.arange(count_terms(self.basis, states, self.degree) - plain)

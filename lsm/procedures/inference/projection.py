@@ -12,7 +12,7 @@ import scipy
 
 from lsm.compiling import Call, compiled
 from lsm.core import tuning
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, take
 from lsm.core.bellman.decisions import Decisions
 from lsm.core.bellman.improve import PolicySearch
 from lsm.core.parameters import to_vector
@@ -24,6 +24,7 @@ from lsm.procedures.regimes.search import Optimum
 
 _ROUNDS, _TRIALS = 6, 31
 _FINALISTS = 3
+_BATCH_VISITS = 2**18  # Times the directions in a batch. It bounds the memory.
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ def _slope_sensitivity(
     along: AnyArray,
     barred: bool,
 ) -> Any:
-    """How the objective's slope `along` one direction moves with the regime, counts and beliefs.
+    """How the objective's slope `along` each direction moves with the regime, counts and beliefs.
 
     With the barrier there, which only counts if the objective is `barred`.
     """
@@ -71,7 +72,14 @@ def _slope_sensitivity(
         counts = jnp.ones(decisions.patients)
         return jax.grad(loss, (0, 1, 2), has_aux=True)(vector, counts, decisions.states.hidden)
 
-    return jax.jvp(slopes, (at,), (along,), has_aux=True)[1:]
+    return jax.vmap(lambda one: jax.jvp(slopes, (at,), (one,), has_aux=True)[1:])(along)
+
+
+def _directions(count: int, decisions: Decisions) -> np.ndarray:
+    """The axes, in batches of one size. Those of a batch share one solution of the equations."""
+    batches = -(-count // max(_BATCH_VISITS // len(decisions.weight), 1))
+    size = -(-count // batches)
+    return np.eye(batches * size, count).reshape(batches, size, count)
 
 
 def _expects_barrier(decisions: Decisions) -> bool:
@@ -82,7 +90,8 @@ def _expects_barrier(decisions: Decisions) -> bool:
 def region_call(search: PolicySearch, decisions: Decisions) -> Call:
     """What `confidence_region` will compile."""
     vector, number = np.asarray(to_vector(search.policy)), np.asarray(1.0)
-    at = vector, number, number, vector, _expects_barrier(decisions)
+    along = _directions(len(vector), decisions)[0]
+    at = vector, number, number, along, _expects_barrier(decisions)
     return _slope_sensitivity, search, decisions, *at
 
 
@@ -96,13 +105,14 @@ def confidence_region(
     """The sandwich of the objective's Hessian around the variance of its gradient."""
     fixed = optimum.vector, np.asarray(optimum.penalty), np.asarray(optimum.sharpness)
     hessian, slopes, barred = [], [], _expects_barrier(decisions)
-    for along in np.eye(len(optimum.vector)):
+    for along in _directions(len(optimum.vector), decisions):
         found, barrier = _slope_sensitivity(search, decisions, *fixed, along, barred)
-        if not barred and float(barrier):
+        if not barred and float(barrier[0]):
             found, _ = _slope_sensitivity(search, decisions, *fixed, along, barred := True)
-        row, by_count, by_belief = to_host(found, copy=False)
-        hessian.append(row)
-        slopes.append(ErrorTerms.of(source, by_count, by_belief, units=decisions.units))
+        real = take(to_host(found, copy=False), slice(int(along.sum())))
+        for row, by_count, by_belief in zip(*real, strict=True):
+            hessian.append(row)
+            slopes.append(ErrorTerms.of(source, by_count, by_belief, units=decisions.units))
     values, directions = np.linalg.eigh(hessian)
     # A flat direction is as wide as the penalty allows, not infinitely wide.
     inverse = directions / np.maximum(values, optimum.penalty / 10) @ directions.T

@@ -1,6 +1,6 @@
 """The fitted model behind the beliefs, and its share in an estimate's error."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -29,12 +29,13 @@ from lsm.schema.labels import patient_key
 class BeliefSource:
     """The model may have been fitted on other patients than those of `visits`.
 
-    It keeps the refits that it makes.
+    It keeps the refits that it makes, and their beliefs.
     """
 
     fit: FittedModel
     visits: Visits
     _refits: dict[bytes, list[tuple[LatentModel, bool]]] = field(default_factory=dict)
+    _beliefs: dict[bytes, list[np.ndarray]] = field(default_factory=dict)
 
     @cached_property
     def panel(self) -> Panel:
@@ -94,10 +95,12 @@ class BeliefSource:
             ]
         return self._refits[key]
 
-    def beliefs_by_fold(self, fold: np.ndarray) -> Iterator[np.ndarray]:
+    def beliefs_by_fold(self, fold: np.ndarray) -> list[np.ndarray]:
         """Every visit's, under the model fitted without each fold in turn."""
-        for model in self.without_folds(fold):
-            yield np.asarray(compiled(run_filter)(model, self.panel)[0])
+        if (key := fold.tobytes()) not in self._beliefs:
+            filters = [compiled(run_filter)(each, self.panel) for each in self.without_folds(fold)]
+            self._beliefs[key] = [np.asarray(beliefs) for beliefs, _ in filters]
+        return self._beliefs[key]
 
     def held_out_beliefs(self, fold: np.ndarray) -> np.ndarray:
         """Each visit's, under the model fitted without its patient's fold."""

@@ -135,7 +135,8 @@ class Climber:
 
     def finish(self, climb: Climb) -> Climb:
         for stage in tuning.FINAL:
-            climb = climb if climb.converged else self._with_probes(climb, *stage)
+            if not climb.converged and climb.evaluations < self.limit:
+                climb = self._with_probes(climb, *stage)
         return climb
 
     def after_pilot(self, climb: Climb, pilot: "Climber") -> Climb:

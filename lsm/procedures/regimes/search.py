@@ -6,7 +6,7 @@ import numpy as np
 
 from lsm.compiling import Call, compiled
 from lsm.core import tuning
-from lsm.core.bellman.improve import EVALUATIONS, PolicySearch
+from lsm.core.bellman.improve import EVALUATIONS, KnownPeak, PolicySearch
 from lsm.core.bellman.objective import Appraisal
 from lsm.core.optimise import Minimum
 from lsm.core.parameters import to_vector
@@ -41,9 +41,11 @@ def _climb_call(
     sharpness: float,
     scaling: np.ndarray | None = None,
     evaluations: int = EVALUATIONS,
+    known: KnownPeak | None = None,
 ) -> Call:
     rest = penalty, sharpness, np.eye(len(start)) if scaling is None else scaling, evaluations
-    return compiled(PolicySearch.climb), search, start, *map(np.asarray, rest)
+    known = known or KnownPeak(np.zeros(len(start)), np.asarray(np.inf))
+    return compiled(PolicySearch.climb), search, start, *map(np.asarray, rest), known
 
 
 def _climb(*given: Any, **options: Any) -> Minimum:
@@ -94,6 +96,21 @@ def _starts(search: PolicySearch, rng: np.random.Generator, pilot: Pilot) -> lis
     return [centre, *random[ranked[: tuning.RANDOM_STARTS]]]
 
 
+def _peaks(
+    search: PolicySearch, rng: np.random.Generator, penalty: float, pilot: Pilot
+) -> list[Minimum]:
+    """Where the starts lead, less those that only head for the best peak so far."""
+    first, *others = _starts(search, rng, pilot)
+    ends = [_guided(search, first, penalty, 1.0, pilot)]
+    for start in others:
+        best = min((end for end in ends if end.converged), key=lambda e: e.value, default=None)
+        known = best and KnownPeak(best.point, best.value)
+        end = _climb(search, start, penalty, 1.0, known=known)
+        if not (known and known.attracts(end.point, end.value)):
+            ends.append(end)
+    return ends
+
+
 def _best(ends: list[Minimum], losses: Any, penalty: float, sharpness: list[float]) -> Optimum:
     if not np.isfinite(losses).any():
         raise InputError(
@@ -109,9 +126,8 @@ def _best(ends: list[Minimum], losses: Any, penalty: float, sharpness: list[floa
 def sharpened(search: PolicySearch, rng: np.random.Generator, pilot: Pilot) -> Optimum:
     """For a deterministic regime: climb its softmax, and then a sharper one."""
     penalty, ends = _penalty(search), []
-    for start in _starts(search, rng, pilot):
-        ends.append(_guided(search, start, penalty, 1.0, pilot))
-        ends.append(_guided(search, ends[-1].point, penalty, tuning.SHARPER, pilot))
+    for peak in _peaks(search, rng, penalty, pilot):
+        ends += peak, _guided(search, peak.point, penalty, tuning.SHARPER, pilot)
     # The smoothed regime may be supported where the regime itself is not.
     points = np.array([end.point for end in ends])
     exact = appraise_vectors(search, points)
@@ -174,7 +190,7 @@ def _held_by_penalty(
 def from_starts(
     search: PolicySearch, rng: np.random.Generator, penalty: float, pilot: Pilot
 ) -> Optimum:
-    ends = [_guided(search, start, penalty, 1.0, pilot) for start in _starts(search, rng, pilot)]
+    ends = _peaks(search, rng, penalty, pilot)
     barriers = appraise_vectors(search, np.array([end.point for end in ends])).barrier
     losses = np.array([end.value for end in ends]) * penalty + barriers
     return _best(ends, losses, penalty, [1.0] * len(ends))
