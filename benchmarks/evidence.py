@@ -32,6 +32,7 @@ Options = dict[str, Any]
 WEIGHTED: Options = {"V-learning": {}}
 PLANNED: Options = {"Planning": {"method": "planning"}}
 NUDGED: Options = {"Nudge": {"policy": "nudge"}}
+_MEASURED: Options = {"checks": True, "intervals": "gain"}
 DISCOUNT = lsm.Discounted(0.9)
 
 
@@ -64,13 +65,14 @@ def _with(scenario: str, patients: int, flag: str, methods: Options = WEIGHTED) 
 
 _FOLDS = {f"V-learning, {count} folds": {"folds": count} for count in (2, 5)}
 _ROBUST = {"Planning, doubly robust": {"method": "planning", "estimator": "doubly-robust"}}
+_BOTH = {"V-learning, on other cohorts": {}, "Planning, on those": {"method": "planning"}}
 _STOCHASTIC = {"Stochastic": {"policy": "stochastic"}}
 CASES = {
     "markov": Case("markov", 100, criteria=DISCOUNT),
     "dirichlet": Case("dirichlet", 100, criteria=DISCOUNT),
     "null": Case("null", 200, criteria=DISCOUNT),
     "noisy": Case("noisy", 200, WEIGHTED | _STOCHASTIC, rollout=2000, truth=200_000),
-    "noisy-planning": Case("noisy", 200, PLANNED, criteria=DISCOUNT, rollout=2000, truth=200_000),
+    "noisy-planning": Case("noisy", 200, _BOTH, None, "", False, DISCOUNT, 2000, 200_000, SEED + 1),
     "sticky": Case("sticky", 200, WEIGHTED, None, "without planning", True, DISCOUNT),
     "sticky-planning": Case("sticky", 200, PLANNED | _ROBUST, criteria=DISCOUNT),
     "sticky-3-states": Case("sticky", 200, PLANNED, {"states": 3}, "3 states of 5", True, DISCOUNT),
@@ -104,7 +106,7 @@ def run(name: str, folder: Path, cohorts: int, workers: int) -> None:
         patients=case.patients,
         replicates=cohorts,
         out=folder / name,
-        methods={label: options | {"checks": True} for label, options in case.methods.items()},
+        methods={label: options | _MEASURED for label, options in case.methods.items()},
         criteria=case.criteria,
         fit=case.fit,
         seed=case.seed,

@@ -34,7 +34,7 @@ COHORTS, STARTS = 4, 10
 
 
 def with_optimistix(
-    loss: Callable[[Any], Any], start: Any, evaluations: Any, tolerance: Any
+    loss: Callable[[Any], Any], start: Any, evaluations: Any, tolerance: Any, futile: Any
 ) -> Minimum:
     """Step by step, since `optimistix.minimise` compiles again for each limit on evaluations."""
     solver: Any = optimistix.LBFGS(rtol=0, atol=tolerance**0.5, history_length=30)
@@ -51,7 +51,9 @@ def with_optimistix(
         return point, eqx.filter(state, eqx.is_array), count + 1
 
     def unfinished(carry: Any) -> Any:
-        return ~carry[1].terminate & (carry[2] < evaluations)
+        point, state, count = carry
+        early = futile(Minimum(point, state.f_info.f, point, count, state.terminate)) & (count > 1)
+        return ~state.terminate & (count < evaluations) & ~early
 
     scalar = jax.ShapeDtypeStruct((), start.dtype)
     first = solver.init(function, start, *fixed, scalar, None, frozenset())

@@ -73,8 +73,8 @@ class Method(NamedTuple):
         check_choice("latent", latent, (True, False))
         check_choice("intervals", intervals, (True, False, "gain"))
         check_choice("checks", checks := options.pop("checks", False), (True, False))
-        if checks and (not intervals or intervals == "gain"):
-            raise InputError(f"The method {name!r} needs all its intervals to run the checks.")
+        if checks and not intervals:
+            raise InputError(f"The method {name!r} needs its intervals to run the checks.")
         if refused := [option for option in NOT_OPTIONS if option in options]:
             raise InputError(f"The method {name!r} cannot set {listing(refused)} in a study.")
         intervals = intervals if intervals == "gain" else bool(intervals)

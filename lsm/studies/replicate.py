@@ -180,17 +180,12 @@ class Analyst:
         row: Row = {}
         prepared = self.prepare(method, criterion)
         settings = prepared.settings
-        if method.intervals == "gain" and not settings.model_based:  # Whose gain a rival widens.
-            learned = learn(prepared)
-            (value, overlap), care = learned.values(prepared)
-            row["intervals"] = {"gain": asdict((value - care).interval(settings.level))}
-            row["poor_overlap"] = bool(overlap.poor)
-            learner, converged = learned.learner, learned.converged
-        elif method.intervals:
-            learned = learn(prepared)
-            analysis, learner = summarise(learned), learned.learner
-            found = {name: getattr(analysis, name) for name in ESTIMATES}
-            in_paper = (settings.method, settings.estimator) == ("vlearning", "weighted")
+        if method.intervals:
+            learned, every = learn(prepared), method.intervals != "gain"
+            analysis, learner = summarise(learned, best=every), learned.learner
+            names = (name for name in ESTIMATES if every or name != "optimal_value")
+            found = {name: getattr(analysis, name) for name in names}
+            in_paper = every and (settings.method, settings.estimator) == ("vlearning", "weighted")
             in_paper &= prepared.decisions.timing is None and not settings.nudged
             if in_paper and settings.value_model is None and settings.variance != "printed":
                 printed = prepared.under(replace(settings, variance="printed"))

@@ -44,8 +44,8 @@ def test_a_study_counts_the_checks_that_fail(folder, tmp_path):
     assert found.fails[["any", "memory", "families"]].tolist() == [0.5, 0.5, 0]
     assert found.replicates[["any", "memory", "families"]].tolist() == [2, 2, 1]
     assert lsm.load(folder).checks().empty and not (folder / "checks.csv").exists()
-    with pytest.raises(lsm.InputError, match="needs all its intervals"):
-        options["methods"] = {"mine": {"checks": True, "intervals": "gain"}}
+    with pytest.raises(lsm.InputError, match="needs its intervals"):
+        options["methods"] = {"mine": {"checks": True, "intervals": False}}
         lsm.study(Flares(), replicates=2, out=tmp_path / "other", **options)
 
 

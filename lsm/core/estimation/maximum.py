@@ -54,15 +54,21 @@ def climb_likelihood(
     evaluations: Int[ArrayLike, ""],
     tolerance: Real[ArrayLike, ""],
     shrinkage: Shrinkage | None = None,
+    enough: Real[ArrayLike, ""] = -jnp.inf,
 ) -> Minimum:
-    """L-BFGS in coordinates that `scaling` makes roughly round. Its point is in the parameters."""
+    """L-BFGS in coordinates that `scaling` makes roughly round. Its point is in the parameters.
+
+    It ends early once the loss is below `enough`.
+    """
     origin = jnp.asarray(to_vector(start))
 
     def loss(step: Vector) -> Float[Array, ""]:
         model = from_vector(start, origin + scaling @ step)
         return penalised_loss(model, panel, weights, shrinkage)
 
-    found = minimise(loss, jnp.zeros_like(origin), evaluations, tolerance)
+    found = minimise(
+        loss, jnp.zeros_like(origin), evaluations, tolerance, lambda best: best.value < enough
+    )
     return found._replace(point=origin + scaling @ found.point)
 
 

@@ -29,13 +29,14 @@ from lsm.procedures.analysis.problem import Problem
 from lsm.procedures.analysis.record import AnalysisRecord
 from lsm.procedures.analysis.rival import check_more_states, unchecked_notes
 from lsm.procedures.analysis.settings import Settings
-from lsm.procedures.inference.intervals import Linearised
+from lsm.procedures.inference.intervals import Estimate, Linearised
 from lsm.procedures.inference.overlap import Overlap
 from lsm.procedures.latent.fitting import refit
 from lsm.procedures.latent.record import FittedModel
 from lsm.progress import progress_bar
 from lsm.provenance import provenance
 
+_UNKNOWN = Estimate(np.nan, -np.inf, np.inf)
 _SEEN = (
     "Care is taken to see the hidden state, so weights are not valid. The regime was learned by "
     "planning and valued by the model, whose form alone tells the treatments' effects from who "
@@ -96,11 +97,14 @@ def _checked(visits: Any, fit: FittedModel | None, settings: Settings) -> Visits
     return restricted(visits, settings.columns(visits))
 
 
-def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> AnalysisRecord:
+def summarise(
+    learned: Learned, advance: Callable[[], None] = lambda: None, best: bool = True
+) -> AnalysisRecord:
+    """Without `best`, the optimal value is left unknown, which saves its time."""
     problem, learner = learned.problem, learned.learner
     (value, overlap), observed = learned.values(problem)
     advance()
-    optimal_value, region = learner.best_value()
+    optimal_value, region = learner.best_value() if best else (_UNKNOWN, None)
     rival_warnings, bias_bound = check_more_states(problem, learned.regime, learned.folds, value)
     if problem.settings.model_based:
         value = replace(value, bias_bound=bias_bound)
@@ -126,7 +130,7 @@ def summarise(learned: Learned, advance: Callable[[], None] = lambda: None) -> A
         region=region if learned.mixed is None else None,
         overlap=overlap,
         converged=learned.converged,
-        warnings=tuple(dict.fromkeys([*warnings, *last])),
+        warnings=tuple(dict.fromkeys([*warnings, *(last if best else ())])),
         _folds=learned.folds,
         model_check=check.interval(problem.settings.level) if check else None,
         made_by=provenance(),

@@ -22,6 +22,7 @@ from lsm.procedures.latent import tuning
 from lsm.procedures.pilot import sample_scaling
 
 _climb = compiled(climb_likelihood)
+_NEVER = np.asarray(-np.inf)  # No loss is low enough.
 
 
 class Climb(NamedTuple):
@@ -74,7 +75,7 @@ class Climber:
     def coming_calls(self) -> list[Call]:
         """What a climb will compile, and then its polish."""
         fixed, limits = (self.template, self.panel), (np.asarray(1), np.asarray(0.0))
-        climb = _climb, *fixed, self.weights, self.plain, *limits, self.shrinkage
+        climb = _climb, *fixed, self.weights, self.plain, *limits, self.shrinkage, _NEVER
         return [climb, (compiled(run_filter), *fixed), (self.information, *fixed)]
 
     def _run(
@@ -84,10 +85,11 @@ class Climber:
         scaling: Any,
         limit: int,
         tolerance: float,
+        enough: Any = _NEVER,
     ) -> list[Minimum]:
         """A climb for each set of weights. None is awaited until all have been sent."""
         start = from_vector(self.template, at)
-        rest = np.asarray(limit), np.asarray(tolerance), self.shrinkage
+        rest = np.asarray(limit), np.asarray(tolerance), self.shrinkage, np.asarray(enough)
         return to_host([_climb(start, self.panel, each, scaling, *rest) for each in weights])
 
     def gradients(self, vector: np.ndarray, weights: Any) -> np.ndarray:
@@ -96,9 +98,11 @@ class Climber:
         prior = 0 if self.shrinkage is None else self.shrinkage.slope(vector)
         return RIDGE * vector + prior - found
 
-    def step(self, climb: Climb, scaling: Any, limit: int, tolerance: float) -> Climb:
+    def step(
+        self, climb: Climb, scaling: Any, limit: int, tolerance: float, enough: Any = _NEVER
+    ) -> Climb:
         limit = max(min(limit, self.limit - climb.evaluations), 1)
-        (found,) = self._run(climb.vector, [self.weights], scaling, limit, tolerance)
+        (found,) = self._run(climb.vector, [self.weights], scaling, limit, tolerance, enough)
         used = climb.evaluations + int(found.evaluations)
         return Climb(found.point, float(found.value), used, bool(found.converged))
 
@@ -122,8 +126,8 @@ class Climber:
         (peak, information, problem), (limit, floor) = known, tuning.HOMING
         if problem is not None:
             return False
-        scaling = information.scaling(floor)
-        end = self.step(Climb(to_vector(start)), scaling, limit, tuning.HOMING_TOLERANCE)
+        scaling, enough = information.scaling(floor), peak.loss + tuning.SAME_PEAK / 2
+        end = self.step(Climb(to_vector(start)), scaling, limit, tuning.HOMING_TOLERANCE, enough)
 
         def near(vector: AnyArray) -> bool:
             apart = vector - peak.vector
