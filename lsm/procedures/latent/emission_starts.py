@@ -27,6 +27,7 @@ class EmissionStarts:
         self.visits, self.panel, self.structure = visits, panel, structure
         self.layout = structure.layout(visits.schema)
         self._first: dict[int, Gaussian] = {}  # By block. Finding its units takes a while.
+        self._shifts: dict[int, Shift] = {}  # Likewise.
 
     def __call__(self, weights: np.ndarray) -> list[Emission]:
         blocks = range(len(self.layout.blocks))
@@ -59,19 +60,23 @@ class EmissionStarts:
         return family.start(np.asarray(data.values[seen, 0]), padded[seen], measure)
 
     def _shifted(self, emission: Emission, k: int) -> Emission:
-        block, chosen = self.layout.blocks[k], dict(self.structure.emission_covariates)
-        given = self.panel.observations[k].inputs
-        if given is None or block[0].name in self.structure.custom:
+        custom = self.layout.blocks[k][0].name in self.structure.custom
+        if custom or self.panel.observations[k].inputs is None:
             return emission
         assert isinstance(emission, Family)
+        if k not in self._shifts:
+            self._shifts[k] = self._no_shift(k, *emission.shift_shape)
+        return replace(emission, shift=self._shifts[k])
+
+    def _no_shift(self, k: int, rows: int, outputs: int) -> Shift:
+        block, chosen = self.layout.blocks[k], dict(self.structure.emission_covariates)
+        given = self.panel.observations[k].inputs
         names = [each.name for each in self.layout.covariates_of(k) for _ in each.regressors]
         acts_on = np.array([np.isin(names, chosen.get(measure.name, ())) for measure in block])
-        rows, outputs = emission.shift_shape
         acts_on = acts_on.repeat(outputs // len(block), axis=0)
         values = np.asarray(given)[: len(self.visits), : len(names)]
         read = table.measured(self.visits, block)
         mean, scale = map(Fixed, centre_and_scale(self.visits, values, read))
         treatments = self.layout.shifting_treatments(k)
         common = np.zeros((outputs, treatments)) if treatments else None
-        shift = Shift(np.zeros((rows, acts_on.sum())), mean, scale, as_mask(acts_on), common)
-        return replace(emission, shift=shift)
+        return Shift(np.zeros((rows, acts_on.sum())), mean, scale, as_mask(acts_on), common)

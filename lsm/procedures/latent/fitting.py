@@ -90,7 +90,8 @@ def fit_structure(
         if start is not None:
             return model
         beliefs = filtered(model)[0]
-        model = largest_first(model, beliefs[last_visits(visits)])
+        if model.classes > 1:
+            model = largest_first(model, beliefs[last_visits(visits)])
         if visits.schema.state_measure:
             return model
         return model.reorder(_order_by_measure(visits, model, beliefs))

@@ -131,7 +131,11 @@ class _Summary:
             structure.filled(visits).arrays(self.layout),
             table.first_visits(visits),
         )
-        self.treatment = table.previous_treatments(visits)
+        self.treatment, gaps = table.previous_treatments(visits), self.rows["gaps"]
+        self.time_unit = float(np.median(gaps[gaps > 0]))
+        self.initial_units = np.array(centre_and_scale(visits, self.rows["initial"], self.first))
+        read = ~table.last_visits(visits) | self.first
+        self.rate_units = centre_and_scale(visits, self.rows["covariates"], read)
 
     def model(self, weights: np.ndarray) -> LatentModel:
         emissions = self.emissions(weights)
@@ -143,7 +147,7 @@ class _Summary:
             initial = (sets / sets.sum(axis=1, keepdims=True)).sum(axis=0)
         model = LatentModel.from_parameters(initial, self._crude_rates(weights), emissions)
         if self.layout.initial_covariates:
-            units = np.array(centre_and_scale(self.visits, self.rows["initial"], self.first))
+            units = self.initial_units
             slopes = np.zeros((units.shape[1], len(model.initial_logits)))
             model = replace(model, initial_slopes=slopes, initial_units=Fixed(units))
         return replace(model, layout=self.layout)
@@ -159,8 +163,7 @@ class _Summary:
     def _crude_rates(self, weights: np.ndarray) -> Rates:
         """Moves seen over time at risk, with each treatment shrunk towards the pooled rate."""
         structure, gaps, event = self.structure, self.rows["gaps"], self.rows["event"]
-        time_unit = float(np.median(gaps[gaps > 0]))
-        exposure = np.minimum(gaps / time_unit, tuning.LONGEST_GAP)
+        exposure = np.minimum(gaps / self.time_unit, tuning.LONGEST_GAP)
         before = np.roll(weights, 1, axis=0)
         after = np.hstack([weights * (event < 0)[:, None], one_hot(event, len(self.layout.events))])
         groups = [self.treatment == code for code in range(len(self.layout.treatments))]
@@ -172,9 +175,8 @@ class _Summary:
         if structure.effects:
             design = np.linalg.qr(design)[0] * np.sqrt(len(design) / design.shape[1])
         effects = np.linalg.lstsq(design, log_rates[:, structure.moves], rcond=None)[0]
-        rates = Rates.create(effects, design, structure.moves, time_unit, np.zeros((1, 0)))
-        read = ~table.last_visits(self.visits) | self.first
-        mean, scale = centre_and_scale(self.visits, self.rows["covariates"], read)
+        rates = Rates.create(effects, design, structure.moves, self.time_unit, np.zeros((1, 0)))
+        mean, scale = self.rate_units
         periods = np.zeros(len(structure.rate_changes))  # Not centred: the first is the default.
         acts_on = structure.column_moves(self.visits.schema)
         acts_on = np.pad(acts_on, ((0, len(periods)), (0, 0)), constant_values=True)
