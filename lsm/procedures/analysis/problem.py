@@ -139,6 +139,11 @@ class Problem:
             choices = [self.probabilities(regime, each) for each in both]
         return not np.array_equal(*choices)
 
+    @cached_property
+    def care_runs(self) -> list[Any]:
+        """The cohorts under current care that simulations have drawn. A changed copy has none."""
+        return []
+
     @property
     def refits_folds(self) -> bool:
         """Whether each fold has a latent model of its own."""

@@ -113,7 +113,6 @@ class Simulation:
             make_world(problem, self.source),
             Exposure.of(problem, self.source.fit),
         )
-        self._care_runs: list[_Run] = []
         gaps, weights = problem.endings.gap, problem.endings.schedule_weights()
         self.mean_gap = float(np.average(gaps, weights=weights))
         self.spread = float(np.average((gaps / self.mean_gap - 1) ** 2, weights=weights) ** 0.5)
@@ -245,8 +244,9 @@ class Simulation:
 
     def _care(self, trained: Sequence[LatentModel]) -> _Mean:
         regime, count = self.care_regime, count_cohorts(max(len(trained), 1))
-        self._care_runs += [self._run(regime, i) for i in range(len(self._care_runs), count)]
-        return self._mean(self._care_runs[:count], trained)
+        runs = self.problem.care_runs
+        runs += [self._run(regime, i) for i in range(len(runs), count)]
+        return self._mean(runs[:count], trained)
 
     def value(self, regimes: Sequence[Regime], trained: Sequence[LatentModel] = ()) -> Linearised:
         """The mean value of the regimes. Each was learned without one fold, if `trained` is given.
