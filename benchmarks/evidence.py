@@ -64,7 +64,6 @@ def _with(scenario: str, patients: int, flag: str, methods: Options = WEIGHTED) 
 
 
 _FOLDS = {f"V-learning, {count} folds": {"folds": count} for count in (2, 5)}
-_ROBUST = {"Planning, doubly robust": {"method": "planning", "estimator": "doubly-robust"}}
 _BOTH = {"V-learning, on other cohorts": {}, "Planning, on those": {"method": "planning"}}
 _STOCHASTIC = {"Stochastic": {"policy": "stochastic"}}
 CASES = {
@@ -72,9 +71,9 @@ CASES = {
     "dirichlet": Case("dirichlet", 100, criteria=DISCOUNT),
     "null": Case("null", 200, criteria=DISCOUNT),
     "noisy": Case("noisy", 200, WEIGHTED | _STOCHASTIC, rollout=2000, truth=200_000),
-    "noisy-planning": Case("noisy", 200, _BOTH, None, "", False, DISCOUNT, 2000, 200_000, SEED + 1),
+    "noisy-planning": Case("noisy", 200, _BOTH, criteria=DISCOUNT, rollout=2000, truth=200_000),
     "sticky": Case("sticky", 200, WEIGHTED, None, "without planning", True, DISCOUNT),
-    "sticky-planning": Case("sticky", 200, PLANNED | _ROBUST, criteria=DISCOUNT),
+    "sticky-planning": Case("sticky", 200, PLANNED, criteria=DISCOUNT),
     "sticky-3-states": Case("sticky", 200, PLANNED, {"states": 3}, "3 states of 5", True, DISCOUNT),
     "stepbd": Case("stepbd", 1000, criteria=DISCOUNT),
     "mortal": Case("mortal", 600, WEIGHTED | PLANNED, QUICK),
@@ -93,9 +92,10 @@ CASES = {
 }
 for _name in ("indication", "indication-null"):
     CASES[f"{_name}-plain"] = _without(_name, 1000, "--care-sees-state", care_sees_state=False)
-    # The model's variance was designed with these cases' cohorts of `SEED` in view.
-    CASES[_name] = _with(_name, 1000, "--care-sees-state", PLANNED)._replace(seed=SEED + 1)
-CASES["indication-2000"] = _with("indication", 2000, "--care-sees-state", PLANNED)
+    CASES[_name] = _with(_name, 1000, "--care-sees-state", PLANNED)
+# Planning's intervals were designed with these cases' cohorts of `SEED` in view.
+for _name in ("noisy-planning", "sticky-3-states", "indication", "indication-null"):
+    CASES[_name] = CASES[_name]._replace(seed=SEED + 1)
 
 
 def run(name: str, folder: Path, cohorts: int, workers: int) -> None:

@@ -54,18 +54,22 @@ def check_more_states(
         f"A model with {larger.states} states fits better, by {fit.bic - larger.bic:,.0f} in BIC"
     )
     cure = "Raise --states until the answer settles, or use --method vlearning."
+    reach = _reach_of_the_data(problem, folds, value)
     try:
         their_value, regret = _second_opinion(problem, larger, regime)
     except InputError:
-        reach = _reach_of_the_data(problem, folds, value)
         message = (
             f"{start}, and the plan could not be checked in it.{_WIDENED * (reach > 0)} {cure}"
         )
         return [Finding("more-states-unchecked", message, states=larger.states)], reach
-    bias_bound = max(abs(their_value - value.value), regret)
-    if bias_bound <= value.variance**0.5:  # A bias of that size cuts a coverage of 95% to 83%.
-        return [], bias_bound
-    bias_bound = max(bias_bound, _reach_of_the_data(problem, folds, value))
+    differs = max(abs(their_value - value.value), regret)
+    bias_bound = max(differs, reach)
+    if differs <= value.variance**0.5:  # A bias of that size cuts a coverage of 95% to 83%.
+        message = (
+            f"{start}. It agrees with the plan, but may have too few as well.{_WIDENED} {cure}"
+        )
+        found = Finding("more-states-fit", message, states=larger.states, bias_bound=bias_bound)
+        return [found] * (reach > differs), bias_bound
     return [
         Finding(
             "more-states-disagree",
