@@ -1,59 +1,66 @@
-"""The cost of the clinic models at their usual size, and at ten times that.
+"""How the cost of an analysis grows from a scenario's usual size to ten times that.
 
-python -m benchmarks.clinics [SCENARIO ...]
+python -m benchmarks.clinics [CASE ...]
 
-Each is a whole `lsm analyze` of simulated visits, run twice so that the second has nothing to
-compile. Growth is counted above the time and the memory that importing the libraries takes.
+The cases are those of `benchmarks.evidence`, with the checks on. By default there is one for each
+form of model. A size has a process of its own, which analyses one cohort twice, and times the
+second. Memory is that process's peak, less what importing the libraries takes.
 """
 
+import os
 import sys
-import tempfile
-from pathlib import Path
+import time
+import warnings
 
 import lsm
-from benchmarks.cases import PATIENTS, QUICK
+from benchmarks import evidence
 from benchmarks.markdown import markdown
-from benchmarks.timing import Process, command_line, process
+from benchmarks.timing import process
+from lsm.precision import in_float64
+from lsm.studies import design, replicate
 
-MODEL = "--measure quality --measure test:bernoulli --states 3 --lags 0 --transitions adjacent"
-OPTIONS = {
-    "mortal": "--terminal died",
-    "habit": "--policy nudge",
-    "types": "--classes 2",
-    "prompted": "--prompted unscheduled",
-}
-TIMES = 10
-ALLOWED = 1.25 * TIMES  # Padding can add a quarter.
+NAMES = "noisy", "mortal", "habit", "types", "prompted", "masking", "indication", "stepbd"
+TIMES, ALLOWED = 10, 12
+CACHE = "JAX_COMPILATION_CACHE_DIR"
 
 
-def analyse(name: str, patients: int, folder: Path) -> Process:
-    lsm.simulate(name, patients=patients).to_csv(folder / "visits.csv", index=False)
-    options = f"{MODEL} {OPTIONS[name]} --utility quality --half-life 180".split()
-    search = "--restarts", QUICK["restarts"], "--out", folder / name
-    command = command_line("analyze", folder / "visits.csv", *options, *search)
-    runs = [process(command, {"LSM_CACHE_DIR": str(folder / "cache")}) for _ in range(2)]
-    assert lsm.load(folder / name).converged
-    return runs[1]
+@in_float64
+def seconds(name: str, patients: int) -> float:
+    warnings.simplefilter("ignore", lsm.ResultWarning)
+    case = evidence.CASES[name]
+    settings = design.name_settings(case.scenario, None, case.fit)
+    method = design.name_methods({"first": next(iter(case.methods.values())) | {"checks": True}})
+    criterion = dict([next(iter(design.own_criteria(settings).items()))])
+    plan = design.Design(settings, (patients,), method, criterion, 0, 1, 1)
+    for _ in range(2):
+        start = time.process_time()
+        (row,) = replicate.analyse(plan, next(iter(settings)), patients, 0)
+        assert "error" not in row, row
+    return time.process_time() - start
 
 
-def main(names: list[str], folder: Path) -> None:
-    idle = process([sys.executable, "-c", "import lsm.cli.jobs, lsm.api.plots, sklearn.tree"])
-    rows, growths = [], []
+def cost(call: str) -> tuple[float, float]:
+    code = f"from benchmarks.clinics import *; import sklearn.cluster; print({call})"
+    run = process([sys.executable, "-c", code], {CACHE: os.environ.get(CACHE, "")})
+    return float(run.output), run.gigabytes
+
+
+def main(names: list[str]) -> None:
+    idle, rows, growths = cost("0"), [], []
     for name in names:
-        sizes = PATIENTS[name], TIMES * PATIENTS[name]
-        small, large = (analyse(name, patients, folder) for patients in sizes)
-        row = [f"`{name}`", f"{sizes[0]:,}"]
-        for part, form in enumerate(("{:.0f} s", "{:.2f} GB")):
-            base, least, most = (run[:2][part] for run in (idle, small, large))
+        patients = evidence.CASES[name].patients
+        small, large = (cost(f"seconds({name!r}, {n})") for n in (patients, TIMES * patients))
+        row = [f"`{name}`", f"{patients:,}"]
+        for base, least, most, unit in zip(idle, small, large, ("s", "GB"), strict=True):
             growths.append((most - base) / (least - base))
-            row += [form.format(least), form.format(most), f"{growths[-1]:.1f}"]
+            row += [f"{least:.1f} {unit}", f"{most:.1f} {unit}", f"{growths[-1]:.1f}"]
         rows.append(row)
+        print(*row, file=sys.stderr)
     header = "Scenario", "Patients", "Time", "Tenfold", "Growth", "Memory", "Tenfold", "Growth"
     print(markdown(header, rows))
     if max(growths) > ALLOWED:
-        sys.exit(f"A cost grew more than {ALLOWED:g} times.")
+        sys.exit(f"A cost grew more than {ALLOWED} times.")
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        main(sys.argv[1:] or list(OPTIONS), Path(scratch))
+    main(sys.argv[1:] or list(NAMES))

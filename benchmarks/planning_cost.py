@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 import lsm
-from benchmarks.clinics import MODEL
 from benchmarks.markdown import markdown
 from benchmarks.timing import command_line, process
 
 PATIENTS = 80
+MODEL = "--measure quality --measure test:bernoulli --states 3 --lags 0 --transitions adjacent"
 OPTIONS = f"{MODEL} --classes 2 --rate-covariate age --utility quality --half-life 180".split()
 
 

@@ -37,6 +37,7 @@ SEED = 2026
 SEARCH: dict[str, dict[str, float]] = {
     "Random starts": {"RANDOM_STARTS": 0},
     "Screening of those starts": {"RANDOM_REGIMES": tuning.RANDOM_STARTS},
+    "Ending starts near a known peak": {"SAME_REGIME": 0.0},
     "Penalty (cut to a hundredth)": {"PENALTY": tuning.PENALTY / 100},
     "Larger penalty for many treatments": {"CROWDING": np.inf},
     "Sharper climb": {"SHARPER": 1.0},
@@ -50,7 +51,7 @@ SEARCH: dict[str, dict[str, float]] = {
     "Barrier on the mean ratio": {"LEAST_MEAN_RATIO": 0},
     "Barrier on rare choices": {"RARE": 1e-300},
 }
-COMPILED = {"FEATURE_SCALE", "SIZE_POWER", "LEAST_MEAN_RATIO"}
+COMPILED = {"SAME_REGIME", "FEATURE_SCALE", "SIZE_POWER", "LEAST_MEAN_RATIO"}
 VALUES: dict[str, dict[str, float]] = {
     "Pace weights": {"PRIOR_GAPS": 1e12},
     "Their shrinkage": {"PRIOR_GAPS": 0},
@@ -89,9 +90,9 @@ def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
     """Most rules only choose among the same climbs."""
     known: dict[bytes, Any] = {}
 
-    def wrapped(*given: Any) -> Any:
-        if (key := digest(given)) not in known:
-            known[key] = function(*given)
+    def wrapped(*given: Any, **options: Any) -> Any:
+        if (key := digest(given, options)) not in known:
+            known[key] = function(*given, **options)
         return known[key]
 
     return wrapped

@@ -1,8 +1,8 @@
 """The time and memory of a whole `lsm analyze`, from a CSV file to the report, as cohorts grow.
 
-python -m benchmarks.scaling [--plot docs/scaling.png]
+python -m benchmarks.scaling [--plot docs/scaling.png] [--against CHECKOUT]
 
-Each run has one core, which needs Linux.
+Each run has one core, which needs Linux. The version in the folder CHECKOUT runs the largest too.
 """
 
 import argparse
@@ -16,17 +16,17 @@ from matplotlib.figure import Figure
 
 import lsm
 from benchmarks.cohorts import cohort
-from benchmarks.timing import Process, command_line, process
+from benchmarks.timing import HERE, Process, command_line, from_checkout, process
 
 SIZES = (10_000, 100_000, 1_000_000)
 
 
-def analyse(sizes: Sequence[int], folder: Path) -> list[Process]:
+def analyse(sizes: Sequence[int], folder: Path, checkout: Path = HERE) -> list[Process]:
     goal, runs = ("--states", 3, "--utility", "-abs(next.x)", "--discount", 0.9), []
     for size in sizes:
         cohort([25] * (size // 25)).to_csv(folder / "visits.csv", index=False)
         command = command_line("analyze", folder / "visits.csv", *goal, "--out", folder)
-        runs.append(run := process(command))
+        runs.append(run := process(command, from_checkout(checkout)))
         result = lsm.load(folder)
         assert result.converged
         figures = f"{run.seconds:.0f} s, {run.gigabytes:.2f} GB, gain {result.gain}"
@@ -47,10 +47,15 @@ def plot(runs: list[Process], path: str) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--plot")
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT")
     options = parser.parse_args()
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     with tempfile.TemporaryDirectory() as scratch:
         found = analyse(SIZES, Path(scratch))
     print(f"The last tenfold costs {found[-1].seconds / found[-2].seconds:.1f} times the time.")
+    if options.against:
+        with tempfile.TemporaryDirectory() as scratch:
+            (theirs,) = analyse(SIZES[-1:], Path(scratch), options.against)
+        print(f"This version takes {found[-1].seconds / theirs.seconds:.2f} times as long.")
     if options.plot:
         plot(found, options.plot)

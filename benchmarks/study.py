@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 
 import lsm
-from benchmarks.timing import HERE, command_line, process
+from benchmarks.timing import HERE, command_line, from_checkout, process
 
 REPLICATES, COMPILING = 25, 5  # The first few may still compile.
 
@@ -19,7 +19,7 @@ def hourly(checkout: Path, options: list[str]) -> float:
     with tempfile.TemporaryDirectory() as out:
         size = "--patients", 100, "--replicates", REPLICATES
         command = command_line("study", "markov", *size, "--out", out, *options)
-        run = process(command, {"PYTHONSAFEPATH": "1", "PYTHONPATH": str(checkout.resolve())})
+        run = process(command, from_checkout(checkout))
         assert not lsm.load(out).values().failed.any()
         ends = sorted(path.stat().st_mtime for path in Path(out).glob("replicates/*.json"))
     count = REPLICATES - COMPILING

@@ -70,6 +70,11 @@ def process(command: Sequence[Any], settings: Mapping[str, str] | None = None) -
         return Process(seconds, usage.ru_maxrss * 1024 / 1e9, output.read(), log.read())
 
 
+def from_checkout(folder: Path) -> dict[str, str]:
+    """The settings under which a process runs the `lsm` of another folder."""
+    return {"PYTHONSAFEPATH": "1", "PYTHONPATH": str(folder.resolve())}
+
+
 @cache
 def _byte_compile() -> None:
     """As pip does when it installs."""

@@ -12,6 +12,7 @@ import lsm
 from lsm.procedures.analysis import rival
 from lsm.procedures.inference.check import Check, holm
 from lsm.procedures.inference.intervals import Estimate
+from lsm.procedures.latent import tuning
 from lsm.procedures.results.record import gather
 from tests import cohorts
 
@@ -209,6 +210,22 @@ def test_a_shift_is_not_taken_for_care_when_both_are_allowed():
     )
     assert ((ratios.lower < 1) & (ratios.upper > 1)).all()
     assert shift.lower.item() < 0.25 < shift.upper.item()
+
+
+@pytest.mark.slow
+def test_few_patients_cannot_say_what_care_sees():
+    fit = lsm.fit(clinic("indication-null", 12), 3, care_sees_state=True, **CLINIC)
+    assert "care-unidentified" in [each.code for each in fit.warnings]
+
+
+@pytest.mark.slow
+def test_a_refit_for_a_lasting_cause_that_is_cut_short_warns(analysis, monkeypatch):
+    def codes():
+        return [each.code for each in analysis.sensitivity(lasting=[5]).warnings]
+
+    assert "lasting-unconverged" not in codes()
+    monkeypatch.setattr(tuning, "NEARBY", (2, 0.1))
+    assert "lasting-unconverged" in codes()
 
 
 def test_what_has_no_hidden_state_or_choice_is_refused():

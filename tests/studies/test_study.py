@@ -32,10 +32,13 @@ def folder(tmp_path_factory):
 
 
 def test_a_study_counts_the_checks_that_fail(folder, tmp_path):
-    methods = {"checked": {"checks": True}, "unchecked": {"intervals": False}}
+    methods = {"checked": {"checks": True, "intervals": "gain"}, "unchecked": {"intervals": False}}
     options = OPTIONS | {"methods": methods, "criteria": lsm.Discounted(0.9)}
     study = lsm.study(Flares(), replicates=2, out=tmp_path, **options)
     assert study.checks().query("check == 'any'").fails.tolist() == [0]
+    assert set(study.intervals().interval) == {"value", "observed_value", "gain"}
+    whole = lsm.load(folder).rows.query("criterion == 'discounted 0.9' and replicate < 2")
+    np.testing.assert_allclose(study.rows.gain_lower.dropna(), whole.gain_lower)
     saved = store.read_json(path := tmp_path / "replicates" / "flares.100.0.json")
     saved["rows"][0]["checks"] |= {"memory": "failed", "families": "untested"}
     store.write_json(path, saved)

@@ -107,6 +107,17 @@ def test_planning_warns_of_too_few_states(states, unwarned):
 
 
 @pytest.mark.slow
+def test_a_larger_model_that_agrees_does_not_vouch_for_a_plan(unwarned):
+    """With three or four states of the five, the plan seems to gain 1.9 +- 1.2. It loses 0.4."""
+    table = lsm.simulate("sticky", patients=200, replicates=3, seed=20270102)
+    visits = lsm.read_visits(table[table.replicate == 2], measures=["x1", "x2", "x3"])
+    goal = {"utility": "2 - abs(next.x1) - abs(next.x3)", "criterion": lsm.Discounted(0.9)}
+    found = lsm.analyze(visits, lsm.fit(visits, 3), **goal, method="planning")
+    assert "more-states-fit" in [each.code for each in found.findings]
+    assert found.gain.lower < -0.4 < found.gain.estimate - 2 * found.gain.se
+
+
+@pytest.mark.slow
 def test_a_radial_basis_is_tame_in_a_small_trial(unwarned):
     """With twelve bumps, one of these intervals is fourteen times as wide as the linear basis's."""
     for seed in range(5, 9):
