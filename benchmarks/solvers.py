@@ -31,6 +31,7 @@ from lsm.procedures.analysis.learning import prepare
 from lsm.procedures.latent import maximise
 
 COHORTS, STARTS = 4, 10
+climb = maximise._climb.__wrapped__  # type: ignore[attr-defined]
 
 
 def with_optimistix(
@@ -73,7 +74,7 @@ def whole_fits() -> None:
         list(starts.fits(setting, tables[:1]))  # All but the climb is now compiled.
         sides = {}
         for name, side in SIDES.items():
-            fresh = compiled(lambda *given: maximum.climb_likelihood(*given))
+            fresh = compiled(lambda *given: climb(*given))
             with (
                 mock.patch.object(maximum, "minimise", side),
                 mock.patch.object(maximise, "_climb", fresh),

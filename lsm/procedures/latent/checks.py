@@ -56,7 +56,7 @@ def check_fit(
     advice = " Try fewer states, or raise --max-iterations or --restarts."
     warnings += [*_failure(maximum, advice), *outliers]
     warnings += measure_warnings(maximum.model, beliefs, visits, structure)
-    spare = _spare_states(estimates, beliefs, visits)
+    spare = [] if visits.schema.state_measure else _spare_states(estimates, beliefs, visits)
     for emission, block in zip(maximum.model.emissions, structure.blocks, strict=True):
         if not isinstance(emission, Gaussian):
             continue

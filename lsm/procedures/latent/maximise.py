@@ -21,8 +21,13 @@ from lsm.precision import to_host
 from lsm.procedures.latent import tuning
 from lsm.procedures.pilot import sample_scaling
 
-_climb = compiled(climb_likelihood)
 _NEVER = np.asarray(-np.inf)  # No loss is low enough.
+
+
+@compiled
+def _climb(template: LatentModel, start: AnyArray, *rest: Any) -> Minimum:
+    """Building the model in Python would take as long as evaluating a small one."""
+    return climb_likelihood(from_vector(template, start), *rest)
 
 
 class Climb(NamedTuple):
@@ -75,7 +80,8 @@ class Climber:
     def coming_calls(self) -> list[Call]:
         """What a climb will compile, and then its polish."""
         fixed, limits = (self.template, self.panel), (np.asarray(1), np.asarray(0.0))
-        climb = _climb, *fixed, self.weights, self.plain, *limits, self.shrinkage, _NEVER
+        start = self.template, np.asarray(to_vector(self.template)), self.panel
+        climb = _climb, *start, self.weights, self.plain, *limits, self.shrinkage, _NEVER
         return [climb, (compiled(run_filter), *fixed), (self.information, *fixed)]
 
     def _run(
@@ -88,9 +94,9 @@ class Climber:
         enough: Any = _NEVER,
     ) -> list[Minimum]:
         """A climb for each set of weights. None is awaited until all have been sent."""
-        start = from_vector(self.template, at)
+        start = self.template, np.asarray(at)
         rest = np.asarray(limit), np.asarray(tolerance), self.shrinkage, np.asarray(enough)
-        return to_host([_climb(start, self.panel, each, scaling, *rest) for each in weights])
+        return to_host([_climb(*start, self.panel, each, scaling, *rest) for each in weights])
 
     def gradients(self, vector: np.ndarray, weights: Any) -> np.ndarray:
         """Of the log-likelihood, for each set of weights."""
@@ -126,16 +132,20 @@ class Climber:
         (peak, information, problem), (limit, floor) = known, tuning.HOMING
         if problem is not None:
             return False
-        scaling, enough = information.scaling(floor), peak.loss + tuning.SAME_PEAK / 2
-        end = self.step(Climb(to_vector(start)), scaling, limit, tuning.HOMING_TOLERANCE, enough)
 
-        def near(vector: AnyArray) -> bool:
-            apart = vector - peak.vector
-            return bool(apart @ information.observed @ apart / 2 < tuning.SAME_PEAK)
+        def below(vector: AnyArray) -> float:
+            """In log-likelihood, if that were quadratic."""
+            return float((vector - peak.vector) @ information.observed @ (vector - peak.vector) / 2)
 
+        first, enough = Climb(to_vector(start)), peak.loss + tuning.SAME_PEAK / 2
+        # The first step of L-BFGS has unit length, which this makes about half of the way.
+        scaling = information.scaling(floor) * max(below(first.vector) / 2, 1) ** 0.5
+        end = self.step(first, scaling, limit, tuning.HOMING_TOLERANCE, enough)
         if not -TOLERANCE <= end.loss - peak.loss < tuning.SAME_PEAK:
             return False
-        return near(end.vector) or near(to_vector(relabel(from_vector(start, end.vector))))
+        if below(end.vector) < tuning.SAME_PEAK:
+            return True
+        return below(to_vector(relabel(from_vector(start, end.vector)))) < tuning.SAME_PEAK
 
     def finish(self, climb: Climb) -> Climb:
         for stage in tuning.FINAL:

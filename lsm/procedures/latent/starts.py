@@ -109,15 +109,18 @@ def _features(visits: Visits) -> np.ndarray:
 def _cluster(
     points: np.ndarray, states: int, rng: np.random.Generator, thorough: bool
 ) -> np.ndarray:
-    from sklearn.cluster import KMeans  # Slow to import, and a recorded state needs none.
+    import sklearn.cluster  # Slow to import, and a recorded state needs none.
 
     # The jitter separates tied points, of which discrete measures have fewer than states.
     points = points + rng.normal(0, 0.05, points.shape)
     sample = points[rng.permutation(len(points))[: tuning.CLUSTERED_VISITS]]
     init, tries, steps = ("k-means++", 5, 50) if thorough else ("random", 1, 3)
     seed = int(rng.integers(2**31))
-    found = KMeans(states, init=init, n_init=tries, max_iter=steps, random_state=seed)
-    return found.fit(sample).predict(points)
+    found = sklearn.cluster.KMeans(
+        states, init=init, n_init=tries, max_iter=steps, random_state=seed
+    )
+    with sklearn.config_context(assume_finite=True, skip_parameter_validation=True):
+        return found.fit(sample).predict(points)
 
 
 class _Summary:
