@@ -127,7 +127,8 @@ def sharpened(search: PolicySearch, rng: np.random.Generator, pilot: Pilot) -> O
     """For a deterministic regime: climb its softmax, and then a sharper one."""
     penalty, ends = _penalty(search), []
     for peak in _peaks(search, rng, penalty, pilot):
-        ends += peak, _guided(search, peak.point, penalty, tuning.SHARPER, pilot)
+        ends.append(peak)
+        ends.append(_guided(search, peak.point, penalty, tuning.SHARPER, pilot))
     # The smoothed regime may be supported where the regime itself is not.
     points = np.array([end.point for end in ends])
     exact = appraise_vectors(search, points)
