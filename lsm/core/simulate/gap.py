@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from lsm.core.arrays import AnyArray
 from lsm.core.bellman.discounting import Discounting, Number
 from lsm.core.bellman.rewards import Passage
-from lsm.core.chain.kernel import gap_kernel
+from lsm.core.chain.kernel import gap_kernel, gap_kernels
 from lsm.core.panel.periods import split_gaps
 
 Position = Int[AnyArray, ""]
@@ -50,7 +50,7 @@ class GapRates(eqx.Module):
 
     def kernels(self, gaps: Times, shared: bool = False) -> Float[Array, "gaps hidden hidden"]:
         """S(t), whose rows sum to the chance that nothing cuts the gap short."""
-        each = jax.vmap(partial(gap_kernel, shared=shared))
+        each = jax.vmap(partial(gap_kernel, shared=True)) if shared else gap_kernels
         return reduce(jnp.matmul, each(self.generators, self._lengths(gaps), self._leaving))
 
     def exits_after(self, gaps: Times) -> Float[Array, "gaps hidden events"]:

@@ -119,7 +119,8 @@ class ClassLearner:
     def relearn(self, fold: np.ndarray, index: int) -> tuple[Regime, bool]:
         training = without(self.problem.decisions, self.problem.equations, fold == index)
         search = self.search._replace(equations=training)
-        found = self.kind.relearn(search, self.rng, self.optimum, self._pilot(search))
+        rng = None if self.optimum.lone else self.rng  # Random starts would find nothing new.
+        found = self.kind.relearn(search, rng, self.optimum, self._pilot(search))
         return from_vector(self.policy, found.vector), found.converged
 
     def best_value(self) -> tuple[Estimate, Region | None]:

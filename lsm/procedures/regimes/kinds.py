@@ -20,7 +20,7 @@ from lsm.core.regime.propensity import Propensity
 from lsm.core.regime.regimes import AbstractRegime, FunctionRegime
 from lsm.core.regime.state import State, at_visits
 from lsm.procedures.regimes import search as climbs
-from lsm.procedures.regimes.search import Optimum, Pilot
+from lsm.procedures.regimes.search import Optimum, Pilot, Random
 
 
 @dataclass(frozen=True)
@@ -32,11 +32,11 @@ class Deterministic:
     verb: ClassVar[str] = "give"
     overlap_remedy: ClassVar[str] = "Stay close to current care with --policy nudge"
 
-    def learn(self, search: PolicySearch, rng: np.random.Generator, pilot: Pilot = None) -> Optimum:
+    def learn(self, search: PolicySearch, rng: Random, pilot: Pilot = None) -> Optimum:
         return climbs.sharpened(search, rng, pilot)
 
     def relearn(
-        self, search: PolicySearch, rng: np.random.Generator, whole: Optimum, pilot: Pilot = None
+        self, search: PolicySearch, rng: Random, whole: Optimum, pilot: Pilot = None
     ) -> Optimum:
         """Without a fold. `whole` is the regime of all the patients."""
         return self.learn(search, rng, pilot)
@@ -74,11 +74,11 @@ class Deterministic:
 class Stochastic(Deterministic):
     """Draws from the softmax of the scores, and keeps every feasible treatment above `floor`."""
 
-    def learn(self, search: PolicySearch, rng: np.random.Generator, pilot: Pilot = None) -> Optimum:
+    def learn(self, search: PolicySearch, rng: Random, pilot: Pilot = None) -> Optimum:
         return climbs.above_floor(search, rng, self.floor, pilot)
 
     def relearn(
-        self, search: PolicySearch, rng: np.random.Generator, whole: Optimum, pilot: Pilot = None
+        self, search: PolicySearch, rng: Random, whole: Optimum, pilot: Pilot = None
     ) -> Optimum:
         return climbs.from_starts(search, rng, whole.penalty, pilot)
 
@@ -92,7 +92,7 @@ class Nudged(Deterministic):
     verb: ClassVar[str] = "nudge towards"
     overlap_remedy: ClassVar[str] = "Lower --odds"
 
-    def learn(self, search: PolicySearch, rng: np.random.Generator, pilot: Pilot = None) -> Optimum:
+    def learn(self, search: PolicySearch, rng: Random, pilot: Pilot = None) -> Optimum:
         """It is smooth and stays near care, so one climb from no nudge is enough."""
         return climbs.from_centre(search, pilot)
 

@@ -22,6 +22,7 @@ class Optimum(NamedTuple):
     penalty: float
     sharpness: float
     converged: bool
+    lone: bool = False  # Whether every start led to one peak.
 
 
 class Sample(NamedTuple):
@@ -32,6 +33,7 @@ class Sample(NamedTuple):
 
 
 Pilot: TypeAlias = Sample | None
+Random: TypeAlias = np.random.Generator | None  # With none, there are no random starts.
 
 
 def _climb_call(
@@ -86,19 +88,19 @@ def _penalty(search: PolicySearch) -> float:
     return float(search.default_penalty(transitions))
 
 
-def _starts(search: PolicySearch, rng: np.random.Generator, pilot: Pilot) -> list[np.ndarray]:
+def _starts(search: PolicySearch, rng: Random, pilot: Pilot) -> list[np.ndarray]:
     """The class's own start, and the best of many random regimes. Or else the best of a pilot."""
     if pilot is not None:
         return [pilot.vector]
     centre = to_vector(search.policy)
+    if rng is None:
+        return [centre]
     random = centre + rng.normal(size=(tuning.RANDOM_REGIMES, len(centre)))
     ranked = np.argsort(-appraise_vectors(search, random).objective)
     return [centre, *random[ranked[: tuning.RANDOM_STARTS]]]
 
 
-def _peaks(
-    search: PolicySearch, rng: np.random.Generator, penalty: float, pilot: Pilot
-) -> list[Minimum]:
+def _peaks(search: PolicySearch, rng: Random, penalty: float, pilot: Pilot) -> list[Minimum]:
     """Where the starts lead, less those that only head for the best peak so far."""
     first, *others = _starts(search, rng, pilot)
     ends = [_guided(search, first, penalty, 1.0, pilot)]
@@ -123,7 +125,7 @@ def _best(ends: list[Minimum], losses: Any, penalty: float, sharpness: list[floa
     )
 
 
-def sharpened(search: PolicySearch, rng: np.random.Generator, pilot: Pilot) -> Optimum:
+def sharpened(search: PolicySearch, rng: Random, pilot: Pilot) -> Optimum:
     """For a deterministic regime: climb its softmax, and then a sharper one."""
     penalty, ends = _penalty(search), []
     for peak in _peaks(search, rng, penalty, pilot):
@@ -136,7 +138,13 @@ def sharpened(search: PolicySearch, rng: np.random.Generator, pilot: Pilot) -> O
     losses = np.array([end.value for end in ends]) * penalty + exact.barrier
     kept = np.column_stack([~sharper, sharper]).ravel()
     losses = np.where(kept, losses + tuning.CAUTION * exact.error, np.inf)
-    return _best(ends, losses, penalty, [1.0, tuning.SHARPER] * len(sharper))
+    best = _best(ends, losses, penalty, [1.0, tuning.SHARPER] * len(sharper))
+    return best._replace(lone=_is_lone(ends[::2], exact.barrier))
+
+
+def _is_lone(peaks: list[Minimum], barriers: np.ndarray) -> bool:
+    """Near the barrier the surface is rough, and other patients may show other peaks."""
+    return len(peaks) == 1 and bool(peaks[0].converged) and not barriers.any()
 
 
 def _worth_sharpening(search: PolicySearch, points: np.ndarray, exact: Appraisal) -> np.ndarray:
@@ -151,9 +159,7 @@ def _worth_sharpening(search: PolicySearch, points: np.ndarray, exact: Appraisal
     return tidies | (exact.value[1::2] - exact.value[::2] > tuning.CLEAR_GAIN * noise)
 
 
-def above_floor(
-    search: PolicySearch, rng: np.random.Generator, floor: float, pilot: Pilot
-) -> Optimum:
+def above_floor(search: PolicySearch, rng: Random, floor: float, pilot: Pilot) -> Optimum:
     feasible = np.asarray(search.states.feasible)
     if floor * (most := int(feasible.sum(axis=1).max())) >= 1:
         raise InputError(f"With {most} feasible treatments the floor must be below {1 / most:.3g}.")
@@ -163,7 +169,7 @@ def above_floor(
 
 
 def _held_by_penalty(
-    search: PolicySearch, rng: np.random.Generator, floor: float, feasible: np.ndarray, pilot: Pilot
+    search: PolicySearch, rng: Random, floor: float, feasible: np.ndarray, pilot: Pilot
 ) -> Optimum:
     """A user's class keeps its own form, so find the weakest penalty that keeps the floor."""
 
@@ -188,13 +194,11 @@ def _held_by_penalty(
     return rival if holds(rival) else best
 
 
-def from_starts(
-    search: PolicySearch, rng: np.random.Generator, penalty: float, pilot: Pilot
-) -> Optimum:
+def from_starts(search: PolicySearch, rng: Random, penalty: float, pilot: Pilot) -> Optimum:
     ends = _peaks(search, rng, penalty, pilot)
     barriers = appraise_vectors(search, np.array([end.point for end in ends])).barrier
     losses = np.array([end.value for end in ends]) * penalty + barriers
-    return _best(ends, losses, penalty, [1.0] * len(ends))
+    return _best(ends, losses, penalty, [1.0] * len(ends))._replace(lone=_is_lone(ends, barriers))
 
 
 def from_centre(search: PolicySearch, pilot: Pilot) -> Optimum:

@@ -6,6 +6,7 @@ import pytest
 
 from lsm.core.bellman.improve import KnownPeak
 from lsm.core.optimise import minimise
+from lsm.core.parameters import to_vector
 from lsm.procedures.analysis.learners import ClassLearner
 from lsm.procedures.inference import projection
 from lsm.procedures.regimes import search
@@ -34,6 +35,20 @@ def test_a_climb_goes_on_past_a_known_point_that_it_already_beats(learner):
     poor = KnownPeak(peak.point + 0.1, np.asarray(peak.value + 1000))
     end = search._climb(surface, peak.point + 0.3, penalty, 1.0, known=poor)
     assert end.converged and end.value == pytest.approx(peak.value, abs=1e-3)
+
+
+def test_a_fold_needs_no_random_starts_where_all_led_to_one_peak(analysis, learner):
+    fold = analysis._folds.fold
+    assert learner.optimum.lone
+    quick = [to_vector(learner.relearn(fold, index)[0]) for index in range(3)]
+    learner.optimum = learner.optimum._replace(lone=False)
+    thorough = [to_vector(learner.relearn(fold, index)[0]) for index in range(3)]
+    np.testing.assert_allclose(quick, thorough, atol=0.01)
+
+
+def test_a_search_that_finds_two_peaks_keeps_the_folds_random_starts(learner, monkeypatch):
+    monkeypatch.setattr(KnownPeak, "attracts", lambda *_: False)
+    assert not search.sharpened(learner.search, np.random.default_rng(0), None).lone
 
 
 def test_a_distant_peak_does_not_end_a_climb():
