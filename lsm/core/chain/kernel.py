@@ -77,9 +77,9 @@ def gap_kernel(
 
 
 def gap_kernels(
-    generators: Float[Array, "groups states states"],
+    generators: Float[AnyArray, "groups states states"],
     gaps: Float[AnyArray, "groups size"],
-    exits: Float[Array, "groups states"] | None = None,
+    exits: Float[AnyArray, "groups states"] | None = None,
 ) -> Float[Array, "groups size states states"]:
     """`gap_kernel` for each group. Lone gaps share no powers, so they take a shorter series."""
     if gaps.shape[1] > 1:

@@ -37,7 +37,7 @@ class _Lookahead(NamedTuple):
     following: Float[AnyArray, "*points treatments terms"]
 
 
-class _Iterate(NamedTuple):
+class _Sweep(NamedTuple):
     fitted: Float[AnyArray, "terms treatments"]
     chances: ActionValues
     gain: Number
@@ -125,7 +125,7 @@ def policy_iteration(
         fitted = design.T @ (values - values.mean(axis=1, keepdims=True)) / len(rows)
         return fitted, jax.vmap(choose)(design @ fitted, states)
 
-    def iterate(last: _Iterate) -> _Iterate:
+    def iterate(last: _Sweep) -> _Sweep:
         chances = onward = last.chances
         mean_discount = world.discounting.discount
         if world.payoff is not None:
@@ -138,9 +138,9 @@ def policy_iteration(
         advantages = design @ fitted
         gain = ((better - chances) * advantages).sum() / (jnp.abs(advantages).mean(1).sum() + 1e-30)
         left = jnp.where((better == chances).all(), 0, last.left - 1)
-        return _Iterate(fitted, better, gain, left)
+        return _Sweep(fitted, better, gain, left)
 
-    first = _Iterate(*improve(reward), jnp.zeros(()), jnp.array(_ITERATIONS))
+    first = _Sweep(*improve(reward), jnp.zeros(()), jnp.array(_ITERATIONS))
     fitted, _, gain, _ = jax.lax.while_loop(lambda last: last.left > 0, iterate, first)
     slopes = matrix @ fitted[1:]
     coefficients = jnp.vstack([fitted[0] - mean @ slopes, slopes])
