@@ -9,10 +9,12 @@ import argparse
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 import lsm
 from benchmarks.timing import HERE, command_line, from_checkout, process
 
-REPLICATES, COMPILING = 25, 5  # The first few may still compile.
+REPLICATES = 25
 
 
 def hourly(checkout: Path, options: list[str]) -> float:
@@ -22,8 +24,7 @@ def hourly(checkout: Path, options: list[str]) -> float:
         run = process(command, from_checkout(checkout))
         assert not lsm.load(out).values().failed.any()
         ends = sorted(path.stat().st_mtime for path in Path(out).glob("replicates/*.json"))
-    count = REPLICATES - COMPILING
-    rate = 3600 * count / (ends[-1] - ends[-1 - count])
+    rate = 3600 / float(np.median(np.diff(ends)))  # A few cohorts wait for compiling.
     print(f"{checkout}: {run.seconds:.0f} s in all. Once compiled, {rate:.0f} cohorts an hour.")
     return rate
 
