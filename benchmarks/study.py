@@ -14,7 +14,7 @@ import numpy as np
 import lsm
 from benchmarks.timing import HERE, command_line, from_checkout, process
 
-REPLICATES = 25
+REPLICATES = 15
 
 
 def hourly(checkout: Path, options: list[str]) -> float:

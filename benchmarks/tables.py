@@ -71,7 +71,7 @@ def interval_cells(row: Any) -> list[str]:
 
 
 def projection_table(study: lsm.Study) -> str:
-    found = study.intervals().query("interval == 'optimal_value' and scenario != 'null'")
+    found = study.intervals().query("interval == 'optimal_value'")
     rows = []
     for (scenario, *column), cell in found.groupby(
         ["scenario", "criterion", "patients"], sort=False
@@ -116,17 +116,13 @@ def main() -> None:
     rows = pd.concat([part.rows for part in parts], ignore_index=True)
     truth = pd.concat([part.truth for part in parts]).drop_duplicates()
     study = lsm.Study({}, rows, truth, sum(part.pending for part in parts))
-    compared = [name for name in rows.scenario.unique() if name != "null"]
-    print(*(values_table(study, name) for name in compared), sep="\n")
+    print(*(values_table(study, name) for name in rows.scenario.unique()), sep="\n")
     print(gaps_table(study), projection_table(study), sep="\n")
     print(*(coverage_table(study, policy) for policy in POLICIES), sep="\n")
-    null = study.intervals().query("scenario == 'null' and interval == 'gain'")
-    print(null[["criterion", "replicates", "above"]].to_string(index=False))
     counts = study.values().groupby(["scenario", "patients"], sort=False)
     print(counts.agg({"replicates": "min", "failed": "sum", "unconverged": "sum"}))
     if given.plot:
-        shown = (each.query("scenario != 'null'") for each in (study.values(), truth))
-        plot(*shown).savefig(given.plot, dpi=110)
+        plot(study.values(), truth).savefig(given.plot, dpi=110)
 
 
 if __name__ == "__main__":
