@@ -31,7 +31,7 @@ def seconds(name: str, patients: int) -> float:
     settings = design.name_settings(case.scenario, None, case.fit)
     method = design.name_methods({"first": next(iter(case.methods.values())) | {"checks": True}})
     criterion = dict([next(iter(design.own_criteria(settings).items()))])
-    plan = design.Design(settings, (patients,), method, criterion, 0, 1, 1)
+    plan = design.Design(settings, (patients,), method, criterion, 0, 100, 100)
     for _ in range(2):
         start = time.process_time()
         (row,) = replicate.analyse(plan, next(iter(settings)), patients, 0)
