@@ -35,7 +35,7 @@ def seconds(name: str, patients: int) -> float:
     for _ in range(2):
         start = time.process_time()
         (row,) = replicate.analyse(plan, next(iter(settings)), patients, 0)
-        assert "error" not in row, row
+        assert "error" not in row and row["converged"], row
     return time.process_time() - start
 
 

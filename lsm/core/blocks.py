@@ -1,6 +1,5 @@
 """Work through a large cohort's rows in blocks, so that nothing wide is held for them all."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +7,21 @@ import jax
 
 from lsm.core import tuning
 
-_MOST_ROWS, _FEWEST_ROWS = 4096, 256  # A block stays in the processor's cache.
+_ROWS = 1024
+
+
+def needs_blocks(rows: int) -> bool:
+    return rows >= tuning.IN_BLOCKS
+
+
+def whole_blocks(rows: int) -> int:
+    """Round up to a size that can be taken in blocks, if it needs them."""
+    return -(-rows // _ROWS) * _ROWS if needs_blocks(rows) else rows
 
 
 def block_count(rows: int) -> int:
-    """One for a small cohort, or for rows that were not padded to a round number."""
-    size = math.gcd(rows, _MOST_ROWS)
-    return rows // size if rows >= tuning.LARGE_COHORT and size >= _FEWEST_ROWS else 1
+    """One for a small cohort, or for rows that were not padded to `whole_blocks`."""
+    return rows // _ROWS if needs_blocks(rows) and not rows % _ROWS else 1
 
 
 def by_block(function: Callable[[Any], Any], rows: Any) -> Any:

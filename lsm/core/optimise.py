@@ -59,6 +59,18 @@ def minimise(
 
     It also ends at the first point from which going on is `futile`.
     """
+    return descend(jax.value_and_grad(objective), start, evaluations, tolerance, futile)
+
+
+@full_precision
+def descend(
+    value_and_gradient: Callable[[Vector], tuple[Scalar, Vector]],
+    start: Vector,
+    evaluations: Int[ArrayLike, ""],
+    tolerance: Real[ArrayLike, ""],
+    futile: Callable[[Minimum], Any] | None = None,
+) -> Minimum:
+    """`minimise`, for an objective that supplies its own gradient."""
     import optax  # Slow to import, and a saved result needs none of it.
 
     lbfgs = optax.scale_by_lbfgs(memory_size=_MEMORY)
@@ -71,7 +83,7 @@ def minimise(
         best, line = search.best, search.line
         best = best._replace(evaluations=best.evaluations + 1)
         point = best.point + line.step * line.direction
-        value, gradient = jax.value_and_grad(objective)(point)
+        value, gradient = value_and_gradient(point)
         slope = best.gradient @ line.direction
         # Wolfe's two conditions. The second keeps the curvature estimate positive definite.
         lower = (value <= best.value + 1e-4 * line.step * slope) & jnp.isfinite(gradient).all()

@@ -38,3 +38,5 @@ CHANCE_ERRORS = 3.0  # A gain within this many standard errors of zero could be 
 # From this many visits, arithmetic outweighs compiling, and a quarter of the patients can start a
 # search. A fold's own say in the latent model is then too small to matter.
 LARGE_COHORT = 200_000
+# From this many, the arrays outgrow the processor's cache, and sums take a block at a time.
+IN_BLOCKS = 32_768

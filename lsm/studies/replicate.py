@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from lsm.core.blocks import whole_blocks
 from lsm.core.panel.packed import common_sizes
 from lsm.core.regime.state import State
 from lsm.core.simulate.scenario import AbstractScenario
@@ -76,6 +77,7 @@ def array_sizes(design: Design, name: str, patients: int) -> dict[str, int]:
         if size == "width":
             return max(asked, key=asked.count)
         ample = math.ceil(np.mean(asked) + 4.5 * np.std(asked)) + (size == "groups")
+        ample = whole_blocks(ample) if size == "visits" else ample
         return min(ample, protocol.most_visits) if size == "steps" else ample
 
     pilots = [setting.cohort(each)[0].arrays(layout) for each in keys]

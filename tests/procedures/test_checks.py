@@ -9,10 +9,15 @@ import pytest
 from scipy import special
 
 import lsm
+from lsm.api.fitting import plan_fit
+from lsm.core.estimation.information import Information
+from lsm.core.parameters import from_vector, to_vector
 from lsm.procedures.analysis import rival
 from lsm.procedures.inference.check import Check, holm
 from lsm.procedures.inference.intervals import Estimate
 from lsm.procedures.latent import tuning
+from lsm.procedures.latent.care import care_warnings
+from lsm.procedures.latent.starts import starting_models
 from lsm.procedures.results.record import gather
 from tests import cohorts
 
@@ -210,6 +215,20 @@ def test_a_shift_is_not_taken_for_care_when_both_are_allowed():
     )
     assert ((ratios.lower < 1) & (ratios.upper > 1)).all()
     assert shift.lower.item() < 0.25 < shift.upper.item()
+
+
+@pytest.mark.parametrize(("correlation", "widening"), [(0.0, []), (0.8, []), (0.96, [1 / 0.28])])
+def test_care_that_a_shift_can_mimic_warns(visits, float64, correlation, widening):
+    structure = plan_fit(visits, states=2, care_sees_state=True, treatment_shift=True)[0]
+    model = next(starting_models(visits, structure.panel(visits), structure, 0))
+    count = len(to_vector(model))
+    places = from_vector(model, np.arange(count, dtype=float))
+    pair = to_vector([places.care.by_state, places.emissions[0].shift.common]).astype(int)
+    observed = np.eye(count)
+    observed[pair, pair[::-1]] = correlation
+    found = care_warnings(model, Information(np.zeros((1, count)), 1e4 * observed))
+    assert [each.code for each in found] == ["care-or-shift"] * len(widening)
+    assert [each.figures["widening"] for each in found] == pytest.approx(widening)
 
 
 @pytest.mark.slow

@@ -96,10 +96,12 @@ class Slopes(NamedTuple):
         """Of the differences, which are minus the gradient of the errors: its psi_2."""
         return self.on_level * by[0] + self.phi @ by[1:] - self.discount * (self.next_phi @ by[1:])
 
-    def written_out(self) -> tuple[Float[AnyArray, "equations visits"], ...]:
-        """All the instruments and differences, with the visits last, where products vectorise."""
-        moved = self.phi.T - self.discount[None] * self.next_phi.T
-        return jnp.vstack([jnp.ones(len(self.phi)), self.phi.T]), jnp.vstack([self.on_level, moved])
+    def written_out(self, axis: int = 0) -> tuple[Float[AnyArray, "rows columns"], ...]:
+        """All the instruments and differences, side by side on this axis."""
+        phi, next_phi = (jnp.moveaxis(each, 1, axis) for each in (self.phi, self.next_phi))
+        on_level, discount = (jnp.expand_dims(e, axis) for e in (self.on_level, self.discount))
+        pairs = [jnp.ones_like(on_level), phi], [on_level, phi - discount * next_phi]
+        return tuple(jnp.concatenate(pair, axis) for pair in pairs)
 
 
 class Terms(NamedTuple):

@@ -1,5 +1,6 @@
 """Climb from a policy to the nearest best one in its class."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,8 @@ from lsm.core import tuning
 from lsm.core.arrays import AnyArray, full_precision
 from lsm.core.bellman.decisions import Decisions, Equations
 from lsm.core.bellman.objective import appraise
-from lsm.core.optimise import Minimum, minimise
+from lsm.core.blocks import needs_blocks
+from lsm.core.optimise import Minimum, descend
 from lsm.core.parameters import from_vector, to_vector
 from lsm.core.regime.policies import (
     AbstractPolicy,
@@ -86,13 +88,22 @@ class PolicySearch(NamedTuple):
             return start + (step if scaling is None else scaling @ step)
 
         # Dividing by the penalty gives the loss about unit curvature, so one tolerance suits all.
-        def scaled(step: Parameters) -> Scalar:
-            return self.loss(moved(step), penalty, sharpness) / penalty
+        @partial(jax.value_and_grad, has_aux=True)
+        def scaled(step: Parameters, barred: bool) -> tuple[Scalar, Scalar]:
+            loss, barrier = self.loss_and_barrier(moved(step), penalty, sharpness, barred)
+            return loss / penalty, barrier
+
+        def evaluated(step: Parameters) -> tuple[Scalar, Parameters]:
+            """The barrier's slope is zero where it is. Skipping that takes longer to compile."""
+            found = scaled(step, not (large := needs_blocks(len(self.equations.patient))))
+            if large:
+                found = jax.lax.cond(found[0][1] == 0, lambda: found, lambda: scaled(step, True))
+            return found[0][0], found[1]
 
         def futile(best: Minimum) -> Any:
             return known is not None and known.attracts(moved(best.point), best.value)
 
-        found = minimise(scaled, jnp.zeros_like(start), evaluations, _TOLERANCE, futile)
+        found = descend(evaluated, jnp.zeros_like(start), evaluations, _TOLERANCE, futile)
         return found._replace(point=moved(found.point))
 
 

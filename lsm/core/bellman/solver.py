@@ -9,7 +9,13 @@ from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Bool, Float, Int
 
 from lsm.core.arrays import AnyArray, full_precision
-from lsm.core.bellman.equations import Terms, Transitions, bellman_terms, estimating_function
+from lsm.core.bellman.equations import (
+    Slopes,
+    Terms,
+    Transitions,
+    bellman_terms,
+    estimating_function,
+)
 from lsm.core.blocks import block_count, by_block
 from lsm.core.parameters import to_vector
 from lsm.core.shapes import PerEquation, PerVisit, Scalar
@@ -79,13 +85,13 @@ class _System(NamedTuple):
         slopes, ridge = terms.slopes, jnp.full(len(terms.target), shrinkage).at[0].set(0)
         if block_count(len(weight)) > 1:
             combinations = slopes.instrument, slopes.difference
-            parts = by_block(lambda rows: _cross(rows[0].written_out(), rows[1]), (slopes, weight))
-            matrix = parts.sum(axis=0) + jnp.diag(ridge)
+            matrix = by_block(_cross, (slopes, weight)).sum(axis=0)
         else:
-            # The barrier keeps the visits on the last axis.
+            # The barrier keeps the visits on the last axis, where products vectorise.
             left, right = jax.lax.optimization_barrier(slopes.written_out())
             combinations = (lambda by: by @ left), (lambda by: by @ right)
-            matrix = _cross((left, right), weight) + jnp.diag(ridge)
+            matrix = (left * weight[None]) @ right.T
+        matrix += jnp.diag(ridge)
         return cls(*combinations, weight, ridge, matrix, lu_factor(jax.lax.stop_gradient(matrix)))
 
     def transposed(self) -> Self:
@@ -106,10 +112,9 @@ class _System(NamedTuple):
         return jax.lax.custom_linear_solve(self.product, right, *solvers)
 
 
-def _cross(
-    rows: tuple[Float[AnyArray, "equations visits"], ...], weight: PerVisit
-) -> Float[AnyArray, "equations equations"]:
-    return (rows[0] * weight[None]) @ rows[1].T
+def _cross(rows: tuple[Slopes, PerVisit]) -> Float[AnyArray, "equations equations"]:
+    left, right = rows[0].written_out(axis=1)
+    return (left * rows[1][:, None]).T @ right
 
 
 def _root(transitions: Transitions, ratio: PerVisit) -> tuple[PerEquation, Bool[AnyArray, ""]]:

@@ -10,11 +10,11 @@ from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.logarithmic import log_filter
 from lsm.core.chain.matrices import Chain, TabledChain, by_visit, joined_chain, separate_chains
 from lsm.core.chain.scaled import ByState, ByStep, floored, predict, scaled_filter, tabled_filter
-from lsm.core.chain.sharding import ShardedPanel
 from lsm.core.model.latent import LatentModel
+from lsm.core.panel.parts import SplitPanel
 from lsm.core.panel.records import Panel
 
-AnyPanel = Panel | ShardedPanel
+AnyPanel = Panel | SplitPanel
 ByVisit = Float[Array, "visits states"]
 _MANY_STATES = 8  # From here, reading a matrix for every visit takes longer than the recursion.
 
@@ -73,7 +73,7 @@ def run_filter(model: LatentModel, panel: AnyPanel) -> tuple[ByVisit, Float[Arra
 
     With a model of care, the density has the visit's treatment too. The belief is from before it.
     """
-    if isinstance(panel, ShardedPanel):
+    if isinstance(panel, SplitPanel):
         return panel.map(run_filter, model)
     chain, logs = with_choices(model, panel)
     beliefs, terms = filter_chain(model, chain, panel)

@@ -14,6 +14,7 @@ from lsm.core.chain.dynamics import Dynamics
 from lsm.core.chain.filtering import AnyPanel, filter_beliefs, patient_totals, visit_log_likelihoods
 from lsm.core.estimation.shrinkage import Shrinkage
 from lsm.core.model.latent import LatentModel
+from lsm.core.panel.parts import add_up
 from lsm.core.panel.units import Units
 from lsm.core.parameters import Vector, from_vector, to_vector
 
@@ -199,7 +200,8 @@ def information_along(
 ) -> tuple[Vector, Float[Array, " patients"]]:
     """The information and the scores, each times one direction: a Hessian-vector product."""
     at = jnp.asarray(to_vector(model))
-    hessian, scores = jax.jvp(_totals(model, panel, None), (at,), (jnp.asarray(direction),))[1]
+    along = (at,), (jnp.asarray(direction),)
+    hessian, scores = add_up(lambda part: jax.jvp(_totals(model, part, None), *along)[1], panel)
     return -hessian, scores
 
 
@@ -208,10 +210,15 @@ def observed_information(
 ) -> Information:
     """The scores and the information at `model`, with each visit counted `weights` times."""
     vector = jnp.asarray(to_vector(model))
-    _, along = jax.linearize(_totals(model, panel, weights), vector)
-    # One direction at a time, so that memory does not grow with the number of parameters.
-    hessian, scores = jax.lax.map(along, jnp.eye(len(vector)))
-    return Information(scores.T, -(hessian + hessian.T) / 2, None, *panel.units or ())
+
+    def of_part(part: AnyPanel, weights: Any = None) -> tuple[Any, Any]:
+        _, along = jax.linearize(_totals(model, part, weights), vector)
+        # One direction at a time, so that memory does not grow with the number of parameters.
+        hessian, scores = jax.lax.map(along, jnp.eye(len(vector)))
+        return hessian, scores.T
+
+    hessian, scores = add_up(of_part, panel, *() if weights is None else (weights,))
+    return Information(scores, -(hessian + hessian.T) / 2, None, *panel.units or ())
 
 
 def belief_variances(

@@ -14,7 +14,8 @@ from lsm.core.estimation.information import RIDGE, Information, observed_informa
 from lsm.core.estimation.scaling import BlockScaling
 from lsm.core.estimation.shrinkage import Shrinkage
 from lsm.core.model.latent import LatentModel
-from lsm.core.optimise import Minimum, minimise
+from lsm.core.optimise import Minimum, descend
+from lsm.core.panel.parts import add_up
 from lsm.core.parameters import Vector, from_vector, to_vector
 
 # Climbs alternate with exact Hessians. Each climb has this many evaluations, and this tolerance.
@@ -62,11 +63,17 @@ def climb_likelihood(
     """
     origin = jnp.asarray(to_vector(start))
 
-    def loss(step: Vector) -> Float[Array, ""]:
-        model = from_vector(start, origin + scaling @ step)
-        return penalised_loss(model, panel, weights, shrinkage)
+    @jax.value_and_grad
+    def fit(vector: Vector, part: AnyPanel, weights: Weights) -> Float[Array, ""]:
+        return visit_log_likelihoods(from_vector(start, vector), part) @ weights
 
-    found = minimise(
+    def loss(step: Vector) -> tuple[Float[Array, ""], Vector]:
+        vector, to_step = jax.vjp(lambda step: origin + scaling @ step, step)
+        height, slope = add_up(lambda *part: (fit(vector, *part), None), panel, weights)[0]
+        prior, pull = jax.value_and_grad(penalty)(vector, shrinkage)
+        return prior - height, to_step(pull - slope)[0]
+
+    found = descend(
         loss, jnp.zeros_like(origin), evaluations, tolerance, lambda best: best.value < enough
     )
     return found._replace(point=origin + scaling @ found.point)

@@ -8,6 +8,7 @@ every row in one pass, and never forms the stacked Jacobian.
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,9 +19,10 @@ from lsm.core.arrays import AnyArray, full_precision, namespace
 from lsm.core.bellman.decisions import Decisions, Equations
 from lsm.core.bellman.equations import Transitions, bellman_terms, estimating_function
 from lsm.core.bellman.solver import solve_bellman
-from lsm.core.chain.filtering import filter_beliefs
+from lsm.core.chain.filtering import AnyPanel, filter_beliefs
 from lsm.core.estimation.maximum import Maximum
 from lsm.core.model.latent import LatentModel
+from lsm.core.panel.parts import add_up
 from lsm.core.panel.records import Panel
 from lsm.core.panel.units import Units
 from lsm.core.parameters import from_vector, to_vector
@@ -97,13 +99,14 @@ def value_sensitivity(
     return sensitivity(lagrangian, decisions)._replace(value=solution.value)
 
 
-def through_filter(model: LatentModel, panel: Panel, by_belief: Beliefs) -> Parameters:
+def through_filter(model: LatentModel, panel: AnyPanel, by_belief: Beliefs) -> Parameters:
     """From a derivative in the beliefs to one in the model's free parameters."""
 
-    def weighted(vector: Parameters) -> Scalar:
-        return jnp.vdot(by_belief, filter_beliefs(from_vector(model, vector), panel))
+    def weighted(vector: Parameters, part: AnyPanel, by_belief: Beliefs) -> Scalar:
+        return jnp.vdot(by_belief, filter_beliefs(from_vector(model, vector), part))
 
-    return jax.grad(weighted)(to_vector(model))
+    slope = partial(jax.grad(weighted), to_vector(model))
+    return add_up(lambda *part: (slope(*part), None), panel, by_belief)[0]
 
 
 def patient_influence(

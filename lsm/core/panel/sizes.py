@@ -17,9 +17,9 @@ def pad(
     return np.concatenate([values, tail])
 
 
-def bucket(size: int) -> int:
-    """Round up by at most a quarter."""
-    unit = 1 << max(int(size).bit_length() - 3, 0)
+def bucket(size: int | np.integer, fraction: int = 4) -> int:
+    """Round up by at most a quarter, or another `fraction` that is a power of two."""
+    unit = 1 << max(int(size).bit_length() - fraction.bit_length(), 0)
     return -(-int(size) // unit) * unit
 
 

@@ -143,7 +143,7 @@ class Weighted:
             (compiled(value_sensitivity), *self._arguments(None), self.problem.equations)
         ]
         if source is not None:
-            arguments = source.fit.model, source.panel, decisions.states.hidden
+            arguments = source.fit.model, source.blocks, decisions.states.hidden
             calls.append((compiled(through_filter), *arguments))
         judged = self.problem.equations, 1.0 * decisions.rare
         return [*calls, (measure_overlap, *judged), listed_call(*judged)]
@@ -163,7 +163,8 @@ class Weighted:
         return self.weighted(held_out(self.problem.decisions, folds.fold, by_fold))
 
     def _disagreement(self, folds: Folds, by_fold: np.ndarray) -> float:
-        if (problem := self.problem).refits_folds and not problem.settings.regimes:
+        problem, source = self.problem, self.problem.source
+        if source is not None and source.refits_folds and not problem.settings.regimes:
             by_fold = problem.choices_by_fold(folds.fold, folds.regimes)
         return disagreement(problem.equations, by_fold, problem.decisions.units)
 

@@ -41,7 +41,7 @@ def trace(record: AnalysisRecord, odds: Sequence[float]) -> Trace:
     def value(model: Any) -> float:
         return float(np.mean([simulation.value_under(model.without_care(), c) for c in cohorts]))
 
-    panel = replace(fit.structure, care_sees_state=True).panel(fit.visits)
+    panel = replace(fit.structure, care_sees_state=True).blocked_panel(fit.visits)
     given = fit.model, panel, fit.information.shrinkage
     models, tops, reached = zip(
         *(climb_with_care(*given, np.log(x) * pattern) for x in odds), strict=True

@@ -39,7 +39,7 @@ from lsm.procedures.inference.projection import (
 from lsm.procedures.pilot import pilot_rows
 from lsm.procedures.regimes.rules import Regime
 from lsm.procedures.regimes.scoring import appraise_listed, probabilities_at, supported
-from lsm.procedures.regimes.search import Pilot, Sample, search_calls
+from lsm.procedures.regimes.search import Pilot, Random, Sample, search_calls
 
 
 def for_search(problem: Problem) -> Problem:
@@ -94,7 +94,10 @@ class ClassLearner:
             compile_ahead(
                 *estimator_of(problem).coming_calls(), region_call(self.search, decisions)
             )
-        self.optimum = self.kind.learn(self.search, rng, self._pilot(self.search))
+        pilot = self._pilot(self.search, rng)
+        self.optimum = self.kind.learn(self.search, rng, pilot)
+        if pilot is not None:  # The starts met on the sample.
+            self.optimum = self.optimum._replace(lone=pilot.lone and self.optimum.lone)
         self.regime = from_vector(policy, self.optimum.vector)
         self.converged = self.optimum.converged
 
@@ -109,18 +112,19 @@ class ClassLearner:
             states=take(states, self.rows), equations=equations.at(self.rows, references)
         )
 
-    def _pilot(self, search: PolicySearch) -> Pilot:
+    def _pilot(self, search: PolicySearch, rng: Random) -> Pilot:
         if self.rows is not None:
             with suppress(InputError):  # What a sample cannot support, the whole cohort may.
                 sample = self._sample(search)
-                return Sample(sample, self.kind.learn(sample, self.rng).vector)
+                best = self.kind.learn(sample, rng)
+                return Sample(sample, best.vector, best.lone)
         return None
 
     def relearn(self, fold: np.ndarray, index: int) -> tuple[Regime, bool]:
         training = without(self.problem.decisions, self.problem.equations, fold == index)
         search = self.search._replace(equations=training)
         rng = None if self.optimum.lone else self.rng  # Random starts would find nothing new.
-        found = self.kind.relearn(search, rng, self.optimum, self._pilot(search))
+        found = self.kind.relearn(search, rng, self.optimum, self._pilot(search, rng))
         return from_vector(self.policy, found.vector), found.converged
 
     def best_value(self) -> tuple[Estimate, Region | None]:

@@ -144,14 +144,9 @@ class Problem:
         """The cohorts under current care that simulations have drawn. A changed copy has none."""
         return []
 
-    @property
-    def refits_folds(self) -> bool:
-        """Whether each fold has a latent model of its own."""
-        return self.source is not None and len(self.visits) < tuning.LARGE_COHORT
-
     def held_out(self, fold: np.ndarray) -> Self:
         """With beliefs that owe nothing to the patient's own outcomes, which flatter a regime."""
-        if self.source is None or not self.refits_folds:
+        if self.source is None or not self.source.refits_folds:
             return self
         states = self._believing(self.source.held_out_beliefs(fold))
         return replace(self, decisions=replace(self.decisions, states=states))

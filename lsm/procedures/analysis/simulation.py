@@ -214,7 +214,7 @@ class Simulation:
         """This model's beliefs at the reference visits, and zero at the others."""
         starts, kept = self.decisions.reference_weight > 0, self.problem.starts_under
         if (found := kept.get(id(model))) is None:
-            found = model, np.asarray(filter_beliefs(model, self.source.panel))[starts]
+            found = model, np.asarray(filter_beliefs(model, self.source.blocks))[starts]
             kept |= {id(model): found} if keep else {}
         belief = np.zeros(self.decisions.states.hidden.shape)
         belief[starts] = found[1]
@@ -262,7 +262,7 @@ class Simulation:
         value, usual = self._value(regimes, trained), self._care(trained)
         slopes = jax.tree.map(np.subtract, value.slopes, usual.slopes)
         gain = self._linearised(_Mean(value.estimate - usual.estimate, slopes, value.gross_error))
-        if not trained or trained[0] is trained[-1] or self.source.fit.information.deferred:
+        if not (trained and self.source.refits_folds) or self.source.fit.information.deferred:
             return gain
         by_run = jax.tree.map(np.subtract, value.by_run, usual.by_run)
         each = np.array([ErrorTerms.of(self.source, *own).influence for own in by_run])

@@ -96,7 +96,7 @@ class Scorer:
             return Scores(by_row, terms, None, past.units and past.weight)
         # Rows' scores are uncorrelated, so their products with the model's are the information.
         information, rows = fit.information, self._source.rows
-        climber = Climber(fit.model, self._panel, 1, 0, information.shrinkage)
+        climber = Climber(fit.model, self._source.blocks, 1, 0, information.shrinkage)
         weights = [pad(each, len(self._panel.present)) for each in by_row.T]
         root = information.inverse_root()
         absorbed = climber.gradients(to_vector(fit.model), weights) @ root @ root.T
@@ -118,13 +118,13 @@ class Scorer:
         """The same for a model of care, which is refitted: one step goes only half the way."""
         if (fit := self._source.fit).information.deferred:
             return None
-        panel = replace(fit.structure, care_sees_state=True).panel(self.past.visits)
+        panel = replace(fit.structure, care_sees_state=True).blocked_panel(self.past.visits)
         model = climb_with_care(fit.model, panel, fit.information.shrinkage)[0]
         return self._against(model.without_care())
 
     def _against(self, model: LatentModel) -> np.ndarray:
         after, before = (
-            np.asarray(compiled(run_filter)(each, self._panel)[1])[: len(self.past.visits)]
+            np.asarray(compiled(run_filter)(each, self._source.blocks)[1])[: len(self.past.visits)]
             for each in (model, self._source.fit.model)
         )
         return after - before

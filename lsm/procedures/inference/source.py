@@ -11,7 +11,7 @@ import pandas as pd
 
 from lsm.compiling import compiled
 from lsm.core import tuning
-from lsm.core.chain.filtering import run_filter
+from lsm.core.chain.filtering import AnyPanel, run_filter
 from lsm.core.estimation.information import Errors
 from lsm.core.influence.sandwich import Sensitivity, patient_influence, through_filter
 from lsm.core.model.latent import LatentModel
@@ -42,6 +42,11 @@ class BeliefSource:
         return jax.device_put(self.fit.panel_of(self.visits))
 
     @cached_property
+    def blocks(self) -> AnyPanel:
+        """The panel for the filter and its derivatives."""
+        return jax.device_put(self.fit._blocks_of(self.visits))
+
+    @cached_property
     def rows(self) -> np.ndarray:
         """Each fitted patient's place among the analysed patients, or after them."""
         places = {patient_key(label): row for row, label in enumerate(self.visits.patients)}
@@ -68,7 +73,12 @@ class BeliefSource:
         return self.fit.information.propagator()
 
     def gradient(self, by_belief: Any) -> np.ndarray:
-        return np.asarray(compiled(through_filter)(self.fit.model, self.panel, by_belief))
+        return np.asarray(compiled(through_filter)(self.fit.model, self.blocks, by_belief))
+
+    @property
+    def refits_folds(self) -> bool:
+        """Whether each fold has a latent model of its own."""
+        return len(self.visits) < tuning.LARGE_COHORT
 
     def without_folds(self, fold: np.ndarray) -> list[LatentModel]:
         """For each fold, the model fitted without its patients."""
@@ -81,7 +91,7 @@ class BeliefSource:
 
     def _refitted(self, fold: np.ndarray) -> list[tuple[LatentModel, bool]]:
         fit, count = self.fit, fold.max() + 1
-        if len(self.visits) >= tuning.LARGE_COHORT:
+        if not self.refits_folds:
             return [(fit.model, True)] * count
         if (key := fold.tobytes()) not in self._refits:
             # Patients who were fitted but are not analysed are dealt out in turn.
@@ -90,7 +100,7 @@ class BeliefSource:
                 own = own[np.unique(self.units.site, return_index=True)[1]][self.units.site]
             own = own[self.rows][fit.panel.patient]
             self._refits[key] = [
-                reweighted(fit.model, fit.information, fit.panel, 1.0 * (own != index))
+                reweighted(fit.model, fit.information, fit._blocks, 1.0 * (own != index))
                 for index in range(count)
             ]
         return self._refits[key]
@@ -98,7 +108,7 @@ class BeliefSource:
     def beliefs_by_fold(self, fold: np.ndarray) -> list[np.ndarray]:
         """Every visit's, under the model fitted without each fold in turn."""
         if (key := fold.tobytes()) not in self._beliefs:
-            filters = [compiled(run_filter)(each, self.panel) for each in self.without_folds(fold)]
+            filters = [compiled(run_filter)(each, self.blocks) for each in self.without_folds(fold)]
             self._beliefs[key] = [np.asarray(beliefs) for beliefs, _ in filters]
         return self._beliefs[key]
 

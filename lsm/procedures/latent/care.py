@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lsm.core.chain.filtering import AnyPanel
 from lsm.core.estimation.information import RIDGE, Curvature, penalty
 from lsm.core.estimation.shrinkage import Shrinkage
 from lsm.core.model.care import CareModel
@@ -39,7 +40,7 @@ def with_care(
 
 def climb_with_care(
     model: LatentModel,
-    panel: Panel,
+    panel: AnyPanel,
     shrinkage: Shrinkage | None,
     held: np.ndarray | None = None,
 ) -> tuple[LatentModel, float, bool]:
@@ -47,7 +48,8 @@ def climb_with_care(
 
     `held` fixes the state terms, as states x treatments.
     """
-    start = model if model.care else next(with_care(iter([model]), panel, np.random.default_rng(0)))
+    rows = panel if isinstance(panel, Panel) else panel.parts
+    start = model if model.care else next(with_care(iter([model]), rows, np.random.default_rng(0)))
     if held is not None and start.care is not None:
         start = replace(start, care=start.care.seeing(held, held=True))
     climber = Climber(start, panel, tuning.NEARBY[0], 0, shrinkage)

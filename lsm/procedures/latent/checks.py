@@ -56,7 +56,10 @@ def check_fit(
     advice = " Try fewer states, or raise --max-iterations or --restarts."
     warnings += [*_failure(maximum, advice), *outliers]
     warnings += measure_warnings(maximum.model, beliefs, visits, structure)
-    spare = [] if visits.schema.state_measure else _spare_states(estimates, beliefs, visits)
+    if visits.schema.state_measure:
+        of_states = list(_mislabelled(estimates, visits))
+    else:
+        of_states = list(_spare_states(estimates, beliefs, visits))
     for emission, block in zip(maximum.model.emissions, structure.blocks, strict=True):
         if not isinstance(emission, Gaussian):
             continue
@@ -66,7 +69,7 @@ def check_fit(
         floored = [structure.targets[each.figures["state"] - 1] for each in floors]
         spread = estimates.parameter.isin(["sd", "logit_sd"])
         estimates = estimates[~(estimates.state.isin(floored) & spread)]
-    warnings += _mislabelled(estimates, visits) if visits.schema.state_measure else spare
+    warnings += of_states
     causes = _causes(estimates, maximum.model, joint, visits, structure)
     warnings += care_warnings(maximum.model, maximum.information)
     warnings += [*_unidentified(causes), *unclosed_warnings(visits), *_lone_peak(maximum)]

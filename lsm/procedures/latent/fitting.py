@@ -74,9 +74,9 @@ def fit_structure(
         starts += islice(supply, settings["restarts"] - 1)
     rows = pilot_rows(patient_codes(visits), settings["seed"]) if len(starts) > 1 else None
     sample = visits if rows is None else replace(visits, table=visits.table.iloc[rows])
-    pilot = None if rows is None else structure.panel(sample)
+    pilot = None if rows is None else structure.blocked_panel(sample)
     panel = (
-        whole
+        structure.blocked_panel(visits, whole)
         if devices is None
         else shard_panel(structure.filled(visits), devices, **structure.panel_options)
     )
@@ -177,7 +177,7 @@ def _swap_warnings(visits: Visits, model: LatentModel, beliefs: np.ndarray) -> I
 
 def refit(fit: FittedModel, visits: Visits) -> FittedModel:
     """The same model on like data, such as an imputed copy, with its states in the same order."""
-    panel = fit.panel_of(visits)
+    panel = fit._blocks_of(visits)
     start = reweighted(fit.model, fit.information, panel, np.ones(len(panel.present)))[0]
     found = fit_structure(visits, fit.structure, fit.settings, False, start)
     ours, theirs = (each.joint_beliefs(visits) for each in (found, fit))

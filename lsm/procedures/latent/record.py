@@ -5,13 +5,14 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
+import jax
 import numpy as np
 import pandas as pd
 
 from lsm.compiling import compiled
 from lsm.compiling.memory import read_in_place
 from lsm.core.chain.dynamics import Dynamics
-from lsm.core.chain.filtering import run_filter
+from lsm.core.chain.filtering import AnyPanel, run_filter
 from lsm.core.estimation.information import Curvature, belief_variances
 from lsm.core.model.frailty import normal_nodes
 from lsm.core.model.latent import LatentModel
@@ -159,8 +160,19 @@ class FittedModel:
         return self._filtered(self._conform(visits))[0]
 
     @cached_property
+    @in_float64
+    def _blocks(self) -> AnyPanel:
+        return jax.device_put(self.structure.blocked_panel(self.visits, self.panel))
+
+    def _blocks_of(self, visits: Visits) -> AnyPanel:
+        """`panel_of`, in blocks where that is faster."""
+        if (panel := self.panel_of(visits)) is self.panel:
+            return self._blocks
+        return self.structure.blocked_panel(self._conform(visits), panel)
+
+    @cached_property
     def _beliefs(self) -> np.ndarray:
-        return np.asarray(compiled(run_filter)(self.model, self.panel)[0])
+        return np.asarray(compiled(run_filter)(self.model, self._blocks)[0])
 
     def _filtered(self, visits: Visits) -> tuple[Panel, np.ndarray]:
         """The panel of these visits, and its beliefs."""
@@ -174,7 +186,8 @@ class FittedModel:
         if same and len(self.panel.present) == padded_size(visits):
             return self.panel, self._beliefs
         panel = self.structure.panel(visits)
-        beliefs, terms = map(np.asarray, compiled(run_filter)(self.model, panel))
+        blocks = self.structure.blocked_panel(visits, panel)
+        beliefs, terms = map(np.asarray, compiled(run_filter)(self.model, blocks))
         impossible = np.isneginf(terms)[: len(visits)]
         if impossible.any():
             check_histories(visits, self.structure, self.model, panel)

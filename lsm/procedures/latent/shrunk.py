@@ -170,7 +170,7 @@ def maximise_shrunk(
     seed: int,
     advance: Callable[[], None],
     relabel: Callable[[LatentModel], LatentModel],
-    pilot: Panel | None,
+    pilot: AnyPanel | None,
     visits: Visits,
     structure: Structure,
     whole: Panel,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import count
 
 import numpy as np
@@ -136,9 +137,12 @@ class _Summary:
         )
         self.treatment, gaps = table.previous_treatments(visits), self.rows["gaps"]
         self.time_unit = float(np.median(gaps[gaps > 0]))
-        self.initial_units = np.array(centre_and_scale(visits, self.rows["initial"], self.first))
         read = ~table.last_visits(visits) | self.first
         self.rate_units = centre_and_scale(visits, self.rows["covariates"], read)
+
+    @cached_property
+    def initial_units(self) -> np.ndarray:
+        return np.array(centre_and_scale(self.visits, self.rows["initial"], self.first))
 
     def model(self, weights: np.ndarray) -> LatentModel:
         emissions = self.emissions(weights)

@@ -12,6 +12,7 @@ from lsm.core.model.emissions import AbstractEmission
 from lsm.core.model.terms import Term
 from lsm.core.panel.layout import Blocks, Layout, default_blocks
 from lsm.core.panel.packed import make_panel
+from lsm.core.panel.parts import BlockedPanel, in_blocks
 from lsm.core.panel.periods import split_gaps
 from lsm.core.panel.records import Panel
 from lsm.data import visits as table
@@ -94,6 +95,11 @@ class Structure:
 
     def panel(self, visits: Visits) -> Panel:
         return make_panel(self.filled(visits), **self.panel_options)
+
+    def blocked_panel(self, visits: Visits, whole: Panel | None = None) -> Panel | BlockedPanel:
+        """In blocks where that is faster, or else `whole`. A shrunken model's search needs that."""
+        blocks = not self.shrink and in_blocks(self.filled(visits), self.layout(visits.schema))
+        return blocks or whole or self.panel(visits)
 
     def filled(self, visits: Visits) -> Visits:
         """With the blanks of advancing covariates filled in. A term with no value is refused."""

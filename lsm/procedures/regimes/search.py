@@ -30,6 +30,7 @@ class Sample(NamedTuple):
 
     search: PolicySearch
     vector: np.ndarray
+    lone: bool
 
 
 Pilot: TypeAlias = Sample | None

@@ -71,3 +71,12 @@ def test_a_region_is_the_same_in_batches_of_any_size(learner, monkeypatch):
     monkeypatch.setattr(projection, "_directions", lambda *_: np.eye(9, count).reshape(3, 3, count))
     assert count % 3 and count < 9  # So that a batch is padded.
     np.testing.assert_allclose(projection.confidence_region(*given).covariance, whole, atol=1e-10)
+
+
+@pytest.mark.parametrize(("most", "shape"), [(0, (7, 1)), (3, (3, 3)), (5, (2, 4)), (9, (1, 7))])
+def test_a_regions_batches_hold_each_axis_once_and_then_zeros(analysis, monkeypatch, most, shape):
+    monkeypatch.setattr(projection, "_BATCH_VISITS", most * len(analysis.decisions.weight))
+    found = projection._directions(7, analysis.decisions)
+    assert found.shape == (*shape, 7)
+    rows = found.reshape(-1, 7)
+    assert np.array_equal(rows[:7], np.eye(7)) and not rows[7:].any()

@@ -8,12 +8,23 @@ import pytest
 import lsm
 from lsm.compiling.calls import forget_programs
 from lsm.core import blocks, tuning
+from lsm.core.bellman.improve import KnownPeak
 from lsm.core.bellman.solver import solve_bellman
 from lsm.core.influence.sandwich import sensitivity, value_sensitivity
+from lsm.core.panel import parts
+from lsm.core.parameters import to_vector
 from lsm.procedures import pilot
 from lsm.procedures.analysis import learners
 from lsm.procedures.inference import projection
 from lsm.procedures.regimes import search
+
+
+def in_small_blocks(monkeypatch):
+    monkeypatch.setattr(tuning, "IN_BLOCKS", 1500)
+    monkeypatch.setattr(blocks, "_ROWS", 256)
+    monkeypatch.setattr(parts, "_VISITS", 500)
+    monkeypatch.setattr(parts, "_LANES", 1)
+    forget_programs()
 
 
 @pytest.fixture
@@ -21,8 +32,7 @@ def as_if_large(monkeypatch):
     def pretend():
         monkeypatch.setattr(tuning, "LARGE_COHORT", 1500)
         monkeypatch.setattr(pilot, "PILOT_PATIENTS", 10)
-        monkeypatch.setattr(blocks, "_MOST_ROWS", 256)
-        forget_programs()
+        in_small_blocks(monkeypatch)
 
     yield pretend
     forget_programs()
@@ -65,8 +75,8 @@ def test_blocks_of_visits_give_the_same_value_and_derivatives(analysis, monkeypa
 
     chances = 0.1 + 0.8 * chances
     whole = jax.jit(lambda: results())()
-    monkeypatch.setattr(tuning, "LARGE_COHORT", 0)
-    monkeypatch.setattr(blocks, "_MOST_ROWS", 256)
+    monkeypatch.setattr(tuning, "IN_BLOCKS", 0)
+    monkeypatch.setattr(blocks, "_ROWS", 256)
     assert blocks.block_count(len(chances)) > 1 and blocks.block_count(len(chances) + 1) == 1
     for ours, theirs in zip(*map(jax.tree.leaves, (jax.jit(results)(), whole)), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-12)
@@ -89,6 +99,41 @@ def test_a_region_is_the_same_whether_or_not_it_expects_the_barrier(
         found.append(projection.confidence_region(*given).covariance)
     forget_programs()
     np.testing.assert_allclose(*found, rtol=1e-7, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size_power", [0.0, 1.0])
+def test_a_climb_in_blocks_ends_where_the_plain_one_does_whether_or_not_it_meets_the_barrier(
+    analysis, monkeypatch, float64, size_power
+):
+    given = learners.ClassLearner(analysis._problem, np.random.default_rng(0), False).search
+    start = np.asarray(to_vector(given.policy))
+    monkeypatch.setattr(tuning, "SIZE_POWER", size_power)
+    forget_programs()
+    plain = search._climb(given, start, 0.01, 1.0, evaluations=8)
+    in_small_blocks(monkeypatch)
+    ours = search._climb(given, start, 0.01, 1.0, evaluations=8)
+    forget_programs()
+    assert (given.loss_and_barrier(plain.point, 1.0, 1.0)[1] > 0) == bool(size_power)
+    np.testing.assert_allclose(ours.point, plain.point, rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_an_analysis_in_blocks_has_the_same_estimates_and_checks(visits, monkeypatch):
+    def analysed():
+        fit = lsm.fit(visits, 2)
+        return lsm.analyze(visits, fit, utility="-next.x", criterion=lsm.Discounted(0.8))
+
+    plain = analysed()
+    theirs = plain.checks()
+    in_small_blocks(monkeypatch)
+    ours = analysed()
+    assert isinstance(ours._problem.source.blocks, parts.BlockedPanel)
+    for name in ("value", "gain", "optimal_value"):
+        ends = [[each.lower, each.upper] for each in (getattr(ours, name), getattr(plain, name))]
+        np.testing.assert_allclose(*ends, atol=1e-3 * np.ptp(ends[1]))
+    np.testing.assert_allclose(ours.checks().p_value, theirs.p_value, atol=2e-3)
+    forget_programs()
 
 
 def test_a_samples_scaling_makes_a_quadratic_round():
@@ -126,6 +171,21 @@ def test_searching_on_a_sample_ends_where_the_full_search_does(
         ours, theirs = getattr(sampled, name), getattr(full, name)
         ends = [[each.estimate, each.lower, each.upper] for each in (ours, theirs)]
         np.testing.assert_allclose(*ends, atol=0.1 * (theirs.upper - theirs.lower))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lone", [True, False])
+def test_a_folds_sample_has_random_starts_unless_all_met_in_the_cohorts(
+    analysis, as_if_large, monkeypatch, float64, lone
+):
+    as_if_large()
+    if not lone:
+        monkeypatch.setattr(KnownPeak, "attracts", lambda *_: False)
+    problem, fold = analysis._problem, np.arange(len(analysis.visits.patients)) % 2
+    learner = learners.ClassLearner(problem, np.random.default_rng(0), False)
+    before = learner.rng.bit_generator.state
+    learner.relearn(fold, 1)
+    assert learner.optimum.lone == lone == (learner.rng.bit_generator.state == before)
 
 
 @pytest.mark.slow
