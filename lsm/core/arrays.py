@@ -49,6 +49,19 @@ def constant(tree: T) -> T:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)
 
 
+def exp(values: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
+    """For rows of a few states or treatments. It vectorises only with those on the first axis."""
+    return np.exp(values) if namespace(values) is np else _exp(values)
+
+
+@jax.custom_jvp
+def _exp(values: Any) -> Any:
+    return jnp.moveaxis(jnp.exp(jax.lax.optimization_barrier(jnp.moveaxis(values, -1, 0))), 0, -1)
+
+
+_exp.defjvps(lambda change, found, _: change * found)
+
+
 def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
     if namespace(state) is jnp:
         return jax.lax.while_loop(unfinished, step, state)

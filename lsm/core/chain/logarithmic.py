@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from lsm.core.arrays import exp
 from lsm.core.chain.scaled import ByState, ByStep, Inputs, Matrices, Now, Slices, predict
 
 
@@ -28,7 +29,7 @@ def _shifted_exp(
 ) -> tuple[Float[Array, "*shape"], Float[Array, "..."]]:
     """exp(logs - largest), and the largest, which may be minus infinity."""
     largest = logs.max(axis=axis, keepdims=True)
-    return jnp.exp(logs - jnp.where(largest == -jnp.inf, 0, largest)), largest.squeeze(axis)
+    return exp(logs - jnp.where(largest == -jnp.inf, 0, largest)), largest.squeeze(axis)
 
 
 @jax.custom_jvp
@@ -54,7 +55,7 @@ def backward_weights(matrices: Matrices, found: LogFilter) -> Matrices:
     earlier = jnp.roll(found.beliefs, 1, axis=0).at[0].set(-jnp.log(matrices.shape[-1]))
     predicted = found.predicted[..., None, :]
     reached = possible(matrices) & (predicted != -jnp.inf)
-    return jnp.exp(jnp.where(reached, earlier[..., None] - predicted, -jnp.inf))
+    return exp(jnp.where(reached, earlier[..., None] - predicted, -jnp.inf))
 
 
 @log_filter.defjvp
@@ -73,5 +74,5 @@ def _log_filter_jvp(primals: Inputs, tangents: Inputs) -> tuple[LogFilter, LogFi
         return change, (predicted, change, term)
 
     direct = (weights * by_matrices).sum(axis=-2), jnp.where(counted, by_log_densities, 0)
-    steps = weights * matrices, jnp.exp(found.beliefs), *direct
+    steps = weights * matrices, exp(found.beliefs), *direct
     return found, LogFilter(*jax.lax.scan(step, jnp.zeros_like(log_densities[0]), steps)[1])

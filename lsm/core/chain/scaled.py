@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, exp
 
 Matrices = Float[Array, "steps lanes states states"]
 ByState = Float[Array, "steps lanes states"]
@@ -46,7 +46,7 @@ def tabled_filter(
 ) -> tuple[ByState, ByStep]:
     """`scaled_filter` for many states. No derivative holds a matrix for every visit."""
     largest = jax.lax.stop_gradient(log_densities.max(axis=-1, keepdims=True))
-    densities = jnp.exp(jnp.where(largest == -jnp.inf, 0, log_densities - largest))
+    densities = exp(jnp.where(largest == -jnp.inf, 0, log_densities - largest))
     predicted = jax.checkpoint(lambda belief, table, own: predict(belief, table[own]))
 
     def step(belief: Now, inputs: tuple[Any, Now]) -> tuple[Now, Slices]:
@@ -67,7 +67,7 @@ def _joints(matrices: Matrices, log_densities: ByState) -> ByState:
         joint = floored(predict(belief, inputs[0])) * inputs[1]
         return joint / joint.sum(axis=-1, keepdims=True), joint
 
-    densities = jnp.exp(log_densities)
+    densities = exp(log_densities)
     uniform = jnp.full_like(densities[0], 1 / densities.shape[-1])
     return jax.lax.scan(step, uniform, (matrices, densities))[1]
 
@@ -76,7 +76,7 @@ def _joints(matrices: Matrices, log_densities: ByState) -> ByState:
 def _joints_jvp(primals: Inputs, tangents: Inputs) -> tuple[ByState, ByState]:
     """Only the recursion stays in the loop, where autodiff would store every intermediate."""
     (matrices, log_densities), (by_matrices, by_log_densities) = primals, tangents
-    joints, densities = _joints(matrices, log_densities), jnp.exp(log_densities)
+    joints, densities = _joints(matrices, log_densities), exp(log_densities)
     scales = 1 / joints.sum(axis=-1, keepdims=True)
     beliefs = joints * scales
     earlier = jnp.roll(beliefs, 1, axis=0).at[0].set(1 / densities.shape[-1])

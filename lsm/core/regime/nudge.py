@@ -56,7 +56,7 @@ class Nudge(AbstractPolicy):
         return self.odds.value ** self.favoured(state)
 
     def scores(self, state: State) -> Float[AnyArray, " treatments"]:
-        return self.care.scores(state) + jnp.log(self.factors(state))
+        return self.care.scores(state) + jnp.log(self.odds.value) * self.favoured(state)
 
 
 def tilted(

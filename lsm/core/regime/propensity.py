@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int, Real
 
-from lsm.core.arrays import AnyArray, constant, full_precision, namespace, one_hot, while_loop
+from lsm.core.arrays import AnyArray, constant, exp, full_precision, namespace, one_hot, while_loop
 from lsm.core.parameters import Fixed, contrasts
 from lsm.core.regime.state import State
 from lsm.core.shapes import PerVisit, Probabilities, Scalar
@@ -24,13 +24,13 @@ def log_softmax_within(
 ) -> Float[AnyArray, "*visits treatments"]:
     """Log probabilities over the allowed treatments. The others get an exact zero from `exp`."""
     xp, scores = namespace(scores, allowed), _below_best(scores, allowed)
-    return scores - xp.log(xp.exp(scores).sum(axis=-1, keepdims=True))
+    return scores - xp.log(exp(scores).sum(axis=-1, keepdims=True))
 
 
 def softmax_within(
     scores: Float[AnyArray, "*visits treatments"], allowed: Bool[AnyArray, "*visits treatments"]
 ) -> Float[AnyArray, "*visits treatments"]:
-    odds = namespace(scores, allowed).exp(_below_best(scores, allowed))
+    odds = exp(_below_best(scores, allowed))
     return odds / odds.sum(axis=-1, keepdims=True)
 
 
