@@ -35,7 +35,12 @@ def by_block(function: Callable[[Any], Any], rows: Any) -> Any:
 
 def by_row(function: Callable[[Any], Any], rows: Any) -> Any:
     """`vmap`, for a function whose result is narrower than its workings."""
+    return in_turn(jax.vmap(function), rows)
+
+
+def in_turn(function: Callable[[Any], Any], rows: Any) -> Any:
+    """`function(rows)`, where each row's result depends on that row alone."""
     if block_count(size := len(jax.tree.leaves(rows)[0])) == 1:
-        return jax.vmap(function)(rows)
-    found = by_block(jax.vmap(function), rows)
+        return function(rows)
+    found = by_block(function, rows)
     return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), found)

@@ -11,7 +11,7 @@ from lsm.core import tuning
 from lsm.core.arrays import AnyArray, full_precision
 from lsm.core.bellman.decisions import Decisions, Equations
 from lsm.core.bellman.objective import appraise
-from lsm.core.blocks import needs_blocks
+from lsm.core.blocks import in_turn, needs_blocks
 from lsm.core.optimise import Minimum, descend
 from lsm.core.parameters import from_vector, to_vector
 from lsm.core.regime.policies import (
@@ -52,7 +52,10 @@ class PolicySearch(NamedTuple):
 
     def probabilities(self, vector: Any) -> Probabilities:
         policy = from_vector(self.policy, vector)
-        return self.floored(policy_probabilities(policy, self.states, self.stochastic))
+        found = in_turn(
+            lambda states: policy_probabilities(policy, states, self.stochastic), self.states
+        )
+        return self.floored(found)
 
     def default_penalty(self, transitions: Any) -> Any:
         crowding = max(self.states.feasible.shape[1] / tuning.CROWDING, 1)

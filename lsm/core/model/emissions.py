@@ -140,8 +140,11 @@ class Binomial(Family, AbstractEmission):
 
     def log_density(self, value: Value) -> Float[Array, " states"]:
         failures = self.trials - value
-        ways = gammaln(self.trials + 1.0) - gammaln(value + 1) - gammaln(failures + 1)
-        return ways - value * jax.nn.softplus(-self.logit) - failures * jax.nn.softplus(self.logit)
+        if self.trials == 1:  # The gamma functions would take longer than all the rest.
+            ways = jnp.where(value * failures < 0, -jnp.inf, 0)
+        else:
+            ways = gammaln(self.trials + 1.0) - gammaln(value + 1) - gammaln(failures + 1)
+        return ways + value * self.logit - self.trials * jax.nn.softplus(self.logit)
 
     def parameters(self) -> Parameters:
         return {"probability": jax.nn.sigmoid(self.logit)}
