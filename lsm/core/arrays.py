@@ -82,6 +82,10 @@ def take(tree: T, rows: Any) -> T:
     return jax.tree.map(lambda leaf: xp.asarray(leaf)[rows], tree)
 
 
+def flattened(array: Shaped[AnyArray, "groups size *each"]) -> Shaped[AnyArray, "rows *each"]:
+    return array.reshape(len(array) * array.shape[1], *array.shape[2:])
+
+
 def with_constant(rows: Shaped[AnyArray, "rows columns"]) -> Shaped[AnyArray, "rows columns+1"]:
     xp = namespace(rows)
     return xp.concatenate([xp.ones((len(rows), 1), rows.dtype), rows], axis=1)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from lsm.core import tuning
+from lsm.core.arrays import flattened
 
 _ROWS = 1024
 
@@ -40,7 +41,6 @@ def by_row(function: Callable[[Any], Any], rows: Any) -> Any:
 
 def in_turn(function: Callable[[Any], Any], rows: Any) -> Any:
     """`function(rows)`, where each row's result depends on that row alone."""
-    if block_count(size := len(jax.tree.leaves(rows)[0])) == 1:
+    if block_count(len(jax.tree.leaves(rows)[0])) == 1:
         return function(rows)
-    found = by_block(function, rows)
-    return jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), found)
+    return jax.tree.map(flattened, by_block(function, rows))

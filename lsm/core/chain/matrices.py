@@ -6,7 +6,7 @@ from typing import Self
 import equinox as eqx
 from jaxtyping import Array, Float, Int, Shaped
 
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, flattened
 from lsm.core.chain.dynamics import Dynamics
 from lsm.core.model.latent import LatentModel
 from lsm.core.model.suitability import check_block, check_layout, unsuited
@@ -80,4 +80,4 @@ def by_visit(
     in_lanes: Shaped[Array, "steps lanes *each"], panel: Panel
 ) -> Shaped[Array, "visits *each"]:
     """From steps x lanes to the table's order."""
-    return in_lanes.reshape(-1, *in_lanes.shape[2:])[panel.position]
+    return flattened(in_lanes)[panel.position]

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int
 
-from lsm.core.arrays import AnyArray
+from lsm.core.arrays import AnyArray, flattened
 from lsm.core.blocks import needs_blocks
 from lsm.core.panel.layout import Layout
 from lsm.core.panel.packed import Rows, VisitTable, pack
@@ -72,10 +72,6 @@ def add_up(function: Callable[..., tuple[Any, Any]], panel: Any, *by_visit: AnyA
     shapes = jax.eval_shape(of_block, *jax.tree.map(lambda each: each[0], blocks))[0]
     sums, by_patient = jax.lax.scan(add, jax.tree.map(jnp.zeros_like, shapes), blocks)
     return sums, jax.tree.map(lambda each: flattened(each)[panel.place], by_patient)
-
-
-def flattened(array: AnyArray) -> AnyArray:
-    return array.reshape(-1, *array.shape[2:])
 
 
 def split(visits: VisitTable, layout: Layout, rows: Rows, count: int) -> BlockedPanel:

@@ -12,7 +12,7 @@ import scipy
 
 from lsm.compiling import Call, compiled
 from lsm.core import tuning
-from lsm.core.arrays import AnyArray, take
+from lsm.core.arrays import AnyArray, flattened, take
 from lsm.core.bellman.decisions import Decisions
 from lsm.core.bellman.improve import PolicySearch
 from lsm.core.parameters import to_vector
@@ -24,7 +24,8 @@ from lsm.procedures.regimes.search import Optimum
 
 _ROUNDS, _TRIALS = 6, 31
 _FINALISTS = 3
-_BATCH_VISITS = 2**18  # Times the directions in a batch. It bounds the memory.
+# These bound the memory: a batch's directions times the visits, and a call's times the beliefs.
+_BATCH_VISITS, _CALL_NUMBERS = 2**18, 2**23
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +73,21 @@ def _slope_sensitivity(
         counts = jnp.ones(decisions.patients)
         return jax.grad(loss, (0, 1, 2), has_aux=True)(vector, counts, decisions.states.hidden)
 
-    return jax.vmap(lambda one: jax.jvp(slopes, (at,), (one,), has_aux=True)[1:])(along)
+    _, moves, barrier = jax.linearize(slopes, at, has_aux=True)
+    return jax.tree.map(flattened, jax.lax.map(jax.vmap(moves), along)), barrier
 
 
 def _directions(count: int, decisions: Decisions) -> np.ndarray:
-    """The axes, in batches of one size. Those of a batch share one solution of the equations."""
-    batches = -(-count // max(_BATCH_VISITS // len(decisions.weight), 1))
-    size = -(-count // batches)
-    return np.eye(batches * size, count).reshape(batches, size, count)
+    """The axes, as calls x batches x size. Those of a call share one solution of the equations."""
+    calls, own = _evenly(count, _CALL_NUMBERS // decisions.states.hidden.size)
+    batches, size = _evenly(own, _BATCH_VISITS // len(decisions.weight))
+    return np.eye(calls * batches * size, count).reshape(calls, batches, size, count)
+
+
+def _evenly(count: int, most: int) -> tuple[int, int]:
+    """The fewest groups of one size that hold them all, and that size."""
+    groups = -(-count // max(most, 1))
+    return groups, -(-count // groups)
 
 
 def _expects_barrier(decisions: Decisions) -> bool:
@@ -107,7 +115,7 @@ def confidence_region(
     hessian, slopes, barred = [], [], _expects_barrier(decisions)
     for along in _directions(len(optimum.vector), decisions):
         found, barrier = _slope_sensitivity(search, decisions, *fixed, along, barred)
-        if not barred and float(barrier[0]):
+        if not barred and float(barrier):
             found, _ = _slope_sensitivity(search, decisions, *fixed, along, barred := True)
         real = take(to_host(found, copy=False), slice(int(along.sum())))
         for row, by_count, by_belief in zip(*real, strict=True):

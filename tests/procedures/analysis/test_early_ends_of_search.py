@@ -68,14 +68,21 @@ def test_a_region_is_the_same_in_batches_of_any_size(learner, monkeypatch):
     problem, count = learner.problem, len(learner.optimum.vector)
     given = learner.search, problem.decisions, problem.source, learner.optimum, 0.95
     whole = projection.confidence_region(*given).covariance
-    monkeypatch.setattr(projection, "_directions", lambda *_: np.eye(9, count).reshape(3, 3, count))
+    axes = np.eye(12, count).reshape(2, 2, 3, count)
     assert count % 3 and count < 9  # So that a batch is padded.
+    monkeypatch.setattr(projection, "_directions", lambda *_: axes)
     np.testing.assert_allclose(projection.confidence_region(*given).covariance, whole, atol=1e-10)
 
 
-@pytest.mark.parametrize(("most", "shape"), [(0, (7, 1)), (3, (3, 3)), (5, (2, 4)), (9, (1, 7))])
-def test_a_regions_batches_hold_each_axis_once_and_then_zeros(analysis, monkeypatch, most, shape):
-    monkeypatch.setattr(projection, "_BATCH_VISITS", most * len(analysis.decisions.weight))
+@pytest.mark.parametrize(
+    ("call", "batch", "shape"),
+    [(0, 0, (7, 1, 1)), (9, 3, (1, 3, 3)), (5, 3, (2, 2, 2)), (9, 9, (1, 1, 7))],
+)
+def test_a_regions_batches_hold_each_axis_once_and_then_zeros(
+    analysis, monkeypatch, call, batch, shape
+):
+    monkeypatch.setattr(projection, "_CALL_NUMBERS", call * analysis.decisions.states.hidden.size)
+    monkeypatch.setattr(projection, "_BATCH_VISITS", batch * len(analysis.decisions.weight))
     found = projection._directions(7, analysis.decisions)
     assert found.shape == (*shape, 7)
     rows = found.reshape(-1, 7)
