@@ -25,7 +25,7 @@ from lsm.procedures.regimes.search import Optimum
 _ROUNDS, _TRIALS = 6, 31
 _FINALISTS = 3
 # These bound the memory: a batch's directions times the visits, and a call's times the beliefs.
-_BATCH_VISITS, _CALL_NUMBERS = 2**18, 2**23
+_BATCH_VISITS, _CALL_NUMBERS = 2**18, 5_000_000
 
 
 @dataclass(frozen=True, eq=False)
