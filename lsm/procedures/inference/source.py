@@ -18,7 +18,7 @@ from lsm.core.model.latent import LatentModel
 from lsm.core.panel.records import Panel
 from lsm.core.panel.units import Units
 from lsm.data.visits import Visits, first_visits, row_weights, site_keys
-from lsm.precision import to_host
+from lsm.precision import in_float64, to_host
 from lsm.procedures.inference.intervals import Linearised
 from lsm.procedures.latent.maximise import reweighted
 from lsm.procedures.latent.record import FittedModel
@@ -38,10 +38,12 @@ class BeliefSource:
     _beliefs: dict[bytes, list[np.ndarray]] = field(default_factory=dict)
 
     @cached_property
+    @in_float64
     def panel(self) -> Panel:
         return jax.device_put(self.fit.panel_of(self.visits))
 
     @cached_property
+    @in_float64
     def blocks(self) -> AnyPanel:
         """The panel for the filter and its derivatives."""
         return jax.device_put(self.fit._blocks_of(self.visits))

@@ -5,7 +5,6 @@ from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -160,9 +159,8 @@ class FittedModel:
         return self._filtered(self._conform(visits))[0]
 
     @cached_property
-    @in_float64
     def _blocks(self) -> AnyPanel:
-        return jax.device_put(self.structure.blocked_panel(self.visits, self.panel))
+        return read_in_place(self.structure.blocked_panel(self.visits, self.panel))
 
     def _blocks_of(self, visits: Visits) -> AnyPanel:
         """`panel_of`, in blocks where that is faster."""
