@@ -25,7 +25,7 @@ from lsm.compiling import compiled
 from lsm.core.bellman import improve
 from lsm.core.bellman.equations import bellman_terms
 from lsm.core.estimation import maximum
-from lsm.core.optimise import Minimum, minimise
+from lsm.core.optimise import Minimum, descend
 from lsm.data.reading import conform
 from lsm.procedures.analysis.learning import prepare
 from lsm.procedures.latent import maximise
@@ -35,11 +35,19 @@ climb = maximise._climb.__wrapped__  # type: ignore[attr-defined]
 
 
 def with_optimistix(
-    loss: Callable[[Any], Any], start: Any, evaluations: Any, tolerance: Any, futile: Any
+    both: Callable[[Any], Any], start: Any, evaluations: Any, tolerance: Any, futile: Any
 ) -> Minimum:
     """Step by step, since `optimistix.minimise` compiles again for each limit on evaluations."""
     solver: Any = optimistix.LBFGS(rtol=0, atol=tolerance**0.5, history_length=30)
     fixed: Any = None, {}
+
+    # A large cohort's blocks give the gradient with the value, even at a step that is refused.
+    loss = jax.custom_jvp(lambda at: both(at)[0])
+
+    @loss.defjvp
+    def along(at: Any, change: Any) -> Any:
+        value, gradient = both(*at)
+        return value, gradient @ change[0]
 
     def function(at: Any, _: Any) -> Any:
         return loss(at), None
@@ -63,7 +71,7 @@ def with_optimistix(
     return Minimum(point, state.f_info.f, state.f_info.grad, count, state.terminate)
 
 
-SIDES: dict[str, Any] = {"Ours": minimise, "Optimistix": with_optimistix}
+SIDES: dict[str, Any] = {"Ours": descend, "Optimistix": with_optimistix}
 
 
 def whole_fits() -> None:
@@ -76,7 +84,7 @@ def whole_fits() -> None:
         for name, side in SIDES.items():
             fresh = compiled(lambda *given: climb(*given))
             with (
-                mock.patch.object(maximum, "minimise", side),
+                mock.patch.object(maximum, "descend", side),
                 mock.patch.object(maximise, "_climb", fresh),
             ):
                 sides[name] = np.array(list(starts.fits(setting, [tables[0], *tables])))
@@ -111,7 +119,7 @@ def climbs(problems: list[Any]) -> None:
             penalty = np.asarray(search.default_penalty(np.count_nonzero(weight)))
             cases += [(search, start, penalty, np.array(s)) for s in (1.0, 3.0)]
     for name, side in SIDES.items():
-        with mock.patch.object(improve, "minimise", side):
+        with mock.patch.object(improve, "descend", side):
             sides[name] = timed(eqx.filter_jit(lambda search, *at: search.climb(*at)), cases)
     best = np.min([[each.value for each in found] for found, *_ in sides.values()], axis=0)
     rows = [
